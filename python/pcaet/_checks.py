@@ -33,6 +33,14 @@ def number(
     return result
 
 
+def fraction(where: str, name: str, value: Any) -> float:
+    """Return `value` as a float from 0 to 1."""
+    result = number(where, name, value, least=0)
+    if result > 1:
+        raise InputError(f"{where}: {name} is a fraction, so give at most 1, got {result:g}")
+    return result
+
+
 def integer(where: str, name: str, value: Any, *, least: int = 1) -> int:
     """Return `value` as an int no less than `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -14,6 +14,16 @@ from .series import TiltSeries
 
 # Tilts that the estimates look at. More would change them by less than their use can notice.
 _SAMPLED_TILTS = 12
+# Read-out noise takes a few dark pixels below zero. More than this part shows an offset.
+_MOST_NEGATIVE = 0.05
+#: What the kernels take for a pixel that is to be ignored.
+IGNORED = -1.0
+
+
+def masked(series: TiltSeries, tilt: int) -> NDArray[np.bool_]:
+    """``[defocus, y, x]``: the pixels of one tilt that are to be ignored."""
+    mask = np.zeros((), bool) if series.mask is None else series.mask
+    return np.broadcast_to(mask[tilt] if len(mask.shape) == 4 else mask, series.images.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class Exposure:
     Attributes
     ----------
     vacuum
-        The value of a pixel that sees no specimen.
+        The value of a pixel that sees no specimen, in an average image.
     electrons
         The electrons that such a pixel counts, going by the noise; huge for noiseless images.
     """
@@ -31,49 +41,96 @@ class Exposure:
     vacuum: float
     electrons: float
 
-    def amplitudes(self, images: NDArray[Any]) -> NDArray[np.float32]:
-        """The wave's amplitude, with vacuum = 1.
+    def gains(self, series: TiltSeries) -> NDArray[np.float64]:
+        """``[tilt, defocus]``: each image's brightness against the average one's."""
+        return (
+            np.ones(series.defocus.shape) if series.vacuum is None else series.vacuum / self.vacuum
+        )
+
+    def amplitudes(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
+        """The wave's amplitude at one tilt, with vacuum = 1 and masked pixels `IGNORED`.
 
         The quarter of an electron cancels the bias of the square root of a Poisson count.
         """
-        return np.asarray(np.sqrt(self.intensities(images) + np.float32(0.25 / self.electrons)))
+        amplitudes = np.sqrt(self._scaled(series.images[tilt]) + np.float32(0.25 / self.electrons))
+        return np.where(masked(series, tilt), np.float32(IGNORED), amplitudes)
 
-    def intensities(self, images: NDArray[Any]) -> NDArray[np.float32]:
-        """The images with vacuum = 1, and no negative values."""
+    def intensities(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
+        """The images of one tilt, with vacuum = 1 and masked pixels `IGNORED`."""
+        return np.where(
+            masked(series, tilt), np.float32(IGNORED), self._scaled(series.images[tilt])
+        )
+
+    def contrast(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
+        """The images of one tilt over their means, less 1, with masked pixels 0."""
+        images, kept = self._scaled(series.images[tilt]), ~masked(series, tilt)
+        totals = np.sum(images, axis=(1, 2), where=kept, keepdims=True, dtype=np.float64)
+        means = np.maximum(totals / np.maximum(kept.sum(axis=(1, 2), keepdims=True), 1), 1e-6)
+        return np.where(kept, images / means.astype(np.float32) - 1, np.float32(0))
+
+    def _scaled(self, images: NDArray[Any]) -> NDArray[np.float32]:
         return np.maximum(np.asarray(images / np.float64(self.vacuum), np.float32), 0)
 
 
-def _vacuum(images: NDArray[np.float64]) -> float:
-    """The mean of the images' rim. Phase contrast keeps the mean even where the rim is covered."""
-    rim = np.ones(images.shape[-2:], bool)
-    width = max(min(rim.shape) // 16, 1)
-    rim[width:-width, width:-width] = False
-    return float(images[..., rim].mean())
+def rim(shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """The outer sixteenth of an image. Phase contrast keeps its mean even where it is covered."""
+    flags = np.ones(shape[-2:], bool)
+    width = max(min(flags.shape) // 16, 1)
+    flags[width:-width, width:-width] = False
+    return flags
 
 
-def _noise_variance(series: TiltSeries, images: NDArray[np.float64]) -> float:
-    """The variance of a pixel, from the power at the highest frequencies, where signal is least."""
+def noise_powers(images: NDArray[np.float64]) -> NDArray[np.float64]:
+    """``[..., frequency]``: the power at the highest frequencies, where signal is least.
+
+    For white noise it is distributed exponentially about the variance of a pixel.
+    """
     shape = images.shape[-2:]
-    q = np.hypot(*optics.frequencies(shape, (series.pixel_size, series.pixel_size)))
+    q = np.hypot(*optics.frequencies(shape, (1.0, 1.0)))
     window = np.outer(*(np.hanning(n + 2)[1:-1] for n in shape))
     ripple = images - images.mean(axis=(-2, -1), keepdims=True)
     power = np.abs(np.fft.fft2(ripple * window)[..., q >= 0.8 * q.max()]) ** 2
-    # The power of noise is exponentially distributed, and its median ignores Bragg peaks.
-    return float(np.median(power) / np.log(2) / np.sum(window**2))
+    return np.asarray(power / np.sum(window**2))
+
+
+def _survey(where: str, series: TiltSeries) -> tuple[float, float]:
+    """The mean of the images' rims, and the variance of a pixel if no dose gives it."""
+    tilts, edge = len(series.images), rim(series.images.shape)
+    levels, powers, negative = [], [], []
+    stride = -(-tilts // _SAMPLED_TILTS)
+    for tilt in sorted(range(tilts), key=lambda tilt: tilt % stride):
+        if tilt % stride and levels:  # the rest are looked at only if all so far were masked
+            break
+        for stored, bad in zip(series.images[tilt], masked(series, tilt), strict=True):
+            if bad.all():
+                continue
+            image = stored.astype(np.float64)
+            image[bad] = image[~bad].mean()
+            levels.append(image[edge].mean())
+            negative.append(np.mean(image < 0))
+            if series.dose_per_image is None:
+                powers.append(noise_powers(image) * (bad.size / np.count_nonzero(~bad)))
+    if not levels:
+        raise InputError(f"{where}: the mask hides every pixel; make it true only for bad ones")
+    level = float(np.mean(levels))
+    if level <= 0 or np.mean(negative) > _MOST_NEGATIVE:
+        raise InputError(
+            f"{where}: the images' mean is {level:g}, and {np.mean(negative):.0%} of the pixels are "
+            "negative; they must be counts or intensities, with no background subtracted"
+        )
+    # The median ignores Bragg peaks.
+    return level, float(np.median(powers) / np.log(2)) if powers else 0.0
 
 
 def measure(where: str, series: TiltSeries) -> Exposure:
-    """The series' exposure: from its dose if it has one, or else from its images."""
-    images = series.images[:: -(-len(series.images) // _SAMPLED_TILTS)].astype(np.float64)
-    vacuum = _vacuum(images)
-    if vacuum <= 0:
-        raise InputError(
-            f"{where}: the images' mean is {vacuum:g}; they must be counts or intensities, "
-            "with no background subtracted"
-        )
+    """The series' exposure: as far as it states it, and otherwise from its images."""
+    level, variance = _survey(where, series)
+    vacuum = level if series.vacuum is None else float(series.vacuum.mean())
     if series.dose_per_image is None:
-        return Exposure(vacuum, vacuum**2 / max(_noise_variance(series, images), 1e-12 * vacuum**2))
+        return Exposure(vacuum, vacuum**2 / max(variance, 1e-12 * vacuum**2))
     electrons = series.dose_per_image * series.pixel_size**2
+    if series.vacuum is not None:
+        return Exposure(vacuum, electrons)
     if 0.5 < vacuum / electrons < 1.5:
         return Exposure(electrons, electrons)
     if 0.9 < vacuum < 1.1:  # intensities, with the dose that they were taken at

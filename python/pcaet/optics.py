@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
@@ -42,9 +42,19 @@ def checked_energy(where: str, energy: float) -> float:
     return energy
 
 
+def _checked_mtf(where: str, mtf: Sequence[float]) -> tuple[float, ...]:
+    values = _checks.real_array(where, "mtf", mtf, "frequency").astype(np.float64)
+    if len(values) < 2 or abs(values[0] - 1) > 0.02 or values.min() < 0 or values.max() > 1.05:
+        raise InputError(
+            f"{where}: mtf must be at least two values between 0 and 1, from 1 at zero frequency "
+            f"to the one at the Nyquist frequency, got {len(values)} that start at {values[0]:g}"
+        )
+    return tuple((values / values[0]).tolist())
+
+
 @dataclass(frozen=True)
 class Microscope:
-    """The beam and the objective lens, apart from the defocus of each image.
+    """The beam, the objective lens and the detector, apart from the defocus of each image.
 
     Parameters
     ----------
@@ -59,6 +69,9 @@ class Microscope:
         with the gradient taken over the scattering angle.
     aberrations
         Coefficients ``C12`` … ``C56`` in Å and their azimuths ``phi12`` … in radians.
+    mtf
+        The detector's modulation transfer at evenly spaced frequencies, from 1 at zero to its
+        value at the images' Nyquist frequency, which holds beyond. None is a perfect detector.
     """
 
     energy: float = 300e3
@@ -67,6 +80,7 @@ class Microscope:
     focal_spread: float = 0.0
     convergence: float = 0.0
     aberrations: Mapping[str, float] = field(default_factory=dict, hash=False)
+    mtf: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         where = "Microscope"
@@ -83,6 +97,8 @@ class Microscope:
             )
             for name, value in self.aberrations.items()
         }
+        if self.mtf is not None:
+            checked["mtf"] = _checked_mtf(where, self.mtf)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -145,6 +161,14 @@ def transfer_function(
     chi, ray = aberration_phase(microscope, qy, qx, defocus)
     envelope = passband(microscope, qy, qx) * np.exp(-(np.abs(ray_damping(microscope) * ray) ** 2))
     return np.asarray(envelope * np.exp(-1j * chi))
+
+
+def modulation(
+    microscope: Microscope, q: NDArray[np.float64], pixel_size: float
+) -> NDArray[np.float64]:
+    """What the detector multiplies the intensity's spectrum by, at frequencies `q` in 1/Å."""
+    values = microscope.mtf or (1.0, 1.0)
+    return np.asarray(np.interp(q, np.linspace(0, 0.5 / pixel_size, len(values)), values))
 
 
 def delocalisation(microscope: Microscope, defocus: NDArray[np.float64], q_max: float) -> float:

@@ -2,22 +2,59 @@
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from . import _checks
+from . import _checks, geometry
 from ._checks import InputError
 from .optics import Microscope, check_microscope
+
+
+class LazyStack(ABC):
+    """An array ``[tilt, defocus, y, x]`` that is fetched, and checked, one tilt at a time."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @abstractmethod
+    def read(self, tilt: int) -> NDArray[Any]:
+        """One tilt's ``[defocus, y, x]``."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        return map(self.read, range(len(self)))
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        tilts = np.arange(len(self))[first]
+        if tilts.ndim == 0:
+            return self.read(int(tilts))[tuple(rest)]
+        stack = np.empty((len(tilts), *self.shape[1:]), self.dtype)
+        for row, tilt in enumerate(tilts.tolist()):
+            stack[row] = self.read(tilt)
+        return stack[(slice(None), *rest)]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self[:], dtype)
 
 
 def checked_geometry(
     where: str, tilt_angles: ArrayLike, defocus: ArrayLike
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the angles as ``[tilt]`` and the defoci as ``[tilt, defocus]``."""
-    angles = _checks.real_array(where, "tilt_angles", tilt_angles, "tilt").astype(np.float64)
+    """Return the angles in the form given, and the defoci as ``[tilt, defocus]``."""
+    angles = geometry.checked_tilt_angles(where, tilt_angles)
     defoci = np.atleast_1d(_checks.real_array(where, "defocus", defocus)).astype(np.float64)
     if defoci.ndim == 1:
         defoci = np.tile(defoci, (len(angles), 1))
@@ -29,6 +66,27 @@ def checked_geometry(
     return angles, defoci
 
 
+def _for_each_image(
+    where: str, name: str, value: ArrayLike | None, shape: tuple[int, ...]
+) -> NDArray[np.float64] | None:
+    if value is None:
+        return None
+    array = _checks.real_array(where, name, value).astype(np.float64)
+    if array.shape not in (shape, shape[2:]):
+        raise InputError(f"{where}: {name} must have the shape {shape}, got {array.shape}")
+    return np.broadcast_to(array, shape).copy()
+
+
+def _checked_mask(where: str, mask: Any, shape: tuple[int, ...]) -> Any:
+    if not isinstance(mask, LazyStack):
+        mask = _checks.real_array(where, "mask", mask).astype(bool, copy=False)
+    if mask.shape not in (shape, shape[2:]):
+        raise InputError(
+            f"{where}: mask must have the shape {shape[2:]} or {shape}, got {mask.shape}"
+        )
+    return mask
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class TiltSeries:
     """Defocused images of one specimen at several tilts.
@@ -38,17 +96,27 @@ class TiltSeries:
     images
         ``[tilt, defocus, y, x]`` of any real dtype: counts, or intensity with vacuum = 1.
     tilt_angles
-        ``[tilt]`` in degrees about +y, in any order.
+        ``[tilt]`` in degrees about +y, in any order. Or ``[tilt, (φ, θ, ψ)]``, Euler angles that
+        turn the specimen by ``Rz(φ) Ry(θ) Rx(ψ)``; or ``[tilt, 3, 3]``, such matrices themselves,
+        which act on positions (x, y, z).
     defocus
         ``[defocus]`` or ``[tilt, defocus]`` in Å from the plane through the tilt axis; positive
         is underfocus. Kept as ``[tilt, defocus]``.
     pixel_size
         In Å.
     microscope
-        The beam and the lens.
+        The beam, the lens and the detector.
     dose_per_image
-        In e/Å². Vacuum is then ``dose_per_image × pixel_size²`` counts. Without it, the vacuum
-        level and the noise are estimated from the images.
+        In e/Å². It sets the noise, which is otherwise estimated from the images.
+    vacuum
+        A number or ``[tilt, defocus]``: the value of a pixel that sees no specimen. By default
+        ``dose_per_image × pixel_size²``, or else estimated from the images.
+    mask
+        ``[y, x]`` or the shape of the images: true for each pixel that is to be ignored.
+    shifts
+        ``[tilt, defocus, (x, y)]``: how far each image's content has moved, in Å.
+    absorption
+        The imaginary part of the specimen's potential, as a fraction of the real part.
     """
 
     images: NDArray[Any]
@@ -57,6 +125,10 @@ class TiltSeries:
     pixel_size: float
     microscope: Microscope
     dose_per_image: float | None
+    vacuum: NDArray[np.float64] | None
+    mask: NDArray[np.bool_] | None
+    shifts: NDArray[np.float64] | None
+    absorption: float
 
     def __init__(
         self,
@@ -67,10 +139,18 @@ class TiltSeries:
         microscope: Microscope,
         *,
         dose_per_image: float | None = None,
+        vacuum: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        shifts: ArrayLike | None = None,
+        absorption: float = 0.0,
     ) -> None:
-        where = "TiltSeries"
-        stack = _checks.real_array(where, "images", images, "tilt, defocus, y, x")
-        count = len(_checks.real_array(where, "tilt_angles", tilt_angles, "tilt"))
+        where, axes = "TiltSeries", "tilt, defocus, y, x"
+        stack: Any = images
+        if isinstance(stack, LazyStack):
+            _checks.array_form(where, "images", stack, axes)
+        else:
+            stack = _checks.real_array(where, "images", images, axes)
+        count = len(geometry.checked_tilt_angles(where, tilt_angles))
         if count != len(stack):
             raise InputError(
                 f"{where}: {count} tilt_angles for {len(stack)} tilts of images; "
@@ -85,6 +165,9 @@ class TiltSeries:
         check_microscope(where, microscope)
         if dose_per_image is not None:
             dose_per_image = _checks.number(where, "dose_per_image", dose_per_image, above=0)
+        levels = _for_each_image(where, "vacuum", vacuum, defoci.shape)
+        if levels is not None and levels.min() <= 0:
+            raise InputError(f"{where}: vacuum must be greater than 0, got {levels.min():g}")
         for name, value in {
             "images": stack,
             "tilt_angles": angles,
@@ -92,6 +175,10 @@ class TiltSeries:
             "pixel_size": _checks.number(where, "pixel_size", pixel_size, above=0),
             "microscope": microscope,
             "dose_per_image": dose_per_image,
+            "vacuum": levels,
+            "mask": None if mask is None else _checked_mask(where, mask, stack.shape),
+            "shifts": _for_each_image(where, "shifts", shifts, (*defoci.shape, 2)),
+            "absorption": _checks.fraction(where, "absorption", absorption),
         }.items():
             object.__setattr__(self, name, value)
 

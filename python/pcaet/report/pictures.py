@@ -58,7 +58,7 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
     if _checks.integer(where, "tilt", tilt, least=0) >= tilts:
         raise InputError(f"{where}: tilt is an index, and must be below {tilts}; got {tilt}")
     predicted = predict(series, result, [tilt], threads=1)[0]
-    measured = counts.measure(where, series).intensities(series.images[tilt])
+    measured = counts.measure(where, series).intensities(series, tilt)
     residual = measured - predicted
     low, high = np.quantile(measured, [0.002, 0.998])
     limit = max(float(np.quantile(np.abs(residual), 0.998)), 1e-6)

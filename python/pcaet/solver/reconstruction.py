@@ -216,8 +216,8 @@ def _start(
 ) -> Descent:
     """Put the measurements and the first estimate on the device."""
     backend, amplitudes, empty_cost = model.backend, [], 0.0
-    for images in series.images:
-        measured = exposure.amplitudes(images)
+    for tilt in range(len(series.images)):
+        measured = exposure.amplitudes(series, tilt)
         empty_cost += float(np.sum((measured - 1) ** 2, dtype=np.float64))
         amplitudes.append(backend.pack(measured))
     mask = backend.pack(arrays["support"] != 0) if "support" in arrays else None
@@ -229,7 +229,7 @@ def _start(
         backend.kernels.confine(state.estimate, model.radius, mask)
         backend.kernels.copy(state.estimate, state.ahead)
         workspace = backend.stack(model.slice_shape)
-        first = exposure.amplitudes(series.images[0])
+        first = exposure.amplitudes(series, 0)
         error = np.sqrt(model.intensities(state.ahead, 0, workspace)) - first
         ceiling += 2 * len(amplitudes) * float(np.sum(error**2))
     return Descent(model, method, amplitudes, mask, state, ceiling)

@@ -78,7 +78,9 @@ class Likelihood:
         self.model, self._series, self._exposure = model, series, exposure
         self.electrons = min(exposure.electrons, _MOST_ELECTRONS)
         self.information = Information(series, self.electrons, model.basis, model.rotations)
-        self._measured = [model.backend.pack(exposure.intensities(i)) for i in series.images]
+        self._measured = [
+            model.backend.pack(exposure.intensities(series, i)) for i in range(len(series.images))
+        ]
         self._losses = model.backend.empty(series.defocus.shape, np.float64)
 
     def evaluate(
@@ -116,8 +118,8 @@ class Likelihood:
     ) -> tuple[float, float]:
         """Pearson's χ² for each pixel: of these atoms, and of no atoms at all."""
         coefficients, fitted, empty = self.model.backend.asarray(terms), 0.0, 0.0
-        for tilt, images in enumerate(self._series.images):
-            measured = self._exposure.intensities(images)
+        for tilt in range(len(self._measured)):
+            measured = self._exposure.intensities(self._series, tilt)
             predicted = self.model.intensities(positions, coefficients, tilt)
             variance = np.maximum(predicted, 0.1 / self.electrons)
             fitted += float(np.sum((measured - predicted) ** 2 / variance, dtype=np.float64))
