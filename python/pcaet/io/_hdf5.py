@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _memory
 from .._checks import InputError
 from .._version import __version__
+from ._arrays import native, require_array
 from ._paths import StrPath, parsing
 from .atomic import atomic_path
 
@@ -19,7 +22,9 @@ if TYPE_CHECKING:
     import h5py
 
 #: The newest version of each format, which is the one written.
-VERSIONS = {"pcaet-series": 1, "pcaet-result": 1}
+VERSIONS = {"pcaet-series": 1, "pcaet-result": 1, "pcaet-alignment": 1, "pcaet-checkpoint": 1}
+# As many soft links as HDF5 itself follows.
+_MOST_LINKS = 16
 
 
 @contextmanager
@@ -71,11 +76,51 @@ def attribute(where: str, path: Path, file: h5py.File, name: str) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def dataset(where: str, path: Path, file: h5py.File, name: str) -> NDArray[Any]:
-    """A whole dataset, in this machine's byte order."""
+def local_item(where: str, path: Path, file: h5py.Group, name: str) -> Any:
+    """The group or dataset called `name`, or None. One that leads out of the file is refused."""
     import h5py
 
-    if not isinstance(file.get(name), h5py.Dataset):
+    item, parts, followed = file, name.split("/"), 0
+    while parts:
+        if (part := parts.pop(0)) in ("", "."):
+            continue
+        link = item.get(part, getlink=True) if isinstance(item, h5py.Group) else None
+        if link is None or followed > _MOST_LINKS:
+            return None
+        if isinstance(link, h5py.SoftLink):  # Its target may itself pass through another file.
+            item = item.file if link.path.startswith("/") else item
+            parts, followed = link.path.split("/") + parts, followed + 1
+        elif isinstance(link, h5py.HardLink):
+            item = item[part]
+        else:
+            raise _elsewhere(where, path, name)
+    if isinstance(item, h5py.Dataset) and (item.is_virtual or item.external):
+        raise _elsewhere(where, path, name)
+    return item
+
+
+def _elsewhere(where: str, path: Path, name: str) -> InputError:
+    return InputError(
+        f"{where}: {name!r} in {path} is a link to data elsewhere, which is not followed; "
+        "copy the data into the file itself"
+    )
+
+
+def checked_dataset(where: str, path: Path, file: h5py.Group, name: str) -> h5py.Dataset:
+    """The dataset called `name`, such as ``"group/item"``, unread, if it lies in this file."""
+    import h5py
+
+    item = local_item(where, path, file, name)
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
         raise InputError(f"{where}: {path} has no dataset {name!r}; add it")
-    array = np.asarray(file[name][()])
-    return array.astype(array.dtype.newbyteorder("="), copy=False)
+    if item.chunks:  # HDF5 unpacks a whole chunk to give any part of it.
+        size = math.prod(item.chunks) * item.dtype.itemsize
+        _memory.require(where, size, f"one chunk of {name!r} in {path}", "use smaller chunks")
+    return item
+
+
+def dataset(where: str, path: Path, file: h5py.Group, name: str) -> NDArray[Any]:
+    """A whole dataset, in this machine's byte order."""
+    item = checked_dataset(where, path, file, name)
+    require_array(where, f"{name!r} in {path}", item.shape, item.dtype.itemsize)
+    return native(np.asarray(item[()]))

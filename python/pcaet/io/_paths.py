@@ -55,3 +55,34 @@ def parsing(where: str, path: Path, kind: str) -> Iterator[None]:
             f"{where}: cannot read {path} as {kind} ({reason(error)}); "
             "check that it is the right file and is complete"
         ) from error
+
+
+class Source:
+    """A file that is opened anew for each read, and must stay the one that was first opened."""
+
+    def __init__(self, where: str, path: Path, kind: str) -> None:
+        self.where, self.path, self._kind = where, path, kind
+        self._absolute = path.absolute()
+        self._first = self._state()
+
+    def _state(self) -> tuple[int, ...] | None:
+        try:
+            status = self._absolute.stat()
+        except OSError:
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    def _check_unchanged(self) -> None:
+        if self._state() != self._first:
+            raise InputError(
+                f"{self.where}: {self.path} was changed, replaced or removed while in use; "
+                "leave it in place until the work ends, and start again"
+            )
+
+    @contextmanager
+    def reading(self) -> Iterator[Path]:
+        """Yield the path to open, which holds whatever the working folder has become."""
+        self._check_unchanged()
+        with parsing(self.where, self.path, self._kind):
+            yield self._absolute
+        self._check_unchanged()

@@ -5,18 +5,29 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
 from .._checks import InputError
 from ..optics import ABERRATIONS, Microscope
-from ..series import TiltSeries
+from ..series import LazyStack, TiltSeries
 from . import _hdf5
-from ._paths import StrPath, input_file
+from ._arrays import native, require_array
+from ._paths import Source, StrPath, input_file
+
+if TYPE_CHECKING:
+    import h5py
 
 _FORMAT = "pcaet-series"
 _DATASETS = ("images", "tilt_angles", "defocus")
+_OPTIONAL_DATASETS = ("vacuum", "mask", "shifts", "mtf")
 _LENS = ("aperture", "focal_spread", "convergence")
 _REQUIRED = ("energy", "pixel_size")
-_OPTIONAL = ("dose_per_image", *_LENS, *ABERRATIONS)
+_EXPOSURE = ("dose_per_image", "absorption")
+_OPTIONAL = (*_EXPOSURE, *_LENS, *ABERRATIONS)
 
 # Other notations for aberrations (Cs, C3, C12a, A1, B2, ...), in lower case without punctuation.
 _ABERRATION_LIKE = re.compile(
@@ -25,13 +36,37 @@ _ABERRATION_LIKE = re.compile(
 )
 
 
-def load_series(path: StrPath) -> TiltSeries:
+class _StoredStack(LazyStack):
+    """A 4D dataset of a series file."""
+
+    def __init__(self, source: Source, name: str, item: h5py.Dataset) -> None:
+        self._source, self._name = source, name
+        self._label = f"{name!r} in {source.path}"
+        _checks.array_form(source.where, self._label, item, "tilt, defocus, y, x")
+        require_array(source.where, f"a tilt of {self._label}", item.shape[1:], item.dtype.itemsize)
+        self.shape = item.shape
+        self.dtype = np.dtype(bool) if name == "mask" else item.dtype.newbyteorder("=")
+
+    def read(self, tilt: int) -> NDArray[Any]:
+        import h5py
+
+        where = self._source.where
+        with self._source.reading() as path, h5py.File(path, "r") as file:
+            values = native(_hdf5.checked_dataset(where, path, file, self._name)[tilt])
+        _checks.real_array(where, f"tilt {tilt} of {self._label}", values)
+        return values.astype(self.dtype, copy=False)
+
+
+def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     """Read a tilt series.
 
     Parameters
     ----------
     path
         An HDF5 file with ``format="pcaet-series"``.
+    lazy
+        Leave the images in the file, and read and check a tilt each time that it is indexed.
+        The file must then stay as it is while the series is in use.
 
     Returns
     -------
@@ -40,20 +75,31 @@ def load_series(path: StrPath) -> TiltSeries:
     """
     where = "load_series"
     path = input_file(where, path)
+    source = Source(where, path, "HDF5")
     with _hdf5.read(where, path, _FORMAT) as file:
         _check_unread_names(where, path, (name for name in file.attrs if name not in _OPTIONAL))
         names = (*_REQUIRED, *(name for name in _OPTIONAL if name in file.attrs))
         values = {name: _hdf5.attribute(where, path, file, name) for name in names}
-        images, angles, defocus = (_hdf5.dataset(where, path, file, name) for name in _DATASETS)
+        arrays: dict[str, Any] = {}
+        for name in _DATASETS + _OPTIONAL_DATASETS:
+            if name in _DATASETS or _hdf5.local_item(where, path, file, name) is not None:
+                item = _hdf5.checked_dataset(where, path, file, name)
+                if lazy and name in ("images", "mask") and item.ndim == 4:
+                    arrays[name] = _StoredStack(source, name, item)
+                else:
+                    arrays[name] = _hdf5.dataset(where, path, file, name)
     try:
         microscope = Microscope(
             values["energy"],
             aberrations={name: values[name] for name in ABERRATIONS if name in values},
+            mtf=arrays.pop("mtf", None),
             **{name: values[name] for name in _LENS if name in values},
         )
-        dose = values.get("dose_per_image")
         return TiltSeries(
-            images, angles, defocus, values["pixel_size"], microscope, dose_per_image=dose
+            pixel_size=values["pixel_size"],
+            microscope=microscope,
+            **arrays,
+            **{name: values[name] for name in _EXPOSURE if name in values},
         )
     except InputError as error:
         raise InputError(f"{where}: in {path}, {str(error).partition(': ')[2]}") from None
@@ -74,21 +120,31 @@ def save_series(path: StrPath, series: TiltSeries) -> None:
         raise InputError(f"{where}: series must be a TiltSeries, got a {type(series).__name__}")
     microscope = series.microscope
     optional = {name: getattr(microscope, name) for name in _LENS}
-    optional["dose_per_image"] = series.dose_per_image
+    optional |= {name: getattr(series, name) for name in _EXPOSURE}
     with _hdf5.create(where, path, _FORMAT) as file:
         file.attrs.update(energy=microscope.energy, pixel_size=series.pixel_size)
         file.attrs.update({name: value for name, value in optional.items() if value})
         file.attrs.update(microscope.aberrations)
-        file.create_dataset(
-            "images",
-            data=series.images,
-            chunks=(1, 1, *series.images.shape[2:]),
-            shuffle=True,
-            compression="gzip",
-            compression_opts=1,  # Noise hardly compresses further at the slower levels.
-        )
-        file["tilt_angles"] = series.tilt_angles
-        file["defocus"] = series.defocus
+        for name in _DATASETS + _OPTIONAL_DATASETS:
+            values = getattr(microscope if name == "mtf" else series, name)
+            if len(getattr(values, "shape", ())) == 4:
+                _write_stack(file, name, values)
+            elif values is not None:
+                file[name] = values
+
+
+def _write_stack(file: h5py.File, name: str, stack: NDArray[Any]) -> None:
+    item = file.create_dataset(
+        name,
+        stack.shape,
+        stack.dtype,
+        chunks=(1, 1, *stack.shape[2:]),
+        shuffle=True,
+        compression="gzip",
+        compression_opts=1,  # Noise hardly compresses further at the slower levels.
+    )
+    for tilt, values in enumerate(stack):
+        item[tilt] = values
 
 
 def _check_unread_names(where: str, path: Path, names: Iterable[str]) -> None:
