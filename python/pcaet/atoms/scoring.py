@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks
+from .._blas import one_blas_thread
 from .._checks import InputError
+from .registration import rigid_motion
 
 if TYPE_CHECKING:
     import ase
@@ -34,6 +36,10 @@ class Score:
         The numbers of pairs, of found atoms and of true atoms.
     axis_rms
         Root-mean-square offset of the pairs along (x, y, z), in pm.
+    rotation, translation
+        The motion that registration gave the found atoms, or None without it: first a right-handed
+        turn about the origin, as a vector (x, y, z) along its axis whose length is the angle in
+        degrees, then a shift (x, y, z) in Å.
     """
 
     position_error: float
@@ -44,6 +50,8 @@ class Score:
     atoms: int
     true_atoms: int
     axis_rms: tuple[float, float, float]
+    rotation: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
+    translation: tuple[float, ...] | None = field(default=None, kw_only=True, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The fields by name, fit for strict JSON: an undefined figure is None."""
@@ -53,7 +61,7 @@ class Score:
                 return [defined(item) for item in value]
             return None if math.isnan(value) else value
 
-        return {name: defined(value) for name, value in vars(self).items()}
+        return {name: defined(value) for name, value in vars(self).items() if value is not None}
 
     def __str__(self) -> str:
         def shown(value: float, unit: str) -> str:
@@ -61,12 +69,22 @@ class Score:
 
         x, y, z = self.axis_rms
         axes = f" (rms x {x:.2f}, y {y:.2f}, z {z:.2f})" if self.matched else ""
+        motion = ""
+        if self.rotation is not None and self.translation is not None:
+            turn, shift = (
+                "x {:.3f}, y {:.3f}, z {:.3f}".format(*np.round(vector, 3) + 0.0)
+                for vector in (self.rotation, self.translation)
+            )
+            motion = (
+                f"\nrotated by      {math.hypot(*self.rotation):.3f}° ({turn})"
+                f"\nthen moved by   {math.hypot(*self.translation):.3f} Å ({shift})"
+            )
         return (
             f"position error  {shown(self.position_error, ' pm')}{axes}\n"
             f"found           {shown(self.found, '%')} "
             f"({self.matched:,} of {self.true_atoms:,} true atoms)\n"
             f"false           {shown(self.false, '%')} ({self.atoms - self.matched:,} unmatched)\n"
-            f"right species   {shown(self.species, '%')}"
+            f"right species   {shown(self.species, '%')}{motion}"
         )
 
 
@@ -103,8 +121,10 @@ def match(
     return np.array(list(pairs), np.intp), np.array(list(pairs.values()), np.intp)
 
 
-def compare(atoms: ase.Atoms, truth: ase.Atoms, *, radius: float = 1.0) -> Score:
-    """Score found atoms against the true ones, with no registration and no periodic images.
+def compare(
+    atoms: ase.Atoms, truth: ase.Atoms, *, radius: float = 1.0, register: bool = False
+) -> Score:
+    """Score found atoms against the true ones, with no periodic images.
 
     Parameters
     ----------
@@ -112,6 +132,10 @@ def compare(atoms: ase.Atoms, truth: ase.Atoms, *, radius: float = 1.0) -> Score
         Positions in Å from the same origin.
     radius
         The greatest distance at which two atoms match, in Å.
+    register
+        First lay the atoms on the truth by a rotation and a translation, never a mirror. This
+        finds turns of up to about 5°, and offsets of up to 15 Å from the origin or from the truth's
+        centre.
 
     Returns
     -------
@@ -129,9 +153,18 @@ def compare(atoms: ase.Atoms, truth: ase.Atoms, *, radius: float = 1.0) -> Score
                 "load_atoms reads one from a file"
             )
         _points(where, name, value.positions)
-    indices, true_indices = match(atoms.positions, truth.positions, radius)
+    positions, rotation, translation = atoms.positions, None, None
+    if register:
+        from scipy.spatial.transform import Rotation
+
+        with one_blas_thread():
+            motion = rigid_motion(positions, truth.positions)
+        positions = motion(positions)
+        rotation = tuple(Rotation.from_matrix(motion.rotation).as_rotvec(degrees=True).tolist())
+        translation = tuple(motion.translation.tolist())
+    indices, true_indices = match(positions, truth.positions, radius)
     matched = len(indices)
-    offsets = (atoms.positions[indices] - truth.positions[true_indices]) * _PM_PER_ANGSTROM
+    offsets = (positions[indices] - truth.positions[true_indices]) * _PM_PER_ANGSTROM
     right = np.count_nonzero(atoms.numbers[indices] == truth.numbers[true_indices])
     x, y, z = (math.sqrt(_ratio(total, matched)) for total in (offsets**2).sum(axis=0))
     return Score(
@@ -143,6 +176,8 @@ def compare(atoms: ase.Atoms, truth: ase.Atoms, *, radius: float = 1.0) -> Score
         atoms=len(atoms),
         true_atoms=len(truth),
         axis_rms=(x, y, z),
+        rotation=rotation,
+        translation=translation,
     )
 
 
