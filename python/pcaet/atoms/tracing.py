@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _checks
 from .._backend.cpu import CpuBackend
 from .._blas import one_blas_thread
-from .blobs import AMPLITUDE, WIDTH, BlobFinder, Blobs, intensities, merge
+from .blobs import AMPLITUDE, WIDTH, BlobFinder, Blobs, intensities, merge, overlap
+from .slabs import Volume
 from .species import checked_species, contrast, fit_mixture
 from .threshold import thresholds
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 _FIRST_WIDTH = 0.4  # Å, from which the atoms' true width is learnt
+_WIDER = 1.5  # times that: the width that the memory is planned for
 _CLOSEST_BOND = 0.9  # Å
 _RESOLUTION = 2.8  # widths, within which two blobs are one atom
 _NEIGHBOURHOOD = 3.0  # Å, over which the density of atoms outlines the specimen
@@ -35,7 +37,7 @@ class _Outline:
         self._cell = max(_NEIGHBOURHOOD / 2 / voxel_size, 1.0)
         counts = np.zeros([int(size / self._cell) + 1 for size in shape])
         np.add.at(counts, self._cells(atoms), 1)
-        density = gaussian_filter(counts, _NEIGHBOURHOOD / voxel_size / self._cell)
+        density = gaussian_filter(counts, _NEIGHBOURHOOD / voxel_size / self._cell, output=counts)
         usual = np.quantile(density[self._cells(atoms)], 0.75) if len(atoms) else np.inf
         self._inside = density > 0.15 * usual
 
@@ -44,6 +46,21 @@ class _Outline:
 
     def _cells(self, blobs: Blobs) -> tuple[NDArray[np.intp], ...]:
         return tuple(((blobs[:, :3] + 0.5) / self._cell).astype(np.intp).T)
+
+
+def _candidates(
+    finder: BlobFinder,
+    voxel_size: float,
+    levels: NDArray[np.float64] | None,
+    threshold: float | None,
+) -> tuple[Blobs, _Outline]:
+    """The specimen's outline, with the peaks that lie in it or are strong."""
+    peaks = finder.peaks()
+    strength = peaks.each(intensities)
+    strong = strength > (thresholds(strength, levels).likely if threshold is None else threshold)
+    del strength
+    outline = _Outline(peaks.blobs(strong), finder.volume.shape, voxel_size)
+    return peaks.blobs(strong | peaks.each(outline.holds)), outline
 
 
 def find_blobs(
@@ -57,11 +74,9 @@ def find_blobs(
 
     Most peaks of noise lie in the vacuum, so a peak there must be strong enough to be sure.
     """
-    peaks = finder.peaks()
-    rough = thresholds(intensities(peaks), levels).likely if threshold is None else threshold
-    strong = intensities(peaks) > rough
-    outline = _Outline(peaks[strong], finder.volume.shape, voxel_size)
-    blobs = finder.fit(finder.fit(peaks[strong | outline.holds(peaks)]), 2)
+    blobs, outline = _candidates(finder, voxel_size, levels, threshold)
+    blobs = finder.fit(blobs)
+    blobs = finder.fit(blobs, 2)
     likely = surely = threshold
     if likely is None or surely is None:
         found = thresholds(intensities(blobs[outline.holds(blobs)]), levels)
@@ -75,7 +90,7 @@ def find_blobs(
     for _ in range(_MOST_ROUNDS if len(blobs) else 0):
         count = len(blobs := prune(blobs))
         # An atom beside a stronger one is partly hidden in that one's fit.
-        added = finder.peaks(blobs, 0.45 * likely)
+        added = finder.peaks(blobs, 0.45 * likely).blobs()
         blobs = np.concatenate([blobs, added[outline.holds(added)]])
         blobs = finder.fit(prune(finder.fit(finder.fit(blobs, 2), 2), 0.8), 2)
         if len(prune(blobs)) - count <= count / 2000:
@@ -91,6 +106,7 @@ def trace(
     *,
     threshold: float | None = None,
     min_distance: float | None = None,
+    slab: int | None = None,
     threads: int | None = None,
 ) -> Atoms:
     """Find the atoms in a volume, and their species.
@@ -98,7 +114,8 @@ def trace(
     Parameters
     ----------
     potential
-        ``[z, y, x]``, in any unit in which atoms are positive peaks.
+        ``[z, y, x]``, in any unit in which atoms are positive peaks. Anything with a ``shape``
+        that can be sliced will do, such as an HDF5 dataset or a memory map.
     voxel_size
         In Å.
     species
@@ -107,6 +124,9 @@ def trace(
         The least ``intensity`` of an atom. By default it is set where the volume's noise ends.
     min_distance
         Sites closer than this, in Å, are one atom. By default it follows the atoms' width.
+    slab
+        Read and work on so many planes of z at a time, which gives the same atoms in less memory.
+        By default slabs are used only if the whole volume would not fit.
 
     Returns
     -------
@@ -119,7 +139,7 @@ def trace(
 
     where = "trace"
     backend = CpuBackend(where, threads)
-    volume = backend.asarray(_checks.real_array(where, "potential", potential, "z, y, x"))
+    volume = Volume(where, "potential", potential)
     voxel_size = _checks.number(where, "voxel_size", voxel_size, above=0)
     numbers = np.zeros(1, np.int64) if species is None else checked_species(where, species)
     levels = None
@@ -128,13 +148,15 @@ def trace(
     unit = voxel_size**1.5  # of intensity, from voxels to Å
     if threshold is not None:
         threshold = _checks.number(where, "threshold", threshold, above=0) / unit
+    if min_distance is not None:
+        min_distance = _checks.number(where, "min_distance", min_distance, above=0)
 
     finder = BlobFinder(volume, min(_FIRST_WIDTH / voxel_size, min(volume.shape)), backend.threads)
+    volume.plan(slab, overlap(_WIDER * finder.width))
     finder.learn_width()
     if min_distance is None:
         min_distance = max(_RESOLUTION * finder.width * voxel_size, _CLOSEST_BOND)
-    distance = _checks.number(where, "min_distance", min_distance, above=0) / voxel_size
-    blobs, threshold = find_blobs(finder, voxel_size, levels, threshold, distance)
+    blobs, threshold = find_blobs(finder, voxel_size, levels, threshold, min_distance / voxel_size)
 
     intensity = intensities(blobs) * unit
     probabilities = np.ones((len(numbers), len(blobs)))
@@ -145,7 +167,7 @@ def trace(
             warnings.warn(
                 f"trace: the intensities do not fall into {len(numbers)} clear groups, so the "
                 "species are uncertain; check that each one is present",
-                stacklevel=2,
+                stacklevel=3,
             )
     positions = (blobs[:, :3] - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel_size
     atoms = Atoms(numbers[probabilities.argmax(axis=0)], positions)
