@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from .. import _memory
 from .._checks import InputError
 from .._version import __version__
-from ._arrays import native, require_array
-from ._paths import StrPath, parsing
+from ._arrays import Box, Stored, native, require_array
+from ._paths import Source, StrPath, parsing
 from .atomic import atomic_path
 
 if TYPE_CHECKING:
@@ -124,3 +124,32 @@ def dataset(where: str, path: Path, file: h5py.Group, name: str) -> NDArray[Any]
     item = checked_dataset(where, path, file, name)
     require_array(where, f"{name!r} in {path}", item.shape, item.dtype.itemsize)
     return native(np.asarray(item[()]))
+
+
+def stored(source: Source, file: h5py.Group, name: str) -> Stored:
+    """A dataset of the open `file`, unread. Each read opens the file anew, so no lock is kept."""
+    import h5py
+
+    def fetch(box: Box) -> NDArray[Any]:
+        with source.reading() as path, h5py.File(path, "r") as again:
+            return native(np.asarray(checked_dataset(source.where, source.path, again, name)[box]))
+
+    item = checked_dataset(source.where, source.path, file, name)
+    return Stored(source, item.shape, item.dtype.newbyteorder("="), fetch)
+
+
+def check_whole(where: str, path: Path, factor: float) -> None:
+    """Before another library reads a file, refuse links out of it and sizes beyond the memory."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        names: list[bytes] = []
+        file.id.links.visit(names.append)  # It enters groups by hard links alone.
+        items = (local_item(where, path, file, name.decode()) for name in names)
+        size = sum(
+            math.prod(item.shape or ()) * item.dtype.itemsize
+            for item in items
+            if isinstance(item, h5py.Dataset)
+        )
+    cure = "if that size is right, export the images as MRC or TIFF"
+    _memory.require(where, min(size, 10**100) * factor, f"reading {path}", cure)

@@ -1,50 +1,49 @@
-"""Volumes in MATLAB files."""
+"""The real arrays of a MATLAB file."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from .._checks import InputError
-from ._paths import parsing
+from . import _hdf5, _mat5
+from ._arrays import Stored
+from ._paths import Source
 
 
-def read(where: str, path: Path, variable: str | None) -> NDArray[Any]:
-    """The 3D real array called `variable`, or else the only one, indexed as MATLAB indexes it."""
+def arrays(where: str, path: Path) -> dict[str, Stored]:
+    """Each variable that is a real array, unread, and indexed as MATLAB indexes it."""
     import h5py
-    import scipy.io
 
-    with parsing(where, path, "a MATLAB file"):
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r") as file:
-                names = [
-                    name
-                    for name, item in file.items()
-                    if isinstance(item, h5py.Dataset)
-                    and _is_volume(item, item.attrs.get("MATLAB_class", ""))
-                ]
-                # Version 7.3 stores column-major arrays, so HDF5 shows their axes reversed.
-                return np.transpose(file[_choose(where, path, names, variable)][()])
-        classes = {name: kind for name, shape, kind in scipy.io.whosmat(path) if len(shape) == 3}
-        arrays = scipy.io.loadmat(path, variable_names=list(classes))
-        names = [name for name, kind in classes.items() if _is_volume(arrays[name], kind)]
-        return np.asarray(arrays[_choose(where, path, names, variable)])
+    source = Source(where, path, "a MATLAB file")
+    stored = _version_73(source) if h5py.is_hdf5(path) else _mat5.arrays(source)
+    # The arrays are column-major, so that read row by row they show their axes reversed.
+    return {name: array.transposed() for name, array in stored.items() if all(array.shape)}
 
 
-def _is_volume(array: Any, matlab_class: str | bytes) -> bool:
-    kind = matlab_class.decode() if isinstance(matlab_class, bytes) else matlab_class
-    return array.ndim == 3 and array.dtype.kind in "iuf" and kind not in ("logical", "char")
+def _version_73(source: Source) -> dict[str, Stored]:
+    import h5py
+
+    found = {}
+    with source.reading() as path, h5py.File(path, "r") as file:
+        for name in file:
+            item = _hdf5.local_item(source.where, source.path, file, name)
+            if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
+                kind = item.attrs.get("MATLAB_class", "")
+                kind = kind.decode() if isinstance(kind, bytes) else kind
+                if kind not in ("logical", "char") and "MATLAB_empty" not in item.attrs:
+                    found[name] = _hdf5.stored(source, file, name)
+    return found
 
 
-def _choose(where: str, path: Path, names: list[str], variable: str | None) -> str:
+def choose(where: str, path: Path, names: Collection[str], variable: str | None, what: str) -> str:
+    """The name `variable`, or else the only one of `names`, each of which is a `what`."""
     if not names:
-        raise InputError(f"{where}: {path} holds no 3D real array; save the volume as a variable")
+        raise InputError(f"{where}: {path} holds no {what}; save one as a variable of its own")
     if variable is None and len(names) == 1:
-        return names[0]
+        return next(iter(names))
     if variable not in names:
-        has = "several 3D arrays" if variable is None else f"no 3D real array {variable!r}"
-        raise InputError(f"{where}: {path} holds {has}; give --variable, from: {', '.join(names)}")
+        has = f"several {what}s" if variable is None else f"no {what} {variable!r}"
+        listed = " ".join(", ".join(names).split())
+        raise InputError(f"{where}: {path} holds {has}; give --variable, from: {listed}")
     return variable

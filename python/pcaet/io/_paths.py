@@ -32,6 +32,8 @@ def input_file(where: str, path: StrPath) -> Path:
     if os.path.isdir(path):
         raise InputError(f"{where}: {path} is a folder; give a file")
     try:
+        if not path.is_file() and path.exists():  # Opening a pipe would wait for its writer.
+            raise InputError(f"{where}: {path} is a pipe or a device; give a file")
         with path.open("rb") as stream:
             empty = not stream.read(1)
     except FileNotFoundError:
@@ -48,8 +50,13 @@ def parsing(where: str, path: Path, kind: str) -> Iterator[None]:
     """Report as an `InputError` whatever a parser raises: on bad bytes, that is any exception."""
     try:
         yield
-    except (InputError, MemoryError):
+    except InputError:
         raise
+    except MemoryError:
+        raise InputError(
+            f"{where}: {path} declares more data than fits into memory; "
+            "if it is not damaged, use a machine with more"
+        ) from None
     except Exception as error:
         raise InputError(
             f"{where}: cannot read {path} as {kind} ({reason(error)}); "
@@ -64,6 +71,7 @@ class Source:
         self.where, self.path, self._kind = where, path, kind
         self._absolute = path.absolute()
         self._first = self._state()
+        self.size = self._first[1] if self._first else 0
 
     def _state(self) -> tuple[int, ...] | None:
         try:

@@ -15,7 +15,7 @@ from .._checks import InputError
 from ..optics import ABERRATIONS, Microscope
 from ..series import LazyStack, TiltSeries
 from . import _hdf5
-from ._arrays import native, require_array
+from ._arrays import Stored, require_array
 from ._paths import Source, StrPath, input_file
 
 if TYPE_CHECKING:
@@ -39,21 +39,17 @@ _ABERRATION_LIKE = re.compile(
 class _StoredStack(LazyStack):
     """A 4D dataset of a series file."""
 
-    def __init__(self, source: Source, name: str, item: h5py.Dataset) -> None:
-        self._source, self._name = source, name
-        self._label = f"{name!r} in {source.path}"
-        _checks.array_form(source.where, self._label, item, "tilt, defocus, y, x")
-        require_array(source.where, f"a tilt of {self._label}", item.shape[1:], item.dtype.itemsize)
-        self.shape = item.shape
-        self.dtype = np.dtype(bool) if name == "mask" else item.dtype.newbyteorder("=")
+    def __init__(self, array: Stored, name: str) -> None:
+        self._array, self._where = array, array.source.where
+        self._label = f"{name!r} in {array.source.path}"
+        _checks.array_form(self._where, self._label, array, "tilt, defocus, y, x")
+        require_array(
+            self._where, f"a tilt of {self._label}", array.shape[1:], array.dtype.itemsize
+        )
+        self.shape, self.dtype = array.shape, np.dtype(bool) if name == "mask" else array.dtype
 
     def read(self, tilt: int) -> NDArray[Any]:
-        import h5py
-
-        where = self._source.where
-        with self._source.reading() as path, h5py.File(path, "r") as file:
-            values = native(_hdf5.checked_dataset(where, path, file, self._name)[tilt])
-        _checks.real_array(where, f"tilt {tilt} of {self._label}", values)
+        values = _checks.real_array(self._where, f"tilt {tilt} of {self._label}", self._array[tilt])
         return values.astype(self.dtype, copy=False)
 
 
@@ -85,7 +81,7 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
             if name in _DATASETS or _hdf5.local_item(where, path, file, name) is not None:
                 item = _hdf5.checked_dataset(where, path, file, name)
                 if lazy and name in ("images", "mask") and item.ndim == 4:
-                    arrays[name] = _StoredStack(source, name, item)
+                    arrays[name] = _StoredStack(_hdf5.stored(source, file, name), name)
                 else:
                     arrays[name] = _hdf5.dataset(where, path, file, name)
     try:
