@@ -35,7 +35,8 @@ target_link_libraries(pcaet_cpu PUBLIC Threads::Threads)
 function(pcaet_add_kernels isa)
   add_library(pcaet_${isa} OBJECT
     csrc/cpu/binning.cpp csrc/cpu/deposit.cpp csrc/cpu/elementwise.cpp csrc/cpu/lens.cpp
-    csrc/cpu/multislice.cpp csrc/cpu/project.cpp csrc/cpu/tv.cpp)
+    csrc/cpu/multislice.cpp csrc/cpu/permute.cpp csrc/cpu/project.cpp csrc/cpu/rigid.cpp
+    csrc/cpu/tv.cpp)
   target_include_directories(pcaet_${isa} PRIVATE csrc)
   target_include_directories(pcaet_${isa} SYSTEM PRIVATE "${POCKETFFT_DIR}")
   target_compile_definitions(pcaet_${isa} PRIVATE PCAET_ISA=${isa})

@@ -16,16 +16,15 @@ from ase import Atoms
 
 import pcaet
 from common import machine
-from pcaet import _backend, scattering
+from pcaet import _backend, geometry, scattering
 from pcaet.models.atoms import AtomModel
-from pcaet.models.grids import tilt_matrices
 from pcaet.simulation.images import DEFOCUS, MICROSCOPE
 
 PIXEL_SIZE, OVERSAMPLING, THICKNESS = 0.5, 3, 2.0
 
 
 def with_abtem(atoms: Atoms, angle: float, wave_shape: tuple[int, ...], size: int) -> np.ndarray:
-    positions = atoms.positions @ tilt_matrices(np.array([angle]))[0].T
+    positions = atoms.positions @ geometry.about(geometry.Y, angle).T
     depth = 2 * THICKNESS * np.ceil(np.abs(positions[:, 2]).max() / THICKNESS + 0.01)
     cell = [*(np.array(wave_shape[::-1]) * PIXEL_SIZE / OVERSAMPLING), depth]
     corner = (size - 1) / 2 * PIXEL_SIZE  # puts the images' first pixel at the wave's

@@ -2,6 +2,7 @@
 // can reach outside them, and releases the GIL around the kernel alone.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "bindings/arrays.hpp"
@@ -58,6 +59,17 @@ py::class_<Device> bind_backend(py::module_& module) {
     const Unlocked unlocked;
     self.copy(from, to);
   });
+  type.def("permute", [=](Device& self, handle source, int z, int y, int x, handle out) {
+    const ConstStack from = input(source, "source");
+    const Stack to = output(out, "out");
+    const int order[3] = {z, y, x}, axes[3] = {0, 1, 2};
+    require(std::is_permutation(order, order + 3, axes), "the order", "must hold 0, 1 and 2");
+    require(from.packed && to.packed, "source and out", "must be packed");
+    const Index sizes[3] = {from.nz, from.ny, from.nx};
+    require_shape(to, "out", sizes[z], sizes[y], sizes[x]);
+    const Unlocked unlocked;
+    self.permute(from, order, to);
+  });
   type.def("all_finite", [](Device& self, handle values) {
     const auto array = view<Memory, const float>(values, "values", {kAny});
     const Unlocked unlocked;
@@ -80,6 +92,14 @@ py::class_<Device> bind_backend(py::module_& module) {
     const Projection projection = checked_projection(to, from, angle, taps, depth, factor, radius);
     const Unlocked unlocked;
     self.project_adjoint(from, projection, scale, accumulate, to);
+  });
+  type.def("plane_moments", [=](Device& self, handle slices, handle gradient, handle out) {
+    const ConstStack planes = input(slices, "slices"), by_planes = input(gradient, "gradient");
+    require(planes.packed, "slices", "must be packed");
+    require_alike(by_planes, "gradient", planes);
+    double* sums = view<Memory, double>(out, "out", {planes.nz, PlaneMoments::kSums}).data;
+    const Unlocked unlocked;
+    self.plane_moments(planes, by_planes, reinterpret_cast<PlaneMoments*>(sums));
   });
   type.def("bin_slices", [=](Device& self, handle volume, Index factor, handle out) {
     const ConstStack from = input(volume, "volume");

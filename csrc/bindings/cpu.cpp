@@ -2,12 +2,34 @@
 #include <pybind11/numpy.h>
 #include <pybind11/stl.h>
 
+#include <chrono>
+
 #include "bindings/backend.hpp"
 #include "cpu/dispatch.hpp"
 #include "cpu/tracing.hpp"
 
 namespace pcaet::bindings {
 namespace {
+
+unsigned long main_thread;
+
+// Runs Python's signal handlers, so that Ctrl-C need not wait for the end of a long kernel.
+void poll_signals() {
+  if (PyThread_get_thread_ident() != main_thread) return;
+  // More often would spend the kernel's time on waiting for the GIL.
+  constexpr auto kInterval = std::chrono::milliseconds(100);
+  static auto last = std::chrono::steady_clock::now();
+  if (std::chrono::steady_clock::now() - last < kInterval) return;
+  const py::gil_scoped_acquire locked;
+  last = std::chrono::steady_clock::now();
+  if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+}
+
+std::unique_ptr<Backend> make_backend(const std::string& instruction_set, int threads) {
+  auto backend = cpu::make_backend(instruction_set, threads);
+  backend->poll = poll_signals;
+  return backend;
+}
 
 template <class T>
 BasicStack<T> plain(py::handle object, const char* name) {
@@ -72,8 +94,12 @@ void bind_tracing(py::module_& module) {
 
 PYBIND11_MODULE(_cpu, module) {
   using namespace pcaet;
+  bindings::main_thread = pybind11::module_::import("threading")
+                              .attr("main_thread")()
+                              .attr("ident")
+                              .cast<unsigned long>();
   module.def("instruction_sets", &cpu::instruction_sets);
   bindings::bind_backend<bindings::HostMemory, Backend>(module).def(
-      pybind11::init(&cpu::make_backend));
+      pybind11::init(&bindings::make_backend));
   bindings::bind_tracing(module);
 }

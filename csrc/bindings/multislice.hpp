@@ -13,7 +13,8 @@ namespace pcaet::bindings {
 template <class Memory>
 class CheckedPlan {
  public:
-  // `lens` is None or (field_ny, field_nx, exposures, response, rays or None, ray_damping).
+  // `lens` is None or (field_ny, field_nx, exposures, response, rays or None, ray_damping,
+  // modulation or None).
   CheckedPlan(Backend& backend, const WaveGrid& grid, py::handle lens) : grid_(grid) {
     constexpr Index kLargest = Index(1) << 20;  // keeps every product of sizes within 64 bits
     require(grid.ny > 0 && grid.nx > 0 && grid.kept_slices >= 0 && grid.ny < kLargest &&
@@ -29,17 +30,24 @@ class CheckedPlan {
                items[2].cast<Index>(),
                table(items[3], "response"),
                items[4].is_none() ? nullptr : table(items[4], "rays"),
-               items[5].cast<double>()};
+               items[5].cast<double>(),
+               nullptr};
       require(lens_.field_ny > 0 && lens_.field_ny <= grid.ny && lens_.field_nx > 0 &&
                   lens_.field_nx <= grid.nx && lens_.exposures > 0,
               "the detector's field", "must be no larger than the wave");
+      if (!items[6].is_none()) {
+        lens_.modulation =
+            view<HostMemory, const float>(items[6], "modulation", {lens_.field_ny, lens_.field_nx})
+                .data;
+      }
     }
     const py::gil_scoped_release unlocked;
     plan_ = backend.multislice(grid, lens_.exposures ? &lens_ : nullptr);
   }
 
-  void forward(py::handle slices, float scale, py::handle spacing, py::handle incident, bool keep) {
-    const Specimen specimen = checked_specimen(slices, scale, spacing);
+  void forward(py::handle slices, float scale, py::handle spacing, py::handle incident, bool keep,
+               float absorption, py::handle attenuation) {
+    const Specimen specimen = checked_specimen(slices, scale, spacing, absorption, attenuation);
     const Complex* wave = incident.is_none() ? nullptr : image<const Complex>(incident, "wave");
     require(!keep || specimen.slices.nz <= grid_.kept_slices, "slices",
             "are more than the plan can keep");
@@ -66,21 +74,40 @@ class CheckedPlan {
     run([&] { plan_->seed(wave); });
   }
 
-  void misfit(py::handle exposures, py::handle measured, bool poisson, py::handle losses) {
+  // `loss` is the number of a Loss. `moments` is None or [exposure][weight][b][a].
+  void misfit(py::handle exposures, py::handle measured, int loss, py::handle losses,
+              py::handle moments) {
+    using M = LensMoments;
     const ConstStack images = stack<Memory, const float>(measured, "measured");
     const Exposure* shots = checked_exposures(exposures, images, "measured");
+    require(loss >= 0 && loss <= int(Loss::kLinear), "loss", "must be 0, 1 or 2");
     double* out = view<Memory, double>(losses, "losses", {images.nz}).data;
-    run([&] { plan_->misfit(shots, images, poisson ? Loss::kPoisson : Loss::kAmplitude, out); });
+    const std::vector<Index> shape{images.nz, M::kWeights, M::kOrders, M::kOrders};
+    double* sums =
+        moments.is_none() ? nullptr : view<Memory, double>(moments, "moments", shape).data;
+    run([&] { plan_->misfit(shots, images, Loss(loss), out, reinterpret_cast<M*>(sums)); });
   }
 
-  void backward(py::handle slices, float scale, py::handle spacing, py::handle out) {
-    const Specimen specimen = checked_specimen(slices, scale, spacing);
-    const Stack gradient = stack<Memory, float>(out, "out");
+  void backward(py::handle slices, float scale, py::handle spacing, py::handle out,
+                float absorption, py::handle attenuation, py::handle by_attenuation,
+                py::handle by_incident, bool accumulate) {
+    const Specimen specimen = checked_specimen(slices, scale, spacing, absorption, attenuation);
+    Gradients gradients{stack<Memory, float>(out, "out"), nullptr, nullptr, accumulate};
+    if (!by_attenuation.is_none()) {
+      require(specimen.attenuation, "by_attenuation", "needs an attenuation");
+      const Stack second = stack<Memory, float>(by_attenuation, "by_attenuation");
+      require_alike(second, "by_attenuation", gradients.slices);
+      gradients.attenuation = second.data;
+    }
+    if (!by_incident.is_none()) {
+      require_shape(specimen.slices, "slices", specimen.slices.nz, grid_.ny, grid_.nx);
+      gradients.incident = image<Complex>(by_incident, "by_incident");
+    }
     run([&] {
       require(kept_.nz > 0, "backward", "needs a forward pass that kept its waves");
       require_shape(specimen.slices, "slices", kept_.nz, kept_.ny, kept_.nx);
-      require_shape(gradient, "out", kept_.nz, kept_.ny, kept_.nx);
-      plan_->backward(specimen, gradient);
+      require_shape(gradients.slices, "out", kept_.nz, kept_.ny, kept_.nx);
+      plan_->backward(specimen, gradients);
     });
   }
 
@@ -97,10 +124,15 @@ class CheckedPlan {
     return view<Memory, T>(array, name, {grid_.ny, grid_.nx}).data;
   }
 
-  Specimen checked_specimen(py::handle slices, float scale, py::handle spacing) const {
+  Specimen checked_specimen(py::handle slices, float scale, py::handle spacing, float absorption,
+                            py::handle attenuation) const {
     const ConstStack planes = stack<Memory, const float>(slices, "slices");
     require(planes.ny <= grid_.ny && planes.nx <= grid_.nx, "slices", "must fit in the wave");
-    return {planes, scale, view<HostMemory, const double>(spacing, "spacing", {planes.nz}).data};
+    const double* steps = view<HostMemory, const double>(spacing, "spacing", {planes.nz}).data;
+    if (attenuation.is_none()) return {planes, scale, steps, absorption, nullptr};
+    const ConstStack second = stack<Memory, const float>(attenuation, "attenuation");
+    require_alike(second, "attenuation", planes);
+    return {planes, scale, steps, absorption, second.data};
   }
 
   const Exposure* checked_exposures(py::handle exposures, ConstStack images,
@@ -108,9 +140,9 @@ class CheckedPlan {
     require(
         images.nz == lens_.exposures && images.ny <= lens_.field_ny && images.nx <= lens_.field_nx,
         name, "must have one image for each exposure, within the detector's field");
-    static_assert(sizeof(Exposure) == 3 * sizeof(double));
+    static_assert(sizeof(Exposure) == 4 * sizeof(double));
     return reinterpret_cast<const Exposure*>(
-        view<HostMemory, const double>(exposures, "exposures", {images.nz, 3}).data);
+        view<HostMemory, const double>(exposures, "exposures", {images.nz, 4}).data);
   }
 
   WaveGrid grid_;
@@ -123,13 +155,18 @@ class CheckedPlan {
 template <class Memory>
 void bind_multislice(py::module_& module) {
   using Plan = CheckedPlan<Memory>;
+  using namespace py::literals;
   py::class_<Plan>(module, "Multislice", py::module_local())
-      .def("forward", &Plan::forward)
+      .def("forward", &Plan::forward, "slices"_a, "scale"_a, "spacing"_a, "incident"_a, "keep"_a,
+           "absorption"_a = 0.0f, "attenuation"_a = py::none())
       .def("exit_wave", &Plan::exit_wave)
       .def("intensities", &Plan::intensities)
       .def("seed", &Plan::seed)
-      .def("misfit", &Plan::misfit)
-      .def("backward", &Plan::backward);
+      .def("misfit", &Plan::misfit, "exposures"_a, "measured"_a, "loss"_a, "losses"_a,
+           "moments"_a = py::none())
+      .def("backward", &Plan::backward, "slices"_a, "scale"_a, "spacing"_a, "out"_a,
+           "absorption"_a = 0.0f, "attenuation"_a = py::none(), "by_attenuation"_a = py::none(),
+           "by_incident"_a = py::none(), "accumulate"_a = false);
 }
 
 }  // namespace pcaet::bindings

@@ -8,17 +8,31 @@
 #include <memory>
 
 #include "common/atoms.hpp"
+#include "common/rigid.hpp"
 #include "common/shear.hpp"
 #include "common/views.hpp"
 #include "common/wave.hpp"
 
 namespace pcaet {
 
-// The phase of slice m is scale * slices(m, y, x); the wave then travels spacing[m] Å.
+// With v = slices(m, y, x) and w the attenuation there, slice m transmits
+// exp(scale * (i v - absorption v - w)). The wave then travels spacing[m] Å.
 struct Specimen {
   ConstStack slices;
   float scale;
   const double* spacing;  // host
+  float absorption = 0;
+  const float* attenuation = nullptr;  // shaped and laid out as the slices; null for none
+
+  bool absorbs() const { return absorption != 0 || attenuation; }
+};
+
+// Where the gradients of a loss go. Those that are null are not wanted.
+struct Gradients {
+  Stack slices;                  // may be the specimen's own, unless `accumulate`
+  float* attenuation = nullptr;  // shaped and laid out as `slices`; needs a specimen that has one
+  Complex* incident = nullptr;   // [ny][nx]; needs slices as large as the wave
+  bool accumulate = false;       // adds to the first two
 };
 
 // A multislice plan: it owns its workspace and holds one exit wave and one cotangent.
@@ -36,20 +50,25 @@ class Multislice {
   // Sets the cotangent for the loss Re<cotangent, exit wave>.
   virtual void seed(const Complex* cotangent) = 0;
   // Writes the loss of each exposure (host) against its plane of `measured`, and sets the cotangent
-  // for their sum. Needs a lens.
-  virtual void misfit(const Exposure* exposures, ConstStack measured, Loss loss,
-                      double* losses) = 0;
-  // Writes the gradient of the loss with respect to the slices, and uses up the cotangent.
-  // `gradient` may be the slices themselves.
-  virtual void backward(const Specimen& specimen, Stack gradient) = 0;
+  // for their sum. `moments` is null, or has room for each exposure's. Needs a lens.
+  virtual void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
+                      LensMoments* moments) = 0;
+  // Writes the gradients of the loss, and uses up the cotangent.
+  virtual void backward(const Specimen& specimen, const Gradients& gradients) = 0;
 };
 
 class Backend {
  public:
   virtual ~Backend() = default;
 
+  // If set, a kernel that holds the host for long calls this now and then, on the caller's thread.
+  // It may throw to abandon the kernel, whose output is then undefined.
+  void (*poll)() = nullptr;
+
   // Copies between layouts.
   virtual void copy(ConstStack in, Stack out) = 0;
+  // Axis k of `out` is axis order[k] of `in`, with the axes (z, y, x). Packed stacks only.
+  virtual void permute(ConstStack in, const int (&order)[3], Stack out) = 0;
   // Waits for the device, so it has no place inside a loop over tilts.
   virtual bool all_finite(const float* values, Index count) = 0;
 
@@ -58,6 +77,8 @@ class Backend {
   // volume = scale * (the transpose of project)(slices), added to the volume if `accumulate`.
   virtual void project_adjoint(ConstStack slices, const Projection& projection, float scale,
                                bool accumulate, Stack volume) = 0;
+  // One entry of `out` for each plane of two packed stacks of one shape.
+  virtual void plane_moments(ConstStack slices, ConstStack gradient, PlaneMoments* out) = 0;
   // Plain stacks only.
   virtual void bin_slices(ConstStack volume, Index factor, Stack slices) = 0;
   virtual void bin_slices_adjoint(ConstStack slices, Index factor, Stack volume) = 0;

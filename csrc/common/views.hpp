@@ -38,6 +38,8 @@ struct BasicStack {
     return data + (packed ? ((y / kLanes * nz + z) * nx + x) * kLanes + y % kLanes
                           : (z * ny + y) * nx + x);
   }
+  // The same shape and layout, on other memory.
+  PCAET_HD BasicStack over(T* other) const { return {other, nz, ny, nx, packed}; }
   // A template, or nvcc would warn of a const stack's conversion to itself.
   template <class U>
   PCAET_HD operator BasicStack<const U>() const {

@@ -31,9 +31,10 @@ struct WaveGrid {
   }
 };
 
-// One image of an exit wave. The image's first pixel lies at (shift_y, shift_x) Å from the wave's.
+// One image of an exit wave. The image's first pixel lies at (shift_y, shift_x) Å from the wave's,
+// and its intensity is multiplied by `gain`.
 struct Exposure {
-  double defocus, shift_y, shift_x;
+  double defocus, shift_y, shift_x, gain;
 };
 
 // Turns of phase that defocus and shift give to frequency q along one axis. They are separable.
@@ -43,21 +44,38 @@ PCAET_HD double exposure_turns(double wavelength, double defocus, double shift, 
 
 // The lens and the detector. The detector samples the wave's whole period at field_ny by field_nx
 // points, no more than the wave has; images are the first rows and columns of that field.
-// The two tables are in host memory, [ny][nx] in FFT order, and are copied by the plan.
+// The tables are in host memory, in FFT order, and are copied by the plan. The first two are
+// [ny][nx].
 struct Lens {
   Index field_ny, field_nx;
   Index exposures;          // images of each exit wave
   const Complex* response;  // aperture, focal-spread envelope and exp(-iχ) at zero defocus
   const Complex* rays;      // ray displacement x + iy in Å at zero defocus; null if coherent
   double ray_damping;       // the convergence envelope is exp(-|ray_damping (ray - λ defocus q)|²)
+  // [field_ny][field_nx], even: multiplies the spectrum of the intensity. Null for no blur.
+  const float* modulation;
 };
 
-// How a predicted wave ψ is compared with a measured pixel m. A pixel with m < 0 is ignored.
+// How a predicted intensity I is compared with a pixel m. The first two ignore a pixel with m < 0.
 enum class Loss {
-  kAmplitude,  // (|ψ| - m)², with m an amplitude
-  kPoisson,    // (I - m - m log(I / m)) / 2, with I = |ψ|² and m an intensity
+  kAmplitude,  // (√I - m)², with m an amplitude
+  kPoisson,    // (I - m - m log(I / m)) / 2, with m an intensity
+  kLinear,     // m I, with m the cotangent of some other loss
 };
-// Added to |ψ|², so that a dark pixel gives a finite loss and gradient.
+// Added to I, so that a dark pixel gives a finite loss and gradient.
 constexpr float kDarkest = 1e-12f;
+
+// What the loss of one exposure owes to each frequency q of the wave, as sums over q of
+// weight(q) qy^b qx^a, indexed [weight][b][a]. They give its gradient by any polynomial change of
+// the aberration phase, and a bound on its curvature.
+//
+// With S(q) the normalised spectrum after the lens and the gain, and R(q) the unnormalised
+// transform of the loss's gradient by the wave at the detector, let c = conj(R) S. `ray` is the
+// displacement at the exposure's defocus, times ray_damping², and zero if the lens has no rays.
+struct LensMoments {
+  enum Weight { kImaginary, kReal, kRealRayX, kRealRayY, kPower, kWeights };  // of c; and |S|²
+  static constexpr int kOrders = 9;
+  double sums[kWeights][kOrders][kOrders];
+};
 
 }  // namespace pcaet

@@ -1,5 +1,7 @@
 #include "cpu/lens.hpp"
 
+#include <numeric>
+
 #include "common/shear.hpp"
 #include "cpu/layout.hpp"
 #include "cpu/threads.hpp"
@@ -7,9 +9,9 @@
 namespace pcaet::cpu::PCAET_ISA {
 namespace {
 
-Complex unit(double turns) {
+Complex polar(double turns, double size) {
   const double phase = 2 * kPi * (turns - std::nearbyint(turns));
-  return {float(std::cos(phase)), float(std::sin(phase))};
+  return {float(size * std::cos(phase)), float(size * std::sin(phase))};
 }
 
 std::vector<Index> fold(Index n, Index onto) {
@@ -24,35 +26,93 @@ std::vector<float> frequencies(const WaveGrid& grid, Index n) {
   return values;
 }
 
-Field as_spectrum(const WaveGrid& grid, const Complex* table) {
+// A table [ny][nx] as a spectrum, or an empty one for null.
+template <class T, class AsComplex>
+Field as_spectrum(Index ny, Index nx, const T* table, const AsComplex& as_complex) {
   if (!table) return Field(0, 0);
-  Field spectrum(grid.nx, grid.ny);
-  for (Index ky = 0; ky < grid.ny; ++ky) {
-    for (Index kx = 0; kx < grid.nx; ++kx) {
-      Wave& value = spectrum.strip(kx / kWidth)[ky];
-      value.r[kx % kWidth] = table[ky * grid.nx + kx].re;
-      value.i[kx % kWidth] = table[ky * grid.nx + kx].im;
+  Field spectrum(nx, ny);
+  for (Index ky = 0; ky < ny; ++ky) {
+    for (Index kx = 0; kx < nx; ++kx) {
+      const Complex value = as_complex(table[ky * nx + kx]);
+      Wave& lanes = spectrum.strip(kx / kWidth)[ky];
+      lanes.r[kx % kWidth] = value.re, lanes.i[kx % kWidth] = value.im;
     }
   }
   return spectrum;
 }
 
-// Returns the loss of each pixel, and replaces the wave by the loss's gradient.
-PCAET_INLINE Vec compare(Loss loss, Wave& wave, Vec measured, IntVec exists) {
-  const Vec intensity = wave.r * wave.r + wave.i * wave.i + kDarkest;
-  Vec value, slope;
-  if (loss == Loss::kAmplitude) {
-    const Vec inverse = rsqrt(intensity), error = intensity * inverse - measured;
-    value = error * error;
-    slope = 2.0f * error * inverse;
+Field as_spectrum(const WaveGrid& grid, const Complex* table) {
+  return as_spectrum(grid.ny, grid.nx, table, [](Complex value) { return value; });
+}
+
+// With the normalisation of the two transforms around it.
+Field modulation_of(const Lens& lens) {
+  const float norm = float(1 / (double(lens.field_ny) * double(lens.field_nx)));
+  return as_spectrum(lens.field_ny, lens.field_nx, lens.modulation,
+                     [=](float value) { return Complex{norm * value, 0}; });
+}
+
+PCAET_INLINE Vec squared(Wave wave) { return wave.r * wave.r + wave.i * wave.i; }
+
+// Returns the loss of each pixel, and sets `slope` to twice its derivative by the intensity.
+PCAET_INLINE Vec compare(Loss loss, Vec intensity, Vec measured, IntVec counted, Vec& slope) {
+  Vec value;
+  if (loss == Loss::kLinear) {
+    value = measured * intensity;
+    slope = 2.0f * measured;
   } else {
-    const Vec ratio = measured / intensity;
-    value = 0.5f * (intensity - measured + measured * log(max(ratio, splat(1e-30f))));
-    slope = 1.0f - ratio;
+    counted &= measured >= 0.0f;
+    intensity = max(intensity, Vec{}) + kDarkest;  // a blur may ring below zero
+    if (loss == Loss::kAmplitude) {
+      const Vec inverse = rsqrt(intensity), error = intensity * inverse - measured;
+      value = error * error;
+      slope = 2.0f * error * inverse;
+    } else {
+      const Vec ratio = measured / intensity;
+      value = 0.5f * (intensity - measured + measured * log(max(ratio, splat(1e-30f))));
+      slope = 1.0f - ratio;
+    }
   }
-  const IntVec counted = exists & (measured >= 0.0f);
-  wave *= counted ? slope : Vec{};
+  slope = counted ? slope : Vec{};
   return counted ? value : Vec{};
+}
+
+// One strip's share of a LensMoments: the sums along ky, for each kx.
+class MomentSums {
+ public:
+  PCAET_INLINE void add(float qy, Wave c, Wave ray, Vec power) {
+    const Vec weights[M::kWeights] = {c.i, c.r, c.r * ray.r, c.r * ray.i, power};
+    float height = 1;
+    for (int b = 0; b < M::kOrders; ++b, height *= qy) {
+      PCAET_UNROLL
+      for (int w = 0; w < M::kWeights; ++w) sums_[w][b] += height * weights[w];
+    }
+  }
+
+  void finish(const float* qx, LensMoments& out) const {
+    for (int k = 0; k < kWidth; ++k) {
+      double powers[M::kOrders] = {1};
+      for (int a = 1; a < M::kOrders; ++a) powers[a] = powers[a - 1] * double(qx[k]);
+      for (int w = 0; w < M::kWeights; ++w) {
+        for (int b = 0; b < M::kOrders; ++b) {
+          for (int a = 0; a < M::kOrders; ++a)
+            out.sums[w][b][a] += double(sums_[w][b][k]) * powers[a];
+        }
+      }
+    }
+  }
+
+ private:
+  using M = LensMoments;
+  Vec sums_[M::kWeights][M::kOrders] = {};
+};
+
+void add(const LensMoments& part, LensMoments& total) {
+  for (int w = 0; w < LensMoments::kWeights; ++w) {
+    for (int b = 0; b < LensMoments::kOrders; ++b) {
+      for (int a = 0; a < LensMoments::kOrders; ++a) total.sums[w][b][a] += part.sums[w][b][a];
+    }
+  }
 }
 
 }  // namespace
@@ -71,6 +131,9 @@ Camera::Camera(const WaveGrid& grid, const Lens& lens, int threads)
       qx_(frequencies(grid, grid.nx)),
       response_(as_spectrum(grid, lens.response)),
       rays_(as_spectrum(grid, lens.rays)),
+      modulation_(modulation_of(lens)),
+      arrived_(lens.modulation ? field_ny_ : 0, field_nx_),
+      blurred_(lens.modulation ? field_ny_ : 0, field_nx_),
       lines_(threads, greater(field_ny_, field_nx_)),
       staging_(threads, field_nx_) {
   for (Index j = 0; j < lens.exposures; ++j) {
@@ -82,12 +145,16 @@ Camera::Camera(const WaveGrid& grid, const Lens& lens, int threads)
 void Camera::aim(const Exposure* exposures) {
   for (Shot& shot : shots_) {
     const Exposure& exposure = *exposures++;
-    const auto factor = [&](double shift, Index k, Index n) {
-      return unit(exposure_turns(grid_.wavelength, exposure.defocus, shift, grid_.frequency(k, n)));
+    const auto factor = [&](double shift, Index k, Index n, double size) {
+      return polar(exposure_turns(grid_.wavelength, exposure.defocus, shift, grid_.frequency(k, n)),
+                   size);
     };
-    for (Index k = 0; k < grid_.ny; ++k) shot.along_y[k] = factor(exposure.shift_y, k, grid_.ny);
+    const double amplitude = std::sqrt(exposure.gain);
+    for (Index k = 0; k < grid_.ny; ++k) {
+      shot.along_y[k] = factor(exposure.shift_y, k, grid_.ny, amplitude);
+    }
     for (Index k = 0; k < grid_.nx; ++k) {
-      const Complex value = factor(exposure.shift_x, k, grid_.nx);
+      const Complex value = factor(exposure.shift_x, k, grid_.nx, 1);
       Wave& lanes = shot.along_x.strip(0)[k / kWidth];
       lanes.r[k % kWidth] = value.re, lanes.i[k % kWidth] = value.im;
     }
@@ -95,21 +162,22 @@ void Camera::aim(const Exposure* exposures) {
   }
 }
 
+// The ray displacement times ray_damping. The lens must have rays.
+PCAET_INLINE Wave Camera::damped_ray(const Shot& shot, Index strip, Index ky) const {
+  const Wave ray = rays_.strip(strip)[ky];
+  return {ray_damping_ * (ray.r + shot.ray_per_frequency * load(&qx_[strip * kWidth])),
+          ray_damping_ * (ray.i + shot.ray_per_frequency * qy_[ky])};
+}
+
 // Calls body(ky, transfer function) along one strip of kx.
 template <class Body>
 PCAET_INLINE void Camera::for_transfer(const Shot& shot, Index strip, const Body& body) const {
   const Wave along_x = shot.along_x.strip(0)[strip];
   const Wave* response = response_.strip(strip);
-  const Vec ray_x = shot.ray_per_frequency * load(&qx_[strip * kWidth]);
   for (Index ky = 0; ky < grid_.ny; ++ky) {
     const Complex along_y = shot.along_y[ky];
     Wave transfer = response[ky] * along_x * Wave{splat(along_y.re), splat(along_y.im)};
-    if (rays_.strips()) {
-      const Wave ray = rays_.strip(strip)[ky];
-      const Vec x = ray_damping_ * (ray.r + ray_x);
-      const Vec y = ray_damping_ * (ray.i + shot.ray_per_frequency * qy_[ky]);
-      transfer *= exp_negative(-(x * x + y * y));
-    }
+    if (rays_.strips()) transfer *= exp(-squared(damped_ray(shot, strip, ky)));
     body(ky, transfer);
   }
 }
@@ -136,67 +204,128 @@ void Camera::develop(const Shot& shot, Index strip, Wave* line) const {
   fft_x_.inverse(line);
 }
 
-void Camera::intensities(const Field& spectrum, const Exposure* exposures, Stack out) {
-  aim(exposures);
-  expose(spectrum);
-  parallel_for(threads_, ceil_div(out.ny, kWidth), [&](Index strip, int worker) {
-    const IntVec exists = first_lanes(out.ny - strip * kWidth);
+// The transpose of develop. It uses up `line`.
+void Camera::undevelop(const Shot& shot, Index strip, Wave* line) const {
+  Wave* row = shot.image.strip(strip);
+  fft_x_.forward(line);
+  for (Index kx = 0; kx < grid_.nx; ++kx) row[kx] = line[fold_x_[kx]];
+}
+
+// Applies the modulation to `blurred_`, whose rows are in Fourier space before and after.
+void Camera::blur() const {
+  parallel_for(threads_, modulation_.strips(), [&](Index strip, int worker) {
     Wave* line = lines_.of(worker);
-    for (Index j = 0; j < out.nz; ++j) {
-      develop(shots_[j], strip, line);
-      write_strip(out, j, strip * kWidth, staging_.floats(worker), [&](Strip<float> pixels) {
-        for (Index x = 0; x < out.nx; ++x) {
-          pixels.set(x, exists ? line[x].r * line[x].r + line[x].i * line[x].i : Vec{});
-        }
-      });
-    }
+    blurred_.gather(strip, line);
+    fft_y_.forward(line);
+    for (Index ky = 0; ky < field_ny_; ++ky) line[ky] *= modulation_.strip(strip)[ky].r;
+    fft_y_.inverse(line);
+    blurred_.scatter(line, strip);
   });
 }
 
-void Camera::misfit(const Field& spectrum, const Exposure* exposures, ConstStack measured,
-                    Loss loss, double* losses, const Field& cotangent) {
+// Keeps the wave at the detector, and blurs its intensity.
+void Camera::record(const Shot& shot) const {
+  parallel_for(threads_, arrived_.strips(), [&](Index strip, int) {
+    Wave *wave = arrived_.strip(strip), *row = blurred_.strip(strip);
+    develop(shot, strip, wave);
+    for (Index x = 0; x < field_nx_; ++x) row[x] = {squared(wave[x]), Vec{}};
+    fft_x_.forward(row);
+  });
+  blur();
+}
+
+// Carries the slopes in `blurred_` back through the blur, to the shot's image.
+void Camera::unrecord(const Shot& shot) const {
+  blur();
+  parallel_for(threads_, arrived_.strips(), [&](Index strip, int) {
+    Wave *wave = arrived_.strip(strip), *row = blurred_.strip(strip);
+    fft_x_.inverse(row);
+    for (Index x = 0; x < field_nx_; ++x) wave[x] *= row[x].r;
+    undevelop(shot, strip, wave);
+  });
+}
+
+void Camera::intensities(const Field& spectrum, const Exposure* exposures, Stack out) {
   aim(exposures);
   expose(spectrum);
-  const Index strips = shots_[0].image.strips();
-  std::vector<double> partial(std::size_t(measured.nz * strips));
-  parallel_for(threads_, strips, [&](Index strip, int worker) {
-    const Index y = strip * kWidth;
-    const IntVec exists = first_lanes(measured.ny - y);
-    Wave* line = lines_.of(worker);
-    for (Index j = 0; j < measured.nz; ++j) {
-      Wave* row = shots_[j].image.strip(strip);
-      if (y >= measured.ny) {
-        clear(row, grid_.nx);
-        continue;
-      }
-      develop(shots_[j], strip, line);
-      const auto pixels = read_strip(measured, j, y, staging_.floats(worker));
-      Vec total{};
-      for (Index x = 0; x < measured.nx; ++x) {
-        total += compare(loss, line[x], pixels.get(x), exists);
-      }
-      for (int k = 0; k < kWidth; ++k) partial[j * strips + strip] += double(total[k]);
-      clear(line + measured.nx, field_nx_ - measured.nx);
-      fft_x_.forward(line);
-      for (Index kx = 0; kx < grid_.nx; ++kx) row[kx] = line[fold_x_[kx]];
-    }
-  });
-  for (Index j = 0; j < measured.nz; ++j) {
-    losses[j] = 0;
-    for (Index strip = 0; strip < strips; ++strip) losses[j] += partial[j * strips + strip];
+  const bool sharp = !modulation_.strips();
+  for (Index j = 0; j < out.nz; ++j) {
+    if (!sharp) record(shots_[j]);
+    parallel_for(threads_, ceil_div(out.ny, kWidth), [&](Index strip, int worker) {
+      const IntVec exists = first_lanes(out.ny - strip * kWidth);
+      Wave* line = sharp ? lines_.of(worker) : blurred_.strip(strip);
+      sharp ? develop(shots_[j], strip, line) : fft_x_.inverse(line);
+      write_strip(out, j, strip * kWidth, staging_.floats(worker), [&](Strip<float> pixels) {
+        for (Index x = 0; x < out.nx; ++x) {
+          pixels.set(x, exists ? (sharp ? squared(line[x]) : line[x].r) : Vec{});
+        }
+      });
+    });
   }
+}
 
-  parallel_for(threads_, cotangent.strips(), [&](Index strip, int worker) {
+void Camera::misfit(const Field& spectrum, const Exposure* exposures, ConstStack measured,
+                    Loss loss, double* losses) {
+  aim(exposures);
+  expose(spectrum);
+  const bool sharp = !modulation_.strips();
+  const Index strips = shots_[0].image.strips();
+  std::vector<double> partial(std::size_t(strips), 0.0);
+  for (Index j = 0; j < measured.nz; ++j) {
+    const Shot& shot = shots_[j];
+    if (!sharp) record(shot);
+    parallel_for(threads_, strips, [&](Index strip, int worker) {
+      const Index y = strip * kWidth;
+      Wave* line = sharp ? lines_.of(worker) : blurred_.strip(strip);
+      if (y >= measured.ny) {
+        return sharp ? clear(shot.image.strip(strip), grid_.nx) : clear(line, field_nx_);
+      }
+      sharp ? develop(shot, strip, line) : fft_x_.inverse(line);
+      const IntVec exists = first_lanes(measured.ny - y);
+      const auto pixels = read_strip(measured, j, y, staging_.floats(worker));
+      Vec total{}, slope;
+      for (Index x = 0; x < measured.nx; ++x) {
+        total += compare(loss, sharp ? squared(line[x]) : line[x].r, pixels.get(x), exists, slope);
+        line[x] = sharp ? line[x] * slope : Wave{slope, Vec{}};
+      }
+      partial[strip] = 0;
+      for (int k = 0; k < kWidth; ++k) partial[strip] += double(total[k]);
+      clear(line + measured.nx, field_nx_ - measured.nx);
+      sharp ? undevelop(shot, strip, line) : fft_x_.forward(line);
+    });
+    if (!sharp) unrecord(shot);
+    losses[j] = std::accumulate(partial.begin(), partial.end(), 0.0);
+  }
+}
+
+void Camera::pull_back(const Field& spectrum, const Field& cotangent, LensMoments* moments) const {
+  const Index strips = cotangent.strips(), count = Index(shots_.size());
+  std::vector<LensMoments> partial(std::size_t(moments ? count * strips : 0));
+  parallel_for(threads_, strips, [&](Index strip, int worker) {
     Wave *total = cotangent.strip(strip), *line = lines_.of(worker);
     clear(total, cotangent.pitch());
-    for (const Shot& shot : shots_) {
+    for (Index j = 0; j < count; ++j) {
+      const Shot& shot = shots_[j];
       shot.image.gather(strip, line);
       fft_y_.forward(line);
       for_transfer(shot, strip, [&](Index ky, Wave transfer) {
         total[ky] += times_conjugate(line[fold_y_[ky]], transfer);
       });
+      if (!moments) continue;
+      MomentSums sums;
+      for_transfer(shot, strip, [&](Index ky, Wave transfer) {
+        const Wave passed = transfer * spectrum.strip(strip)[ky];
+        const Wave ray =
+            rays_.strips() ? damped_ray(shot, strip, ky) * splat(ray_damping_) : Wave{Vec{}, Vec{}};
+        sums.add(qy_[ky], times_conjugate(passed, line[fold_y_[ky]]), ray, squared(passed));
+      });
+      sums.finish(&qx_[strip * kWidth], partial[j * strips + strip]);
     }
   });
+  for (Index j = 0; moments && j < count; ++j) {
+    moments[j] = {};
+    for (Index strip = 0; strip < strips; ++strip) add(partial[j * strips + strip], moments[j]);
+  }
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

@@ -15,7 +15,9 @@ class Camera {
   // The spectra are normalised: an inverse transform with no scaling gives the wave.
   void intensities(const Field& spectrum, const Exposure* exposures, Stack out);
   void misfit(const Field& spectrum, const Exposure* exposures, ConstStack measured, Loss loss,
-              double* losses, const Field& cotangent);
+              double* losses);
+  // After misfit: the gradient of its losses by the spectrum. `moments` may be null.
+  void pull_back(const Field& spectrum, const Field& cotangent, LensMoments* moments) const;
 
  private:
   // What one exposure multiplies the spectrum by, apart from the fixed response.
@@ -29,8 +31,13 @@ class Camera {
   void aim(const Exposure* exposures);
   template <class Body>
   void for_transfer(const Shot& shot, Index strip, const Body& body) const;
+  Wave damped_ray(const Shot& shot, Index strip, Index ky) const;
   void expose(const Field& spectrum);
   void develop(const Shot& shot, Index strip, Wave* line) const;
+  void undevelop(const Shot& shot, Index strip, Wave* line) const;
+  void blur() const;
+  void record(const Shot& shot) const;
+  void unrecord(const Shot& shot) const;
 
   WaveGrid grid_;
   Index field_ny_, field_nx_;
@@ -41,6 +48,8 @@ class Camera {
   std::vector<Index> fold_y_, fold_x_;
   std::vector<float> qy_, qx_;
   Field response_, rays_;
+  // Empty for a sharp detector: its modulation, one shot's wave, and what is being blurred.
+  Field modulation_, arrived_, blurred_;
   std::vector<Shot> shots_;
   Lines lines_, staging_;
 };

@@ -67,6 +67,35 @@ class Propagator {
   Table tables_[2];
 };
 
+// The transmission function along one strip of one slice.
+template <bool Absorbs>
+class Transmission {
+ public:
+  Transmission(const Specimen& specimen, Index m, Index y, float* staging, float* more_staging)
+      : scale_(specimen.scale),
+        absorption_(specimen.absorption),
+        slice_(read_strip(specimen.slices, m, y, staging)) {
+    if (specimen.attenuation) {
+      attenuation_ = read_strip(specimen.slices.over(specimen.attenuation), m, y, more_staging);
+    }
+  }
+
+  PCAET_INLINE Wave at(Index x) const {
+    const Vec phase = scale_ * slice_.get(x);
+    Wave value;
+    sincos(phase, value.i, value.r);
+    if constexpr (Absorbs) {
+      value *=
+          exp(-absorption_ * phase - (attenuation_.data ? scale_ * attenuation_.get(x) : Vec{}));
+    }
+    return value;
+  }
+
+ private:
+  float scale_, absorption_;
+  Strip<const float> slice_, attenuation_{};
+};
+
 class Plan final : public Multislice {
  public:
   Plan(const WaveGrid& grid, const Lens* lens, int threads)
@@ -80,7 +109,8 @@ class Plan final : public Multislice {
         cotangent_(grid.kept_slices || lens ? nx_ : 0, ny_),
         kept_(grid.kept_slices * wave_.strips() * nx_),
         propagator_(grid),
-        lines_(threads_, greater(ny_, nx_)) {
+        lines_(threads_, greater(ny_, nx_)),
+        staging_(threads_, 2 * nx_) {
     if (lens) camera_.emplace(grid, *lens, threads_);
   }
 
@@ -97,7 +127,8 @@ class Plan final : public Multislice {
         } else {
           std::fill_n(row, nx_, Wave{splat(1.0f), Vec{}});
         }
-        transmit(specimen, m, s, keep, worker);
+        (specimen.absorbs() ? transmit<true>(specimen, m, s, keep, worker)
+                            : transmit<false>(specimen, m, s, keep, worker));
         fft_x_.forward(row);
       });
       parallel_for(threads_, spectrum_.strips(), [&](Index s, int worker) {
@@ -136,11 +167,13 @@ class Plan final : public Multislice {
     });
   }
 
-  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses) override {
-    camera_->misfit(spectrum_, exposures, measured, loss, losses, cotangent_);
+  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
+              LensMoments* moments) override {
+    camera_->misfit(spectrum_, exposures, measured, loss, losses);
+    camera_->pull_back(spectrum_, cotangent_, moments);
   }
 
-  void backward(const Specimen& specimen, Stack gradient) override {
+  void backward(const Specimen& specimen, const Gradients& gradients) override {
     for (Index m = specimen.slices.nz - 1; m >= 0; --m) {
       const bool last = m + 1 == specimen.slices.nz;
       parallel_for(threads_, spectrum_.strips(), [&](Index s, int worker) {
@@ -153,10 +186,15 @@ class Plan final : public Multislice {
         leave_columns(line, s);
       });
       parallel_for(threads_, wave_.strips(), [&](Index s, int worker) {
-        if (s * kWidth >= gradient.ny) return pass_vacuum(s);
+        if (s * kWidth >= specimen.slices.ny) return pass_vacuum(s);
         fft_x_.inverse(wave_.strip(s));
-        transmit_back(specimen, m, s, gradient, worker);
-        if (m > 0) fft_x_.forward(wave_.strip(s));
+        (specimen.absorbs() ? transmit_back<true>(specimen, m, s, gradients, worker)
+                            : transmit_back<false>(specimen, m, s, gradients, worker));
+        if (m > 0) {
+          fft_x_.forward(wave_.strip(s));
+        } else if (gradients.incident) {
+          wave_.write(s, gradients.incident, ny_, nx_);
+        }
       });
     }
   }
@@ -181,36 +219,47 @@ class Plan final : public Multislice {
     }
   }
 
+  // Room for the k-th of four strips of plain stacks.
+  float* staging(int worker, int k) const { return staging_.floats(worker) + k * nx_ * kWidth; }
+
+  template <bool Absorbs>
   void transmit(const Specimen& specimen, Index m, Index s, bool keep, int worker) const {
-    const ConstStack slices = specimen.slices;
-    if (s * kWidth >= slices.ny) return;
-    const auto slice = read_strip(slices, m, s * kWidth, lines_.floats(worker));
-    const float scale = specimen.scale;
+    if (s * kWidth >= specimen.slices.ny) return;
+    const Transmission<Absorbs> transmission(specimen, m, s * kWidth, staging(worker, 0),
+                                             staging(worker, 1));
     Wave *row = wave_.strip(s), *copy = keep ? kept(m, s) : nullptr;
-    for (Index x = 0; x < slices.nx; ++x) {
-      Wave transmission;
-      sincos(scale * slice.get(x), transmission.i, transmission.r);
-      const Wave value = row[x] * transmission;
+    for (Index x = 0, nx = specimen.slices.nx; x < nx; ++x) {
+      const Wave value = row[x] * transmission.at(x);
       row[x] = value;
       if (copy) copy[x] = value;
     }
   }
 
-  void transmit_back(const Specimen& specimen, Index m, Index s, Stack gradient, int worker) const {
-    float* staging = lines_.floats(worker);
-    const auto slice = read_strip(specimen.slices, m, s * kWidth, staging);
-    const float scale = specimen.scale;
-    const Vec factor = first_lanes(gradient.ny - s * kWidth) ? splat(scale) : Vec{};
+  template <bool Absorbs>
+  void transmit_back(const Specimen& specimen, Index m, Index s, const Gradients& gradients,
+                     int worker) const {
+    const Index y = s * kWidth, nx = specimen.slices.nx;
+    const Transmission<Absorbs> transmission(specimen, m, y, staging(worker, 0),
+                                             staging(worker, 1));
+    const Vec factor = first_lanes(specimen.slices.ny - y) ? splat(specimen.scale) : Vec{};
+    const float absorption = specimen.absorption;
+    const bool add = gradients.accumulate;
     Wave* row = wave_.strip(s);
     const Wave* transmitted = kept(m, s);
-    write_strip(gradient, m, s * kWidth, staging, [&](Strip<float> out) {
-      for (Index x = 0; x < gradient.nx; ++x) {
-        Wave transmission;
-        sincos(scale * slice.get(x), transmission.i, transmission.r);
-        const Wave value = row[x];
-        out.set(x, factor * times_conjugate(value, transmitted[x]).i);
-        row[x] = times_conjugate(value, transmission);
-      }
+    const auto write = [&](Stack stack, float* room, const auto& gradient) {
+      if (add) read_strip(stack, m, y, room);
+      write_strip(stack, m, y, room, [&](Strip<float> out) {
+        for (Index x = 0; x < nx; ++x) out.set(x, add ? out.get(x) + gradient(x) : gradient(x));
+      });
+    };
+    if (Absorbs && gradients.attenuation) {
+      write(gradients.slices.over(gradients.attenuation), staging(worker, 3),
+            [&](Index x) { return -factor * times_conjugate(row[x], transmitted[x]).r; });
+    }
+    write(gradients.slices, staging(worker, 2), [&](Index x) {
+      const Wave product = times_conjugate(row[x], transmitted[x]);
+      row[x] = times_conjugate(row[x], transmission.at(x));
+      return factor * (Absorbs ? product.i - absorption * product.r : product.i);
     });
   }
 
@@ -220,7 +269,7 @@ class Plan final : public Multislice {
   Field wave_, spectrum_, cotangent_;
   Buffer<Wave> kept_;  // the wave just after each slice
   Propagator propagator_;
-  Lines lines_;
+  Lines lines_, staging_;
   std::optional<Camera> camera_;
 };
 

@@ -104,9 +104,9 @@ PCAET_INLINE void sincos(Vec x, Vec& sine, Vec& cosine) {
   cosine = Vec(IntVec(even * s + 1.0f) ^ sign);
 }
 
-// exp(x) for x <= 0.
-PCAET_INLINE Vec exp_negative(Vec x) {
-  x = max(x, splat(-87.0f));
+// exp(x), held within the normal floats.
+PCAET_INLINE Vec exp(Vec x) {
+  x = min(max(x, splat(-87.0f)), splat(87.0f));
   const Vec rounded = x * 1.44269504f + kRounder, power = rounded - kRounder;
   const Vec r = x - power * 0.693359375f + power * 2.12194440e-4f;
   Vec series = splat(1.0f);

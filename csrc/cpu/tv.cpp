@@ -6,6 +6,7 @@
 // once. Threads take bands of y, widened by one row per iteration so that they never meet; rows
 // computed twice come out the same.
 #include <algorithm>
+#include <atomic>
 
 #include "common/momentum.hpp"
 #include "cpu/buffer.hpp"
@@ -47,10 +48,12 @@ class Band {
     std::fill_n(zeros_, row_size_, 0.0f);
   }
 
-  // Iteration k (from 1) is at plane front - k; "iteration 0" reads the input.
-  void run() {
+  // Iteration k (from 1) is at plane front - k; "iteration 0" reads the input. It goes on for as
+  // long as wanted() says so.
+  template <class Wanted>
+  void run(const Wanted& wanted) {
     const Index nz = problem_.in.nz;
-    for (Index front = 0; front < nz + iterations_; front += kAdvance) {
+    for (Index front = 0; front < nz + iterations_ && wanted(); front += kAdvance) {
       const Index last = front + kAdvance;
       for (Index wave = held_.begin; wave < held_.end + iterations_; ++wave) {
         if (wave < held_.end && wave % kWidth == 0) {
@@ -160,9 +163,18 @@ void Kernels::prox_tv(ConstStack in, float weight, Index iterations, bool nonneg
                         dual_momenta(iterations)};
   // A band narrower than its two margins would cost more than it saves.
   const Index bands = greater(lesser(threads_, in.ny / (2 * round_up(iterations, kLanes))), 1);
-  parallel_for(threads_, bands, [&](Index band, int) {
+  std::atomic<bool> abandoned{false};
+  parallel_for(threads_, bands, [&](Index band, int worker) {
     const auto edge = [&](Index b) { return lesser(in.blocks() * b / bands * kLanes, in.ny); };
-    Band(problem, {edge(band), edge(band + 1)}).run();
+    try {
+      Band(problem, {edge(band), edge(band + 1)}).run([&] {
+        if (worker == 0 && poll) poll();
+        return !abandoned;
+      });
+    } catch (...) {
+      abandoned = true;
+      throw;
+    }
   });
 }
 

@@ -3,6 +3,7 @@
 from . import ops, reference
 from ._checks import InputError
 from ._version import __version__
+from .alignment.result import Alignment
 from .atoms.refinement.fitting import refine
 from .atoms.scoring import Score, compare
 from .atoms.tracing import trace
@@ -23,6 +24,7 @@ from .solver.reconstruction import reconstruct
 from .solver.result import Iteration, Reconstruction
 
 __all__ = [
+    "Alignment",
     "InputError",
     "Iteration",
     "Microscope",

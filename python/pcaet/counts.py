@@ -115,8 +115,8 @@ def _survey(where: str, series: TiltSeries) -> tuple[float, float]:
     level = float(np.mean(levels))
     if level <= 0 or np.mean(negative) > _MOST_NEGATIVE:
         raise InputError(
-            f"{where}: the images' mean is {level:g}, and {np.mean(negative):.0%} of the pixels are "
-            "negative; they must be counts or intensities, with no background subtracted"
+            f"{where}: the images' mean is {level:g}, and {np.mean(negative):.0%} of the pixels "
+            "are negative; they must be counts or intensities, with no background subtracted"
         )
     # The median ignores Bragg peaks.
     return level, float(np.median(powers) / np.log(2)) if powers else 0.0

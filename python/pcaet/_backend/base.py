@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .. import _memory
+
 #: A C-contiguous array in a back end's memory. Only reshaping and slicing of the first axis are
 #: asked of it; all arithmetic goes through the kernels.
 Array: TypeAlias = Any
 
 LANES = 16
+
+
+def packed_size(shape: tuple[int, ...]) -> int:
+    """The floats in a packed stack of a shape ``(z, y, x)``."""
+    nz, ny, nx = shape
+    return -(-ny // LANES) * nz * nx * LANES
 
 
 class Packed(NamedTuple):
@@ -26,10 +33,16 @@ class Packed(NamedTuple):
     def shape(self) -> tuple[int, int, int]:
         return self.data.shape[1], self.ny, self.data.shape[2]
 
+    @staticmethod
+    def within(memory: Array, shape: tuple[int, ...], start: int = 0) -> Packed:
+        """A stack on an array's floats from `start` on, with undefined contents."""
+        nz, ny, nx = shape
+        floats = memory.reshape(-1)[start : start + packed_size(shape)]
+        return Packed(floats.reshape(-(-ny // LANES), nz, nx, LANES), ny)
+
     def with_planes(self, count: int) -> Packed:
         """The same memory as a stack of fewer planes, with undefined contents."""
-        shape = (self.data.shape[0], count, *self.data.shape[2:])
-        return Packed(self.data.reshape(-1)[: math.prod(shape)].reshape(shape), self.ny)
+        return Packed.within(self.data, (count, *self.shape[1:]))
 
 
 class Backend(ABC):
@@ -62,6 +75,10 @@ class Backend(ABC):
     @abstractmethod
     def synchronize(self) -> None:
         """Wait for all work that has been started."""
+
+    def require(self, where: str, size: float, what: str, cure: str) -> None:
+        """Refuse `what` if the device lacks its `size` in bytes."""
+        _memory.require(where, size, what, cure)
 
     def stack(self, shape: tuple[int, ...]) -> Packed:
         """An uninitialised packed stack."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import keyword
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,8 +14,9 @@ import click
 from .._checks import InputError
 from .._version import __version__
 
-# Each is defined, under its own name, in the module of that name.
+# Each is defined, under its own name, in the module of that name; a keyword gets a final "_".
 _COMMANDS = (
+    "import",
     "run",
     "demo",
     "reconstruct",
@@ -37,9 +39,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = getattr(
-            importlib.import_module(f"{__name__}.{cmd_name}"), cmd_name
-        )
+        name = cmd_name + "_" * keyword.iskeyword(cmd_name)
+        command: click.Command = getattr(importlib.import_module(f"{__name__}.{name}"), name)
         return command
 
 

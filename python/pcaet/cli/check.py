@@ -88,7 +88,7 @@ def _poisson_loss(backend: Backend) -> tuple[Any, Any]:
     plan = imaging_plan(backend, _MICROSCOPE, _WAVE_SHAPE[1:], _STEPS["pixel_size"], **sizes)
     slices, found = backend.pack(phases), backend.empty((2,), np.float64)
     plan.forward(slices, 1.0, spacing, None, True)
-    exposures = np.array([(defocus, 0, 0) for defocus in _LENS["defocus"]])
+    exposures = np.array([(defocus, 0, 0, 1) for defocus in _LENS["defocus"]])
     plan.misfit(exposures, backend.pack(measured), True, found)
     plan.backward(slices, 1.0, spacing, slices)
     return (found, slices), (losses, gradient)

@@ -9,6 +9,7 @@ import click
 
 from .. import io
 from ..atoms import tracing
+from ..io.volume import open_volume
 from . import _options
 
 if TYPE_CHECKING:
@@ -33,6 +34,9 @@ def store(atoms: Atoms, output: Path, quiet: bool) -> None:
 @click.option("--voxel-size", type=float, help="In Å; overrides the file's.")
 @click.option("--variable", help="Which array of a .mat file to read.")
 @_options.tracer
+@click.option(
+    "--slab", type=int, help="Planes of z to read at a time.  [default: all, if they fit in memory]"
+)
 @_options.threads
 @_options.quiet
 def trace(
@@ -46,5 +50,6 @@ def trace(
     """Find the atoms and their species in a volume (.h5, .mrc, .npy or .mat)."""
     io.check_atoms_suffix("trace", output)
     io.check_output("trace", output, [volume])
-    potential, voxel_size = io.load_volume(volume, voxel_size=voxel_size, variable=variable)
-    store(tracing.trace(potential, voxel_size, **options), output, quiet)
+    with open_volume(volume, voxel_size=voxel_size, variable=variable) as (potential, size):
+        atoms = tracing.trace(potential, size, **options)
+    store(atoms, output, quiet)

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import optics, scattering
+from .. import geometry, optics, scattering
 from .._backend import Array, Backend, Packed
+from .._backend.base import packed_size
+from ..geometry import NOD, ROLL, TILT
+from ..ops import orientation
 from ..ops.deposit import SliceGrid
-from ..ops.imaging import centred_exposures, imaging_plan
+from ..ops.imaging import POISSON, imaging_plan
 from ..ops.rotation import TAPS
-from ..optics import Microscope
-from .grids import centred_spacing, guard_band, tilt_matrices, wave_size
+from .grids import centred_spacing, guard_band, plan_bytes, wave_size
+from .views import Views
+
+# Å by which `add_back` may misplace a point, to save the passes for a small nod or roll.
+_ROUGHLY = 0.15
 
 
 def extents(positions: NDArray[np.float64], rotations: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -33,40 +41,38 @@ class AtomModel:
         Pixels of the wave for each of the detector's, along an axis.
     thickness
         Between the slices, in Å.
-    shifts
-        ``[tilt, defocus, (x, y)]``: how far each image's content has moved, in Å.
     keep
         Whether gradients will be wanted.
+    besides
+        The bytes that the caller will need too, given the shape of the slices.
     """
 
     def __init__(
         self,
+        where: str,
         backend: Backend,
-        microscope: Microscope,
-        pixel_size: float,
-        tilt_angles: NDArray[np.float64],
-        defocus: NDArray[np.float64],
-        image_shape: tuple[int, ...],
+        views: Views,
         positions: NDArray[np.float64],
         *,
         oversampling: Fraction,
         thickness: float,
         margin: float = 0.0,
-        shifts: NDArray[np.float64] | None = None,
         keep: bool = True,
+        besides: Callable[[tuple[int, ...]], float] = lambda shape: 0,
     ) -> None:
-        self.backend, self.image_shape = backend, image_shape
-        self._angles, self.rotations = tilt_angles, tilt_matrices(tilt_angles)
+        self.backend, self.views = backend, views
+        pixel_size, image_shape = views.pixel_size, views.image_shape
         self.sampling, self._thickness = pixel_size / oversampling, thickness
         self.basis = scattering.basis(self.sampling)
         self._profiles = backend.asarray(self.basis.profiles)
-        self._scale = optics.interaction(microscope.energy)
+        self._scale = optics.interaction(views.microscope.energy)
+        self._chain = orientation.Chain(backend, TAPS["sinc"])
 
-        reach = extents(positions, self.rotations) + margin
+        reach = extents(positions, geometry.rotations(views.angles)) + margin
         # An odd count keeps one slice on the tilt axis.
-        self._counts = 2 * np.ceil(reach[:, 2] / thickness).astype(int) + 1
-        guard = guard_band(microscope, defocus, 2 * reach[:, 2].max(), self.sampling)
-        guard += 0 if shifts is None else np.abs(shifts).max()
+        self._counts = [2 * math.ceil(half / thickness) + 1 for half in reach[:, 2]]
+        guard = guard_band(views.microscope, views.defocus, 2 * reach[:, 2].max(), self.sampling)
+        guard += np.abs(views.shifts).max()
         tail = self.basis.profiles.shape[2] / 2 * self.sampling
         spans = [  # in the detector's pixels; atoms beyond the guard band reach no image
             min(2 * (half + tail) / pixel_size, size + 2 * guard / pixel_size)
@@ -81,29 +87,49 @@ class AtomModel:
             )
             for span, size in zip(spans, image_shape, strict=True)
         )
-        shape = tuple(math.ceil(span * oversampling) for span in spans)
-        self.slice_shape = (int(self._counts.max()), *shape)
+        #: The points at which the detector samples the wave's period.
+        self.field_shape = tuple(int(size / oversampling) for size in self.wave_shape)
+        self.slice_shape = (max(self._counts), *(math.ceil(span * oversampling) for span in spans))
+        self._kept = self.slice_shape[0] if keep else 0
+        #: The peak memory in bytes, with the caller's.
+        self.peak = (
+            4 * packed_size(self.slice_shape)
+            + plan_bytes(self.wave_shape, self._kept, views.defocus.shape[1])
+            + besides(self.slice_shape)
+        )
+        backend.require(
+            where,
+            self.peak,
+            f"a model of {self.slice_shape[0]} slices on a wave of "
+            f"{self.wave_shape[0]} × {self.wave_shape[1]} points",
+            "use fewer atoms or smaller images, and check that lengths are in Å",
+        )
         self._slices = backend.stack(self.slice_shape)
-        self._exposures = centred_exposures(
-            defocus, shape, self.sampling, image_shape, pixel_size, shifts
-        )
-        self._plan = imaging_plan(
-            backend,
-            microscope,
-            self.wave_shape,
-            self.sampling,
-            exposures=defocus.shape[1],
-            kept_slices=int(self._counts.max()) if keep else 0,
-            field_shape=tuple(int(size / oversampling) for size in self.wave_shape),
-        )
+        self._plan: Any = None
+        self.aim(views)
+
+    def aim(self, views: Views) -> None:
+        """Take the images in a slightly different way."""
+        if self._plan is None or views.microscope != self.views.microscope:
+            self._plan = None  # frees the old workspace first
+            self._plan = imaging_plan(
+                self.backend,
+                views.microscope,
+                self.wave_shape,
+                self.sampling,
+                exposures=views.defocus.shape[1],
+                kept_slices=self._kept,
+                field_shape=self.field_shape,
+            )
+        self.views, self.rotations = views, geometry.rotations(views.angles)
 
     def intensities(
         self, positions: NDArray[np.float64], coefficients: Array, tilt: int
     ) -> NDArray[np.float32]:
         """The images ``[defocus, y, x]`` of one tilt, on the host."""
         self._illuminate(positions, coefficients, tilt, keep=False)
-        images = self.backend.empty((self._exposures.shape[1], *self.image_shape))
-        self._plan.intensities(self._exposures[tilt], images)
+        images = self.backend.empty((self.views.defocus.shape[1], *self.views.image_shape))
+        self._plan.intensities(self._exposures(tilt), images)
         return self.backend.to_host(images)
 
     def gradient(
@@ -113,11 +139,12 @@ class AtomModel:
         tilt: int,
         measured: Packed,
         losses: Array,
+        moments: Array | None = None,
     ) -> Packed:
-        """Write each image's Poisson loss, and return the gradient by the slices."""
+        """Write each image's Poisson loss and lens moments; return the gradient by the slices."""
         slices, spacing = self._illuminate(positions, coefficients, tilt, keep=True)
-        self._plan.misfit(self._exposures[tilt], measured, True, losses)
-        self._plan.backward(slices, self._scale, spacing, slices)
+        self._plan.misfit(self._exposures(tilt), measured, POISSON, losses, moments)
+        self._plan.backward(slices, self._scale, spacing, slices, self.views.absorption)
         return slices
 
     def pull_back(
@@ -135,9 +162,18 @@ class AtomModel:
 
     def add_back(self, slices: Packed, tilt: int, scale: float, volume: Packed) -> None:
         """Smear `scale` times a tilt's slices through a volume of the wave's sampling."""
-        factor = round(self._thickness / self.sampling)
-        projection = self._angles[tilt], TAPS["sinc"], slices.shape[0] * factor, factor, math.inf
-        self.backend.kernels.project_adjoint(slices, *projection, scale, True, volume)
+        factor, angles = round(self._thickness / self.sampling), self.views.angles[tilt]
+        reach = max(volume.shape) * self.sampling / 2
+        nod, roll = (a * (abs(math.radians(a)) * reach > _ROUGHLY) for a in angles[[NOD, ROLL]])
+        count, height, width = slices.shape
+        upright = (count, height if nod else volume.ny, volume.shape[2] if roll else width)
+        steps = orientation.tilt_steps(volume.shape, angles[TILT], nod, upright, factor, math.inf)
+        if roll or upright != slices.shape:
+            steps += orientation.roll_steps(upright, roll, slices.shape)
+        self._chain.adjoint(steps, slices, volume, add=scale)
+
+    def _exposures(self, tilt: int) -> NDArray[np.float64]:
+        return self.views.exposures(tilt, self.slice_shape[1:], self.sampling)
 
     def _place(
         self, positions: NDArray[np.float64], tilt: int, slices: Packed
@@ -149,9 +185,9 @@ class AtomModel:
     def _illuminate(
         self, positions: NDArray[np.float64], coefficients: Array, tilt: int, *, keep: bool
     ) -> tuple[Packed, NDArray[np.float64]]:
-        count = int(self._counts[tilt])
+        count = self._counts[tilt]
         slices, spacing = self._slices.with_planes(count), centred_spacing(count, self._thickness)
         indices = self._place(positions, tilt, slices)[1]
         self.backend.kernels.deposit(indices, coefficients, self._profiles, slices)
-        self._plan.forward(slices, self._scale, spacing, None, keep)
+        self._plan.forward(slices, self._scale, spacing, None, keep, self.views.absorption)
         return slices, spacing

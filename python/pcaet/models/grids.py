@@ -47,8 +47,6 @@ def centred_spacing(count: int, thickness: float) -> NDArray[np.float64]:
     return spacing
 
 
-def tilt_matrices(tilt_angles: NDArray[np.float64]) -> NDArray[np.float64]:
-    """``[tilt, 3, 3]``: what each tilt does to a position (x, y, z)."""
-    cos, sin = np.cos(np.radians(tilt_angles)), np.sin(np.radians(tilt_angles))
-    zero, one = np.zeros_like(cos), np.ones_like(cos)
-    return np.array([[cos, zero, sin], [zero, one, zero], [-sin, zero, cos]]).transpose(2, 0, 1)
+def plan_bytes(wave_shape: tuple[int, ...], kept_slices: int, exposures: int) -> int:
+    """An imaging plan's memory: complex images for its slices, exposures, tables and set-up."""
+    return 8 * math.prod(wave_shape) * (kept_slices + exposures + 12)

@@ -2,116 +2,108 @@
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import optics
 from .._backend import Array, Backend, Packed
-from ..ops.imaging import centred_exposures, imaging_plan
+from ..geometry import ROLL
+from ..ops import orientation
+from ..ops.imaging import AMPLITUDE, imaging_plan
+from ..ops.orientation import Step
 from ..ops.rotation import TAPS
-from ..optics import Microscope
-from .grids import centred_spacing, guard_band, wave_size
+from .grids import centred_spacing
+from .views import Views
+from .voxel_grid import VoxelGrid
 
 
 class VoxelModel:
     """Rotation, binning, multislice and the lens, with their workspace.
 
-    Parameters
-    ----------
-    shape
-        Of the volume.
-    radius
-        Voxels farther than this from the tilt axis are taken as empty.
-    shifts
-        ``[tilt, defocus, (x, y)]``: how far each image's content has moved, in Å.
-    keep
-        Whether gradients will be wanted.
+    `keep` says whether gradients will be wanted.
     """
 
-    def __init__(
-        self,
-        backend: Backend,
-        microscope: Microscope,
-        pixel_size: float,
-        tilt_angles: NDArray[np.float64],
-        defocus: NDArray[np.float64],
-        image_shape: tuple[int, ...],
-        shape: tuple[int, ...],
-        *,
-        binning: int,
-        radius: float,
-        shifts: NDArray[np.float64] | None = None,
-        keep: bool = True,
-    ) -> None:
-        nz, ny, nx = shape
-        self.backend, self.image_shape = backend, image_shape
-        self.tilt_angles, self._pixel_size = tilt_angles, pixel_size
-        self.binning, self.radius = binning, radius
-        #: Radians of phase for each volt of a voxel.
-        self.scale = optics.interaction(microscope.energy) * pixel_size
+    def __init__(self, backend: Backend, grid: VoxelGrid, *, keep: bool = True) -> None:
+        self.backend, self.grid, self.views = backend, grid, grid.views
+        self._kept = grid.slice_shape[0] if keep else 0
+        self._chain = orientation.Chain(backend, TAPS["sinc"])
+        self._rolled = backend.stack(grid.slice_shape) if grid.rolling else None
+        self._by_rolled: Packed | None = None
+        self._plan: Any = None
+        self.aim(grid.views)
 
-        # The rotated grid holds all of the support, at every tilt.
-        cos, sin = (np.abs(f(np.radians(tilt_angles))) for f in (np.cos, np.sin))
-        depths = np.minimum(nz * cos + nx * sin, 2 * radius)
-        width = math.ceil(np.minimum(nx * cos + nz * sin, 2 * radius).max() - 1e-6)
-        self._counts = np.ceil(depths / binning - 1e-6).astype(int)
-        #: The longest path through the support, in voxels.
-        self.depth = float(depths.max())
-        spread = guard_band(microscope, defocus, self.depth * pixel_size, pixel_size)
-        spread += 0 if shifts is None else np.abs(shifts).max()
-        self.guard = math.ceil(spread / pixel_size)
-        width = min(width, max(image_shape[1] + 2 * self.guard, nx))  # the rest reaches no pixel
-        width += (width - nx) % 2
+    def aim(self, views: Views) -> None:
+        """Take the images in a slightly different way. The grid must be loose."""
+        if self._plan is None or views.microscope != self.views.microscope:
+            self._plan = None  # frees the old workspace first
+            self._plan = imaging_plan(
+                self.backend,
+                views.microscope,
+                self.grid.wave_shape,
+                views.pixel_size,
+                exposures=views.defocus.shape[1],
+                kept_slices=self._kept,
+            )
+        self.views = views
 
-        self.slice_shape = (int(self._counts.max()), ny, width)
-        self.wave_shape = tuple(
-            wave_size(outer, inner, self.guard)
-            for outer, inner in zip((ny, width), image_shape, strict=True)
-        )
-        self._exposures = centred_exposures(
-            defocus, (ny, width), pixel_size, image_shape, pixel_size, shifts
-        )
-        self._plan = imaging_plan(
-            backend,
-            microscope,
-            self.wave_shape,
-            pixel_size,
-            exposures=defocus.shape[1],
-            kept_slices=self.slice_shape[0] if keep else 0,
-        )
-
-    def intensities(self, volume: Packed, tilt: int, workspace: Packed) -> NDArray[np.float32]:
-        """The images ``[defocus, y, x]`` of one tilt, on the host."""
-        slices = self._project(volume, tilt, workspace)
-        self._plan.forward(slices, self.scale, self._spacing(tilt), None, False)
-        images = self.backend.empty((self._exposures.shape[1], *self.image_shape))
-        self._plan.intensities(self._exposures[tilt], images)
-        return self.backend.to_host(images)
-
-    def gradient(
-        self, volume: Packed, tilt: int, amplitudes: Packed, losses: Array, workspace: Packed
-    ) -> Packed:
-        """Write each image's loss, and return the gradient by the slices, in `workspace`."""
-        slices, spacing = self._project(volume, tilt, workspace), self._spacing(tilt)
-        self._plan.forward(slices, self.scale, spacing, None, True)
-        self._plan.misfit(self._exposures[tilt], amplitudes, False, losses)
-        self._plan.backward(slices, self.scale, spacing, slices)
+    def project(self, volume: Packed, tilt: int, workspace: Packed) -> Packed:
+        """The upright slices of the volume, or of some of its rows, in `workspace`."""
+        slices = Packed.within(workspace.data, self.grid.upright(tilt, volume.ny))
+        if volume.ny:
+            steps = self.grid.tilt_steps(tilt, self.views.angles[tilt], volume.ny)
+            self._chain.forward(steps, volume, slices)
         return slices
 
     def add_back(self, slices: Packed, tilt: int, factor: float, volume: Packed) -> None:
-        """Add `factor` times the transposed projection of `slices` to the volume."""
-        self.backend.kernels.project_adjoint(slices, *self._projection(tilt), factor, True, volume)
+        """Add `factor` times the transpose of `project` to the volume."""
+        if volume.ny:
+            steps = self.grid.tilt_steps(tilt, self.views.angles[tilt], volume.ny)
+            self._chain.adjoint(steps, slices, volume, add=factor)
 
-    def _projection(self, tilt: int) -> tuple[float, int, int, int, float]:
-        depth = int(self._counts[tilt]) * self.binning
-        return self.tilt_angles[tilt], TAPS["sinc"], depth, self.binning, self.radius
+    def intensities(self, volume: Packed, tilt: int, workspace: Packed) -> NDArray[np.float32]:
+        """The images ``[defocus, y, x]`` of one tilt, on the host."""
+        _, _, exposures = self._illuminate(self.project(volume, tilt, workspace), tilt, False)
+        images = self.backend.empty((len(exposures), *self.views.image_shape))
+        self._plan.intensities(exposures, images)
+        return self.backend.to_host(images)
 
-    def _project(self, volume: Packed, tilt: int, workspace: Packed) -> Packed:
-        slices = workspace.with_planes(int(self._counts[tilt]))
-        self.backend.kernels.project(volume, *self._projection(tilt), slices)
-        return slices
+    def gradient(
+        self,
+        upright: Packed,
+        tilt: int,
+        amplitudes: Packed,
+        losses: Array,
+        moments: tuple[Array, Array] | None = None,
+    ) -> None:
+        """Write each image's loss, and replace upright slices by the gradient by them.
 
-    def _spacing(self, tilt: int) -> NDArray[np.float64]:
-        return centred_spacing(int(self._counts[tilt]), self.binning * self._pixel_size)
+        `moments` takes the lens moments and the plane moments, and needs a loose grid.
+        """
+        slices, spacing, exposures = self._illuminate(upright, tilt, True)
+        lens, planes = moments or (None, None)
+        self._plan.misfit(exposures, amplitudes, AMPLITUDE, losses, lens)
+        out = slices
+        if planes is not None:
+            self._by_rolled = self._by_rolled or self.backend.stack(self.grid.slice_shape)
+            out = self._by_rolled.with_planes(len(spacing))
+        self._plan.backward(slices, self.grid.scale, spacing, out, self.views.absorption)
+        if planes is not None:
+            self.backend.kernels.plane_moments(slices, out, planes[: len(spacing)])
+        if slices is not upright:
+            self._chain.adjoint(self._roll(upright, tilt, slices), out, upright)
+
+    def _roll(self, upright: Packed, tilt: int, out: Packed) -> list[Step]:
+        return orientation.roll_steps(upright.shape, self.views.angles[tilt, ROLL], out.shape)
+
+    def _illuminate(
+        self, upright: Packed, tilt: int, keep: bool
+    ) -> tuple[Packed, NDArray[np.float64], NDArray[np.float64]]:
+        """Send the wave through; return the final slices, their spacing and the exposures."""
+        views, slices = self.views, upright
+        if self._rolled is not None:
+            slices = self._rolled.with_planes(upright.shape[0])
+            self._chain.forward(self._roll(upright, tilt, slices), upright, slices)
+        spacing = centred_spacing(slices.shape[0], self.grid.binning * views.pixel_size)
+        self._plan.forward(slices, self.grid.scale, spacing, None, keep, views.absorption)
+        return slices, spacing, views.exposures(tilt, slices.shape[1:], views.pixel_size)

@@ -18,6 +18,12 @@ from .propagation import checked_spacing
 # pocketfft's fastest passes. Up to four cost a pixel about the same; each one more adds this part.
 _RADICES, _EXTRA_PASS = (8, 4, 2, 3, 5, 7), 0.3
 
+# No machine holds a larger wave, and the search would only delay saying so.
+_LARGEST = 1 << 16
+
+#: The kernels' losses, as ``csrc/common/wave.hpp`` numbers them.
+AMPLITUDE, POISSON, LINEAR = range(3)
+
 
 def fast_size(least: int, multiple: int = 1) -> int:
     """The size of at least `least`, divisible by `multiple`, at which multislice is fastest."""
@@ -31,6 +37,8 @@ def fast_size(least: int, multiple: int = 1) -> int:
         return area * (1 + _EXTRA_PASS * max(passes - 4, 0))
 
     first = -(-least // multiple) * multiple
+    if first > _LARGEST:
+        return first
     return min(range(first, 2 * first + 1, multiple), key=cost)
 
 
@@ -50,12 +58,18 @@ def imaging_plan(
     """
     qy, qx = optics.frequencies(wave_shape, (sampling, sampling))
     chi, rays = optics.aberration_phase(microscope, qy, qx)
+    field, modulation = field_shape or wave_shape, None
+    if microscope.mtf is not None:
+        pixel_size = sampling * wave_shape[0] / field[0]
+        q = np.hypot(*optics.frequencies(field, (pixel_size, pixel_size)))
+        modulation = optics.modulation(microscope, q, pixel_size).astype(np.float32)
     lens = (
-        *(field_shape or wave_shape),
+        *field,
         exposures,
         (optics.passband(microscope, qy, qx) * np.exp(-1j * chi)).astype(np.complex64),
         rays.astype(np.complex64) if microscope.convergence else None,
         optics.ray_damping(microscope),
+        modulation,
     )
     wavelength = optics.wavelength(microscope.energy)
     return backend.kernels.multislice(
@@ -70,8 +84,9 @@ def centred_exposures(
     image_shape: tuple[int, ...],
     pixel_size: float,
     shifts: NDArray[np.float64] | None = None,
+    gains: NDArray[np.float64] | float = 1.0,
 ) -> NDArray[np.float64]:
-    """``[..., (defocus, shift y, shift x)]`` for images that share their centre with the slices.
+    """``[..., (defocus, shift y, shift x, gain)]`` for images that are centred on the slices.
 
     `shifts` ``[..., (x, y)]`` then moves each image's content, in Å.
     """
@@ -79,9 +94,9 @@ def centred_exposures(
         ((outer - 1) * sampling - (inner - 1) * pixel_size) / 2
         for outer, inner in zip(slice_shape, image_shape, strict=True)
     ]
-    exposures = np.stack(np.broadcast_arrays(defocus, *corner), axis=-1)
+    exposures = np.stack(np.broadcast_arrays(defocus, *corner, gains), axis=-1)
     if shifts is not None:
-        exposures[..., 1:] -= shifts[..., ::-1]
+        exposures[..., 1:3] -= shifts[..., ::-1]
     return exposures
 
 
@@ -172,6 +187,6 @@ def amplitude_loss(
         call, phases, microscope, pixel_size, steps, defocus, tuple(shape), True
     )
     losses, gradient = call.backend.empty((count,), np.float64), call.out(phases.shape)
-    plan.misfit(exposures, amplitudes, False, losses)
+    plan.misfit(exposures, amplitudes, AMPLITUDE, losses)
     plan.backward(phases, 1.0, steps, gradient)
     return float(call.backend.to_host(losses).sum()), gradient

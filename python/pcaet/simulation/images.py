@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _backend, _checks, optics, scattering
+from .. import _backend, _checks, _memory, geometry, optics, scattering
 from .._backend import Backend, Packed
 from .._blas import one_blas_thread
 from .._checks import InputError
 from .._progress import steps
 from ..models.atoms import AtomModel, extents
-from ..models.grids import guard_band, tilt_matrices
+from ..models.grids import guard_band
+from ..models.views import Views
+from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
 from ..optics import Microscope
 from ..series import TiltSeries, checked_geometry
@@ -123,6 +125,8 @@ def simulate(
     defocus_errors: ArrayLike | None = None,
     tilt_errors: ArrayLike | None = None,
     aberration_errors: Mapping[str, float] | None = None,
+    axis_error: float = 0.0,
+    absorption: float = 0.0,
     allow_outside: bool = False,
     device: str = "auto",
     threads: int | None = None,
@@ -135,7 +139,7 @@ def simulate(
     atoms
         With positions in Å from the centre of the images, through which the tilt axis runs. A cell
         is ignored.
-    tilt_angles, defocus, pixel_size, microscope
+    tilt_angles, defocus, pixel_size, microscope, absorption
         As for `TiltSeries`. The default angles are 60, from -90° by 3°.
     image_shape
         ``(y, x)``. The default holds the atoms at every tilt, and most of their fringes.
@@ -149,10 +153,10 @@ def simulate(
         ``"atoms"`` turns the atoms exactly and samples the wave `oversampling` times finer than
         the detector (by default to 0.17 Å or less), in slices `slice_thickness` Å apart.
         ``"voxels"`` is the paper's: a voxel potential through the solver's model, unbinned.
-    shifts, defocus_errors, tilt_errors, aberration_errors
+    shifts, defocus_errors, tilt_errors, aberration_errors, axis_error
         Imperfections that the images have but the series does not declare: the movement of each
-        image's content ``[tilt, defocus, (x, y)]`` in Å, and additions to the defoci, the angles
-        and the aberrations.
+        image's content ``[tilt, defocus, (x, y)]`` in Å; additions to the defoci, the tilts and
+        the aberrations; and a turn of the tilt axis from +y towards -x, in degrees.
     allow_outside
         Accept atoms beyond the edge of the images.
     device, threads, progress
@@ -171,7 +175,10 @@ def simulate(
     optics.check_microscope(where, microscope)
     backend = _backend.for_device(where, device, threads)
 
-    true_angles = angles + _errors("tilt_errors", tilt_errors, angles.shape)
+    absorption = _checks.fraction(where, "absorption", absorption)
+    true_angles = geometry.stage_angles(angles)
+    true_angles[:, geometry.TILT] += _errors("tilt_errors", tilt_errors, (len(angles),))
+    true_angles[:, geometry.ROLL] += _checks.number(where, "axis_error", axis_error)
     true_defoci = defoci + _errors("defocus_errors", defocus_errors, defoci.shape)
     moved = _errors("shifts", shifts, (*defoci.shape, 2))
     aberrations = dict(microscope.aberrations)
@@ -179,21 +186,26 @@ def simulate(
         aberrations[name] = aberrations.get(name, 0.0) + _checks.number(where, name, value)
     lens = dataclasses.replace(microscope, aberrations=aberrations)
 
-    reach = extents(positions, tilt_matrices(true_angles)).max(axis=0)
+    reach = extents(positions, geometry.rotations(true_angles)).max(axis=0)
     spread = guard_band(lens, true_defoci, 2 * reach[2], pixel_size)
     shape = _image_shape(image_shape, reach, spread, pixel_size, allow_outside)
-    setup = (backend, lens, pixel_size, true_angles, true_defoci, shape)
+    views = Views(
+        lens, pixel_size, shape, true_angles, true_defoci, moved, np.ones(defoci.shape), absorption
+    )
+    smaller = "use fewer or smaller images, and check that lengths are in Å"
+    _memory.require(where, 8 * defoci.size * math.prod(shape), "the series", smaller)
 
     expose: Callable[[int], NDArray[np.float32]]
     if _checks.choice(where, "protocol", protocol, PROTOCOLS) == "atoms":
         if oversampling is None:
             oversampling = max(math.ceil(pixel_size / _SAMPLING), 2)
         model = AtomModel(
-            *setup,
+            where,
+            backend,
+            views,
             positions,
             oversampling=Fraction(_checks.integer(where, "oversampling", oversampling)),
             thickness=_checks.number(where, "slice_thickness", slice_thickness, above=0),
-            shifts=moved,
             keep=False,
         )
         coefficients = backend.asarray(model.basis.coefficients(numbers, sigmas)[0])
@@ -202,16 +214,19 @@ def simulate(
         radius = np.hypot(positions[:, 0], positions[:, 2]).max()
         width, height = (2 * math.ceil((half + 6) / pixel_size) for half in (radius, reach[1]))
         size = (width + shape[1] % 2, height + shape[0] % 2, width + shape[1] % 2)
+        grid = VoxelGrid(views, size, 1, size[0] / 2)
+        peak = 8 * math.prod(size) + grid.workspace_bytes(keep=False)
+        backend.require(where, peak, "the voxel potential", "use fewer atoms or larger pixels")
         terms = scattering.basis(pixel_size).coefficients(numbers, sigmas)[0]
         volume = voxel_potential(backend, positions, terms, size, pixel_size)
-        voxels = VoxelModel(*setup, size, binning=1, radius=size[0] / 2, shifts=moved, keep=False)
-        workspace = backend.stack(voxels.slice_shape)
+        voxels = VoxelModel(backend, grid, keep=False)
+        workspace = backend.stack(grid.upright_shape)
         expose = lambda tilt: voxels.intensities(volume, tilt, workspace)  # noqa: E731
 
     images = np.empty((*defoci.shape, *shape), np.float32)
     for tilt in steps(len(angles), "simulate", progress):
-        images[tilt] = expose(tilt)
-    series = TiltSeries(images, angles, defoci, pixel_size, microscope)
+        images[tilt] = np.maximum(expose(tilt), 0)  # a detector's blur may ring
+    series = TiltSeries(images, angles, defoci, pixel_size, microscope, absorption=absorption)
     return series if dose is None else with_shot_noise(series, dose, rng)
 
 

@@ -85,9 +85,11 @@ class Descent:
         for start in range(0, len(order), method.batch):
             batch = order[start : start + method.batch]
             gradients = [
-                model.gradient(state.ahead, tilt, self._amplitudes[tilt], self._losses[tilt], work)
-                for tilt, work in zip(batch, self._workspaces, strict=False)
+                model.project(state.ahead, t, w)
+                for t, w in zip(batch, self._workspaces, strict=False)
             ]
+            for tilt, slices in zip(batch, gradients, strict=True):
+                model.gradient(slices, tilt, self._amplitudes[tilt], self._losses[tilt])
             for tilt, gradient in zip(batch, gradients, strict=True):
                 model.add_back(gradient, tilt, -method.step * state.pace, state.ahead)
             after_batch(len(batch))

@@ -13,6 +13,8 @@ from .. import _backend, _checks, _progress, counts
 from .._backend import Backend
 from .._checks import InputError
 from ..models.grids import slice_thickness
+from ..models.views import Views
+from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
 from ..series import TiltSeries, check_series
 from . import tuning
@@ -71,18 +73,12 @@ def voxel_model(
     if binning is None:
         thickness = slice_thickness(series.microscope, series.pixel_size)
         binning = max(int(thickness / series.pixel_size), 1)
-    return VoxelModel(
-        backend,
-        series.microscope,
-        series.pixel_size,
-        series.tilt_angles,
-        series.defocus,
-        series.images.shape[2:],
-        shape,
-        binning=min(_checks.integer(_WHERE, "binning", binning), 2 * max(shape)),
-        radius=radius,
-        keep=keep,
-    )
+    binning = min(_checks.integer(_WHERE, "binning", binning), 2 * max(shape))
+    model = VoxelModel(backend, VoxelGrid(Views.of(series), shape, binning, radius), keep=keep)
+    for n in ("scale", "depth", "binning", "radius", "guard", "wave_shape"):
+        setattr(model, n, getattr(model.grid, n))
+    model.slice_shape, model.tilt_angles = model.grid.upright_shape, model.views.angles[:, 0]
+    return model
 
 
 def reconstruct(

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..alignment.result import Alignment
+
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
@@ -25,12 +27,15 @@ class Reconstruction:
         In Å.
     settings
         Every setting that was given or derived, by name: numbers, strings and lists of them.
+    alignment
+        What ``align=True`` found.
     """
 
     potential: NDArray[np.float32]
     cost: NDArray[np.float64]
     voxel_size: float
     settings: Mapping[str, Any] = field(default_factory=dict)
+    alignment: Alignment | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,7 @@ def patience(series: TiltSeries, model: VoxelModel) -> int:
     Between sparse tilts and in a missing wedge, only the regulariser and positivity fill in the
     volume, and the cost hardly shows their progress.
     """
-    angles = np.unique(series.tilt_angles % 180)
+    angles = np.unique(model.tilt_angles % 180)
     gaps = np.diff(angles, append=angles[0] + 180)
     covered = np.minimum(gaps, 2 * np.median(gaps)).sum() / 180
     return min(round(model.depth / len(angles) / covered), _MOST_PATIENCE)

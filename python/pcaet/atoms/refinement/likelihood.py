@@ -13,6 +13,7 @@ from ... import counts, scattering
 from ..._backend import Backend
 from ...models.atoms import AtomModel
 from ...models.grids import highest_frequency, slice_thickness
+from ...models.views import Views
 from ...series import TiltSeries
 from .information import Information
 
@@ -44,12 +45,9 @@ def atom_model(
     sampling = pixel_size / oversampling
     thickness = min(0.8 * slice_thickness(series.microscope, pixel_size), 13 * coarsest)
     return AtomModel(
+        "refine",
         backend,
-        series.microscope,
-        pixel_size,
-        series.tilt_angles,
-        series.defocus,
-        series.images.shape[2:],
+        Views.of(series),
         positions,
         oversampling=oversampling,
         thickness=max(int(thickness / sampling), 1) * sampling,

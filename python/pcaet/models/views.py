@@ -1,0 +1,59 @@
+"""All that a forward model needs to know of a series, apart from its images."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import geometry
+from ..counts import Exposure
+from ..geometry import Floats
+from ..ops.imaging import centred_exposures
+from ..optics import Microscope
+from ..series import TiltSeries
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """How each image is taken.
+
+    `angles` are stage angles, and `gains` ``[tilt, defocus]`` multiply the intensities. The rest
+    is as in `TiltSeries`.
+    """
+
+    microscope: Microscope
+    pixel_size: float
+    image_shape: tuple[int, ...]
+    angles: Floats
+    defocus: Floats
+    shifts: Floats
+    gains: Floats
+    absorption: float = 0.0
+
+    @staticmethod
+    def of(series: TiltSeries, exposure: Exposure | None = None) -> Views:
+        """As the series declares them. Without an exposure, vacuum is 1 in every image."""
+        shape = series.defocus.shape
+        return Views(
+            series.microscope,
+            series.pixel_size,
+            series.images.shape[2:],
+            geometry.stage_angles(series.tilt_angles),
+            series.defocus,
+            np.zeros((*shape, 2)) if series.shifts is None else series.shifts,
+            np.ones(shape) if exposure is None else exposure.gains(series),
+            series.absorption,
+        )
+
+    def exposures(self, tilt: int, slice_shape: tuple[int, ...], sampling: float) -> Floats:
+        """One tilt's exposures as the kernels take them, for slices ``(y, x)`` of `sampling`."""
+        return centred_exposures(
+            self.defocus[tilt],
+            slice_shape,
+            sampling,
+            self.image_shape,
+            self.pixel_size,
+            self.shifts[tilt],
+            self.gains[tilt],
+        )
