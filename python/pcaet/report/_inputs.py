@@ -12,6 +12,8 @@ from ase import Atoms
 from numpy.typing import NDArray
 
 from .._checks import InputError
+from ..alignment.result import Alignment
+from ..series import TiltSeries, check_series
 from ..solver.result import Reconstruction
 
 
@@ -22,6 +24,18 @@ def check_result(where: str, result: object) -> None:
             f"{where}: result must be a pcaet.Reconstruction, got {type(result).__name__}; "
             "pcaet.load_result reads one from a file"
         )
+
+
+def check_alignment(where: str, alignment: object, series: TiltSeries | None) -> None:
+    """Refuse anything but an `Alignment`, and a series that it is not for."""
+    if not isinstance(alignment, Alignment):
+        raise InputError(
+            f"{where}: alignment must be a pcaet.Alignment, got {type(alignment).__name__}; "
+            "a reconstruction made with align=True holds one"
+        )
+    if series is not None:
+        check_series(where, series)
+        alignment.apply(series)
 
 
 def check_atoms(where: str, name: str, atoms: object) -> None:

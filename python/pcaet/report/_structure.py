@@ -10,6 +10,7 @@ from ase.data import covalent_radii
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from ..atoms.registration import rigid_motion
 from ..atoms.scoring import match
 
 BOND_SLACK = 1.2  # times the sum of two covalent radii
@@ -84,3 +85,9 @@ def agreement(atoms: Atoms, truth: Atoms) -> Agreement:
         wrong=found[atoms.numbers[found] != truth.numbers[true]],
         missing=np.delete(truth.positions, true, axis=0),
     )
+
+
+def registered(truth: Atoms, atoms: Atoms) -> Atoms:
+    """The truth where the atoms are, by the inverse of the motion that registers them."""
+    motion = rigid_motion(atoms.positions, truth.positions)
+    return Atoms(truth.numbers, (truth.positions - motion.translation) @ motion.rotation)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 INK, GREY, ACCENT = "#1d2733", "#8793a1", "#2f7fd1"
 MISSING, FALSE, WRONG = "#2fd07a", "#ff4fd8", "#ffd23f"
 # The elements' customary colours repeat among the metals; these differ, on white and on black.
-_PALETTE = ("#f0643c", "#3d9be9", "#1fb5a3", "#b07be0", "#d9a520", "#e377a8", "#8aa83c", "#a9806a")
+PALETTE = ("#f0643c", "#3d9be9", "#1fb5a3", "#b07be0", "#d9a520", "#e377a8", "#8aa83c", "#a9806a")
 _WIDTH = 11.0  # inches
 
 
@@ -32,9 +32,15 @@ class Species:
 def species_of(atoms: Atoms) -> list[Species]:
     """The elements that are present, lightest first."""
     return [
-        Species(chemical_symbols[number], _PALETTE[rank % len(_PALETTE)], atoms.numbers == number)
+        Species(chemical_symbols[number], PALETTE[rank % len(PALETTE)], atoms.numbers == number)
         for rank, number in enumerate(np.unique(atoms.numbers))
     ]
+
+
+def view(angles: NDArray[np.float64]) -> str:
+    """A view's stage angles in words, without a nod or roll that would show as zero."""
+    others = zip(("nod", "roll"), angles[1:].round(1), strict=True)
+    return f"{angles[0]:.4g}°" + "".join(f", {name} {angle:g}°" for name, angle in others if angle)
 
 
 def blank(height: float, width: float = _WIDTH) -> Figure:

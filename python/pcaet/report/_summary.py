@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from .. import geometry
 from ..atoms.scoring import compare
 from ..series import TiltSeries
 from ..solver.result import Reconstruction
@@ -28,7 +29,8 @@ def _text(value: Any) -> str:
     return "none" if value is None else str(value)
 
 
-def _table(title: str, rows: Mapping[str, Any]) -> str:
+def table(title: str, rows: Mapping[str, Any]) -> str:
+    """Names and their values, or nothing if there are none."""
     cells = "".join(
         f"<tr><th>{escape(str(name))}</th><td>{escape(_text(value))}</td></tr>"
         for name, value in rows.items()
@@ -66,10 +68,17 @@ def alerts(result: Reconstruction, atoms: Atoms) -> str:
             "gives 1. Check the species, the optics and the alignment before trusting the "
             "positions or their error bars."
         )
-    stopped = _text(result.settings.get("converged")) == "no"
-    return "".join(notice(message, "warning") for message in messages) + stopped * notice(
-        "The reconstruction stopped before its cost had levelled off."
-    )
+    notices = [notice(message, "warning") for message in messages]
+    if _text(result.settings.get("converged")) == "no":
+        notices.append(notice("The reconstruction stopped before its cost had levelled off."))
+    if result.alignment is not None and (flagged := result.alignment.flagged).any():
+        notices.append(
+            notice(
+                f"The fit is far worse than usual in {flagged.sum()} of the {flagged.size} images; "
+                "see Alignment."
+            )
+        )
+    return "".join(notices)
 
 
 def headline(result: Reconstruction, atoms: Atoms) -> str:
@@ -117,9 +126,12 @@ def score(atoms: Atoms, truth: Atoms) -> str:
 
 def _acquisition(series: TiltSeries) -> dict[str, Any]:
     tilts, defoci, ny, nx = series.images.shape
-    lens, angles, dose = series.microscope, series.tilt_angles, series.dose_per_image
+    lens, dose = series.microscope, series.dose_per_image
+    angles = geometry.stage_angles(series.tilt_angles).T
+    tilt, nod, roll = (f"from {a.min():.4g}° to {a.max():.4g}°" for a in angles + 0.0)
     return {
-        "tilts": f"{tilts}, from {angles.min():.4g}° to {angles.max():.4g}°",
+        "tilts": f"{tilts}, {tilt}",
+        **({"nod": nod, "roll": roll} if angles[geometry.NOD :].any() else {}),
         "mean defocus (Å)": series.defocus.mean(axis=0).round(1),
         "image (y × x)": f"{ny} × {nx}",
         "pixel size (Å)": series.pixel_size,
@@ -129,6 +141,8 @@ def _acquisition(series: TiltSeries) -> dict[str, Any]:
         "focal spread (Å)": lens.focal_spread,
         "convergence (mrad)": lens.convergence,
         **lens.aberrations,
+        **({"absorption": series.absorption} if series.absorption else {}),
+        **({} if lens.mtf is None else {"MTF at Nyquist": lens.mtf[-1]}),
     }
 
 
@@ -144,8 +158,8 @@ def settings(
     if len(times) > 1:
         times["all stages"] = f"{sum(seconds.values()):.1f} s"
     columns = (
-        _table("Series", {} if series is None else _acquisition(series)),
-        _table("Reconstruction", {"voxel size (Å)": result.voxel_size, **result.settings}),
-        _table("Time", times) + _table("Atoms", fitted),
+        table("Series", {} if series is None else _acquisition(series)),
+        table("Reconstruction", {"voxel size (Å)": result.voxel_size, **result.settings}),
+        table("Time", times) + table("Atoms", fitted),
     )
     return "".join(f"<div>{column}</div>" for column in columns if column)

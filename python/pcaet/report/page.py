@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from html import escape
 from importlib import resources
 from pathlib import Path
@@ -18,12 +19,14 @@ from PIL import Image
 from .. import _checks
 from .._checks import InputError
 from .._version import __version__
+from ..alignment.result import Alignment
 from ..io import atomic_path, check_output
 from ..io._paths import as_path
 from ..series import TiltSeries, check_series
 from ..solver.result import Reconstruction
-from . import _inputs, _summary, charts, pictures
+from . import _inputs, _structure, _summary, charts, pictures
 from ._viewer import encoded, viewer_data
+from .alignment import plot_alignment, tables
 
 _WHERE = "report"
 _SCRIPTS = ("common.js", "slices.js", "atoms.js")
@@ -31,7 +34,9 @@ _LARGEST_PNG = 1_000_000  # bytes; a noisier figure goes into the page as JPEG
 _CAPTIONS = {
     "slices": "The slices with the most contrast, with the atoms within 0.6 Å of them.",
     "images": "The prediction comes from the potential. Where it explains the measurement, the "
-    "residual is featureless noise.",
+    "residual is featureless noise. Masked pixels, if any, are yellow.",
+    "alignment": "The specimen turns by the tilt about y, the nod about x and the roll about the "
+    "beam. An image that the model explains has a χ² per pixel near 1.",
     "cost": "The cost should end near the level of noise, or a little below it. If it stays well "
     "above, check the optics and the alignment.",
     "intensities": "Tracing tells species apart by intensity, so each should have its own peak.",
@@ -90,6 +95,7 @@ def write_report(
     traced: Atoms | None = None,
     truth: Atoms | None = None,
     seconds: Mapping[str, float] | None = None,
+    alignment: Alignment | None = None,
 ) -> None:
     """Write a page that needs no other file and no network, and its figures as PNG.
 
@@ -102,13 +108,16 @@ def write_report(
     atoms
         The final atoms.
     series
-        The images, to show beside those that the potential predicts.
+        The images as declared, before any alignment, to show beside those that the potential predicts.
     traced
         The atoms before refinement, for the histogram of intensities. By default `atoms`.
     truth
         The true atoms, for the score.
     seconds
         The time that each stage took, by name.
+    alignment
+        What aligning the series found. By default the result's. An alignment leaves the
+        specimen's place open, so with one the truth is first registered to the atoms.
     """
     page = as_path(_WHERE, path)
     _inputs.check_result(_WHERE, result)
@@ -118,6 +127,10 @@ def write_report(
             _inputs.check_atoms(_WHERE, name, given)
     if series is not None:
         check_series(_WHERE, series)
+    alignment = result.alignment if alignment is None else alignment
+    if alignment is not None:
+        _inputs.check_alignment(_WHERE, alignment, series)
+        result = replace(result, alignment=alignment)
     if not isinstance(seconds, Mapping | None):
         raise InputError(f"{_WHERE}: seconds must be a mapping such as {{'trace': 1.5}}")
     times = {
@@ -126,6 +139,8 @@ def write_report(
     }
     check_output(_WHERE, page)
 
+    if alignment is not None and truth is not None:
+        truth = _structure.registered(truth, atoms)
     drawn = {} if series is None else {"images": _drawn(pictures.plot_images(series, result))}
     drawn["slices"] = _drawn(pictures.plot_slices(result, atoms, truth=truth))
     drawn["cost"] = _drawn(charts.plot_cost(result))
@@ -134,6 +149,8 @@ def write_report(
     drawn["bonds"] = _drawn(charts.plot_bonds(atoms))
     if truth is not None:
         drawn["errors"] = _drawn(charts.plot_errors(atoms, truth))
+    if alignment is not None:
+        drawn["alignment"] = _drawn(plot_alignment(alignment, series))
     pngs = {name: _png(image) for name, image in drawn.items()}
 
     absent = {
@@ -142,6 +159,7 @@ def write_report(
             "Add them with pcaet report --series FILE."
         ),
         "errors": "",
+        "alignment": "",
     }
     nz, ny, nx = (f"{size * result.voxel_size:.4g}" for size in result.potential.shape)
     text = Template(_asset("page.html")).substitute(
@@ -153,6 +171,8 @@ def write_report(
         headline=_summary.headline(result, atoms),
         score="" if truth is None else _summary.score(atoms, truth),
         unscored="hidden" if truth is None else "",
+        unaligned="hidden" if alignment is None else "",
+        aligned="" if alignment is None else tables(alignment, series),
         settings=_summary.settings(result, atoms, series, times),
         data=viewer_data(result, atoms, truth),
         style=_asset("page.css"),

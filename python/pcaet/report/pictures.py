@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 
-from .. import _checks, counts
+from .. import _checks, counts, geometry
 from .._checks import InputError
 from ..series import TiltSeries, check_series
 from ..solver.prediction import predict
@@ -24,6 +24,7 @@ SLICE_REACH = 0.6
 #: For the slices across z, x and y: the coordinates that run rightwards and upwards.
 PLANES = {2: (0, 1), 0: (2, 1), 1: (0, 2)}
 _MOST_DEFOCI = 4
+_MASKED = "#e6c84f"  # in neither colour map
 
 
 def _show(
@@ -33,6 +34,7 @@ def _show(
     axes.set(xticks=[], yticks=[], frame_on=False)
     extent = (-right, right, -top, top)
     shown = axes.imshow(image, colours, vmin=low, vmax=high, origin="lower", extent=extent)
+    shown.set_cmap(shown.get_cmap().with_extremes(bad=_MASKED))
     axes.set_autoscale_on(False)
     return shown
 
@@ -45,23 +47,30 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
     series
         The measurements. Of more than four defoci, four are shown.
     result
-        The potential that predicts them.
+        The potential that predicts them, with its alignment if it has one.
     tilt
-        The index of the tilt. By default the one nearest to 0°.
+        The index of the tilt. By default the one nearest to 0° that is not wholly masked.
     """
     where = "plot_images"
     check_series(where, series)
     _inputs.check_result(where, result)
     tilts, defoci, ny, nx = series.images.shape
+    angles = geometry.stage_angles(series.tilt_angles)
+    if result.alignment is not None:
+        series = result.alignment.apply(series)
+    exposure = counts.measure(where, series)
     if tilt is None:
-        tilt = int(np.abs(series.tilt_angles).argmin())
+        nearest = np.argsort(np.hypot(*angles[:, : geometry.ROLL].T), kind="stable").tolist()
+        tilt = next(index for index in nearest if not counts.masked(series, index).all())
     if _checks.integer(where, "tilt", tilt, least=0) >= tilts:
         raise InputError(f"{where}: tilt is an index, and must be below {tilts}; got {tilt}")
     predicted = predict(series, result, [tilt], threads=1)[0]
-    measured = counts.measure(where, series).intensities(series, tilt)
+    measured = exposure.intensities(series, tilt)
+    seen = measured != counts.IGNORED
+    measured = np.where(seen, measured / exposure.gains(series)[tilt, :, None, None], np.nan)
     residual = measured - predicted
-    low, high = np.quantile(measured, [0.002, 0.998])
-    limit = max(float(np.quantile(np.abs(residual), 0.998)), 1e-6)
+    low, high = np.quantile(measured[seen] if seen.any() else predicted, [0.002, 0.998])
+    limit = max(float(np.quantile(np.abs(residual[seen]), 0.998)) if seen.any() else 0, 1e-6)
 
     rows = np.linspace(0, defoci - 1, min(defoci, _MOST_DEFOCI)).round().astype(int)
     figure = _style.blank(1.0 + len(rows) * 3.4 * float(np.clip(ny / nx, 0.4, 1.3)))
@@ -72,7 +81,7 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
         signed = _show(row[2], residual[index], series.pixel_size, "RdBu_r", -limit, limit)
         row[0].set_ylabel(f"defocus {series.defocus[tilt, index]:g} Å", color=_style.INK)
         _style.scale_bar(row[0])
-    titles = (f"Measured at {series.tilt_angles[tilt]:.4g}°", "Predicted", "Residual")
+    titles = (f"Measured at {_style.view(angles[tilt])}", "Predicted", "Residual")
     for axes, title in zip(grid[0], titles, strict=True):
         _style.heading(axes, title)
     for shown, under, label, aspect in (
