@@ -108,7 +108,7 @@ def write_report(
     atoms
         The final atoms.
     series
-        The images as declared, before any alignment, to show beside those that the potential predicts.
+        The images as declared, before any alignment, to show beside the predicted ones.
     traced
         The atoms before refinement, for the histogram of intensities. By default `atoms`.
     truth
