@@ -50,6 +50,10 @@ class Contents:
         return "\n".join(label.decode("latin-1") for label in self.header.label)
 
     @property
+    def is_ours(self) -> bool:
+        return self.labels.startswith(_LABEL)
+
+    @property
     def spacings(self) -> list[float]:
         """Along x, y and z in Å, as the header has them."""
         counts = (int(self.header.mx), int(self.header.my), int(self.header.mz))
@@ -139,17 +143,18 @@ def read(where: str, path: Path) -> tuple[Stored, float | str]:
     file = contents(where, path)
     if file.header.ispg == 0 and file.header.nz == 1:
         raise InputError(f"{where}: {path} holds a single image; give a volume")
-    return file.data, _voxel_size(file.header, file.spacings)
+    return file.data, _voxel_size(file)
 
 
-def _voxel_size(header: Any, sizes: list[float]) -> float | str:
+def _voxel_size(file: Contents) -> float | str:
+    sizes = file.spacings
     listed = " × ".join(f"{size:g}" for size in sizes)
     if not all(0 < size < np.inf for size in sizes):
         return f"has the impossible voxel size {listed} Å"
     if not np.allclose(sizes, sizes[0], rtol=1e-3, atol=0):
         return f"has unequal voxel sides of {listed} Å, which need resampling to cubes if true"
-    if any(angle and abs(angle - 90) > 0.01 for angle in header.cellb.item()):
+    if any(angle and abs(angle - 90) > 0.01 for angle in file.header.cellb.item()):
         return "has oblique axes, which need resampling to cubes if true"
-    if sizes[0] == 1 and not header.label[0].startswith(_LABEL.encode()):
+    if sizes[0] == 1 and not file.is_ours:
         return "has a voxel size of exactly 1 Å, the usual placeholder"
     return float(f"{sizes[0]:.6g}")  # The header is float32: further digits are rounding error.

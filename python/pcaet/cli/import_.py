@@ -1,0 +1,113 @@
+"""``pcaet import``."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import io
+from .._checks import InputError
+from ..importing import layout, naming, settings
+from ..importing.assembly import import_series
+from ..io._text import plain
+from . import _options
+
+_FILE_OPTIONS = ("tilt_angles", "defocus", "mdoc", "transforms", "mtf")
+
+
+def _defocus(texts: tuple[str, ...]) -> list[float] | Path | None:
+    try:
+        return [float(word) for t in texts for word in plain(t).replace(",", " ").split()] or None
+    except ValueError:
+        if len(texts) > 1:
+            raise InputError(
+                f"import: --defocus takes numbers or one file, got {' '.join(texts)!r}"
+            ) from None
+        return Path(texts[0])
+
+
+def _numbers(name: str, texts: tuple[str, ...]) -> Iterator[int]:
+    """The whole numbers of lists such as ``0,4-7``."""
+    ranges = []
+    for word in " ".join(texts).replace(",", " ").split():
+        match = re.fullmatch(r"(\d{1,18})(?:-(\d{1,18}))?", word)
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            raise InputError(f"import: {name} takes numbers and ranges such as 0,4-7, got {word!r}")
+        ranges.append(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return itertools.chain(*ranges)
+
+
+def _aberrations(texts: tuple[str, ...]) -> dict[str, float]:
+    try:
+        return {key: float(value) for key, value in (text.split("=") for text in texts)}
+    except ValueError:
+        raise InputError("import: --aberration takes NAME=VALUE, as in C30=1e4") from None
+
+
+@click.command("import", cls=_options.ListsDefoci)
+@click.argument("stacks", nargs=-1, required=True, type=_options.PATH)
+@_options.output("The series.", "series.h5")
+@click.option("--tilt-angles", type=_options.PATH, help="A .tlt, .rawtlt, CSV, .mdoc or .mat file.")
+@click.option(
+    "--defocus",
+    multiple=True,
+    metavar="Å...|FILE",
+    help="For each image of a tilt, or for every image; positive is underfocus.",
+)
+@click.option("--pixel-size", metavar="Å", help="Before binning; or with a unit, as in 0.05nm.")
+@click.option("--energy", type=float, help="In eV.")
+@click.option("--mdoc", type=_options.PATH, help="From SerialEM.  [default: the stack's own]")
+@click.option("--variable", help="The array to take from a .mat file.")
+@click.option(
+    "--order",
+    type=click.Choice(layout.ORDERS),
+    help="What neighbouring images share.  [default: tilt; defocus if each has its own file]",
+)
+@click.option("--angle-unit", type=click.Choice(settings.ANGLE_UNITS), help="[default: degrees]")
+@click.option("--tilt-sign", type=int, default=1, metavar="1|-1", help="-1 reverses the tilts.")
+@click.option("--tilt-axis", metavar="x|y|DEGREES", help="From +y towards -x, as in IMOD.")
+@click.option("--transforms", type=_options.PATH, help="An IMOD .xf file.")
+@click.option("--flip-rows", is_flag=True, help="Reverse the rows, which mirrors the specimen.")
+@click.option("--aperture", type=float, help="In mrad.  [default: none]")
+@click.option("--focal-spread", type=float, default=0.0, help="In Å.")
+@click.option("--convergence", type=float, default=0.0, help="In mrad.")
+@click.option("--aberration", multiple=True, metavar="C30=1e4", help="In Å or radians; repeatable.")
+@click.option("--mtf", type=_options.PATH, help="A file of the detector's MTF.")
+@click.option("--absorption", type=float, default=0.0, help="As a fraction of the potential.")
+@click.option("--dose", type=float, help="In e/Å², for the whole series.  [default: estimated]")
+@click.option("--vacuum", type=float, help="A pixel with no specimen.  [default: each image's rim]")
+@click.option("--offset", type=float, default=0.0, help="Added to every pixel.")
+@click.option("--crop", type=int, nargs=4, metavar="Y0 Y1 X0 X1", help="Keep [Y0:Y1, X0:X1].")
+@click.option("--bin-pixels", type=int, default=1, help="Sum squares of this many pixels a side.")
+@click.option("--exclude", multiple=True, metavar="0,4-7", help="Images to leave out, from 0.")
+@click.option("--exclude-tilts", multiple=True, metavar="0,4-7", help="Tilts to leave out, from 0.")
+@click.option(
+    "--mask-defects/--no-mask-defects",
+    default=True,
+    show_default=True,
+    help="Look for hot and dead pixels.",
+)
+@_options.quiet
+def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any) -> None:
+    """Make a series of a microscope's files.
+
+    STACKS are MRC, TIFF, .npy, .mat, DM3, DM4, SER or EMD files, or a folder of them. Options
+    override the files' metadata, and are needed only where it is missing.
+    """
+    options["defocus"] = _defocus(options["defocus"])
+    options["aberrations"] = _aberrations(options.pop("aberration"))
+    options["exclude"] = _numbers("--exclude", options["exclude"])
+    options["exclude_tilts"] = _numbers("--exclude-tilts", options["exclude_tilts"])
+    files = naming.image_files(stacks)
+    beside = [path for file in files for path in naming.companions(file).values()]
+    named = [options[name] for name in _FILE_OPTIONS if isinstance(options[name], Path)]
+    io.check_output("import", output, files + beside + named)
+    if naming.suffix(output) in naming.SUFFIXES:
+        raise InputError(f"import: a series is written as HDF5; end {output} in .h5")
+    io.save_series(output, import_series(stacks, lazy=True, verbose=not quiet, **options))
+    _options.say(f"wrote {output}", quiet)

@@ -1,0 +1,1 @@
+"""From the files that a microscope writes to a `TiltSeries`."""

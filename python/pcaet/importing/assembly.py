@@ -1,0 +1,306 @@
+"""`import_series`: files and options in, a tilt series out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _checks, _memory
+from .._checks import InputError
+from ..io._paths import StrPath, as_path
+from ..optics import Microscope
+from ..series import TiltSeries
+from . import defects, exposure, layout, naming, orientation, settings
+from .facts import WHERE, Account, Fact, Facts, refusal, spread
+from .frames import Frames
+from .preparation import Gathered, Preparation
+
+
+def import_series(
+    stacks: StrPath | Iterable[StrPath],
+    *,
+    tilt_angles: StrPath | ArrayLike | None = None,
+    defocus: StrPath | ArrayLike | None = None,
+    pixel_size: float | str | None = None,
+    energy: float | None = None,
+    mdoc: StrPath | None = None,
+    variable: str | None = None,
+    order: str | None = None,
+    angle_unit: str | None = None,
+    tilt_sign: int = 1,
+    tilt_axis: float | str | None = None,
+    transforms: StrPath | None = None,
+    flip_rows: bool = False,
+    aperture: float | None = None,
+    focal_spread: float = 0.0,
+    convergence: float = 0.0,
+    aberrations: Mapping[str, float] | None = None,
+    mtf: StrPath | Sequence[float] | None = None,
+    absorption: float = 0.0,
+    dose: float | None = None,
+    vacuum: float | None = None,
+    offset: float = 0.0,
+    crop: Sequence[int] | None = None,
+    bin_pixels: int = 1,
+    exclude: Iterable[int] = (),
+    exclude_tilts: Iterable[int] = (),
+    mask_defects: bool = True,
+    lazy: bool = False,
+    verbose: bool = False,
+) -> TiltSeries:
+    """Make a tilt series of the files that a microscope or another program wrote.
+
+    A keyword overrides the files' metadata, and is needed only where that is missing.
+
+    Parameters
+    ----------
+    stacks
+        MRC, TIFF, ``.npy``, ``.mat``, DM3, DM4, SER or EMD files, a folder of them, or a pattern.
+        Files whose names differ in numbers are taken in natural order.
+    tilt_angles
+        Degrees or Euler angles, for each tilt or each image; or a text, CSV, ``.mdoc``, ``.npy``
+        or ``.mat`` file of them.
+    defocus
+        In Å, positive for underfocus: ``[defocus]``, ``[image]`` or ``[tilt, defocus]``, or a file.
+    pixel_size
+        Of the files' pixels, in Å, or with a unit as in ``"0.05nm"``.
+    energy
+        In eV.
+    mdoc
+        SerialEM's metadata. By default the file of the stack's name, if there is one.
+    variable
+        Which array to take from a ``.mat`` file.
+    order
+        ``"tilt"`` if each tilt's images follow each other, ``"defocus"`` if each defocus's do.
+    angle_unit
+        ``"degrees"`` or ``"radians"``. Without it, angles that look like radians are refused.
+    tilt_sign
+        -1 reverses the tilts.
+    tilt_axis
+        ``"x"``, ``"y"``, ``"-x"``, ``"-y"``, or degrees from +y towards -x, as in IMOD.
+    transforms
+        An IMOD ``.xf`` file. Its turns and shifts take the place of `tilt_axis`.
+    flip_rows
+        Reverse the rows, which mirrors the specimen. Directions then refer to the flipped images.
+    aperture, focal_spread, convergence, aberrations
+        As for `Microscope`, with azimuths measured in the images before they are turned.
+    mtf
+        The detector's MTF at even steps from zero to the files' Nyquist frequency, or a file.
+    absorption
+        As for `TiltSeries`.
+    dose
+        In e/Å², of all the files' images together. By default from the metadata or the noise.
+    vacuum
+        The value of a pixel in the files that sees no specimen. By default each image's rim's.
+    offset
+        Added to every pixel, for a detector whose zero is not 0.
+    crop
+        ``(y0, y1, x0, x1)``: keep ``image[y0:y1, x0:x1]``.
+    bin_pixels
+        Sum squares of this many pixels a side.
+    exclude, exclude_tilts
+        The numbers of images or of tilts to leave out, counted from 0 in the files' order.
+    mask_defects
+        Whether to look for hot and dead pixels. NaN pixels and blank images are always masked.
+    lazy
+        Leave the images in their files, and read a tilt each time that it is indexed.
+    verbose
+        Print what was read, and from where.
+
+    Returns
+    -------
+    TiltSeries
+        With the counts and their type unchanged, unless they were offset or binned.
+    """
+    if transforms is not None and tilt_axis is not None:
+        raise refusal(
+            "the transforms already hold the tilt axis's direction; leave out --tilt-axis"
+        )
+    account = Account()
+    frames = Frames(naming.image_files(stacks), variable)
+    size = " × ".join(map(str, frames.shape))
+    account.tell("images", f"{len(frames)} of {size} pixels, {frames.dtype}", frames.name)
+    options = {
+        "tilt_angles": tilt_angles,
+        "defocus": defocus,
+        "pixel_size": pixel_size,
+        "energy": energy,
+        "mdoc": mdoc,
+        "angle_unit": angle_unit,
+        "tilt_axis": tilt_axis,
+        "aperture": aperture,
+        "mtf": mtf,
+    }
+    facts = settings.gather(frames, options, account)
+    if dose is not None:
+        each = _checks.number(WHERE, "dose", dose, above=0) / len(frames)
+        facts["dose_per_image"] = Fact(each, "--dose")
+    _tell_settings(facts, tilt_sign, account)
+    microscope = _microscope(
+        facts, focal_spread=focal_spread, convergence=convergence, aberrations=aberrations or {}
+    )
+    absorption = _checks.fraction(WHERE, "absorption", absorption)
+
+    arranged = layout.arrange(frames, facts["tilt_angles"], facts["defocus"], order, account)
+    unwanted = layout.excluded(arranged, exclude, exclude_tilts, account)
+    xf = None if transforms is None else as_path(WHERE, transforms)
+    view = orientation.orient(
+        arranged, facts.get("tilt_axis"), xf, tilt_sign, frames.shape, account
+    )
+    kept = replace(view.layout, numbers=view.layout.numbers[~unwanted[view.layout.numbers].all(1)])
+    steps = Preparation(frames, crop, offset, bin_pixels, flip_rows, view.turns)
+    if vacuum is not None:
+        vacuum = (_checks.number(WHERE, "vacuum", vacuum) + steps.offset) * steps.factor**2
+        _checks.number(WHERE, "vacuum", vacuum, above=0)
+
+    images = Gathered(kept.numbers, steps.image, steps.shape, steps.dtype)
+    _require(frames, images, steps, lazy)
+    wanted = ((n, steps.cropped(n)) for n in np.flatnonzero(~unwanted).tolist())
+    found = defects.survey(wanted, steps.cropped_shape, mask_defects)
+    _tell_defects(frames, found, int(np.sum(~unwanted)), steps, account)
+    mask = _mask(found, unwanted, kept.numbers, steps)
+    shifts = orientation.shifts(view, steps.centre)[kept.numbers] * facts["pixel_size"].value
+    series = TiltSeries(
+        images if lazy else images[:],
+        orientation.tilt_angles(kept),
+        kept.defocus[kept.numbers],
+        facts["pixel_size"].value * steps.factor,
+        replace(
+            microscope,
+            aberrations=orientation.aberrations(microscope.aberrations, view.turns),
+            mtf=steps.mtf(microscope.mtf),
+        ),
+        mask=mask if lazy or mask is None else mask[:],
+        shifts=shifts if shifts.any() else None,
+        absorption=absorption,
+    )
+    series = _exposed(series, vacuum, facts.get("dose_per_image"), found.signed, account)
+    _tell_result(series, account)
+    if verbose:
+        print("\n".join(account.lines))
+    for text in dict.fromkeys(account.warnings):
+        warnings.warn(text, stacklevel=2)
+    return series
+
+
+def _microscope(facts: Facts, **lens: Any) -> Microscope:
+    known = {name: facts[name].value for name in ("energy", "aperture", "mtf") if name in facts}
+    try:
+        return Microscope(**known, **lens)
+    except InputError as error:
+        text = str(error).partition(": ")[2]
+        raise refusal(
+            f"in {facts['mtf'].source}, {text}" if text.startswith("mtf") else text
+        ) from None
+
+
+def _require(frames: Frames, images: Gathered, steps: Preparation, lazy: bool) -> None:
+    """Refuse a series that, with its mask, would not fit into memory."""
+    held = (images.nbytes + images.size) * (2 / len(images) if lazy else 1)
+    bits = images.size * steps.factor**2 / 8
+    cure = "crop or bin the images" + ("" if lazy else ", or give lazy=True")
+    _memory.require(WHERE, held + bits, f"the series in {frames.name}", cure)
+
+
+def _mask(
+    found: defects.Defects,
+    unwanted: NDArray[np.bool_],
+    numbers: NDArray[np.intp],
+    steps: Preparation,
+) -> Any:
+    """None, one mask for all the images, or one for each."""
+    if not (found.passing or found.blank or unwanted[numbers].any()):
+        return steps.mask(found.fixed) if found.fixed.any() else None
+    return Gathered(
+        numbers, lambda n: steps.mask(found.mask(n) | unwanted[n]), steps.shape, np.dtype(bool)
+    )
+
+
+def _exposed(
+    series: TiltSeries, vacuum: float | None, dose: Fact | None, signed: bool, account: Account
+) -> TiltSeries:
+    """The series with its vacuum levels and its dose, as far as they are given or can be seen."""
+    seen = None if signed else exposure.estimate(series)
+    levels, per_image = None, dose.value if dose else None
+    if vacuum is not None:
+        levels = np.full(series.defocus.shape, vacuum)
+        account.tell("vacuum", f"{vacuum:.6g} per pixel", "--vacuum")
+    elif seen:
+        levels = seen.vacuum
+        account.tell("vacuum", f"{_range(levels)} per pixel", "each image's rim")
+    if dose:
+        account.tell("dose", f"{dose.value:.4g} e/Å² per image", dose.source)
+    elif seen and seen.gain and levels is not None:
+        doses = levels / seen.gain / series.pixel_size**2
+        source = (
+            "counted electrons" if seen.counted else f"the noise ({seen.gain:.3g} per electron)"
+        )
+        account.tell("dose", f"{_range(doses)} e/Å² per image", source)
+        # Any other estimate is left to the solver, which makes it from the same noise.
+        per_image = float(doses.mean()) if seen.counted else None
+    return replace(series, vacuum=levels, dose_per_image=per_image)
+
+
+def _range(values: NDArray[np.float64]) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))
+
+
+def _tell_settings(facts: Facts, sign: int, account: Account) -> None:
+    angles = facts["tilt_angles"].value
+    tilts = angles if angles.ndim == 1 else angles[:, 1]
+    kind = "angles" if angles.ndim == 1 else "Euler angles with θ"
+    source = facts["tilt_angles"].source + (", and then reversed" if sign == -1 else "")
+    account.tell("tilts", f"{len(angles)} {kind} of {_range(tilts)}°", source)
+    if len(tilts) > 1 and np.ptp(angles, axis=0).max() < 0.1:
+        account.warn(f"all the angles of {facts['tilt_angles'].source} are the same")
+    units = {"defocus": "Å", "pixel_size": "Å", "energy": "eV", "aperture": "mrad"}
+    for name, unit in units.items():
+        if name in facts:
+            values = _checks.real_array(WHERE, name, facts[name].value)
+            account.tell(name.replace("_", " "), f"{spread(values)} {unit}", facts[name].source)
+    if "mtf" in facts:
+        account.tell("MTF", f"{np.size(facts['mtf'].value)} values", facts["mtf"].source)
+
+
+def _tell_defects(
+    frames: Frames, found: defects.Defects, count: int, steps: Preparation, account: Account
+) -> None:
+    if found.signed:
+        lowest = np.iinfo(frames.dtype).min if frames.dtype.kind == "i" else -np.inf
+        shifted = found.least < 0.9 * lowest  # Unsigned counts, stored less half their range.
+        guess = -lowest if shifted else steps.offset - found.least
+        account.warn(
+            f"{found.negative:.0%} of the pixels in {frames.name} are negative, so they are not "
+            f"counts and cannot be reconstructed; give the --offset that makes no electrons 0, "
+            f"perhaps {guess:g}"
+        )
+    if len(found.blank) == count:
+        account.warn(f"every image in {frames.name} is blank")
+        found.blank.clear()
+    if found.blank:
+        many = len(found.blank) > 1
+        listed = ", ".join(map(str, found.blank))
+        account.warn(
+            f"image{'s' * many} {listed} {'are' if many else 'is'} blank, and masked whole"
+        )
+    if found.undefined:
+        account.warn(f"{found.undefined} NaN or infinite pixels were replaced and masked")
+    if found.fixed.any() or found.passing:
+        account.tell(
+            "masked",
+            f"{found.fixed.sum()} pixels of the detector, and more in {len(found.passing)} images",
+        )
+
+
+def _tell_result(series: TiltSeries, account: Account) -> None:
+    tilts, defoci, rows, columns = series.images.shape
+    account.tell(
+        "series",
+        f"{tilts} tilts × {defoci} defoci × {rows} × {columns} pixels of {series.pixel_size:.6g} Å, "
+        f"{series.images.dtype}",
+    )

@@ -1,0 +1,87 @@
+"""Which files hold the images, and in which order."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..io._paths import StrPath, as_path, input_file
+from .facts import WHERE, refusal
+from .formats import vendors
+
+MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".map", ".rec")
+TIFF_SUFFIXES = (".tif", ".tiff")
+SUFFIXES = (*MRC_SUFFIXES, *TIFF_SUFFIXES, ".npy", ".mat", *vendors.READERS)
+_NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?)")
+
+
+def suffix(path: Path) -> str:
+    """The suffix that names a file's format."""
+    return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
+
+
+def image_files(stacks: StrPath | Iterable[StrPath]) -> list[Path]:
+    """The files of some names, folders or patterns, in natural order if they are numbered."""
+    several = isinstance(stacks, Iterable) and not isinstance(stacks, str | bytes)
+    names = list(stacks) if several else [stacks]  # type: ignore[arg-type]
+    paths = [path for name in names for path in _expanded(as_path(WHERE, name))]  # type: ignore[arg-type]
+    if not paths:
+        raise refusal("no images were given; name at least one file")
+    seen = set()
+    for path in paths:
+        if (real := os.path.realpath(input_file(WHERE, path))) in seen:
+            raise refusal(f"{path} is given twice; name each file once")
+        seen.add(real)
+    if len({_NUMBER.sub("", str(path)) for path in paths}) == len(paths):
+        return paths  # Names such as near.mrc and far.mrc have only the order they were given in.
+    return _natural(paths)
+
+
+def _expanded(path: Path) -> list[Path]:
+    if path.is_dir():
+        found = [p for p in path.iterdir() if suffix(p) in SUFFIXES and not p.name.startswith(".")]
+        found = [p for p in found if suffix(p) != ".emi"]  # Its images are in a .ser beside it.
+        kinds = sorted({suffix(p) for p in found})
+        if len(kinds) != 1:
+            has = f"files of several formats ({', '.join(kinds)})" if kinds else "no images"
+            raise refusal(f"the folder {path} holds {has}; name the files themselves")
+        return _natural(found)
+    if path.exists():
+        return [path]
+    return _natural([Path(name) for name in glob.glob(str(path))]) or [path]
+
+
+def _natural(paths: list[Path]) -> list[Path]:
+    """Sorted with numbers by value. A dash is a minus sign unless every name has it there."""
+    split = [_NUMBER.split(str(path)) for path in paths]
+    signed = {i for words in split for i in range(1, len(words), 2) if words[i][0] != "-"}
+
+    def key(words: list[str]) -> list[str | float]:
+        return [
+            word.casefold() if i % 2 == 0 else float(word if i in signed else word[1:])
+            for i, word in enumerate(words)
+        ]
+
+    return [path for _, path in sorted(zip(map(key, split), paths, strict=True))]
+
+
+def first_run(paths: list[Path]) -> int:
+    """How many files in a row share the first number that varies among the names."""
+    for field in zip(*(_NUMBER.findall(str(path)) for path in paths), strict=False):
+        if len(set(field)) > 1:
+            return next(i for i, word in enumerate(field) if word != field[0])
+    return 1
+
+
+def companions(path: Path) -> dict[str, Path]:
+    """The metadata files that lie beside a stack under its name, by their suffixes."""
+    plain = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2") else path
+    return {
+        end: beside
+        for end in (".mdoc", ".tlt", ".rawtlt")
+        for beside in (plain.with_suffix(end), Path(f"{plain}{end}"))
+        if os.path.isfile(beside)
+    }

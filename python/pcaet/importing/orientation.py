@@ -1,0 +1,151 @@
+"""The tilt axis's direction and each image's place in the field.
+
+No image is interpolated: whole quarter turns are taken from the pixels, and the rest is kept as
+the Euler angle φ and as shifts.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks, geometry
+from ..optics import ABERRATIONS
+from . import tables
+from .facts import WHERE, Account, Fact, refusal, spread
+from .layout import Layout
+
+_AXES = {"y": 0.0, "x": -90.0, "-y": 180.0, "-x": 90.0}
+# A transform that stretches by more than this part does not describe a rigid specimen.
+_MOST_STRETCH = 0.05
+# In pixels: how far an ignored stretch may move the images' edge without a warning.
+_UNNOTICED = 0.25
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """How the images lie once they are turned.
+
+    Attributes
+    ----------
+    layout
+        With φ holding what the quarter turns leave.
+    turns
+        The ``k`` of ``numpy.rot90``, which turns an image's content by -90° from x to y.
+    shifts
+        ``[image, (x, y)]`` in the files' pixels.
+    """
+
+    layout: Layout
+    turns: int
+    shifts: NDArray[np.float64]
+
+
+def orient(
+    layout: Layout,
+    axis: Fact | None,
+    transforms: Path | None,
+    sign: int,
+    shape: tuple[int, ...],
+    account: Account,
+) -> Orientation:
+    """Apply the sign of the tilts, and either IMOD's `transforms` or the direction of the axis."""
+    if isinstance(sign, bool) or sign not in (1, -1):
+        raise refusal(f"tilt_sign must be 1 or -1, got {sign!r}")
+    count = len(layout.angles)
+    rolls, shifts, source = np.zeros(count), np.zeros((count, 2)), None
+    if transforms is not None:
+        rolls, shifts = _transforms(transforms, layout, max(shape), account)
+        source = str(transforms)
+    elif axis is not None:
+        rolls, source = rolls + _direction(axis.value), axis.source
+    mean = float(np.angle(np.exp(1j * np.radians(rolls)).mean(), deg=True))
+    turns = round(mean / 90)
+    angles = layout.angles * [1, sign, sign]
+    angles[:, 0] += ((rolls - 90 * turns + 180) % 360 - 180).round(9)
+    if source is None:
+        account.tell("tilt axis", "y, as nothing says otherwise")
+    else:
+        turned = f"; the images were turned by {-90 * turns}°" if turns else ""
+        account.tell("tilt axis", f"{spread(rolls.round(2))}° from y", source + turned)
+    return Orientation(replace(layout, angles=angles).parted(), turns, _turned(shifts, turns))
+
+
+def _direction(value: Any) -> float:
+    if isinstance(value, str):
+        named = _AXES.get(value.strip().lower().removeprefix("+"), tables.number(value))
+        if named is None:
+            raise refusal(f"tilt_axis must be x, y, -x, -y or degrees from y, got {value!r}")
+        value = named
+    return _checks.number(WHERE, "tilt_axis", value)
+
+
+def _turned(vectors: NDArray[np.float64], turns: int) -> NDArray[np.float64]:
+    return np.asarray(vectors @ geometry.about(geometry.Z, -90 * turns)[:2, :2].round().T)
+
+
+def _transforms(
+    path: Path, layout: Layout, size: int, account: Account
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each image's roll and shift, from rows that map it to the aligned image about its centre."""
+    rows = tables.read(path, "IMOD transforms").values
+    if rows.shape[1] != 6 or np.abs(rows).max() > 1e6:
+        raise refusal(f"{path} is no IMOD .xf file; give rows of 'a11 a12 a21 a22 dx dy'")
+    if len(rows) not in (len(layout.numbers), len(layout.angles)):
+        raise refusal(
+            f"{path} has {len(rows)} transforms for {len(layout.angles)} images; "
+            "give one for each image or for each tilt"
+        )
+    rows = layout.for_each_image(rows)
+    matrices = rows[:, :4].reshape(-1, 2, 2)
+    stretch = np.abs(np.linalg.svd(matrices, compute_uv=False) - 1).max()
+    if (np.linalg.det(matrices) < 0).any():
+        raise refusal(f"{path} mirrors the images; give transforms that only turn and shift")
+    if stretch > _MOST_STRETCH:
+        raise refusal(
+            f"{path} stretches the images by up to {stretch:.1%}; align them again with the "
+            "magnification fixed and no distortion"
+        )
+    if stretch * size / 2 > _UNNOTICED:
+        account.warn(
+            f"{path} stretches the images by up to {stretch:.2%}, or {stretch * size / 2:.1f} "
+            "pixels at their edge; only its turns and shifts were kept"
+        )
+    a11, a12, a21, a22 = rows[:, :4].T
+    shifts = -np.linalg.solve(matrices, rows[:, 4:, None])[..., 0]
+    return np.degrees(np.arctan2(a12 - a21, a11 + a22)), shifts
+
+
+def shifts(orientation: Orientation, centre: tuple[float, float]) -> NDArray[np.float64]:
+    """``[image, (x, y)]`` in the files' pixels, once the field's centre has moved to `centre`.
+
+    The specimen's origin follows the centre along the tilt axis, but must stay on that axis.
+    """
+    phi, theta, psi = orientation.layout.angles.T
+    turn = geometry.about
+    views = turn(geometry.Z, phi) @ turn(geometry.Y, theta) @ turn(geometry.X, psi)
+    axes, moved = views[:, :2, geometry.Y], -_turned(np.array(centre), orientation.turns)
+    return np.asarray(orientation.shifts + moved - np.mean(axes @ moved) * axes).round(9)
+
+
+def tilt_angles(layout: Layout) -> NDArray[np.float64]:
+    """Each tilt's angles as a series holds them: plain if they are no more than that."""
+    each = layout.angles[layout.numbers]
+    angles = each[:, 0] + (each - each[:, :1]).mean(axis=1)
+    return np.asarray(angles if angles[:, ::2].any() else angles[:, 1])
+
+
+def aberrations(given: Mapping[str, float], turns: int) -> dict[str, float]:
+    """Aberrations with their azimuths turned as the images are."""
+    turned = dict(given)
+    for name in given:
+        azimuth = f"phi{name[1:]}"
+        if turns and name.startswith("C") and azimuth in ABERRATIONS:
+            turned[azimuth] = given.get(azimuth, 0.0) - turns * math.pi / 2
+    return turned

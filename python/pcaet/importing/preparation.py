@@ -1,0 +1,135 @@
+"""What is done to each image on its way into a series, in this order: crop, offset, bin, turn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from ..series import LazyStack
+from . import defects
+from .facts import WHERE, refusal
+from .frames import Frames
+
+_INTEGERS = tuple(np.dtype(f"{kind}{size}") for size in (1, 2, 4, 8) for kind in "ui")
+
+
+class Preparation:
+    """The steps that the options ask for. They apply alike to an image and to its mask."""
+
+    def __init__(
+        self,
+        frames: Frames,
+        crop: Sequence[int] | None,
+        offset: float,
+        factor: int,
+        flip: bool,
+        turns: int,
+    ) -> None:
+        self._frames, self._flip, self._turns = frames, bool(flip), turns
+        self.offset = _checks.number(WHERE, "offset", offset)
+        self.factor = _checks.integer(WHERE, "bin_pixels", factor)
+        self.window = _window(frames.shape, crop, self.factor)
+        self.cropped_shape = tuple(part.stop - part.start for part in self.window)
+        self.shape = tuple(n // self.factor for n in self.cropped_shape)[:: -1 if turns % 2 else 1]
+        self.dtype = _roomy(frames.dtype, self.offset, self.factor)
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        """The (x, y) of the window's centre from the whole image's, in the files' pixels."""
+        sides = zip(self.window, self._frames.shape, strict=True)
+        y, x = ((part.start + part.stop - size) / 2 for part, size in sides)
+        return x, -y if self._flip else y
+
+    def cropped(self, number: int) -> NDArray[Any]:
+        """An image before it is binned and turned, in which defects are sought."""
+        image = self._frames.read(number)[self.window]
+        if self.offset and self.dtype.kind != "f":
+            return (image.astype(np.int64) + int(self.offset)).astype(self.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):  # What overflows is masked.
+            image = image.astype(self.dtype, copy=False)
+            return image + self.dtype.type(self.offset) if self.offset else image
+
+    def image(self, number: int) -> NDArray[Any]:
+        with np.errstate(over="ignore"):
+            image = self._reduced(defects.defined(self.cropped(number))[0])
+        return _checks.real_array(WHERE, f"image {number} of {self._frames.name}, binned,", image)
+
+    def mask(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """A cropped image's mask, in which a bin is bad if any of its pixels is."""
+        return self._reduced(flags)
+
+    def _reduced(self, image: NDArray[Any]) -> NDArray[Any]:
+        if self.factor > 1:
+            blocks = image.reshape(len(image) // self.factor, self.factor, -1, self.factor)
+            image = blocks.sum(axis=(1, 3), dtype=image.dtype)
+        return np.rot90(image[::-1] if self._flip else image, self._turns)
+
+    def mtf(self, values: Sequence[float] | None) -> tuple[float, ...] | None:
+        """A detector's MTF up to the bins' Nyquist frequency, with the blur of the bins."""
+        if values is None or self.factor == 1:
+            return None if values is None else tuple(values)
+        q = np.linspace(0, 0.5 / self.factor, max(len(values), 17))
+        detector = np.interp(q, np.linspace(0, 0.5, len(values)), values)
+        return tuple((detector * np.sinc(q * self.factor) / np.sinc(q)).tolist())
+
+
+def _window(shape: tuple[int, ...], crop: Sequence[int] | None, factor: int) -> tuple[slice, ...]:
+    """The rows and columns that are kept, a whole number of bins."""
+    bounds = [0, shape[0], 0, shape[1]]
+    if crop is not None:
+        if np.shape(crop) != (4,):
+            raise refusal(f"crop must be four numbers (y0, y1, x0, x1), got {crop!r}")
+        bounds = [_checks.integer(WHERE, "crop", bound, least=0) for bound in crop]
+    window = []
+    for start, stop, size in zip(bounds[::2], bounds[1::2], shape, strict=True):
+        if not start + 2 <= stop <= size:
+            raise refusal(
+                f"crop {bounds} does not lie in images of {shape[0]} × {shape[1]} pixels; give "
+                "y0 y1 x0 x1, counted from 0, with each end one past the last pixel"
+            )
+        if stop - start < 2 * factor:
+            raise refusal(f"{stop - start} pixels are too few for bins of {factor}; bin less")
+        spare = (stop - start) % factor
+        window.append(slice(start + spare // 2, stop - (spare - spare // 2)))
+    return tuple(window)
+
+
+def _roomy(dtype: np.dtype[Any], offset: float, factor: int) -> np.dtype[Any]:
+    """The type itself, or the smallest that holds any of its values once offset and binned."""
+    if not offset and factor == 1:
+        return dtype
+    if dtype.kind == "f" or offset % 1:
+        return np.result_type(dtype, np.float32)
+    ends = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    low, high = ((end + int(offset)) * factor**2 for end in ends)
+    fitting = (t for t in _INTEGERS if np.iinfo(t).min <= low and high <= np.iinfo(t).max)
+    return next(fitting, np.dtype(np.float64)) if high < 1 << 63 else np.dtype(np.float64)
+
+
+@dataclass
+class Gathered(LazyStack):
+    """The images ``[tilt, defocus]`` that `fetch` gives for their numbers."""
+
+    numbers: NDArray[np.intp]
+    fetch: Callable[[int], NDArray[Any]]
+    image_shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __post_init__(self) -> None:
+        self.shape = (*self.numbers.shape, *self.image_shape)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def read(self, tilt: int) -> NDArray[Any]:
+        images = np.empty(self.shape[1:], self.dtype)
+        for image, number in zip(images, self.numbers[tilt].tolist(), strict=True):
+            image[...] = self.fetch(number)
+        return images

@@ -1,0 +1,123 @@
+"""Tables of numbers in text files, as programs, spreadsheets and people write them."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..io import _text
+from ..io._paths import input_file, parsing
+from .facts import WHERE, refusal
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_WHOLE_PAIR = re.compile(r"([-+]?\d+),(\d+)", re.ASCII)
+# A blank and the bracket that holds a unit belong to a column's name.
+_WORD = re.compile(r"\S+(?:\s+[(\[]\S*[)\]])?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns of a file that hold numbers, as ``[row, column]``, and their names if any."""
+
+    values: NDArray[np.float64]
+    names: list[str]
+
+    def named(self, pattern: str) -> list[int]:
+        """The columns whose names match."""
+        return [i for i, name in enumerate(self.names) if re.search(pattern, name, re.IGNORECASE)]
+
+    def unnumbered(self) -> NDArray[np.float64]:
+        """The values without any column that only counts the rows, if others remain."""
+        kept = [not _counts(column) for column in self.values.T]
+        return self.values[:, kept] if any(kept) else self.values[:, :1]
+
+
+def number(text: str) -> float | None:
+    """The value of a finite number, which may have quotes, a decimal comma or a degree sign."""
+    text = text.strip(" \t\"'").removesuffix("°").removesuffix("º").rstrip()
+    value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
+    return value if math.isfinite(value) else None
+
+
+def read(path: Path, what: str) -> Table:
+    """The table of `what` in a file. Titles above it, comments and blank lines are skipped."""
+    path = input_file(WHERE, path)
+    with parsing(WHERE, path, "text"):
+        text = [_text.plain(line).strip() for line in _text.lines(WHERE, path)]
+        bare = {n: line.partition("#")[0].strip() for n, line in enumerate(text)}
+        lines = {n: line for n, line in bare.items() if line.strip(',; \t"')}
+        delimiter = _delimiter(list(lines.values()))
+        cells = {n: _split(line, delimiter) for n, line in lines.items()}
+        rows = {n: [number(cell) for cell in row] for n, row in cells.items()}
+        forms = {n: tuple(i for i, v in enumerate(r) if v is not None) for n, r in rows.items()}
+        # Of forms that are as common as each other the last wins, as a title may hold a number.
+        usual = Counter(form for form in reversed(forms.values()) if form).most_common(1)
+        if not usual:
+            raise refusal(f"{path} holds no numbers; give a text file of {what}")
+        form = usual[0][0]
+        first = next(n for n in rows if forms[n] == form or None not in rows[n])
+        for n in rows:
+            if n >= first and forms[n] != form:
+                raise refusal(
+                    f"line {n + 1} of {path} is {lines[n][:40]!r}, where the other lines have "
+                    f"{len(form)} number{'s' * (len(form) > 1)}; mend it, or start it with #"
+                )
+        above = [line.lstrip("# ") for line in text[:first] if line.strip('#,;-= \t"')]
+        header = _split(above[-1], delimiter) if above else []
+    values = np.array([[rows[n][i] for i in form] for n in rows if n >= first], np.float64)
+    if len(cells[first]) == 1:
+        return Table(values, above[-1:])
+    return Table(values, [header[i] for i in form] if len(header) == len(cells[first]) else [])
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return _WORD.findall(re.sub(r"\s+°", "°", line).strip("[] "))
+    row = next(csv.reader([line.strip("[]")], delimiter=delimiter, skipinitialspace=True), [])
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """What parts the cells, None being blanks. A comma may instead be the decimal sign."""
+    body = [line for line in lines if re.search(r"\d", line)]
+    body = [line for line in body if not re.search(r"[^\W\d_eE]", line)] or body
+    for mark in ";|":
+        if 2 * sum(mark in line for line in body) > len(body):
+            return mark
+    if 2 * sum("\t" in line for line in body) > len(body):
+        parted = (cell.split() for line in body for cell in line.split("\t"))
+        return None if any(len(w) > 1 and number(w[0]) and number(w[1]) for w in parted) else "\t"
+    if not any("," in line for line in body):
+        return None
+    if all(pairs := [_WHOLE_PAIR.fullmatch(line) for line in body]):
+        titles = [line for line in lines if not _WHOLE_PAIR.fullmatch(line)]
+        return "," if _two_columns([pair for pair in pairs if pair], titles) else None
+    words = [word for line in body for word in line.split() if "," in word]
+    decimal = all(number(word) is not None and not word.endswith(",") for word in words)
+    return None if decimal else ","
+
+
+def _two_columns(pairs: list[re.Match[str]], titles: list[str]) -> bool:
+    """Whether lines such as ``3,12`` hold two whole numbers and not one with a decimal comma."""
+    if any(len(pair[2]) > 1 and pair[2].startswith("0") for pair in pairs):
+        return False
+    if titles and re.fullmatch(r"[^,]+,[^,\s][^,]*", titles[-1]):
+        return True
+    left, right = np.array([[float(pair[1]), float(pair[2])] for pair in pairs]).T
+    steps = {np.sign(b - a) for a, b in itertools.pairwise(right)}
+    return len(pairs) > 2 and (_counts(right) or (_counts(left) and steps in ({1}, {-1})))
+
+
+def _counts(column: NDArray[np.float64]) -> bool:
+    return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
