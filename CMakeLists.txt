@@ -1,7 +1,19 @@
 cmake_minimum_required(VERSION 3.24)
-project(pcaet LANGUAGES CXX)
 
+file(READ python/pcaet/_version.py version)
+string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version}")
+project(pcaet VERSION ${version} LANGUAGES CXX)
+
+# pip builds the Python modules, and CMake alone builds the C++ library.
+if(SKBUILD OR DEFINED pybind11_DIR)
+  set(for_python ON)
+endif()
+option(PCAET_PYTHON "Build the Python modules" ${for_python})
+option(PCAET_LIBRARY "Build the C++ library" ON)
+option(PCAET_TESTS "Build the C++ library's tests" OFF)
+option(PCAET_AVX "On x86-64, build the kernels for AVX2 and AVX-512 too" ON)
 option(PCAET_WERROR "Treat compiler warnings as errors" OFF)
+set(PCAET_SANITIZE "" CACHE STRING "What -fsanitize= gets; every finding is fatal")
 
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release)
@@ -13,17 +25,17 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_COMPILE_WARNING_AS_ERROR ${PCAET_WERROR})
 add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;-Wshadow>")
+if(PCAET_SANITIZE)
+  add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-fsanitize=${PCAET_SANITIZE}>"
+    "$<$<COMPILE_LANGUAGE:CXX>:-fno-sanitize-recover=all;-fno-omit-frame-pointer>")
+  add_link_options(-fsanitize=${PCAET_SANITIZE})
+endif()
 
 find_package(Threads REQUIRED)
-find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
-find_package(pybind11 CONFIG REQUIRED)
-
-# pocketfft's one header comes with the pythran wheel, so configuring downloads nothing.
-execute_process(
-  COMMAND "${Python_EXECUTABLE}" -c
-          "import importlib.util as u; print(u.find_spec('pythran').submodule_search_locations[0])"
-  OUTPUT_VARIABLE pythran_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
-find_path(POCKETFFT_DIR pocketfft.hpp HINTS "${pythran_dir}/pythonic/numpy/fft" REQUIRED)
+if(PCAET_PYTHON)
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+endif()
+include(cmake/Pocketfft.cmake)
 
 add_library(pcaet_cpu STATIC
   csrc/cpu/blobs.cpp csrc/cpu/dispatch.cpp csrc/cpu/peaks.cpp csrc/cpu/threads.cpp)
@@ -38,21 +50,37 @@ function(pcaet_add_kernels isa)
     csrc/cpu/multislice.cpp csrc/cpu/permute.cpp csrc/cpu/project.cpp csrc/cpu/rigid.cpp
     csrc/cpu/tv.cpp)
   target_include_directories(pcaet_${isa} PRIVATE csrc)
-  target_include_directories(pcaet_${isa} SYSTEM PRIVATE "${POCKETFFT_DIR}")
+  target_include_directories(pcaet_${isa} SYSTEM PRIVATE "${pocketfft_include}")
   target_compile_definitions(pcaet_${isa} PRIVATE PCAET_ISA=${isa})
   target_compile_options(pcaet_${isa} PRIVATE -ffp-contract=fast ${ARGN})
   target_sources(pcaet_cpu PRIVATE $<TARGET_OBJECTS:pcaet_${isa}>)
 endfunction()
 
 pcaet_add_kernels(portable)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(PCAET_AVX AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   pcaet_add_kernels(avx2 -mavx2 -mfma)
   pcaet_add_kernels(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
   target_compile_definitions(pcaet_cpu PRIVATE PCAET_X86_KERNELS)
 endif()
 
-pybind11_add_module(_cpu NO_EXTRAS csrc/bindings/cpu.cpp)
-target_link_libraries(_cpu PRIVATE pcaet_cpu)
-install(TARGETS _cpu DESTINATION pcaet)
+if(PCAET_LIBRARY)
+  include(cmake/Library.cmake)
+  if(PCAET_TESTS)
+    enable_testing()
+    add_subdirectory(tests/cpp)
+  endif()
+endif()
 
-include(cmake/Cuda.cmake)
+if(PCAET_PYTHON)
+  # Wheels take this component and no other.
+  set(CMAKE_INSTALL_DEFAULT_COMPONENT_NAME python)
+  if(NOT SKBUILD AND NOT pybind11_DIR)
+    execute_process(COMMAND "${Python_EXECUTABLE}" -m pybind11 --cmakedir
+      OUTPUT_VARIABLE pybind11_hint OUTPUT_STRIP_TRAILING_WHITESPACE)
+  endif()
+  find_package(pybind11 CONFIG REQUIRED HINTS ${pybind11_hint})
+  pybind11_add_module(_cpu NO_EXTRAS csrc/bindings/cpu.cpp)
+  target_link_libraries(_cpu PRIVATE pcaet_cpu)
+  install(TARGETS _cpu DESTINATION pcaet)
+  include(cmake/Cuda.cmake)
+endif()
