@@ -6,14 +6,17 @@ python bench/import_time.py
 from __future__ import annotations
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections import Counter
 
 from common import header, machine, row
 
 BUDGET = 0.1  # s
+BYTECODE = tempfile.TemporaryDirectory()
 TIMED = """
 import time
 start = time.perf_counter()
@@ -25,7 +28,10 @@ print(middle - start, time.perf_counter() - middle)
 
 
 def fresh_python(*arguments: str) -> subprocess.CompletedProcess[str]:
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
+    # With bytecode, as an installed package has.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": BYTECODE.name}
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
 
 def own_times() -> Counter[str]:
