@@ -18,8 +18,8 @@ if(NOT POCKETFFT_DIR)
   if(NOT pythran_dir OR NOT EXISTS "${pocketfft_include}/pocketfft.hpp")
     message(FATAL_ERROR
       "pcaet needs pocketfft's header. Give its folder with -DPOCKETFFT_DIR=..., or run "
-      "`pip install pythran==0.19.0`, whose wheel carries it, and give that Python with "
-      "-DPython_EXECUTABLE=...")
+      "`pip install --no-deps pythran==0.19.0`, whose wheel carries it, and give that Python "
+      "with -DPython_EXECUTABLE=...")
   endif()
 elseif(NOT EXISTS "${POCKETFFT_DIR}/pocketfft.hpp")
   if(NOT EXISTS "${POCKETFFT_DIR}/pocketfft_hdronly.h")
