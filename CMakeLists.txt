@@ -5,7 +5,7 @@ string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version}")
 project(pcaet VERSION ${version} LANGUAGES CXX)
 
 # pip builds the Python modules, and CMake alone builds the C++ library.
-if(SKBUILD OR DEFINED pybind11_DIR)
+if(PROJECT_IS_TOP_LEVEL AND (SKBUILD OR DEFINED pybind11_DIR))
   set(for_python ON)
 endif()
 option(PCAET_PYTHON "Build the Python modules" ${for_python})
