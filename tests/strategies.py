@@ -12,6 +12,8 @@ slice_shapes = st.tuples(st.integers(1, 5), sizes, sizes)
 angles = st.one_of(
     st.floats(-400, 400), st.sampled_from([0, 45, -45, 90, 135, 180, -90, 270, 1e-9, 44.999999])
 )
+# Euler angles, with the quarter turns and the gimbal's locks among them.
+eulers = st.tuples(*[st.one_of(st.floats(-200, 200), st.sampled_from([0, 90, -90, 180]))] * 3)
 factors = st.one_of(st.integers(1, 12), st.just(100))
 interpolations = st.sampled_from(["sinc", "linear"])
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -42,6 +44,7 @@ def microscopes(draw):
             name: rng.normal() * (1 if name[0] == "p" else 0.005 / 0.02 ** (int(name[1]) + 1))
             for name in names
         },
+        mtf=draw(st.sampled_from([None, None, (1.0, 0.8, 0.55, 0.3)])),
     )
 
 
@@ -65,5 +68,5 @@ def assert_transposes(x, forward_x, y, adjoint_y, tolerance=1e-6):
 
 
 def central_difference(function, point, direction, step=1e-5):
-    point = np.asarray(point, float)
+    point = np.asarray(point, np.result_type(point, float))
     return (function(point + step * direction) - function(point - step * direction)) / (2 * step)

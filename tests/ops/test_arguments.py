@@ -32,6 +32,10 @@ CALLS = {
     ),
     "multislice": ("phases", lambda a, **k: ops.multislice(a, **WAVE, **k)),
     "image_intensities": ("phases", lambda a, **k: ops.image_intensities(a, **LENS, **k)),
+    "image_intensities_gradient": (
+        "phases",
+        lambda a, **k: ops.image_intensities_gradient(a, np.ones((1, 3, 3)), **LENS, **k),
+    ),
     "amplitude_loss": (
         "phases",
         lambda a, **k: np.append(*ops.amplitude_loss(a, np.ones((1, 3, 3)), **LENS, **k)),
@@ -72,7 +76,8 @@ def test_a_bad_array_is_refused_by_name(name):
     spoilt = [sample().astype(float) for _ in range(3)]
     for array, value in zip(spoilt, [np.nan, -np.inf, 1e300], strict=True):
         array[-1, -1, -1] = value
-    for bad in [*spoilt, sample()[0], sample() * 1j, sample()[:0], sample().astype(str)]:
+    spoilt.append(sample() + complex(0, np.nan if argument == "phases" else 1))
+    for bad in [*spoilt, sample()[0], sample()[:0], sample().astype(str)]:
         with pytest.raises(ValueError, match=f"^{name}: {argument} "):
             call(bad)
 
@@ -102,6 +107,19 @@ def test_an_unfit_out_is_refused(name):
     [
         (lambda a: ops.rotate(a, np.nan), "angle must be finite"),
         (lambda a: ops.rotate(a, 3, interpolation="cubic"), "interpolation must be one of"),
+        (lambda a: ops.rotate(a, "3"), "angle must be a number"),
+        (lambda a: ops.rotate(a, [1, 2]), "three Euler angles or a 3 × 3 matrix"),
+        (lambda a: ops.rotate(a, 2 * np.eye(3)), "angle stretches"),
+        (lambda a: ops.rotate(a, -np.eye(3)), "angle mirrors"),
+        (lambda a: ops.rotate(a, np.eye(3), axis="x"), "leave axis out"),
+        (lambda a: ops.rotate(a, 3, axis=0), "axis must be one of"),
+        (lambda a: ops.multislice(a, **WAVE, absorption=-0.1), "absorption must be at least 0"),
+        (lambda a: ops.multislice(a, **WAVE, wave=a[None]), "wave has shape"),
+        (lambda a: ops.multislice(a, **WAVE, wave=a[:0]), "wave is empty"),
+        (lambda a: ops.multislice_gradient(a, a[:2], **WAVE, wave=a), "cotangent has shape"),
+        (lambda a: ops.multislice_gradient(a, a[0], **WAVE, wave=a), r"axes \[wave, y, x\]"),
+        (lambda a: ops.multislice_gradient(1j * a, a[0], **WAVE, out=a), "out must be a complex64"),
+        (lambda a: ops.image_intensities_gradient(a, a, **LENS), "cotangent has shape"),
         (lambda a: ops.rotate(a, 3, threads=0), "threads must be at least 1"),
         (lambda a: ops.project(a, 3, 0), "factor must be at least 1"),
         (lambda a: ops.bin_slices(a, 2.5), "factor must be a whole number"),

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import _checks
 from .._checks import InputError
-from . import cuda
+from . import cuda, dlpack
 from .base import Array, Backend, Packed
 from .cpu import CpuBackend, thread_count
 
@@ -15,13 +15,17 @@ __all__ = ["DEVICES", "Array", "Backend", "Packed", "for_arrays", "for_device"]
 DEVICES = ("auto", "cpu", "cuda")
 
 
-def for_device(where: str, device: str, threads: int | None) -> Backend:
-    """The back end that a ``device=`` argument asks for. Its `name` tells what "auto" took."""
+def for_device(where: str, device: str, threads: int | None, gpu: int | None = None) -> Backend:
+    """The back end that a ``device=`` argument asks for. Its `name` tells what "auto" took.
+
+    `gpu` counts round the machine's GPUs. By default the current one is taken.
+    """
     _checks.choice(where, "device", device, DEVICES)
     threads = thread_count(where, threads)
     if device != "cpu":
         try:
-            return cuda.CudaBackend(where)
+            index = None if gpu is None else gpu % cuda.runtime().module.device_count()
+            return cuda.CudaBackend(where, index)
         except cuda.Unavailable as error:
             if device == "cuda":
                 raise InputError(f"{where}: device 'cuda' is not available: {error}") from None
@@ -35,9 +39,11 @@ def for_arrays(
     threads = thread_count(where, threads)
     on_gpu = [name for name, value in arrays.items() if cuda.is_device_array(value)]
     if not on_gpu:
-        on_host = {name: _checks.host_array(where, name, value) for name, value in arrays.items()}
+        on_host = {name: dlpack.on_host(where, name, value) for name, value in arrays.items()}
         return CpuBackend(where, threads), on_host
 
+    for name in on_gpu:
+        dlpack.refuse_tracked(where, name, arrays[name])
     first = on_gpu[0]
     try:
         adopted = {name: cuda.adopt(where, name, arrays[name]) for name in on_gpu}

@@ -4,13 +4,13 @@ Inputs may have any real dtype, order and strides; results are float32 or comple
 C-contiguous array of the result's shape and dtype that overlaps no input. ``threads`` defaults to
 the cores that the process may use, and never changes a result.
 
-numpy arrays run on the CPU and give numpy arrays. cupy arrays, and other CUDA arrays that offer
-DLPack or ``__cuda_array_interface__``, run on their GPU and give cupy arrays, on cupy's current
-stream. All the arrays of one call must be on one device.
+numpy arrays, and other host arrays that offer DLPack, run on the CPU and give numpy arrays. cupy
+arrays, and other CUDA arrays that offer DLPack or ``__cuda_array_interface__``, run on their GPU
+and give cupy arrays, on cupy's current stream. All the arrays of one call must be on one device.
 """
 
 from .deposit import atom_slices, atom_slices_gradient
-from .imaging import amplitude_loss, image_intensities
+from .imaging import amplitude_loss, image_intensities, image_intensities_gradient
 from .propagation import MultislicePlan, multislice, multislice_gradient
 from .proximal import prox_l1, prox_tv
 from .rotation import (
@@ -30,6 +30,7 @@ __all__ = [
     "bin_slices",
     "bin_slices_adjoint",
     "image_intensities",
+    "image_intensities_gradient",
     "multislice",
     "multislice_gradient",
     "project",

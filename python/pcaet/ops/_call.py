@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from .. import _backend, _checks
-from .._backend import Array
+from .._backend import Array, dlpack
 from .._checks import InputError
+
+
+def settings(where: str, name: str, value: Any, axes: str | None = None) -> NDArray[np.float64]:
+    """Finite numbers that stay on the host, such as angles and distances."""
+    array = dlpack.on_host(where, name, value)
+    return _checks.real_array(where, name, array, axes).astype(np.float64)
 
 
 class Call:
@@ -26,19 +33,34 @@ class Call:
         """The named input as finite, contiguous float32."""
         return self._input(name, axes, "biuf", np.float32)
 
-    def wave(self, name: str, shape: tuple[int, ...]) -> Array:
-        """The named input as finite, contiguous complex64 of the given shape."""
-        wave = self._input(name, "y, x", "biufc", np.complex64)
-        if wave.shape != shape:
-            raise InputError(
-                f"{self.where}: {name} has shape {wave.shape}, but the slices have {shape}"
-            )
-        return wave
+    def complex(self, name: str, axes: str) -> Array:
+        """The named input as finite, contiguous complex64."""
+        return self._input(name, axes, "biufc", np.complex64)
+
+    def parts(self, name: str, axes: str) -> tuple[Array, Array | None]:
+        """The named input's real part as `real` gives it, and its imaginary part if it has one."""
+        if name not in self._arrays or self._arrays[name].dtype.kind != "c":
+            return self._input(name, axes, "biufc", np.float32), None
+        values = self.complex(name, axes)
+        return self.backend.asarray(values.real), self.backend.asarray(values.imag)
+
+    def join(self, real: Array, imaginary: Array, out: Array) -> None:
+        """The reverse of `parts`."""
+        with nullcontext() if isinstance(out, np.ndarray) else out.device:
+            out.real, out.imag = real, imaginary
+
+    def shape(self, name: str) -> tuple[int, ...] | None:
+        """The shape of the named input, if it was given."""
+        return tuple(self._arrays[name].shape) if name in self._arrays else None
+
+    def result(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """A new array that the caller will get."""
+        return self.backend.empty(shape, dtype)
 
     def out(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         """The caller's `out`, or a new array."""
         if self._out is None:
-            return self.backend.empty(shape, dtype)
+            return self.result(shape, dtype)
         out = self._arrays["out"]
         if out.shape != shape or out.dtype != dtype or isinstance(self._out, list | tuple):
             raise InputError(
@@ -57,6 +79,9 @@ class Call:
             raise InputError(f"{self.where}: {name} must be an array [{axes}], got None")
         _checks.array_form(self.where, name, self._arrays[name], axes, kinds)
         array = self.backend.asarray(self._arrays[name], dtype)
+        self._check_values(name, array)
+        return array
+
+    def _check_values(self, name: str, array: Array) -> None:
         if not self.kernels.all_finite(array.reshape(-1).view(np.float32)):
             raise _checks.not_finite(self.where, name)
-        return array

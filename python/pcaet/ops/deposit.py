@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _backend, _checks, scattering
 from .._backend import Array, Backend
 from .._checks import InputError
-from ._call import Call
+from ._call import Call, settings
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class SliceGrid:
 
 
 def _per_atom(where: str, name: str, value: ArrayLike, count: int) -> NDArray[np.float64]:
-    values = _checks.real_array(where, name, value)
+    values = settings(where, name, value)
     if values.shape not in ((), (count,)):
         raise InputError(f"{where}: {name} has shape {values.shape} for {count} positions")
     return np.full(count, values, np.float64)
@@ -58,7 +58,7 @@ class _Atoms:
         self.grid = SliceGrid(
             shape, spacing, _checks.number(where, "pixel_size", steps[1], above=0)
         )
-        places = _checks.real_array(where, "positions", positions, "atom, xyz").astype(float)
+        places = settings(where, "positions", positions, "atom, xyz")
         if places.shape[1] != 3:
             raise InputError(f"{where}: positions must be [atom, 3], got shape {places.shape}")
         self.count = len(places)

@@ -12,8 +12,8 @@ from .. import _checks, optics
 from .._backend import Array, Backend
 from .._checks import InputError
 from ..optics import Microscope
-from ._call import Call
-from .propagation import checked_spacing
+from ._call import Call, settings
+from ._passage import Passage
 
 # pocketfft's fastest passes. Up to four cost a pixel about the same; each one more adds this part.
 _RADICES, _EXTRA_PASS = (8, 4, 2, 3, 5, 7), 0.3
@@ -100,29 +100,57 @@ def centred_exposures(
     return exposures
 
 
-def _expose(
-    call: Call,
-    phases: Array,
-    microscope: Microscope,
-    pixel_size: float,
-    spacing: NDArray[np.float64],
-    defocus: ArrayLike,
-    image_shape: tuple[int, ...],
-    keep: bool,
-) -> tuple[Any, NDArray[np.float64]]:
-    """Run the forward pass; return the plan and its exposures."""
-    where, shape = call.where, phases.shape[1:]
-    optics.check_microscope(where, microscope)
-    pixel_size = _checks.number(where, "pixel_size", pixel_size, above=0)
-    defoci = _checks.real_array(where, "defocus", np.atleast_1d(defocus), "defocus").astype(float)
-    if any(inner > outer for inner, outer in zip(image_shape, shape, strict=True)):
-        raise InputError(f"{where}: the images {image_shape} are larger than the phases {shape}")
-    kept = phases.shape[0] if keep else 0
-    plan = imaging_plan(
-        call.backend, microscope, shape, pixel_size, exposures=len(defoci), kept_slices=kept
-    )
-    plan.forward(phases, 1.0, spacing, None, keep)
-    return plan, centred_exposures(defoci, shape, pixel_size, image_shape, pixel_size)
+class Camera:
+    """The readout that is centred images, for one call. `losses` holds those of the last seed."""
+
+    def __init__(
+        self,
+        call: Call,
+        passage: Passage,
+        microscope: Microscope,
+        pixel_size: float,
+        defocus: ArrayLike,
+        image_shape: tuple[int, ...] | None,
+        loss: int = LINEAR,
+    ) -> None:
+        where, outer = call.where, passage.shape
+        optics.check_microscope(where, microscope)
+        pixel_size = _checks.number(where, "pixel_size", pixel_size, above=0)
+        defoci = np.atleast_1d(settings(where, "defocus", defocus))
+        _checks.array_form(where, "defocus", defoci, "defocus")
+        shape = outer
+        if image_shape is not None:
+            shape = _checks.sizes(where, "image_shape", image_shape, "yx")
+        if shape[0] > outer[0] or shape[1] > outer[1]:
+            raise InputError(f"{where}: the images {shape} are larger than the phases {outer}")
+        self.exposures, self.key = len(defoci), (microscope, pixel_size, len(defoci))
+        self.losses = call.backend.empty((len(defoci),), np.float64)
+        self._shape, self._loss = (*passage.batch, len(defoci), *shape), loss
+        self._shots = centred_exposures(defoci, outer, pixel_size, shape, pixel_size)
+
+    def plan(self, backend: Backend, shape: tuple[int, ...], kept_slices: int) -> Any:
+        microscope, pixel_size, count = self.key
+        return imaging_plan(
+            backend, microscope, shape, pixel_size, exposures=count, kept_slices=kept_slices
+        )
+
+    def out(self, call: Call, passage: Passage) -> Array:
+        return call.out(self._shape)
+
+    def cotangent(self, call: Call, passage: Passage) -> Array:
+        cotangent = call.real("cotangent", passage.axes("defocus, y, x"))
+        if cotangent.shape != self._shape:
+            raise InputError(
+                f"{call.where}: cotangent has shape {cotangent.shape}, "
+                f"but the images have {self._shape}"
+            )
+        return cotangent
+
+    def read(self, plan: Any, out: Array) -> None:
+        plan.intensities(self._shots, out)
+
+    def seed(self, plan: Any, cotangent: Array) -> None:
+        plan.misfit(self._shots, cotangent, self._loss, self.losses)
 
 
 def image_intensities(
@@ -133,31 +161,63 @@ def image_intensities(
     spacing: ArrayLike,
     defocus: ArrayLike,
     image_shape: tuple[int, int] | None = None,
+    wave: Array | None = None,
+    absorption: float = 0.0,
     threads: int | None = None,
 ) -> Array:
-    """Images ``[defocus, y, x]`` of a plane wave after `multislice`, with vacuum = 1.
+    """Images ``[defocus, y, x]`` of the exit wave of `multislice`. A plane wave's vacuum is 1.
 
     Parameters
     ----------
-    phases, pixel_size, spacing
+    phases, pixel_size, spacing, absorption
         As for `multislice`.
     microscope
-        The beam energy and the lens.
+        The beam energy, the lens and the detector.
     defocus
         One value or several, in Å from the plane after the last spacing. Positive is underfocus.
     image_shape
         The images are cropped to this ``(y, x)`` about the centre.
+    wave
+        As for `multislice`. A batch gives ``[wave, defocus, y, x]``.
     """
-    call = Call("image_intensities", threads, phases=phases)
-    phases = call.real("phases", "slice, y, x")
-    shape = phases.shape[1:]
-    if image_shape is not None:
-        shape = _checks.sizes(call.where, "image_shape", image_shape, "yx")
-    steps = checked_spacing(call.where, spacing, phases.shape[0])
-    plan, exposures = _expose(call, phases, microscope, pixel_size, steps, defocus, shape, False)
-    images = call.out((len(exposures), *shape))
-    plan.intensities(exposures, images)
+    call = Call("image_intensities", threads, phases=phases, wave=wave)
+    passage = Passage(call, spacing, absorption)
+    camera = Camera(call, passage, microscope, pixel_size, defocus, image_shape)
+    images = camera.out(call, passage)
+    passage.forward(camera.plan(call.backend, passage.shape, 0), camera, images)
     return images
+
+
+def image_intensities_gradient(
+    phases: Array,
+    cotangent: Array,
+    *,
+    microscope: Microscope,
+    pixel_size: float,
+    spacing: ArrayLike,
+    defocus: ArrayLike,
+    image_shape: tuple[int, int] | None = None,
+    wave: Array | None = None,
+    absorption: float = 0.0,
+    wave_gradient: bool = False,
+    threads: int | None = None,
+) -> Array:
+    """The gradient ``[slice, y, x]`` of ``Σ cotangent·image_intensities(phases)`` by `phases`.
+
+    `cotangent` is real and shaped as the images, and by default sets the crop. `wave_gradient` and
+    complex gradients are as in `multislice_gradient`, and the rest is as in `image_intensities`.
+    """
+    arrays = {"phases": phases, "cotangent": cotangent, "wave": wave}
+    call = Call("image_intensities_gradient", threads, **arrays)
+    passage = Passage(call, spacing, absorption)
+    given = call.shape("cotangent") or ()
+    crop = given[-2:] if image_shape is None and len(given) > 2 and all(given) else image_shape
+    camera = Camera(call, passage, microscope, pixel_size, defocus, crop)
+    cotangent, by_phases = camera.cotangent(call, passage), passage.gradient_out()
+    by_wave = passage.wave_gradient_out() if wave_gradient else None
+    plan = camera.plan(call.backend, passage.shape, passage.count)
+    passage.backward(plan, camera, cotangent, by_phases, by_wave)
+    return (by_phases, by_wave) if wave_gradient else by_phases
 
 
 def amplitude_loss(
@@ -168,25 +228,24 @@ def amplitude_loss(
     pixel_size: float,
     spacing: ArrayLike,
     defocus: ArrayLike,
+    absorption: float = 0.0,
     threads: int | None = None,
 ) -> tuple[float, Array]:
     """``Σ (√image_intensities(phases) - amplitudes)²``, and its gradient with respect to `phases`.
 
-    `amplitudes` is ``[defocus, y, x]`` and sets the crop. Its negative pixels are left out.
+    `amplitudes` is ``[defocus, y, x]`` and sets the crop. Its negative pixels are left out. The
+    rest is as in `image_intensities`.
     """
     call = Call("amplitude_loss", threads, phases=phases, amplitudes=amplitudes)
-    phases = call.real("phases", "slice, y, x")
+    passage = Passage(call, spacing, absorption)
     amplitudes = call.real("amplitudes", "defocus, y, x")
-    count, *shape = amplitudes.shape
-    if count != np.size(defocus):
+    count, shape = amplitudes.shape[0], amplitudes.shape[1:]
+    camera = Camera(call, passage, microscope, pixel_size, defocus, shape, AMPLITUDE)
+    if count != camera.exposures:
         raise InputError(
-            f"amplitude_loss: {np.size(defocus)} defocus values for {count} images of amplitudes"
+            f"amplitude_loss: {camera.exposures} defocus values for {count} images of amplitudes"
         )
-    steps = checked_spacing(call.where, spacing, phases.shape[0])
-    plan, exposures = _expose(
-        call, phases, microscope, pixel_size, steps, defocus, tuple(shape), True
-    )
-    losses, gradient = call.backend.empty((count,), np.float64), call.out(phases.shape)
-    plan.misfit(exposures, amplitudes, AMPLITUDE, losses)
-    plan.backward(phases, 1.0, steps, gradient)
-    return float(call.backend.to_host(losses).sum()), gradient
+    gradient = passage.gradient_out()
+    plan = camera.plan(call.backend, passage.shape, passage.count)
+    passage.backward(plan, camera, amplitudes, gradient)
+    return float(call.backend.to_host(camera.losses).sum()), gradient

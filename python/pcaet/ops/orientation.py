@@ -7,17 +7,25 @@ from typing import NamedTuple
 
 from .._backend import Array, Backend, Packed
 from .._backend.base import packed_size
+from ..geometry import X, Y, Z
 
 Shape = tuple[int, int, int]
 
+# The voxels by which three six-tap shears can widen a stack, on both sides together.
+_SPREAD = 18
+
 
 class Turn(NamedTuple):
-    """A rotation about the stack's y, summing `factor` planes into each of `shape`."""
+    """A rotation about the stack's y, summing `factor` planes into each of `shape`.
+
+    `depth` is the number of planes before they are summed, if the last bin is short.
+    """
 
     shape: Shape
     angle: float
     factor: int = 1
     radius: float = math.inf
+    depth: int | None = None
 
 
 class Swap(NamedTuple):
@@ -27,7 +35,13 @@ class Swap(NamedTuple):
     order: tuple[int, int, int]
 
 
-Step = Turn | Swap
+class Copy(NamedTuple):
+    """A change of layout, between a plain array and a `Swap`, which takes only packed stacks."""
+
+    shape: Shape
+
+
+Step = Turn | Swap | Copy
 
 
 def even_with(size: float, other: int) -> int:
@@ -74,13 +88,63 @@ def roll_steps(stack: Shape, roll: float, out: Shape) -> list[Step]:
     ]
 
 
+def _plane(axis: int) -> tuple[int, int]:
+    """The two indices of a shape that a turn about `axis` mixes."""
+    return {X: (0, 1), Y: (0, 2), Z: (1, 2)}[axis]
+
+
+def _grids(shape: Shape, turns: list[tuple[int, float]]) -> list[Shape]:
+    """The grid after each turn: the smallest that drops nothing which ends within `shape`."""
+    needs = [list(map(float, shape))]
+    for axis, angle in reversed(turns[1:]):
+        need, (i, j) = needs[0].copy(), _plane(axis)
+        need[i], need[j] = (span + _SPREAD for span in spans(need[i], need[j], angle))
+        needs.insert(0, need)
+    grids = [shape]
+    for index, (axis, angle) in enumerate(turns):
+        before, (i, j) = grids[-1], _plane(axis)
+        later = {k for other, _ in turns[index + 1 :] for k in _plane(other)}
+        # A quarter turn is exact only if each axis keeps the parity of the one that turns into it.
+        sources = (j, i) if round(angle / 90) % 2 else (i, j)
+        grid = list(before)
+        for k, source, span in zip(
+            (i, j), sources, spans(before[i], before[j], angle), strict=True
+        ):
+            size = even_with(min(span + _SPREAD, needs[index][k]), before[source])
+            grid[k] = size if k in later else shape[k]
+        grids.append((grid[0], grid[1], grid[2]))
+    return grids[1:]
+
+
+def rotation_steps(shape: Shape, angles: tuple[float, ...], factor: int) -> list[Step]:
+    """Turn a volume by stage angles within its own shape, and bin it. Both ends may be plain."""
+    tilt, nod, roll = angles
+    turns = [(Y, tilt)] if tilt or not (nod or (roll and factor == 1)) else []
+    turns += [(axis, angle) for axis, angle in ((X, nod), (Z, roll)) if angle]
+    steps: list[Step] = [] if turns[0][0] == Y else [Copy(shape)]
+    held, bins = shape, -(-shape[0] // factor)
+    for (axis, angle), (nz, ny, nx) in zip(turns, _grids(shape, turns), strict=True):
+        if axis == Y and nod:
+            steps.append(Turn((nz, ny, nx), angle))
+        elif axis == Y:
+            steps.append(Turn((bins, ny, nx), angle, factor, depth=nz))
+        elif axis == X:
+            steps.append(Swap((held[0], nx, held[1]), (0, 2, 1)))
+            steps.append(Turn((bins, nx, ny), -angle, factor, depth=nz))
+            steps.append(Swap((bins, ny, nx), (0, 2, 1)))
+        else:
+            steps += roll_steps(held, angle, (bins, ny, nx))
+        held = steps[-1].shape
+    return [*steps, Copy(held)] if isinstance(steps[-1], Swap) else steps
+
+
 def scratch_size(steps: list[Step]) -> int:
     """The floats in each of the two stacks that `Chain` needs for these steps."""
     return max((packed_size(step.shape) for step in steps[:-1]), default=0)
 
 
 class Chain:
-    """Runs steps on packed stacks, forwards or transposed. Keeps the stacks in between."""
+    """Runs steps on stacks, forwards or transposed. Keeps the packed stacks in between."""
 
     def __init__(self, backend: Backend, taps: int) -> None:
         self._backend, self._taps = backend, taps
@@ -92,6 +156,8 @@ class Chain:
             target = out if index == len(steps) - 1 else self._stack(index, step.shape)
             if isinstance(step, Swap):
                 kernels.permute(source, *step.order, target)
+            elif isinstance(step, Copy):
+                kernels.copy(source, target)
             else:
                 kernels.project(source, *self._projection(step), target)
             source = target
@@ -99,7 +165,7 @@ class Chain:
     def adjoint(
         self, steps: list[Step], source: Packed, out: Packed, *, add: float | None = None
     ) -> None:
-        """Write the transpose to `out`, or add `add` times it, which needs a `Turn` first."""
+        """Write the transpose to `out`, or add `add` times it, which no `Swap` can do."""
         kernels = self._backend.kernels
         for index, step in reversed(list(enumerate(steps))):
             target = self._stack(index - 1, steps[index - 1].shape) if index else out
@@ -107,17 +173,21 @@ class Chain:
             if isinstance(step, Swap):
                 assert not adding
                 kernels.permute(source, *step.order, target)
+            elif isinstance(step, Copy) and not adding:
+                kernels.copy(source, target)
             else:
+                turn = step if isinstance(step, Turn) else Turn(step.shape, 0.0)
                 scale = add if adding else 1.0
-                kernels.project_adjoint(source, *self._projection(step), scale, adding, target)
+                kernels.project_adjoint(source, *self._projection(turn), scale, adding, target)
             source = target
 
     def _projection(self, turn: Turn) -> tuple[float, int, int, int, float]:
-        return turn.angle, self._taps, turn.shape[0] * turn.factor, turn.factor, turn.radius
+        depth = turn.depth or turn.shape[0] * turn.factor
+        return turn.angle, self._taps, depth, turn.factor, turn.radius
 
     def _stack(self, index: int, shape: Shape) -> Packed:
         held = self._scratch[index % 2]
-        if held is None or held.size < packed_size(shape):
+        if held is None or len(held) < packed_size(shape):
             held = self._scratch[index % 2] = None  # frees the old one first
             held = self._scratch[index % 2] = self._backend.empty((packed_size(shape),))
         return Packed.within(held, shape)

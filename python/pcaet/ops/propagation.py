@@ -7,23 +7,50 @@ import threading
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .. import _checks, optics
-from .._backend import Array
+from .._backend import Array, Backend
 from .._checks import InputError
 from ._call import Call
+from ._passage import Passage
 
 
-def checked_spacing(where: str, spacing: ArrayLike, count: int) -> NDArray[np.float64]:
-    """Return `spacing` as one distance for each of `count` slices."""
-    distances = _checks.real_array(where, "spacing", spacing)
-    if distances.shape not in ((), (count,)):
-        raise InputError(
-            f"{where}: spacing has shape {distances.shape} for {count} slices; "
-            "give a number, or one for each slice"
+class ExitWave:
+    """The readout that is the exit wave itself."""
+
+    exposures = 0
+
+    def __init__(self, energy: float, pixel_size: float, band_limit: float | None) -> None:
+        where = "multislice"
+        self.key = (
+            _checks.number(where, "pixel_size", pixel_size, above=0),
+            optics.wavelength(optics.checked_energy(where, energy)),
+            math.inf
+            if band_limit is None
+            else _checks.number(where, "band_limit", band_limit, above=0),
         )
-    return np.full(count, distances, np.float64)
+
+    def plan(self, backend: Backend, shape: tuple[int, ...], kept_slices: int) -> Any:
+        return backend.kernels.multislice(*shape, *self.key, kept_slices, None)
+
+    def out(self, call: Call, passage: Passage) -> Array:
+        return call.out((*passage.batch, *passage.shape), np.complex64)
+
+    def cotangent(self, call: Call, passage: Passage) -> Array:
+        cotangent = call.complex("cotangent", passage.axes("y, x"))
+        if cotangent.shape != (shape := (*passage.batch, *passage.shape)):
+            raise InputError(
+                f"{call.where}: cotangent has shape {cotangent.shape}, "
+                f"but the exit wave has {shape}"
+            )
+        return cotangent
+
+    def read(self, plan: Any, out: Array) -> None:
+        plan.exit_wave(out)
+
+    def seed(self, plan: Any, cotangent: Array) -> None:
+        plan.seed(cotangent)
 
 
 class MultislicePlan:
@@ -40,17 +67,11 @@ class MultislicePlan:
         pixel_size: float,
         spacing: ArrayLike,
         band_limit: float | None = None,
+        absorption: float = 0.0,
         threads: int | None = None,
     ) -> None:
-        where = "multislice"
-        self._optics = (
-            _checks.number(where, "pixel_size", pixel_size, above=0),
-            optics.wavelength(optics.checked_energy(where, energy)),
-            math.inf
-            if band_limit is None
-            else _checks.number(where, "band_limit", band_limit, above=0),
-        )
-        self._spacing, self._threads = spacing, threads
+        self._readout = ExitWave(energy, pixel_size, band_limit)
+        self._spacing, self._absorption, self._threads = spacing, absorption, threads
         self._lock = threading.Lock()
         self._plan: Any = None
         self._made_for: tuple[Any, ...] = ()
@@ -61,12 +82,10 @@ class MultislicePlan:
     ) -> Array:
         """The exit wave, as `multislice`."""
         call = Call("multislice", self._threads, phases=phases, wave=wave, out=out)
-        phases, spacing, wave = self._inputs(call, wave is not None)
-        out = call.out(phases.shape[1:], np.complex64)
+        passage = Passage(call, self._spacing, self._absorption)
+        out = self._readout.out(call, passage)
         with self._lock:
-            plan = self._plan_for(call, phases.shape[1:], 0)
-            plan.forward(phases, 1.0, spacing, wave, False)
-            plan.exit_wave(out)
+            passage.forward(self._plan_for(call, passage.shape, 0), self._readout, out)
         return out
 
     def gradient(
@@ -75,30 +94,24 @@ class MultislicePlan:
         cotangent: Array,
         *,
         wave: Array | None = None,
+        wave_gradient: bool = False,
         out: Array | None = None,
     ) -> Array:
-        """The gradient with respect to the phases, as `multislice_gradient`."""
+        """The gradient by the phases, and by the wave if asked, as `multislice_gradient`."""
         arrays = {"phases": phases, "cotangent": cotangent, "wave": wave, "out": out}
         call = Call("multislice_gradient", self._threads, **arrays)
-        phases, spacing, wave = self._inputs(call, wave is not None)
-        cotangent = call.wave("cotangent", phases.shape[1:])
-        out = call.out(phases.shape)
+        passage = Passage(call, self._spacing, self._absorption)
+        cotangent, out = self._readout.cotangent(call, passage), passage.gradient_out()
+        by_wave = passage.wave_gradient_out() if wave_gradient else None
         with self._lock:
-            plan = self._plan_for(call, phases.shape[1:], phases.shape[0])
-            plan.forward(phases, 1.0, spacing, wave, True)
-            plan.seed(cotangent)
-            plan.backward(phases, 1.0, spacing, out)
-        return out
-
-    def _inputs(self, call: Call, has_wave: bool) -> tuple[Array, Array, Array | None]:
-        phases = call.real("phases", "slice, y, x")
-        spacing = checked_spacing(call.where, self._spacing, phases.shape[0])
-        return phases, spacing, call.wave("wave", phases.shape[1:]) if has_wave else None
+            plan = self._plan_for(call, passage.shape, passage.count)
+            passage.backward(plan, self._readout, cotangent, out, by_wave)
+        return (out, by_wave) if wave_gradient else out
 
     def _plan_for(self, call: Call, shape: tuple[int, ...], kept: int) -> Any:
         if self._made_for != (call.backend.key, shape) or kept > self._kept:
             self._plan, self._made_for = None, ()  # frees the old workspace first
-            self._plan = call.kernels.multislice(*shape, *self._optics, kept, None)
+            self._plan = self._readout.plan(call.backend, shape, kept)
             self._made_for, self._kept = (call.backend.key, shape), kept
         return self._plan
 
@@ -111,6 +124,7 @@ def multislice(
     spacing: ArrayLike,
     wave: Array | None = None,
     band_limit: float | None = None,
+    absorption: float = 0.0,
     out: Array | None = None,
     threads: int | None = None,
 ) -> Array:
@@ -122,7 +136,7 @@ def multislice(
     Parameters
     ----------
     phases
-        ``[slice, y, x]`` in radians.
+        ``[slice, y, x]`` in radians. They may be complex: a positive imaginary part absorbs.
     energy
         In eV.
     pixel_size
@@ -130,15 +144,20 @@ def multislice(
     spacing
         The distance after each slice in Å: a number, or one for each slice.
     wave
-        The incident wave ``[y, x]``. The default is a plane wave of amplitude 1.
+        The incident wave ``[y, x]``, or a batch ``[wave, y, x]``, which gives a batch of exit
+        waves. The default is a plane wave of amplitude 1.
     band_limit
         If given, each propagation removes the frequencies above it, in 1/Å.
+    absorption
+        The imaginary potential as a fraction of the real one: each slice also multiplies the wave
+        by ``exp(-absorption·Re phase)``.
     """
     return MultislicePlan(
         energy=energy,
         pixel_size=pixel_size,
         spacing=spacing,
         band_limit=band_limit,
+        absorption=absorption,
         threads=threads,
     ).forward(phases, wave=wave, out=out)
 
@@ -152,14 +171,28 @@ def multislice_gradient(
     spacing: ArrayLike,
     wave: Array | None = None,
     band_limit: float | None = None,
+    absorption: float = 0.0,
+    wave_gradient: bool = False,
     out: Array | None = None,
     threads: int | None = None,
 ) -> Array:
-    """The gradient of ``Re Σ conj(cotangent)·multislice(phases)`` with respect to `phases`."""
+    """The gradient ``[slice, y, x]`` of ``Re Σ conj(cotangent)·multislice(phases)`` by `phases`.
+
+    The sum runs over a batch of waves too. The gradient by a complex number is
+    ``∂/∂Re + i ∂/∂Im``, as in PyTorch. The other arguments are those of `multislice`.
+
+    Parameters
+    ----------
+    cotangent
+        Shaped as the exit wave: ``[y, x]`` or ``[wave, y, x]``.
+    wave_gradient
+        Return a pair: the gradient by the phases, and that by the incident wave, in its shape.
+    """
     return MultislicePlan(
         energy=energy,
         pixel_size=pixel_size,
         spacing=spacing,
         band_limit=band_limit,
+        absorption=absorption,
         threads=threads,
-    ).gradient(phases, cotangent, wave=wave, out=out)
+    ).gradient(phases, cotangent, wave=wave, wave_gradient=wave_gradient, out=out)

@@ -50,7 +50,7 @@ def prox_l1(
 ) -> Array:
     """``argmin ½‖u - volume‖² + weight·‖u‖₁``, over ``u ≥ 0`` if `nonnegative`.
 
-    With zero weight this is positivity alone.
+    The volume is ``[z, y, x]``. The weight is in its units, and zero gives positivity alone.
     """
     call = Call("prox_l1", threads, volume=volume, out=out)
     weight = _checks.number(call.where, "weight", weight, least=0)

@@ -1,20 +1,55 @@
-"""Rotation about y, binning along z, and the two fused."""
+"""Rotation, binning along z, and the two fused."""
 
 from __future__ import annotations
 
-import math
+import numbers
 
-from .. import _checks
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, geometry
 from .._backend import Array
 from .._checks import InputError
-from ._call import Call
+from ._call import Call, settings
+from .orientation import Chain, rotation_steps
 
 TAPS = {"sinc": 6, "linear": 2}
 
+AXES = ("x", "y", "z")
 
-def _shear(where: str, angle: float, interpolation: str) -> tuple[float, int]:
-    taps = TAPS[_checks.choice(where, "interpolation", interpolation, TAPS)]
-    return _checks.number(where, "angle", angle), taps
+
+def checked_taps(where: str, interpolation: str) -> int:
+    """The length of an interpolation's filter."""
+    return TAPS[_checks.choice(where, "interpolation", interpolation, TAPS)]
+
+
+def checked_angles(where: str, angle: ArrayLike, axis: str) -> tuple[float, ...]:
+    """The stage angles of an angle about `axis`, of Euler angles or of a matrix."""
+    _checks.choice(where, "axis", axis, AXES)
+    if not (angle is None or isinstance(angle, numbers.Number | str)):
+        angle = settings(where, "angle", angle)
+    if not isinstance(angle, np.ndarray) or angle.ndim == 0:
+        degrees = _checks.number(where, "angle", angle)
+        return tuple(degrees if axis == name else 0.0 for name in "yxz")
+    if angle.shape not in ((3,), (3, 3)):
+        raise InputError(
+            f"{where}: angle must be a number, three Euler angles or a 3 × 3 matrix, "
+            f"got shape {angle.shape}"
+        )
+    if axis != "y":
+        raise InputError(f"{where}: Euler angles and matrices fix their own axis; leave axis out")
+    if angle.ndim == 2:
+        geometry.check_rotations(where, "angle", angle[None])
+    return stage_angles(angle)
+
+
+def stage_angles(rotation: geometry.Floats) -> tuple[float, ...]:
+    """(tilt, nod, roll) of Euler angles or a matrix."""
+    if rotation.ndim == 1:
+        about = map(geometry.about, (geometry.Z, geometry.Y, geometry.X), rotation)
+        rotation = np.linalg.multi_dot(list(about))
+    # At a nod of 90°, rounding errors alone would choose a tilt, and a roll to undo it.
+    return tuple(geometry.stage_angles(rotation.round(14)[None] + 0.0)[0].tolist())
 
 
 def _bins(where: str, depth: int, factor: int) -> int:
@@ -30,55 +65,78 @@ def _check_bins(where: str, slices: Array, depth: int, factor: int) -> None:
         )
 
 
-def _project(call: Call, angle: float, factor: int, interpolation: str) -> Array:
-    shear = _shear(call.where, angle, interpolation)
+def run_project(call: Call, angle: ArrayLike, factor: int, axis: str, interpolation: str) -> Array:
+    """`project` of the call's ``volume``."""
+    taps, angles = checked_taps(call.where, interpolation), checked_angles(call.where, angle, axis)
     volume = call.real("volume", "z, y, x")
-    depth = volume.shape[0]
-    out = call.out((_bins(call.where, depth, factor), *volume.shape[1:]))
-    call.kernels.project(volume, *shear, depth, factor, math.inf, out)
+    out = call.out((_bins(call.where, volume.shape[0], factor), *volume.shape[1:]))
+    steps = rotation_steps(volume.shape, angles, int(factor))
+    Chain(call.backend, taps).forward(steps, volume, out)
+    return out
+
+
+def run_adjoint(
+    call: Call,
+    slices: Array,
+    angle: ArrayLike,
+    factor: int,
+    depth: int,
+    axis: str,
+    interpolation: str,
+    accumulate: bool = False,
+) -> Array:
+    """`project_adjoint` of slices that the call has prepared."""
+    taps, angles = checked_taps(call.where, interpolation), checked_angles(call.where, angle, axis)
+    _check_bins(call.where, slices, depth, factor)
+    out = call.out((int(depth), *slices.shape[1:]))
+    steps = rotation_steps(out.shape, angles, int(factor))
+    Chain(call.backend, taps).adjoint(steps, slices, out, add=1.0 if accumulate else None)
     return out
 
 
 def rotate(
     volume: Array,
-    angle: float,
+    angle: ArrayLike,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Array | None = None,
     threads: int | None = None,
 ) -> Array:
-    """Turn a volume about +y through its centre, by exact quarter turns and three shears.
+    """Turn a volume about its centre, by exact quarter turns and three shears for each axis.
 
-    A point moves to ``x' = x cos θ + z sin θ``, ``z' = -x sin θ + z cos θ``. The shape is kept, so
-    whatever leaves the grid is lost.
+    Turns are right-handed: about y, a point moves to ``x' = x cos θ + z sin θ``,
+    ``z' = -x sin θ + z cos θ``. The shape is kept, so whatever ends outside the grid is lost.
 
     Parameters
     ----------
     volume
         ``[z, y, x]``.
     angle
-        θ in degrees.
+        θ in degrees. Or Euler angles ``(φ, θ, ψ)`` in degrees, for ``Rz(φ) Ry(θ) Rx(ψ)``; or a
+        3 × 3 rotation matrix, which acts on positions (x, y, z).
+    axis
+        ``"x"``, ``"y"`` or ``"z"``, for a single angle.
     interpolation
         ``"sinc"`` (six taps) or ``"linear"``.
     """
-    return _project(Call("rotate", threads, volume=volume, out=out), angle, 1, interpolation)
+    call = Call("rotate", threads, volume=volume, out=out)
+    return run_project(call, angle, 1, axis, interpolation)
 
 
 def rotate_adjoint(
     volume: Array,
-    angle: float,
+    angle: ArrayLike,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Array | None = None,
     threads: int | None = None,
 ) -> Array:
-    """The exact transpose of `rotate`, which is not its inverse."""
+    """The exact transpose of `rotate` on a volume ``[z, y, x]``, which is not its inverse."""
     call = Call("rotate_adjoint", threads, volume=volume, out=out)
-    shear = _shear(call.where, angle, interpolation)
     volume = call.real("volume", "z, y, x")
-    out = call.out(volume.shape)
-    call.kernels.project_adjoint(volume, *shear, volume.shape[0], 1, math.inf, 1.0, False, out)
-    return out
+    return run_adjoint(call, volume, angle, 1, volume.shape[0], axis, interpolation)
 
 
 def bin_slices(
@@ -95,7 +153,7 @@ def bin_slices(
 def bin_slices_adjoint(
     slices: Array, factor: int, depth: int, *, out: Array | None = None, threads: int | None = None
 ) -> Array:
-    """The transpose of `bin_slices`: repeat each slice `factor` times, up to `depth` planes."""
+    """The transpose of `bin_slices`: repeat each slice `factor` times, to ``[depth, y, x]``."""
     call = Call("bin_slices_adjoint", threads, slices=slices, out=out)
     slices = call.real("slices", "slice, y, x")
     _check_bins(call.where, slices, depth, factor)
@@ -106,40 +164,40 @@ def bin_slices_adjoint(
 
 def project(
     volume: Array,
-    angle: float,
+    angle: ArrayLike,
     factor: int,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Array | None = None,
     threads: int | None = None,
 ) -> Array:
-    """``bin_slices(rotate(volume, angle), factor)`` in one pass, with no rotated volume."""
-    return _project(Call("project", threads, volume=volume, out=out), angle, factor, interpolation)
+    """``bin_slices(rotate(volume, angle), factor)``: slices ``[slice, y, x]`` of ``[z, y, x]``.
+
+    The arguments are those of `rotate`. About y it is one pass, with no rotated volume.
+    """
+    call = Call("project", threads, volume=volume, out=out)
+    return run_project(call, angle, factor, axis, interpolation)
 
 
 def project_adjoint(
     slices: Array,
-    angle: float,
+    angle: ArrayLike,
     factor: int,
     depth: int,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Array | None = None,
     accumulate: bool = False,
     threads: int | None = None,
 ) -> Array:
-    """The exact transpose of `project`, for a volume `depth` planes deep.
+    """The exact transpose of `project`: slices ``[slice, y, x]`` to a volume ``[depth, y, x]``.
 
     With `accumulate`, the result is added to `out`.
     """
     call = Call("project_adjoint", threads, slices=slices, out=out)
-    shear = _shear(call.where, angle, interpolation)
     slices = call.real("slices", "slice, y, x")
-    _check_bins(call.where, slices, depth, factor)
     if accumulate and out is None:
         raise InputError("project_adjoint: accumulate needs out, the volume to add to")
-    out = call.out((int(depth), *slices.shape[1:]))
-    call.kernels.project_adjoint(
-        slices, *shear, depth, factor, math.inf, 1.0, bool(accumulate), out
-    )
-    return out
+    return run_adjoint(call, slices, angle, factor, depth, axis, interpolation, bool(accumulate))

@@ -4,7 +4,13 @@ They take the same arguments, check none of them, and ignore ``threads`` and ``d
 """
 
 from .deposit import atom_slices, atom_slices_gradient
-from .propagation import amplitude_loss, image_intensities, multislice, multislice_gradient
+from .propagation import (
+    amplitude_loss,
+    image_intensities,
+    image_intensities_gradient,
+    multislice,
+    multislice_gradient,
+)
 from .proximal import prox_l1, prox_tv
 from .rotation import (
     bin_slices,
@@ -22,6 +28,7 @@ __all__ = [
     "bin_slices",
     "bin_slices_adjoint",
     "image_intensities",
+    "image_intensities_gradient",
     "multislice",
     "multislice_gradient",
     "project",

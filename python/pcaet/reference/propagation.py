@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.fft import fft2, ifft2
 from numpy.typing import ArrayLike
@@ -10,19 +12,28 @@ from .. import optics
 from ..optics import Microscope
 from ._arrays import Values, deliver
 
+# Added to an intensity, so that a dark pixel has a finite gradient.
+_DARKEST = 1e-12
 
-def _steps(
-    phases: ArrayLike, energy: float, pixel_size: float, spacing: ArrayLike, limit: float | None
-) -> list[tuple[Values, Values]]:
-    """Each slice's transmission function and propagator."""
-    slices, k = np.asarray(phases, float), 1 / optics.wavelength(energy)
-    q = np.hypot(*optics.frequencies(slices.shape[1:], (pixel_size, pixel_size)))
+
+def _transmissions(phases: ArrayLike, absorption: float) -> Values:
+    slices = np.asarray(phases, complex)
+    return np.asarray(np.exp(1j * slices - absorption * slices.real))
+
+
+def _propagators(
+    shape: tuple[int, ...],
+    energy: float,
+    pixel_size: float,
+    spacing: ArrayLike,
+    limit: float | None,
+) -> Values:
+    k = 1 / optics.wavelength(energy)
+    q = np.hypot(*optics.frequencies(shape[1:], (pixel_size, pixel_size)))
     passed = (q < k) & (q <= (limit or np.inf))
     kz = np.sqrt(np.maximum(k**2 - q**2, 0)) - k
-    return [
-        (np.exp(1j * phase), passed * np.exp(2j * np.pi * distance * kz))
-        for phase, distance in zip(slices, np.full(len(slices), spacing, float), strict=True)
-    ]
+    distances = np.full(shape[0], spacing, float)[:, None, None]
+    return np.asarray(passed * np.exp(2j * np.pi * distances * kz))
 
 
 def multislice(
@@ -33,12 +44,15 @@ def multislice(
     spacing: ArrayLike,
     wave: ArrayLike | None = None,
     band_limit: float | None = None,
+    absorption: float = 0.0,
     out: Values | None = None,
     threads: int | None = None,
 ) -> Values:
     """See `pcaet.ops.multislice`."""
+    transmissions = _transmissions(phases, absorption)
+    propagators = _propagators(transmissions.shape, energy, pixel_size, spacing, band_limit)
     psi = np.asarray(1 if wave is None else wave, complex)
-    for transmission, propagator in _steps(phases, energy, pixel_size, spacing, band_limit):
+    for transmission, propagator in zip(transmissions, propagators, strict=True):
         psi = ifft2(propagator * fft2(transmission * psi))
     return deliver(psi, out)
 
@@ -52,36 +66,48 @@ def multislice_gradient(
     spacing: ArrayLike,
     wave: ArrayLike | None = None,
     band_limit: float | None = None,
+    absorption: float = 0.0,
+    wave_gradient: bool = False,
     out: Values | None = None,
     threads: int | None = None,
-) -> Values:
+) -> Any:
     """See `pcaet.ops.multislice_gradient`."""
-    steps = _steps(phases, energy, pixel_size, spacing, band_limit)
+    transmissions = _transmissions(phases, absorption)
+    propagators = _propagators(transmissions.shape, energy, pixel_size, spacing, band_limit)
     psi, transmitted = np.asarray(1 if wave is None else wave, complex), []
-    for transmission, propagator in steps:
+    for transmission, propagator in zip(transmissions, propagators, strict=True):
         transmitted.append(transmission * psi)
         psi = ifft2(propagator * fft2(transmitted[-1]))
-    back, gradient = np.asarray(cotangent, complex), []
-    for transmission, propagator in reversed(steps):
-        back = ifft2(propagator.conj() * fft2(back))
-        gradient.append((transmitted.pop().conj() * back).imag)
-        back = transmission.conj() * back
-    return deliver(np.array(gradient[::-1]), out)
+    back, by_exponent = np.asarray(cotangent, complex), np.empty_like(transmissions)
+    for m in reversed(range(len(transmissions))):
+        back = ifft2(propagators[m].conj() * fft2(back))
+        by_exponent[m] = (transmitted[m].conj() * back).reshape(-1, *back.shape[-2:]).sum(axis=0)
+        back = transmissions[m].conj() * back
+    by_phases = -1j * by_exponent - absorption * by_exponent.real
+    by_phases = deliver(by_phases if np.iscomplexobj(phases) else by_phases.real, out)
+    return (by_phases, back) if wave_gradient else by_phases
 
 
-def _image_waves(
-    exit_wave: Values,
+def _transfer(
+    grid: tuple[int, ...],
     microscope: Microscope,
     pixel_size: float,
     defocus: ArrayLike,
     shape: tuple[int, ...],
-) -> tuple[Values, Values]:
-    """The cropped wave at each defocus, and the transfer functions, which also centre the crop."""
-    qy, qx = optics.frequencies(exit_wave.shape, (pixel_size, pixel_size))
-    shift_y, shift_x = np.subtract(exit_wave.shape, shape) * pixel_size / 2
+) -> Values:
+    """The transfer function at each defocus, which also brings a centred crop to the corner."""
+    qy, qx = optics.frequencies(grid, (pixel_size, pixel_size))
+    shift_y, shift_x = np.subtract(grid, shape) * pixel_size / 2
     lenses = [optics.transfer_function(microscope, qy, qx, df) for df in np.atleast_1d(defocus)]
-    transfer = np.array(lenses) * np.exp(2j * np.pi * (qy * shift_y + qx * shift_x))
-    return ifft2(transfer * fft2(exit_wave))[:, : shape[0], : shape[1]], transfer
+    return np.asarray(np.array(lenses) * np.exp(2j * np.pi * (qy * shift_y + qx * shift_x)))
+
+
+def _blur(images: Values, microscope: Microscope, pixel_size: float) -> Values:
+    """The detector's blur over the wave's whole period. It is its own transpose."""
+    if microscope.mtf is None:
+        return images
+    q = np.hypot(*optics.frequencies(images.shape[-2:], (pixel_size, pixel_size)))
+    return ifft2(optics.modulation(microscope, q, pixel_size) * fft2(images)).real
 
 
 def image_intensities(
@@ -92,12 +118,44 @@ def image_intensities(
     spacing: ArrayLike,
     defocus: ArrayLike,
     image_shape: tuple[int, int] | None = None,
+    wave: ArrayLike | None = None,
+    absorption: float = 0.0,
     threads: int | None = None,
 ) -> Values:
     """See `pcaet.ops.image_intensities`."""
-    psi = multislice(phases, energy=microscope.energy, pixel_size=pixel_size, spacing=spacing)
-    waves, _ = _image_waves(psi, microscope, pixel_size, defocus, image_shape or psi.shape)
-    return np.asarray(np.abs(waves) ** 2)
+    beam: dict[str, Any] = {"pixel_size": pixel_size, "spacing": spacing, "wave": wave}
+    psi = multislice(phases, energy=microscope.energy, absorption=absorption, **beam)
+    ny, nx = image_shape or psi.shape[-2:]
+    transfer = _transfer(psi.shape[-2:], microscope, pixel_size, defocus, (ny, nx))
+    waves = ifft2(transfer * fft2(psi)[..., None, :, :])
+    return _blur(np.abs(waves) ** 2, microscope, pixel_size)[..., :ny, :nx]
+
+
+def image_intensities_gradient(
+    phases: ArrayLike,
+    cotangent: ArrayLike,
+    *,
+    microscope: Microscope,
+    pixel_size: float,
+    spacing: ArrayLike,
+    defocus: ArrayLike,
+    image_shape: tuple[int, int] | None = None,
+    wave: ArrayLike | None = None,
+    absorption: float = 0.0,
+    wave_gradient: bool = False,
+    threads: int | None = None,
+) -> Any:
+    """See `pcaet.ops.image_intensities_gradient`."""
+    beam: dict[str, Any] = {"pixel_size": pixel_size, "spacing": spacing, "wave": wave}
+    beam.update(energy=microscope.energy, absorption=absorption)
+    psi, (ny, nx) = multislice(phases, **beam), np.shape(cotangent)[-2:]
+    transfer = _transfer(psi.shape[-2:], microscope, pixel_size, defocus, (ny, nx))
+    waves = ifft2(transfer * fft2(psi)[..., None, :, :])
+    by_intensity = np.zeros(waves.shape)
+    by_intensity[..., :ny, :nx] = cotangent
+    by_waves = 2 * _blur(by_intensity, microscope, pixel_size) * waves
+    by_exit_wave = ifft2(transfer.conj() * fft2(by_waves)).sum(axis=-3)
+    return multislice_gradient(phases, by_exit_wave, wave_gradient=wave_gradient, **beam)
 
 
 def amplitude_loss(
@@ -108,15 +166,15 @@ def amplitude_loss(
     pixel_size: float,
     spacing: ArrayLike,
     defocus: ArrayLike,
+    absorption: float = 0.0,
     threads: int | None = None,
 ) -> tuple[float, Values]:
     """See `pcaet.ops.amplitude_loss`."""
-    measured, energy = np.asarray(amplitudes, float), microscope.energy
-    psi = multislice(phases, energy=energy, pixel_size=pixel_size, spacing=spacing)
-    waves, transfer = _image_waves(psi, microscope, pixel_size, defocus, measured.shape[1:])
-    error = np.where(measured >= 0, np.abs(waves) - measured, 0)
-    residual = fft2(2 * error * np.exp(1j * np.angle(waves)), psi.shape)
-    cotangent = ifft2(transfer.conj() * residual).sum(axis=0)
-    return float(np.sum(error**2)), multislice_gradient(
-        phases, cotangent, energy=energy, pixel_size=pixel_size, spacing=spacing
-    )
+    measured = np.asarray(amplitudes, float)
+    model: dict[str, Any] = {"microscope": microscope, "pixel_size": pixel_size, "spacing": spacing}
+    model.update(defocus=defocus, image_shape=measured.shape[1:], absorption=absorption)
+    intensities = image_intensities(phases, **model)
+    predicted = np.sqrt(np.maximum(intensities, 0) + _DARKEST)  # a blur may ring below zero
+    error = np.where(measured >= 0, predicted - measured, 0)
+    slope = np.where(intensities >= 0, error / predicted, 0)
+    return float(np.sum(error**2)), image_intensities_gradient(phases, slope, **model)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..ops.rotation import stage_angles
 from ._arrays import Values, deliver
 
 _HALF_TAPS = {"sinc": 3, "linear": 1}
@@ -47,39 +48,80 @@ def _roomy(rows: int, columns: int) -> int:
     return rows + 2 * (columns // 4 + 4)
 
 
+def _turn(values: Values, angle: float, shape: tuple[int, ...], half: int) -> Values:
+    """Turn about y, onto a grid of `shape`."""
+    turns, z_slope, x_slope = _split(angle)
+    values = np.rot90(values, turns, axes=(0, 2))
+    values = _shear(values, 0, z_slope, _roomy(*values.shape[::2]), half, False)
+    values = _shear(values, 2, x_slope, shape[2], half, False)
+    return _shear(values, 0, z_slope, shape[0], half, False)
+
+
+def _turn_adjoint(values: Values, angle: float, shape: tuple[int, ...], half: int) -> Values:
+    """The transpose of `_turn` from a grid of `shape`."""
+    turns, z_slope, x_slope = _split(angle)
+    rows, _, columns = shape[::-1] if turns % 2 else shape
+    values = _shear(values, 0, z_slope, _roomy(rows, columns), half, True)
+    values = _shear(values, 2, x_slope, columns, half, True)
+    values = _shear(values, 0, z_slope, rows, half, True)
+    return np.rot90(values, -turns, axes=(0, 2))
+
+
+def _stages(angle: ArrayLike, axis: str) -> list[tuple[list[int], float]]:
+    """Each turn as an exchange of axes, and an angle about the y that this leaves."""
+    given = np.asarray(angle, float)
+    if given.ndim == 0:
+        tilt, nod, roll = (float(given) * (axis == name) for name in "yxz")
+    else:
+        tilt, nod, roll = stage_angles(given)
+    stages = [([0, 1, 2], tilt), ([0, 2, 1], -nod), ([1, 0, 2], -roll)]
+    return [stage for stage in stages if stage[1]]
+
+
+def _grids(shape: tuple[int, ...], stages: list[tuple[list[int], float]]) -> list[Values]:
+    """The grids around the turns. An axis that will turn again has room for everything."""
+    grids = [np.array(shape)]
+    for index, (order, angle) in enumerate(stages):
+        old, new, (i, _, j) = grids[-1], grids[-1].copy(), order
+        again = {k for later, _ in stages[index + 1 :] for k in later[::2]}
+        for k, source in zip((i, j), (j, i) if _split(angle)[0] % 2 else (i, j), strict=True):
+            room = old[source] + 2 * (old[i + j - source] // 2 + 10)
+            new[k] = room if k in again else shape[k]
+        grids.append(new)
+    return grids
+
+
 def rotate(
     volume: ArrayLike,
-    angle: float,
+    angle: ArrayLike,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Values | None = None,
     threads: int | None = None,
 ) -> Values:
     """See `pcaet.ops.rotate`."""
-    values, half = np.asarray(volume, float), _HALF_TAPS[interpolation]
-    (nz, _, nx), (turns, z_slope, x_slope) = values.shape, _split(angle)
-    values = np.rot90(values, turns, axes=(0, 2))
-    values = _shear(values, 0, z_slope, _roomy(*values.shape[::2]), half, False)
-    values = _shear(values, 2, x_slope, nx, half, False)
-    return deliver(_shear(values, 0, z_slope, nz, half, False), out)
+    values, half, stages = np.array(volume, float), _HALF_TAPS[interpolation], _stages(angle, axis)
+    for (order, turn), grid in zip(stages, _grids(values.shape, stages)[1:], strict=True):
+        values = _turn(values.transpose(order), turn, tuple(grid[order]), half).transpose(order)
+    return deliver(values, out)
 
 
 def rotate_adjoint(
     volume: ArrayLike,
-    angle: float,
+    angle: ArrayLike,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Values | None = None,
     threads: int | None = None,
 ) -> Values:
     """See `pcaet.ops.rotate_adjoint`."""
-    values, half = np.asarray(volume, float), _HALF_TAPS[interpolation]
-    turns, z_slope, x_slope = _split(angle)
-    rows, _, columns = np.rot90(values, turns, axes=(0, 2)).shape
-    values = _shear(values, 0, z_slope, _roomy(rows, columns), half, True)
-    values = _shear(values, 2, x_slope, columns, half, True)
-    values = _shear(values, 0, z_slope, rows, half, True)
-    return deliver(np.rot90(values, -turns, axes=(0, 2)), out)
+    values, half, stages = np.array(volume, float), _HALF_TAPS[interpolation], _stages(angle, axis)
+    for (order, turn), grid in zip(stages[::-1], _grids(values.shape, stages)[-2::-1], strict=True):
+        values = _turn_adjoint(values.transpose(order), turn, tuple(grid[order]), half)
+        values = values.transpose(order)
+    return deliver(values, out)
 
 
 def bin_slices(
@@ -104,23 +146,27 @@ def bin_slices_adjoint(
 
 def project(
     volume: ArrayLike,
-    angle: float,
+    angle: ArrayLike,
     factor: int,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Values | None = None,
     threads: int | None = None,
 ) -> Values:
     """See `pcaet.ops.project`."""
-    return bin_slices(rotate(volume, angle, interpolation=interpolation), factor, out=out)
+    return bin_slices(
+        rotate(volume, angle, axis=axis, interpolation=interpolation), factor, out=out
+    )
 
 
 def project_adjoint(
     slices: ArrayLike,
-    angle: float,
+    angle: ArrayLike,
     factor: int,
     depth: int,
     *,
+    axis: str = "y",
     interpolation: str = "sinc",
     out: Values | None = None,
     accumulate: bool = False,
@@ -128,5 +174,5 @@ def project_adjoint(
 ) -> Values:
     """See `pcaet.ops.project_adjoint`."""
     spread = bin_slices_adjoint(slices, factor, depth)
-    volume = rotate_adjoint(spread, angle, interpolation=interpolation)
+    volume = rotate_adjoint(spread, angle, axis=axis, interpolation=interpolation)
     return deliver(volume + out if accumulate and out is not None else volume, out)
