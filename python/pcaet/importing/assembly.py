@@ -301,6 +301,6 @@ def _tell_result(series: TiltSeries, account: Account) -> None:
     tilts, defoci, rows, columns = series.images.shape
     account.tell(
         "series",
-        f"{tilts} tilts × {defoci} defoci × {rows} × {columns} pixels of {series.pixel_size:.6g} Å, "
-        f"{series.images.dtype}",
+        f"{tilts} × {defoci} images (tilt × defocus) of {rows} × {columns} pixels of "
+        f"{series.pixel_size:.6g} Å, {series.images.dtype}",
     )

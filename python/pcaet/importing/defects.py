@@ -77,11 +77,11 @@ def survey(
     for number, stored in images:
         image, bad = defined(stored)
         image = image.astype(np.float64).clip(-1e100, 1e100)  # Their squares must stay finite.
-        found.undefined += int(bad.sum())
         found.least = min(found.least, float(image.min()))
-        if np.ptp(image) == 0 or bad.all():
+        if np.ptp(image) == 0:
             found.blank.append(number)
             continue
+        found.undefined += int(bad.sum())
         negative.append(np.mean(image < 0))
         calm = np.minimum(image, np.quantile(image, 0.98) or image.max())
         levels[number] = level = float(calm.mean())

@@ -77,7 +77,7 @@ def arrange(
     else:
         numbers = None
     if numbers is None:
-        made = f", which at {depth} defoci make {tilts} tilts" if depth > 1 else ""
+        made = f", which at the {depth} defoci of {defocus.source} make {tilts} tilts" * (depth > 1)
         raise refusal(
             f"{frames.name} has {count} images{made}, but {angles.source} has {len(views)} angles; "
             "give one angle for each tilt, and one defocus for each image of a tilt"

@@ -92,7 +92,8 @@ def _sections(path: Path, lines: list[str]) -> tuple[dict[str, str], list[dict[s
                 place = number(section[2]) if kind == "zvalue" else len(images)
                 if place is None or place in images:
                     raise refusal(
-                        f"line {row + 1} of {path} is {line[:40]!r}; give each image its own number"
+                        f"line {row + 1} of {path}, {line[:40]!r}, does not give an image its own "
+                        "number; mend it"
                     )
                 current = images[place] = {}
             elif kind != "t":

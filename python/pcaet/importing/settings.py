@@ -35,6 +35,7 @@ def gather(frames: Frames, options: dict[str, Any], account: Account) -> Facts:
     given = {
         name: Fact(value, option(name)) for name, value in options.items() if value is not None
     }
+    listed = [path for name in ("tilt_angles", "mdoc") if (path := _path(given, name))]
     named = _named_files(frames, given, account)
     beside = _beside(frames, given | named, account)
     header = frames.joined([stack.facts for stack in frames.stacks])
@@ -54,7 +55,7 @@ def gather(frames: Frames, options: dict[str, Any], account: Account) -> Facts:
         for name in found.keys() | given.keys()
         if (fact := _chosen(name, given.get(name), found.get(name, []), account))
     }
-    _check_complete(frames, chosen, found)
+    _check_complete(" and ".join(map(str, [frames.name, *listed])), chosen, found)
     return chosen | _checked(chosen, account)
 
 
@@ -142,12 +143,12 @@ def _chosen(name: str, given: Fact | None, found: list[Fact], account: Account) 
     return best
 
 
-def _check_complete(frames: Frames, chosen: Facts, found: dict[str, list[Fact]]) -> None:
+def _check_complete(files: str, chosen: Facts, found: dict[str, list[Fact]]) -> None:
     missing = [name for name in _NEEDED if name not in chosen]
     if missing:
         causes = [fact.source for name in missing for fact in found.get(name, [])]
-        if absent := [name.replace("_", " ") for name in missing if name not in found]:
-            causes.append(f"nothing gives the {' or '.join(absent)} of {frames.name}")
+        if absent := [f"no {name.replace('_', ' ')}" for name in missing if name not in found]:
+            causes.append(f"the metadata of {files} has {', '.join(absent)}")
         cures = ", ".join(f"{option(name)} ({_NEEDED[name]})" for name in missing)
         raise refusal(f"{', and '.join(causes)}; give {cures}")
 

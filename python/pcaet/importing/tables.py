@@ -18,6 +18,8 @@ from ..io._paths import input_file, parsing
 from .facts import WHERE, refusal
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_ROW_LIKE = re.compile(r"\W*(\d|(nan|inf|infinity|n/?a)$)", re.IGNORECASE)
+_COMMENT = re.compile(r"(?:^|\s)#")
 _WHOLE_PAIR = re.compile(r"([-+]?\d+),(\d+)", re.ASCII)
 # A blank and the bracket that holds a unit belong to a column's name.
 _WORD = re.compile(r"\S+(?:\s+[(\[]\S*[)\]])?")
@@ -52,30 +54,52 @@ def read(path: Path, what: str) -> Table:
     path = input_file(WHERE, path)
     with parsing(WHERE, path, "text"):
         text = [_text.plain(line).strip() for line in _text.lines(WHERE, path)]
-        bare = {n: line.partition("#")[0].strip() for n, line in enumerate(text)}
-        lines = {n: line for n, line in bare.items() if line.strip(',; \t"')}
+        bare = {n: _COMMENT.split(line)[0].strip() for n, line in enumerate(text)}
+        lines = {n: line for n, line in bare.items() if line.strip(',; \t"`')}
         delimiter = _delimiter(list(lines.values()))
         cells = {n: _split(line, delimiter) for n, line in lines.items()}
-        rows = {n: [number(cell) for cell in row] for n, row in cells.items()}
-        forms = {n: tuple(i for i, v in enumerate(r) if v is not None) for n, r in rows.items()}
-        # Of forms that are as common as each other the last wins, as a title may hold a number.
-        usual = Counter(form for form in reversed(forms.values()) if form).most_common(1)
-        if not usual:
-            raise refusal(f"{path} holds no numbers; give a text file of {what}")
-        form = usual[0][0]
-        first = next(n for n in rows if forms[n] == form or None not in rows[n])
-        for n in rows:
-            if n >= first and forms[n] != form:
-                raise refusal(
-                    f"line {n + 1} of {path} is {lines[n][:40]!r}, where the other lines have "
-                    f"{len(form)} number{'s' * (len(form) > 1)}; mend it, or start it with #"
-                )
-        above = [line.lstrip("# ") for line in text[:first] if line.strip('#,;-= \t"')]
-        header = _split(above[-1], delimiter) if above else []
-    values = np.array([[rows[n][i] for i in form] for n in rows if n >= first], np.float64)
-    if len(cells[first]) == 1:
-        return Table(values, above[-1:])
-    return Table(values, [header[i] for i in form] if len(header) == len(cells[first]) else [])
+        first, form = _body(path, what, lines, cells)
+        above = [line.lstrip("# ") for line in text[:first] if line.strip('#,;-= \t"`')][-1:]
+        header = _split(above[0], delimiter) if above else []
+    rows = [[number(row[i]) for i in form] for n, row in cells.items() if n >= first]
+    width = len(cells[first])
+    if width == 1 and delimiter is None:
+        names = above
+    else:
+        fits = len(header) == width or (len(header) > width and delimiter is not None)
+        names = [header[i] for i in form] if fits else []
+    return Table(np.array(rows, np.float64), names)
+
+
+def _body(
+    path: Path, what: str, lines: dict[int, str], cells: dict[int, list[str]]
+) -> tuple[int, tuple[int, ...]]:
+    """The line on which the rows start, and the columns in which each of them has numbers."""
+    forms = {
+        n: tuple(i for i, cell in enumerate(row) if number(cell) is not None)
+        for n, row in cells.items()
+    }
+    # Of forms that are as common as each other the last wins, as a title may hold a number.
+    usual = Counter(form for form in reversed(forms.values()) if form).most_common(1)
+    if not usual:
+        raise refusal(f"{path} holds no numbers; give a text file of {what}")
+    form = usual[0][0]
+    width = next(len(cells[n]) for n in cells if forms[n] == form)
+
+    def is_row(n: int) -> bool:
+        """Whether a line is meant as a row, so that a mistake in the first is not a title."""
+        row = cells[n]
+        like = len(row) == width and _ROW_LIKE.match(row[form[0]]) is not None
+        return like or len(forms[n]) == len(row) or len({*forms[n]} & {*form}) > len(form) / 2
+
+    first = next(filter(is_row, cells))
+    for n in cells:
+        if n >= first and forms[n] != form:
+            raise refusal(
+                f"line {n + 1} of {path} is {lines[n][:40]!r}, where the other lines have "
+                f"{len(form)} number{'s' * (len(form) > 1)}; mend it, or start it with #"
+            )
+    return first, form
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:

@@ -20,6 +20,7 @@ _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
+    | {chr(0xFF00 + code): chr(0x20 + code) for code in range(0x0B, 0x1A)}  # Full-width numbers.
 )
 
 
@@ -32,7 +33,7 @@ def lines(where: str, path: Path) -> list[str]:
 
 
 def plain(text: str) -> str:
-    """`text` with typographic minus signs and spaces as ASCII, and without invisible marks."""
+    """`text` with typographic digits, dashes and spaces as ASCII, and without invisible marks."""
     return text if text.isascii() else text.translate(_PLAIN)
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
 import io
+import itertools
 import json
 import numbers
 import re
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import InputError
+from . import _text
 
 if TYPE_CHECKING:
     import ase
@@ -22,17 +23,23 @@ _NAME = re.compile(r"[A-Za-z_][\w.+-]*", re.ASCII)
 # Names to which the format gives a meaning of its own.
 _RESERVED_KEYS = ("Lattice", "Properties", "pbc", "stress", "virial")
 _RESERVED_COLUMNS = ("species", "symbols", "pos", "Z")
+# Up to this many declared columns are left to ASE, as a file of no atoms has no row to check.
+_MOST_COLUMNS = 10_000
 
 
 def read(where: str, path: Path) -> ase.Atoms:
     """The last frame of a plain or extended XYZ file."""
     import ase.io
 
-    lines = _lines(path)
+    lines = _text.lines(where, path)
+    lines = list(itertools.dropwhile(lambda line: not line.strip(), lines)) or [""]
     start, stop = _last_frame(where, path, lines)
     comment = lines[start + 1].strip()
+    lines[start + 2 : stop] = rows = [_text.plain(line) for line in lines[start + 2 : stop]]
     options: dict[str, Any] = {}
-    if "Properties" not in comment:
+    if "Properties" in comment:
+        _check_columns(where, path, comment, rows)
+    else:
         for row in range(start + 2, stop):
             lines[row] = _plain_row(f"{where}: line {row + 1} of {path}", lines[row])
         if "Lattice" not in comment:  # Free text, which ASE would take for keys and values.
@@ -48,20 +55,12 @@ def read(where: str, path: Path) -> ase.Atoms:
     return atoms
 
 
-def _lines(path: Path) -> list[str]:
-    from ase.io.formats import open_with_compression
-
-    with open_with_compression(str(path), "rb") as stream:
-        data = stream.read()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:  # The first character is ASCII, so a zero byte shows the byte order.
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    # Elements and numbers are ASCII, so a legacy code page can only spoil a comment.
-    text = data.decode(encoding, errors="replace").lstrip()
-    return [line.rstrip("\n") for line in io.StringIO(text, newline=None)] or [""]
+def _check_columns(where: str, path: Path, comment: str, rows: list[str]) -> None:
+    """ASE makes a name for each column that the header declares, however many that is."""
+    declared = re.search(r"Properties\W*=[\s\"']*([^\s\"']*)", comment)
+    count = sum(map(int, re.findall(r":[RISL]:(\d+)", declared[1]))) if declared else 0
+    if count > max(_MOST_COLUMNS, len(rows[0].split()) if rows else 0):
+        raise InputError(f"{where}: {path} declares {count} columns, more than it has; mend it")
 
 
 def _last_frame(where: str, path: Path, lines: list[str]) -> tuple[int, int]:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._checks import InputError
-from . import _xyz
+from . import _hdf5, _xyz
+from ._compressed import is_compressed, require_content
 from ._paths import StrPath, as_path, input_file, parsing
 from .atomic import atomic_path
 
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
     import ase
 
 _XYZ_SUFFIXES = (".xyz", ".extxyz")
+# ASE takes a file of these kinds for the address of a server.
+_SERVERS = ("mysql", "mariadb", "postgresql")
+# The memory that ASE's readers take for each byte of a frame.
+_GROWTH = 10
 
 
 def check_atoms_suffix(where: str, path: StrPath) -> None:
@@ -79,6 +84,9 @@ def _read(where: str, path: Path) -> ase.Atoms:
         kind = filetype(name)
         if kind in ("xyz", "extxyz"):
             return _xyz.read(where, path)
+        if kind in _SERVERS:
+            raise UnknownFileTypeError(kind)
+        _check_content(where, path)
         atoms = ase.io.read(name, format=kind, do_not_split_by_at_sign=True)
     except UnknownFileTypeError:
         raise InputError(
@@ -89,6 +97,15 @@ def _read(where: str, path: Path) -> ase.Atoms:
     if kind == "proteindatabank" and not len(atoms):
         raise InputError(f"{where}: {path} has no ATOM records; check that it is the right file")
     return atoms
+
+
+def _check_content(where: str, path: Path) -> None:
+    import h5py
+
+    if is_compressed(path):
+        require_content(where, path, _GROWTH)
+    elif h5py.is_hdf5(path):  # NetCDF trajectories are HDF5.
+        _hdf5.check_whole(where, path, 0)
 
 
 def _check_positions(where: str, atoms: ase.Atoms, place: str = "") -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks
+from .. import _checks, counts
 from .._checks import InputError
 from ..optics import ABERRATIONS, Microscope
 from ..series import LazyStack, TiltSeries
@@ -99,6 +99,13 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
         )
     except InputError as error:
         raise InputError(f"{where}: in {path}, {str(error).partition(': ')[2]}") from None
+
+
+def load_counts(path: StrPath, *, lazy: bool = False) -> TiltSeries:
+    """`load_series` for a command that fits the images: refuses by name a file of no counts."""
+    series = load_series(path, lazy=lazy)
+    counts.measure(f"load_series: in {path}", series)
+    return series
 
 
 def save_series(path: StrPath, series: TiltSeries) -> None:

@@ -55,7 +55,7 @@ def read(path: Path) -> Stack:
                 raise truncated(source)
             shape = (leading if math.prod(leading) == count else [count]) + list(first.shape[-2:])
             array = _paged(source, [page.index for page in pages], tuple(shape), first.dtype)
-        return Stack(array, _calibration(file, f"the tags of {path}"))
+        return Stack(array, _calibration(file, f"the metadata of {path}"))
 
 
 def _paged(

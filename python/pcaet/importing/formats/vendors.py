@@ -21,7 +21,13 @@ from ..facts import WHERE, Facts, angles_fact, angstroms, energy_fact, pixel_fac
 from .stack import Stack, hushed
 
 #: RosettaSciIO's reader for each suffix.
-READERS = {".dm3": "digitalmicrograph", ".dm4": "digitalmicrograph", ".ser": "tia", ".emi": "tia", ".emd": "emd"}  # fmt: skip
+READERS = {
+    ".dm3": "digitalmicrograph",
+    ".dm4": "digitalmicrograph",
+    ".ser": "tia",
+    ".emi": "tia",
+    ".emd": "emd",
+}
 # The copies that RosettaSciIO makes of what it reads whole.
 _COPIES = 3
 _SER_ITEM_SIZES = {1: 1, 2: 2, 3: 4, 4: 1, 5: 2, 6: 4, 7: 4, 8: 8, 9: 8, 10: 16}
@@ -48,7 +54,7 @@ def read(path: Path) -> Stack:
         else:
             signals = reader(str(path), lazy=True)
         signal = _images(path, signals)
-        return Stack(_stored(source, signal["data"]), _facts(signal, f"the tags of {path}"))
+        return Stack(_stored(source, signal["data"]), _facts(signal, f"the metadata of {path}"))
 
 
 def parts(path: Path) -> list[Path]:
@@ -153,6 +159,7 @@ def _setting(signal: dict[str, Any], name: str) -> float | None:
             with suppress(KeyError, TypeError, ValueError):
                 value = signal["original_metadata"]
                 for key in tag.split("."):
-                    value = value[key]
+                    # The map has an underscore where TIA's tags have a blank.
+                    value = value[key if key in value else key.replace("_", " ", 1)]
                 return float(convert(value) if convert else value)
     return None
