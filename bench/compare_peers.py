@@ -16,10 +16,10 @@ from functools import partial
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
-import torch
 from skimage.restoration import denoise_tv_chambolle
 
 import pcaet
+import torch
 from common import header, machine, row
 from pcaet import _backend, ops
 from pcaet._backend.cpu import thread_count
@@ -28,7 +28,6 @@ from pcaet.benchmark.cases import BINNING, Cases
 from pcaet.benchmark.timing import timed
 from pcaet.simulation.images import DEFOCUS, MICROSCOPE, TILTS, even_tilts
 from pcaet.solver.descent import TV_ITERATIONS
-from pcaet.solver.reconstruction import voxel_model
 from peers import rotation, solver, waves
 
 THREADS = thread_count("bench", None)
@@ -169,14 +168,12 @@ def whole_iteration(size: int, tilts: int) -> None:
     image = (3 * size // 8 * 2,) * 2
     images = np.ones((TILTS, len(DEFOCUS), *image), np.float32)
     series = pcaet.TiltSeries(images, even_tilts(), DEFOCUS, 0.5, MICROSCOPE)
-    model, losses = voxel_model(backend, series, volume.shape, BINNING, size / 2), np.empty(3)
-    workspace = backend.stack(model.slice_shape)
-    model.gradient(backend.pack(volume), 7, backend.pack(images[0]), losses, workspace)
+    loss = pcaet.ForwardModel(series, shape=volume.shape, binning=BINNING).loss(volume, [7])
     ours = timed(Cases(backend, size, image[0]).make("iteration").call, 2).median
 
     peer = solver.TorchSolver(series, size, BINNING)
     planes = torch.from_numpy(volume).transpose(0, 1).contiguous()
-    error = abs(peer.update(planes, 7, 0.0) / losses.sum() - 1)
+    error = abs(peer.update(planes, 7, 0.0) / loss - 1)
     core = planes[(slice(size // 2 - 16, size // 2 + 16),) * 3].contiguous()
     expected = ops.prox_tv(core.numpy(), 1.0, nonnegative=True)
     error = error + difference(solver.prox_tv(core, 1.0, TV_ITERATIONS).numpy(), expected)

@@ -20,11 +20,13 @@ from .optics import Microscope
 from .series import TiltSeries
 from .simulation.images import simulate
 from .simulation.specimen import needle
+from .solver.forward import ForwardModel
 from .solver.reconstruction import reconstruct
 from .solver.result import Iteration, Reconstruction
 
 __all__ = [
     "Alignment",
+    "ForwardModel",
     "InputError",
     "Iteration",
     "Microscope",

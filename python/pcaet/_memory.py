@@ -64,6 +64,11 @@ def available(where: str = "pcaet") -> float:
     return max(min(machine, *_group_room(), *_address_room(), math.inf), 0)
 
 
+def resident() -> int:
+    """The bytes that the process holds now, or 0 where the system does not say."""
+    return 1024 * _fields(_PROC / "self/status").get("VmRSS", 0)
+
+
 def gigabytes(size: float) -> str:
     """A number of bytes as text."""
     return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"

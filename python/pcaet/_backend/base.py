@@ -76,6 +76,10 @@ class Backend(ABC):
     def synchronize(self) -> None:
         """Wait for all work that has been started."""
 
+    @abstractmethod
+    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> int:
+        """The workspace that ``prox_tv`` takes for a volume of this shape."""
+
     def require(self, where: str, size: float, what: str, cure: str) -> None:
         """Refuse `what` if the device lacks its `size` in bytes."""
         _memory.require(where, size, what, cure)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .. import _checks
-from .base import Backend
+from .base import LANES, Backend
 
 module = importlib.import_module("pcaet._cpu")
 
@@ -35,12 +35,14 @@ def _container_cores() -> float:
     return math.inf
 
 
-def thread_count(where: str, threads: int | None) -> int:
-    """`threads`, or by default the cores that this process may use."""
+def thread_count(where: str, threads: int | None, sharers: int = 1) -> int:
+    """`threads`, or by default the cores that this process may use, beside `sharers` - 1 others."""
     if threads is not None:
         return min(_checks.integer(where, "threads", threads), _MOST_THREADS)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(cores or 1, _container_cores(), _MOST_THREADS))
+    # A launcher may have bound each process to its share already, or not.
+    share = min(os.cpu_count() or 1, _container_cores()) // sharers
+    return int(max(min(cores or 1, share, _MOST_THREADS), 1))
 
 
 def contiguous(array: Any, dtype: DTypeLike) -> NDArray[Any]:
@@ -75,6 +77,12 @@ class CpuBackend(Backend):
 
     def overlap(self, first: NDArray[Any], second: NDArray[Any]) -> bool:
         return bool(np.may_share_memory(first, second))
+
+    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> int:
+        # Eight fields for a ring of planes, in overlapping bands of y: see csrc/cpu/tv.cpp.
+        (nz, ny, nx), margin = shape, -(-iterations // LANES) * LANES
+        bands = max(min(self.threads, ny // (2 * margin)), 1)
+        return 4 * 8 * min(iterations + 5, nz) * (ny + 2 * margin * (bands - 1)) * (nx + 24)
 
     def synchronize(self) -> None:
         """The CPU kernels have finished when they return."""

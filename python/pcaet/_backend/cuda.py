@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .. import _checks
+from .. import _checks, _memory
 from .._checks import InputError
 from . import cpu
-from .base import Array, Backend, Packed
+from .base import Array, Backend, Packed, packed_size
 
 _INSTALL = 'PCAET_CUDA=ON pip install ".[cuda]"'
 _PER_THREAD_STREAM = 2  # cudaStreamPerThread: one handle for a different stream in each thread
@@ -168,6 +168,24 @@ class CudaBackend(Backend):
     def synchronize(self) -> None:
         with self._on.current():
             self._on.stream.synchronize()
+
+    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> int:
+        # Nine fields for a ring of planes: see csrc/cuda/tv.cu.
+        return 4 * 9 * packed_size((min(iterations + 33, shape[0]), *shape[1:]))
+
+    def require(self, where: str, size: float, what: str, cure: str) -> None:
+        with self._on.current() as cupy:
+            pool = cupy.get_default_memory_pool()
+            # The pool gives its idle blocks back to the device before it fails.
+            room = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            if limit := pool.get_limit():
+                room = min(room, max(limit - pool.used_bytes(), 0))
+        if size > room:
+            raise InputError(
+                f"{where}: {what} needs about {_memory.gigabytes(size)} of GPU memory, but "
+                f"{_memory.gigabytes(room)} is available on cuda:{self._on.device}; {cure}, "
+                "or use the device 'cpu'"
+            )
 
 
 def _bounds(array: Array) -> tuple[int, int]:

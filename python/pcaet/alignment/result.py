@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -78,4 +79,16 @@ class Alignment:
             microscope=dataclasses.replace(series.microscope, aberrations=self.aberrations),
             vacuum=self.vacuum,
             shifts=self.shifts,
+        )
+
+
+def warn_of_flagged(where: str, alignment: Alignment) -> None:
+    """Name the images that do not fit, if there are any."""
+    images = [f"({tilt}, {defocus})" for tilt, defocus in np.argwhere(alignment.flagged)]
+    if images:
+        warnings.warn(
+            f"{where}: {len(images)} of the images fit far worse than the others, by (tilt, "
+            f"defocus) from 0: {', '.join(images[:8])}{', …' * (len(images) > 8)}; look at them, "
+            "and exclude or mask any that are spoilt",
+            stacklevel=4,
         )

@@ -11,12 +11,16 @@ import numpy as np
 
 from .. import optics, scattering
 from .._backend import Backend, Packed
+from ..models.views import Views
+from ..models.voxel_grid import VoxelGrid
+from ..models.voxels import VoxelModel
 from ..ops.rotation import TAPS
+from ..parallel.team import Team
 from ..series import TiltSeries
 from ..simulation.images import DEFOCUS, MICROSCOPE, TILTS, even_tilts
 from ..solver import tuning
-from ..solver.descent import TV_ITERATIONS, Descent, Method, State
-from ..solver.reconstruction import voxel_model
+from ..solver.descent import TV_ITERATIONS, Descent, Method, Watcher
+from ..solver.sweep import Sweep
 
 BINNING = 10
 _PIXEL_SIZE = 0.5
@@ -171,12 +175,14 @@ class Cases:
         noise = 1 + 0.06 * self._rng.standard_normal((len(DEFOCUS), *(self._image_size,) * 2))
         images = np.broadcast_to(noise, (TILTS, *noise.shape))
         series = TiltSeries(images, even_tilts(), DEFOCUS, _PIXEL_SIZE, MICROSCOPE)
-        model = voxel_model(backend, series, shape, BINNING, self._size / 2)
-        method = Method("tv", 0.1, tuning.default_step(series, model, 1), batch=1, seed=0)
-        state = State(backend.zeros(shape), backend.zeros(shape))
-        descent = Descent(model, method, [backend.pack(i) for i in images], None, state, math.inf)
+        grid = VoxelGrid(Views.of(series), shape, BINNING, self._size / 2)
+        order = tuning.tilt_order(grid.views, 0)
+        amplitudes = noise.astype(np.float32)
+        sweep = Sweep(VoxelModel(backend, grid), Team(), order, lambda _: amplitudes)
+        descent = Descent(sweep, Method("tv", 0.1, tuning.default_step(grid, 1), batch=1))
+        descent.progress.ceiling = math.inf  # a pass that was thrown away would skip its TV
         traffic = TILTS * (3 * self._volume_bytes + 9 * self._slices_bytes) + 5 * self._volume_bytes
-        return Case(lambda: descent.iterate(int), traffic, *iteration_floor(self._size))
+        return Case(lambda: descent.iterate(Watcher()), traffic, *iteration_floor(self._size))
 
 
 def iteration_floor(size: int) -> tuple[float, float]:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -55,15 +57,27 @@ def atomic_path(path: StrPath, *, where: str = "save") -> Iterator[Path]:
             shutil.copymode(target, temporary)
         temporary.replace(target)
     except OSError as error:
-        raise _unwritable(where, path, error) from error
+        raise unwritable(where, path, error) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def discard_leftovers(path: Path) -> None:
+    """Remove the temporary files that a killed writer of `path` left. No other may be at work."""
+    target = Path(os.path.realpath(path))
+    for leftover in target.parent.glob(f"{_prefix(target)}*"):
+        with suppress(OSError):
+            leftover.unlink()
+
+
+def _prefix(target: Path) -> str:
+    return f".pcaet-{zlib.crc32(os.fsencode(target.name)):08x}-"
 
 
 def _reserve(where: str, path: Path) -> Path:
     """Create an empty file with the same suffix beside `path`, if `path` can be replaced."""
     target = Path(os.path.realpath(path))
-    temporary = target.parent / f".pcaet-{secrets.token_hex(6)}{path.suffix}"
+    temporary = target.parent / f"{_prefix(target)}{secrets.token_hex(6)}{path.suffix}"
     try:
         if path.is_dir():
             raise InputError(f"{where}: {path} is a folder; give a file name")
@@ -73,9 +87,13 @@ def _reserve(where: str, path: Path) -> Path:
             raise InputError(f"{where}: {path} is not a writable file; choose another name")
         temporary.touch(exist_ok=False)
     except OSError as error:
-        raise _unwritable(where, path, error) from None
+        raise unwritable(where, path, error) from None
     return temporary
 
 
-def _unwritable(where: str, path: Path, error: OSError) -> InputError:
-    return InputError(f"{where}: cannot write {path} ({reason(error)}); choose another place")
+def unwritable(where: str, path: Path, error: OSError) -> InputError:
+    """The error for a write that failed."""
+    cure = (
+        "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "choose another place"
+    )
+    return InputError(f"{where}: cannot write {path} ({reason(error)}); {cure}")

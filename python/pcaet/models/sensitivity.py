@@ -9,10 +9,11 @@ import numpy as np
 
 from .. import optics
 from ..geometry import Floats
+from .views import Views
 
 #: The shape of one exposure's lens moments (``csrc/common/wave.hpp``), and the number of one
 #: plane's (``csrc/common/rigid.hpp``).
-LENS_MOMENTS, PLANE_MOMENTS = (5, 9, 9), 9
+LENS_MOMENTS, PLANE_MOMENTS = (5, 9, 9), 10
 _DEGREES = 5
 
 #: The aberrations (n, m, part) that are refined, as ``Cnm cos(m φnm)`` for the real part and
@@ -96,20 +97,27 @@ class Sensitivity:
     centres: Floats
     spreads: Floats
 
+    @staticmethod
+    def of(lens: Floats, views: Views, field_shape: tuple[int, ...], rigid: Floats) -> Sensitivity:
+        """From the lens moments, and each view's torque, centre and spread."""
+        energy, sizes = views.microscope.energy, map(math.prod, (field_shape, views.image_shape))
+        curvatures = lens_curvatures(lens, energy, *sizes)
+        return Sensitivity(lens_gradients(lens, energy), curvatures, *np.swapaxes(rigid, 0, 1))
+
 
 def rigid_moments(planes: Floats, pixel_size: float, thickness: float) -> Floats:
     """The torque, the centre and the spread of one view, from its `plane_moments`.
 
     All the material of a slice is taken to lie in its middle.
     """
-    fx, fy, twist, x_fz, y_fz, w, wx, wy, w_r2 = planes.T
+    fx, fy, fz, twist, x_fz, y_fz, w, wx, wy, w_r2 = planes.T
     z = (np.arange(len(planes)) - (len(planes) - 1) / 2) * thickness / pixel_size
     total = max(w.sum(), 1e-30)
     cx, cy, cz = wx.sum() / total, wy.sum() / total, (w * z).sum() / total
     along_beam = pixel_size / thickness
     torque = [
-        along_beam * y_fz.sum() - ((z - cz) * fy).sum(),
-        ((z - cz) * fx).sum() - along_beam * x_fz.sum(),
+        along_beam * (y_fz - cy * fz).sum() - ((z - cz) * fy).sum(),
+        ((z - cz) * fx).sum() - along_beam * (x_fz - cx * fz).sum(),
         twist.sum() - cx * fy.sum() + cy * fx.sum(),
     ]
     across = max(w_r2.sum() / total - cx**2 - cy**2, 0) / 2

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import geometry
+from ..alignment.result import Alignment
 from ..counts import Exposure
 from ..geometry import Floats
 from ..ops.imaging import centred_exposures
@@ -45,6 +46,11 @@ class Views:
             np.ones(shape) if exposure is None else exposure.gains(series),
             series.absorption,
         )
+
+    def found(self, exposure: Exposure, misfit: Floats) -> Alignment:
+        """These views as the result of an alignment."""
+        vacuum, aberrations = self.gains * exposure.vacuum, dict(self.microscope.aberrations)
+        return Alignment(self.shifts, self.defocus, vacuum, self.angles, aberrations, misfit)
 
     def exposures(self, tilt: int, slice_shape: tuple[int, ...], sampling: float) -> Floats:
         """One tilt's exposures as the kernels take them, for slices ``(y, x)`` of `sampling`."""

@@ -68,20 +68,24 @@ class VoxelModel:
         self._plan.intensities(exposures, images)
         return self.backend.to_host(images)
 
+    def losses(self, upright: Packed, tilt: int, amplitudes: Packed, out: Array) -> None:
+        """Write each image's loss."""
+        self._plan.misfit(self._illuminate(upright, tilt, False)[2], amplitudes, AMPLITUDE, out)
+
     def gradient(
         self,
         upright: Packed,
         tilt: int,
         amplitudes: Packed,
         losses: Array,
-        moments: tuple[Array, Array] | None = None,
+        lens: Array | None = None,
+        planes: Array | None = None,
     ) -> None:
         """Write each image's loss, and replace upright slices by the gradient by them.
 
-        `moments` takes the lens moments and the plane moments, and needs a loose grid.
+        `lens` and `planes` take the moments of those names, and need a loose grid.
         """
         slices, spacing, exposures = self._illuminate(upright, tilt, True)
-        lens, planes = moments or (None, None)
         self._plan.misfit(exposures, amplitudes, AMPLITUDE, losses, lens)
         out = slices
         if planes is not None:

@@ -10,8 +10,11 @@ from numpy.typing import NDArray
 
 from .. import _backend
 from .._checks import InputError
+from ..models.views import Views
+from ..models.voxels import VoxelModel
+from ..parallel.team import Team
 from ..series import TiltSeries
-from .reconstruction import voxel_model
+from .region import checked_region
 from .result import Reconstruction
 
 
@@ -24,8 +27,10 @@ def predict(
             f"report: the potential has voxels of {result.voxel_size:g} Å, but the series pixels "
             f"of {series.pixel_size:g} Å; give the series that it was made from"
         )
-    backend, shape = _backend.for_device("report", "cpu", threads), result.potential.shape
-    radius = min(shape[::2]) / 2 if result.settings.get("support") == "cylinder" else math.inf
-    model = voxel_model(backend, series, shape, result.settings.get("binning"), radius, keep=False)
-    volume, workspace = backend.pack(result.potential), backend.stack(model.slice_shape)
+    support = "cylinder" if result.settings.get("support") == "cylinder" else "box"
+    backend, views = _backend.for_device("report", "cpu", threads), Views.of(series)
+    region = checked_region("report", views, result.potential.shape, support, Team())
+    grid = region.grid("report", views, result.settings.get("binning"))
+    model, workspace = VoxelModel(backend, grid, keep=False), backend.stack(grid.upright_shape)
+    volume = backend.pack(result.potential)
     return np.array([model.intensities(volume, tilt, workspace) for tilt in tilts])

@@ -2,83 +2,66 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .. import _backend, _checks, _progress, counts
+from .. import _backend, _checks, _memory, _progress, checkpoints, counts
 from .._backend import Backend
+from .._backend.cpu import thread_count
+from .._blas import one_blas_thread
 from .._checks import InputError
-from ..models.grids import slice_thickness
+from ..alignment.result import warn_of_flagged
+from ..alignment.unknowns import EVERYTHING
+from ..checkpoints import Checkpoint
+from ..io._paths import StrPath
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
+from ..parallel.mpi import team_of
+from ..parallel.team import Team
 from ..series import TiltSeries, check_series
 from . import tuning
-from .descent import MOST_ITERATIONS, Descent, Method, State
+from .aligner import Aligner
+from .descent import MOST_ITERATIONS, Descent, Method, Proximal
+from .footprint import peak_bytes
+from .job import Job
+from .prealign import prealign
+from .region import GivenVolume, Region, checked_region
 from .result import Iteration, Reconstruction
+from .sweep import Sweep
 
 _WHERE = "reconstruct"
-SUPPORTS = ("cylinder", "box")
 
 
-def _volumes(
-    series: TiltSeries,
-    shape: tuple[int, int, int] | None,
-    initial: ArrayLike | None,
-    support: ArrayLike | str | None,
-) -> tuple[tuple[int, ...], dict[str, NDArray[Any]]]:
-    """The volume's shape, and those of `initial` and `support` that are arrays."""
-    arrays = {
-        name: _checks.real_array(_WHERE, name, value, "z, y, x")
-        for name, value in (("initial", initial), ("support", support))
-        if value is not None and not (name == "support" and isinstance(value, str))
-    }
-    ny, nx = series.images.shape[2:]
-    default = next((array.shape for array in arrays.values()), (nx, ny, nx))
-    sizes = _checks.sizes(_WHERE, "shape", default if shape is None else shape, "zyx")
-    for name, array in arrays.items():
-        if array.shape != sizes:
-            raise InputError(f"{_WHERE}: {name} has shape {array.shape}, but the volume {sizes}")
-    if "support" in arrays and not arrays["support"].any():
-        raise InputError(f"{_WHERE}: support is zero everywhere; mark where the specimen may be")
-    return sizes, arrays
+@dataclass(frozen=True)
+class _Choices:
+    """The checked settings that decide the course of a run. None stands for the default."""
 
+    binning: int | None
+    regularizer: str | Proximal
+    weight: float | None
+    step: float | None
+    batch: int
+    seed: int
+    align: bool
 
-def _support(support: ArrayLike | str | None, shape: tuple[int, ...]) -> tuple[str, float]:
-    """The kind of support, and its radius about the tilt axis in voxels."""
-    nz, _, nx = shape
-    if support is None:
-        support = "cylinder" if nz == nx else "box"
-    if isinstance(support, str):
-        kind = _checks.choice(_WHERE, "support", support, SUPPORTS)
-        return kind, min(nz, nx) / 2 if kind == "cylinder" else math.inf
-    z, x = np.nonzero(np.any(support, axis=1))
-    return "mask", float(np.hypot(z - (nz - 1) / 2, x - (nx - 1) / 2).max()) + 0.5
+    @property
+    def regularizer_name(self) -> str:
+        return self.regularizer if isinstance(self.regularizer, str) else "custom"
 
-
-def voxel_model(
-    backend: Backend,
-    series: TiltSeries,
-    shape: tuple[int, ...],
-    binning: int | None,
-    radius: float,
-    *,
-    keep: bool = True,
-) -> VoxelModel:
-    """The series' forward model, with the default binning if none is given."""
-    if binning is None:
-        thickness = slice_thickness(series.microscope, series.pixel_size)
-        binning = max(int(thickness / series.pixel_size), 1)
-    binning = min(_checks.integer(_WHERE, "binning", binning), 2 * max(shape))
-    model = VoxelModel(backend, VoxelGrid(Views.of(series), shape, binning, radius), keep=keep)
-    for n in ("scale", "depth", "binning", "radius", "guard", "wave_shape"):
-        setattr(model, n, getattr(model.grid, n))
-    model.slice_shape, model.tilt_angles = model.grid.upright_shape, model.views.angles[:, 0]
-    return model
+    def method(self, grid: VoxelGrid, electrons: float) -> Method:
+        step, weight = self.step or tuning.default_step(grid, self.batch), self.weight
+        if weight is None:
+            like = self.regularizer if isinstance(self.regularizer, str) else "tv"
+            weight = tuning.default_weight(grid, electrons, step, like)
+        return Method(self.regularizer, weight, step, self.batch, tuning.patience(grid))
 
 
 def reconstruct(
@@ -87,13 +70,18 @@ def reconstruct(
     iterations: int | None = None,
     shape: tuple[int, int, int] | None = None,
     binning: int | None = None,
-    regularizer: str = "tv",
+    regularizer: str | Proximal = "tv",
     weight: float | None = None,
     step: float | None = None,
-    batch: int = 1,
+    batch: int | None = None,
     seed: int = 0,
     initial: ArrayLike | None = None,
     support: ArrayLike | str | None = None,
+    align: bool = False,
+    checkpoint: StrPath | None = None,
+    checkpoint_every: int | None = None,
+    resume: bool = False,
+    comm: Any = None,
     device: str = "auto",
     threads: int | None = None,
     callback: Callable[[Iteration], object] | None = None,
@@ -111,13 +99,14 @@ def reconstruct(
     binning
         Planes of voxels in each slice of the multislice.
     regularizer
-        ``"tv"``, ``"lasso"`` or ``"positivity"``. All keep the potential from being negative.
+        ``"tv"``, ``"lasso"`` or ``"positivity"``, which all keep the potential from being
+        negative; or your own proximal operator ``f(volume, weight) -> volume``.
     weight
         Of the regulariser in each iteration's proximal step, in V.
     step
         On the gradient of one tilt's loss, in V².
     batch
-        Tilts for each update.
+        Tilts for each update. By default 1, or the number of ranks, or that of the checkpoint.
     seed
         Of the order of the tilts.
     initial
@@ -125,6 +114,18 @@ def reconstruct(
     support
         Where the specimen may be: ``"cylinder"`` (inscribed about the tilt axis), ``"box"``, or a
         mask of the volume's shape. By default the cylinder, or the box for a slab.
+    align
+        Also find the shifts, defoci, intensities, angles and low-order aberrations, and return
+        them as the result's ``alignment``.
+    checkpoint
+        A file in which to save the solver's state now and then, and on `KeyboardInterrupt`.
+    checkpoint_every
+        Iterations between checkpoints. By default about a minute passes.
+    resume
+        Go on from the checkpoint, if it exists. The result is that of an unbroken run.
+    comm
+        An mpi4py communicator, whose ranks all make this call. Each result's ``potential`` is then
+        that rank's rows of y, from ``settings["rows"][0]`` on; `save_result` writes them as one.
     device
         ``"cpu"``, ``"cuda"``, or ``"auto"`` for a GPU where one works.
     threads
@@ -134,102 +135,180 @@ def reconstruct(
     progress
         Show a bar with the cost and the time left.
     """
-    check_series(_WHERE, series)
-    if iterations is not None:
-        iterations = _checks.integer(_WHERE, "iterations", iterations)
-    _checks.choice(_WHERE, "regularizer", regularizer, tuning.STRENGTHS)
-    if weight is not None:
-        weight = _checks.number(_WHERE, "weight", weight, least=0)
-        if weight and regularizer == "positivity":
-            raise InputError(f"{_WHERE}: positivity takes no weight; choose tv or lasso")
-    if step is not None:
-        step = _checks.number(_WHERE, "step", step, above=0)
-    tilts = len(series.tilt_angles)
-    batch = min(_checks.integer(_WHERE, "batch", batch), tilts)
-    seed = _checks.integer(_WHERE, "seed", seed, least=0)
-    sizes, arrays = _volumes(series, shape, initial, support)
-    kind, radius = _support(support, sizes)
-    exposure = counts.measure(_WHERE, series)
-
-    backend = _backend.for_device(_WHERE, device, threads)
-    model = voxel_model(backend, series, sizes, binning, radius)
-    step = step or tuning.default_step(series, model, batch)
-    if weight is None:
-        weight = tuning.default_weight(series, model, exposure.electrons, step, regularizer)
-    method = Method(regularizer, weight, step, batch, seed, tuning.patience(series, model))
-    descent = _start(model, method, series, exposure, sizes, arrays)
-    state = descent.state
-
-    limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(batch))
-    with _progress.bar((iterations or 10) * tilts, _WHERE, progress) as bar:
-        while len(state.costs) < limit and (iterations or not descent.converged()):
-            bar.total = max(bar.total or 0, bar.n + tilts)
-            descent.iterate(bar.update)
-            done, cost = len(state.costs), state.costs[-1]
-            bar.set_postfix_str(f"iteration {done}, cost {cost:.6g}")
-            try:
-                if callback is not None:
-                    callback(Iteration(done, cost, lambda: _to_host(backend, state)))
-            except StopIteration:
-                break
-        bar.total = bar.n
-    if descent.failed():
-        raise InputError(
-            f"{_WHERE}: every iteration diverged, from a step of {step:.3g}; give a shorter step "
-            "or more iterations, and check the dose and the defoci"
+    with team_of(_WHERE, comm) as team:
+        check_series(_WHERE, series)
+        if iterations is not None:
+            iterations = _checks.integer(_WHERE, "iterations", iterations)
+        saved = Checkpoint(_WHERE, checkpoint, checkpoint_every, resume, team)
+        if batch is None:
+            batch = saved.saved_identity().get("batch", team.size)
+        choices = _Choices(
+            binning if binning is None else _checks.integer(_WHERE, "binning", binning),
+            _checked_regularizer(regularizer, weight, team),
+            weight if weight is None else _checks.number(_WHERE, "weight", weight, least=0),
+            step if step is None else _checks.number(_WHERE, "step", step, above=0),
+            min(_checks.integer(_WHERE, "batch", batch), len(series.images)),
+            _checks.integer(_WHERE, "seed", seed, least=0),
+            bool(align),
         )
+        first = None if initial is None else GivenVolume(_WHERE, "initial", initial, team)
+        region = checked_region(_WHERE, Views.of(series), shape, support, team, first)
+        if threads is None and team.local_size > 1:
+            threads = thread_count(_WHERE, None, sharers=team.local_size)
+        gpu = team.local_rank if team.size > 1 else None
+        backend = _backend.for_device(_WHERE, device, threads, gpu)
+        peak = _checked_size(backend, series, region, choices, team)
+        saved.identify(lambda: _identity(series, region, first, choices, team))
 
-    settings = {
-        "iterations": len(state.costs),
-        "converged": descent.converged(),
-        "shape": list(sizes),
-        "binning": model.binning,
-        "regularizer": regularizer,
-        "weight": weight,
-        "step": step,
-        "final_step": step * state.pace,
-        "batch": batch,
-        "seed": seed,
-        "support": kind,
-        "guard_band": model.guard,
-        "wave_shape": list(model.wave_shape),
-        "vacuum": exposure.vacuum,
-        "noise_cost": series.images.size / (4 * exposure.electrons),
-        "device": backend.name,
+        progress = progress and team.rank == 0
+        label = f"{_WHERE} ({_memory.gigabytes(peak)})"
+        with _progress.bar((iterations or 10) * len(series.images), label, progress) as bar:
+            exposure = team.everyone(counts.measure(_WHERE, series))[0]
+            descent = _start(backend, series, exposure, region, first, choices, saved, team)
+            job, costs = Job(descent, saved, bar), descent.progress.costs
+            if iterations is not None and len(costs) > iterations:
+                raise InputError(
+                    f"{_WHERE}: the checkpoint {saved.path} has done {len(costs)} iterations; "
+                    "ask for at least as many, or start again without --resume"
+                )
+            limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(choices.batch))
+            potential = job.run(
+                lambda: len(costs) >= limit or (not iterations and descent.converged()), callback
+            )
+        return _result(potential, descent, region, choices, exposure)
+
+
+def _checked_regularizer(regularizer: Any, weight: Any, team: Team) -> str | Proximal:
+    if callable(regularizer):
+        if team.size > 1:
+            raise InputError(f"{_WHERE}: a regularizer of your own does not work under MPI; use tv")
+        own: Proximal = regularizer
+        return own
+    if regularizer == "positivity" and weight:
+        raise InputError(f"{_WHERE}: positivity takes no weight; choose tv or lasso")
+    return _checks.choice(_WHERE, "regularizer", regularizer, tuning.STRENGTHS)
+
+
+def _checked_size(
+    backend: Backend, series: TiltSeries, region: Region, choices: _Choices, team: Team
+) -> float:
+    """Refuse what the team cannot hold; return the peak bytes of this rank's device."""
+    grid = region.grid(_WHERE, Views.of(series), choices.binning, choices.align)
+    if team.size > 1 and grid.nodding.any():
+        raise InputError(
+            f"{_WHERE}: general orientations (tilt_angles that turn about x) mix the rows of y, so "
+            "they do not work under MPI; run in one process"
+        )
+    masked = region.mask is not None
+    size = peak_bytes(backend, grid, team, choices.batch, choices.regularizer, masked)
+    sharers = team.local_size if backend.name == "cpu" else 1
+    what = f"a volume of {' × '.join(map(str, grid.shape))} voxels"
+    what += f" on this machine's {sharers} ranks" if sharers > 1 else ""
+    cure = "give a smaller --shape, crop or bin the images, or use more machines with --mpi"
+    backend.require(_WHERE, size * sharers, what, cure)
+    team.everyone(None)  # no rank allocates before all have looked
+    return size + (_memory.resident() if backend.name == "cpu" else 0)
+
+
+def _identity(
+    series: TiltSeries, region: Region, initial: GivenVolume | None, choices: _Choices, team: Team
+) -> dict[str, Any]:
+    return {
+        **checkpoints.series_identity(series, team),
+        "shape": region.shape,
+        "support": region.kind if region.mask is None else region.mask.digest(),
+        "initial": initial and initial.digest(),
+        **vars(choices),
+        "regularizer": choices.regularizer_name,
     }
-    del descent, model  # their workspace makes room for the result
-    potential = _to_host(backend, state)
-    return Reconstruction(potential, np.array(state.costs), series.pixel_size, settings)
 
 
 def _start(
-    model: VoxelModel,
-    method: Method,
+    backend: Backend,
     series: TiltSeries,
     exposure: counts.Exposure,
-    shape: tuple[int, ...],
-    arrays: dict[str, NDArray[Any]],
+    region: Region,
+    initial: GivenVolume | None,
+    choices: _Choices,
+    saved: Checkpoint,
+    team: Team,
 ) -> Descent:
     """Put the measurements and the first estimate on the device."""
-    backend, amplitudes, empty_cost = model.backend, [], 0.0
-    for tilt in range(len(series.images)):
-        measured = exposure.amplitudes(series, tilt)
-        empty_cost += float(np.sum((measured - 1) ** 2, dtype=np.float64))
-        amplitudes.append(backend.pack(measured))
-    mask = backend.pack(arrays["support"] != 0) if "support" in arrays else None
-    state = State(backend.zeros(shape), backend.zeros(shape))
-    # Fitting the noise of one tilt may spoil the others by up to half; rounding adds a little.
-    ceiling = 1.5 * empty_cost + 1e-9 * series.images.size
-    if "initial" in arrays:
-        backend.kernels.copy(backend.asarray(arrays["initial"]), state.estimate)
-        backend.kernels.confine(state.estimate, model.radius, mask)
-        backend.kernels.copy(state.estimate, state.ahead)
-        workspace = backend.stack(model.slice_shape)
-        first = exposure.amplitudes(series, 0)
-        error = np.sqrt(model.intensities(state.ahead, 0, workspace)) - first
-        ceiling += 2 * len(amplitudes) * float(np.sum(error**2))
-    return Descent(model, method, amplitudes, mask, state, ceiling)
+    views = Views.of(series, exposure)
+    if saved.found:
+        with saved.record() as record:
+            shifts, angles = record["start_shifts"], record["start_angles"]
+            views = dataclasses.replace(
+                views,
+                shifts=shifts.reshape(views.shifts.shape),
+                angles=angles.reshape(views.angles.shape),
+            )
+    elif choices.align and initial is None:
+        with one_blas_thread():
+            views = prealign(backend, series, exposure, region, team)
+    grid = region.grid(_WHERE, views, choices.binning, choices.align)
+    sweep = Sweep(
+        VoxelModel(backend, grid),
+        team,
+        tuning.tilt_order(views, choices.seed),
+        lambda tilt: exposure.amplitudes(series, tilt),
+    )
+    mask = None
+    if region.mask is not None:
+        nz, ny, nx = region.shape
+        mask = backend.stack((nz, len(team.slab(ny).own), nx))
+        region.mask.load(backend, mask, flags=True)
+    aligner = (
+        Aligner(sweep, exposure.electrons, EVERYTHING, choices.batch) if choices.align else None
+    )
+    descent = Descent(sweep, choices.method(grid, exposure.electrons), mask, aligner)
+    if initial is not None and not saved.found:
+        initial.load(backend, descent.estimate)
+        descent.start_from_estimate()
+    return descent
 
 
-def _to_host(backend: Backend, state: State) -> NDArray[np.float32]:
-    return backend.to_host(backend.unpack(state.estimate))
+def _result(
+    potential: Any, descent: Descent, region: Region, choices: _Choices, exposure: counts.Exposure
+) -> Reconstruction:
+    sweep, method, costs = descent.sweep, descent.method, descent.progress.costs
+    grid, lost = sweep.model.grid, descent.diverged()
+    if lost == len(costs):
+        raise InputError(
+            f"{_WHERE}: every iteration diverged, from a step of {method.step:.3g}; give a shorter "
+            "step or more iterations, and check the dose and the defoci"
+        )
+    final_step = method.step * descent.progress.pace
+    if lost:
+        warnings.warn(
+            f"{_WHERE}: {lost} of {len(costs)} iterations diverged and were thrown away; the step "
+            f"was cut from {method.step:.3g} to {final_step:.3g}",
+            stacklevel=3,
+        )
+    settings = {
+        "iterations": len(costs),
+        "converged": descent.converged(),
+        "shape": list(region.shape),
+        "binning": grid.binning,
+        "regularizer": choices.regularizer_name,
+        "weight": method.weight,
+        "step": method.step,
+        "final_step": final_step,
+        "batch": choices.batch,
+        "seed": choices.seed,
+        "support": region.kind,
+        "guard_band": grid.guard,
+        "wave_shape": list(grid.wave_shape),
+        "vacuum": exposure.vacuum,
+        "noise_cost": float(sweep.pixels.sum()) / (4 * exposure.electrons),
+        "device": sweep.model.backend.name,
+    }
+    if sweep.team.size > 1:
+        own = sweep.team.slab(region.shape[1]).own
+        settings["rows"] = [own.start, own.stop]
+    alignment = None
+    if choices.align:
+        misfit = 4 * exposure.electrons * sweep.losses() / np.maximum(sweep.pixels, 1)
+        alignment = sweep.model.views.found(exposure, np.nan_to_num(misfit))
+        warn_of_flagged(_WHERE, alignment)
+    return Reconstruction(potential, np.array(costs), grid.views.pixel_size, settings, alignment)

@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import _backend, _progress, counts, scattering
+from ... import _backend, _progress, checkpoints, counts, scattering
 from ..._backend.cpu import thread_count
 from ..._blas import one_blas_thread
+from ..._signals import Held
+from ...alignment.result import warn_of_flagged
+from ...alignment.unknowns import Unknowns
+from ...checkpoints import Checkpoint
+from ...io._paths import StrPath
+from ...models.views import Views
+from ...parallel.team import Team
 from ...series import TiltSeries, check_series
 from ..scoring import match
 from ..species import checked_species, contrast
-from . import decisions, rounds
+from . import decisions, matching, rounds
 from .likelihood import Likelihood, atom_model
 from .optimiser import Optimiser
+from .rounds import Course, Phase
 from .sites import Sites
 
 if TYPE_CHECKING:
@@ -54,12 +62,83 @@ def _carry_columns(traced: Atoms, refined: Atoms) -> None:
             refined.arrays[name][new] = traced.arrays[name][old]
 
 
+def _record(
+    optimiser: Optimiser, course: Course, steps: int, first: NDArray[np.float64]
+) -> dict[str, Any]:
+    """The state of a fit. It shares its arrays, which the optimiser never changes in place."""
+    pairs = {
+        f"memory{k}{side}": pair[side] for k, pair in enumerate(optimiser.memory) for side in (0, 1)
+    }
+    state = {"free": optimiser.free, "course": np.array(course), "steps": steps, "first": first}
+    return vars(optimiser.sites) | state | pairs
+
+
+def _fit(
+    likelihood: Likelihood,
+    numbers: NDArray[np.int64],
+    sites: Sites,
+    saved: Checkpoint,
+    report: Callable[[float], None],
+    threads: int,
+) -> Optimiser:
+    """Run the rounds from `sites` or the checkpoint. If stopped, save the last whole step."""
+    course, steps, free, memory, first = Course(), 0, None, [], sites.corrections
+    if saved.found:
+        with saved.record() as record:
+            sites = Sites(*(record[name] for name in vars(sites)))
+            course, steps, free = (
+                Course(*record["course"].tolist()),
+                int(record["steps"]),
+                record["free"],
+            )
+            while f"memory{len(memory)}0" in record:
+                memory.append((record[f"memory{len(memory)}0"], record[f"memory{len(memory)}1"]))
+    optimiser, unsaved = Optimiser(likelihood, numbers, sites, report, free), None
+    optimiser.memory = memory
+    try:
+        while course.phase != Phase.DONE:
+            course, steps = rounds.advance(optimiser, course, threads), steps + 1
+            unsaved = _record(optimiser, course, steps, first)
+            if saved.due(steps):
+                with Held():
+                    saved.save(unsaved)
+                    unsaved = None
+    except KeyboardInterrupt:
+        if unsaved is not None:
+            with Held():
+                saved.save(unsaved)
+        raise
+    return optimiser
+
+
+def _judge(atoms: Atoms, optimiser: Optimiser) -> NDArray[np.float64]:
+    """Record how well the atoms explain the images, and return each image's χ² per pixel."""
+    sites, pixels = optimiser.sites, optimiser.likelihood.pixels
+    terms = optimiser.ladder.terms(sites.strengths)
+    each, bare = optimiser.likelihood.chi_squared(sites.positions, terms, sites.corrections)
+    fitted, empty = (float(sums.sum() / pixels.sum()) for sums in (each, bare))
+    # The excess must be beyond chance, and a real part of what there was to explain.
+    explained = fitted - 1 < max(0.01 + 4 * math.sqrt(2 / pixels.sum()), 0.03 * (empty - 1))
+    atoms.info.update(chi_squared=fitted, explained=bool(explained))
+    if not explained:
+        warnings.warn(
+            f"{_WHERE}: the atoms do not explain the images (χ² per pixel is {fitted:.3f}, and "
+            "noise alone gives 1); check the species, the optics and the alignment",
+            stacklevel=4,
+        )
+    return np.asarray(each / np.maximum(pixels, 1))
+
+
 @one_blas_thread()
 def refine(
     series: TiltSeries,
     atoms: Atoms,
     *,
     species: Sequence[str] | None = None,
+    align: bool = False,
+    checkpoint: StrPath | None = None,
+    checkpoint_every: int | None = None,
+    resume: bool = False,
     device: str = "auto",
     threads: int | None = None,
     progress: bool = False,
@@ -72,7 +151,10 @@ def refine(
         Where to start, usually from `trace`.
     species
         The elements that a site may be. By default those among `atoms`.
-    device, threads, progress
+    align
+        Also fit each image's shift, defocus and intensity, each tilt's three angles and the
+        low-order aberrations. The `Alignment` is returned as ``info["alignment"]``.
+    checkpoint, checkpoint_every, resume, device, threads, progress
         As for `reconstruct`.
 
     Returns
@@ -83,6 +165,7 @@ def refine(
         each pixel as ``info["chi_squared"]``. A model that does not explain the images also warns.
     """
     check_series(_WHERE, series)
+    saved = Checkpoint(_WHERE, checkpoint, checkpoint_every, resume, Team())
     if hasattr(atoms, "numbers") and len(atoms) == 0:
         return atoms[:]
     if species is not None:
@@ -98,32 +181,52 @@ def refine(
     strengths = np.interp([contrast(n) for n in present], levels, np.arange(len(levels)))[kinds]
 
     backend = _backend.for_device(_WHERE, device, threads)
-    model = atom_model(backend, series, positions, numbers)
-    likelihood = Likelihood(series, counts.measure(_WHERE, series), model)
+    saved.identify(
+        lambda: (
+            checkpoints.series_identity(series, Team())
+            | {
+                "atoms": checkpoints.digest(positions, given),
+                "species": numbers.tolist(),
+                "align": bool(align),
+            }
+        )
+    )
+    exposure = counts.measure(_WHERE, series)
+    views, unknowns, corrections = Views.of(series, exposure), None, np.zeros(0)
     thermal = np.full(len(numbers), scattering.THERMAL_SIGMA)
+    sites = Sites(np.column_stack([positions, strengths]), thermal, corrections)
+    if align:
+        unknowns = Unknowns(views)
+        if saved.found:
+            with saved.record() as record:
+                corrections = record["first"].reshape(unknowns.size)
+        else:
+            corrections = matching.first_corrections(
+                backend, series, exposure, unknowns, sites, numbers
+            )
+        views, sites = unknowns.views(corrections), Sites(sites.values, thermal, corrections)
+    likelihood = Likelihood(
+        series, exposure, atom_model(backend, views, positions, numbers), unknowns
+    )
     with _progress.bar(_USUAL_EVALUATIONS, _WHERE, progress) as bar:
 
         def report(value: float) -> None:
             bar.total = max(bar.total or 0, bar.n + 2)
-            bar.set_postfix_str(f"deviance {2 * value / series.images.size:.4f}", refresh=False)
+            bar.set_postfix_str(
+                f"deviance {2 * value / likelihood.pixels.sum():.4f}", refresh=False
+            )
             bar.update()
 
-        sites = Sites(np.column_stack([positions, strengths]), thermal)
-        optimiser = Optimiser(likelihood, numbers, sites, report)
-        rounds.fit(optimiser, thread_count(_WHERE, threads))
+        optimiser = _fit(likelihood, numbers, sites, saved, report, thread_count(_WHERE, threads))
         bar.total = bar.n
 
-    result, sites = _as_atoms(optimiser, numbers), optimiser.sites
-    terms = optimiser.ladder.terms(sites.strengths)
-    fitted, empty = likelihood.chi_squared(sites.positions, terms)
-    # The excess must be beyond chance, and a real part of what there was to explain.
-    explained = fitted - 1 < max(0.01 + 4 * math.sqrt(2 / series.images.size), 0.03 * (empty - 1))
-    result.info.update(chi_squared=fitted, explained=bool(explained))
+    result = _as_atoms(optimiser, numbers)
+    misfit = _judge(result, optimiser)
     _carry_columns(atoms, result)
-    if not explained:
-        warnings.warn(
-            f"{_WHERE}: the atoms do not explain the images (χ² per pixel is {fitted:.3f}, and "
-            "noise alone gives 1); check the species, the optics and the alignment",
-            stacklevel=2,
-        )
+    if unknowns is not None:
+        corrections = optimiser.sites.corrections
+        result.positions = unknowns.moved(result.positions, corrections)
+        found = unknowns.views(unknowns.without_rigid_part(corrections)).found(exposure, misfit)
+        result.info["alignment"] = found
+        warn_of_flagged(_WHERE, found)
     return result

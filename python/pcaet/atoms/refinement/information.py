@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import optics, scattering
+from ... import geometry, optics, scattering
 from ...models.grids import highest_frequency
-from ...series import TiltSeries
+from ...models.views import Views
 
 
 class Information:
@@ -16,21 +16,17 @@ class Information:
     It leaves out the coupling between atoms, which is weak as they hardly overlap in most images.
     """
 
-    def __init__(
-        self,
-        series: TiltSeries,
-        electrons: float,
-        basis: scattering.Basis,
-        rotations: NDArray[np.float64],
-    ) -> None:
-        microscope, pixel_size = series.microscope, series.pixel_size
+    def __init__(self, views: Views, electrons: float, basis: scattering.Basis) -> None:
+        microscope, pixel_size = views.microscope, views.pixel_size
+        rotations = geometry.rotations(views.angles)
         edge = min(optics.cutoff(microscope), 1.5 * highest_frequency(microscope, pixel_size))
         axis, dq = np.linspace(-edge, edge, 160, retstep=True)
         qy, qx = (grid.ravel() for grid in np.meshgrid(axis, axis, indexing="ij"))
-        defoci = np.median(series.defocus, axis=0)
+        defoci = np.median(views.defocus, axis=0)
         contrast = sum(optics.phase_contrast(microscope, qy, qx, df) for df in defoci)
         passed = sum(np.abs(optics.transfer_function(microscope, qy, qx, df)) ** 2 for df in defoci)
         terms = scattering.blur(basis.widths, np.hypot(qy, qx))
+        terms = terms * optics.modulation(microscope, np.hypot(qy, qx), pixel_size)
         # An amplitude has the variance 1 / 4 electrons in each pixel.
         unit = 4 * electrons * (optics.interaction(microscope.energy) * dq / pixel_size) ** 2
 

@@ -36,10 +36,11 @@ class Optimiser:
         numbers: NDArray[np.int64],
         sites: Sites,
         after_evaluation: Callable[[float], object],
+        free: NDArray[np.bool_] | None = None,
     ) -> None:
         self.likelihood, self._numbers, self._report = likelihood, numbers, after_evaluation
         #: The sites whose strength moves too. The others stay on their species.
-        self.free = np.ones(len(sites.values), bool)
+        self.free = np.ones(len(sites.values), bool) if free is None else free
         self.memory: list[tuple[Vector, Vector]] = []
         self._start(sites)
 
@@ -50,25 +51,12 @@ class Optimiser:
             old = self.sites.shaped(flat)
             values = np.where(origins[:, None] >= 0, old.values[origins], 0)
             values[:, 3] *= free
-            return Sites(values, old.thermal).flat()
+            return Sites(values, old.thermal, old.corrections).flat()
 
         carried = [(carry(step), carry(change)) for step, change in self.memory]
         self.memory = [pair for pair in carried if _dot(*pair) > 0]
         self.free = free
         self._start(sites)
-
-    def descend(self, steps: int, tolerance: float, *, mapped: bool) -> None:
-        """Take up to `steps`, until one gains less than `tolerance` in log likelihood per site.
-
-        If `mapped`, the last evaluation says where potential is wanted.
-        """
-        settled = False
-        for step in range(steps):
-            last = settled or step == steps - 1
-            gain = self._step(mapped and last)
-            settled = gain < tolerance * len(self.sites.values)
-            if last or (settled and not mapped):
-                return
 
     def _start(self, sites: Sites) -> None:
         self.sites = sites
@@ -91,7 +79,9 @@ class Optimiser:
     def _evaluate(self, sites: Sites, *, mapped: bool) -> tuple[Ladder, Evaluation]:
         ladder = Ladder(self.likelihood.model.basis, self._numbers, sites.thermal)
         terms = ladder.terms(sites.strengths)
-        evaluation = self.likelihood.evaluate(sites.positions, terms, mapped=mapped)
+        evaluation = self.likelihood.evaluate(
+            sites.positions, terms, sites.corrections, mapped=mapped
+        )
         self._report(evaluation.value)
         return ladder, evaluation
 
@@ -102,7 +92,8 @@ class Optimiser:
         by_thermal = np.einsum("ak,at,kt->k", shares, by_term, self.ladder.slopes)
         rungs, nudge = self.ladder.rungs[1:], 1e-4 * self.ladder.slopes
         by_thermal += (self._sharpness(rungs + nudge) - self._sharpness(rungs - nudge)) / 2e-4
-        return Sites(np.column_stack([self.evaluation.by_position, by_strength]), by_thermal).flat()
+        by_site = np.column_stack([self.evaluation.by_position, by_strength])
+        return Sites(by_site, by_thermal, self.evaluation.by_correction).flat()
 
     def _variances(self) -> Vector:
         """The reciprocal of each unknown's own curvature."""
@@ -117,7 +108,17 @@ class Optimiser:
         strength = self.free / curvature[ladder.segments(strengths)]
         members = np.sum(ladder.shares(strengths) ** 2, axis=0) + 1
         thermal = 1 / (members * information.of_change(ladder.slopes) + 1)
-        return Sites(np.column_stack([position, strength]), thermal).flat()
+        return Sites(
+            np.column_stack([position, strength]), thermal, 0 * self.sites.corrections
+        ).flat()
+
+    def _newton(self, variances: Vector, gradient: Vector) -> Vector:
+        """The step from each unknown's own curvature, and from the corrections' joint one."""
+        step = variances * gradient
+        if self.evaluation.newton is not None:
+            corrections = self.sites.shaped(gradient).corrections
+            self.sites.shaped(step).corrections[:] = self.evaluation.newton(corrections)
+        return step
 
     def _direction(self, gradient: Vector) -> Vector:
         variances, direction, weights = self._variances(), -gradient, []
@@ -127,8 +128,8 @@ class Optimiser:
         scale = _FIRST_SCALE
         if self.memory:
             step, change = self.memory[-1]
-            scale = _dot(step, change) / _dot(change, variances * change)
-        direction *= scale * variances
+            scale = _dot(step, change) / _dot(change, self._newton(variances, change))
+        direction = scale * self._newton(variances, direction)
         for step, change in self.memory:
             direction += (weights.pop() - _dot(change, direction) / _dot(step, change)) * step
         return direction
@@ -137,10 +138,15 @@ class Optimiser:
         step, longest = self.sites.shaped(direction), np.array([*[_LONGEST[0]] * 3, _LONGEST[1]])
         values = self.sites.values + np.clip(step.values, -longest, longest)
         thermal = self.sites.thermal + np.clip(step.thermal, -_LONGEST[2], _LONGEST[2])
-        return Sites(values, np.clip(thermal, *THERMAL_RANGE))
+        return Sites(
+            values, np.clip(thermal, *THERMAL_RANGE), self.sites.corrections + step.corrections
+        )
 
-    def _step(self, mapped: bool) -> float:
-        """One step, shortened until it goes downhill. Returns its gain."""
+    def step(self, mapped: bool) -> float:
+        """One step, shortened until it goes downhill. Returns its gain in log likelihood.
+
+        If `mapped`, the evaluation after it says where potential is wanted.
+        """
         gradient, value = self._gradient(), self._objective(self.ladder, self.evaluation)
         direction = self._direction(gradient)
         for _ in range(3):

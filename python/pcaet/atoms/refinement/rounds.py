@@ -7,6 +7,9 @@ Hence the clear sites are held first, and of doubtful neighbours only one is dec
 
 from __future__ import annotations
 
+from enum import IntEnum
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -50,7 +53,7 @@ def _apply(
     old = np.column_stack([sites.positions, strengths])[kept]
     values = np.vstack([old, np.column_stack([new, np.full(len(new), _NEW)])])
     optimiser.replace(
-        Sites(values, sites.thermal),
+        Sites(values, sites.thermal, sites.corrections),
         np.append(free[kept], np.ones(len(new), bool)),
         np.append(np.flatnonzero(kept), np.full(len(new), -1)),
     )
@@ -78,28 +81,50 @@ def _decide(optimiser: Optimiser, verdict: _Verdict, *, force: bool) -> None:
     _apply(optimiser, strengths, waiting & optimiser.free, np.empty((0, 3)))
 
 
-def fit(optimiser: Optimiser, threads: int) -> None:
-    """Leave the optimiser at the maximum, with every site on a species."""
-    optimiser.descend(8, _ROUGH, mapped=True)
-    count = -1
-    for _ in range(_MOST_ROUNDS):
-        verdict = _Verdict(optimiser)
-        before, count = count, int(np.sum(verdict.best > 0))
-        if (
-            count == 0
-            or abs(count - before) <= count / 300
-            or not _grow(optimiser, verdict, threads)
-        ):
-            break
-        optimiser.descend(5, _ROUGH, mapped=True)
+class Phase(IntEnum):
+    """Checkpoints store these numbers."""
 
-    for left in reversed(range(_MOST_ROUNDS)):
-        verdict = _Verdict(optimiser)
-        last = left == 0 or np.sum(~(verdict.clear | verdict.settled)) <= len(verdict.best) / 1000
-        if not verdict.settled.all():
-            _decide(optimiser, verdict, force=bool(last))
-        if last or not len(optimiser.free):
-            break
-        optimiser.descend(2, _ROUGH, mapped=False)
-    if len(optimiser.free):
-        optimiser.descend(12, _FINE, mapped=False)
+    GROW, DECIDE, POLISH, DONE = range(4)
+
+
+class Course(NamedTuple):
+    """How far a fit has come. With the optimiser's sites and memory, all that the rest depends on.
+
+    A round takes up to `steps` more. It has `settled` once a step gains too little. `count` is the
+    number of atoms after the round before.
+    """
+
+    phase: int = Phase.GROW
+    rounds: int = 0
+    steps: int = 8
+    settled: bool = False
+    count: int = -1
+
+
+def advance(optimiser: Optimiser, course: Course, threads: int) -> Course:
+    """Take one step, and whatever decisions follow it.
+
+    At `Phase.DONE` the optimiser is at the maximum, with every site on a species.
+    """
+    growing, last = course.phase == Phase.GROW, course.settled or course.steps == 1
+    tolerance = _FINE if course.phase == Phase.POLISH else _ROUGH
+    settled = bool(optimiser.step(growing and last) < tolerance * len(optimiser.free))
+    if not last and (growing or not settled):  # growth needs one more step, for its map
+        return course._replace(steps=course.steps - 1, settled=settled)
+    if course.phase == Phase.POLISH:
+        return Course(Phase.DONE)
+
+    verdict, rounds = _Verdict(optimiser), course.rounds
+    if growing:
+        count = int(np.sum(verdict.best > 0))
+        changing = rounds < _MOST_ROUNDS and count > 0 and abs(count - course.count) > count / 300
+        if changing and _grow(optimiser, verdict, threads):
+            return Course(Phase.GROW, rounds + 1, steps=5, count=count)
+        rounds = 0
+    doubtful = np.sum(~(verdict.clear | verdict.settled))
+    final = bool(rounds == _MOST_ROUNDS - 1 or doubtful <= len(verdict.best) / 1000)
+    if not verdict.settled.all():
+        _decide(optimiser, verdict, force=final)
+    if not len(optimiser.free):
+        return Course(Phase.DONE)
+    return Course(Phase.POLISH, steps=12) if final else Course(Phase.DECIDE, rounds + 1, steps=2)

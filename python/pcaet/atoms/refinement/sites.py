@@ -14,7 +14,8 @@ THERMAL_RANGE = (0.02, 0.5)  # Å
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Positions, strengths, and each species' thermal width; or a step or gradient in those.
+    """Positions, strengths, each species' thermal width and the corrections to the views; or a
+    step or gradient in those.
 
     `values` is ``[site, (x, y, z, strength)]``. Strength 0 is nothing, 1 the faintest species,
     2 the next, and so on; in between, a site is a mixture of the two on either side.
@@ -22,6 +23,7 @@ class Sites:
 
     values: NDArray[np.float64]
     thermal: NDArray[np.float64]
+    corrections: NDArray[np.float64]
 
     @property
     def positions(self) -> NDArray[np.float64]:
@@ -33,11 +35,13 @@ class Sites:
 
     def flat(self) -> NDArray[np.float64]:
         """All the unknowns as one vector."""
-        return np.concatenate([self.thermal, self.values.ravel()])
+        return np.concatenate([self.thermal, self.corrections, self.values.ravel()])
 
     def shaped(self, flat: NDArray[np.float64]) -> Sites:
         """The reverse of `flat`."""
-        return Sites(flat[len(self.thermal) :].reshape(-1, 4), flat[: len(self.thermal)])
+        ends = np.cumsum([len(self.thermal), len(self.corrections)])
+        thermal, corrections, values = np.split(flat, ends)
+        return Sites(values.reshape(-1, 4), thermal, corrections)
 
 
 class Ladder:

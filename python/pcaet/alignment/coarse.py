@@ -1,0 +1,199 @@
+"""A first alignment from the images alone, with no model of the specimen.
+
+The images of a tilt are aligned through their contrast transfer and merged into one picture of
+the phase. Neighbouring tilts are then correlated, and the tilt axis is the direction along which
+all the pictures share one profile.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import geometry, optics
+from ..counts import Exposure
+from ..geometry import NOD, ROLL, Floats, Z
+from ..models.views import Views
+from ..parallel.team import Team
+from ..series import TiltSeries
+from .correlation import Correlator, Spectra, vertex
+from .reduction import LARGEST, reduced_contrasts, reduced_views
+
+# Each tilt is correlated with this many of the nearest.
+_NEIGHBOURS = 4
+# The rms depth of a specimen, as a part of the field's width. It says which frequencies two tilts
+# still share.
+_DEPTH = 0.2
+# No frequency counts for more than this many times the rms of its ring, or a lattice would lock
+# onto its neighbouring site.
+_LOUDEST = 2.0
+# The tilt axis is sought within this many degrees, and taken if its peak is this many robust
+# standard deviations high.
+_AXIS_RANGE, _AXIS_EVIDENCE = 45.0, 5.0
+# A specimen stands out if its columns of the image have this many times the power of the emptiest.
+_STANDS_OUT = 1.5
+
+
+class _Merger:
+    """Weak-phase estimates of the specimen, weighted by the series' own signal and noise."""
+
+    def __init__(
+        self, contrasts: NDArray[np.float32], views: Views, variance: float, correlator: Correlator
+    ) -> None:
+        self._contrasts, self._views, self._correlator = contrasts, views, correlator
+        power = contrast = np.zeros(correlator.padded)
+        for tilt in range(0, len(contrasts), max(len(contrasts) // 12, 1)):
+            power = power + np.sum(np.abs(correlator.spectra(contrasts[tilt])) ** 2, axis=0)
+            contrast = contrast + np.sum(np.abs(self._transfer(tilt)) ** 2, axis=0)
+        images = sum(
+            images.any(axis=(1, 2)).sum() for images in contrasts[:: max(len(contrasts) // 12, 1)]
+        )
+        # A noiseless series still departs from a weak phase object.
+        self._noise = max(variance * correlator.area, 0.01 * power.mean() / max(images, 1), 1e-30)
+        excess = np.maximum(
+            correlator.rings(power) - images * self._noise, 0.02 * images * self._noise
+        )
+        #: The power of the specimen's phase over that of the noise.
+        self._signal = excess / self._noise / (correlator.rings(contrast) + 0.01 * images + 1e-30)
+
+    def merge(self, tilt: int) -> tuple[Spectra, Floats]:
+        """One tilt's picture, whitened and weighted to be correlated, and each image's shift."""
+        correlator, transfer = self._correlator, self._transfer(tilt)
+        spectra = correlator.spectra(self._contrasts[tilt]) / np.sqrt(self._noise)
+        strengths = np.abs(transfer) ** 2 * self._signal
+        limits = _LOUDEST * np.sqrt(1 + strengths)
+        spectra *= limits / np.maximum(np.abs(spectra), limits)
+        each = (
+            spectra
+            * transfer.conj()
+            * np.sqrt(self._signal)
+            * correlator.moving(-self._views.shifts[tilt])
+        )
+        shifts = np.zeros((len(each), 2))
+        first, *others = np.argsort(-np.minimum(strengths, 1).sum(axis=(1, 2)), kind="stable")
+        total, known = each[first], strengths[first]
+        for image in others:
+            known = known + strengths[image]
+            shifts[image] = correlator.peak(each[image] * total.conj() / (1 + known))
+            total = total + each[image] * correlator.moving(-shifts[image])
+        # Neighbouring tilts differ by more than their noise, which limits the trust in a frequency.
+        return total / np.sqrt(1 + 2 * known + 0.2 * known**2), shifts
+
+    def _transfer(self, tilt: int) -> Spectra:
+        """``[defocus, y, x]``: the contrast of a unit of phase. A masked image has none."""
+        views, qy, qx = self._views, self._correlator.qy, self._correlator.qx
+
+        def scattered(defocus: float, sign: int) -> Spectra:
+            lens = optics.transfer_function(views.microscope, sign * qy, sign * qx, defocus)
+            return (1j - views.absorption) * lens
+
+        each = [scattered(df, 1) + scattered(df, -1).conj() for df in views.defocus[tilt]]
+        return np.asarray(np.array(each) * self._contrasts[tilt].any(axis=(1, 2))[:, None, None])
+
+
+def _upright(spectrum: Spectra, roll: float, correlator: Correlator) -> Spectra:
+    """A spectrum with its roll undone."""
+    if abs(roll) < 1e-6:
+        return spectrum
+    (xx, xy, _), (yx, yy, _), _ = geometry.about(Z, roll)
+    qy, qx = correlator.qy, correlator.qx
+    return correlator.sample(spectrum, yx * qx + yy * qy, xx * qx + xy * qy)
+
+
+def _pairs(beams: Floats) -> list[tuple[int, int]]:
+    """Near directions of the beam, enough to join them all."""
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    distances = np.linalg.norm(beams[:, None] - beams, axis=2) + 1e-6
+    np.fill_diagonal(distances, 0)
+    linked = minimum_spanning_tree(distances).toarray() > 0
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, 1 : _NEIGHBOURS + 1]
+    np.put_along_axis(linked, nearest, True, axis=1)
+    return [(i, j) for i, j in np.argwhere(np.triu(linked | linked.T, 1)).tolist()]
+
+
+def _chain(pictures: list[Spectra], rotations: Floats, correlator: Correlator) -> Floats:
+    """Each upright picture's shift, up to a constant, from the shifts between neighbours."""
+    pairs = _pairs(rotations[:, Z])
+    design, steps = np.zeros((len(pairs), len(pictures))), np.zeros((len(pairs), 2))
+    for row, (i, j) in enumerate(pairs):
+        x, y, _ = _DEPTH * correlator.width * rotations[i] @ rotations[j, Z]
+        shared = np.exp(-2 * (np.pi * (x * correlator.qx + y * correlator.qy)) ** 2)
+        steps[row] = correlator.peak(pictures[i] * pictures[j].conj() * shared)
+        design[row, [i, j]] = 1, -1
+    shifts, weights = np.zeros((len(pictures), 2)), np.ones((len(pairs), 1))
+    for _ in range(10 if pairs else 0):  # a false peak loses its weight
+        shifts[:] = np.linalg.lstsq(design * weights, steps * weights, rcond=1e-9)[0]
+        errors = np.linalg.norm(design @ shifts - steps, axis=1, keepdims=True)
+        weights = 1 / np.hypot(1, 2 * errors / correlator.pixel_size)
+    return shifts
+
+
+def _axis(pictures: list[Spectra], correlator: Correlator) -> float:
+    """The roll, in degrees, that aligned pictures share; 0 if they do not show one."""
+    size = max(correlator.padded)
+    radii = np.linspace(0, 0.5 / correlator.pixel_size, size // 2, endpoint=False)[size // 16 + 1 :]
+    rolls = np.linspace(-_AXIS_RANGE, _AXIS_RANGE, 2 * size + 1)
+    qx, qy = np.outer(-np.sin(np.radians(rolls)), radii), np.outer(np.cos(np.radians(rolls)), radii)
+    lines = np.array([correlator.sample(picture, qy, qx) for picture in pictures])
+    lines /= np.maximum(np.abs(lines), 1e-30)  # so that no Bragg peak can outvote the rest
+    scores = np.sum(np.abs(lines.mean(axis=0)) ** 2, axis=1)
+    best, usual = int(scores.argmax()), np.median(scores)
+    clear = scores[best] - usual > _AXIS_EVIDENCE * 1.48 * np.median(np.abs(scores - usual))
+    if not clear or best in (0, len(rolls) - 1):
+        return 0.0
+    return float(rolls[best] + vertex(scores, best) * (rolls[1] - rolls[0]))
+
+
+def _centre(pictures: list[Spectra], correlator: Correlator) -> Floats:
+    """Where ``(x, y)`` the detail of aligned pictures lies, if it stands out from the field."""
+    power = np.mean([correlator.image(picture) ** 2 for picture in pictures], axis=0)
+    centre = np.zeros(2)
+    for axis, profile in enumerate((power.mean(axis=0), power.mean(axis=1))):
+        inner = profile[len(profile) // 10 : len(profile) - len(profile) // 10]
+        if inner.max() > _STANDS_OUT * inner.min():
+            weights = np.maximum(profile - (0.8 * inner.min() + 0.2 * inner.max()), 0)
+            centre[axis] = (
+                np.average(np.arange(len(profile)), weights=weights) - (len(profile) - 1) / 2
+            )
+    return centre * correlator.pixel_size
+
+
+def _align(contrasts: NDArray[np.float32], views: Views, variance: float) -> Views:
+    """The views with first shifts and rolls, which hold the specimen's middle on the tilt axis.
+
+    `contrasts` are images ``[tilt, defocus, y, x]`` with vacuum 0, and noise of `variance`.
+    """
+    seen = np.flatnonzero(contrasts.any(axis=(1, 2, 3)))
+    if not len(seen):
+        return views
+    correlator = Correlator(contrasts.shape[2:], views.pixel_size)
+    merger, rolls = _Merger(contrasts, views, variance, correlator), views.angles[:, ROLL]
+    shifts, pictures = views.shifts.copy(), []
+    for tilt in seen:
+        picture, within = merger.merge(tilt)
+        pictures.append(_upright(picture, rolls[tilt], correlator))
+        shifts[tilt] += within
+    steps = _chain(pictures, geometry.rotations(views.angles[seen] * [1, 1, 0]), correlator)
+    for picture, step in zip(pictures, steps, strict=True):
+        picture *= correlator.moving(-step)
+    steps += _centre(pictures, correlator)
+    shifts[seen] += np.einsum("tij,tj->ti", geometry.about(Z, rolls[seen])[:, :2, :2], steps)[
+        :, None
+    ]
+    angles = views.angles.copy()
+    if np.abs(angles[:, NOD]).max() < 2:  # two axes share no line
+        angles[:, ROLL] += _axis(pictures, correlator)
+    return dataclasses.replace(views, shifts=shifts, angles=angles)
+
+
+def coarse_views(series: TiltSeries, exposure: Exposure, team: Team) -> Views:
+    """The series' views after the alignment that needs no model."""
+    views = Views.of(series, exposure)
+    factor = max(max(views.image_shape) / LARGEST, 1)
+    contrasts = reduced_contrasts(series, exposure, factor, team)
+    small = reduced_views(views, factor, contrasts.shape[2:])
+    found = _align(contrasts, small, 1 / (exposure.electrons * factor**2))
+    return dataclasses.replace(views, shifts=found.shifts, angles=found.angles)

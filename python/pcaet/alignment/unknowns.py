@@ -1,0 +1,167 @@
+"""The unknowns of an alignment as one vector of corrections, and Newton's step on it."""
+
+from __future__ import annotations
+
+import cmath
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import geometry
+from ..geometry import NOD, TILT, Floats, Z
+from ..models.sensitivity import DEFOCUS, LENS_TERMS, LOG_GAIN, Sensitivity
+from ..models.views import Views
+
+# The errors that are plausible, in Å and radians. They damp Newton's step where the images say
+# little, and bias nothing.
+_PLAUSIBLE = {"shift": 20.0, "defocus": 200.0, "gain": 0.3, "tilt": 0.03, "nod": 0.03, "roll": 0.03}
+_PLAUSIBLE_LENS = {1: 100.0, 2: 3000.0, 3: 3e5}  # by order
+EVERYTHING = (*_PLAUSIBLE, "lens")
+
+
+class Parts(NamedTuple):
+    """Views of a vector: ``[tilt, defocus, 4]``, ``[tilt, 3]`` in radians, and the lens terms."""
+
+    images: Floats
+    angles: Floats
+    lens: Floats
+
+
+class Unknowns:
+    """Corrections to the views `start`, of which those named in `free` may change."""
+
+    def __init__(self, start: Views, free: Collection[str] = EVERYTHING) -> None:
+        self.start = start
+        self.size = 4 * start.defocus.size + start.angles.size + len(LENS_TERMS)
+        self._scales = np.zeros(self.size)
+        sizes = {name: size * (name in free) for name, size in _PLAUSIBLE.items()}
+        images, angles, lens = self.split(self._scales)
+        images[:] = [sizes[name] for name in ("shift", "shift", "defocus", "gain")]
+        angles[:] = [sizes[name] for name in ("tilt", "nod", "roll")]
+        lens[:] = [_PLAUSIBLE_LENS[n] * ("lens" in free) for n, _, _ in LENS_TERMS]
+
+    def hold_nods(self, held: NDArray[np.bool_]) -> None:
+        """Keep the nod of some views as it is."""
+        self.split(self._scales).angles[held, NOD] = 0
+
+    def split(self, vector: Floats) -> Parts:
+        images, angles, lens = np.split(vector, [4 * self.start.defocus.size, -len(LENS_TERMS)])
+        return Parts(images.reshape(*self.start.defocus.shape, 4), angles.reshape(-1, 3), lens)
+
+    def views(self, vector: Floats) -> Views:
+        """The corrected views."""
+        start, (images, angles, lens) = self.start, self.split(vector)
+        aberrations = dict(start.microscope.aberrations)
+        for (n, m, part), change in zip(LENS_TERMS, lens.tolist(), strict=True):
+            size, azimuth = f"C{n}{m}", f"phi{n}{m}"
+            if change and not m:
+                aberrations[size] = aberrations.get(size, 0.0) + change
+            elif change:
+                before = cmath.rect(aberrations.get(size, 0.0), m * aberrations.get(azimuth, 0.0))
+                aberrations[size], turn = cmath.polar(before + part * change)
+                aberrations[azimuth] = turn % (2 * cmath.pi) / m
+        return dataclasses.replace(
+            start,
+            microscope=dataclasses.replace(start.microscope, aberrations=aberrations),
+            angles=start.angles + np.degrees(angles),
+            defocus=start.defocus + images[..., DEFOCUS],
+            shifts=start.shifts + images[..., :2],
+            gains=start.gains * np.exp(images[..., LOG_GAIN]),
+        )
+
+    def gradient(self, found: Sensitivity, views: Views) -> Floats:
+        """The loss's gradient by the vector, at the corrected `views`."""
+        gradient = np.empty(self.size)
+        images, angles, lens = self.split(gradient)
+        images[:], lens[:] = found.gradients[..., :4], found.gradients[..., 4:].sum(axis=(0, 1))
+        torques = found.torques + np.cross(found.centres, _forces(images))
+        angles[:] = np.einsum("tai,ti->ta", geometry.turning_axes(views.angles), torques)
+        return gradient * (self._scales > 0)
+
+    def newton(self, found: Sensitivity, views: Views, weight: float) -> Callable[[Floats], Floats]:
+        """The inverse curvature of `weight` times the loss, for the specimen held still.
+
+        Turns are taken about the specimen's centre, which frees them of the shifts. The lens terms
+        couple all the images, and are solved for last.
+        """
+        by_image, by_angle, by_lens = self.split(self._scales)
+        scales = np.concatenate([by_image[0, 0], by_lens])
+        curvatures = weight * found.curvatures * np.outer(scales, scales)
+        own = np.linalg.inv(curvatures[..., :4, :4] + np.eye(4))
+        shared = own @ curvatures[..., :4, 4:]
+        rest = curvatures[..., 4:, 4:] - curvatures[..., 4:, :4] @ shared
+        common = np.linalg.inv(rest.sum(axis=(0, 1)) + np.eye(len(by_lens)))
+
+        sx, sy, sz = found.spreads.T
+        kx, ky, kz = weight * np.einsum("tdii->it", found.curvatures[..., :3, :3])
+        stiffness = np.column_stack([ky * sz + kz * sy, kx * sz + kz * sx, kx * sy + ky * sx])
+        axes = geometry.turning_axes(views.angles)
+        scaled = axes * by_angle[..., None]
+        turning = np.linalg.inv(np.einsum("tai,ti,tbi->tab", scaled, stiffness, scaled) + np.eye(3))
+
+        def solve(gradient: Floats) -> Floats:
+            step = np.empty(self.size)
+            (images, angles, lens), out = self.split(gradient), self.split(step)
+            lever = np.einsum("tai,ti->ta", axes, np.cross(found.centres, _forces(images)))
+            out.angles[:] = by_angle * np.einsum("tab,tb->ta", turning, by_angle * (angles - lever))
+            images = by_image * images
+            lens = np.einsum("kl,l", common, by_lens * lens - np.einsum("tdik,tdi", shared, images))
+            images = np.einsum("tdij,tdj->tdi", own, images) - np.einsum(
+                "tdik,k->tdi", shared, lens
+            )
+            out.images[:], out.lens[:] = by_image * images, by_lens * lens
+            moved = np.cross(np.einsum("tai,ta->ti", axes, out.angles), found.centres)
+            out.images[..., :3] -= moved[:, None] * (by_image[..., :3] > 0)
+            return step
+
+        return solve
+
+    def rigid_part(self, vector: Floats) -> tuple[Floats, Floats]:
+        """The turn and the translation of the specimen that best stand for the corrections.
+
+        The images cannot tell these apart from the corrections. A roll of all the views is not one.
+        """
+        (images, angles, _), start = self.split(vector), self.start
+        rotations = geometry.rotations(start.angles + np.degrees(angles))
+        move = _least_squares(rotations[:, :2], images[..., :2].mean(axis=1))
+        if not self.split(self._scales).angles[:, NOD].all():
+            return np.array([0, angles[:, TILT].mean(), 0]), move
+        axes = geometry.turning_axes(start.angles + np.degrees(angles) / 2)
+        roll = np.broadcast_to(np.eye(3)[:, [Z]], (len(angles), 3, 1))
+        turns = np.einsum("tai,ta->ti", axes, angles)
+        return _least_squares(np.concatenate([rotations, roll], axis=2), turns)[:3], move
+
+    def moved(self, positions: Floats, vector: Floats) -> Floats:
+        """Positions ``[..., (x, y, z)]`` after the `rigid_part` of the corrections."""
+        from scipy.spatial.transform import Rotation
+
+        turn, move = self.rigid_part(vector)
+        return np.asarray((positions + move) @ Rotation.from_rotvec(turn).as_matrix().T)
+
+    def without_rigid_part(self, vector: Floats) -> Floats:
+        """Corrections that give the same images once the specimen has made `rigid_part`."""
+        from scipy.spatial.transform import Rotation
+
+        (turn, move), vector = self.rigid_part(vector), vector.copy()
+        images, angles, _ = self.split(vector)
+        now = self.start.angles + np.degrees(angles)
+        if turn[[0, 2]].any():
+            back = geometry.rotations(now) @ Rotation.from_rotvec(-turn).as_matrix()
+            angles += np.radians((geometry.stage_angles(back) - now + 180) % 360 - 180)
+        else:
+            angles[:, TILT] -= turn[1]
+        images[..., :3] -= (geometry.rotations(now) @ move)[:, None]
+        return vector
+
+
+def _forces(images: Floats) -> Floats:
+    """``[tilt, (x, y, z)]``: moving along the beam is a change of defocus."""
+    return np.asarray(images[..., :3].sum(axis=1))
+
+
+def _least_squares(matrices: Floats, values: Floats) -> Floats:
+    flat = matrices.reshape(-1, matrices.shape[-1])
+    return np.asarray(np.linalg.lstsq(flat, values.ravel(), rcond=1e-3)[0], np.float64)

@@ -1,0 +1,47 @@
+"""A first alignment to given atoms, by matching the images to their predictions."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backend import Backend
+from ...alignment.coarse import coarse_views
+from ...alignment.correlation import Correlator, offsets
+from ...alignment.unknowns import Unknowns
+from ...counts import Exposure
+from ...geometry import Floats
+from ...parallel.team import Team
+from ...series import TiltSeries
+from .likelihood import atom_model
+from .sites import Ladder, Sites
+
+# An offset of less than this many Å is left to the gradients, which measure it better.
+_NEAR = 0.3
+
+
+def first_corrections(
+    backend: Backend,
+    series: TiltSeries,
+    exposure: Exposure,
+    unknowns: Unknowns,
+    sites: Sites,
+    numbers: NDArray[np.int64],
+) -> Floats:
+    """Corrections from which gradients can take over."""
+    corrections = np.zeros(unknowns.size)
+    images, angles, _ = unknowns.split(corrections)
+    if series.shifts is None:  # never aligned, so the axis may be off too
+        angles[:] = np.radians(
+            coarse_views(series, exposure, Team()).angles - unknowns.start.angles
+        )
+    views = unknowns.views(corrections)
+    model = atom_model(backend, views, sites.positions, numbers, keep=False)
+    terms = backend.asarray(Ladder(model.basis, numbers, sites.thermal).terms(sites.strengths))
+    correlator = Correlator(views.image_shape, views.pixel_size)
+    for tilt, row in enumerate(images):
+        predicted = model.intensities(sites.positions, terms, tilt)
+        predicted -= predicted.mean(axis=(1, 2), keepdims=True)
+        found = offsets(exposure.contrast(series, tilt), predicted, correlator)
+        row[:, :2] = found * (np.linalg.norm(found, axis=1, keepdims=True) > _NEAR)
+    return corrections

@@ -1,0 +1,91 @@
+"""Refining the views along with the volume: one Newton step, with momentum, after each iteration.
+
+The step has a pass of its own, with the volume held still. Within the solver's pass each tilt sees
+the imprint of the tilts just before it, which would push the views one way for ever.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Packed
+from ..alignment.unknowns import Unknowns
+from ..geometry import Floats
+from ..models import sensitivity
+from ..models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
+from .sweep import Sweep
+
+# The volume takes up most of any error that changes smoothly with the tilt, so plain steps would
+# crawl. More momentum than this rings.
+_MOMENTUM = 0.7
+# The views have settled once a step moves them by less than this many pixels, rms.
+_STILL = 0.01
+
+
+class Aligner:
+    """Corrections to the views of a sweep's model, of which those named in `free` may change."""
+
+    def __init__(
+        self, sweep: Sweep, electrons: float, free: Collection[str], batch: int = 1
+    ) -> None:
+        self._group = batch  # the tilts that the solver's memory has room for
+        self._sweep, self._weight, grid = sweep, 2 * electrons, sweep.model.grid
+        self._unknowns = Unknowns(grid.views, free)
+        self._unknowns.hold_nods(~grid.nodding)  # a first nod would take the slower path
+        self._vector, self._velocity = np.zeros((2, self._unknowns.size))
+        self.steps, self.moving = 0, True
+        backend, (tilts, defoci) = sweep.model.backend, grid.views.defocus.shape
+        self._moments = [
+            backend.asarray(np.zeros(shape), np.float64)
+            for shape in (
+                (tilts, defoci, *LENS_MOMENTS),
+                (tilts, grid.slice_shape[0], PLANE_MOMENTS),
+            )
+        ]
+
+    def step(self, volume: Packed, memory: Array, pause: Callable[[], object], plain: bool) -> None:
+        """Move the views towards fitting a volume. A `plain` step has no momentum."""
+        sweep, model, unknowns = self._sweep, self._sweep.model, self._unknowns
+        for first in range(0, len(sweep.order), self._group):
+            tilts = sweep.order[first : first + self._group]
+            sweep.gradients(volume, tilts, memory, pause, self._moments)
+            pause()
+        found = self._sensitivity(*(sweep.collect(moments) for moments in self._moments))
+        gradient = self._weight * unknowns.gradient(found, model.views)
+        step = -unknowns.newton(found, model.views, self._weight)(gradient)
+        # Momentum that has turned against the gradient would only overshoot further.
+        keep = 0.0 if plain or np.sum(self._velocity * gradient) > 0 else _MOMENTUM
+        vector = unknowns.without_rigid_part(self._vector + step + keep * self._velocity)
+        self._velocity = vector - self._vector
+        images, angles, _ = unknowns.split(self._velocity)
+        moves = np.mean(images[..., :2] ** 2) + np.mean(angles**2 * found.spreads)
+        self.moving = bool(np.sqrt(moves) > _STILL * model.views.pixel_size)
+        self.steps += 1
+        self._aim(vector)
+
+    def record(self) -> dict[str, Any]:
+        state = {"corrections": self._vector, "velocity": self._velocity}
+        return state | {"steps": self.steps, "moving": self.moving}
+
+    def restore(self, record: Mapping[str, Any]) -> None:
+        self._velocity[:] = record["velocity"]
+        self.steps, self.moving = int(record["steps"]), bool(record["moving"])
+        self._aim(record["corrections"])
+
+    def _aim(self, vector: Floats) -> None:
+        self._vector = vector
+        self._sweep.model.aim(self._unknowns.views(vector))
+
+    def _sensitivity(self, lens: Floats, all_planes: Floats) -> sensitivity.Sensitivity:
+        grid = self._sweep.model.grid
+        pixel_size = grid.views.pixel_size
+        rigid = [
+            sensitivity.rigid_moments(
+                planes[: grid.upright(tilt)[0]], pixel_size, grid.binning * pixel_size
+            )
+            for tilt, planes in enumerate(all_planes)
+        ]
+        return sensitivity.Sensitivity.of(lens, grid.views, grid.wave_shape, np.array(rigid))

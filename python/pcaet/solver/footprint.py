@@ -1,0 +1,37 @@
+"""The memory that a reconstruction will take, worked out before any of it is allocated."""
+
+from __future__ import annotations
+
+import math
+
+from .._backend import Backend
+from .._backend.base import packed_size
+from ..models.voxel_grid import VoxelGrid
+from ..parallel.team import Team
+from .descent import TV_ITERATIONS, Proximal, volume_bytes
+
+# Floats for each pixel of a tilt's images while they are read and scaled.
+_READING = 8
+
+
+def peak_bytes(
+    backend: Backend,
+    grid: VoxelGrid,
+    team: Team,
+    batch: int,
+    regularizer: str | Proximal,
+    masked: bool,
+) -> int:
+    """The most that this rank allocates on its device."""
+    (nz, ny, nx), (tilts, defoci) = grid.shape, grid.views.defocus.shape
+    own, held = (len(rows) for rows in team.slab(ny))
+    volume, images = (
+        4 * packed_size((nz, own, nx)),
+        4 * packed_size((defoci, *grid.views.image_shape)),
+    )
+    proximal = 0 if isinstance(regularizer, str) else 2 * volume
+    if regularizer == "tv":
+        proximal = backend.tv_bytes((nz, held, nx), TV_ITERATIONS)
+    measurements = images * math.ceil(tilts / team.size)
+    lasting = volume_bytes(grid, team, batch) + grid.workspace_bytes() + measurements
+    return lasting + masked * volume + max(proximal, _READING * images)

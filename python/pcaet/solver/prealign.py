@@ -1,0 +1,100 @@
+"""Bringing a series near enough to alignment for gradients at full resolution to take over.
+
+A coarse alignment is followed by quick reconstructions from reduced images, in which an error of
+several pixels is less than one.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backend import Backend
+from ..alignment.coarse import coarse_views
+from ..alignment.reduction import LARGEST, reduced_contrasts, reduced_views
+from ..alignment.unknowns import Unknowns
+from ..counts import IGNORED, Exposure
+from ..models.views import Views
+from ..models.voxels import VoxelModel
+from ..parallel.team import Team
+from ..series import TiltSeries
+from . import tuning
+from .aligner import Aligner
+from .descent import Descent, Method, Watcher
+from .region import Region
+from .sweep import Sweep
+
+# The least pixels along the longer side of reduced images.
+_SMALLEST = 28
+# Beyond this many Å in a pixel, a specimen that is small enough for less has too little contrast.
+_COARSEST = 2.0
+_ITERATIONS = 25
+
+
+def _fit(
+    backend: Backend,
+    contrasts: NDArray[np.float32],
+    views: Views,
+    region: Region,
+    electrons: float,
+) -> Views:
+    """The views with the shifts and rolls that a reconstruction from `contrasts` calls for."""
+    model = VoxelModel(backend, region.grid("reconstruct", views, None, loose=True))
+
+    def amplitudes(tilt: int) -> NDArray[np.float32]:
+        seen = contrasts[tilt].any(axis=(1, 2), keepdims=True)
+        return np.where(seen, np.sqrt(np.maximum(1 + contrasts[tilt], 0)), np.float32(IGNORED))
+
+    sweep = Sweep(model, Team(), tuning.tilt_order(views, 0), amplitudes)
+    step = tuning.default_step(model.grid, 1)
+    method = Method("tv", tuning.default_weight(model.grid, electrons, step, "tv"), step, 1)
+    aligner = Aligner(sweep, electrons, ("shift", "roll", "gain"))
+    descent = Descent(sweep, method, None, aligner)
+    for _ in range(_ITERATIONS):
+        descent.iterate(Watcher())
+        if descent.progress.stalls:
+            break
+    return model.views
+
+
+def prealign(
+    backend: Backend,
+    series: TiltSeries,
+    exposure: Exposure,
+    region: Region,
+    team: Team,
+) -> Views:
+    """The series' views with shifts and rolls that are right to a fraction of a pixel.
+
+    Every rank does the same small reconstructions, and the first one's result is taken.
+    """
+    declared, views = Views.of(series, exposure), coarse_views(series, exposure, team)
+    side = max(views.image_shape)
+    finest = max(side / LARGEST, 2)
+    for factor in (finest * 4, finest * 2, finest):
+        if side / factor < _SMALLEST or factor * views.pixel_size > max(
+            _COARSEST, 2 * finest * views.pixel_size
+        ):
+            continue
+        contrasts = reduced_contrasts(series, exposure, factor, team)
+        shape = tuple(math.ceil(size / factor) for size in region.shape)
+        small = Region(shape, region.kind, region.radius / factor)
+        electrons = exposure.electrons * factor**2
+        found = _fit(
+            backend, contrasts, reduced_views(views, factor, contrasts.shape[2:]), small, electrons
+        )
+        views = dataclasses.replace(views, shifts=found.shifts, angles=found.angles)
+
+    # The specimen goes back to where the declared views put it, on average.
+    unknowns = Unknowns(declared, ("shift", "roll"))
+    vector = np.zeros(unknowns.size)
+    images, angles, _ = unknowns.split(vector)
+    images[..., :2], angles[:] = (
+        views.shifts - declared.shifts,
+        np.radians(views.angles - declared.angles),
+    )
+    found = unknowns.views(unknowns.without_rigid_part(vector))
+    return team.everyone(dataclasses.replace(found, defocus=declared.defocus))[0]
