@@ -30,7 +30,7 @@ def _operator(
     def flat(function: _Map, shape: tuple[int, ...]) -> _Map:
         def apply(vector: NDArray[Any]) -> NDArray[Any]:
             if np.iscomplexobj(vector):
-                return apply(vector.real) + 1j * apply(vector.imag)
+                return np.asarray(apply(vector.real) + 1j * apply(vector.imag))
             return function(_checks.real_array(where, "the vector", vector).reshape(shape)).ravel()
 
         return apply

@@ -1,0 +1,92 @@
+"""Users' arguments in the types that a custom op's schema allows.
+
+These run before the op, so `torch.compile` traces them. It is spared the checks of values, which
+the op makes again.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .. import _checks, optics
+from .._checks import InputError
+from ..ops import _call
+from ..optics import ABERRATIONS, Microscope
+
+T = TypeVar("T")
+
+
+def checked(check: Callable[..., T], where: str, name: str, value: T, *more: Any) -> T:
+    """`value` after one of `_checks`, whose errors are clearer than the schema's."""
+    if torch.compiler.is_compiling():
+        return value
+    return check(where, name, value, *more)
+
+
+def thread_count(where: str, threads: int | None) -> int | None:
+    return None if threads is None else checked(_checks.integer, where, "threads", threads)
+
+
+def values(where: str, name: str, value: Tensor, *, as_complex: bool = False) -> Tensor:
+    """A tensor as float32 or complex64. torch converts it, so its gradient is converted back."""
+    if not isinstance(value, Tensor):
+        raise InputError(
+            f"{where}: {name} must be a tensor, got {type(value).__name__}; "
+            "pcaet.ops takes other arrays"
+        )
+    return value.to(torch.complex64 if as_complex or value.is_complex() else torch.float32)
+
+
+def settings(where: str, name: str, value: Any) -> Tensor:
+    """Angles or distances as a tensor, so that new values need no new compiled graph."""
+    if isinstance(value, Tensor):
+        if value.requires_grad and torch.is_grad_enabled():
+            raise InputError(f"{where}: there is no gradient by {name}; give {name}.detach()")
+        return value
+    if not torch.compiler.is_compiling():
+        return torch.from_numpy(_call.settings(where, name, value))
+    if isinstance(value, int | float):
+        # The compiler makes a changing float an input of the graph only where it meets a tensor.
+        return torch.ones((), dtype=torch.float64, device="cpu") * value
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def flattened(where: str, microscope: Microscope) -> list[float]:
+    """A microscope as numbers, for `restored`."""
+    optics.check_microscope(where, microscope)
+    return [
+        microscope.energy,
+        0.0 if microscope.aperture is None else microscope.aperture,
+        microscope.focal_spread,
+        microscope.convergence,
+        *[microscope.aberrations.get(name, 0.0) for name in ABERRATIONS],
+        *(() if microscope.mtf is None else microscope.mtf),
+    ]
+
+
+@functools.lru_cache(16)
+def restored(numbers: tuple[float, ...]) -> Microscope:
+    energy, aperture, focal_spread, convergence, *rest = numbers
+    return Microscope(
+        energy,
+        aperture or None,
+        focal_spread=focal_spread,
+        convergence=convergence,
+        aberrations=dict(zip(ABERRATIONS, rest, strict=False)),
+        mtf=rest[len(ABERRATIONS) :] or None,
+    )
+
+
+def into(where: str, out: Tensor, *inputs: Tensor | None) -> bool:
+    """Check `out`, and return whether the kernels can write to it themselves."""
+    if not isinstance(out, Tensor):
+        raise InputError(f"{where}: out must be a tensor, got {type(out).__name__}")
+    tracked = [tensor is not None and tensor.requires_grad for tensor in (out, *inputs)]
+    if torch.is_grad_enabled() and any(tracked):
+        raise InputError(f"{where}: a call with out has no gradient; drop out, or use no_grad")
+    return not torch.compiler.is_compiling()
