@@ -4,6 +4,9 @@
 
 #include <pybind11/pybind11.h>
 
+#include <algorithm>
+#include <cmath>
+#include <initializer_list>
 #include <string>
 #include <type_traits>
 #include <vector>
@@ -20,6 +23,10 @@ struct HostMemory {
 
 inline void require(bool condition, const char* name, const std::string& rule) {
   if (!condition) throw py::value_error(std::string(name) + " " + rule);
+}
+
+inline void require_finite(double value, const char* name) {
+  require(std::isfinite(value), name, "must be finite");
 }
 
 template <class T>
@@ -72,7 +79,9 @@ BasicStack<T> stack(py::handle object, const char* name) {
   BasicStack<T> result{};
   if (py::isinstance<py::tuple>(object)) {
     const auto pair = object.cast<py::tuple>();
+    require(pair.size() == 2, name, "must be an array, or the pair (array, ny)");
     const auto ny = pair[1].cast<Index>();
+    require(ny > 0 && ny < Index(1) << 62, name, "must have a positive number of rows");
     const auto array = view<Memory, T>(pair[0], name, {ceil_div(ny, kLanes), kAny, kAny, kLanes});
     result = {array.data, array.shape[1], ny, array.shape[2], true};
   } else {
@@ -92,6 +101,40 @@ inline void require_shape(ConstStack stack, const char* name, Index nz, Index ny
 inline void require_alike(ConstStack stack, const char* name, ConstStack other) {
   require_shape(stack, name, other.nz, other.ny, other.nx);
   require(stack.packed == other.packed, name, "must have the layout of the other arrays");
+}
+
+// The bytes of one argument. Null data has none.
+struct Extent {
+  template <class T>
+  Extent(const char* called, const T* data, Index count)
+      : name(called),
+        begin(reinterpret_cast<std::uintptr_t>(data)),
+        end(data ? begin + std::size_t(count) * sizeof(T) : begin) {}
+  Extent(const char* called, ConstStack stack) : Extent(called, stack.data, stack.size()) {}
+
+  const char* name;
+  std::uintptr_t begin, end;
+};
+
+// An input that a kernel may replace by `out`: it has no extent if the two are the same array.
+inline Extent replaceable(const char* name, ConstStack in, ConstStack out) {
+  const bool same = in.data == out.data && in.packed == out.packed;
+  return {name, in.over(same ? nullptr : in.data)};
+}
+
+// No output may overlap an input or another output.
+inline void require_apart(std::initializer_list<Extent> outputs,
+                          std::initializer_list<Extent> inputs) {
+  for (const Extent& out : outputs) {
+    for (const auto& others : {outputs, inputs}) {
+      for (const Extent& other : others) {
+        if (&other == &out || std::max(out.begin, other.begin) >= std::min(out.end, other.end)) {
+          continue;
+        }
+        require(false, out.name, std::string("must not overlap ") + other.name);
+      }
+    }
+  }
 }
 
 }  // namespace pcaet::bindings

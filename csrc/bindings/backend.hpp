@@ -3,20 +3,28 @@
 #pragma once
 
 #include <algorithm>
-#include <cmath>
 
 #include "bindings/arrays.hpp"
+#include "bindings/interpreter.hpp"
 #include "bindings/multislice.hpp"
 #include "common/backend.hpp"
 
 namespace pcaet::bindings {
 
+// TV keeps a float for each. Far fewer reach the limit of float32.
+constexpr Index kMostIterations = 10'000'000;
+
 inline Projection checked_projection(ConstStack volume, ConstStack slices, double angle, int taps,
                                      Index depth, Index factor, double radius) {
-  require(std::isfinite(angle), "angle", "must be finite");
+  require_finite(angle, "angle");
   require(taps == kLinearTaps || taps == kSincTaps, "taps", "must be 2 or 6");
   require(depth > 0 && factor > 0 && radius >= 0, "depth, factor and radius", "must be positive");
-  require_shape(slices, "slices", ceil_div(depth, lesser(factor, depth)), volume.ny, slices.nx);
+  require_shape(slices, "slices", (depth - 1) / factor + 1, volume.ny, slices.nx);
+  // The kernels' tables grow with the depth. A grid this deep is empty far beyond the volume, so a
+  // single slice loses nothing by being cut down on both sides.
+  const Index deepest = 4 * (volume.nz + volume.nx) + 4096;
+  if (depth > deepest && slices.nz == 1) depth = deepest + depth % 2;
+  require(depth <= deepest + 1 || factor == 1, "depth", "must not be far beyond the volume's size");
   return {angle, taps, depth, lesser(factor, depth), radius};
 }
 
@@ -41,14 +49,20 @@ AtomList checked_atoms(py::handle positions, py::handle coefficients, py::handle
           table.shape[2]};
 }
 
+inline void require_apart(const Extent& out, const AtomList& atoms) {
+  require_apart({out}, {{"positions", atoms.positions, 3 * atoms.count},
+                        {"coefficients", atoms.coefficients, kTerms * atoms.count},
+                        {"profiles", atoms.profiles, kTerms * kPowers * atoms.window}});
+}
+
 // Returns the class, for the module to add its constructor. `Device` is Backend or derives from it.
 template <class Memory, class Device>
 py::class_<Device> bind_backend(py::module_& module) {
   using py::handle;
-  using Unlocked = py::gil_scoped_release;
   constexpr auto input = stack<Memory, const float>;
   constexpr auto output = stack<Memory, float>;
 
+  find_main_thread();
   bind_multislice<Memory>(module);
   py::class_<Device> type(module, "Kernels", py::module_local());
 
@@ -56,8 +70,9 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack from = input(source, "source");
     const Stack to = output(out, "out");
     require_shape(to, "out", from.nz, from.ny, from.nx);
+    require_apart({{"out", to}}, {replaceable("source", from, to)});
     const Unlocked unlocked;
-    self.copy(from, to);
+    if (from.data != to.data) self.copy(from, to);
   });
   type.def("permute", [=](Device& self, handle source, int z, int y, int x, handle out) {
     const ConstStack from = input(source, "source");
@@ -67,6 +82,7 @@ py::class_<Device> bind_backend(py::module_& module) {
     require(from.packed && to.packed, "source and out", "must be packed");
     const Index sizes[3] = {from.nz, from.ny, from.nx};
     require_shape(to, "out", sizes[z], sizes[y], sizes[x]);
+    require_apart({{"out", to}}, {{"source", from}});
     const Unlocked unlocked;
     self.permute(from, order, to);
   });
@@ -81,6 +97,7 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack from = input(volume, "volume");
     const Stack to = output(out, "out");
     const Projection projection = checked_projection(from, to, angle, taps, depth, factor, radius);
+    require_apart({{"out", to}}, {{"volume", from}});
     const Unlocked unlocked;
     self.project(from, projection, to);
   });
@@ -90,6 +107,8 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack from = input(slices, "slices");
     const Stack to = output(out, "out");
     const Projection projection = checked_projection(to, from, angle, taps, depth, factor, radius);
+    require_finite(scale, "scale");
+    require_apart({{"out", to}}, {{"slices", from}});
     const Unlocked unlocked;
     self.project_adjoint(from, projection, scale, accumulate, to);
   });
@@ -98,6 +117,8 @@ py::class_<Device> bind_backend(py::module_& module) {
     require(planes.packed, "slices", "must be packed");
     require_alike(by_planes, "gradient", planes);
     double* sums = view<Memory, double>(out, "out", {planes.nz, PlaneMoments::kSums}).data;
+    require_apart({{"out", sums, planes.nz * PlaneMoments::kSums}},
+                  {{"slices", planes}, {"gradient", by_planes}});
     const Unlocked unlocked;
     self.plane_moments(planes, by_planes, reinterpret_cast<PlaneMoments*>(sums));
   });
@@ -105,6 +126,7 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack from = input(volume, "volume");
     const Stack to = output(out, "out");
     factor = checked_binning(from, to, factor);
+    require_apart({{"out", to}}, {{"volume", from}});
     const Unlocked unlocked;
     self.bin_slices(from, factor, to);
   });
@@ -112,6 +134,7 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack from = input(slices, "slices");
     const Stack to = output(out, "out");
     factor = checked_binning(to, from, factor);
+    require_apart({{"out", to}}, {{"slices", from}});
     const Unlocked unlocked;
     self.bin_slices_adjoint(from, factor, to);
   });
@@ -121,7 +144,10 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack from = input(volume, "volume");
     const Stack to = output(out, "out");
     require_shape(to, "out", from.nz, from.ny, from.nx);
-    require(iterations > 0, "iterations", "must be positive");
+    require(weight >= 0, "weight", "must be at least 0");
+    require(iterations > 0 && iterations <= kMostIterations, "iterations",
+            "must be from 1 to " + std::to_string(kMostIterations));
+    require_apart({{"out", to}}, {{"volume", from}});
     const Unlocked unlocked;
     self.prox_tv(from, weight, iterations, nonnegative, to);
   });
@@ -129,6 +155,8 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack from = input(volume, "volume");
     const Stack to = output(out, "out");
     require_alike(to, "out", from);
+    require(weight >= 0, "weight", "must be at least 0");
+    require_apart({{"out", to}}, {replaceable("volume", from, to)});
     const Unlocked unlocked;
     self.prox_l1(from, weight, nonnegative, to);
   });
@@ -138,6 +166,9 @@ py::class_<Device> bind_backend(py::module_& module) {
              const Stack to = output(out, "out");
              require_alike(before, "previous", now);
              require_alike(to, "out", now);
+             require_finite(momentum, "momentum");
+             require_apart({{"out", to}},
+                           {replaceable("current", now, to), replaceable("previous", before, to)});
              const Unlocked unlocked;
              self.extrapolate(now, before, momentum, to);
            });
@@ -148,6 +179,7 @@ py::class_<Device> bind_backend(py::module_& module) {
     if (!mask.is_none()) {
       const ConstStack given = input(mask, "mask");
       require_alike(given, "mask", to);
+      require_apart({{"volume", to}}, {replaceable("mask", given, to)});
       flags = given.data;
     }
     const Unlocked unlocked;
@@ -158,6 +190,7 @@ py::class_<Device> bind_backend(py::module_& module) {
            [=](Device& self, handle positions, handle coefficients, handle profiles, handle out) {
              const Stack to = output(out, "out");
              const AtomList atoms = checked_atoms<Memory>(positions, coefficients, profiles, to);
+             require_apart({"out", to}, atoms);
              const Unlocked unlocked;
              self.deposit(atoms, to);
            });
@@ -169,6 +202,10 @@ py::class_<Device> bind_backend(py::module_& module) {
              const AtomGradient to{
                  view<Memory, double>(by_position, "by_position", {atoms.count, 3}).data,
                  view<Memory, float>(by_coefficient, "by_coefficient", {atoms.count, kTerms}).data};
+             const Extent first{"by_position", to.positions, 3 * atoms.count};
+             const Extent second{"by_coefficient", to.coefficients, kTerms * atoms.count};
+             require_apart({first, second}, {{"cotangent", from}});
+             require_apart(first, atoms), require_apart(second, atoms);
              const Unlocked unlocked;
              self.deposit_gradient(atoms, from, to);
            });

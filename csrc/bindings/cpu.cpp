@@ -2,28 +2,12 @@
 #include <pybind11/numpy.h>
 #include <pybind11/stl.h>
 
-#include <chrono>
-
 #include "bindings/backend.hpp"
 #include "cpu/dispatch.hpp"
 #include "cpu/tracing.hpp"
 
 namespace pcaet::bindings {
 namespace {
-
-unsigned long main_thread;
-
-// Runs Python's signal handlers, so that Ctrl-C need not wait for the end of a long kernel.
-void poll_signals() {
-  if (PyThread_get_thread_ident() != main_thread) return;
-  // More often would spend the kernel's time on waiting for the GIL.
-  constexpr auto kInterval = std::chrono::milliseconds(100);
-  static auto last = std::chrono::steady_clock::now();
-  if (std::chrono::steady_clock::now() - last < kInterval) return;
-  const py::gil_scoped_acquire locked;
-  last = std::chrono::steady_clock::now();
-  if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-}
 
 std::unique_ptr<Backend> make_backend(const std::string& instruction_set, int threads) {
   auto backend = cpu::make_backend(instruction_set, threads);
@@ -38,25 +22,29 @@ BasicStack<T> plain(py::handle object, const char* name) {
   return result;
 }
 
-Array<cpu::Blob> checked_blobs(py::handle object) {
-  const auto array = view<HostMemory, double>(object, "blobs", {kAny, 5});
+// T is cpu::Blob, or const cpu::Blob.
+template <class T>
+Array<T> checked_blobs(py::handle object) {
+  using Number = std::conditional_t<std::is_const_v<T>, const double, double>;
+  const auto array = view<HostMemory, Number>(object, "blobs", {kAny, 5});
   for (Index i = 0; i < 5 * array.shape[0]; ++i) {
     require(std::isfinite(array.data[i]) && (i % 5 != 4 || array.data[i] > 0), "blobs",
             "must be finite, with positive widths");
   }
-  return {reinterpret_cast<cpu::Blob*>(array.data), array.shape};
+  return {reinterpret_cast<T*>(array.data), array.shape};
 }
 
 void bind_tracing(py::module_& module) {
   using py::handle;
-  using Unlocked = py::gil_scoped_release;
 
   module.def("difference_of_gaussians",
              [](handle volume, double narrow, double wide, handle out, int threads) {
                const ConstStack from = plain<const float>(volume, "volume");
                const Stack to = plain<float>(out, "out");
                require_alike(to, "out", from);
-               require(0 < narrow && narrow < wide && wide < 1e4, "the widths", "must ascend");
+               require(1e-6 < narrow && narrow < wide && wide < 1e4, "the widths",
+                       "must ascend, between 1e-6 and 1e4 voxels");
+               require_apart({{"out", to}}, {{"volume", from}});
                const Unlocked unlocked;
                cpu::difference_of_gaussians(from, narrow, wide, to, threads);
              });
@@ -73,16 +61,19 @@ void bind_tracing(py::module_& module) {
     const ConstStack from = plain<const float>(volume, "volume");
     const Stack to = plain<float>(out, "out");
     require_alike(to, "out", from);
-    const auto list = checked_blobs(blobs);
+    const auto list = checked_blobs<const cpu::Blob>(blobs);
+    require_apart({{"out", to}}, {{"volume", from}, {"blobs", list.data, list.shape[0]}});
     const Unlocked unlocked;
     cpu::subtract_blobs(from, list.data, list.shape[0], to, threads);
   });
   module.def("fit_blobs", [](handle residual, handle blobs, double radius, double least_width,
                              double most_width, int steps, int threads) {
     const ConstStack from = plain<const float>(residual, "residual");
-    const auto list = checked_blobs(blobs);
+    const auto list = checked_blobs<cpu::Blob>(blobs);
     require(radius > 0 && least_width > 0 && least_width <= most_width, "the limits",
             "must be positive and in order");
+    require(steps >= 0 && steps <= 10'000, "steps", "must be from 0 to 10000");
+    require_apart({{"blobs", list.data, list.shape[0]}}, {{"residual", from}});
     const Unlocked unlocked;
     cpu::fit_blobs(from, list.data, list.shape[0], {radius, least_width, most_width, steps},
                    threads);
@@ -94,10 +85,6 @@ void bind_tracing(py::module_& module) {
 
 PYBIND11_MODULE(_cpu, module) {
   using namespace pcaet;
-  bindings::main_thread = pybind11::module_::import("threading")
-                              .attr("main_thread")()
-                              .attr("ident")
-                              .cast<unsigned long>();
   module.def("instruction_sets", &cpu::instruction_sets);
   bindings::bind_backend<bindings::HostMemory, Backend>(module).def(
       pybind11::init(&bindings::make_backend));

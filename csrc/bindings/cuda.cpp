@@ -30,7 +30,9 @@ void warn(const std::string& message) {
 std::unique_ptr<Backend> make_backend(int device, std::uintptr_t stream, py::object allocate,
                                       bool callbacks) {
   const auto from_pool = [allocate](std::size_t bytes) { return allocate_with(allocate, bytes); };
-  return cuda::make_backend({device, stream, from_pool, warn, callbacks});
+  auto backend = cuda::make_backend({device, stream, from_pool, warn, callbacks});
+  backend->poll = poll_signals;
+  return backend;
 }
 
 }  // namespace

@@ -1,13 +1,21 @@
 // The Python face of a multislice plan.
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <mutex>
 
 #include "bindings/arrays.hpp"
+#include "bindings/interpreter.hpp"
 #include "common/backend.hpp"
 
 namespace pcaet::bindings {
+
+// Beyond 10^12 Å a double has lost the phase of any frequency that matters.
+inline void require_lengths(const double* lengths, Index count, const char* name) {
+  const auto fits = [](double length) { return std::abs(length) <= 1e12; };
+  require(std::all_of(lengths, lengths + count, fits), name, "must be finite and within 1e12 Å");
+}
 
 // A plan, with what is needed to check the calls made on it.
 template <class Memory>
@@ -20,28 +28,12 @@ class CheckedPlan {
     require(grid.ny > 0 && grid.nx > 0 && grid.kept_slices >= 0 && grid.ny < kLargest &&
                 grid.nx < kLargest && grid.kept_slices < kLargest,
             "the wave's sizes", "must be positive and below 2^20");
-    if (!lens.is_none()) {
-      const auto items = lens.cast<py::tuple>();
-      const auto table = [&](py::handle array, const char* name) {
-        return view<HostMemory, const Complex>(array, name, {grid.ny, grid.nx}).data;
-      };
-      lens_ = {items[0].cast<Index>(),
-               items[1].cast<Index>(),
-               items[2].cast<Index>(),
-               table(items[3], "response"),
-               items[4].is_none() ? nullptr : table(items[4], "rays"),
-               items[5].cast<double>(),
-               nullptr};
-      require(lens_.field_ny > 0 && lens_.field_ny <= grid.ny && lens_.field_nx > 0 &&
-                  lens_.field_nx <= grid.nx && lens_.exposures > 0,
-              "the detector's field", "must be no larger than the wave");
-      if (!items[6].is_none()) {
-        lens_.modulation =
-            view<HostMemory, const float>(items[6], "modulation", {lens_.field_ny, lens_.field_nx})
-                .data;
-      }
-    }
-    const py::gil_scoped_release unlocked;
+    const auto usable = [](double length) { return length > 1e-30 && length < 1e30; };
+    require(usable(grid.sampling) && usable(grid.wavelength), "the pixel size and the wavelength",
+            "must be between 1e-30 and 1e30 Å");
+    require(grid.band_limit >= 0, "band_limit", "must not be negative");
+    if (!lens.is_none()) lens_ = checked_lens(lens);
+    const Unlocked unlocked;
     plan_ = backend.multislice(grid, lens_.exposures ? &lens_ : nullptr);
   }
 
@@ -52,26 +44,37 @@ class CheckedPlan {
     require(!keep || specimen.slices.nz <= grid_.kept_slices, "slices",
             "are more than the plan can keep");
     run([&] {
-      if (keep) kept_ = specimen.slices;
+      sent_ = seeded_ = false, kept_ = {};
       plan_->forward(specimen, wave, keep);
+      sent_ = true, kept_ = keep ? specimen.slices : ConstStack{};
     });
   }
 
   void exit_wave(py::handle out) {
     Complex* wave = image<Complex>(out, "out");
-    run([&] { plan_->exit_wave(wave); });
+    run([&] {
+      require(sent_, "exit_wave", "needs a forward pass");
+      plan_->exit_wave(wave);
+    });
   }
 
   void intensities(py::handle exposures, py::handle out) {
     const Stack images = stack<Memory, float>(out, "out");
     const Exposure* shots = checked_exposures(exposures, images, "out");
-    run([&] { plan_->intensities(shots, images); });
+    require_apart({{"out", images}}, {{"exposures", shots, images.nz}});
+    run([&] {
+      require(sent_, "intensities", "needs a forward pass");
+      plan_->intensities(shots, images);
+    });
   }
 
   void seed(py::handle cotangent) {
     const Complex* wave = image<const Complex>(cotangent, "cotangent");
-    require(grid_.kept_slices > 0, "the plan", "keeps no slices");
-    run([&] { plan_->seed(wave); });
+    run([&] {
+      require(kept_.nz > 0, "seed", "needs a forward pass that kept its waves");
+      plan_->seed(wave);
+      seeded_ = true;
+    });
   }
 
   // `loss` is the number of a Loss. `moments` is None or [exposure][weight][b][a].
@@ -85,7 +88,14 @@ class CheckedPlan {
     const std::vector<Index> shape{images.nz, M::kWeights, M::kOrders, M::kOrders};
     double* sums =
         moments.is_none() ? nullptr : view<Memory, double>(moments, "moments", shape).data;
-    run([&] { plan_->misfit(shots, images, Loss(loss), out, reinterpret_cast<M*>(sums)); });
+    M* each = reinterpret_cast<M*>(sums);
+    require_apart({{"losses", out, images.nz}, {"moments", each, images.nz}},
+                  {{"measured", images}, {"exposures", shots, images.nz}});
+    run([&] {
+      require(sent_, "misfit", "needs a forward pass");
+      plan_->misfit(shots, images, Loss(loss), out, each);
+      seeded_ = true;
+    });
   }
 
   void backward(py::handle slices, float scale, py::handle spacing, py::handle out,
@@ -103,10 +113,20 @@ class CheckedPlan {
       require_shape(specimen.slices, "slices", specimen.slices.nz, grid_.ny, grid_.nx);
       gradients.incident = image<Complex>(by_incident, "by_incident");
     }
+    const ConstStack planes = specimen.slices;
+    const Stack first = gradients.slices;
+    require_apart({{"out", first},
+                   {"by_attenuation", first.over(gradients.attenuation)},
+                   {"by_incident", gradients.incident, grid_.ny * grid_.nx}},
+                  {accumulate ? Extent{"slices", planes} : replaceable("slices", planes, first),
+                   {"attenuation", planes.over(specimen.attenuation)},
+                   {"spacing", specimen.spacing, planes.nz}});
     run([&] {
       require(kept_.nz > 0, "backward", "needs a forward pass that kept its waves");
+      require(seeded_, "backward", "needs a new seed or misfit");
       require_shape(specimen.slices, "slices", kept_.nz, kept_.ny, kept_.nx);
       require_shape(gradients.slices, "out", kept_.nz, kept_.ny, kept_.nx);
+      seeded_ = false;
       plan_->backward(specimen, gradients);
     });
   }
@@ -114,7 +134,7 @@ class CheckedPlan {
  private:
   template <class Call>
   void run(const Call& call) {
-    const py::gil_scoped_release unlocked;
+    const Unlocked unlocked;
     const std::lock_guard<std::mutex> lock(mutex_);
     call();
   }
@@ -124,11 +144,40 @@ class CheckedPlan {
     return view<Memory, T>(array, name, {grid_.ny, grid_.nx}).data;
   }
 
+  Lens checked_lens(py::handle given) const {
+    require(py::isinstance<py::tuple>(given) && py::len(given) == 7, "lens",
+            "must be None or a tuple of 7 items");
+    const auto items = given.cast<py::tuple>();
+    const auto table = [&](py::handle array, const char* name) {
+      return view<HostMemory, const Complex>(array, name, {grid_.ny, grid_.nx}).data;
+    };
+    Lens lens{items[0].cast<Index>(),
+              items[1].cast<Index>(),
+              items[2].cast<Index>(),
+              table(items[3], "response"),
+              items[4].is_none() ? nullptr : table(items[4], "rays"),
+              items[5].cast<double>(),
+              nullptr};
+    require(lens.field_ny > 0 && lens.field_ny <= grid_.ny && lens.field_nx > 0 &&
+                lens.field_nx <= grid_.nx,
+            "the detector's field", "must be no larger than the wave");
+    require(lens.exposures > 0 && lens.exposures < 1 << 16, "exposures", "must be from 1 to 65535");
+    require(std::abs(lens.ray_damping) < 1e30, "ray_damping", "must be finite");
+    if (!items[6].is_none()) {
+      lens.modulation =
+          view<HostMemory, const float>(items[6], "modulation", {lens.field_ny, lens.field_nx})
+              .data;
+    }
+    return lens;
+  }
+
   Specimen checked_specimen(py::handle slices, float scale, py::handle spacing, float absorption,
                             py::handle attenuation) const {
     const ConstStack planes = stack<Memory, const float>(slices, "slices");
     require(planes.ny <= grid_.ny && planes.nx <= grid_.nx, "slices", "must fit in the wave");
     const double* steps = view<HostMemory, const double>(spacing, "spacing", {planes.nz}).data;
+    require_lengths(steps, planes.nz, "spacing");
+    require_finite(scale, "scale"), require_finite(absorption, "absorption");
     if (attenuation.is_none()) return {planes, scale, steps, absorption, nullptr};
     const ConstStack second = stack<Memory, const float>(attenuation, "attenuation");
     require_alike(second, "attenuation", planes);
@@ -137,17 +186,25 @@ class CheckedPlan {
 
   const Exposure* checked_exposures(py::handle exposures, ConstStack images,
                                     const char* name) const {
+    require(lens_.exposures > 0, "the plan", "has no lens");
     require(
         images.nz == lens_.exposures && images.ny <= lens_.field_ny && images.nx <= lens_.field_nx,
         name, "must have one image for each exposure, within the detector's field");
     static_assert(sizeof(Exposure) == 4 * sizeof(double));
-    return reinterpret_cast<const Exposure*>(
-        view<HostMemory, const double>(exposures, "exposures", {images.nz, 4}).data);
+    const double* rows =
+        view<HostMemory, const double>(exposures, "exposures", {images.nz, 4}).data;
+    for (const double* row = rows; row < rows + 4 * images.nz; row += 4) {
+      require_lengths(row, 3, "defocus and shifts");
+      require(row[3] >= 0 && row[3] < 1e30, "gains", "must be finite and not negative");
+    }
+    return reinterpret_cast<const Exposure*>(rows);
   }
 
   WaveGrid grid_;
   Lens lens_{};
-  ConstStack kept_{};  // only its shape is used
+  // What the plan holds: an exit wave, a cotangent, and the waves in slices of this shape.
+  bool sent_ = false, seeded_ = false;
+  ConstStack kept_{};
   std::unique_ptr<Multislice> plan_;
   std::mutex mutex_;
 };

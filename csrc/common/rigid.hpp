@@ -10,7 +10,8 @@ namespace pcaet {
 // displacement of the material: fx = -G dS/dx, fy = -G dS/dy and fz = S dG/dz. The weight
 // w = (dS/dx)² + (dS/dy)² says where the slices have the detail that a motion would show.
 struct PlaneMoments {
-  enum Sum { kFx, kFy, kTwist, kXFz, kYFz, kW, kWx, kWy, kWr2, kSums };  // twist is x fy - y fx
+  // The twist is x fy - y fx.
+  enum Sum { kFx, kFy, kFz, kTwist, kXFz, kYFz, kW, kWx, kWy, kWr2, kSums };
   double sums[kSums];
 };
 
@@ -38,7 +39,8 @@ template <class T>
 PCAET_HD void add_moments(T (&sums)[PlaneMoments::kSums], T x, T y, T g, T by_x, T by_y, T fz) {
   using M = PlaneMoments;
   const T fx = -g * by_x, fy = -g * by_y, w = by_x * by_x + by_y * by_y;
-  sums[M::kFx] += fx, sums[M::kFy] += fy, sums[M::kTwist] += x * fy - y * fx;
+  sums[M::kFx] += fx, sums[M::kFy] += fy, sums[M::kFz] += fz;
+  sums[M::kTwist] += x * fy - y * fx;
   sums[M::kXFz] += x * fz, sums[M::kYFz] += y * fz;
   sums[M::kW] += w, sums[M::kWx] += w * x, sums[M::kWy] += w * y;
   sums[M::kWr2] += w * (x * x + y * y);

@@ -56,7 +56,8 @@ struct Lens {
   const float* modulation;
 };
 
-// How a predicted intensity I is compared with a pixel m. The first two ignore a pixel with m < 0.
+// How a predicted intensity I is compared with a pixel m. The first two ignore a pixel with m < 0,
+// and take I < 0 as zero.
 enum class Loss {
   kAmplitude,  // (√I - m)², with m an amplitude
   kPoisson,    // (I - m - m log(I / m)) / 2, with m an intensity

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <stdexcept>
 
+#include "cpu/threads.hpp"
+
 namespace pcaet::cpu {
 
 namespace portable {
@@ -36,6 +38,7 @@ std::unique_ptr<Backend> make_backend(const std::string& instruction_set, int th
     throw std::invalid_argument("this processor cannot run the kernels for " + instruction_set);
   }
   if (threads < 1) throw std::invalid_argument("threads must be at least 1");
+  threads = std::min(threads, kMostThreads);
 #ifdef PCAET_X86_KERNELS
   if (instruction_set == "avx512") return avx512::make_kernels(threads);
   if (instruction_set == "avx2") return avx2::make_kernels(threads);

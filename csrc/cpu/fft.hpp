@@ -33,7 +33,7 @@ class Fft {
   pocketfft::detail::pocketfft_c<float> plan_;
 };
 
-// Strips of kWidth rows, padded with finite values to whole tiles. A spectrum is kept as a Field
+// Strips of kWidth rows, padded to whole tiles. A spectrum is kept as a Field
 // with its axes swapped: strips of kx, each a line along ky.
 class Field {
  public:

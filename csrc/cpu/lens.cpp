@@ -62,7 +62,8 @@ PCAET_INLINE Vec compare(Loss loss, Vec intensity, Vec measured, IntVec counted,
     slope = 2.0f * measured;
   } else {
     counted &= measured >= 0.0f;
-    intensity = max(intensity, Vec{}) + kDarkest;  // a blur may ring below zero
+    const IntVec dark = intensity < 0.0f;  // a blur may ring below zero
+    intensity = (dark ? Vec{} : intensity) + kDarkest;
     if (loss == Loss::kAmplitude) {
       const Vec inverse = rsqrt(intensity), error = intensity * inverse - measured;
       value = error * error;
@@ -72,6 +73,7 @@ PCAET_INLINE Vec compare(Loss loss, Vec intensity, Vec measured, IntVec counted,
       value = 0.5f * (intensity - measured + measured * log(max(ratio, splat(1e-30f))));
       slope = 1.0f - ratio;
     }
+    slope = dark ? Vec{} : slope;
   }
   slope = counted ? slope : Vec{};
   return counted ? value : Vec{};

@@ -4,6 +4,8 @@
 //   rows     inverse FFT along x, transmit, keep the wave for the backward pass, FFT along x
 //   columns  FFT along y, propagate, inverse FFT along y
 // Between them the wave is in real space along y and in Fourier space along x.
+#include <unistd.h>
+
 #include <optional>
 
 #include "cpu/kernels.hpp"
@@ -241,25 +243,29 @@ class Plan final : public Multislice {
     const Index y = s * kWidth, nx = specimen.slices.nx;
     const Transmission<Absorbs> transmission(specimen, m, y, staging(worker, 0),
                                              staging(worker, 1));
-    const Vec factor = first_lanes(specimen.slices.ny - y) ? splat(specimen.scale) : Vec{};
-    const float absorption = specimen.absorption;
+    // No propagator normalises the lanes beyond the wave, so they overflow in a deep specimen.
+    const IntVec exists = first_lanes(specimen.slices.ny - y);
+    const float scale = specimen.scale, absorption = specimen.absorption;
     const bool add = gradients.accumulate;
     Wave* row = wave_.strip(s);
     const Wave* transmitted = kept(m, s);
     const auto write = [&](Stack stack, float* room, const auto& gradient) {
       if (add) read_strip(stack, m, y, room);
       write_strip(stack, m, y, room, [&](Strip<float> out) {
-        for (Index x = 0; x < nx; ++x) out.set(x, add ? out.get(x) + gradient(x) : gradient(x));
+        for (Index x = 0; x < nx; ++x) {
+          const Vec value = gradient(x);
+          out.set(x, exists ? (add ? out.get(x) + value : value) : Vec{});
+        }
       });
     };
     if (Absorbs && gradients.attenuation) {
       write(gradients.slices.over(gradients.attenuation), staging(worker, 3),
-            [&](Index x) { return -factor * times_conjugate(row[x], transmitted[x]).r; });
+            [&](Index x) { return -scale * times_conjugate(row[x], transmitted[x]).r; });
     }
     write(gradients.slices, staging(worker, 2), [&](Index x) {
       const Wave product = times_conjugate(row[x], transmitted[x]);
       row[x] = times_conjugate(row[x], transmission.at(x));
-      return factor * (Absorbs ? product.i - absorption * product.r : product.i);
+      return scale * (Absorbs ? product.i - absorption * product.r : product.i);
     });
   }
 
@@ -276,6 +282,11 @@ class Plan final : public Multislice {
 }  // namespace
 
 std::unique_ptr<Multislice> Kernels::multislice(const WaveGrid& grid, const Lens* lens) {
+  // Its buffers are granted one by one, so a plan that no machine could hold would start to swap.
+  const auto images = double(4 + grid.kept_slices + (lens ? lens->exposures : 0));
+  const auto pixels = double(round_up(grid.ny, kWidth) * round_up(grid.nx, kWidth));
+  const double machine = double(sysconf(_SC_PHYS_PAGES)) * double(sysconf(_SC_PAGESIZE));
+  if (images * pixels * sizeof(Complex) > machine) throw std::bad_alloc();
   return std::make_unique<Plan>(grid, lens, threads_);
 }
 

@@ -4,6 +4,7 @@
 
 #include <pthread.h>
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
@@ -155,7 +156,7 @@ Pool* pool = [] {
 
 void run_tasks(int threads, Index tasks, TaskFunction function, const void* context) {
   if (tasks <= 0) return;
-  Job job(int(lesser(greater(threads, 1), tasks)), tasks, function, context);
+  Job job(int(lesser(std::clamp(threads, 1, kMostThreads), tasks)), tasks, function, context);
   if (job.workers() == 1) {
     job.work(0);
   } else {

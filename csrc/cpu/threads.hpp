@@ -5,6 +5,9 @@
 
 namespace pcaet::cpu {
 
+// More threads than this are not started.
+constexpr int kMostThreads = 256;
+
 using TaskFunction = void (*)(const void* context, Index task, int worker);
 
 void run_tasks(int threads, Index tasks, TaskFunction function, const void* context);

@@ -55,12 +55,14 @@ class Band {
     const Index nz = problem_.in.nz;
     for (Index front = 0; front < nz + iterations_ && wanted(); front += kAdvance) {
       const Index last = front + kAdvance;
-      for (Index wave = held_.begin; wave < held_.end + iterations_; ++wave) {
+      // Only the iterations after `finished`, up to `started`, are within the volume now.
+      const Index finished = greater(front - nz, 0), started = lesser(iterations_, last);
+      for (Index wave = held_.begin + finished; wave < held_.end + started; ++wave) {
         if (wave < held_.end && wave % kWidth == 0) {
           for (Index z = front; z < lesser(last, nz); ++z) read(z, wave);
         }
-        const Index first_k = greater(greater(wave - held_.end, front - nz) + 1, 1);
-        for (Index k = first_k; k <= lesser(iterations_, wave - held_.begin); ++k) {
+        const Index first_k = greater(wave - held_.end, finished) + 1;
+        for (Index k = first_k; k <= lesser(started, wave - held_.begin); ++k) {
           const Index y = wave - k, left = iterations_ - k;
           if (y < own_.begin - left - 1 || y >= own_.end + left) continue;
           for (Index z = greater(front - k, 0); z < lesser(last - k, nz); ++z) update(k, z, y);

@@ -12,10 +12,12 @@ class Kernels final : public Backend {
   explicit Kernels(Client client) : queue_(std::move(client)) {}
 
   void copy(ConstStack in, Stack out) override;
+  void permute(ConstStack in, const int (&order)[3], Stack out) override;
   bool all_finite(const float* values, Index count) override;
   void project(ConstStack volume, const Projection& projection, Stack slices) override;
   void project_adjoint(ConstStack slices, const Projection& projection, float scale,
                        bool accumulate, Stack volume) override;
+  void plane_moments(ConstStack slices, ConstStack gradient, PlaneMoments* out) override;
   void bin_slices(ConstStack volume, Index factor, Stack slices) override;
   void bin_slices_adjoint(ConstStack slices, Index factor, Stack volume) override;
   void prox_tv(ConstStack in, float weight, Index iterations, bool nonnegative, Stack out) override;

@@ -3,6 +3,7 @@
 
 #include "cuda/layout.cuh"
 #include "cuda/lens.cuh"
+#include "cuda/sum.cuh"
 
 namespace pcaet::cuda {
 
@@ -12,19 +13,28 @@ struct Camera::View {
   float ray_damping;
   const Wave *response, *rays;
   const AxisFactor* factors;
-  Wave* fields;
+  Wave *fields, *blurred;  // the second is null for a sharp detector
 
-  __device__ Wave& field(Index j, Index y, Index x) const {
-    return fields[(j * field_ny + y) * field_nx + x];
+  __device__ Index place(Index j, Index y, Index x) const {
+    return (j * field_ny + y) * field_nx + x;
+  }
+  __device__ Wave& field(Index j, Index y, Index x) const { return fields[place(j, y, x)]; }
+  // The intensity that the detector reports.
+  __device__ float recorded(Index i) const {
+    return blurred ? blurred[i].re : intensity(fields[i]);
+  }
+
+  __device__ AxisFactor along_y(Index j, Index ky) const { return factors[j * (ny + nx) + ky]; }
+  __device__ AxisFactor along_x(Index j, Index kx) const { return along_y(j, ny + kx); }
+
+  // The ray displacement times ray_damping. The lens must have rays.
+  __device__ Wave damped_ray(Index j, Index ky, Index kx) const {
+    return ray_damping * (rays[ky * nx + kx] + Wave{along_x(j, kx).ray, along_y(j, ky).ray});
   }
 
   __device__ Wave transfer(Index j, Index ky, Index kx) const {
-    const AxisFactor along_y = factors[j * (ny + nx) + ky];
-    const AxisFactor along_x = factors[j * (ny + nx) + ny + kx];
-    const Wave value = response[ky * nx + kx] * along_x.phase * along_y.phase;
-    if (!rays) return value;
-    const Wave ray = ray_damping * (rays[ky * nx + kx] + Wave{along_x.ray, along_y.ray});
-    return expf(-intensity(ray)) * value;
+    const Wave value = response[ky * nx + kx] * along_x(j, kx).phase * along_y(j, ky).phase;
+    return rays ? expf(-intensity(damped_ray(j, ky, kx))) * value : value;
   }
 };
 
@@ -41,6 +51,11 @@ struct ExposureBatch {
 // Never negative. The sizes of a wave are below 2^20.
 __device__ inline int modulo(Index k, Index n) { return (int(k) % int(n) + int(n)) % int(n); }
 
+// The detector's bin for bin k of the wave's n.
+__device__ inline int fold(Index k, Index n, Index onto) {
+  return modulo(WaveGrid::signed_bin(k, n), onto);
+}
+
 __global__ void aim(Grid grid, WaveGrid wave, ExposureBatch batch, AxisFactor* factors) {
   const Cell cell = grid.cell();
   const Index k = cell.x * kThreads + threadIdx.x;
@@ -48,9 +63,10 @@ __global__ void aim(Grid grid, WaveGrid wave, ExposureBatch batch, AxisFactor* f
   const Exposure exposure = batch.items[cell.y];
   const double q = k < wave.ny ? wave.frequency(k, wave.ny) : wave.frequency(k - wave.ny, wave.nx);
   const double shift = k < wave.ny ? exposure.shift_y : exposure.shift_x;
+  const float amplitude = k < wave.ny ? sqrtf(float(exposure.gain)) : 1.0f;
   factors[cell.y * (wave.ny + wave.nx) + k] = {
-      unit(exposure_turns(wave.wavelength, exposure.defocus, shift, q)),
-      float(-wave.wavelength * exposure.defocus * q)};
+      amplitude * unit(exposure_turns(wave.wavelength, exposure.defocus, shift, q)),
+      float(-wave.wavelength * exposure.defocus * q), float(q)};
 }
 
 // Each of the detector's frequencies adds up its aliases, which makes the image point samples.
@@ -74,8 +90,7 @@ __global__ void apply_lens(Grid grid, View view, const Wave* spectrum) {
 __global__ void apply_lens_back(Grid grid, View view, Wave* cotangent) {
   const Cell at = pixel(grid, false);
   if (at.y >= view.ny || at.x >= view.nx) return;
-  const Index y = modulo(WaveGrid::signed_bin(at.y, view.ny), view.field_ny);
-  const Index x = modulo(WaveGrid::signed_bin(at.x, view.nx), view.field_nx);
+  const Index y = fold(at.y, view.ny, view.field_ny), x = fold(at.x, view.nx, view.field_nx);
   Wave sum{0, 0};
   for (Index j = 0; j < view.exposures; ++j) {
     sum = sum + view.field(j, y, x) * conjugate(view.transfer(j, at.y, at.x));
@@ -87,55 +102,122 @@ __global__ void detect(Grid grid, View view, Stack out) {
   const Cell at = pixel(grid, out.packed);
   if (at.x >= out.nx) return;
   if (at.y < out.ny) {
-    *out.at(at.z, at.y, at.x) = intensity(view.field(at.z, at.y, at.x));
+    *out.at(at.z, at.y, at.x) = view.recorded(view.place(at.z, at.y, at.x));
   } else if (out.packed) {
     *out.at(at.z, at.y, at.x) = 0;
   }
 }
 
-// Thread 0 writes the sum of the block's values.
-__device__ inline void write_sum(double value, double* out) {
-  __shared__ double sums[kThreads];
-  sums[threadIdx.x] = value;
-  for (unsigned half = kThreads / 2; half > 0; half /= 2) {
-    __syncthreads();
-    if (threadIdx.x < half) sums[threadIdx.x] += sums[threadIdx.x + half];
-  }
-  if (threadIdx.x == 0) *out = sums[0];
+__global__ void square_waves(Index count, const Wave* fields, Wave* blurred) {
+  const Index i = element();
+  if (i < count) blurred[i] = {intensity(fields[i]), 0};
 }
 
-// Sums the loss over each square, and replaces the wave by the loss's gradient.
+// `norm` is that of the two transforms around it.
+__global__ void modulate(Index count, const float* modulation, Index size, float norm,
+                         Wave* spectra) {
+  const Index i = element();
+  if (i < count) spectra[i] = norm * modulation[i % size] * spectra[i];
+}
+
+__global__ void weigh_waves(Index count, const Wave* slopes, Wave* fields) {
+  const Index i = element();
+  if (i < count) fields[i] = slopes[i].re * fields[i];
+}
+
+// Returns the loss of a pixel, and sets `slope` to twice its derivative by the intensity.
+__device__ inline float pixel_loss(Loss loss, float predicted, float m, float& slope) {
+  if (loss == Loss::kLinear) {
+    slope = 2 * m;
+    return m * predicted;
+  }
+  if (!(m >= 0)) return slope = 0;
+  const bool dark = predicted < 0;  // a blur may ring below zero
+  predicted = (dark ? 0 : predicted) + kDarkest;
+  if (loss == Loss::kAmplitude) {
+    const float amplitude = sqrtf(predicted), error = amplitude - m;
+    slope = dark ? 0 : 2 * error / amplitude;
+    return error * error;
+  }
+  const float ratio = m / predicted;
+  slope = dark ? 0 : 1 - ratio;
+  return 0.5f * (predicted - m + m * logf(fmaxf(ratio, 1e-30f)));
+}
+
+// Sums the loss over each square. Replaces the wave by the loss's gradient, or, behind a blur, the
+// blurred intensity by the slope.
 __global__ void compare(Grid grid, View view, ConstStack measured, Loss loss, double* partial) {
   const Cell at = pixel(grid, measured.packed);
-  float value = 0;
+  float value[1] = {};
   if (at.y < view.field_ny && at.x < view.field_nx) {
-    Wave& wave = view.field(at.z, at.y, at.x);
-    const float m = at.y < measured.ny && at.x < measured.nx ? *measured.at(at.z, at.y, at.x) : -1;
-    const float predicted = intensity(wave) + kDarkest;
+    const Index i = view.place(at.z, at.y, at.x);
     float slope = 0;
-    if (m >= 0 && loss == Loss::kAmplitude) {
-      const float amplitude = sqrtf(predicted), error = amplitude - m;
-      value = error * error;
-      slope = 2 * error / amplitude;
-    } else if (m >= 0) {
-      const float ratio = m / predicted;
-      value = 0.5f * (predicted - m + m * logf(fmaxf(ratio, 1e-30f)));
-      slope = 1 - ratio;
+    if (at.y < measured.ny && at.x < measured.nx) {
+      value[0] = pixel_loss(loss, view.recorded(i), *measured.at(at.z, at.y, at.x), slope);
     }
-    wave = slope * wave;
+    if (view.blurred) {
+      view.blurred[i] = {slope, 0};
+    } else {
+      view.fields[i] = slope * view.fields[i];
+    }
   }
-  write_sum(value, partial + blockIdx.x);
+  write_sums(value, partial + blockIdx.x);
 }
 
 __global__ void sum_losses(Grid grid, const double* partial, Index count, double* losses) {
   const Index j = grid.cell().x;
-  double sum = 0;
-  for (Index i = threadIdx.x; i < count; i += kThreads) sum += partial[j * count + i];
-  write_sum(sum, losses + j);
+  double sum[1] = {};
+  for (Index i = threadIdx.x; i < count; i += kThreads) sum[0] += partial[j * count + i];
+  write_sums(sum, losses + j);
 }
 
-Buffer<Wave> uploaded(const Queue& queue, const Complex* table, Index count) {
-  Buffer<Wave> buffer(queue, table ? count : 0);
+constexpr int kWeights = LensMoments::kWeights, kOrders = LensMoments::kOrders;
+
+// The moments are separable. A thread sums weight(q) qy^b over every kLanes-th ky of one kx, into
+// columns[exposure][weight][b][ky % kLanes][kx].
+__global__ void sum_moments_along_y(Grid grid, View view, const Wave* spectrum, float* columns) {
+  const Cell at = pixel(grid, false);
+  if (at.x >= view.nx) return;
+  const Index j = at.z, kx = at.x, x = fold(kx, view.nx, view.field_nx);
+  float sums[kWeights][kOrders] = {};
+  for (Index ky = at.y; ky < view.ny; ky += kLanes) {
+    const Wave passed = view.transfer(j, ky, kx) * spectrum[ky * view.nx + kx];
+    const Wave c = passed * conjugate(view.field(j, fold(ky, view.ny, view.field_ny), x));
+    const Wave ray = view.rays ? view.ray_damping * view.damped_ray(j, ky, kx) : Wave{0, 0};
+    const float weights[kWeights] = {c.im, c.re, c.re * ray.re, c.re * ray.im, intensity(passed)};
+    const float qy = view.along_y(j, ky).frequency;
+    float height = 1;
+#pragma unroll
+    for (int b = 0; b < kOrders; ++b, height *= qy) {
+#pragma unroll
+      for (int w = 0; w < kWeights; ++w) sums[w][b] += height * weights[w];
+    }
+  }
+  float* out = columns + (j * kWeights * kOrders * kLanes + at.y) * view.nx + kx;
+#pragma unroll
+  for (int n = 0; n < kWeights * kOrders; ++n) {
+    out[n * kLanes * view.nx] = sums[n / kOrders][n % kOrders];
+  }
+}
+
+// A block for each (b, weight, exposure).
+__global__ void sum_moments_along_x(Grid grid, View view, const float* columns, LensMoments* out) {
+  const Cell cell = grid.cell();
+  const float* rows = columns + Index(blockIdx.x) * kLanes * view.nx;
+  double sums[kOrders] = {};
+  for (Index kx = threadIdx.x; kx < view.nx; kx += kThreads) {
+    double term = 0;
+    for (Index row = 0; row < kLanes; ++row) term += double(rows[row * view.nx + kx]);
+    const double qx = view.along_x(cell.z, kx).frequency;
+#pragma unroll
+    for (int a = 0; a < kOrders; ++a, term *= qx) sums[a] += term;
+  }
+  write_sums(sums, out[cell.z].sums[cell.y][cell.x]);
+}
+
+template <class T>
+Buffer<T> uploaded(const Queue& queue, const void* table, Index count) {
+  Buffer<T> buffer(queue, table ? count : 0);
   if (table) queue.upload(table, count, buffer.get());
   return buffer;
 }
@@ -149,19 +231,30 @@ Camera::Camera(const Queue& queue, const WaveGrid& grid, const Lens& lens)
       field_nx_(lens.field_nx),
       exposures_(lens.exposures),
       ray_damping_(float(lens.ray_damping)),
-      response_(uploaded(queue, lens.response, grid.ny * grid.nx)),
-      rays_(uploaded(queue, lens.rays, grid.ny * grid.nx)),
+      response_(uploaded<Wave>(queue, lens.response, grid.ny * grid.nx)),
+      rays_(uploaded<Wave>(queue, lens.rays, grid.ny * grid.nx)),
       factors_(queue, exposures_ * (grid.ny + grid.nx)),
       fields_(queue, exposures_ * field_ny_ * field_nx_),
       partial_(queue, squares(field_ny_, field_nx_, exposures_).blocks()),
+      modulation_(uploaded<float>(queue, lens.modulation, field_ny_ * field_nx_)),
+      blurred_(queue, lens.modulation ? exposures_ * field_ny_ * field_nx_ : 0),
       fft_(queue, field_ny_, field_nx_, exposures_) {}
 
 View Camera::view() const {
-  return {grid_.ny,     grid_.nx,        field_ny_,   field_nx_,      exposures_,
-          ray_damping_, response_.get(), rays_.get(), factors_.get(), fields_.get()};
+  return {grid_.ny,        grid_.nx,    field_ny_,      field_nx_,     exposures_,    ray_damping_,
+          response_.get(), rays_.get(), factors_.get(), fields_.get(), blurred_.get()};
 }
 
-// Leaves the wave at the detector in the fields.
+// Applies the modulation to `blurred_`, in real space before and after.
+void Camera::blur() const {
+  const Index size = field_ny_ * field_nx_;
+  fft_.forward(blurred_.get(), blurred_.get());
+  queue_.launch_each(modulate, exposures_ * size, modulation_.get(), size, float(1 / double(size)),
+                     blurred_.get());
+  fft_.inverse(blurred_.get(), blurred_.get());
+}
+
+// Leaves the wave at the detector in the fields, and its intensity in `blurred_` if there is one.
 void Camera::expose(const Wave* spectrum, const Exposure* exposures) const {
   const Index length = grid_.ny + grid_.nx;
   for (Index first = 0; first < exposures_; first += ExposureBatch::kMost) {
@@ -173,6 +266,10 @@ void Camera::expose(const Wave* spectrum, const Exposure* exposures) const {
   }
   queue_.launch(apply_lens, squares(field_ny_, field_nx_, exposures_), kThreads, view(), spectrum);
   fft_.inverse(fields_.get(), fields_.get());
+  if (!blurred_.get()) return;
+  queue_.launch_each(square_waves, exposures_ * field_ny_ * field_nx_, fields_.get(),
+                     blurred_.get());
+  blur();
 }
 
 void Camera::intensities(const Wave* spectrum, const Exposure* exposures, Stack out) const {
@@ -181,14 +278,27 @@ void Camera::intensities(const Wave* spectrum, const Exposure* exposures, Stack 
 }
 
 void Camera::misfit(const Wave* spectrum, const Exposure* exposures, ConstStack measured, Loss loss,
-                    double* losses, Wave* cotangent) const {
+                    double* losses) const {
   expose(spectrum, exposures);
   const Grid fields = squares(field_ny_, field_nx_, exposures_);
   queue_.launch(compare, fields, kThreads, view(), measured, loss, partial_.get());
   queue_.launch(sum_losses, Grid(exposures_), kThreads, partial_.get(),
                 fields.blocks() / exposures_, losses);
+  if (!blurred_.get()) return;
+  blur();
+  queue_.launch_each(weigh_waves, exposures_ * field_ny_ * field_nx_, blurred_.get(),
+                     fields_.get());
+}
+
+void Camera::pull_back(const Wave* spectrum, Wave* cotangent, LensMoments* moments) {
   fft_.forward(fields_.get(), fields_.get());
   queue_.launch(apply_lens_back, squares(grid_.ny, grid_.nx), kThreads, view(), cotangent);
+  if (!moments) return;
+  float* columns = columns_.reserve(queue_, exposures_ * kWeights * kOrders * kLanes * grid_.nx);
+  queue_.launch(sum_moments_along_y, squares(kLanes, grid_.nx, exposures_), kThreads, view(),
+                spectrum, columns);
+  queue_.launch(sum_moments_along_x, Grid(kOrders, kWeights, exposures_), kThreads, view(), columns,
+                moments);
 }
 
 }  // namespace pcaet::cuda

@@ -8,8 +8,9 @@ namespace pcaet::cuda {
 
 // What one exposure gives to one frequency along one axis.
 struct alignas(16) AxisFactor {
-  Wave phase;
-  float ray;  // Å
+  Wave phase;       // along y, times the root of the gain
+  float ray;        // Å
+  float frequency;  // 1/Å
 };
 
 class Camera {
@@ -19,13 +20,16 @@ class Camera {
   // The spectra are normalised: an inverse transform with no scaling gives the wave.
   void intensities(const Wave* spectrum, const Exposure* exposures, Stack out) const;
   void misfit(const Wave* spectrum, const Exposure* exposures, ConstStack measured, Loss loss,
-              double* losses, Wave* cotangent) const;
+              double* losses) const;
+  // After misfit: the gradient of its losses by the spectrum. `moments` may be null.
+  void pull_back(const Wave* spectrum, Wave* cotangent, LensMoments* moments);
 
   struct View;
 
  private:
   View view() const;
   void expose(const Wave* spectrum, const Exposure* exposures) const;
+  void blur() const;
 
   const Queue& queue_;
   WaveGrid grid_;
@@ -35,6 +39,10 @@ class Camera {
   Buffer<AxisFactor> factors_;  // [exposure][ny + nx]
   Buffer<Wave> fields_;         // [exposure][field_ny][field_nx]
   Buffer<double> partial_;      // the loss of each square of each field
+  Buffer<float> columns_;       // the moments' sums along ky; empty until they are wanted
+  // Null for a sharp detector: its modulation, and what is being blurred, shaped as the fields.
+  Buffer<float> modulation_;
+  Buffer<Wave> blurred_;
   Fft fft_;
 };
 

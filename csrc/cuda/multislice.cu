@@ -1,7 +1,8 @@
 // Multislice and its backward pass.
 //
 // The exit wave and the cotangent are held as spectra, which is how the lens takes and gives
-// them. All device memory is taken when the plan is made, and no method waits for the device.
+// them. Device memory is taken when the plan is made, or for the lens's moments when they are first
+// asked for. No method waits for the device.
 #include "cuda/kernels.cuh"
 #include "cuda/layout.cuh"
 #include "cuda/lens.cuh"
@@ -9,6 +10,14 @@
 
 namespace pcaet::cuda {
 namespace {
+
+Transmission transmission(const Specimen& specimen, Index m, bool plane_wave, Wave* kept,
+                          const Gradients& gradients) {
+  Transmission result{specimen.slices, m, specimen.scale, plane_wave, kept, gradients.slices};
+  result.absorption = specimen.absorption, result.attenuation = specimen.attenuation;
+  result.accumulate = gradients.accumulate, result.by_attenuation = gradients.attenuation;
+  return result;
+}
 
 class Plan final : public Multislice {
  public:
@@ -27,10 +36,9 @@ class Plan final : public Multislice {
     if (incident) queue_.copy(incident, size_, stepper_.wave());
     steps_.clear();
     for (Index m = 0; m < specimen.slices.nz; ++m) {
-      const bool plane_wave = m == 0 && !incident;
-      steps_.push_back(
-          {{specimen.slices, m, specimen.scale, plane_wave, keep ? kept(m) : nullptr, {}},
-           stepper_.over(specimen.spacing[m])});
+      const Transmission through =
+          transmission(specimen, m, m == 0 && !incident, keep ? kept(m) : nullptr, {});
+      steps_.push_back({through, stepper_.over(specimen.spacing[m])});
     }
     stepper_.run(steps_, spectrum_.get());
   }
@@ -49,19 +57,25 @@ class Plan final : public Multislice {
     stepper_.fft().forward(stepper_.wave(), cotangent_.get());
   }
 
-  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses) override {
-    camera_->misfit(spectrum_.get(), exposures, measured, loss, losses, cotangent_.get());
+  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
+              LensMoments* moments) override {
+    camera_->misfit(spectrum_.get(), exposures, measured, loss, losses);
+    camera_->pull_back(spectrum_.get(), cotangent_.get(), moments);
   }
 
   // Going back, a slice's propagation comes before its transmission. So a step pairs each
   // transmission with the propagation of the slice before, and half a step is left at each end.
-  void backward(const Specimen& specimen, Stack gradient) override {
+  void backward(const Specimen& specimen, const Gradients& gradients) override {
     const auto through = [&](Index m) {
-      return Transmission{specimen.slices, m, specimen.scale, false, kept(m), gradient};
+      return transmission(specimen, m, false, kept(m), gradients);
     };
     const auto back_to = [&](Index m) { return stepper_.over(-specimen.spacing[m]); };
     const Index last = specimen.slices.nz - 1;
-    if (gradient.data != specimen.slices.data) clear_padding(queue_, gradient);
+    if (!gradients.accumulate) {
+      if (gradients.slices.data != specimen.slices.data) clear_padding(queue_, gradients.slices);
+      if (gradients.attenuation)
+        clear_padding(queue_, gradients.slices.over(gradients.attenuation));
+    }
 
     stepper_.propagate(back_to(last), cotangent_.get());
     stepper_.fft().inverse(cotangent_.get(), stepper_.wave());
@@ -72,6 +86,7 @@ class Plan final : public Multislice {
       stepper_.fft().inverse(cotangent_.get(), stepper_.wave());
     }
     stepper_.transmit(through(0));
+    if (gradients.incident) queue_.copy(stepper_.wave(), size_, gradients.incident);
   }
 
  private:

@@ -38,20 +38,36 @@ struct Transmission {
   bool plane_wave;  // the wave is 1, and is not read
   Wave* kept;       // the wave just after this slice; null if it is not wanted
   Stack gradient;   // may be the slices; its data is null in the forward pass
+  // As in Specimen and Gradients.
+  float absorption = 0;
+  bool accumulate = false;
+  const float* attenuation = nullptr;
+  float* by_attenuation = nullptr;
 
   // Must be called once for each pixel (y, x), which is element i of the wave.
   __device__ Wave operator()(const Wave* wave, Index i, Index y, Index x) const {
     const Wave value = plane_wave ? Wave{1, 0} : wave[i];
     if (y >= slices.ny || x >= slices.nx) return value;
-    const Wave transmission = half_turns(scale * *slices.at(m, y, x) * float(1 / kPi));
+    const Index voxel = slices.at(m, y, x) - slices.data;
+    const float phase = scale * slices.data[voxel];
+    Wave transmission = half_turns(phase * float(1 / kPi));
+    if (absorption != 0 || attenuation) {
+      const float decay = absorption * phase + (attenuation ? scale * attenuation[voxel] : 0.0f);
+      transmission = expf(-decay) * transmission;
+    }
     if (gradient.data) {
-      *gradient.at(m, y, x) = scale * (value * conjugate(kept[i])).im;
+      const Wave product = scale * (value * conjugate(kept[i]));
+      const Index place = gradient.at(m, y, x) - gradient.data;
+      write(gradient.data[place], product.im - absorption * product.re);
+      if (by_attenuation) write(by_attenuation[place], -product.re);
       return value * conjugate(transmission);
     }
     const Wave transmitted = value * transmission;
     if (kept) kept[i] = transmitted;
     return transmitted;
   }
+
+  __device__ void write(float& out, float value) const { out = accumulate ? out + value : value; }
 };
 
 // Marks a frequency that does not propagate. True rates are never positive.

@@ -156,6 +156,7 @@ void Kernels::prox_tv(ConstStack in, float weight, Index iterations, bool nonneg
 
   // Pass k (from 1) starts at plane front - k. The one after the last iteration writes the result.
   for (Index front = 0; front <= in.nz + iterations; front += kAdvance) {
+    if (poll) poll();  // launches hold the host up once the device's queue is full
     for (Index k = greater(front - in.nz + 1, 1); k <= iterations + 1; ++k) {
       const Range planes{greater(front - k, 0), lesser(front + kAdvance - k, in.nz)};
       if (planes.end <= 0) break;

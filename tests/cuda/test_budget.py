@@ -1,5 +1,6 @@
 """Device memory, launches and waits, counted by the stand-in. ``docs/cuda.md`` quotes them."""
 
+import dataclasses
 import gc
 
 import numpy as np
@@ -7,6 +8,10 @@ import pytest
 
 import pcaet
 from pcaet import _backend, ops
+from pcaet._checks import InputError
+from pcaet.models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
+from pcaet.models.views import Views
+from pcaet.models.voxel_grid import VoxelGrid
 from pcaet.models.voxels import VoxelModel
 
 MICROSCOPE = pcaet.Microscope(energy=300e3, aperture=19.0)
@@ -47,29 +52,52 @@ def test_the_papers_reconstruction_fits_in_4_gb_and_frees_it_all(dry):
 
 
 @pytest.mark.parametrize(
-    ("callbacks", "expected"),
+    ("case", "expected"),
     [
-        ("0", {"launches": 201, "transforms": 192}),
-        ("1", {"launches": 17, "transforms": 192, "copies": 2}),
+        ("plain", {"launches": 201, "transforms": 192}),
+        ("callbacks", {"launches": 17, "transforms": 192, "copies": 2}),
+        ("absorption", {"launches": 201, "transforms": 192}),
+        ("mtf", {"launches": 205, "transforms": 196}),
+        ("alignment", {"launches": 213, "transforms": 192}),
     ],
 )
-def test_a_tilt_neither_allocates_nor_waits(standin, monkeypatch, callbacks, expected):
-    monkeypatch.setenv("PCAET_CUFFT_CALLBACKS", callbacks)
+def test_a_tilt_neither_allocates_nor_waits(standin, monkeypatch, case, expected):
+    monkeypatch.setenv("PCAET_CUFFT_CALLBACKS", str(int(case == "callbacks")))
     backend, shape = _backend.for_device("test", "cuda", None), (480, 16, 480)
-    defocus = np.tile(DEFOCUS, (len(TILTS), 1))
-    model = VoxelModel(
-        backend, MICROSCOPE, 0.5, TILTS, defocus, shape[1:], shape, binning=10, radius=240
-    )
+    microscope = dataclasses.replace(MICROSCOPE, mtf=(1, 0.5) if case == "mtf" else None)
+    images = np.ones((len(TILTS), 3, *shape[1:]), np.uint8)
+    series = pcaet.TiltSeries(images, TILTS, DEFOCUS, pixel_size=0.5, microscope=microscope)
+    views = dataclasses.replace(Views.of(series), absorption=0.1 * (case == "absorption"))
+    grid = VoxelGrid(views, shape, 10, 240, loose=case == "alignment")
+    model = VoxelModel(backend, grid)
     standin.state.dry = True  # only now, as the callbacks had to pass their check
-    volume, workspace = backend.stack(shape), backend.stack(model.slice_shape)
+    volume, workspace = backend.stack(shape), backend.stack(grid.upright_shape)
     measured, losses = backend.stack((3, *shape[1:])), backend.empty((3,), np.float64)
+    sums = (3, *LENS_MOMENTS), (48, PLANE_MOMENTS)
+    moments = [backend.empty(size, np.float64) for size in sums] if case == "alignment" else []
 
     def visit(tilt):
-        model.add_back(model.gradient(volume, tilt, measured, losses, workspace), tilt, -1, volume)
+        slices = model.project(volume, tilt, workspace)
+        model.gradient(slices, tilt, measured, losses, *moments)
+        model.add_back(slices, tilt, -1, volume)
 
-    visit(0)  # allocates the table of shifts
+    visit(0)  # allocates the tables of shifts and the moments' sums
     for tilt in range(len(TILTS)):
         assert counted(standin.state, lambda tilt=tilt: visit(tilt)) == expected
+
+
+def test_work_must_fit_in_the_free_memory_and_the_idle_pool(standin, monkeypatch):
+    gc.collect()
+    backend, memory = _backend.for_device("test", "cuda", None), standin.cupy.memory
+    monkeypatch.setattr(memory, "total", standin.state.bytes + 3e9)
+    monkeypatch.setattr(memory, "idle", 2e9)
+    backend.require("test", 2.9e9, "the volume", "bin it")
+    message = "^test: the volume needs about 3.1 GB of GPU memory, but 3 GB is .*; bin it, or use"
+    with pytest.raises(InputError, match=message):
+        backend.require("test", 3.1e9, "the volume", "bin it")
+    monkeypatch.setattr(memory, "limit", standin.state.bytes + 1e9)
+    with pytest.raises(InputError, match="but 1 GB is available on cuda:0"):
+        backend.require("test", 1.1e9, "the volume", "bin it")
 
 
 def test_tv_takes_one_launch_for_an_iteration_over_32_planes(dry):

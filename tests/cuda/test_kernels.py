@@ -1,5 +1,6 @@
 """What the ops do not reach, against the CPU: packed stacks, supports, folding, and large sizes."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -9,9 +10,19 @@ from hypothesis import strategies as st
 
 from pcaet import _backend, ops
 from pcaet._backend import Packed
-from pcaet.ops.imaging import imaging_plan
+from pcaet.models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
+from pcaet.ops.imaging import AMPLITUDE, LINEAR, POISSON, imaging_plan
 from pcaet.optics import Microscope
-from strategies import angles, arrays, assert_close, factors, generators, microscopes, sizes
+from strategies import (
+    angles,
+    arrays,
+    assert_close,
+    factors,
+    generators,
+    microscopes,
+    random_wave,
+    sizes,
+)
 
 layouts = st.sampled_from(["plain", "packed"])
 radii = st.sampled_from([math.inf, 0.0, 0.6, 5.5, 14.2])
@@ -115,15 +126,18 @@ def test_lasso_momentum_and_support_in_place(gpu, values, layout, radius, masked
 
 
 @given(st.tuples(sizes, sizes), microscopes(), generators, st.data())
-def test_imaging_with_small_slices_a_coarse_detector_and_either_loss(gpu, wave, lens, rng, data):
+def test_imaging_with_small_slices_a_coarse_detector_and_any_loss(gpu, wave, lens, rng, data):
     def within(shape):
         return tuple(data.draw(st.integers(1, size)) for size in shape)
 
     field, count = within(wave), data.draw(st.sampled_from([1, 2, 3, 35]))
     phases = rng.standard_normal((data.draw(st.integers(1, 4)), *within(wave)), np.float32)
     measured = rng.uniform(-0.1, 1.5, (count, *within(field))).astype(np.float32)
-    spacing, exposures = rng.uniform(-9, 9, len(phases)), rng.uniform(-300, 300, (count, 3))
-    poisson, in_place = data.draw(st.tuples(st.booleans(), st.booleans()))
+    spacing, exposures = rng.uniform(-9, 9, len(phases)), rng.uniform(-300, 300, (count, 4))
+    exposures[:, 3] = rng.uniform(0.5, 2, count)
+    loss = data.draw(st.sampled_from([AMPLITUDE, POISSON, LINEAR]))
+    in_place, absorption = data.draw(st.tuples(st.booleans(), st.sampled_from([0, 0.2])))
+    lens = dataclasses.replace(lens, mtf=data.draw(st.sampled_from([None, (1, 0.7, 0.4)])))
     layout, other = data.draw(st.tuples(layouts, layouts))
 
     def run(backend):
@@ -134,11 +148,41 @@ def test_imaging_with_small_slices_a_coarse_detector_and_either_loss(gpu, wave, 
         )
         images, losses = blank(backend, measured.shape, other), backend.empty((count,), np.float64)
         gradient = slices if in_place else blank(backend, phases.shape, other)
-        plan.forward(slices, 0.1, spacing, None, True)
+        plan.forward(slices, 0.1, spacing, None, True, absorption)
         plan.intensities(exposures, images)
-        plan.misfit(exposures, held(backend, measured, other), poisson, losses)
-        plan.backward(slices, 0.1, spacing, gradient)
+        plan.misfit(exposures, held(backend, measured, other), loss, losses)
+        plan.backward(slices, 0.1, spacing, gradient, absorption)
         return images, losses, gradient
+
+    assert_matches_the_cpu(run, scale=1)
+
+
+@pytest.mark.filterwarnings("ignore:the cuFFT callbacks are not used")
+@given(arrays(st.tuples(st.sampled_from([1, 3, 18]), sizes, sizes)), layouts, layouts, st.data())
+def test_an_attenuating_specimen_with_and_without_callbacks(
+    gpu, monkeypatch, values, layout, other, data
+):
+    accumulate, callbacks = data.draw(st.tuples(st.booleans(), st.sampled_from("01")))
+    monkeypatch.setenv("PCAET_CUFFT_CALLBACKS", callbacks)
+    shape, spacing = values.shape[1:], np.full(len(values), 2.0)
+    wave = random_wave(data.draw(generators), shape)
+
+    def run(backend):
+        plan = backend.kernels.multislice(*shape, 0.4, 0.02, math.inf, len(values), None)
+        slices, attenuation = held(backend, values, layout), held(backend, values[::-1], layout)
+        sums = [
+            held(backend, values, other) if accumulate else blank(backend, values.shape, other)
+            for _ in range(2)
+        ]
+        incident = backend.asarray(wave, np.complex64)
+        waves = [backend.empty(shape, np.complex64) for _ in range(2)]
+        plan.forward(slices, 0.1, spacing, incident, True, 0.3, attenuation)
+        plan.exit_wave(waves[0])
+        plan.seed(incident)
+        plan.backward(
+            slices, 0.1, spacing, sums[0], 0.3, attenuation, sums[1], waves[1], accumulate
+        )
+        return *waves, *sums
 
     assert_matches_the_cpu(run, scale=1)
 
@@ -161,8 +205,20 @@ def test_results_repeat_bit_for_bit_whatever_the_order_of_threads(gpu):
     values = np.random.default_rng(0).standard_normal((7, 35, 60), np.float32)
     lens = {"microscope": Microscope(), "defocus": [-250, 100], **GRID}
 
+    def moments():
+        backend = _backend.for_device("test", "cuda", None)
+        microscope = Microscope(convergence=0.2, mtf=(1, 0.5))
+        plan = imaging_plan(backend, microscope, (35, 60), 0.3, exposures=1, kept_slices=0)
+        shapes = (1,), (1, *LENS_MOMENTS), (7, PLANE_MOMENTS)
+        sums, slices = [backend.empty(shape, np.float64) for shape in shapes], backend.pack(values)
+        plan.forward(slices, 0.1, np.ones(7), None, False)
+        plan.misfit(np.ones((1, 4)), backend.pack(values[:1]), AMPLITUDE, *sums[:2])
+        backend.kernels.plane_moments(slices, backend.pack(values[::-1]), sums[2])
+        return map(backend.to_host, sums)
+
     def run():
         results = [
+            *moments(),
             gpu.ops.project(values, 33, 2),
             gpu.ops.project_adjoint(values, 33, 2, 13),
             gpu.ops.prox_tv(values, 0.3),

@@ -6,6 +6,7 @@ a device array as a host array fails here.
 
 import contextlib
 import itertools
+import math
 import threading
 from types import SimpleNamespace
 
@@ -14,6 +15,10 @@ import numpy as np
 from .module import library, state
 
 __version__ = "stand-in"
+
+#: In bytes, for tests to set: the device's memory, how much of it lies idle in the pool, and the
+#: pool's limit if it has one.
+memory = SimpleNamespace(total=16e9, idle=0, limit=0)
 
 
 class Device:
@@ -35,6 +40,12 @@ class Stream:
 
     def __init__(self, null=False, non_blocking=False, ptds=False):
         self.ptr = 0 if null else 2 if ptds else next(self._addresses)
+
+    @classmethod
+    def from_external(cls, other):
+        stream = cls()
+        _, stream.ptr = other.__cuda_stream__()
+        return stream
 
     def __enter__(self):
         _streams.entered.append(self)
@@ -80,6 +91,7 @@ class ndarray:
     def __init__(self, view, owner):
         self._view, self._owner = view, owner
         self.shape, self.strides, self.dtype = view.shape, view.strides, view.dtype
+        self.size = view.size
         self.data = SimpleNamespace(ptr=view.ctypes.data)
         self.flags = SimpleNamespace(c_contiguous=view.flags.c_contiguous)
         self.device = Device(library().standin_device_of(self.data.ptr))
@@ -112,6 +124,12 @@ class ndarray:
 
     def view(self, dtype):
         return ndarray(self._view.view(dtype), self)
+
+    real = property(lambda self: ndarray(self._view.real, self), lambda self, v: self.real._copy(v))
+    imag = property(lambda self: ndarray(self._view.imag, self), lambda self, v: self.imag._copy(v))
+
+    def _copy(self, other):
+        self._write(other._read())
 
     def fill(self, value):
         self._write(value)
@@ -149,9 +167,12 @@ def _at(interface, owner):
 def empty(shape, dtype):
     _use_current_stream()
     shape, dtype = tuple(np.atleast_1d(shape).astype(int).tolist()), np.dtype(dtype)
-    memory = _Memory(max(int(np.prod(shape)) * dtype.itemsize, 1))
-    interface = {"shape": shape, "typestr": dtype.str, "data": (memory.ptr, False), "version": 3}
-    return _at(interface, memory)
+    size = max(math.prod(shape) * dtype.itemsize, 1)
+    if state().bytes + size > memory.total:
+        raise MemoryError(f"Out of memory allocating {size:,} bytes")
+    owner = _Memory(size)
+    interface = {"shape": shape, "typestr": dtype.str, "data": (owner.ptr, False), "version": 3}
+    return _at(interface, owner)
 
 
 def asarray(array, dtype=None, order=None):
@@ -176,12 +197,21 @@ def from_dlpack(array):
     return array.__dlpack__(stream=_streams.current.ptr or 1)
 
 
+def get_default_memory_pool():
+    return SimpleNamespace(
+        free_bytes=lambda: memory.idle,
+        used_bytes=lambda: state().bytes,
+        get_limit=lambda: memory.limit,
+    )
+
+
 cuda = SimpleNamespace(
     Device=Device,
     Stream=Stream,
     get_current_stream=lambda: _streams.current,
     runtime=SimpleNamespace(
         getDevice=lambda: library().standin_get_device(),
+        memGetInfo=lambda: (memory.total - memory.idle - state().bytes, memory.total),
         pointerGetAttributes=lambda ptr: SimpleNamespace(device=library().standin_device_of(ptr)),
     ),
 )

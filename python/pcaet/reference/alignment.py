@@ -1,0 +1,159 @@
+"""The whole image model, and the gradients of its losses by all that alignment refines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.fft import fft2, ifft2
+
+from .. import optics
+from ..optics import Microscope
+from ._arrays import Values
+from .propagation import multislice
+
+_DARKEST = 1e-12
+
+
+def through_specimen(
+    phases: Values,
+    spacing: Values,
+    energy: float,
+    sampling: float,
+    absorption: float = 0.0,
+    attenuation: Values | float = 0.0,
+    wave: Values | float = 1.0,
+) -> tuple[Values, Callable[[Values], tuple[Values, Values, Values]]]:
+    """The exit wave, and a function that carries a loss's gradient by it back.
+
+    That gives the gradients by the phases, the attenuation and the incident wave.
+    """
+    transmissions = np.exp((1j - absorption) * np.asarray(phases, float) - attenuation)
+    vacuum = np.zeros((1, *phases.shape[1:]))
+
+    def travel(psi: Values, distance: float) -> Values:
+        return multislice(vacuum, energy=energy, pixel_size=sampling, spacing=distance, wave=psi)
+
+    psi, transmitted = np.asarray(wave, complex), []
+    for transmission, distance in zip(transmissions, spacing, strict=True):
+        transmitted.append(transmission * psi)
+        psi = travel(transmitted[-1], distance)
+
+    def pull_back(back: Values) -> tuple[Values, Values, Values]:
+        products = np.empty(phases.shape, complex)
+        for m in reversed(range(len(phases))):
+            back = travel(back, -spacing[m])
+            products[m] = transmitted[m].conj() * back
+            back = transmissions[m].conj() * back
+        return products.imag - absorption * products.real, -products.real, back
+
+    return psi, pull_back
+
+
+def pixel_losses(loss: str, intensity: Values, measured: Values) -> tuple[Values, Values]:
+    """The loss of each pixel and its derivative by the intensity. See ``csrc/common/wave.hpp``."""
+    measured = np.asarray(measured, float)
+    if loss == "linear":
+        return measured * intensity, measured
+    counted = measured >= 0
+    moving, intensity = counted & (intensity >= 0), np.maximum(intensity, 0) + _DARKEST
+    if loss == "amplitude":
+        error = np.sqrt(intensity) - measured
+        return counted * error**2, moving * error / np.sqrt(intensity)
+    ratio = np.maximum(measured / intensity, 1e-30)
+    return counted * (intensity - measured + measured * np.log(ratio)) / 2, moving * (1 - ratio) / 2
+
+
+@dataclass(frozen=True)
+class Shot:
+    """One image of a periodic exit wave, centred on it.
+
+    The image has `shape` pixels, each `stride` of the wave's apart, which are `sampling` Å apart.
+    `shift` (x, y) moves its content, in Å.
+    """
+
+    microscope: Microscope
+    sampling: float
+    shape: tuple[int, ...]
+    defocus: float
+    shift: tuple[float, float] = (0.0, 0.0)
+    gain: float = 1.0
+    stride: int = 1
+
+    def image(self, exit_wave: Values) -> Values:
+        """The intensity."""
+        wave = ifft2(self._transfer(exit_wave.shape) * fft2(exit_wave))
+        field = self._blur(np.abs(wave[:: self.stride, :: self.stride]) ** 2)
+        return field[: self.shape[0], : self.shape[1]]
+
+    def misfit(
+        self,
+        exit_wave: Values,
+        measured: Values,
+        loss: str,
+        terms: Sequence[tuple[int, int, complex]] = (),
+    ) -> tuple[float, Values, Values]:
+        """The loss, its gradient by the exit wave, and its gradient by the way the image is taken.
+
+        The last is by shift x, shift y, defocus, log gain, and each of `terms`. A term (n, m, 1) is
+        ``Cnm cos(m φnm)``, and (n, m, 1j) is ``Cnm sin(m φnm)``.
+        """
+        losses, slopes = pixel_losses(loss, self.image(exit_wave), measured)
+        transfer = self._transfer(exit_wave.shape)
+        wave, by_intensity = ifft2(transfer * fft2(exit_wave)), np.zeros(exit_wave.shape)
+        field = by_intensity[:: self.stride, :: self.stride]
+        field[: self.shape[0], : self.shape[1]] = slopes
+        field[...] = self._blur(field)  # the blur is its own transpose
+        by_spectrum = fft2(2 * by_intensity * wave)
+        # The loss changes by the real part of the sum of this times δ log(transfer).
+        products = by_spectrum.conj() * fft2(wave) / wave.size
+        gradient = [np.sum(products * change).real for change in self._changes(wave.shape, terms)]
+        return float(losses.sum()), ifft2(transfer.conj() * by_spectrum), np.array(gradient)
+
+    def _transfer(self, shape: tuple[int, ...]) -> Values:
+        qy, qx = optics.frequencies(shape, (self.sampling, self.sampling))
+        corner = (np.subtract(shape, 1) - np.subtract(self.shape, 1) * self.stride) / 2
+        y, x = corner * self.sampling - self.shift[::-1]
+        lens = optics.transfer_function(self.microscope, qy, qx, self.defocus)
+        return np.asarray(np.sqrt(self.gain) * lens * np.exp(2j * np.pi * (qy * y + qx * x)))
+
+    def _blur(self, field: Values) -> Values:
+        pixel_size = self.sampling * self.stride
+        q = np.hypot(*optics.frequencies(field.shape, (pixel_size, pixel_size)))
+        return np.asarray(
+            ifft2(optics.modulation(self.microscope, q, pixel_size) * fft2(field)).real
+        )
+
+    def _changes(
+        self, shape: tuple[int, ...], terms: Sequence[tuple[int, int, complex]]
+    ) -> list[Values | float]:
+        """The derivative of log(transfer) by each unknown."""
+        qy, qx = optics.frequencies(shape, (self.sampling, self.sampling))
+        ray = optics.aberration_phase(self.microscope, qy, qx, self.defocus)[1]
+        damping = optics.ray_damping(self.microscope)
+
+        def change(aberrations: dict[str, float]) -> Values:
+            unit = Microscope(self.microscope.energy, aberrations=aberrations)
+            chi, bend = optics.aberration_phase(unit, qy, qx)
+            return np.asarray(-1j * chi - 2 * damping**2 * (ray.conj() * bend).real)
+
+        lens = [
+            change({f"C{n}{m}": 1} | ({} if part == 1 else {f"phi{n}{m}": np.pi / 2 / m}))
+            for n, m, part in terms
+        ]
+        return [-2j * np.pi * qx, -2j * np.pi * qy, change({"C10": -1}), 0.5, *lens]
+
+
+def plane_moments(slices: Values, gradient: Values) -> Values:
+    """``[plane, sum]``, as ``csrc/common/rigid.hpp`` defines them."""
+    s, g = np.asarray(slices, float), np.asarray(gradient, float)
+    y, x = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in s.shape[1:]), indexing="ij")
+    stencil = np.array([1, -9, 45, 0, -45, 9, -1]) / 60
+    by_y, by_x = (
+        np.apply_along_axis(lambda v: np.convolve(v, stencil)[3:-3], a, s) for a in (1, 2)
+    )
+    fx, fy, w = -g * by_x, -g * by_y, by_x**2 + by_y**2
+    fz = s * (np.gradient(g, axis=0) if len(g) > 1 else 0)
+    sums = [fx, fy, fz, x * fy - y * fx, x * fz, y * fz, w, w * x, w * y, w * (x**2 + y**2)]
+    return np.asarray(np.sum(sums, axis=(2, 3)).T)
