@@ -141,7 +141,8 @@ def _blur_and_lens_moments(backend: Backend) -> tuple[Any, Any]:
     microscope = dataclasses.replace(_MICROSCOPE, mtf=(1, 0.7, 0.3))
     phases, measured = 0.2 * _uniform(_WAVE_SHAPE), _uniform((2, 35, 40), -0.5)
     spacing, sampling = np.full(len(phases), _STEPS["spacing"]), _STEPS["pixel_size"]
-    defocus, shifts, gains = np.array(_LENS["defocus"]), _uniform((2, 2)), np.array([0.8, 1.3])
+    defocus, gains = np.array(_LENS["defocus"]), np.array([0.8, 1.3])
+    shifts = np.array([[0.7, -0.4], [-1.1, 0.2]])
     exit_wave, pull_back = alignment.through_specimen(phases, spacing, microscope.energy, sampling)
     shots = [
         alignment.Shot(microscope, sampling, measured.shape[1:], *values)
