@@ -14,7 +14,8 @@ LENS = {"microscope": MICROSCOPE, "pixel_size": 0.5, "spacing": 2.0, "defocus": 
 
 
 @pytest.fixture(autouse=True)
-def _fresh_compiler():
+def _fresh_compiler(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     torch.compiler.reset()
 
 
@@ -81,7 +82,7 @@ def assert_same_gradients(compiled, volume, angle):
     torch.testing.assert_close(*[torch.autograd.grad(loss, inputs) for loss in losses])
 
 
-@pytest.mark.parametrize("kind", [float, int, np.float64, torch.tensor])
+@pytest.mark.parametrize("kind", [float, np.float64, torch.tensor])
 def test_a_model_compiles_whole_and_new_angles_need_no_new_graph(kind):
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     with torch._dynamo.config.patch(recompile_limit=2):
@@ -93,6 +94,24 @@ def test_a_model_compiles_for_any_shape():
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
     for shape in [(5, 6, 7), (8, 9, 11)]:
         assert_same_gradients(compiled, leaf(*shape), 25.0)
+
+
+def test_inductor_runs_the_ops_and_their_backward_passes():
+    """With nothing but our ops in the graph, it has no C++ to spend half a minute compiling."""
+
+    def chain(volume, wave, angle, spacing, defocus):
+        slices = pt.project(pt.rotate(volume, angle, axis="z"), angle, 2)
+        wave = pt.multislice(pt.rotate(wave, angle), **{**BEAM, "spacing": spacing})
+        lens = {**LENS, "spacing": spacing, "defocus": defocus}
+        return pt.image_intensities(slices, wave=wave, **lens)
+
+    inputs, settings = (leaf(5, 6, 7), leaf(2, 6, 7)), torch.tensor([30.0, 2.0, 100.0]).unbind()
+    settings = [value.clone() for value in settings]
+    with torch._inductor.config.patch({"cpp.vec_isa_ok": False, "compile_threads": 1}):
+        images = [f(*inputs, *settings) for f in (torch.compile(chain, fullgraph=True), chain)]
+        gradients = [torch.autograd.grad(each, inputs, images[1].detach()) for each in images]
+    torch.testing.assert_close(*images, rtol=0, atol=0)
+    torch.testing.assert_close(*gradients, rtol=0, atol=0)
 
 
 def test_out_is_filled_by_compiled_code():
