@@ -76,6 +76,11 @@ def test_encodings_and_line_ends_do_not_matter(tmp_path, atoms, encoding, newlin
     assert load_atoms(tmp_path / "a.xyz") == atoms
 
 
+def test_a_typographic_minus_is_a_minus(tmp_path, atoms):
+    (tmp_path / "a.xyz").write_text(XYZ.replace("-", "−"), "utf-8")
+    assert load_atoms(tmp_path / "a.xyz") == atoms
+
+
 def test_atomic_numbers_stand_for_elements(tmp_path, atoms):
     (tmp_path / "a.xyz").write_text(XYZ.replace("Si", "14").replace("O", "8"), "utf-8")
     assert load_atoms(tmp_path / "a.xyz") == atoms

@@ -52,6 +52,17 @@ def test_a_pipe_is_refused_and_not_waited_for():
         pcaet.load_series("series.h5")
 
 
+@pytest.mark.parametrize("name", ["series.h5", "result.h5"])
+def test_a_damaged_heap_of_strings_is_refused_and_does_not_hang(name):
+    path, read = made(name)
+    data = bytearray(path.read_bytes())
+    heap = data.index(b"GCOL")
+    data[heap + 16 : heap + 32] = bytes(16)
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=f"{name} are damaged"):
+        read(path)
+
+
 def lead_away(file, name, kind):
     values = file.pop(name)[()] if name in file else STACK
     with h5py.File("other.h5", "w") as other:

@@ -65,7 +65,7 @@ def estimate(series: TiltSeries) -> Estimate | None:
     usual, scatter = np.nanmean(levels), np.nanvar(levels)
     # As far as the rims' noise explains the levels' scatter, it would only be added to the images.
     trust = max(1 - np.mean(errors) / scatter, 0) if errors and scatter else 1
-    vacuum = np.where(np.isnan(levels), usual, usual + trust * (levels - usual))
+    vacuum = np.where(np.isnan(levels), usual, (1 - trust) * usual + trust * levels)
     gain = float(np.median(gains)) if gains else 0.0
     if gain < 1e-7 * usual:
         return Estimate(vacuum, None, False)

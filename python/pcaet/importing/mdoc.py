@@ -16,6 +16,8 @@ from .tables import number
 
 _SECTION = re.compile(r"\[\s*(\w+)\s*=\s*(.*?)\s*\]?")
 _AXIS = re.compile(r"Tilt axis angle\s*=\s*([-+]?\d+(?:[.,]\d+)?)", re.IGNORECASE)
+# No setting of a microscope is as large as this.
+_LARGEST = 1e9
 _OTHER_KINDS = {"frameset": "the frames of a movie", "montsection": "a montage"}
 
 
@@ -48,6 +50,7 @@ def read(path: Path) -> Mdoc:
         if not any(texts):
             return None
         values = [number(text or "") for text in texts]
+        values = [value if abs(value or 0) < _LARGEST else None for value in values]
         if None in values:
             at = values.index(None)
             has = f"no {key}" if texts[at] is None else f"the {key} {texts[at]!r:.40}"

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from .. import _memory
 from .._checks import InputError
 from .._version import __version__
+from . import _heaps
 from ._arrays import Box, Stored, native, require_array
 from ._paths import Source, StrPath, parsing
 from .atomic import atomic_path
@@ -49,6 +50,8 @@ def read(where: str, path: Path, kind: str) -> Iterator[h5py.File]:
 
     if not h5py.is_hdf5(path):
         raise InputError(f"{where}: {path} is not an HDF5 file; give a {kind} file (.h5)")
+    if not _heaps.sound(path):
+        raise InputError(f"{where}: the attributes of {path} are damaged; copy it again")
     with parsing(where, path, "HDF5"), h5py.File(path, "r") as file:
         found = attribute(where, path, file, "format") if "format" in file.attrs else None
         if found != kind:

@@ -21,7 +21,7 @@ def as_path(where: str, path: StrPath) -> Path:
 
 def reason(error: Exception) -> str:
     """Another library's error, on one line."""
-    if isinstance(error, OSError) and error.errno:
+    if isinstance(error, OSError) and isinstance(error.errno, int) and error.errno:
         return os.strerror(error.errno)
     return " ".join(str(error).split())[:200] or type(error).__name__
 
