@@ -32,9 +32,17 @@ def test_one_file_for_each_defocus(load, counts, names):
     grid = counts.reshape(3, 2, 20, 24)
     for column, name in enumerate(names):
         mrcfile.write(name, grid[:, column])
-    series = load(sorted(names) if "df" in names[0] else names, **GRID)
+    series = load(names, **GRID)
     np.testing.assert_array_equal(series.images, grid)
     assert series.defocus.tolist() == [[100, -200]] * 3
+
+
+def test_a_few_files_that_are_put_in_order_draw_a_warning(load, counts):
+    np.save("df1000.npy", counts[3:])
+    np.save("df250.npy", counts[:3])
+    with pytest.warns(UserWarning, match=r"natural order \(df250.npy, df1000.npy"):
+        series = load(["df1000.npy", "df250.npy"], **GRID)
+    np.testing.assert_array_equal(series.images[:, 0], counts[:3])
 
 
 def test_one_file_for_each_tilt(load, counts):

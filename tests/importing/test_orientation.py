@@ -112,6 +112,13 @@ def test_a_slight_stretch_is_dropped_with_a_warning(load, counts):
         assert load(counts, transforms="s.xf").tilt_angles.ndim == 1
 
 
+def test_transforms_of_an_aligned_stack_draw_a_warning(load, counts):
+    mrcfile.write("s.ali", counts)
+    np.savetxt("s.xf", [[1, 0, 0, 1, 2, 0]] * 6)
+    with pytest.warns(UserWarning, match="aligned already"):
+        load("s.ali", transforms="s.xf")
+
+
 def test_matrices_keep_their_orientations(load, counts):
     stage = np.random.default_rng(0).uniform(-150, 150, (6, 3))
     matrices = geometry.rotations(stage)

@@ -53,11 +53,15 @@ def test_a_pipe_is_refused_and_not_waited_for():
 
 
 @pytest.mark.parametrize("name", ["series.h5", "result.h5"])
-def test_a_damaged_heap_of_strings_is_refused_and_does_not_hang(name):
+@pytest.mark.parametrize("part", ["heap", "length"])
+def test_damaged_strings_are_refused_before_hdf5_hangs_or_fills_the_memory(name, part):
     path, read = made(name)
     data = bytearray(path.read_bytes())
     heap = data.index(b"GCOL")
-    data[heap + 16 : heap + 32] = bytes(16)
+    if part == "heap":
+        data[heap + 16 : heap + 32] = bytes(16)
+    else:
+        data[data.index(struct.pack("<IQ", len("pcaet-series"), heap)) + 3] = 0x20
     path.write_bytes(data)
     with pytest.raises(InputError, match=f"{name} are damaged"):
         read(path)

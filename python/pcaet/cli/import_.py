@@ -14,6 +14,7 @@ from .. import io
 from .._checks import InputError
 from ..importing import layout, naming, settings
 from ..importing.assembly import import_series
+from ..importing.facts import Account
 from ..io._text import plain
 from . import _options
 
@@ -103,7 +104,7 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     options["aberrations"] = _aberrations(options.pop("aberration"))
     options["exclude"] = _numbers("--exclude", options["exclude"])
     options["exclude_tilts"] = _numbers("--exclude-tilts", options["exclude_tilts"])
-    files = naming.image_files(stacks)
+    files = naming.image_files(stacks, Account())
     beside = [path for file in files for path in naming.companions(file).values()]
     named = [options[name] for name in _FILE_OPTIONS if isinstance(options[name], Path)]
     io.check_output("import", output, files + beside + named)

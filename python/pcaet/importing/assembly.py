@@ -15,8 +15,8 @@ from .._checks import InputError
 from ..io._paths import StrPath, as_path
 from ..optics import Microscope
 from ..series import TiltSeries
-from . import defects, exposure, layout, naming, orientation, settings
-from .facts import WHERE, Account, Fact, Facts, refusal, spread
+from . import defects, exposure, layout, naming, orientation, settings, summary
+from .facts import WHERE, Account, Fact, Facts, refusal
 from .frames import Frames
 from .preparation import Gathered, Preparation
 
@@ -122,7 +122,7 @@ def import_series(
             "the transforms already hold the tilt axis's direction; leave out --tilt-axis"
         )
     account = Account()
-    frames = Frames(naming.image_files(stacks), variable)
+    frames = Frames(naming.image_files(stacks, account), variable)
     size = " × ".join(map(str, frames.shape))
     account.tell("images", f"{len(frames)} of {size} pixels, {frames.dtype}", frames.name)
     options = {
@@ -140,7 +140,7 @@ def import_series(
     if dose is not None:
         each = _checks.number(WHERE, "dose", dose, above=0) / len(frames)
         facts["dose_per_image"] = Fact(each, "--dose")
-    _tell_settings(facts, tilt_sign, account)
+    summary.tell_settings(facts, tilt_sign, account)
     microscope = _microscope(
         facts, focal_spread=focal_spread, convergence=convergence, aberrations=aberrations or {}
     )
@@ -148,6 +148,10 @@ def import_series(
 
     arranged = layout.arrange(frames, facts["tilt_angles"], facts["defocus"], order, account)
     unwanted = layout.excluded(arranged, exclude, exclude_tilts, account)
+    if transforms is not None and any(stack.aligned for stack in frames.stacks):
+        account.warn(
+            f"{frames.name} seems to be aligned already; transforms belong to the raw stack"
+        )
     xf = None if transforms is None else as_path(WHERE, transforms)
     view = orientation.orient(
         arranged, facts.get("tilt_axis"), xf, tilt_sign, frames.shape, account
@@ -162,7 +166,7 @@ def import_series(
     _require(frames, images, steps, lazy)
     wanted = ((n, steps.cropped(n)) for n in np.flatnonzero(~unwanted).tolist())
     found = defects.survey(wanted, steps.cropped_shape, mask_defects)
-    _tell_defects(frames, found, int(np.sum(~unwanted)), steps, account)
+    summary.tell_defects(frames, found, int(np.sum(~unwanted)), steps, account)
     mask = _mask(found, unwanted, kept.numbers, steps)
     shifts = orientation.shifts(view, steps.centre)[kept.numbers] * facts["pixel_size"].value
     series = TiltSeries(
@@ -180,7 +184,7 @@ def import_series(
         absorption=absorption,
     )
     series = _exposed(series, vacuum, facts.get("dose_per_image"), found.signed, account)
-    _tell_result(series, account)
+    summary.tell_result(series, account)
     if verbose:
         print("\n".join(account.lines))
     for text in dict.fromkeys(account.warnings):
@@ -232,7 +236,7 @@ def _exposed(
         account.tell("vacuum", f"{vacuum:.6g} per pixel", "--vacuum")
     elif seen:
         levels = seen.vacuum
-        account.tell("vacuum", f"{_range(levels)} per pixel", "each image's rim")
+        account.tell("vacuum", f"{summary.extremes(levels)} per pixel", "each image's rim")
     if dose:
         account.tell("dose", f"{dose.value:.4g} e/Å² per image", dose.source)
     elif seen and seen.gain and levels is not None:
@@ -240,67 +244,7 @@ def _exposed(
         source = (
             "counted electrons" if seen.counted else f"the noise ({seen.gain:.3g} per electron)"
         )
-        account.tell("dose", f"{_range(doses)} e/Å² per image", source)
+        account.tell("dose", f"{summary.extremes(doses)} e/Å² per image", source)
         # Any other estimate is left to the solver, which makes it from the same noise.
         per_image = float(doses.mean()) if seen.counted else None
     return replace(series, vacuum=levels, dose_per_image=per_image)
-
-
-def _range(values: NDArray[np.float64]) -> str:
-    return " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))
-
-
-def _tell_settings(facts: Facts, sign: int, account: Account) -> None:
-    angles = facts["tilt_angles"].value
-    tilts = angles if angles.ndim == 1 else angles[:, 1]
-    kind = "angles" if angles.ndim == 1 else "Euler angles with θ"
-    source = facts["tilt_angles"].source + (", and then reversed" if sign == -1 else "")
-    account.tell("tilts", f"{len(angles)} {kind} of {_range(tilts)}°", source)
-    if len(tilts) > 1 and np.ptp(angles, axis=0).max() < 0.1:
-        account.warn(f"all the angles of {facts['tilt_angles'].source} are the same")
-    units = {"defocus": "Å", "pixel_size": "Å", "energy": "eV", "aperture": "mrad"}
-    for name, unit in units.items():
-        if name in facts:
-            values = _checks.real_array(WHERE, name, facts[name].value)
-            account.tell(name.replace("_", " "), f"{spread(values)} {unit}", facts[name].source)
-    if "mtf" in facts:
-        account.tell("MTF", f"{np.size(facts['mtf'].value)} values", facts["mtf"].source)
-
-
-def _tell_defects(
-    frames: Frames, found: defects.Defects, count: int, steps: Preparation, account: Account
-) -> None:
-    if found.signed:
-        lowest = np.iinfo(frames.dtype).min if frames.dtype.kind == "i" else -np.inf
-        shifted = found.least < 0.9 * lowest  # Unsigned counts, stored less half their range.
-        guess = -lowest if shifted else steps.offset - found.least
-        account.warn(
-            f"{found.negative:.0%} of the pixels in {frames.name} are negative, so they are not "
-            f"counts and cannot be reconstructed; give the --offset that makes no electrons 0, "
-            f"perhaps {guess:g}"
-        )
-    if len(found.blank) == count:
-        account.warn(f"every image in {frames.name} is blank")
-        found.blank.clear()
-    if found.blank:
-        many = len(found.blank) > 1
-        listed = ", ".join(map(str, found.blank))
-        account.warn(
-            f"image{'s' * many} {listed} {'are' if many else 'is'} blank, and masked whole"
-        )
-    if found.undefined:
-        account.warn(f"{found.undefined} NaN or infinite pixels were replaced and masked")
-    if found.fixed.any() or found.passing:
-        account.tell(
-            "masked",
-            f"{found.fixed.sum()} pixels of the detector, and more in {len(found.passing)} images",
-        )
-
-
-def _tell_result(series: TiltSeries, account: Account) -> None:
-    tilts, defoci, rows, columns = series.images.shape
-    account.tell(
-        "series",
-        f"{tilts} × {defoci} images (tilt × defocus) of {rows} × {columns} pixels of "
-        f"{series.pixel_size:.6g} Å, {series.images.dtype}",
-    )

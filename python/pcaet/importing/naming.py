@@ -9,12 +9,14 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..io._paths import StrPath, as_path, input_file
-from .facts import WHERE, refusal
+from .facts import WHERE, Account, refusal
 from .formats import vendors
 
 MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".map", ".rec")
 TIFF_SUFFIXES = (".tif", ".tiff")
 SUFFIXES = (*MRC_SUFFIXES, *TIFF_SUFFIXES, ".npy", ".mat", *vendors.READERS)
+# So few names may have been typed in an order that was meant.
+_MOST_TYPED = 5
 _NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?)")
 
 
@@ -23,7 +25,7 @@ def suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
 
 
-def image_files(stacks: StrPath | Iterable[StrPath]) -> list[Path]:
+def image_files(stacks: StrPath | Iterable[StrPath], account: Account) -> list[Path]:
     """The files of some names, folders or patterns, in natural order if they are numbered."""
     several = isinstance(stacks, Iterable) and not isinstance(stacks, str | bytes)
     names = list(stacks) if several else [stacks]  # type: ignore[arg-type]
@@ -37,7 +39,13 @@ def image_files(stacks: StrPath | Iterable[StrPath]) -> list[Path]:
         seen.add(real)
     if len({_NUMBER.sub("", str(path)) for path in paths}) == len(paths):
         return paths  # Names such as near.mrc and far.mrc have only the order they were given in.
-    return _natural(paths)
+    ordered = _natural(paths)
+    if ordered != paths and len(paths) <= _MOST_TYPED:
+        listed = ", ".join(path.name for path in ordered)
+        account.warn(
+            f"the files were taken in natural order ({listed}); defoci and angles follow it"
+        )
+    return ordered
 
 
 def _expanded(path: Path) -> list[Path]:

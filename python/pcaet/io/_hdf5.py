@@ -50,9 +50,9 @@ def read(where: str, path: Path, kind: str) -> Iterator[h5py.File]:
 
     if not h5py.is_hdf5(path):
         raise InputError(f"{where}: {path} is not an HDF5 file; give a {kind} file (.h5)")
-    if not _heaps.sound(path):
-        raise InputError(f"{where}: the attributes of {path} are damaged; copy it again")
     with parsing(where, path, "HDF5"), h5py.File(path, "r") as file:
+        if not _heaps.sound(path):
+            raise InputError(f"{where}: the attributes of {path} are damaged; copy it again")
         found = attribute(where, path, file, "format") if "format" in file.attrs else None
         if found != kind:
             has = "no format attribute" if found is None else f"format {found!r}"

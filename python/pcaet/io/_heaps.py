@@ -1,6 +1,7 @@
 """A check of the heaps that hold an HDF5 file's strings.
 
-They have no checksum, and on one with a damaged size the HDF5 library loops for ever.
+They have no checksum. On a heap with a damaged size the HDF5 library loops for ever, and for a
+string with a damaged length it fills up to 4 GB.
 """
 
 from __future__ import annotations
@@ -10,47 +11,61 @@ import os
 import struct
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
+
+import numpy as np
 
 _SIGNATURE = b"GCOL\1"
 # A heap, and each object in it, starts with this many bytes, of which the last eight are its size.
 _HEADER = 16
-
-
-class _DamagedError(Exception):
-    pass
+_REFERENCE = np.dtype([("length", "<u4"), ("heap", "<u8")])
 
 
 class _Watched(io.FileIO):
-    """A file that checks each heap as the library starts to read it."""
+    """A file that checks each heap, and each reference to one, as the library reads it."""
+
+    damaged = False
+
+    def _refuse(self) -> NoReturn:
+        self.damaged = True
+        raise OSError
 
     def readinto(self, buffer: Any) -> int:
         start = self.tell()
-        if os.pread(self.fileno(), len(_SIGNATURE), start) == _SIGNATURE:
+        if self._is_heap(start):
             at, end = start + _HEADER, start + self._header(start)[1]
             while at + _HEADER <= end:
                 index, size = self._header(at)
                 # Object 0 is the free space, whose size includes its header.
                 step = _HEADER + size + -size % 8 if index else size
                 if not 0 < step <= end - at:
-                    raise _DamagedError
+                    self._refuse()
                 at += step
+        elif self._overlong(os.pread(self.fileno(), len(buffer), start)):
+            self._refuse()
         return super().readinto(buffer) or 0
+
+    def _overlong(self, block: bytes) -> bool:
+        """Whether a length beyond the file's own stands before the address of a heap."""
+        size, count = os.fstat(self.fileno()).st_size, len(block) - _REFERENCE.itemsize + 1
+        found = np.ndarray(max(count, 0), _REFERENCE, block, strides=1)
+        suspects = found["heap"][(found["length"] > size) & (found["heap"] < size)]
+        return any(map(self._is_heap, set(suspects.tolist())))
+
+    def _is_heap(self, at: int) -> bool:
+        return os.pread(self.fileno(), len(_SIGNATURE), at) == _SIGNATURE
 
     def _header(self, at: int) -> tuple[int, ...]:
         return struct.unpack("<H6xQ", os.pread(self.fileno(), _HEADER, at).ljust(_HEADER, b"\0"))
 
 
 def sound(path: Path) -> bool:
-    """Whether the root's attributes can be read without a hang. It finds no other fault."""
+    """Whether the root's attributes are safe to read. It finds no other fault."""
     import h5py
 
-    with suppress(Exception), _Watched(path) as stream, h5py.File(stream, "r") as file:
-        for name in file.attrs:
-            try:
-                file.attrs[name]
-            except _DamagedError:
-                return False
-            except Exception:
-                continue
-    return True
+    with _Watched(path) as stream:
+        with suppress(Exception), h5py.File(stream, "r") as file:
+            for name in file.attrs:
+                with suppress(Exception):
+                    file.attrs[name]
+        return not stream.damaged
