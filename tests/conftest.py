@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -12,7 +14,9 @@ settings.register_profile(
     # The device fixture holds no state that one example could leave for the next.
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
-settings.load_profile("pcaet")
+# For scripts/sanitize, under which the kernels are many times slower.
+settings.register_profile("sanitized", settings.get_profile("pcaet"), max_examples=10)
+settings.load_profile("sanitized" if os.environ.get("PCAET_SANITIZE") else "pcaet")
 
 
 @pytest.fixture(params=DEVICES, ids=lambda device: device.label)

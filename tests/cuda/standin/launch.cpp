@@ -1,5 +1,6 @@
 // Running a kernel: blocks one after another, and a block's threads as fibres that each run to the
 // next barrier in turn. A missing barrier shows in only one of the two orders, so there are both.
+#include <dlfcn.h>
 #include <setjmp.h>
 #include <ucontext.h>
 
@@ -27,9 +28,17 @@ Fibre* running = nullptr;  // null in the plain loop
 jmp_buf scheduler;
 const std::function<void()>* kernel;
 
+#ifdef __SANITIZE_ADDRESS__
+// libc's own longjmp. AddressSanitizer's would take a switch for the end of the frames it leaves.
+const auto jump =
+    reinterpret_cast<void (*)(jmp_buf, int)>(dlsym(dlopen("libc.so.6", RTLD_LAZY), "_longjmp"));
+#else
+constexpr auto jump = _longjmp;
+#endif
+
 void yield(int line) {
   running->line = line;
-  if (!_setjmp(running->resume)) _longjmp(scheduler, 1);
+  if (!_setjmp(running->resume)) jump(scheduler, 1);
 }
 
 void fibre_main() {
@@ -38,6 +47,7 @@ void fibre_main() {
 
 void start(Fibre& fibre) {
   if (!fibre.stack) fibre.stack.reset(new char[kStackBytes]);
+  poison(fibre.stack.get(), kStackBytes, false);  // an abandoned kernel leaves its marks
   ucontext_t context;
   getcontext(&context);
   context.uc_stack = {};
@@ -52,7 +62,7 @@ void start(Fibre& fibre) {
 int advance(unsigned thread) {
   threadIdx.x = thread;
   running = &fibres[thread];
-  if (!_setjmp(scheduler)) running->started ? _longjmp(running->resume, 1) : start(*running);
+  if (!_setjmp(scheduler)) running->started ? jump(running->resume, 1) : start(*running);
   return std::exchange(running, nullptr)->line;
 }
 

@@ -6,6 +6,10 @@
 #include <cstdint>
 #include <mutex>
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace standin {
 
 // Python reads and writes this through ctypes: keep it in step with module.py.
@@ -36,5 +40,14 @@ cudaError_t on_device(cudaStream_t stream, const std::function<void()>& work);
 
 // Whether the bytes lie within one allocation of the current device.
 bool is_device_memory(const void* data, std::size_t bytes);
+
+// Under AddressSanitizer, forbids or allows any access to the bytes.
+#ifdef __SANITIZE_ADDRESS__
+inline void poison(const void* data, std::size_t bytes, bool forbidden) {
+  (forbidden ? __asan_poison_memory_region : __asan_unpoison_memory_region)(data, bytes);
+}
+#else
+inline void poison(const void*, std::size_t, bool) {}
+#endif
 
 }  // namespace standin

@@ -132,6 +132,9 @@ void* standin_allocate(std::size_t bytes) {
     allocation.protect(PROT_READ | PROT_WRITE);
     std::memset(pages, 0xff, size);
     allocation.protect(PROT_NONE);
+    char* const beyond = allocation.data() + bytes;
+    poison(pages, std::size_t(allocation.data() - pages), true);
+    poison(beyond, std::size_t(allocation.end - beyond), true);
   }
   state.allocations += 1, state.bytes += std::int64_t(bytes);
   state.peak_bytes = std::max(state.peak_bytes, state.bytes);

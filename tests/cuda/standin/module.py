@@ -24,6 +24,9 @@ FLAGS = [
     *(f"-I{path}" for path in (CSRC, HERE / "include")),
     *(f"-isystem{path}" for path in (pybind11.get_include(), sysconfig.get_path("include"))),
 ]
+# What -fsanitize= gets. scripts/sanitize sets it, and preloads the runtime.
+SANITIZERS = os.environ.get("PCAET_SANITIZE")
+SANITIZE = [f"-fsanitize={SANITIZERS}", "-fno-sanitize-recover=all", "-g1"] if SANITIZERS else []
 
 
 class State(ctypes.Structure):
@@ -47,7 +50,7 @@ def _made(suffix, command, contents):
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
-        subprocess.run([*command, "-o", partial], check=True)
+        subprocess.run([*command, "-o", partial], check=True, env=os.environ | {"LD_PRELOAD": ""})
         partial.replace(path)
     return path
 
@@ -59,10 +62,10 @@ def build(sources):
     headers = [path.read_bytes() for path in paths if path.suffix in (".h", ".hpp", ".cuh")]
     objects = []
     for source in [*sources, HERE / "launch.cpp", HERE / "memory.cpp"]:
-        level = "-O0" if source.parent.name == "bindings" else "-O2"
-        command = [COMPILER, *FLAGS, level, "-c", "-xc++", source]
+        level = "-O0" if source.parent.name == "bindings" else "-Og" if SANITIZE else "-O2"
+        command = [COMPILER, *FLAGS, *SANITIZE, level, "-c", "-xc++", source]
         objects.append(_made(".o", command, [source.read_bytes(), *headers]))
-    return _made(".so", [COMPILER, "-shared", *objects], [])
+    return _made(".so", [COMPILER, *SANITIZE, "-shared", *objects], [])
 
 
 @functools.cache
@@ -97,3 +100,7 @@ def library():
 
 def state():
     return library().standin_get_state().contents
+
+
+if __name__ == "__main__":
+    _path()  # builds ahead of the tests
