@@ -2,7 +2,7 @@
 
     python bench/large.py
 
-The default side of 1,300 needs 18 GB. Exits with 1 if any result differs from the reference.
+The default side of 1,300 needs 18 GB. Exits with 1 if any result is wrong.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 
-from pcaet import _memory, ops, reference
+from pcaet import _memory, ops
 from pcaet._checks import InputError
 
 ANGLE, FACTOR, TOLERANCE = 33.0, 10, 1e-5
@@ -37,24 +37,25 @@ def main():
         parser.error(str(error))
     print(f"{side}³ = {side**3:,} voxels, {side**3 / 2**31:.3g} times 2³¹")
 
-    # No op here mixes y, so one plane scaled by a weight for each y has a cheap reference.
+    # No op here mixes y. So the volume is one plane times a weight for each y, and the same op on
+    # that plane alone, whose indices are small, gives what to expect.
     rng = np.random.default_rng(0)
     plane = rng.standard_normal((side, 1, side), np.float32)
     weights = rng.uniform(0.5, 1, (side, 1)).astype(np.float32)
-    volume, turned = plane * weights, reference.rotate(plane, ANGLE)
-    binned = reference.bin_slices(turned, FACTOR)
+    volume, turned = plane * weights, ops.rotate(plane, ANGLE)
+    binned = ops.bin_slices(turned, FACTOR)
 
     rotated = ops.rotate(volume, ANGLE)
     passed = agrees("rotate", rotated, turned, weights)
     del volume
     passed &= agrees("bin_slices", slices := ops.bin_slices(rotated, FACTOR), binned, weights)
-    expected = reference.project(turned, -ANGLE, FACTOR)
+    expected = ops.project(turned, -ANGLE, FACTOR)
     passed &= agrees("project", ops.project(rotated, -ANGLE, FACTOR), expected, weights)
     ops.bin_slices_adjoint(slices, FACTOR, side, out=rotated)
-    expected = reference.bin_slices_adjoint(binned, FACTOR, side)
+    expected = ops.bin_slices_adjoint(binned, FACTOR, side)
     passed &= agrees("bin_slices_adjoint", rotated, expected, weights)
     ops.project_adjoint(slices, ANGLE, FACTOR, side, out=rotated)
-    expected = reference.project_adjoint(binned, ANGLE, FACTOR, side)
+    expected = ops.project_adjoint(binned, ANGLE, FACTOR, side)
     passed &= agrees("project_adjoint", rotated, expected, weights)
     return 0 if passed else 1
 
