@@ -7,11 +7,14 @@ from .alignment.result import Alignment
 from .atoms.refinement.fitting import refine
 from .atoms.scoring import Score, compare
 from .atoms.tracing import trace
+from .importing.assembly import import_series
 from .io import (
+    load_alignment,
     load_atoms,
     load_result,
     load_series,
     load_volume,
+    save_alignment,
     save_atoms,
     save_result,
     save_series,
@@ -35,6 +38,8 @@ __all__ = [
     "TiltSeries",
     "__version__",
     "compare",
+    "import_series",
+    "load_alignment",
     "load_atoms",
     "load_result",
     "load_series",
@@ -44,6 +49,7 @@ __all__ = [
     "reconstruct",
     "reference",
     "refine",
+    "save_alignment",
     "save_atoms",
     "save_result",
     "save_series",

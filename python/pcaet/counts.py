@@ -96,7 +96,8 @@ def noise_powers(images: NDArray[np.float64]) -> NDArray[np.float64]:
 def _survey(where: str, series: TiltSeries) -> tuple[float, float]:
     """The mean of the images' rims, and the variance of a pixel if no dose gives it."""
     tilts, edge = len(series.images), rim(series.images.shape)
-    levels, powers, negative = [], [], []
+    levels: list[float] = []
+    powers, negative = [], []
     stride = -(-tilts // _SAMPLED_TILTS)
     for tilt in sorted(range(tilts), key=lambda tilt: tilt % stride):
         if tilt % stride and levels:  # the rest are looked at only if all so far were masked

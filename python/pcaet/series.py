@@ -40,7 +40,7 @@ class LazyStack(ABC):
         first, *rest = index if isinstance(index, tuple) else (index,)
         tilts = np.arange(len(self))[first]
         if tilts.ndim == 0:
-            return self.read(int(tilts))[tuple(rest)]
+            return np.asarray(self.read(int(tilts))[tuple(rest)])
         stack = np.empty((len(tilts), *self.shape[1:]), self.dtype)
         for row, tilt in enumerate(tilts.tolist()):
             stack[row] = self.read(tilt)

@@ -15,8 +15,9 @@ def run(tmp_path):
     series = pcaet.TiltSeries(images, [0, 60], [-250], 0.5, pcaet.Microscope())
     pcaet.save_series(tmp_path / "series.h5", series)
     folder = RunFolder(tmp_path / "out")
-    folder.prepare("run", tmp_path / "series.h5", [])
-    with folder.stage("reconstruct"):
+    folder.prepare("run", tmp_path / "series.h5", [], {"reconstruct": {"align": False}}, False)
+    folder.begin("reconstruct", quiet=True)
+    with folder.finishing("reconstruct"):
         potential = random.random((16, 16, 16), np.float32)
         pcaet.save_result(folder.potential, pcaet.Reconstruction(potential, np.ones(2), 0.5))
     pcaet.save_atoms(folder.atoms, Atoms("PdPt", [(0, 0, 0), (2.7, 0, 0)]))

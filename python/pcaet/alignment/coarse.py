@@ -172,7 +172,7 @@ def _align(contrasts: NDArray[np.float32], views: Views, variance: float) -> Vie
     correlator = Correlator(contrasts.shape[2:], views.pixel_size)
     merger, rolls = _Merger(contrasts, views, variance, correlator), views.angles[:, ROLL]
     shifts, pictures = views.shifts.copy(), []
-    for tilt in seen:
+    for tilt in seen.tolist():
         picture, within = merger.merge(tilt)
         pictures.append(_upright(picture, rolls[tilt], correlator))
         shifts[tilt] += within

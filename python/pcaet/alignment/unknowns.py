@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import dataclasses
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from ..models.views import Views
 # little, and bias nothing.
 _PLAUSIBLE = {"shift": 20.0, "defocus": 200.0, "gain": 0.3, "tilt": 0.03, "nod": 0.03, "roll": 0.03}
 _PLAUSIBLE_LENS = {1: 100.0, 2: 3000.0, 3: 3e5}  # by order
-EVERYTHING = (*_PLAUSIBLE, "lens")
+EVERYTHING = (*_PLAUSIBLE, "even", "odd")  # the last two are the aberrations, by their symmetry
 
 
 class Parts(NamedTuple):
@@ -41,13 +41,13 @@ class Unknowns:
         images, angles, lens = self.split(self._scales)
         images[:] = [sizes[name] for name in ("shift", "shift", "defocus", "gain")]
         angles[:] = [sizes[name] for name in ("tilt", "nod", "roll")]
-        lens[:] = [_PLAUSIBLE_LENS[n] * ("lens" in free) for n, _, _ in LENS_TERMS]
+        lens[:] = [_PLAUSIBLE_LENS[n] * (("odd", "even")[n % 2] in free) for n, _, _ in LENS_TERMS]
 
     def hold_nods(self, held: NDArray[np.bool_]) -> None:
         """Keep the nod of some views as it is."""
         self.split(self._scales).angles[held, NOD] = 0
 
-    def split(self, vector: Floats) -> Parts:
+    def split(self, vector: NDArray[Any]) -> Parts:
         images, angles, lens = np.split(vector, [4 * self.start.defocus.size, -len(LENS_TERMS)])
         return Parts(images.reshape(*self.start.defocus.shape, 4), angles.reshape(-1, 3), lens)
 
@@ -89,7 +89,9 @@ class Unknowns:
         """
         by_image, by_angle, by_lens = self.split(self._scales)
         scales = np.concatenate([by_image[0, 0], by_lens])
-        curvatures = weight * found.curvatures * np.outer(scales, scales)
+        # A frequency with no contrast shows a change of focus most, at twice the mean curvature.
+        bounds = scales * np.sqrt([1, 1, 2, 1, *(1 + n % 2 for n, _, _ in LENS_TERMS)])
+        curvatures = weight * found.curvatures * np.outer(bounds, bounds)
         own = np.linalg.inv(curvatures[..., :4, :4] + np.eye(4))
         shared = own @ curvatures[..., :4, 4:]
         rest = curvatures[..., 4:, 4:] - curvatures[..., 4:, :4] @ shared

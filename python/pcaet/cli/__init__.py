@@ -13,6 +13,7 @@ import click
 
 from .._checks import InputError
 from .._version import __version__
+from ._resuming import Stop, Stopped
 
 # Each is defined, under its own name, in the module of that name; a keyword gets a final "_".
 _COMMANDS = (
@@ -50,29 +51,53 @@ def pcaet() -> None:
     """Phase-contrast atomic electron tomography: from a tilt series of HRTEM images to atoms."""
 
 
-def _fail(message: str, status: int) -> NoReturn:
-    click.echo(f"pcaet: {' '.join(message.split())}", err=True)
-    sys.exit(status)
+def _speaks(arguments: Sequence[str]) -> bool:
+    """False for all MPI ranks but the first, as each has the same to say."""
+    if "--mpi" not in arguments:
+        return True
+    from ..parallel.mpi import world
+
+    try:
+        return bool(world("pcaet").Get_rank() == 0)
+    except InputError:
+        return True
+
+
+def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
+    """A command's exit status, and its one line if it failed."""
+    try:
+        status = pcaet.main(list(arguments), "pcaet", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2, None
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "pcaet"
+        return 2, f"{error.format_message()} See '{command} --help'."
+    except InputError as error:
+        return 2, str(error)
+    except MemoryError:
+        return 2, "out of memory; use a smaller shape or fewer atoms"
+    except Stopped as error:
+        return stop.status, str(error)
+    except (click.Abort, KeyboardInterrupt):
+        return stop.status, "interrupted"
+    return status if isinstance(status, int) else 0, None
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command. A user's mistake exits with status 2 and one line."""
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(
-                f"warning: {message}", err=True
-            )
-            status = pcaet.main(arguments, "pcaet", standalone_mode=False)
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        sys.exit(2)
-    except click.UsageError as error:
-        command = error.ctx.command_path if error.ctx else "pcaet"
-        _fail(f"{error.format_message()} See '{command} --help'.", 2)
-    except InputError as error:
-        _fail(str(error), 2)
-    except MemoryError:
-        _fail("out of memory; use a smaller shape or fewer atoms", 2)
-    except click.Abort:
-        _fail("interrupted", 130)
-    sys.exit(status if isinstance(status, int) else 0)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    speaks = _speaks(arguments)
+    with warnings.catch_warnings(), Stop() as stop:
+        warnings.showwarning = lambda message, *_, **__: (
+            click.echo(f"warning: {message}", err=True) if speaks else None
+        )
+        try:
+            status, line = _run(arguments, stop)
+        except Exception:
+            if speaks:
+                raise
+            status, line = 1, None
+        if line is not None and speaks:
+            click.echo(f"pcaet: {' '.join(line.split())}", err=True)
+    sys.exit(status)

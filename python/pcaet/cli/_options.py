@@ -65,13 +65,14 @@ machine = group(
 solver = group(
     click.option("--iterations", type=int, help="Exactly this many.  [default: until converged]"),
     click.option("--shape", type=int, nargs=3, metavar="Z Y X", help="Of the volume, in voxels."),
+    click.option("--thickness", type=float, help="Of a film that extends past the field, in Å."),
     click.option("--binning", type=int, help="Planes of voxels in each slice."),
     click.option(
         "--regularizer", type=click.Choice(list(STRENGTHS)), default="tv", show_default=True
     ),
     click.option("--weight", type=float, help="Of the regulariser in each iteration, in V."),
     click.option("--step", type=float, help="On one tilt's gradient, in V²."),
-    click.option("--batch", type=int, default=1, show_default=True, help="Tilts for each update."),
+    click.option("--batch", type=int, help="Tilts for each update.  [default: 1 for each rank]"),
     click.option("--seed", type=int, default=0, show_default=True, help="Of the tilts' order."),
     click.option("--initial", type=PATH, help="A volume to start from."),
     click.option(
@@ -79,6 +80,20 @@ solver = group(
         metavar="cylinder|box|FILE",
         help="Where the specimen may be; a file holds a mask.  [default: cylinder; box for a slab]",
     ),
+)
+align = click.option(
+    "--align", is_flag=True, help="Also find the shifts, defoci, angles and aberrations."
+)
+alignment = click.option("--alignment", type=PATH, help="Apply what an earlier --align found.")
+checkpoint = click.option("--checkpoint", type=PATH, help="Its file.  [default: OUTPUT.checkpoint]")
+resuming = group(
+    click.option(
+        "--checkpoint-every",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Iterations.  [default: about a minute]",
+    ),
+    click.option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one."),
 )
 tracer = group(
     click.option("--threshold", type=float, help="The least intensity of an atom."),

@@ -8,8 +8,10 @@ from typing import Any
 import click
 
 from .. import io
+from .._signals import Held
 from ..atoms.refinement import fitting
-from . import _options
+from . import _options, _resuming
+from ._alignment import alignment_beside, load_aligned, store_alignment
 from .trace import store
 
 
@@ -18,10 +20,38 @@ from .trace import store
 @click.argument("atoms", type=_options.PATH)
 @_options.output("The refined atoms, as extended XYZ.", "refined.xyz")
 @_options.species
+@_options.align
+@_options.alignment
+@_options.checkpoint
+@_options.resuming
 @_options.machine
-def refine(series: Path, atoms: Path, output: Path, quiet: bool, **options: Any) -> None:
-    """Fit atoms to the images, and give each its error bars."""
+def refine(
+    series: Path,
+    atoms: Path,
+    output: Path,
+    alignment: Path | None,
+    checkpoint: Path | None,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Fit atoms to the images, and give each its error bars.
+
+    With --align, what was found is written beside them, as NAME_alignment.h5.
+    """
     io.check_atoms_suffix("refine", output)
-    io.check_output("refine", output, [series, atoms])
-    images, start = io.load_series(series), io.load_atoms(atoms)
-    store(fitting.refine(images, start, progress=not quiet, **options), output, quiet)
+    checkpoint, found = checkpoint or _resuming.beside(output), alignment_beside(output)
+    inputs = [series, atoms, *filter(None, [alignment])]
+    outputs = [output, found] if options["align"] else [output]
+    for path in outputs:
+        io.check_output("refine", path, inputs)
+    images, start = load_aligned(series, alignment), io.load_atoms(atoms)
+    _resuming.prepare("refine", checkpoint, options["resume"], inputs + outputs)
+    with _resuming.resumable(checkpoint):
+        refined = fitting.refine(
+            images, start, checkpoint=checkpoint, progress=not quiet, **options
+        )
+    with Held() as signals:
+        store(refined, output, quiet)
+        store_alignment(refined.info.get("alignment"), found, quiet)
+        checkpoint.unlink(missing_ok=True)
+        signals.pending.clear()  # nothing is left to stop

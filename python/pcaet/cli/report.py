@@ -36,23 +36,14 @@ def report(
     folder: Path, series: Path | None, truth: Path | None, output: Path | None, quiet: bool
 ) -> None:
     """Rebuild the report from the files that `pcaet run` saved."""
-    from ..report import write_report
-
     run = RunFolder(folder)
     for path in (run.potential, run.atoms):
         if not path.is_file():
             raise InputError(f"report: there is no {path}; give a folder that pcaet run filled")
     run.load("report")
     series, output = series or _recorded_series(run), output or run.report
-    inputs = (run.potential, run.atoms, run.traced, run.record, series, truth)
+    inputs = (run.potential, run.atoms, run.traced, run.record, run.alignment, series, truth)
     io.check_output("report", output, filter(None, inputs))
-    write_report(
-        output,
-        result=io.load_result(run.potential),
-        atoms=io.load_atoms(run.atoms),
-        series=io.load_series(series) if series else None,
-        traced=io.load_atoms(run.traced) if run.traced.exists() else None,
-        truth=io.load_atoms(truth) if truth else None,
-        seconds=run.seconds,
-    )
+    images = io.load_series(series, lazy=True) if series else None
+    run.write_report(output, images, io.load_atoms(truth) if truth else None)
     _options.say(f"{output}: open it in a browser", quiet)

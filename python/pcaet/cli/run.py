@@ -7,14 +7,55 @@ from typing import Any
 
 import click
 
-from .. import _checks, io
+from .. import _checks, checkpoints, io
 from ..atoms import scoring, tracing
 from ..atoms.refinement import fitting
 from ..atoms.species import checked_species
-from . import _options
+from ..parallel.team import Team
+from ..series import TiltSeries
+from ..solver.region import GivenVolume
+from . import _options, _resuming
+from ._alignment import load_aligned, store_alignment
 from ._folder import RunFolder
-from .reconstruct import solve, volume_files
+from .reconstruct import solve, store_result, volume_files
 from .trace import store
+
+# Options that change how a stage runs, but not what it gives.
+_MANNER = ("checkpoint_every", "resume", "device", "threads")
+
+
+def _solver_settings(series: TiltSeries, options: dict[str, Any]) -> dict[str, Any]:
+    settings = {name: value for name, value in options.items() if name not in _MANNER}
+    for name, path in volume_files(options).items():
+        with io.open_volume(path, voxel_size=series.pixel_size) as (volume, _):
+            settings[name] = GivenVolume("run", name, volume, Team()).digest()
+    return checkpoints.series_identity(series, Team()) | settings
+
+
+def _reconstruct(
+    folder: RunFolder, series: TiltSeries, quiet: bool, options: dict[str, Any]
+) -> None:
+    result = solve(series, quiet, checkpoint=folder.checkpoints["reconstruct"], **options)
+    with folder.finishing("reconstruct"):
+        store_result(result, folder.potential, quiet)
+        store_alignment(result.alignment, folder.alignment, quiet)
+
+
+def _trace(folder: RunFolder, quiet: bool, options: dict[str, Any]) -> None:
+    with io.open_volume(folder.potential) as (potential, voxel_size):
+        atoms = tracing.trace(potential, voxel_size, **options)
+    with folder.finishing("trace"):
+        store(atoms, folder.traced, quiet)
+
+
+def _refine(folder: RunFolder, series: TiltSeries, quiet: bool, options: dict[str, Any]) -> None:
+    if options["align"]:
+        series = io.alignment_in_result(folder.potential).apply(series)
+    start, checkpoint = io.load_atoms(folder.traced), folder.checkpoints["refine"]
+    atoms = fitting.refine(series, start, checkpoint=checkpoint, progress=not quiet, **options)
+    with folder.finishing("refine"):
+        store(atoms, folder.atoms, quiet)
+        store_alignment(atoms.info.get("alignment"), folder.alignment, quiet)
 
 
 @click.command()
@@ -23,8 +64,10 @@ from .trace import store
 @_options.species
 @click.option("--truth", type=_options.PATH, help="True atoms, used only for the score.")
 @click.option("--refine/--no-refine", default=True, help="Fit the traced atoms to the images.")
+@_options.align
 @_options.solver
 @_options.tracer
+@_options.resuming
 @_options.machine
 def run(
     series: Path,
@@ -38,52 +81,35 @@ def run(
     **options: Any,
 ) -> None:
     """Turn a tilt series into a potential, atoms and a report."""
-    from ..report import write_report
-
-    if species is not None:
-        checked_species("run", species)
-    for name, value in (("threshold", threshold), ("min_distance", min_distance)):
+    elements = None if species is None else checked_species("run", species).tolist()
+    limits = {"threshold": threshold, "min_distance": min_distance}
+    for name, value in limits.items():
         if value is not None:
             _checks.number("run", name, value, above=0)
-    images, true_atoms = io.load_series(series), io.load_atoms(truth) if truth else None
+    images, true_atoms = load_aligned(series), io.load_atoms(truth) if truth else None
+    stages = {
+        "reconstruct": _solver_settings(images, options),
+        "trace": {"species": elements, **limits},
+    }
+    if refine and species is not None:
+        stages["refine"] = {}
     folder = RunFolder(output)
-    folder.prepare("run", series, [*volume_files(options).values(), *filter(None, [truth])])
-    threads = options["threads"]
+    inputs = [*volume_files(options).values(), *filter(None, [truth])]
+    folder.prepare("run", series, inputs, stages, options["resume"])
 
-    with folder.stage("reconstruct"):
-        result = solve(images, folder.potential, quiet, **options)
-    with folder.stage("trace"):
-        traced = atoms = tracing.trace(
-            result.potential,
-            result.voxel_size,
-            species,
-            threshold=threshold,
-            min_distance=min_distance,
-            threads=threads,
-        )
-        store(traced, folder.traced, quiet)
-    if refine and species is None:
-        _options.say("the atoms are not refined: that needs --species", quiet)
-    elif refine:
-        with folder.stage("refine"):
-            atoms = fitting.refine(
-                images,
-                traced,
-                species=species,
-                device=options["device"],
-                threads=threads,
-                progress=not quiet,
-            )
-    store(atoms, folder.atoms, quiet)
-    write_report(
-        folder.report,
-        series=images,
-        result=result,
-        atoms=atoms,
-        traced=traced,
-        truth=true_atoms,
-        seconds=folder.seconds,
-    )
+    with _resuming.resumable(*folder.checkpoints.values()):
+        if folder.begin("reconstruct", quiet):
+            _reconstruct(folder, images, quiet, options)
+        if folder.begin("trace", quiet):
+            _trace(folder, quiet, {"species": species, "threads": options["threads"], **limits})
+        if "refine" not in stages:
+            _options.say("the atoms are not refined: that needs --species", quiet or not refine)
+            store(io.load_atoms(folder.traced), folder.atoms, quiet)
+        elif folder.begin("refine", quiet):
+            shared = {name: options[name] for name in ("align", *_MANNER)}
+            _refine(folder, images, quiet, {"species": species, **shared})
+        folder.write_report(folder.report, images, true_atoms)
     _options.say(f"{folder.report}: open it in a browser", quiet)
     if true_atoms is not None:
-        click.echo(str(scoring.compare(atoms, true_atoms)))
+        score = scoring.compare(io.load_atoms(folder.atoms), true_atoms, register=options["align"])
+        click.echo(str(score))

@@ -112,6 +112,8 @@ def _imperfections(seed: int, tilts: int, defoci: int, options: dict[str, Any]) 
 @click.option("--shifts", type=float, default=0.0, help="Undeclared image shifts, rms in Å.")
 @click.option("--defocus-errors", type=float, default=0.0, help="Undeclared, rms in Å.")
 @click.option("--tilt-errors", type=float, default=0.0, help="Undeclared, rms in degrees.")
+@click.option("--axis-error", type=float, default=0.0, help="Undeclared, in degrees from +y to -x.")
+@click.option("--absorption", type=float, default=0.0, help="A fraction of the potential.")
 @click.option("--aberration-error", multiple=True, metavar="C12=15", help="Undeclared; repeatable.")
 @click.option(
     "--centre/--no-centre",
@@ -162,12 +164,12 @@ def simulate(structure: Path, output: Path, seed: int, dose: float, **options: A
     io.save_atoms(truth, atoms)
     _options.say(f"{output}: {' × '.join(map(str, series.images.shape))} pixels", quiet)
     _options.say(f"{truth}: the true {len(atoms)} atoms", quiet)
-    if hidden or any(values.any() for values in errors.values()):
+    if hidden or options["axis_error"] or any(values.any() for values in errors.values()):
         import h5py
 
         with io.atomic_path(record) as temporary, h5py.File(temporary, "w") as file:
             file["shifts"] = errors["shifts"]
             file["defocus"] = series.defocus + errors["defocus_errors"]
             file["tilt_angles"] = series.tilt_angles + errors["tilt_errors"]
-            file.attrs.update(hidden)
+            file.attrs.update(hidden, tilt_axis=options["axis_error"])
         _options.say(f"{record}: the true shifts, defoci and angles", quiet)

@@ -64,7 +64,7 @@ class Defects:
         if number not in self.passing:
             return self.fixed
         bits = np.unpackbits(self.passing[number], count=self.fixed.size)
-        return self.fixed | bits.view(bool).reshape(self.fixed.shape)
+        return np.asarray(self.fixed | bits.view(bool).reshape(self.fixed.shape))
 
 
 def survey(

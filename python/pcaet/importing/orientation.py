@@ -119,7 +119,7 @@ def _transforms(
         )
     a11, a12, a21, a22 = rows[:, :4].T
     shifts = -np.linalg.solve(matrices, rows[:, 4:, None])[..., 0]
-    return np.degrees(np.arctan2(a12 - a21, a11 + a22)), shifts
+    return np.degrees(np.arctan2(a12 - a21, a11 + a22)), np.asarray(shifts, np.float64)
 
 
 def shifts(orientation: Orientation, centre: tuple[float, float]) -> NDArray[np.float64]:

@@ -51,9 +51,9 @@ def gather(frames: Frames, options: dict[str, Any], account: Account) -> Facts:
     if "tilt_axis" not in given and any(stack.aligned for stack in frames.stacks):
         found.pop("tilt_axis", None)
     chosen = {
-        name: fact
+        name: best
         for name in found.keys() | given.keys()
-        if (fact := _chosen(name, given.get(name), found.get(name, []), account))
+        if (best := _chosen(name, given.get(name), found.get(name, []), account))
     }
     _check_complete(" and ".join(map(str, [frames.name, *listed])), chosen, found)
     return chosen | _checked(chosen, account)

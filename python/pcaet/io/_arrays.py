@@ -116,7 +116,7 @@ def raw(source: Source, offset: int, shape: Sequence[int], dtype: np.dtype[Any])
                 require_array(source.where, f"the array in {source.path}", shape, dtype.itemsize)
                 stream.seek(offset)
                 fill(source, stream, whole := np.empty(shape, dtype))
-                return native(whole[(*box, ...)])
+                return native(np.asarray(whole[box]))
             planes, rows, *rest = box
             size = (rows.stop - rows.start, *shape[2:])
             require_array(source.where, f"the array in {source.path}", size, dtype.itemsize)
@@ -147,4 +147,4 @@ def packed(
         return array
 
     sizes = tuple(int(n) for n in shape)
-    return Stored(source, sizes, dtype.newbyteorder("="), lambda box: whole()[(*box, ...)])
+    return Stored(source, sizes, dtype.newbyteorder("="), lambda box: np.asarray(whole()[box]))

@@ -42,7 +42,7 @@ def choose(where: str, path: Path, names: Collection[str], variable: str | None,
         raise InputError(f"{where}: {path} holds no {what}; save one as a variable of its own")
     if variable is None and len(names) == 1:
         return next(iter(names))
-    if variable not in names:
+    if variable is None or variable not in names:
         has = f"several {what}s" if variable is None else f"no {what} {variable!r}"
         listed = " ".join(", ".join(names).split())
         raise InputError(f"{where}: {path} holds {has}; give --variable, from: {listed}")

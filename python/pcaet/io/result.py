@@ -4,24 +4,35 @@ from __future__ import annotations
 
 import json
 import os
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _checks
 from .._checks import InputError
+from ..alignment.result import Alignment
+from ..parallel.mpi import team_of
+from ..parallel.team import Team
 from ..solver.result import Reconstruction
-from . import _hdf5, _mrc
+from . import _bulk, _hdf5, _mrc, alignment
 from ._paths import StrPath, as_path, input_file
 from .atomic import atomic_path
+
+if TYPE_CHECKING:
+    import h5py
 
 FORMAT = "pcaet-result"
 _SUFFIXES = (".h5", ".hdf5", ".mrc", ".npy")
 
 
-def check_volume_suffix(where: str, path: StrPath) -> None:
-    """Refuse a `path` whose suffix names no format that `save_result` writes."""
-    if as_path(where, path).suffix.lower() not in _SUFFIXES:
+def check_volume_suffix(where: str, path: StrPath, *, shared: bool = False) -> None:
+    """Refuse a `path` whose suffix names no format that `save_result` writes, alone or `shared`."""
+    suffix = as_path(where, path).suffix.lower()
+    if shared and suffix in _SUFFIXES[2:]:
+        raise InputError(f"{where}: {suffix} output does not work under MPI; end {path} in .h5")
+    if suffix not in _SUFFIXES:
         raise InputError(
             f"{where}: cannot tell which format to write from the name {path}; "
             f"end it in one of {', '.join(_SUFFIXES)}"
@@ -48,6 +59,8 @@ def load_result(path: StrPath) -> Reconstruction:
         cost = _hdf5.dataset(where, path, file, "cost").astype(np.float64).ravel()
         potential = _hdf5.dataset(where, path, file, "potential")
         text = _hdf5.attribute(where, path, file, "settings") if "settings" in file.attrs else "{}"
+        aligned = _hdf5.local_item(where, path, file, "alignment") is not None
+        found = alignment.read(where, path, file, "alignment/") if aligned else None
     try:
         settings = dict(json.loads(text))
     except (TypeError, ValueError):
@@ -56,10 +69,16 @@ def load_result(path: StrPath) -> Reconstruction:
         ) from None
     potential = _checks.real_array(where, f"the potential in {path}", potential, "z, y, x")
     size = _checks.number(where, f"the voxel_size in {path}", size, above=0)
-    return Reconstruction(potential.astype(np.float32, copy=False), cost, size, settings)
+    return Reconstruction(potential.astype(np.float32, copy=False), cost, size, settings, found)
 
 
-def save_result(path: StrPath, result: Reconstruction) -> None:
+def alignment_in_result(path: Path) -> Alignment:
+    """The alignment of a result file, without its potential."""
+    with _hdf5.read("load_result", path, FORMAT) as file:
+        return alignment.read("load_result", path, file, "alignment/")
+
+
+def save_result(path: StrPath, result: Reconstruction, *, comm: Any = None) -> None:
     """Write a reconstruction in the format that the suffix names.
 
     Parameters
@@ -69,27 +88,57 @@ def save_result(path: StrPath, result: Reconstruction) -> None:
         and ``.npy`` the potential alone.
     result
         The reconstruction.
+    comm
+        The communicator that `reconstruct` was given. All its ranks make this call, and write
+        their rows into one HDF5 file.
     """
     where = "save_result"
-    path = as_path(where, path)
-    check_volume_suffix(where, path)
-    if not isinstance(result, Reconstruction):
-        raise InputError(f"{where}: result must be a Reconstruction, got a {type(result).__name__}")
-    potential = _checks.real_array(where, "potential", result.potential, "z, y, x")
-    potential = np.ascontiguousarray(potential, np.float32)
-    voxel_size = _checks.number(where, "voxel_size", result.voxel_size, above=0)
-    if path.suffix.lower() == ".mrc":
-        with atomic_path(path, where=where) as temporary:
-            _mrc.write(temporary, potential, voxel_size)
-    elif path.suffix.lower() == ".npy":
-        with atomic_path(path, where=where) as temporary, temporary.open("wb") as stream:
-            np.save(stream, potential)
-    else:
-        settings = json.dumps(dict(result.settings), default=_as_json)
-        with _hdf5.create(where, path, FORMAT) as file:
-            file.attrs.update(voxel_size=voxel_size, settings=settings)
-            file["potential"] = potential
-            file["cost"] = np.asarray(result.cost, np.float64)
+    with team_of(where, comm) as team:
+        path = as_path(where, path)
+        check_volume_suffix(where, path, shared=team.size > 1)
+        if not isinstance(result, Reconstruction):
+            raise InputError(
+                f"{where}: result must be a Reconstruction, got a {type(result).__name__}"
+            )
+        if ("rows" in result.settings and "shape" in result.settings) != (team.size > 1):
+            raise InputError(
+                f"{where}: give the comm that reconstruct was given; under MPI each rank's result "
+                "is only some rows of the volume"
+            )
+        potential = result.potential
+        if team.size == 1 or potential.size:
+            potential = _checks.real_array(where, "potential", potential, "z, y, x")
+        potential = np.ascontiguousarray(potential, np.float32)
+        voxel_size = _checks.number(where, "voxel_size", result.voxel_size, above=0)
+        if path.suffix.lower() == ".mrc":
+            with atomic_path(path, where=where) as temporary:
+                _mrc.write(temporary, potential, voxel_size)
+        elif path.suffix.lower() == ".npy":
+            with atomic_path(path, where=where) as temporary, temporary.open("wb") as stream:
+                np.save(stream, potential)
+        else:
+            _write_hdf5(
+                where, path, replace(result, potential=potential, voxel_size=voxel_size), team
+            )
+
+
+def _write_hdf5(where: str, path: Path, result: Reconstruction, team: Team) -> None:
+    settings, (nz, own, nx) = dict(result.settings), result.potential.shape
+    heights = team.everyone(own)
+    ny, first = sum(heights), sum(heights[: team.rank])
+    if team.size > 1:
+        del settings["rows"]
+    text = json.dumps(settings, default=_as_json)
+
+    def describe(file: h5py.File) -> None:
+        file.attrs.update(voxel_size=result.voxel_size, settings=text)
+        file["cost"] = np.asarray(result.cost, np.float64)
+        if result.alignment is not None:
+            alignment.write(file.create_group("alignment"), result.alignment)
+
+    planes = [result.potential] if own == ny else result.potential if own else []
+    pieces = (("potential", (z * ny + first) * nx, rows) for z, rows in enumerate(planes))
+    _bulk.write(where, path, FORMAT, team, describe, {"potential": (nz, ny, nx)}, pieces)
 
 
 def _as_json(value: Any) -> Any:

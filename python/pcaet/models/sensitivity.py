@@ -53,7 +53,7 @@ def lens_gradients(moments: Floats, energy: float) -> Floats:
     bending[..., 1:, :] += powers[:, None] * ray_y[..., :-1, :]
     bending[..., 0, 1] = bending[..., 1, 0] = 0  # a shift moves the image, not the rays in it
     gradients = np.einsum("...ba,kba->...k", imaginary - bending / math.pi, _phases(energy))
-    return np.insert(gradients, LOG_GAIN, real[..., 0, 0] / 2, axis=-1)
+    return np.asarray(np.insert(gradients, LOG_GAIN, real[..., 0, 0] / 2, axis=-1))
 
 
 def lens_curvatures(moments: Floats, energy: float, field: int, pixels: int) -> Floats:
@@ -72,7 +72,7 @@ def lens_curvatures(moments: Floats, energy: float, field: int, pixels: int) -> 
     curvatures = field * np.einsum("...ba,klba->...kl", power, products)
     curvatures = np.insert(np.insert(curvatures, LOG_GAIN, 0, axis=-1), LOG_GAIN, 0, axis=-2)
     curvatures[..., LOG_GAIN, LOG_GAIN] = pixels * power[..., 0, 0] / 2
-    return curvatures
+    return np.asarray(curvatures)
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,7 @@ class VoxelGrid:
         # Whatever lies beyond the guard band reaches no pixel.
         seen = [size + 2.0 * self.guard for size in views.image_shape]
         rolls = views.angles[:, ROLL] if self.rolling else np.zeros(len(depths))
-        needed = np.max([orientation.spans(*seen, roll) for roll in rolls], axis=0)
+        needed = np.max([orientation.spans(seen[0], seen[1], roll) for roll in rolls], axis=0)
         self._width = orientation.even_with(min(widths.max(), max(needed[1], nx)), nx)
         self._heights = [
             orientation.even_with(min(height, max(needed[0], ny)), ny) for height in heights

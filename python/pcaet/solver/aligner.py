@@ -21,8 +21,13 @@ from .sweep import Sweep
 # The volume takes up most of any error that changes smoothly with the tilt, so plain steps would
 # crawl. More momentum than this rings.
 _MOMENTUM = 0.7
-# The views have settled once a step moves them by less than this many pixels, rms.
-_STILL = 0.01
+# The longest step, in Newton steps.
+_FASTEST = 3.0
+# The views have settled once a step gains less than this in log likelihood for each unknown of
+# every kind (its noise alone is worth 1/2), or moves them by less than this many pixels, rms.
+_SLIGHT, _STILL = 0.03, 0.003
+#: A volume can take up coma and three-fold astigmatism, so those are left to the atoms.
+SEEN_BY_VOXELS = ("shift", "defocus", "gain", "tilt", "nod", "roll", "even")
 
 
 class Aligner:
@@ -36,7 +41,11 @@ class Aligner:
         self._unknowns = Unknowns(grid.views, free)
         self._unknowns.hold_nods(~grid.nodding)  # a first nod would take the slower path
         self._vector, self._velocity = np.zeros((2, self._unknowns.size))
-        self.steps, self.moving = 0, True
+        self.steps, self.moving, self._paces, self._slopes = 0, True, np.ones(4), np.zeros(4)
+        # Shifts, the focus with its aberrations, gains, and angles.
+        self._kinds = np.zeros(self._unknowns.size, np.intp)
+        images, angles, lens = self._unknowns.split(self._kinds)
+        images[:], angles[:], lens[:] = (0, 0, 1, 2), 3, 1
         backend, (tilts, defoci) = sweep.model.backend, grid.views.defocus.shape
         self._moments = [
             backend.asarray(np.zeros(shape), np.float64)
@@ -56,24 +65,39 @@ class Aligner:
         found = self._sensitivity(*(sweep.collect(moments) for moments in self._moments))
         gradient = self._weight * unknowns.gradient(found, model.views)
         step = -unknowns.newton(found, model.views, self._weight)(gradient)
+        slopes = self._by_kind(self._velocity * gradient)
+        # The curvature is only rough, so each kind of unknown learns the length of its steps.
+        left = np.divide(slopes, self._slopes, out=np.zeros(4), where=self._slopes < 0)
+        self._paces = np.minimum(
+            self._paces * np.select([left < -0.5, left > 0.5], [0.5, 1.3], 1), _FASTEST
+        )
         # Momentum that has turned against the gradient would only overshoot further.
-        keep = 0.0 if plain or np.sum(self._velocity * gradient) > 0 else _MOMENTUM
-        vector = unknowns.without_rigid_part(self._vector + step + keep * self._velocity)
+        keep = np.where((slopes > 0) | plain, 0.0, _MOMENTUM)
+        change = self._paces[self._kinds] * step + keep[self._kinds] * self._velocity
+        vector = unknowns.without_rigid_part(self._vector + change)
         self._velocity = vector - self._vector
+        self._slopes = self._by_kind(self._velocity * gradient)
         images, angles, _ = unknowns.split(self._velocity)
         moves = np.mean(images[..., :2] ** 2) + np.mean(angles**2 * found.spreads)
-        self.moving = bool(np.sqrt(moves) > _STILL * model.views.pixel_size)
+        far = np.sqrt(moves) > _STILL * model.views.pixel_size
+        counts = self._by_kind((step != 0).astype(np.float64))
+        self.moving = bool(far and np.any(-self._slopes / 2 > _SLIGHT * counts))
         self.steps += 1
         self._aim(vector)
 
     def record(self) -> dict[str, Any]:
-        state = {"corrections": self._vector, "velocity": self._velocity}
-        return state | {"steps": self.steps, "moving": self.moving}
+        vectors = {"corrections": self._vector, "velocity": self._velocity}
+        rates = {"paces": self._paces, "slopes": self._slopes}
+        return vectors | rates | {"steps": self.steps, "moving": self.moving}
 
     def restore(self, record: Mapping[str, Any]) -> None:
         self._velocity[:] = record["velocity"]
+        self._paces[:], self._slopes[:] = record["paces"], record["slopes"]
         self.steps, self.moving = int(record["steps"]), bool(record["moving"])
         self._aim(record["corrections"])
+
+    def _by_kind(self, values: Floats) -> Floats:
+        return np.asarray(np.bincount(self._kinds, values), np.float64)
 
     def _aim(self, vector: Floats) -> None:
         self._vector = vector

@@ -34,4 +34,4 @@ def peak_bytes(
         proximal = backend.tv_bytes((nz, held, nx), TV_ITERATIONS)
     measurements = images * math.ceil(tilts / team.size)
     lasting = volume_bytes(grid, team, batch) + grid.workspace_bytes() + measurements
-    return lasting + masked * volume + max(proximal, _READING * images)
+    return int(lasting + masked * volume + max(proximal, _READING * images))

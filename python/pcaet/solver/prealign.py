@@ -35,29 +35,22 @@ _ITERATIONS = 25
 
 
 def _fit(
-    backend: Backend,
-    contrasts: NDArray[np.float32],
-    views: Views,
-    region: Region,
-    electrons: float,
+    backend: Backend, contrasts: NDArray[np.float32], views: Views, region: Region, electrons: float
 ) -> Views:
     """The views with the shifts and rolls that a reconstruction from `contrasts` calls for."""
-    model = VoxelModel(backend, region.grid("reconstruct", views, None, loose=True))
 
     def amplitudes(tilt: int) -> NDArray[np.float32]:
         seen = contrasts[tilt].any(axis=(1, 2), keepdims=True)
         return np.where(seen, np.sqrt(np.maximum(1 + contrasts[tilt], 0)), np.float32(IGNORED))
 
-    sweep = Sweep(model, Team(), tuning.tilt_order(views, 0), amplitudes)
-    step = tuning.default_step(model.grid, 1)
-    method = Method("tv", tuning.default_weight(model.grid, electrons, step, "tv"), step, 1)
-    aligner = Aligner(sweep, electrons, ("shift", "roll", "gain"))
-    descent = Descent(sweep, method, None, aligner)
-    for _ in range(_ITERATIONS):
+    grid = region.grid("reconstruct", views, None, loose=True)
+    sweep = Sweep(VoxelModel(backend, grid), Team(), tuning.tilt_order(views, 0), amplitudes)
+    step = tuning.default_step(grid, 1)
+    method = Method("tv", tuning.default_weight(grid, electrons, step, "tv"), step, batch=1)
+    descent = Descent(sweep, method, None, Aligner(sweep, electrons, ("shift", "roll", "gain")))
+    while len(descent.progress.costs) < _ITERATIONS and not descent.progress.stalls:
         descent.iterate(Watcher())
-        if descent.progress.stalls:
-            break
-    return model.views
+    return sweep.model.views
 
 
 def prealign(
@@ -75,17 +68,14 @@ def prealign(
     side = max(views.image_shape)
     finest = max(side / LARGEST, 2)
     for factor in (finest * 4, finest * 2, finest):
-        if side / factor < _SMALLEST or factor * views.pixel_size > max(
-            _COARSEST, 2 * finest * views.pixel_size
-        ):
+        too_coarse = factor > max(_COARSEST / views.pixel_size, 2 * finest)
+        if too_coarse or side / factor < _SMALLEST:
             continue
         contrasts = reduced_contrasts(series, exposure, factor, team)
         shape = tuple(math.ceil(size / factor) for size in region.shape)
         small = Region(shape, region.kind, region.radius / factor)
-        electrons = exposure.electrons * factor**2
-        found = _fit(
-            backend, contrasts, reduced_views(views, factor, contrasts.shape[2:]), small, electrons
-        )
+        start = reduced_views(views, factor, contrasts.shape[2:])
+        found = _fit(backend, contrasts, start, small, exposure.electrons * factor**2)
         views = dataclasses.replace(views, shifts=found.shifts, angles=found.angles)
 
     # The specimen goes back to where the declared views put it, on average.

@@ -18,7 +18,6 @@ from .._backend.cpu import thread_count
 from .._blas import one_blas_thread
 from .._checks import InputError
 from ..alignment.result import warn_of_flagged
-from ..alignment.unknowns import EVERYTHING
 from ..checkpoints import Checkpoint
 from ..io._paths import StrPath
 from ..models.views import Views
@@ -28,12 +27,12 @@ from ..parallel.mpi import team_of
 from ..parallel.team import Team
 from ..series import TiltSeries, check_series
 from . import tuning
-from .aligner import Aligner
+from .aligner import SEEN_BY_VOXELS, Aligner
 from .descent import MOST_ITERATIONS, Descent, Method, Proximal
 from .footprint import peak_bytes
 from .job import Job
 from .prealign import prealign
-from .region import GivenVolume, Region, checked_region
+from .region import GivenVolume, Region, checked_region, slab_shape
 from .result import Iteration, Reconstruction
 from .sweep import Sweep
 
@@ -77,6 +76,7 @@ def reconstruct(
     seed: int = 0,
     initial: ArrayLike | None = None,
     support: ArrayLike | str | None = None,
+    thickness: float | None = None,
     align: bool = False,
     checkpoint: StrPath | None = None,
     checkpoint_every: int | None = None,
@@ -114,6 +114,9 @@ def reconstruct(
     support
         Where the specimen may be: ``"cylinder"`` (inscribed about the tilt axis), ``"box"``, or a
         mask of the volume's shape. By default the cylinder, or the box for a slab.
+    thickness
+        In Å, for a film or slab that extends past the field. In place of `shape`, it gives a volume
+        of this depth that holds all of the film that any image sees.
     align
         Also find the shifts, defoci, intensities, angles and low-order aberrations, and return
         them as the result's ``alignment``.
@@ -152,6 +155,11 @@ def reconstruct(
             bool(align),
         )
         first = None if initial is None else GivenVolume(_WHERE, "initial", initial, team)
+        if thickness is not None:
+            if shape is not None:
+                raise InputError(f"{_WHERE}: thickness sets the shape; give only one of them")
+            shape = slab_shape(_WHERE, Views.of(series), thickness)
+            support = "box" if support is None else support
         region = checked_region(_WHERE, Views.of(series), shape, support, team, first)
         if threads is None and team.local_size > 1:
             threads = thread_count(_WHERE, None, sharers=team.local_size)
@@ -259,7 +267,7 @@ def _start(
         mask = backend.stack((nz, len(team.slab(ny).own), nx))
         region.mask.load(backend, mask, flags=True)
     aligner = (
-        Aligner(sweep, exposure.electrons, EVERYTHING, choices.batch) if choices.align else None
+        Aligner(sweep, exposure.electrons, SEEN_BY_VOXELS, choices.batch) if choices.align else None
     )
     descent = Descent(sweep, choices.method(grid, exposure.electrons), mask, aligner)
     if initial is not None and not saved.found:

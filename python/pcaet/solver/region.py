@@ -10,23 +10,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks
+from .. import _checks, geometry
 from .._backend import Backend, Packed
 from .._backend.base import LANES
 from .._checks import InputError
 from ..checkpoints import digest
-from ..models.grids import slice_thickness
+from ..models.grids import guard_band, slice_thickness
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
+from ..ops.orientation import even_with
 from ..parallel.team import Team, rows_of
 
 SUPPORTS = ("cylinder", "box")
+# The cosine of the steepest tilt that a film's volume grows for, as edge-on it would have no end.
+_GRAZING = 0.25
 
 
 class GivenVolume:
     """A user's array ``[z, y, x]``, which may lie in a file. A rank reads only its own rows."""
 
-    def __init__(self, where: str, name: str, value: ArrayLike, team: Team) -> None:
+    def __init__(self, where: str, name: str, value: Any, team: Team) -> None:
         stored = hasattr(value, "shape") and isinstance(getattr(value, "dtype", None), np.dtype)
         self._array: Any = value if stored else _checks.host_array(where, name, value)
         _checks.array_form(where, name, self._array, "z, y, x")
@@ -68,6 +71,25 @@ class Region:
             binning = max(int(thickness / views.pixel_size), 1)
         binning = min(_checks.integer(where, "binning", binning), 2 * max(self.shape))
         return VoxelGrid(views, self.shape, binning, self.radius, loose)
+
+
+def slab_shape(where: str, views: Views, thickness: float) -> tuple[int, int, int]:
+    """The volume that holds all that the images see of a film about the plane z = 0."""
+    pixel_size = views.pixel_size
+    depth = _checks.number(where, "thickness", thickness, above=0) / pixel_size
+    # The outer half of the guard band carries only the weak, highest frequencies.
+    reach = guard_band(views.microscope, views.defocus, thickness, pixel_size) / 2
+    y, x = np.array(views.image_shape) / 2 + (reach + np.abs(views.shifts).max()) / pixel_size
+    rotations = geometry.rotations(views.angles)
+    corners = np.array([(x, y, 0), (x, -y, 0)]) @ rotations  # [view, corner, (x, y, z)]
+    beams = rotations[:, None, geometry.Z]
+    slopes = beams[..., :2] / np.copysign(
+        np.maximum(np.abs(beams[..., 2:]), _GRAZING), beams[..., 2:]
+    )
+    halves = np.abs(corners[..., :2] - corners[..., 2:] * slopes) + depth / 2 * np.abs(slopes)
+    width, height = 2 * halves.max(axis=(0, 1))
+    ny, nx = views.image_shape
+    return even_with(depth, nx), even_with(height, ny), even_with(width, nx)
 
 
 def checked_region(

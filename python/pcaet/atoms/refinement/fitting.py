@@ -82,7 +82,8 @@ def _fit(
     threads: int,
 ) -> Optimiser:
     """Run the rounds from `sites` or the checkpoint. If stopped, save the last whole step."""
-    course, steps, free, memory, first = Course(), 0, None, [], sites.corrections
+    course, steps, free, first = Course(), 0, None, sites.corrections
+    memory: list[tuple[NDArray[np.float64], NDArray[np.float64]]] = []
     if saved.found:
         with saved.record() as record:
             sites = Sites(*(record[name] for name in vars(sites)))

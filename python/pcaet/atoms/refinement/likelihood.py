@@ -175,11 +175,11 @@ class Likelihood:
         for tilt, packed in enumerate(self._measured):
             measured = backend.to_host(backend.unpack(packed))
             vacuum = model.views.gains[tilt].astype(np.float32)[:, None, None]
-            for total, predicted in zip(
-                sums, (model.intensities(positions, coefficients, tilt), vacuum), strict=True
+            for k, predicted in enumerate(
+                (model.intensities(positions, coefficients, tilt), vacuum)
             ):
                 errors = (measured - predicted) ** 2 / np.maximum(predicted, 0.1 / self.electrons)
-                total[tilt] = np.sum(errors, (1, 2), np.float64, where=measured >= 0)
+                sums[k, tilt] = np.sum(errors, (1, 2), np.float64, where=measured >= 0)
         return self.electrons * sums[0], self.electrons * sums[1]
 
     def _aim(self, corrections: Floats | None) -> None:

@@ -90,15 +90,15 @@ class Phase(IntEnum):
 class Course(NamedTuple):
     """How far a fit has come. With the optimiser's sites and memory, all that the rest depends on.
 
-    A round takes up to `steps` more. It has `settled` once a step gains too little. `count` is the
-    number of atoms after the round before.
+    A round takes up to `steps` more. It has `settled` once a step gains too little. `atoms` is the
+    number that there were after the round before.
     """
 
     phase: int = Phase.GROW
     rounds: int = 0
     steps: int = 8
     settled: bool = False
-    count: int = -1
+    atoms: int = -1
 
 
 def advance(optimiser: Optimiser, course: Course, threads: int) -> Course:
@@ -117,9 +117,9 @@ def advance(optimiser: Optimiser, course: Course, threads: int) -> Course:
     verdict, rounds = _Verdict(optimiser), course.rounds
     if growing:
         count = int(np.sum(verdict.best > 0))
-        changing = rounds < _MOST_ROUNDS and count > 0 and abs(count - course.count) > count / 300
+        changing = rounds < _MOST_ROUNDS and count > 0 and abs(count - course.atoms) > count / 300
         if changing and _grow(optimiser, verdict, threads):
-            return Course(Phase.GROW, rounds + 1, steps=5, count=count)
+            return Course(Phase.GROW, rounds + 1, steps=5, atoms=count)
         rounds = 0
     doubtful = np.sum(~(verdict.clear | verdict.settled))
     final = bool(rounds == _MOST_ROUNDS - 1 or doubtful <= len(verdict.best) / 1000)

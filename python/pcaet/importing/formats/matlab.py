@@ -47,7 +47,7 @@ def _squared(amplitudes: Stored) -> Stored:
 
     def fetch(box: Box) -> NDArray[Any]:
         with np.errstate(over="ignore", invalid="ignore"):  # What overflows is masked.
-            return np.square(amplitudes[box], dtype=dtype)
+            return np.asarray(np.square(amplitudes[box], dtype=dtype))
 
     return replace(amplitudes, dtype=dtype, fetch=fetch)
 

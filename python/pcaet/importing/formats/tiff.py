@@ -65,13 +65,13 @@ def _paged(
 
     def fetch(box: Box) -> NDArray[Any]:
         require_array(WHERE, f"a page of {source.path}", (planes, *shape[-2:]), 2 * dtype.itemsize)
-        numbers = np.arange(len(pages) * planes).reshape(shape[:-2])[(*box[:-2], ...)]
+        numbers = np.asarray(np.arange(len(pages) * planes).reshape(shape[:-2])[box[:-2]])
         with _opened(source) as file:
             images = [
                 _decoded(source, file, pages[n // planes]).reshape(-1, *shape[-2:])[n % planes]
                 for n in numbers.ravel().tolist()
             ]
-        return np.array(images, dtype).reshape(*numbers.shape, *shape[-2:])[(..., *box[-2:])]
+        return np.array(images, dtype).reshape(*numbers.shape, *shape[-2:])[..., box[-2], box[-1]]
 
     return Stored(source, shape, dtype, fetch)
 

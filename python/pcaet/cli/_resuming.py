@@ -1,0 +1,83 @@
+"""Stopping a command on a signal, and the checkpoint file from which it goes on."""
+
+from __future__ import annotations
+
+import itertools
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .. import io
+from .._checks import InputError
+
+
+class Stopped(Exception):
+    """A command that can be resumed was interrupted. The message says how to go on."""
+
+
+class Stop:
+    """Within this block SIGTERM acts as Ctrl-C does. `status` is the shell's for the signal."""
+
+    status = 128 + signal.SIGINT
+
+    def __enter__(self) -> Stop:
+        self._hook, self._restore = sys.unraisablehook, False
+        if threading.current_thread() is threading.main_thread():
+            sys.unraisablehook = self._unraisable
+            if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+                signal.signal(signal.SIGTERM, self._terminate)
+                self._restore = True
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        sys.unraisablehook = self._hook
+        if self._restore:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def _terminate(self, number: int, _: object) -> None:
+        self.status = 128 + number
+        raise KeyboardInterrupt
+
+    def _unraisable(self, event: sys.UnraisableHookArgs) -> None:
+        """Python drops an exception that lands in a finaliser, so the signal is sent again."""
+        if event.exc_type is not KeyboardInterrupt:
+            self._hook(event)
+            return
+        threading.Timer(0.01, signal.raise_signal, [self.status - 128]).start()
+
+
+def beside(output: Path) -> Path:
+    """The checkpoint of the job that writes `output`."""
+    return output.with_name(output.name + ".checkpoint")
+
+
+def prepare(where: str, checkpoint: Path, resume: bool, others: Iterable[Path]) -> None:
+    """Check that a checkpoint can be written, and keep an earlier one that is not to be resumed."""
+    others = list(others)
+    io.check_output(where, checkpoint, others)
+    if checkpoint.resolve() in [path.resolve() for path in others]:
+        raise InputError(f"{where}: {checkpoint} is also an output; choose another checkpoint")
+    if checkpoint.exists() and not resume:
+        names = (checkpoint.with_name(f"{checkpoint.name}.{k}") for k in itertools.count(1))
+        kept = checkpoint.rename(next(name for name in names if not name.exists()))
+        warnings.warn(
+            f"{where}: starting again, as --resume was not given; the earlier checkpoint is now "
+            f"{kept}, so delete that or give it its name back",
+            stacklevel=2,
+        )
+
+
+@contextmanager
+def resumable(*checkpoints: Path) -> Iterator[None]:
+    """Turn an interruption into `Stopped`."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        saved = [f"the work is saved in {path}; " for path in checkpoints if path.exists()]
+        raise Stopped(
+            f"stopped; {''.join(saved)}repeat the command with --resume to go on"
+        ) from None

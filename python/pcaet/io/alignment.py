@@ -1,0 +1,76 @@
+"""An alignment in an HDF5 file of its own, or in a group of a result's."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _checks
+from .._checks import InputError
+from ..alignment.result import Alignment
+from ..geometry import TILT
+from ..optics import ABERRATIONS
+from . import _hdf5
+from ._paths import StrPath, input_file
+
+if TYPE_CHECKING:
+    import h5py
+
+_FORMAT = "pcaet-alignment"
+_ARRAYS = ("shifts", "defocus", "vacuum", "angles", "misfit")
+
+
+def write(group: h5py.Group, alignment: Alignment) -> None:
+    """Fill a group. What follows from the rest is written too, for other programs."""
+    for name in (*_ARRAYS, "flagged"):
+        group[name] = getattr(alignment, name)
+    group["tilt_angles"] = alignment.angles[:, TILT]
+    group.attrs["tilt_axis"] = alignment.tilt_axis
+    for name, value in alignment.aberrations.items():
+        group[f"aberrations/{name}"] = value
+
+
+def read(where: str, path: Path, file: h5py.File, prefix: str = "") -> Alignment:
+    """The alignment whose datasets' names start with `prefix`."""
+
+    def array(name: str) -> np.ndarray:
+        stored = _hdf5.dataset(where, path, file, prefix + name)
+        return _checks.real_array(where, f"{name!r} in {path}", stored).astype(np.float64)
+
+    arrays = {name: array(name) for name in _ARRAYS}
+    images = arrays["defocus"].shape
+    for name, shape in (
+        dict.fromkeys(_ARRAYS, images) | {"shifts": (*images, 2), "angles": (*images[:1], 3)}
+    ).items():
+        if len(images) != 2 or arrays[name].shape != shape:
+            raise InputError(
+                f"{where}: {name!r} in {path} has shape {arrays[name].shape}, which does not fit "
+                "the other datasets; align again"
+            )
+    aberrations = {
+        name: _checks.number(where, f"{name} in {path}", array(f"aberrations/{name}"))
+        for name in ABERRATIONS
+        if _hdf5.local_item(where, path, file, f"{prefix}aberrations/{name}") is not None
+    }
+    return Alignment(**arrays, aberrations=aberrations)
+
+
+def load_alignment(path: StrPath) -> Alignment:
+    """Read an alignment from an HDF5 file with ``format="pcaet-alignment"``."""
+    where = "load_alignment"
+    path = input_file(where, path)
+    with _hdf5.read(where, path, _FORMAT) as file:
+        return read(where, path, file)
+
+
+def save_alignment(path: StrPath, alignment: Alignment) -> None:
+    """Write an alignment as HDF5, creating or replacing `path`."""
+    where = "save_alignment"
+    if not isinstance(alignment, Alignment):
+        raise InputError(
+            f"{where}: alignment must be an Alignment, got a {type(alignment).__name__}"
+        )
+    with _hdf5.create(where, path, _FORMAT) as file:
+        write(file, alignment)
