@@ -45,7 +45,8 @@ void fibre_main() {
   for (;;) (*kernel)(), yield(kFinished);
 }
 
-void start(Fibre& fibre) {
+// Never returns, so AddressSanitizer would never clear the marks of its frame.
+[[gnu::no_sanitize_address]] void start(Fibre& fibre) {
   if (!fibre.stack) fibre.stack.reset(new char[kStackBytes]);
   poison(fibre.stack.get(), kStackBytes, false);  // an abandoned kernel leaves its marks
   ucontext_t context;
