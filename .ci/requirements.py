@@ -1,0 +1,13 @@
+"""Prints what CI installs: pcaet's requirements, with the extras named, and the tests' peers."""
+
+import sys
+import tomllib
+from pathlib import Path
+
+# No test should skip for want of a package. Only this release of torch has been tried.
+PEERS = ["abtem", "mpich", "pylops", "torch==2.13.0"]
+
+project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+extras = [project["optional-dependencies"][name] for name in sys.argv[1].split(",")]
+for group in (project["dependencies"], *extras, PEERS):
+    print(*group, sep="\n")

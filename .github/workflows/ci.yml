@@ -1,0 +1,26 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    env:
+      CXX: g++-12
+      # pip prefers the CPU build of torch that it finds here to the far larger one for CUDA.
+      PIP_FIND_LINKS: https://download.pytorch.org/whl/cpu/torch/
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      # The runtimes of GCC 12's sanitizers cannot start with more random bits than this.
+      - run: sudo sysctl vm.mmap_rnd_bits=28
+      - run: .ci/run
