@@ -5,6 +5,9 @@ from hypothesis import HealthCheck, settings
 
 from devices import CUDA_DEVICES, DEVICES, STAND_INS
 
+# pylops does not import beside a cupy that has no cuBLAS, and the `cuda` extra brings none.
+os.environ.setdefault("CUPY_PYLOPS", "0")
+
 settings.register_profile(
     "pcaet",
     derandomize=True,

@@ -21,6 +21,11 @@ thread_local bool has_context = false;
 namespace {
 
 constexpr int kDevices = 2;
+#ifdef __SANITIZE_ADDRESS__
+constexpr int kSizeBits = 45;  // the sanitizer maps the addresses below for itself
+#else
+constexpr int kSizeBits = 40;
+#endif
 constexpr std::size_t kArenaBytes = std::size_t(1) << 39;
 const std::size_t kPage = std::size_t(sysconf(_SC_PAGESIZE));
 
@@ -106,7 +111,8 @@ bool points_to_host(const void* object, std::size_t bytes) {
     std::uintptr_t word;
     std::memcpy(&word, static_cast<const char*>(object) + at, 8);
     // Smaller words are sizes, and larger ones floating-point numbers.
-    if (word >> 40 == 0 || word >> 48 != 0 || in_arena(reinterpret_cast<void*>(word))) continue;
+    if (word >> kSizeBits == 0 || word >> 48 != 0 || in_arena(reinterpret_cast<void*>(word)))
+      continue;
     if (msync(reinterpret_cast<void*>(word / kPage * kPage), kPage, MS_ASYNC) == 0) return true;
   }
   return false;
