@@ -23,7 +23,10 @@ def number(
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{where}: {name} must be a number, got {value!r}")
-    result = float(value)
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
     if not math.isfinite(result):
         raise InputError(f"{where}: {name} must be finite, got {result}")
     if above is not None and result <= above:
@@ -47,6 +50,8 @@ def integer(where: str, name: str, value: Any, *, least: int = 1) -> int:
         raise InputError(f"{where}: {name} must be a whole number, got {value!r}")
     if int(value) < least:
         raise InputError(f"{where}: {name} must be at least {least}, got {value}")
+    if int(value) >= 1 << 62 and name != "seed":
+        raise InputError(f"{where}: {name} is far too large, at {int(value).bit_length()} bits")
     return int(value)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import geometry
-from ..geometry import NOD, TILT, Floats, Z
+from ..geometry import NOD, TILT, Floats
 from ..models.sensitivity import DEFOCUS, LENS_TERMS, LOG_GAIN, Sensitivity
 from ..models.views import Views
 
@@ -124,17 +124,16 @@ class Unknowns:
     def rigid_part(self, vector: Floats) -> tuple[Floats, Floats]:
         """The turn and the translation of the specimen that best stand for the corrections.
 
-        The images cannot tell these apart from the corrections. A roll of all the views is not one.
+        The images cannot tell these apart from the corrections. Only what lies across the beam
+        counts, so that a change of all the rolls or all the defoci stays what it is.
         """
         (images, angles, _), start = self.split(vector), self.start
-        rotations = geometry.rotations(start.angles + np.degrees(angles))
-        move = _least_squares(rotations[:, :2], images[..., :2].mean(axis=1))
+        across = geometry.rotations(start.angles + np.degrees(angles))[:, :2]
+        move = _least_squares(across, images[..., :2].mean(axis=1))
         if not self.split(self._scales).angles[:, NOD].all():
             return np.array([0, angles[:, TILT].mean(), 0]), move
-        axes = geometry.turning_axes(start.angles + np.degrees(angles) / 2)
-        roll = np.broadcast_to(np.eye(3)[:, [Z]], (len(angles), 3, 1))
-        turns = np.einsum("tai,ta->ti", axes, angles)
-        return _least_squares(np.concatenate([rotations, roll], axis=2), turns)[:3], move
+        axes = geometry.turning_axes(start.angles + np.degrees(angles))
+        return _least_squares(across, np.einsum("tai,ta->ti", axes, angles)[:, :2]), move
 
     def moved(self, positions: Floats, vector: Floats) -> Floats:
         """Positions ``[..., (x, y, z)]`` after the `rigid_part` of the corrections."""

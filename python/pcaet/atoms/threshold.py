@@ -95,11 +95,10 @@ def thresholds(values: NDArray[np.float64], levels: NDArray[np.float64] | None) 
     values = values[values > _FAINTEST * values.max() / 4]
     top = float(np.quantile(values, 0.999, method="higher"))
     histogram = _Histogram(values / top)
+    least = max(min(np.quantile(values, 0.02), guesses[-1].min() * top) / 2, 2 * _FAINTEST * top)
     # Noise of any strength leaves a good share of faint peaks.
-    if histogram.counts.sum() < _FEWEST or np.mean(values < top / 4) < 0.02:
-        least = max(
-            min(np.quantile(values, 0.02), guesses[-1].min() * top) / 2, 2 * _FAINTEST * top
-        )
+    faint = np.mean(values < top / 4)
+    if histogram.counts.sum() < _FEWEST or faint < 0.02:
         return Thresholds(least, least)
 
     plain_cost, plain = min(
@@ -115,6 +114,8 @@ def thresholds(values: NDArray[np.float64], levels: NDArray[np.float64] | None) 
     beyond = np.cumsum(noise[::-1])[::-1]
     lower_edges = histogram.centres - histogram.sizes / 2
     surely = lower_edges[np.argmax(beyond < 0.05)] if beyond[-1] < 0.05 else np.inf
+    if best is plain and faint < 0.1:  # atoms whose intensities are too spread to show species
+        return Thresholds(top / 5, top / 5)
     if best is plain:
         return Thresholds(top * surely, top * surely)
     # The cut that costs least; the middle one, if a gap makes many as good.

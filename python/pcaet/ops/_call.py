@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import nullcontext
 from typing import Any
 
@@ -17,6 +18,9 @@ def settings(where: str, name: str, value: Any, axes: str | None = None) -> NDAr
     """Finite numbers that stay on the host, such as angles and distances."""
     array = dlpack.on_host(where, name, value)
     return _checks.real_array(where, name, array, axes).astype(np.float64)
+
+# Bytes beyond which a result is worth a look at the free memory.
+_LARGE = 1 << 30
 
 
 class Call:
@@ -55,6 +59,9 @@ class Call:
 
     def result(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """A new array that the caller will get."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size > _LARGE:
+            self.backend.require(self.where, size, f"a result of shape {shape}", "check the sizes")
         return self.backend.empty(shape, dtype)
 
     def out(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:

@@ -11,23 +11,32 @@ from typing import Any
 
 import numpy as np
 
+from .. import geometry
 from .._backend import Array, Packed
 from ..alignment.unknowns import Unknowns
 from ..geometry import Floats
 from ..models import sensitivity
-from ..models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
+from ..models.sensitivity import DEFOCUS, LENS_MOMENTS, LOG_GAIN, PLANE_MOMENTS
 from .sweep import Sweep
 
 # The volume takes up most of any error that changes smoothly with the tilt, so plain steps would
 # crawl. More momentum than this rings.
 _MOMENTUM = 0.7
 # The longest step, in Newton steps.
-_FASTEST = 3.0
-# The views have settled once a step gains less than this in log likelihood for each unknown of
-# every kind (its noise alone is worth 1/2), or moves them by less than this many pixels, rms.
-_SLIGHT, _STILL = 0.03, 0.003
+_FASTEST = 8.0
+_KINDS = 6
+# The views have settled once a step gains less than this in log likelihood for each unknown (its
+# noise alone is worth 1/2), or moves them by less than this many pixels, rms.
+_SLIGHT, _STILL = 0.01, 0.003
 #: A volume can take up coma and three-fold astigmatism, so those are left to the atoms.
 SEEN_BY_VOXELS = ("shift", "defocus", "gain", "tilt", "nod", "roll", "even")
+
+
+def _smooth_functions(angles: Floats) -> Floats:
+    """``[tilt, tilt]``: the projection onto cubics in the direction of the beam."""
+    beams = np.column_stack([np.ones(len(angles)), geometry.rotations(angles)[:, geometry.Z]])
+    cubics = np.einsum("ti,tj,tk->tijk", beams, beams, beams).reshape(len(beams), -1)
+    return np.asarray(cubics @ np.linalg.pinv(cubics, 1e-3), np.float64)
 
 
 class Aligner:
@@ -41,11 +50,9 @@ class Aligner:
         self._unknowns = Unknowns(grid.views, free)
         self._unknowns.hold_nods(~grid.nodding)  # a first nod would take the slower path
         self._vector, self._velocity = np.zeros((2, self._unknowns.size))
-        self.steps, self.moving, self._paces, self._slopes = 0, True, np.ones(4), np.zeros(4)
-        # Shifts, the focus with its aberrations, gains, and angles.
-        self._kinds = np.zeros(self._unknowns.size, np.intp)
-        images, angles, lens = self._unknowns.split(self._kinds)
-        images[:], angles[:], lens[:] = (0, 0, 1, 2), 3, 1
+        self.steps, self.moving = 0, True
+        self._paces, self._slopes = np.ones(_KINDS), np.zeros(_KINDS)
+        self._smooth = _smooth_functions(grid.views.angles)
         backend, (tilts, defoci) = sweep.model.backend, grid.views.defocus.shape
         self._moments = [
             backend.asarray(np.zeros(shape), np.float64)
@@ -65,23 +72,24 @@ class Aligner:
         found = self._sensitivity(*(sweep.collect(moments) for moments in self._moments))
         gradient = self._weight * unknowns.gradient(found, model.views)
         step = -unknowns.newton(found, model.views, self._weight)(gradient)
-        slopes = self._by_kind(self._velocity * gradient)
-        # The curvature is only rough, so each kind of unknown learns the length of its steps.
-        left = np.divide(slopes, self._slopes, out=np.zeros(4), where=self._slopes < 0)
-        self._paces = np.minimum(
-            self._paces * np.select([left < -0.5, left > 0.5], [0.5, 1.3], 1), _FASTEST
-        )
+        velocities = self._by_kind(self._velocity)
+        slopes = np.sum(velocities * gradient, axis=1)
+        # The curvature is only rough, so each kind of change learns the length of its steps.
+        left = np.divide(slopes, self._slopes, out=np.zeros(_KINDS), where=self._slopes < 0)
+        self._paces *= np.select([left < -0.5, left > 0.5], [0.5, 1.5], 1)
+        self._paces = np.minimum(self._paces, _FASTEST)
         # Momentum that has turned against the gradient would only overshoot further.
         keep = np.where((slopes > 0) | plain, 0.0, _MOMENTUM)
-        change = self._paces[self._kinds] * step + keep[self._kinds] * self._velocity
+        change = np.sum(
+            self._paces[:, None] * self._by_kind(step) + keep[:, None] * velocities, axis=0
+        )
         vector = unknowns.without_rigid_part(self._vector + change)
         self._velocity = vector - self._vector
-        self._slopes = self._by_kind(self._velocity * gradient)
+        self._slopes = np.sum(self._by_kind(self._velocity) * gradient, axis=1)
         images, angles, _ = unknowns.split(self._velocity)
         moves = np.mean(images[..., :2] ** 2) + np.mean(angles**2 * found.spreads)
         far = np.sqrt(moves) > _STILL * model.views.pixel_size
-        counts = self._by_kind((step != 0).astype(np.float64))
-        self.moving = bool(far and np.any(-self._slopes / 2 > _SLIGHT * counts))
+        self.moving = bool(far and -self._slopes.sum() / 2 > _SLIGHT * np.count_nonzero(step))
         self.steps += 1
         self._aim(vector)
 
@@ -96,8 +104,24 @@ class Aligner:
         self.steps, self.moving = int(record["steps"]), bool(record["moving"])
         self._aim(record["corrections"])
 
-    def _by_kind(self, values: Floats) -> Floats:
-        return np.asarray(np.bincount(self._kinds, values), np.float64)
+    def _by_kind(self, vector: Floats) -> Floats:
+        """``[kind, unknown]``: a vector's shifts and angles, each as a part that is smooth in the
+        tilt and the rest; its defoci with the aberrations; and its gains.
+        """
+        kinds, (images, angles, lens) = (
+            np.zeros((_KINDS, len(vector))),
+            self._unknowns.split(vector),
+        )
+        slow_shifts, shifts, slow_turns, turns, focus, gains = map(self._unknowns.split, kinds)
+        slow_shifts.images[..., :2] = (
+            np.einsum("ts,sdi->ti", self._smooth, images[..., :2])[:, None] / images.shape[1]
+        )
+        shifts.images[..., :2] = images[..., :2] - slow_shifts.images[..., :2]
+        slow_turns.angles[:] = np.einsum("ts,si->ti", self._smooth, angles) * (angles != 0)
+        turns.angles[:] = angles - slow_turns.angles
+        focus.images[..., DEFOCUS], focus.lens[:] = images[..., DEFOCUS], lens
+        gains.images[..., LOG_GAIN] = images[..., LOG_GAIN]
+        return kinds
 
     def _aim(self, vector: Floats) -> None:
         self._vector = vector

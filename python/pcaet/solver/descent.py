@@ -131,10 +131,11 @@ class Descent:
         progress, sweep, method = self.progress, self.sweep, self.method
         if self.aligner is not None and self.aligner.steps < len(progress.costs) - self.diverged():
             self.aligner.step(self.estimate, self._scratch, watcher.pause, progress.stalls > 0)
+        step, weight = (min(x * progress.pace, _OVERFLOW) for x in (method.step, method.weight))
         while batch := sweep.order[progress.visited : progress.visited + method.batch]:
             gradients = sweep.gradients(self.ahead, batch, self._scratch, watcher.pause)
             for tilt, gradient in zip(batch, gradients, strict=True):
-                sweep.model.add_back(gradient, tilt, -method.step * progress.pace, self.ahead)
+                sweep.model.add_back(gradient, tilt, -step, self.ahead)
             progress.visited += len(batch)
             watcher.pause(len(batch))
 
@@ -147,7 +148,7 @@ class Descent:
             progress.t, progress.pace = 1.0, progress.pace / 4
         else:
             with watcher.droppable():
-                new = self._regularised(method.weight * progress.pace)
+                new = self._regularised(weight)
             momentum = self._adapt(cost)
             if self.ahead.ny:
                 self._kernels.extrapolate(new, self.estimate, momentum, self.ahead)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
@@ -12,11 +13,23 @@ from numpy.typing import NDArray
 from .._backend import Backend, Packed
 from .._signals import Held
 from ..checkpoints import Checkpoint
+from ..models.views import Views
 from .descent import Descent, Watcher
 from .result import Iteration
 
 if TYPE_CHECKING:
     from tqdm import tqdm
+
+
+# What a checkpoint keeps of the views that its grid was made for.
+_PREALIGNED = ("shifts", "angles", "gains")
+
+
+def saved_views(checkpoint: Checkpoint, declared: Views) -> Views:
+    """The views with which the run of a checkpoint started."""
+    with checkpoint.record() as record:
+        arrays = {n: record[f"start_{n}"].reshape(getattr(declared, n).shape) for n in _PREALIGNED}
+    return dataclasses.replace(declared, **arrays)  # type: ignore[arg-type]
 
 
 def to_host(backend: Backend, volume: Packed) -> NDArray[np.float32]:
@@ -100,7 +113,7 @@ class Job(Watcher):
         if self._checkpoint.path is None or self._saved == self._place():
             return
         model = self._model
-        start = {"start_shifts": model.grid.views.shifts, "start_angles": model.grid.views.angles}
+        start = {f"start_{name}": getattr(model.grid.views, name) for name in _PREALIGNED}
         record = self._descent.record() | start
         self._checkpoint.save(record, model.backend, self._volumes, model.grid.shape[1])
         self._saved = self._place()

@@ -53,6 +53,17 @@ def _fit(
     return sweep.model.views
 
 
+def _brightness(series: TiltSeries, exposure: Exposure, team: Team) -> NDArray[np.float64]:
+    """Each image's gain, going by its mean. An image with no electrons keeps a gain of 1."""
+    means = np.zeros(series.defocus.shape)
+    for tilt in range(team.rank, len(means), team.size):
+        images = exposure.intensities(series, tilt)
+        pixels = np.maximum(np.count_nonzero(images >= 0, axis=(1, 2)), 1)
+        means[tilt] = np.sum(images, (1, 2), np.float64, where=images >= 0) / pixels
+    means = team.total(means)
+    return np.where(means > 0.05, means, 1)
+
+
 def prealign(
     backend: Backend,
     series: TiltSeries,
@@ -87,4 +98,5 @@ def prealign(
         np.radians(views.angles - declared.angles),
     )
     found = unknowns.views(unknowns.without_rigid_part(vector))
-    return team.everyone(dataclasses.replace(found, defocus=declared.defocus))[0]
+    gains = declared.gains if series.vacuum is not None else _brightness(series, exposure, team)
+    return team.everyone(dataclasses.replace(found, defocus=declared.defocus, gains=gains))[0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -30,7 +29,7 @@ from . import tuning
 from .aligner import SEEN_BY_VOXELS, Aligner
 from .descent import MOST_ITERATIONS, Descent, Method, Proximal
 from .footprint import peak_bytes
-from .job import Job
+from .job import Job, saved_views
 from .prealign import prealign
 from .region import GivenVolume, Region, checked_region, slab_shape
 from .result import Iteration, Reconstruction
@@ -244,13 +243,7 @@ def _start(
     """Put the measurements and the first estimate on the device."""
     views = Views.of(series, exposure)
     if saved.found:
-        with saved.record() as record:
-            shifts, angles = record["start_shifts"], record["start_angles"]
-            views = dataclasses.replace(
-                views,
-                shifts=shifts.reshape(views.shifts.shape),
-                angles=angles.reshape(views.angles.shape),
-            )
+        views = saved_views(saved, views)
     elif choices.align and initial is None:
         with one_blas_thread():
             views = prealign(backend, series, exposure, region, team)

@@ -1,0 +1,117 @@
+"""What the ranks do in `test_ranks`. Each function is one test's, and checks its own results."""
+
+import dataclasses
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import pcaet
+from devices import STAND_INS
+from pcaet._backend import cuda
+from pcaet.models.voxels import VoxelModel
+from pcaet.parallel import mpi
+
+WORLD = MPI.COMM_WORLD
+RANK, SIZE = WORLD.rank, WORLD.size
+SERIES = pcaet.load_series("series.h5", lazy=True)
+QUICK = {"iterations": 3, "threads": 1, "device": "cpu"}
+
+
+def assert_same(shared, series=SERIES, **options):
+    """A shared result, once saved, is that of one process."""
+    pcaet.save_result("shared.h5", shared, comm=WORLD)
+    whole = pcaet.load_result("shared.h5")
+    np.testing.assert_array_equal(
+        shared.potential, whole.potential[:, slice(*shared.settings["rows"])]
+    )
+    if RANK == 0:
+        alone = pcaet.reconstruct(series, **QUICK | {"batch": SIZE} | options)
+        np.testing.assert_allclose(
+            whole.potential, alone.potential, atol=1e-4 * alone.potential.max()
+        )
+        np.testing.assert_allclose(whole.cost, alone.cost, rtol=1e-4)
+        assert whole.settings | {"device": "cpu"} == alone.settings
+        if alone.alignment is not None:
+            np.testing.assert_allclose(whole.alignment.shifts, alone.alignment.shifts, atol=1e-4)
+    WORLD.Barrier()
+
+
+def equal():
+    mpi._LONGEST = 5000  # so that every message goes in several parts, as those over 2 GiB do
+    support = np.random.default_rng(0).random((30, 77, 34)) < 0.9
+    for options in (
+        {},
+        {"support": support, "initial": 5.0 * support},
+        {"regularizer": "lasso", "batch": 7},
+    ):
+        assert_same(pcaet.reconstruct(SERIES, comm=WORLD, **QUICK | options), **options)
+
+
+def share():
+    reads, read = [], type(SERIES.images).read
+    type(SERIES.images).read = lambda self, tilt: reads.append(tilt) or read(self, tilt)
+    result = pcaet.reconstruct(SERIES, comm=WORLD, **QUICK)
+    assert len(set(reads)) < len(SERIES.images)
+    assert WORLD.allgather(result.potential.shape[1]) == [16, 16, 16, 0]
+    with pytest.raises(pcaet.InputError, match="give the comm"):
+        pcaet.save_result("part.h5", result)
+
+
+def aligned():
+    assert_same(pcaet.reconstruct(SERIES, comm=WORLD, align=True, **QUICK), align=True)
+
+
+def resumed():
+    options = {"checkpoint": "saved", "checkpoint_every": 1, "resume": True}
+    pair = WORLD.Split(RANK < 2)
+    if RANK < 2:
+        pcaet.reconstruct(SERIES, comm=pair, **QUICK | options | {"iterations": 1})
+    WORLD.Barrier()
+    assert_same(pcaet.reconstruct(SERIES, comm=WORLD, **QUICK | options), batch=2)
+    alone = pcaet.reconstruct(SERIES, **QUICK | options | {"callback": pytest.fail})
+    np.testing.assert_array_equal(alone.potential, pcaet.load_result("shared.h5").potential)
+
+
+def failures():
+    for kind, echo in ((pcaet.InputError, pcaet.InputError), (ZeroDivisionError, RuntimeError)):
+        for name in ("project", "gradient", "add_back"):
+
+            def fail(*_, kind=kind):
+                raise kind("only here")
+
+            with pytest.MonkeyPatch.context() as patch:
+                if RANK == 1:
+                    patch.setattr(VoxelModel, name, fail)
+                with pytest.raises(kind if RANK == 1 else echo, match="only here"):
+                    pcaet.reconstruct(SERIES, comm=WORLD, **QUICK)
+    nodding = dataclasses.replace(SERIES, tilt_angles=np.full((30, 3), 10))
+    with pytest.raises(pcaet.InputError, match="general orientations"):
+        pcaet.reconstruct(nodding, comm=WORLD)
+    with pytest.raises(pcaet.InputError, match="regularizer of your own"):
+        pcaet.reconstruct(SERIES, comm=WORLD, regularizer=max)
+
+    def stop(step):
+        if RANK == 1:
+            raise StopIteration
+
+    assert len(pcaet.reconstruct(SERIES, comm=WORLD, callback=stop, **QUICK).cost) == 1
+
+
+def gpus():
+    images, angles = SERIES.images[::8, :, 6:41, 16:40], SERIES.tilt_angles[::8]
+    tiny = dataclasses.replace(SERIES, images=images, tilt_angles=angles, defocus=[-130, -320])
+    patch, wanted = pytest.MonkeyPatch(), []
+    STAND_INS[0].activate(patch)
+    make = cuda.CudaBackend
+    patch.setattr(cuda.runtime().module, "device_count", lambda: 2)
+    patch.setattr(cuda, "CudaBackend", lambda where, index: wanted.append(index) or make(where, 0))
+    result = pcaet.reconstruct(tiny, comm=WORLD, **QUICK | {"device": "cuda", "iterations": 2})
+    assert (wanted, result.settings["device"]) == ([RANK % 2], "cuda")
+    assert_same(result, tiny, iterations=2)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        globals()[name]()
