@@ -84,7 +84,16 @@ def vertex(values: Floats, index: int) -> float:
     return float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0
 
 
-def offsets(measured: NDArray[Any], predicted: NDArray[Any], correlator: Correlator) -> Floats:
-    """``[image, (x, y)]``: how far each measured contrast lies from its prediction, in Å."""
+def offsets(
+    measured: NDArray[Any], predicted: NDArray[Any], correlator: Correlator
+) -> tuple[Floats, Floats]:
+    """How far ``[image, (x, y)]`` each measured contrast lies from its prediction, in Å; and how
+    well they agree where they are, as a part of their agreement there.
+    """
     products = correlator.spectra(measured) * correlator.spectra(predicted).conj()
-    return np.array([correlator.peak(product) for product in products])
+    # Bragg peaks are toned down, as they agree at every site of the lattice.
+    sizes = np.abs(products)
+    products /= np.sqrt(sizes + 3 * np.median(sizes, axis=(1, 2), keepdims=True) + 1e-30)
+    shifts = np.array([correlator.peak(product) for product in products])
+    best = np.sum(products * correlator.moving(-shifts), axis=(1, 2)).real
+    return shifts, products.sum(axis=(1, 2)).real / np.maximum(best, 1e-30)

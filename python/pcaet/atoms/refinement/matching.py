@@ -16,8 +16,9 @@ from ...series import TiltSeries
 from .likelihood import atom_model
 from .sites import Ladder, Sites
 
-# An offset of less than this many Å is left to the gradients, which measure it better.
-_NEAR = 0.3
+# An image is moved if it agrees with its prediction less than this part as well as it could. The
+# gradients measure smaller offsets better. An earlier alignment is trusted further than the atoms.
+_UNALIGNED, _ALIGNED = 0.9, 0.3
 
 
 def first_corrections(
@@ -42,6 +43,7 @@ def first_corrections(
     for tilt, row in enumerate(images):
         predicted = model.intensities(sites.positions, terms, tilt)
         predicted -= predicted.mean(axis=(1, 2), keepdims=True)
-        found = offsets(exposure.contrast(series, tilt), predicted, correlator)
-        row[:, :2] = found * (np.linalg.norm(found, axis=1, keepdims=True) > _NEAR)
+        found, agreement = offsets(exposure.contrast(series, tilt), predicted, correlator)
+        astray = agreement < (_UNALIGNED if series.shifts is None else _ALIGNED)
+        row[astray, :2] = found[astray]
     return corrections
