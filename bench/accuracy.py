@@ -17,7 +17,7 @@ import numpy as np
 from ase import Atoms
 
 import pcaet
-from common import header, machine, row, run_measured
+from common import header, machine, row, run_measured, truth_of
 from pcaet.atoms.scoring import match
 
 
@@ -41,7 +41,7 @@ def main() -> None:
     print(f"{machine()}; error pm / found % / false % / species %\n")
     header("series", "iterations", "traced", "refined", "error / σ", "χ²", "seconds (stages)", "GB")
     for series in options.series:
-        truth = pcaet.load_atoms(series.with_name(f"{series.stem.rsplit('_', 1)[0]}_atoms.xyz"))
+        truth = pcaet.load_atoms(truth_of(series, "atoms.xyz"))
         folder, species = options.output / series.stem, ",".join(sorted(set(truth.symbols)))
         start = time.perf_counter()
         _, memory = run_measured(

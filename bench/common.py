@@ -22,9 +22,12 @@ def machine() -> str:
     return f"{name}, {backend.instruction_set}, {backend.threads} threads"
 
 
-def run_measured(arguments: list[str]) -> tuple[str, float]:
+def run_measured(arguments: list[Any], *, with_errors: bool = False) -> tuple[str, float]:
     """Run Python with `arguments`; return its output and its peak resident memory in GB."""
-    child = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True)
+    arguments, errors = list(map(str, arguments)), subprocess.STDOUT if with_errors else None
+    child = subprocess.Popen(
+        [sys.executable, *arguments], stdout=subprocess.PIPE, stderr=errors, text=True
+    )
     assert child.stdout is not None
     output = child.stdout.read()
     _, status, usage = os.wait4(child.pid, 0)
@@ -38,6 +41,11 @@ def pcaet_json(*arguments: object) -> tuple[Any, float]:
     """What a pcaet command prints with ``--json``, and its peak memory in GB."""
     output, memory = run_measured(["-m", "pcaet", *map(str, arguments), "--json"])
     return json.loads(output), memory
+
+
+def truth_of(series: Path, ending: str) -> Path:
+    """The file ``NAME_ending`` beside ``NAME.h5`` or ``NAME_DOSE.h5``."""
+    return series.with_name(f"{series.stem.rsplit('_', 1)[0]}_{ending}")
 
 
 def row(*cells: object) -> None:

@@ -2,6 +2,9 @@
 
 import functools
 
+import mrcfile
+import numpy as np
+
 import pcaet
 
 
@@ -19,6 +22,8 @@ def _series():
 
 WRITERS = {
     "series.h5": lambda path: pcaet.save_series(path, _series()),
+    "tilts.mrc": lambda path: mrcfile.write(path, np.concatenate(_series().images)),
+    "tilts.tlt": lambda path: np.savetxt(path, _series().tilt_angles),
 }
 
 

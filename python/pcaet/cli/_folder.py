@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from .. import io
 from .._checks import InputError
 from .._signals import Held
-from ..checkpoints import first_difference
 from ..series import TiltSeries
+from ..storage.identity import first_difference
 from . import _options, _resuming
 
 if TYPE_CHECKING:

@@ -7,13 +7,14 @@ from typing import Any
 
 import click
 
-from .. import _checks, checkpoints, io
+from .. import _checks, io
 from ..atoms import scoring, tracing
 from ..atoms.refinement import fitting
 from ..atoms.species import checked_species
 from ..parallel.team import Team
 from ..series import TiltSeries
 from ..solver.region import GivenVolume
+from ..storage.identity import series_identity
 from . import _options, _resuming
 from ._alignment import load_aligned, store_alignment
 from ._folder import RunFolder
@@ -29,7 +30,7 @@ def _solver_settings(series: TiltSeries, options: dict[str, Any]) -> dict[str, A
     for name, path in volume_files(options).items():
         with io.open_volume(path, voxel_size=series.pixel_size) as (volume, _):
             settings[name] = GivenVolume("run", name, volume, Team()).digest()
-    return checkpoints.series_identity(series, Team()) | settings
+    return series_identity(series, Team()) | settings
 
 
 def _reconstruct(

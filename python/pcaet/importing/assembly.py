@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks, _memory
 from .._checks import InputError
-from ..io._paths import StrPath, as_path
 from ..optics import Microscope
 from ..series import TiltSeries
+from ..storage.paths import StrPath, as_path
 from . import defects, exposure, layout, naming, orientation, settings, summary
 from .facts import WHERE, Account, Fact, Facts, refusal
 from .frames import Frames

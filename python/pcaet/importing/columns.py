@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..io import _matlab, _npy
-from ..io._arrays import Stored
-from ..io._paths import input_file
+from ..storage.arrays import Stored
+from ..storage.paths import input_file
 from . import tables
 from .facts import WHERE, Account, Fact, Facts, angstroms, refusal
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..io import _npy
-from ..io._arrays import require_array
+from ..storage.arrays import require_array
 from . import naming
 from .facts import WHERE, Fact, Facts, refusal, spread
 from .formats import matlab, mrc, tiff, vendors

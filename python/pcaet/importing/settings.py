@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from .. import _checks, geometry
 from .._checks import InputError
-from ..io._paths import as_path
 from ..optics import checked_energy
+from ..storage.paths import as_path
 from . import columns, mdoc, naming, tables
 from .facts import WHERE, Account, Fact, Facts, angstroms, option, refusal, spread
 from .frames import Frames

@@ -7,7 +7,7 @@ import io
 from pathlib import Path
 
 from .. import _memory
-from ._arrays import BLOCK
+from ..storage.arrays import BLOCK
 
 _MODULES = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 

@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ._arrays import BLOCK, Stored, fill, packed, raw, truncated
-from ._paths import Source
+from ..storage.arrays import BLOCK, Stored, fill, packed, raw, truncated
+from ..storage.paths import Source
 
 _HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
 _TYPES = {

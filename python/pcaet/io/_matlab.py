@@ -6,9 +6,10 @@ from collections.abc import Collection
 from pathlib import Path
 
 from .._checks import InputError
-from . import _hdf5, _mat5
-from ._arrays import Stored
-from ._paths import Source
+from ..storage import hdf5
+from ..storage.arrays import Stored
+from ..storage.paths import Source
+from . import _mat5
 
 
 def arrays(where: str, path: Path) -> dict[str, Stored]:
@@ -27,12 +28,12 @@ def _version_73(source: Source) -> dict[str, Stored]:
     found = {}
     with source.reading() as path, h5py.File(path, "r") as file:
         for name in file:
-            item = _hdf5.local_item(source.where, source.path, file, name)
+            item = hdf5.local_item(source.where, source.path, file, name)
             if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
                 kind = item.attrs.get("MATLAB_class", "")
                 kind = kind.decode() if isinstance(kind, bytes) else kind
                 if kind not in ("logical", "char") and "MATLAB_empty" not in item.attrs:
-                    found[name] = _hdf5.stored(source, file, name)
+                    found[name] = hdf5.stored(source, file, name)
     return found
 
 

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from .._checks import InputError
 from .._version import __version__
-from ._arrays import Box, Stored, fill, packed, raw, require_array, truncated
+from ..storage.arrays import Box, Stored, fill, packed, raw, require_array, truncated
+from ..storage.paths import Source
 from ._compressed import is_compressed, unpacking
-from ._paths import Source
 
 # Starts the first label of our files, in which a voxel size of 1 Å is no placeholder.
 _LABEL = "pcaet "

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from .._checks import InputError
-from ._arrays import Stored, raw
-from ._paths import Source
+from ..storage.arrays import Stored, raw
+from ..storage.paths import Source
 
 _LONGEST_HEADER = 1 << 14
 

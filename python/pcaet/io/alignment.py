@@ -12,8 +12,8 @@ from .._checks import InputError
 from ..alignment.result import Alignment
 from ..geometry import TILT
 from ..optics import ABERRATIONS
-from . import _hdf5
-from ._paths import StrPath, input_file
+from ..storage import hdf5
+from ..storage.paths import StrPath, input_file
 
 if TYPE_CHECKING:
     import h5py
@@ -36,7 +36,7 @@ def read(where: str, path: Path, file: h5py.File, prefix: str = "") -> Alignment
     """The alignment whose datasets' names start with `prefix`."""
 
     def array(name: str) -> np.ndarray:
-        stored = _hdf5.dataset(where, path, file, prefix + name)
+        stored = hdf5.dataset(where, path, file, prefix + name)
         return _checks.real_array(where, f"{name!r} in {path}", stored).astype(np.float64)
 
     arrays = {name: array(name) for name in _ARRAYS}
@@ -52,7 +52,7 @@ def read(where: str, path: Path, file: h5py.File, prefix: str = "") -> Alignment
     aberrations = {
         name: _checks.number(where, f"{name} in {path}", array(f"aberrations/{name}"))
         for name in ABERRATIONS
-        if _hdf5.local_item(where, path, file, f"{prefix}aberrations/{name}") is not None
+        if hdf5.local_item(where, path, file, f"{prefix}aberrations/{name}") is not None
     }
     return Alignment(**arrays, aberrations=aberrations)
 
@@ -61,7 +61,7 @@ def load_alignment(path: StrPath) -> Alignment:
     """Read an alignment from an HDF5 file with ``format="pcaet-alignment"``."""
     where = "load_alignment"
     path = input_file(where, path)
-    with _hdf5.read(where, path, _FORMAT) as file:
+    with hdf5.read(where, path, _FORMAT) as file:
         return read(where, path, file)
 
 
@@ -72,5 +72,5 @@ def save_alignment(path: StrPath, alignment: Alignment) -> None:
         raise InputError(
             f"{where}: alignment must be an Alignment, got a {type(alignment).__name__}"
         )
-    with _hdf5.create(where, path, _FORMAT) as file:
+    with hdf5.create(where, path, _FORMAT) as file:
         write(file, alignment)

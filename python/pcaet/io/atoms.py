@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._checks import InputError
-from . import _hdf5, _xyz
+from ..storage import hdf5
+from ..storage.atomic import atomic_path
+from ..storage.paths import StrPath, as_path, input_file, parsing
+from . import _xyz
 from ._compressed import is_compressed, require_content
-from ._paths import StrPath, as_path, input_file, parsing
-from .atomic import atomic_path
 
 if TYPE_CHECKING:
     import ase
@@ -105,7 +106,7 @@ def _check_content(where: str, path: Path) -> None:
     if is_compressed(path):
         require_content(where, path, _GROWTH)
     elif h5py.is_hdf5(path):  # NetCDF trajectories are HDF5.
-        _hdf5.check_whole(where, path, 0)
+        hdf5.check_whole(where, path, 0)
 
 
 def _check_positions(where: str, atoms: ase.Atoms, place: str = "") -> None:

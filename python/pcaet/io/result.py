@@ -16,9 +16,10 @@ from ..alignment.result import Alignment
 from ..parallel.mpi import team_of
 from ..parallel.team import Team
 from ..solver.result import Reconstruction
-from . import _bulk, _hdf5, _mrc, alignment
-from ._paths import StrPath, as_path, input_file
-from .atomic import atomic_path
+from ..storage import bulk, hdf5
+from ..storage.atomic import atomic_path
+from ..storage.paths import StrPath, as_path, input_file
+from . import _mrc, alignment
 
 if TYPE_CHECKING:
     import h5py
@@ -54,12 +55,12 @@ def load_result(path: StrPath) -> Reconstruction:
     """
     where = "load_result"
     path = input_file(where, path)
-    with _hdf5.read(where, path, FORMAT) as file:
-        size = _hdf5.attribute(where, path, file, "voxel_size")
-        cost = _hdf5.dataset(where, path, file, "cost").astype(np.float64).ravel()
-        potential = _hdf5.dataset(where, path, file, "potential")
-        text = _hdf5.attribute(where, path, file, "settings") if "settings" in file.attrs else "{}"
-        aligned = _hdf5.local_item(where, path, file, "alignment") is not None
+    with hdf5.read(where, path, FORMAT) as file:
+        size = hdf5.attribute(where, path, file, "voxel_size")
+        cost = hdf5.dataset(where, path, file, "cost").astype(np.float64).ravel()
+        potential = hdf5.dataset(where, path, file, "potential")
+        text = hdf5.attribute(where, path, file, "settings") if "settings" in file.attrs else "{}"
+        aligned = hdf5.local_item(where, path, file, "alignment") is not None
         found = alignment.read(where, path, file, "alignment/") if aligned else None
     try:
         settings = dict(json.loads(text))
@@ -74,7 +75,7 @@ def load_result(path: StrPath) -> Reconstruction:
 
 def alignment_in_result(path: Path) -> Alignment:
     """The alignment of a result file, without its potential."""
-    with _hdf5.read("load_result", path, FORMAT) as file:
+    with hdf5.read("load_result", path, FORMAT) as file:
         return alignment.read("load_result", path, file, "alignment/")
 
 
@@ -138,7 +139,7 @@ def _write_hdf5(where: str, path: Path, result: Reconstruction, team: Team) -> N
 
     planes = [result.potential] if own == ny else result.potential if own else []
     pieces = (("potential", (z * ny + first) * nx, rows) for z, rows in enumerate(planes))
-    _bulk.write(where, path, FORMAT, team, describe, {"potential": (nz, ny, nx)}, pieces)
+    bulk.write(where, path, FORMAT, team, describe, {"potential": (nz, ny, nx)}, pieces)
 
 
 def _as_json(value: Any) -> Any:

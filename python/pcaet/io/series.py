@@ -14,9 +14,9 @@ from .. import _checks, counts
 from .._checks import InputError
 from ..optics import ABERRATIONS, Microscope
 from ..series import LazyStack, TiltSeries
-from . import _hdf5
-from ._arrays import Stored, require_array
-from ._paths import Source, StrPath, input_file
+from ..storage import hdf5
+from ..storage.arrays import Stored, require_array
+from ..storage.paths import Source, StrPath, input_file
 
 if TYPE_CHECKING:
     import h5py
@@ -72,18 +72,18 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     where = "load_series"
     path = input_file(where, path)
     source = Source(where, path, "HDF5")
-    with _hdf5.read(where, path, _FORMAT) as file:
+    with hdf5.read(where, path, _FORMAT) as file:
         _check_unread_names(where, path, (name for name in file.attrs if name not in _OPTIONAL))
         names = (*_REQUIRED, *(name for name in _OPTIONAL if name in file.attrs))
-        values = {name: _hdf5.attribute(where, path, file, name) for name in names}
+        values = {name: hdf5.attribute(where, path, file, name) for name in names}
         arrays: dict[str, Any] = {}
         for name in _DATASETS + _OPTIONAL_DATASETS:
-            if name in _DATASETS or _hdf5.local_item(where, path, file, name) is not None:
-                item = _hdf5.checked_dataset(where, path, file, name)
+            if name in _DATASETS or hdf5.local_item(where, path, file, name) is not None:
+                item = hdf5.checked_dataset(where, path, file, name)
                 if lazy and name in ("images", "mask") and item.ndim == 4:
-                    arrays[name] = _StoredStack(_hdf5.stored(source, file, name), name)
+                    arrays[name] = _StoredStack(hdf5.stored(source, file, name), name)
                 else:
-                    arrays[name] = _hdf5.dataset(where, path, file, name)
+                    arrays[name] = hdf5.dataset(where, path, file, name)
     try:
         microscope = Microscope(
             values["energy"],
@@ -124,7 +124,7 @@ def save_series(path: StrPath, series: TiltSeries) -> None:
     microscope = series.microscope
     optional = {name: getattr(microscope, name) for name in _LENS}
     optional |= {name: getattr(series, name) for name in _EXPOSURE}
-    with _hdf5.create(where, path, _FORMAT) as file:
+    with hdf5.create(where, path, _FORMAT) as file:
         file.attrs.update(energy=microscope.energy, pixel_size=series.pixel_size)
         file.attrs.update({name: value for name, value in optional.items() if value})
         file.attrs.update(microscope.aberrations)

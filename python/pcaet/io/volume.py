@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from .. import _checks
 from .._checks import InputError
-from . import _hdf5, _matlab, _mrc, _npy, result
-from ._arrays import Box, Stored, require_array
-from ._paths import Source, StrPath, input_file
+from ..storage import hdf5
+from ..storage.arrays import Box, Stored, require_array
+from ..storage.paths import Source, StrPath, input_file
+from . import _matlab, _mrc, _npy, result
 
 _MRC_SUFFIXES = tuple(
     suffix + packing for suffix in (".mrc", ".map", ".rec", ".ccp4") for packing in ("", ".gz")
@@ -99,8 +100,8 @@ def _read(where: str, path: Path, variable: str | None) -> tuple[Stored, float |
             f"{where}: {path} is in no known format; give a .h5, .mrc, .map, .npy or .mat file"
         )
     source = Source(where, path, "HDF5")
-    with _hdf5.read(where, path, result.FORMAT) as file:
+    with hdf5.read(where, path, result.FORMAT) as file:
         size = file.attrs.get("voxel_size", [])
         usable = np.size(size) == 1 and np.asarray(size).dtype.kind in "iuf" and 0 < size < np.inf
         stored = float(np.asarray(size).item()) if usable else "holds no usable voxel size"
-        return _hdf5.stored(source, file, "potential"), stored
+        return hdf5.stored(source, file, "potential"), stored

@@ -19,6 +19,7 @@ def settings(where: str, name: str, value: Any, axes: str | None = None) -> NDAr
     array = dlpack.on_host(where, name, value)
     return _checks.real_array(where, name, array, axes).astype(np.float64)
 
+
 # Bytes beyond which a result is worth a look at the free memory.
 _LARGE = 1 << 30
 

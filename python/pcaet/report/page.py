@@ -21,9 +21,9 @@ from .._checks import InputError
 from .._version import __version__
 from ..alignment.result import Alignment
 from ..io import atomic_path, check_output
-from ..io._paths import as_path
 from ..series import TiltSeries, check_series
 from ..solver.result import Reconstruction
+from ..storage.paths import as_path
 from . import _inputs, _structure, _summary, charts, pictures
 from ._viewer import encoded, viewer_data
 from .alignment import plot_alignment, tables

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from .._backend import Backend, Packed
 from .._signals import Held
-from ..checkpoints import Checkpoint
 from ..models.views import Views
+from ..storage.checkpoints import Checkpoint
 from .descent import Descent, Watcher
 from .result import Iteration
 

@@ -11,20 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _backend, _checks, _memory, _progress, checkpoints, counts
+from .. import _backend, _checks, _memory, _progress, counts
 from .._backend import Backend
 from .._backend.cpu import thread_count
 from .._blas import one_blas_thread
 from .._checks import InputError
 from ..alignment.result import warn_of_flagged
-from ..checkpoints import Checkpoint
-from ..io._paths import StrPath
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
 from ..parallel.mpi import team_of
 from ..parallel.team import Team
 from ..series import TiltSeries, check_series
+from ..storage.checkpoints import Checkpoint
+from ..storage.identity import series_identity
+from ..storage.paths import StrPath
 from . import tuning
 from .aligner import SEEN_BY_VOXELS, Aligner
 from .descent import MOST_ITERATIONS, Descent, Method, Proximal
@@ -221,7 +222,7 @@ def _identity(
     series: TiltSeries, region: Region, initial: GivenVolume | None, choices: _Choices, team: Team
 ) -> dict[str, Any]:
     return {
-        **checkpoints.series_identity(series, team),
+        **series_identity(series, team),
         "shape": region.shape,
         "support": region.kind if region.mask is None else region.mask.digest(),
         "initial": initial and initial.digest(),

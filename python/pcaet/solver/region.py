@@ -14,12 +14,12 @@ from .. import _checks, geometry
 from .._backend import Backend, Packed
 from .._backend.base import LANES
 from .._checks import InputError
-from ..checkpoints import digest
 from ..models.grids import guard_band, slice_thickness
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
 from ..ops.orientation import even_with
 from ..parallel.team import Team, rows_of
+from ..storage.identity import digest
 
 SUPPORTS = ("cylinder", "box")
 # The cosine of the steepest tilt that a film's volume grows for, as edge-on it would have no end.

@@ -10,17 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import _backend, _progress, checkpoints, counts, scattering
+from ... import _backend, _progress, counts, scattering
 from ..._backend.cpu import thread_count
 from ..._blas import one_blas_thread
 from ..._signals import Held
 from ...alignment.result import warn_of_flagged
 from ...alignment.unknowns import Unknowns
-from ...checkpoints import Checkpoint
-from ...io._paths import StrPath
 from ...models.views import Views
 from ...parallel.team import Team
 from ...series import TiltSeries, check_series
+from ...storage.checkpoints import Checkpoint
+from ...storage.identity import digest, series_identity
+from ...storage.paths import StrPath
 from ..scoring import match
 from ..species import checked_species, contrast
 from . import decisions, matching, rounds
@@ -184,9 +185,9 @@ def refine(
     backend = _backend.for_device(_WHERE, device, threads)
     saved.identify(
         lambda: (
-            checkpoints.series_identity(series, Team())
+            series_identity(series, Team())
             | {
-                "atoms": checkpoints.digest(positions, given),
+                "atoms": digest(positions, given),
                 "species": numbers.tolist(),
                 "align": bool(align),
             }

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ... import optics
 from ...io import _matlab
-from ...io._arrays import Box, Stored
+from ...storage.arrays import Box, Stored
 from ..facts import WHERE, Fact, Facts, energy_fact, pixel_fact
 from .stack import Stack
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...io._arrays import Stored
+from ...storage.arrays import Stored
 from ..facts import Facts, refusal
 
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...io import _hdf5
-from ...io._arrays import Box, Stored, native, require_array, truncated
 from ...io._compressed import require_content
-from ...io._paths import Source
+from ...storage import hdf5
+from ...storage.arrays import Box, Stored, native, require_array, truncated
+from ...storage.paths import Source
 from ..facts import WHERE, Facts, angles_fact, angstroms, energy_fact, pixel_fact, refusal
 from .stack import Stack, hushed
 
@@ -47,7 +47,7 @@ def read(path: Path) -> Stack:
         ) from None
     with source.reading(), hushed("rsciio"):
         if suffix == ".emd":
-            _hdf5.check_whole(WHERE, path, _COPIES)
+            hdf5.check_whole(WHERE, path, _COPIES)
             signals = reader(str(path), select_type="images")
         elif READERS[suffix] == "tia":
             signals = _tia(reader, path)

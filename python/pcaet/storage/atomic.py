@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._checks import InputError
-from ._paths import StrPath, as_path, reason
+from .paths import StrPath, as_path, reason
 
 
 def check_output(where: str, path: StrPath, inputs: Iterable[StrPath] = ()) -> None:

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..parallel.team import Team
-from ._hdf5 import VERSIONS
 from .atomic import atomic_path, unwritable
+from .hdf5 import VERSIONS
 
 if TYPE_CHECKING:
     import h5py

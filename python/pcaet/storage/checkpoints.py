@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import hashlib
 import json
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -13,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks, counts
-from ._backend import Backend, Packed
-from ._backend.base import LANES
-from ._checks import InputError
-from .io import _bulk, _hdf5
-from .io._paths import StrPath, as_path, input_file
-from .io.atomic import check_output, discard_leftovers
-from .parallel.team import Team, rows_of
-from .series import TiltSeries
+from .. import _checks
+from .._backend import Backend, Packed
+from .._backend.base import LANES
+from .._checks import InputError
+from ..parallel.team import Team, rows_of
+from . import bulk, hdf5
+from .atomic import check_output, discard_leftovers
+from .identity import first_difference
+from .paths import StrPath, as_path, input_file
 
 if TYPE_CHECKING:
     import h5py
@@ -33,49 +31,6 @@ _INTERVAL, _WORK_PER_WRITE = 60.0, 30.0
 
 #: Named arrays; numbers are arrays of no axes.
 Record = Mapping[str, Any]
-
-
-def digest(*arrays: Any) -> str:
-    """A short fingerprint of some arrays, any of which may be None."""
-    total = hashlib.sha256()
-    for array in arrays:
-        if array is not None:
-            array = np.ascontiguousarray(array)
-            total.update(f"{array.dtype.name}{array.shape}".encode())
-            total.update(array.reshape(-1).view("u1").data)
-        total.update(b";")
-    return "#" + total.hexdigest()[:16]
-
-
-def series_identity(series: TiltSeries, team: Team) -> dict[str, Any]:
-    """All that a result takes from a series, by name. Each rank reads a share of the images."""
-    tilts = range(team.rank, len(series.images), team.size)
-    marks = {
-        tilt: digest(
-            series.images[tilt], None if series.mask is None else counts.masked(series, tilt)
-        )
-        for tilt in tilts
-    }
-    ordered = sorted(item for share in team.everyone(marks) for item in share.items())
-    arrays = ("tilt_angles", "defocus", "vacuum", "shifts")
-    return {
-        "images": digest(np.array([mark for _, mark in ordered], "S")),
-        **{name: digest(getattr(series, name)) for name in arrays},
-        **{name: getattr(series, name) for name in ("pixel_size", "dose_per_image", "absorption")},
-        **dataclasses.asdict(series.microscope),
-    }
-
-
-def first_difference(saved: Mapping[str, Any], given: Mapping[str, Any]) -> str | None:
-    """The first setting of `given` that `saved` lacks, in words that follow "was made with"."""
-    for name, value in json.loads(json.dumps(given)).items():
-        if saved.get(name) != value:
-            pair = [saved.get(name), value]
-            if any(str(item).startswith("#") for item in pair):
-                return f"other {name}"
-            before, now = ("the default" if item is None else json.dumps(item) for item in pair)
-            return f"other {name} ({before}, not {now})"
-    return None
 
 
 class Checkpoint:
@@ -111,7 +66,7 @@ class Checkpoint:
         if not self.found:
             return {}
         with self._reading() as file:
-            return dict(json.loads(_hdf5.attribute(self._where, self._file, file, "identity")))
+            return dict(json.loads(hdf5.attribute(self._where, self._file, file, "identity")))
 
     def identify(self, identity: Callable[[], Mapping[str, Any]]) -> None:
         """Say what the job is made from, and refuse a file that was made from anything else."""
@@ -149,26 +104,26 @@ class Checkpoint:
             for name, value in record.items():
                 file[f"state/{name}"] = value
 
-        def pieces() -> Iterator[_bulk.Piece]:
+        def pieces() -> Iterator[bulk.Piece]:
             for name, rows in (volumes or {}).items():
                 if backend is not None and rows.ny:
                     yield name, first * int(np.prod(shapes[name][1:])), backend.to_host(rows.data)
 
-        _bulk.write(self._where, self.path, _FORMAT, self._team, describe, shapes, pieces())
+        bulk.write(self._where, self.path, _FORMAT, self._team, describe, shapes, pieces())
         self._next = time.monotonic() + max(_INTERVAL, _WORK_PER_WRITE * (time.monotonic() - start))
 
     @contextmanager
     def record(self) -> Iterator[dict[str, NDArray[Any]]]:
         """The record of the file that was found. A block that cannot use it reports the file."""
         with self._reading() as file:
-            names = _hdf5.local_item(self._where, self._file, file, "state")
-            yield {n: _hdf5.dataset(self._where, self._file, file, f"state/{n}") for n in names}
+            names = hdf5.local_item(self._where, self._file, file, "state")
+            yield {n: hdf5.dataset(self._where, self._file, file, f"state/{n}") for n in names}
 
     def read_volume(self, name: str, backend: Backend, out: Packed, ny: int) -> None:
         """Read this rank's rows of a volume, a block at a time."""
         first = self._team.slab(ny).own.start // LANES
         with self._reading() as file:
-            stored = _hdf5.checked_dataset(self._where, self._file, file, name)
+            stored = hdf5.checked_dataset(self._where, self._file, file, name)
             if stored.shape != (-(-ny // LANES), *out.data.shape[1:]):
                 raise ValueError(f"{name} has the shape {stored.shape}")
             for block, y in enumerate(range(0, out.ny, LANES), first):
@@ -183,5 +138,5 @@ class Checkpoint:
 
     @contextmanager
     def _reading(self) -> Iterator[h5py.File]:
-        with _hdf5.read(self._where, input_file(self._where, self._file), _FORMAT) as file:
+        with hdf5.read(self._where, input_file(self._where, self._file), _FORMAT) as file:
             yield file

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from .. import _memory
 from .._checks import InputError
-from ._paths import Source
+from .paths import Source
 
 #: One ascending slice for each axis, none of them empty or open-ended.
 Box: TypeAlias = tuple[slice, ...]

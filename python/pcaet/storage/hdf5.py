@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from .. import _memory
 from .._checks import InputError
 from .._version import __version__
-from . import _heaps
-from ._arrays import Box, Stored, native, require_array
-from ._paths import Source, StrPath, parsing
+from . import heaps
+from .arrays import Box, Stored, native, require_array
 from .atomic import atomic_path
+from .paths import Source, StrPath, parsing
 
 if TYPE_CHECKING:
     import h5py
@@ -51,7 +51,7 @@ def read(where: str, path: Path, kind: str) -> Iterator[h5py.File]:
     if not h5py.is_hdf5(path):
         raise InputError(f"{where}: {path} is not an HDF5 file; give a {kind} file (.h5)")
     with parsing(where, path, "HDF5"), h5py.File(path, "r") as file:
-        if not _heaps.sound(path):
+        if not heaps.sound(path):
             raise InputError(f"{where}: the attributes of {path} are damaged; copy it again")
         found = attribute(where, path, file, "format") if "format" in file.attrs else None
         if found != kind:

@@ -1,0 +1,130 @@
+"""The two promises: released programs keep working, and stored files keep opening.
+
+``released/surface.json`` lists every released name, parameter and option. When the surface grows,
+``python tests/test_released.py`` adds to the list. Nothing is ever taken out of it.
+"""
+
+import importlib
+import importlib.util
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import click
+import numpy as np
+import pytest
+
+import pcaet
+from pcaet import cli
+
+STORED = Path(__file__).parent / "released"
+MODULES = [
+    "pcaet",
+    "pcaet.ops",
+    "pcaet.reference",
+    "pcaet.operators",
+    "pcaet.report",
+    "pcaet.torch",
+]
+
+
+def parameters(function):
+    """Each parameter as it binds a caller: its position if it has one, and whether it is needed."""
+    return [
+        (f"{place}:" if p.kind < p.VAR_POSITIONAL else "") + p.name + "!" * (p.default is p.empty)
+        for place, p in enumerate(inspect.signature(function).parameters.values())
+        if p.name != "self"
+    ]
+
+
+def module_surface(module):
+    found = {}
+    for name in importlib.import_module(module).__all__:
+        thing, full = getattr(importlib.import_module(module), name), f"{module}.{name}"
+        is_call = callable(thing) and thing is not pcaet.InputError
+        found[full] = parameters(thing) if is_call else []
+        if is_call and inspect.isclass(thing):
+            for member in {*vars(thing), *thing.__annotations__}:
+                value = getattr(thing, member, None)
+                if not member.startswith("_"):
+                    found[f"{full}.{member}"] = (
+                        parameters(value) if inspect.isfunction(value) else []
+                    )
+    return found
+
+
+def command_surface():
+    context, found = click.Context(cli.pcaet), {}
+    for name in cli.pcaet.list_commands(context):
+        found[f"pcaet {name}"] = [
+            word + "!" * p.required
+            for p in cli.pcaet.get_command(context, name).params
+            for word in (*p.opts, *p.secondary_opts)
+        ]
+    return found
+
+
+def surface(with_torch):
+    modules = MODULES if with_torch else MODULES[:-1]
+    return {
+        k: v for part in (*map(module_surface, modules), command_surface()) for k, v in part.items()
+    }
+
+
+def test_the_public_surface_is_the_listed_one():
+    with_torch = importlib.util.find_spec("torch") is not None
+    listed = json.loads((STORED / "surface.json").read_text())
+    listed = {k: v for k, v in listed.items() if with_torch or not k.startswith("pcaet.torch")}
+    assert {k: set(v) for k, v in surface(with_torch).items()} == {
+        k: set(v) for k, v in listed.items()
+    }
+
+
+def test_a_series_with_every_optional_field_opens():
+    series = pcaet.load_series(STORED / "series_v1.h5")
+    assert series.images.shape == (4, 2, 12, 14)
+    assert series.tilt_angles.tolist() == [[2, tilt, 0] for tilt in (-60, -20, 20, 60)]
+    assert (series.absorption, series.microscope.mtf, series.mask.sum()) == (0.05, (1, 0.7), 12)
+    assert (series.vacuum[3, 1], series.shifts[3, 1].tolist()) == (5000, [0.1, -0.2])
+
+
+def test_an_alignment_opens_on_its_own_and_within_a_result():
+    found = pcaet.load_alignment(STORED / "alignment_v1.h5")
+    np.testing.assert_equal(vars(found), vars(pcaet.load_result(STORED / "result_v1.h5").alignment))
+    assert found.tilt_axis == pytest.approx(3.081, abs=1e-3)
+    assert set(found.aberrations) == {"C12", "phi12", "C30"}
+    assert found.apply(pcaet.load_series(STORED / "series_v1.h5")).shifts is not None
+
+
+def test_a_checkpoint_of_a_reconstruction_resumes(tmp_path):
+    path, seen = shutil.copy(STORED / "reconstruct_v1.checkpoint", tmp_path), []
+    series, stored = (
+        pcaet.load_series(STORED / "series_v1.h5"),
+        pcaet.load_result(STORED / "result_v1.h5"),
+    )
+    result = pcaet.reconstruct(
+        series, iterations=3, align=True, checkpoint=path, resume=True, callback=seen.append
+    )
+    assert [step.iteration for step in seen] == [3]
+    np.testing.assert_array_equal(result.cost[:2], stored.cost[:2])
+    np.testing.assert_allclose(
+        result.potential, stored.potential, atol=0.01 * stored.potential.max()
+    )
+
+
+def test_a_checkpoint_of_a_refinement_resumes(tmp_path):
+    path = shutil.copy(STORED / "refine_v1.checkpoint", tmp_path)
+    series, atoms = (
+        pcaet.load_series(STORED / "series_v1.h5"),
+        pcaet.load_atoms(STORED / "atoms.xyz"),
+    )
+    score = pcaet.compare(pcaet.refine(series, atoms, checkpoint=path, resume=True), atoms)
+    assert (score.found, score.false, score.species) == (100, 0, 100)
+
+
+if __name__ == "__main__":
+    lines = (
+        f"{json.dumps(name)}: {json.dumps(words)}" for name, words in sorted(surface(True).items())
+    )
+    (STORED / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
