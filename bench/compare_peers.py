@@ -16,10 +16,10 @@ from functools import partial
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
+import torch
 from skimage.restoration import denoise_tv_chambolle
 
 import pcaet
-import torch
 from common import header, machine, row
 from pcaet import _backend, ops
 from pcaet._backend.cpu import thread_count

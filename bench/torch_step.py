@@ -18,8 +18,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-
 import torch
+
 from common import header, machine, row
 from pcaet import optics
 from pcaet.torch import _openmp

@@ -1,8 +1,9 @@
 """Reconstruct a simulated needle with a torch optimiser, one tilt at each step."""
 
+import torch
+
 import pcaet
 import pcaet.torch
-import torch
 
 MICROSCOPE = pcaet.Microscope(energy=300e3, aperture=19.0)
 INTERACTION = 6.5262e-4  # rad/(V Å) at 300 keV

@@ -14,8 +14,6 @@ jobs:
     timeout-minutes: 45
     env:
       CXX: g++-12
-      # pip prefers the CPU build of torch that it finds here to the far larger one for CUDA.
-      PIP_FIND_LINKS: https://download.pytorch.org/whl/cpu/torch/
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
-
 import torch
+from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
 from .._backend import Array, cuda

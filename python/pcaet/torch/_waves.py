@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import _checks
