@@ -1,6 +1,6 @@
 """How near the memory estimate is to the peak, and how soon ``pcaet reconstruct`` stops.
 
-    python bench/limits.py SERIES [--size 480] [--stops 8]
+    python bench/limits.py SERIES [--size 480] [--stops 10]
 
 The signals come at even steps through the second iteration, as Ctrl-C and SIGTERM in turn.
 """
@@ -46,7 +46,10 @@ def stopping(command: list[str], checkpoint: Path, stops: int) -> None:
     for stop in range(stops):
         checkpoint.unlink()
         checkpoint.hardlink_to(kept)
-        number, delay = (signal.SIGINT, signal.SIGTERM)[stop % 2], 3 + iteration * stop / stops
+        number, delay = (
+            (signal.SIGINT, signal.SIGTERM)[stop % 2],
+            4 + (iteration + 2) * stop / stops,
+        )
         process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         time.sleep(delay)
         start = time.perf_counter()
@@ -60,7 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("series")
     parser.add_argument("--size", type=int, default=480)
-    parser.add_argument("--stops", type=int, default=8)
+    parser.add_argument("--stops", type=int, default=10)
     parser.add_argument("--only", choices=["memory", "stopping"])
     options = parser.parse_args()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # in the background it is ignored

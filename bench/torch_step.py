@@ -1,6 +1,6 @@
 """One step of examples/torch_reconstruction.py, on pcaet's ops and on torch's own.
 
-    python bench/torch_step.py [--size 256] [--steps 12] [--spin]
+    python bench/torch_step.py [--size 256] [--steps 12]
 
 A step is one tilt: the images at three defoci, the loss, its gradient and the optimiser's update.
 Only the images' model differs. The peer rotates with the 2D grid_sample, which is bilinear and
@@ -22,7 +22,6 @@ import torch
 
 from common import header, machine, row
 from pcaet import optics
-from pcaet.torch import _openmp
 from peers.rotation import sample
 
 example = SimpleNamespace(
@@ -70,10 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--steps", type=int, default=12)
-    parser.add_argument("--spin", action="store_true", help="never rest torch's idle threads")
     options = parser.parse_args()
-    if options.spin:
-        _openmp.make_room = lambda *_: None
     truth = specimen(options.size)
     angles = np.linspace(-87, 81, options.steps + 1).tolist()
     amplitudes = [example.images(truth, angle).sqrt() for angle in angles]

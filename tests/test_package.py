@@ -16,7 +16,7 @@ PACKAGE = Path(pcaet.__file__).parent
 def test_importing_loads_no_heavy_library():
     heavy = {"ase", "cupy", "gemmi", "h5py", "matplotlib", "scipy", "torch"}
     heavy |= {"PIL", "click", "mpi4py", "mrcfile", "rsciio", "tifffile", "tqdm"}
-    code = "import sys, pcaet; print(*sys.modules)"
+    code = "import sys; from pcaet import *; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

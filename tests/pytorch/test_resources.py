@@ -116,29 +116,6 @@ def test_threads_default_to_torchs(monkeypatch):
         assert call.backend.threads == 7
 
 
-def test_torchs_threads_rest_only_for_a_large_kernel_that_needs_their_cores(monkeypatch):
-    pauses = []
-    monkeypatch.setattr(pt._openmp, "_pause", lambda: pauses.append)
-    monkeypatch.setattr(pt._openmp, "thread_count", lambda *_: 4)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    large = torch.zeros(16, 256, 256)
-    pt.project(large[:2], 0, 16)
-    pt.project(large, 0, 16, threads=2)
-    assert not pauses
-    pt.project(large, 0, 16)
-    assert len(pauses) == 1
-
-
-def test_torch_keeps_its_threads_after_they_have_rested():
-    if (pause := pt._openmp._pause()) is None:
-        pytest.skip("OpenMP's threads are left alone here")
-    threads, values = torch.get_num_threads(), torch.ones(1 << 17)
-    for _ in range(3):
-        assert pause(1) == 0
-        assert values.sum() == len(values)
-    assert torch.get_num_threads() == threads
-
-
 class DeviceTensor:
     """What the ops ask of a CUDA tensor, on the stand-in's memory."""
 

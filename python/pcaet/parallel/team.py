@@ -43,7 +43,12 @@ class Team:
         """Whole blocks of rows, shared out evenly. With few rows, the last ranks get none."""
         rank = self.rank if rank is None else rank
         each, spare = divmod(-(-ny // LANES), self.size)
-        start, stop = (min((r * each + min(r, spare)) * LANES, ny) for r in (rank, rank + 1))
+        # The two ends hold only one neighbour's block, so they are the first to get a spare one.
+        last = int(each > 0 and spare > 1)
+        start, stop = (
+            ny if r == self.size else min((r * each + min(r, spare - last)) * LANES, ny)
+            for r in (rank, rank + 1)
+        )
         own = range(start, stop)
         return Slab(own, range(max(start - LANES, 0), min(stop + LANES, ny)) if own else own)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._backend import Array, cuda
 from .._checks import InputError
 from ..ops._call import Call
-from . import _openmp, _spare
+from . import _spare
 
 # With these, torch.compile hands over contiguous tensors, and keeps the op out of CUDA graphs,
 # which could not replay its allocations.
@@ -87,7 +87,4 @@ def calling(where: str, threads: int | None, **tensors: Tensor | None) -> Iterat
     first = next(tensor for tensor in tensors.values() if tensor is not None)
     threads = torch.get_num_threads() if threads is None else threads
     with torch_stream(where, first.device) if first.is_cuda else contextlib.nullcontext():
-        call = TensorCall(where, threads, **tensors)
-        if not first.is_cuda:
-            _openmp.make_room(threads, first.numel())
-        yield call
+        yield TensorCall(where, threads, **tensors)
