@@ -105,6 +105,26 @@ def test_work_runs_on_the_arrays_device_and_two_devices_are_refused(gpu, foreign
         ops.multislice(phases, wave=gpu.cupy.asarray(VALUES[0]), **WAVE)
 
 
+def test_a_ranks_gpu_becomes_current(gpu):
+    runtime, count = gpu.cupy.cuda.runtime, cuda.runtime().module.device_count()
+    with gpu.cupy.cuda.Device(0):
+        backend = _backend.for_device("test", "cuda", None, 2 * count - 1)
+        assert backend.empty((1,)).device.id == runtime.getDevice() == count - 1
+
+
+def test_a_back_end_takes_foreign_arrays_as_a_regularizer_may_return(gpu):
+    backend, volume = _backend.for_device("test", "cuda", None), gpu.cupy.asarray(VALUES)
+    for foreign in (ByDlpack, ByInterface):
+        assert backend.asarray(foreign(volume)).data.ptr == volume.data.ptr
+
+
+def test_a_lazily_negated_view_is_refused(gpu):
+    volume = ByDlpack(gpu.cupy.asarray(VALUES))
+    volume.is_neg = lambda: True  # as torch's z.conj().imag
+    with pytest.raises(InputError, match=r"rotate: volume .*resolve_neg"):
+        ops.rotate(volume, 3)
+
+
 def test_a_plan_follows_the_current_stream(gpu):
     plan, expected = ops.MultislicePlan(**WAVE), ops.multislice(VALUES, **WAVE)
     for _ in range(2):

@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import pcaet
 from devices import STAND_INS
-from pcaet._backend import cuda
 from pcaet.models.voxels import VoxelModel
 from pcaet.parallel import mpi
 
@@ -102,13 +101,10 @@ def failures():
 def gpus():
     images, angles = SERIES.images[::8, :, 6:41, 16:40], SERIES.tilt_angles[::8]
     tiny = dataclasses.replace(SERIES, images=images, tilt_angles=angles, defocus=[-130, -320])
-    patch, wanted = pytest.MonkeyPatch(), []
-    STAND_INS[0].activate(patch)
-    make = cuda.CudaBackend
-    patch.setattr(cuda.runtime().module, "device_count", lambda: 2)
-    patch.setattr(cuda, "CudaBackend", lambda where, index: wanted.append(index) or make(where, 0))
+    STAND_INS[0].activate(pytest.MonkeyPatch())
     result = pcaet.reconstruct(tiny, comm=WORLD, **QUICK | {"device": "cuda", "iterations": 2})
-    assert (wanted, result.settings["device"]) == ([RANK % 2], "cuda")
+    assert result.settings["device"] == "cuda"
+    assert STAND_INS[0].cupy.cuda.runtime.getDevice() == RANK % 2
     assert_same(result, tiny, iterations=2)
 
 

@@ -128,7 +128,7 @@ class DeviceTensor:
     def detach(self):
         return self
 
-    resolve_conj = detach
+    resolve_conj = resolve_neg = detach
 
 
 def test_gpu_work_runs_on_torchs_current_stream_and_in_torchs_memory(standin, monkeypatch, counts):

@@ -18,14 +18,14 @@ DEVICES = ("auto", "cpu", "cuda")
 def for_device(where: str, device: str, threads: int | None, gpu: int | None = None) -> Backend:
     """The back end that a ``device=`` argument asks for. Its `name` tells what "auto" took.
 
-    `gpu` counts round the machine's GPUs. By default the current one is taken.
+    `gpu` counts round the machine's GPUs, and that one becomes current. By default the current one
+    is taken.
     """
     _checks.choice(where, "device", device, DEVICES)
     threads = thread_count(where, threads)
     if device != "cpu":
         try:
-            index = None if gpu is None else gpu % cuda.runtime().module.device_count()
-            return cuda.CudaBackend(where, index)
+            return cuda.CudaBackend(where, None if gpu is None else cuda.make_current(gpu))
         except cuda.Unavailable as error:
             if device == "cuda":
                 raise InputError(f"{where}: device 'cuda' is not available: {error}") from None

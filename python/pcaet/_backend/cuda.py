@@ -85,6 +85,21 @@ def runtime() -> Runtime:
     return found
 
 
+def make_current(gpu: int) -> int:
+    """Make a rank's GPU current for good, counting round the machine's. Returns its index.
+
+    CUDA-aware MPI works in the current context. And going back to device 0, even once, would give
+    every rank a context there, since ``cudaSetDevice`` makes one.
+    """
+    module, cupy = runtime()
+    index: int = gpu % module.device_count()
+    try:
+        cupy.cuda.runtime.setDevice(index)
+    except RuntimeError as error:
+        raise Unavailable(f"cuda:{index} cannot be used ({error})") from None
+    return index
+
+
 @functools.cache
 def _describe(module: Any, device: int) -> str:
     try:
@@ -134,7 +149,7 @@ class CudaBackend(Backend):
         self.description = _describe(module, index)
         setting = os.environ.get("PCAET_CUFFT_CALLBACKS") or "0"
         callbacks = _checks.choice(where, "PCAET_CUFFT_CALLBACKS", setting, ("0", "1")) == "1"
-        self._on = _Stream(cupy, index)
+        self._where, self._on = where, _Stream(cupy, index)
         self.kernels = module.Kernels(index, self._on.stream.ptr, self._on.empty, callbacks)
         thread = threading.current_thread() if self._on.stream.ptr == _PER_THREAD_STREAM else None
         self._key = (self.name, index, self._on.stream.ptr, thread, callbacks)
@@ -152,7 +167,9 @@ class CudaBackend(Backend):
 
     def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
         with self._on.current() as cupy:
-            if not isinstance(array, cupy.ndarray):
+            if isinstance(array, cupy.ndarray) or is_device_array(array):
+                array = adopt(self._where, "an array", array)
+            else:
                 array = cpu.contiguous(array, dtype)
             return cupy.asarray(array, dtype, order="C")
 
@@ -207,6 +224,10 @@ def adopt(where: str, name: str, value: Any) -> Array:
     if isinstance(value, cupy.ndarray):
         return value
     try:
+        # torch exports such a view without its sign. A copy made here could be freed, on torch's
+        # stream, while cupy's still reads it.
+        if hasattr(value, "is_neg") and value.is_neg():
+            raise ValueError("it is lazily negated; give its resolve_neg()")
         # cupy ignores the read-only flag of both protocols, and only this one's is in reach.
         if name == "out":
             interface = getattr(value, "__cuda_array_interface__", None)

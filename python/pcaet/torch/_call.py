@@ -26,7 +26,8 @@ class TensorCall(Call):
 
     def __init__(self, where: str, threads: int, **tensors: Tensor | None) -> None:
         given = {name: tensor.detach() for name, tensor in tensors.items() if tensor is not None}
-        given.update({name: given[name].resolve_conj() for name in given.keys() - {"out"}})
+        for name in given.keys() - {"out"}:
+            given[name] = given[name].resolve_conj().resolve_neg()
         super().__init__(where, threads, **given)
         self._device = next(iter(given.values())).device
         self._spoilt = False

@@ -211,6 +211,7 @@ cuda = SimpleNamespace(
     get_current_stream=lambda: _streams.current,
     runtime=SimpleNamespace(
         getDevice=lambda: library().standin_get_device(),
+        setDevice=lambda device: library().standin_set_device(device),
         memGetInfo=lambda: (memory.total - memory.idle - state().bytes, memory.total),
         pointerGetAttributes=lambda ptr: SimpleNamespace(device=library().standin_device_of(ptr)),
     ),
