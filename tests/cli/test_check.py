@@ -7,7 +7,8 @@ from click.testing import CliRunner
 from pcaet import ops, reference
 from pcaet._backend import cpu, cuda
 from pcaet._checks import InputError
-from pcaet.cli.check import _comparisons, check
+from pcaet.cli._comparisons import comparisons
+from pcaet.cli.check import check
 
 
 @pytest.fixture
@@ -16,7 +17,7 @@ def no_gpu(monkeypatch):
 
 
 def test_every_op_is_compared():
-    assert set(reference.__all__) <= {name for name, _ in _comparisons()}
+    assert set(reference.__all__) <= {name for name, _ in comparisons()}
 
 
 @pytest.mark.usefixtures("no_gpu")
