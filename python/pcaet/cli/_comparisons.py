@@ -196,7 +196,7 @@ def error_of(backend: Backend, actual: Any, expected: Any) -> float:
     """The largest difference, as a fraction of the largest expected value. NaN stays NaN."""
     if isinstance(expected, tuple):
         pairs = zip(actual, expected, strict=True)
-        return float(np.max([_error(backend, *pair) for pair in pairs]))
+        return float(np.max([error_of(backend, *pair) for pair in pairs]))
     if isinstance(actual, Packed):
         actual = backend.unpack(actual)
     if not isinstance(actual, np.ndarray | float):

@@ -14,7 +14,7 @@ import click
 from .. import _checks
 from .._backend import Backend, cpu, cuda
 from .._version import __version__
-from ._comparisons import comparisons
+from ._comparisons import comparisons, error_of
 
 #: Of a result's largest value. Rounding gives a few parts in a million.
 TOLERANCE = 2e-5
@@ -25,7 +25,7 @@ def _passes(label: str, backend: Backend) -> bool:
     errors, failures = [], []
     for name, compare in comparisons():
         try:
-            errors.append(_error(backend, *compare(backend)))
+            errors.append(error_of(backend, *compare(backend)))
             outcome = f"differs from the reference by {errors[-1]:.1e}"
         except (MemoryError, RuntimeError) as error:
             errors.append(math.inf)
