@@ -1,6 +1,7 @@
 """What the ranks do in `test_ranks`. Each function is one test's, and checks its own results."""
 
 import dataclasses
+import signal
 import sys
 
 import numpy as np
@@ -96,6 +97,30 @@ def failures():
             raise StopIteration
 
     assert len(pcaet.reconstruct(SERIES, comm=WORLD, callback=stop, **QUICK).cost) == 1
+    only_here = {"callback": stop if RANK == 1 else None}
+    assert len(pcaet.reconstruct(SERIES, comm=WORLD, **QUICK | only_here).cost) == 1
+
+
+def interrupted():
+    """Ctrl-C reaches a rank while it waits in a roll call, so it is felt just after."""
+
+    def work(call):
+        with mpi.team_of("test", WORLD) as team:
+            roll_call = team._roll_call
+
+            def signalled():
+                team._roll_call = roll_call
+                roll_call()
+                signal.raise_signal(signal.SIGINT)
+
+            if RANK == 0:
+                team._roll_call = signalled
+            call(team)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for call in (lambda team: team.everyone(RANK), lambda team: team.total(np.ones(9))):
+        with pytest.raises(KeyboardInterrupt):
+            work(call)
 
 
 def gpus():

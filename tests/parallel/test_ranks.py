@@ -52,7 +52,7 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(folder):
 
 
 def test_what_one_rank_raises_all_raise(folder):
-    on_ranks(folder, 2, "failures")
+    on_ranks(folder, 2, "failures", "interrupted")
 
 
 def test_each_rank_takes_its_own_gpu_and_stages_through_the_host(folder, standin):

@@ -1,7 +1,8 @@
 """A team of MPI ranks.
 
 Every call starts with a roll call. A rank that has failed answers it from `guarded` instead, so the
-others learn of the failure there, and nobody waits for a message that will never come.
+others learn of the failure there, and nobody waits for a message that will never come. Signals are
+held from the roll call to the end of the call, as the others count on this rank until then.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from .. import _checks
 from .._backend import Backend, Packed
 from .._backend.base import LANES
 from .._checks import InputError
+from .._signals import Held
 from .team import Team, rows_of
 
 T = TypeVar("T")
@@ -77,14 +79,15 @@ class MpiTeam(Team):
         self._comm.Free()
 
     def everyone(self, value: T) -> list[T]:
-        self._roll_call()
-        return list(self._comm.allgather(value))
+        with self._together():
+            return list(self._comm.allgather(value))
 
     def total(self, values: NDArray[Any]) -> NDArray[Any]:
-        self._roll_call()
         result = np.array(values, order="C")
-        for start in range(0, result.size, _LONGEST):
-            self._comm.Allreduce(self._mpi.IN_PLACE, result.reshape(-1)[start : start + _LONGEST])
+        flat = result.reshape(-1)
+        with self._together():
+            for start in range(0, flat.size, _LONGEST):
+                self._comm.Allreduce(self._mpi.IN_PLACE, flat[start : start + _LONGEST])
         return result
 
     def gather(
@@ -116,7 +119,8 @@ class MpiTeam(Team):
         for rank in range(self.size):
             if rank == self.rank:
                 work()
-            self._roll_call()
+            with Held():
+                self._roll_call()
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -124,9 +128,19 @@ class MpiTeam(Team):
             yield
         except BaseException as error:
             if not getattr(error, _KNOWN, False):
-                self._roll_call(error)
+                with Held():
+                    self._roll_call(error)
+                    raise  # ahead of any signal
             raise
-        self._roll_call()
+        with Held():
+            self._roll_call()
+
+    @contextmanager
+    def _together(self) -> Iterator[None]:
+        """Around messages that every rank must see to their end."""
+        with Held():
+            self._roll_call()
+            yield
 
     def _roll_call(self, error: BaseException | None = None) -> None:
         """Return if no rank has failed. Otherwise raise, unless this rank has its own `error`."""
@@ -164,17 +178,17 @@ class MpiTeam(Team):
         outgoing = [backend.to_host(rows.data) if staged else rows.data for _, rows in sends]
         incoming = [np.empty(r.data.shape, np.float32) if staged else r.data for _, r in receipts]
         backend.synchronize()  # MPI knows nothing of streams
-        self._roll_call()
-        requests = [
-            post([array.reshape(-1)[start : start + _LONGEST], self._mpi.FLOAT], rank)
-            for post, messages, arrays in (
-                (self._comm.Irecv, receipts, incoming),
-                (self._comm.Isend, sends, outgoing),
-            )
-            for (rank, _), array in zip(messages, arrays, strict=True)
-            for start in range(0, array.size, _LONGEST)
-        ]
-        self._mpi.Request.Waitall(requests)
+        with self._together():
+            requests = [
+                post([array.reshape(-1)[start : start + _LONGEST], self._mpi.FLOAT], rank)
+                for post, messages, arrays in (
+                    (self._comm.Irecv, receipts, incoming),
+                    (self._comm.Isend, sends, outgoing),
+                )
+                for (rank, _), array in zip(messages, arrays, strict=True)
+                for start in range(0, array.size, _LONGEST)
+            ]
+            self._mpi.Request.Waitall(requests)
         for (_, rows), array in zip(receipts, incoming, strict=True):
             if staged:
                 backend.kernels.copy(Packed(backend.asarray(array), rows.ny), rows)

@@ -68,7 +68,7 @@ class Job(Watcher):
                     done, cost = len(descent.progress.costs), descent.progress.costs[-1]
                     bar.set_postfix_str(f"iteration {done}, cost {cost:.6g}")
                     self._attend(done)
-                    if callback is not None and self._call(callback, done, cost):
+                    if self._call(callback, done, cost):
                         break
                 bar.total = bar.n
                 descent.shrink()  # makes room for the result
@@ -88,12 +88,13 @@ class Job(Watcher):
         # Ranks must stop at the same point.
         return self._signals.released() if self._team.size == 1 else nullcontext()
 
-    def _call(self, callback: Callable[[Iteration], object], done: int, cost: float) -> bool:
-        """Whether the callback, on any rank, wants to stop."""
+    def _call(self, callback: Callable[[Iteration], object] | None, done: int, cost: float) -> bool:
+        """Whether the callback of any rank wants to stop. Some ranks may have none."""
         backend, estimate, stop = self._model.backend, self._descent.estimate, False
         try:
-            with self.droppable():
-                callback(Iteration(done, cost, lambda: to_host(backend, estimate)))
+            if callback is not None:
+                with self.droppable():
+                    callback(Iteration(done, cost, lambda: to_host(backend, estimate)))
         except StopIteration:
             stop = True
         return any(self._team.everyone(stop))
