@@ -4,6 +4,7 @@ import dataclasses
 import os
 import signal
 
+import h5py
 import numpy as np
 import pytest
 
@@ -155,6 +156,16 @@ def test_a_truncated_or_unwritable_checkpoint_is_refused(tmp_path):
         pcaet.reconstruct(small_series(), checkpoint=tmp_path / "no/saved", callback=pytest.fail)
     with pytest.raises(pcaet.InputError, match="resume needs checkpoint"):
         pcaet.reconstruct(small_series(), resume=True)
+
+
+@pytest.mark.parametrize("name", ["estimate", "state/pace", "state/start_shifts"])
+def test_a_checkpoint_with_damaged_numbers_is_refused(tmp_path, name):
+    options = {"shape": (8, 21, 8), "checkpoint": tmp_path / "saved", "resume": True}
+    pcaet.reconstruct(small_series(), iterations=1, checkpoint_every=1, **options)
+    with h5py.File(tmp_path / "saved", "r+") as file:
+        file[name][(0,) * file[name].ndim] = np.nan
+    with pytest.raises(pcaet.InputError, match="saved is damaged"):
+        pcaet.reconstruct(small_series(), iterations=2, **options)
 
 
 def test_after_an_interruption_the_last_iteration_is_still_at_hand(monkeypatch):

@@ -28,6 +28,8 @@ _FORMAT = "pcaet-checkpoint"
 # By default a checkpoint follows this many seconds of work, or this many times the last one's
 # writing if that is longer.
 _INTERVAL, _WORK_PER_WRITE = 60.0, 30.0
+# A pass that is diverging may leave any value in these. In the rest, only damage does.
+_UNBOUNDED = ("ahead", "losses", "ceiling")
 
 #: Named arrays; numbers are arrays of no axes.
 Record = Mapping[str, Any]
@@ -117,7 +119,8 @@ class Checkpoint:
         """The record of the file that was found. A block that cannot use it reports the file."""
         with self._reading() as file:
             names = hdf5.local_item(self._where, self._file, file, "state")
-            yield {n: hdf5.dataset(self._where, self._file, file, f"state/{n}") for n in names}
+            record = {n: hdf5.dataset(self._where, self._file, file, f"state/{n}") for n in names}
+            yield {name: self._sound(name, array) for name, array in record.items()}
 
     def read_volume(self, name: str, backend: Backend, out: Packed, ny: int) -> None:
         """Read this rank's rows of a volume, a block at a time."""
@@ -128,9 +131,16 @@ class Checkpoint:
                 raise ValueError(f"{name} has the shape {stored.shape}")
             for block, y in enumerate(range(0, out.ny, LANES), first):
                 rows = rows_of(out, range(y, min(y + LANES, out.ny)))
-                backend.kernels.copy(
-                    Packed(backend.asarray(stored[block : block + 1]), rows.ny), rows
-                )
+                floats = self._sound(name, stored[block : block + 1])
+                backend.kernels.copy(Packed(backend.asarray(floats), rows.ny), rows)
+
+    def _sound(self, name: str, array: NDArray[Any]) -> NDArray[Any]:
+        if name not in _UNBOUNDED and not np.isfinite(array).all():
+            raise InputError(
+                f"{self._where}: the checkpoint {self.path} is damaged ({name!r} is not finite); "
+                "copy it again, or start again without --resume"
+            )
+        return array
 
     @property
     def _file(self) -> Any:
