@@ -22,3 +22,23 @@ def test_a_newer_or_damaged_record_is_refused(tmp_path, old, new, message):
     (tmp_path / "run.json").write_text((STORED / "run.json").read_text().replace(old, new))
     with pytest.raises(pcaet.InputError, match=message):
         RunFolder(tmp_path).load("report")
+
+
+def test_a_stage_that_is_done_again_leaves_the_later_ones_to_do(tmp_path):
+    stages = {"reconstruct": {"align": True}, "trace": {}, "refine": {}}
+
+    def run(count, resume):
+        folder, done = RunFolder(tmp_path), []
+        folder.prepare("run", tmp_path / "series.h5", [], stages, resume)
+        outputs = folder.potential, folder.traced, folder.atoms
+        for stage, output in zip(stages, outputs[:count], strict=False):
+            if folder.begin(stage, quiet=True):
+                with folder.finishing(stage):
+                    output.touch()
+                done.append(stage)
+        return done
+
+    assert run(3, resume=False) == list(stages)
+    assert run(1, resume=False) == ["reconstruct"]  # which replaces the refined alignment
+    assert run(3, resume=True) == ["trace", "refine"]
+    assert run(3, resume=True) == []

@@ -106,7 +106,9 @@ class RunFolder:
         with Held():
             yield
             self.seconds[stage] = round(time.perf_counter() - self._start, 3)
-            self._finished[stage] = self._stages[stage]
+            # Later stages were made from the files that this one has just replaced.
+            done = list(self._stages)[: list(self._stages).index(stage) + 1]
+            self._finished = {name: self._stages[name] for name in done}
             self._save()
             self._discard_checkpoint(stage)
 
