@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from .series import TiltSeries
 _SAMPLED_TILTS = 12
 # Read-out noise takes a few dark pixels below zero. More than this part shows an offset.
 _MOST_NEGATIVE = 0.05
+# An image with less than this part of its usual brightness saw no beam.
+_BLANK = 0.02
 #: What the kernels take for a pixel that is to be ignored.
 IGNORED = -1.0
 
@@ -52,24 +54,34 @@ class Exposure:
 
         The quarter of an electron cancels the bias of the square root of a Poisson count.
         """
-        amplitudes = np.sqrt(self._scaled(series.images[tilt]) + np.float32(0.25 / self.electrons))
-        return np.where(masked(series, tilt), np.float32(IGNORED), amplitudes)
+        images, ignored = self._read(series, tilt)
+        return np.where(
+            ignored, np.float32(IGNORED), np.sqrt(images + np.float32(0.25 / self.electrons))
+        )
 
     def intensities(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
         """The images of one tilt, with vacuum = 1 and masked pixels `IGNORED`."""
-        return np.where(
-            masked(series, tilt), np.float32(IGNORED), self._scaled(series.images[tilt])
-        )
+        images, ignored = self._read(series, tilt)
+        return np.where(ignored, np.float32(IGNORED), images)
 
     def contrast(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
         """The images of one tilt over their means, less 1, with masked pixels 0."""
-        images, kept = self._scaled(series.images[tilt]), ~masked(series, tilt)
+        images, ignored = self._read(series, tilt)
+        kept = ~ignored
         totals = np.sum(images, axis=(1, 2), where=kept, keepdims=True, dtype=np.float64)
         means = np.maximum(totals / np.maximum(kept.sum(axis=(1, 2), keepdims=True), 1), 1e-6)
         return np.where(kept, images / means.astype(np.float32) - 1, np.float32(0))
 
-    def _scaled(self, images: NDArray[Any]) -> NDArray[np.float32]:
-        return np.maximum(np.asarray(images / np.float64(self.vacuum), np.float32), 0)
+    def _read(self, series: TiltSeries, tilt: int) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
+        """One tilt's intensities, and the pixels to ignore: masked ones, and blank images."""
+        images = np.maximum(
+            np.asarray(series.images[tilt] / np.float64(self.vacuum), np.float32), 0
+        )
+        ignored = masked(series, tilt)
+        blank = images.mean(axis=(1, 2)) < _BLANK * self.gains(series)[tilt]
+        for defocus in np.flatnonzero(blank & ~ignored.all(axis=(1, 2))):
+            warnings.warn(f"image {defocus} of tilt {tilt} is blank, and is ignored", stacklevel=1)
+        return images, ignored | blank[:, None, None]
 
 
 def rim(shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -103,7 +115,7 @@ def _survey(where: str, series: TiltSeries) -> tuple[float, float]:
         if tilt % stride and levels:  # the rest are looked at only if all so far were masked
             break
         for stored, bad in zip(series.images[tilt], masked(series, tilt), strict=True):
-            if bad.all():
+            if bad.all() or not stored.any():
                 continue
             image = stored.astype(np.float64)
             image[bad] = image[~bad].mean()
@@ -112,7 +124,9 @@ def _survey(where: str, series: TiltSeries) -> tuple[float, float]:
             if series.dose_per_image is None:
                 powers.append(noise_powers(image) * (bad.size / np.count_nonzero(~bad)))
     if not levels:
-        raise InputError(f"{where}: the mask hides every pixel; make it true only for bad ones")
+        raise InputError(
+            f"{where}: every pixel is zero or masked; give counts, and mask only the bad pixels"
+        )
     level = float(np.mean(levels))
     if level <= 0 or np.mean(negative) > _MOST_NEGATIVE:
         raise InputError(

@@ -154,6 +154,17 @@ def test_the_likelihood_has_the_gradient_of_finite_differences_by_each_kind_of_u
         assert (ahead - behind) / 2 == pytest.approx(gradient @ step, rel=0.02)
 
 
+def test_a_few_noiseless_atoms_do_not_throw_the_angles_about():
+    truth = cluster(radius=3)
+    series = pcaet.simulate(
+        truth, tilt_angles=even_tilts(12), defocus=[60, 130], image_shape=(26, 28), dose=None
+    )
+    aligned = pcaet.reconstruct(series, align=True).alignment.apply(series)
+    score = pcaet.compare(pcaet.refine(aligned, truth, align=True), truth, register=True)
+    assert (score.found, score.false) == (100, 0)
+    assert score.position_error < 1
+
+
 def test_an_alignment_does_not_apply_to_another_series():
     other = pcaet.TiltSeries(np.ones((2, 1, 4, 4)), [0, 1], [0], 1, pcaet.Microscope())
     with pytest.raises(pcaet.InputError, match="for 30 × 2 images, but the series has 2 × 1"):

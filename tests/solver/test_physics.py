@@ -67,6 +67,13 @@ def test_masked_pixels_change_no_bit():
     assert misfit(spoilt) == pytest.approx(1, abs=0.02)
 
 
+def test_a_blank_image_is_ignored_with_a_warning():
+    images = small_series().images.copy()
+    images[3, 1] = 0
+    with pytest.warns(UserWarning, match="image 1 of tilt 3 is blank"):
+        assert_all_found(dataclasses.replace(small_series(), images=images))
+
+
 def test_each_image_may_have_its_own_dose_and_shift():
     rng = np.random.default_rng(0)
     vacuum, shifts = rng.uniform(200, 700, (30, 2)), rng.normal(0, 1, (30, 2, 2))

@@ -67,7 +67,8 @@ class RunFolder:
         """
         make_folder(where, self.path)
         inputs, aligned = [series, *inputs], [self.alignment] * stages["reconstruct"]["align"]
-        for path in (*self._outputs.values(), self.report, self.record, *aligned):
+        outputs = [*self._outputs.values(), self.report, self.record, *aligned]
+        for path in outputs:
             io.check_output(where, path, inputs)
         with suppress(*() if resume else (InputError,)):  # a new run replaces a damaged record
             self.load(where)
@@ -84,7 +85,7 @@ class RunFolder:
                 )
             still[stage] = self._finished[stage]
         for checkpoint in self.checkpoints.values():
-            _resuming.prepare(where, checkpoint, resume, inputs)
+            _resuming.prepare(where, checkpoint, resume, inputs, outputs)
         if still != self._finished:
             self._finished = still
             self._save()

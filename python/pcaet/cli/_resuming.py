@@ -7,12 +7,13 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from .. import io
 from .._checks import InputError
+from ..storage.atomic import discard_leftovers
 
 
 class Stopped(Exception):
@@ -55,9 +56,16 @@ def beside(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
-def prepare(where: str, checkpoint: Path, resume: bool, others: Iterable[Path]) -> None:
-    """Check that a checkpoint can be written, and keep an earlier one that is not to be resumed."""
-    others = list(others)
+def prepare(
+    where: str, checkpoint: Path, resume: bool, inputs: list[Path], outputs: list[Path]
+) -> None:
+    """Check that a checkpoint can be written, and keep an earlier one that is not to be resumed.
+
+    A run that resumes follows one that is dead, and clears away what that left half written.
+    """
+    others = inputs + outputs
+    for path in outputs if resume else ():
+        discard_leftovers(path)
     io.check_output(where, checkpoint, others)
     if checkpoint.resolve() in [path.resolve() for path in others]:
         raise InputError(f"{where}: {checkpoint} is also an output; choose another checkpoint")

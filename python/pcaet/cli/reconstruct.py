@@ -86,7 +86,7 @@ def reconstruct(
             io.check_output(_WHERE, path, inputs)
         images = load_aligned(series, alignment)
         if team.rank == 0:
-            _resuming.prepare(_WHERE, checkpoint, options["resume"], inputs + outputs)
+            _resuming.prepare(_WHERE, checkpoint, options["resume"], inputs, outputs)
     quiet = options["quiet"] = options["quiet"] or team.rank > 0
     with _resuming.resumable(checkpoint):
         result = solve(images, checkpoint=checkpoint, comm=comm, **options)

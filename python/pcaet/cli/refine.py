@@ -45,7 +45,7 @@ def refine(
     for path in outputs:
         io.check_output("refine", path, inputs)
     images, start = load_aligned(series, alignment), io.load_atoms(atoms)
-    _resuming.prepare("refine", checkpoint, options["resume"], inputs + outputs)
+    _resuming.prepare("refine", checkpoint, options["resume"], inputs, outputs)
     with _resuming.resumable(checkpoint):
         refined = fitting.refine(
             images, start, checkpoint=checkpoint, progress=not quiet, **options

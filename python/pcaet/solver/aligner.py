@@ -25,6 +25,8 @@ _MOMENTUM = 0.7
 # The longest step, in Newton steps.
 _FASTEST = 8.0
 _KINDS = 6
+# With more in a pixel the voxel model's own error takes over, and the steps lose their damping.
+_MOST_ELECTRONS = 2000.0
 # The views have settled once a step gains less than this in log likelihood for each unknown (its
 # noise alone is worth 1/2), or moves them by less than this many pixels, rms.
 _SLIGHT, _STILL = 0.01, 0.003
@@ -46,7 +48,11 @@ class Aligner:
         self, sweep: Sweep, electrons: float, free: Collection[str], batch: int = 1
     ) -> None:
         self._group = batch  # the tilts that the solver's memory has room for
-        self._sweep, self._weight, grid = sweep, 2 * electrons, sweep.model.grid
+        self._sweep, self._weight, grid = (
+            sweep,
+            2 * min(electrons, _MOST_ELECTRONS),
+            sweep.model.grid,
+        )
         self._unknowns = Unknowns(grid.views, free)
         self._unknowns.hold_nods(~grid.nodding)  # a first nod would take the slower path
         self._vector, self._velocity = np.zeros((2, self._unknowns.size))

@@ -78,7 +78,8 @@ def prealign(
     declared, views = Views.of(series, exposure), coarse_views(series, exposure, team)
     side = max(views.image_shape)
     finest = max(side / LARGEST, 2)
-    for factor in (finest * 4, finest * 2, finest):
+    # Small steps, so that one level stops just short of a crystal's lattice, which would lock it.
+    for factor in (finest * 2 ** (level / 2) for level in reversed(range(5))):
         too_coarse = factor > max(_COARSEST / views.pixel_size, 2 * finest)
         if too_coarse or side / factor < _SMALLEST:
             continue

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _backend, _checks, _memory, _progress, counts
-from .._backend import Backend
+from .._backend import Backend, cuda
 from .._backend.cpu import thread_count
 from .._blas import one_blas_thread
 from .._checks import InputError
@@ -209,7 +209,9 @@ def _checked_size(
         )
     masked = region.mask is not None
     size = peak_bytes(backend, grid, team, choices.batch, choices.regularizer, masked)
-    sharers = team.local_size if backend.name == "cpu" else 1
+    sharers = math.ceil(
+        team.local_size / (1 if backend.name == "cpu" else cuda.runtime().module.device_count())
+    )
     what = f"a volume of {' × '.join(map(str, grid.shape))} voxels"
     what += f" on this machine's {sharers} ranks" if sharers > 1 else ""
     cure = "give a smaller --shape, crop or bin the images, or use more machines with --mpi"

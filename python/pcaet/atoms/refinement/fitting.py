@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from ... import _backend, _progress, counts, scattering
 from ..._backend.cpu import thread_count
 from ..._blas import one_blas_thread
-from ..._signals import Held
 from ...alignment.result import warn_of_flagged
 from ...alignment.unknowns import Unknowns
 from ...models.views import Views
@@ -24,10 +23,9 @@ from ...storage.identity import digest, series_identity
 from ...storage.paths import StrPath
 from ..scoring import match
 from ..species import checked_species, contrast
-from . import decisions, matching, rounds
+from . import decisions, job, matching
 from .likelihood import Likelihood, atom_model
 from .optimiser import Optimiser
-from .rounds import Course, Phase
 from .sites import Sites
 
 if TYPE_CHECKING:
@@ -61,56 +59,6 @@ def _carry_columns(traced: Atoms, refined: Atoms) -> None:
         if name in traced.arrays:
             refined.new_array(name, np.zeros(len(refined)))
             refined.arrays[name][new] = traced.arrays[name][old]
-
-
-def _record(
-    optimiser: Optimiser, course: Course, steps: int, first: NDArray[np.float64]
-) -> dict[str, Any]:
-    """The state of a fit. It shares its arrays, which the optimiser never changes in place."""
-    pairs = {
-        f"memory{k}{side}": pair[side] for k, pair in enumerate(optimiser.memory) for side in (0, 1)
-    }
-    state = {"free": optimiser.free, "course": np.array(course), "steps": steps, "first": first}
-    return vars(optimiser.sites) | state | pairs
-
-
-def _fit(
-    likelihood: Likelihood,
-    numbers: NDArray[np.int64],
-    sites: Sites,
-    saved: Checkpoint,
-    report: Callable[[float], None],
-    threads: int,
-) -> Optimiser:
-    """Run the rounds from `sites` or the checkpoint. If stopped, save the last whole step."""
-    course, steps, free, first = Course(), 0, None, sites.corrections
-    memory: list[tuple[NDArray[np.float64], NDArray[np.float64]]] = []
-    if saved.found:
-        with saved.record() as record:
-            sites = Sites(*(record[name] for name in vars(sites)))
-            course, steps, free = (
-                Course(*record["course"].tolist()),
-                int(record["steps"]),
-                record["free"],
-            )
-            while f"memory{len(memory)}0" in record:
-                memory.append((record[f"memory{len(memory)}0"], record[f"memory{len(memory)}1"]))
-    optimiser, unsaved = Optimiser(likelihood, numbers, sites, report, free), None
-    optimiser.memory = memory
-    try:
-        while course.phase != Phase.DONE:
-            course, steps = rounds.advance(optimiser, course, threads), steps + 1
-            unsaved = _record(optimiser, course, steps, first)
-            if saved.due(steps):
-                with Held():
-                    saved.save(unsaved)
-                    unsaved = None
-    except KeyboardInterrupt:
-        if unsaved is not None:
-            with Held():
-                saved.save(unsaved)
-        raise
-    return optimiser
 
 
 def _judge(atoms: Atoms, optimiser: Optimiser) -> NDArray[np.float64]:
@@ -219,7 +167,9 @@ def refine(
             )
             bar.update()
 
-        optimiser = _fit(likelihood, numbers, sites, saved, report, thread_count(_WHERE, threads))
+        optimiser = job.fit(
+            likelihood, numbers, sites, saved, report, thread_count(_WHERE, threads)
+        )
         bar.total = bar.n
 
     result = _as_atoms(optimiser, numbers)
