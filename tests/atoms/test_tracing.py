@@ -111,3 +111,12 @@ def test_a_measured_volume_gives_its_published_atoms(species):
     assert score.position_error <= 25
     assert score.found >= 93
     assert score.false <= 35
+
+
+def test_a_few_dozen_atoms_are_not_taken_for_the_tail_of_the_noise():
+    truth = pcaet.needle(diameter=14, shell=3)
+    series = pcaet.simulate(
+        truth, tilt_angles=range(-90, 90, 12), defocus=[150, 300], dose=1e5, oversampling=2
+    )
+    score = pcaet.compare(pcaet.trace(pcaet.reconstruct(series).potential, 0.5, ["O", "Si"]), truth)
+    assert (score.found, score.false) == (100, 0)

@@ -97,8 +97,7 @@ def thresholds(values: NDArray[np.float64], levels: NDArray[np.float64] | None) 
     histogram = _Histogram(values / top)
     least = max(min(np.quantile(values, 0.02), guesses[-1].min() * top) / 2, 2 * _FAINTEST * top)
     # Noise of any strength leaves a good share of faint peaks.
-    faint = np.mean(values < top / 4)
-    if histogram.counts.sum() < _FEWEST or faint < 0.02:
+    if histogram.counts.sum() < _FEWEST or np.mean(values < top / 4) < 0.02:
         return Thresholds(least, least)
 
     plain_cost, plain = min(
@@ -114,7 +113,9 @@ def thresholds(values: NDArray[np.float64], levels: NDArray[np.float64] | None) 
     beyond = np.cumsum(noise[::-1])[::-1]
     lower_edges = histogram.centres - histogram.sizes / 2
     surely = lower_edges[np.argmax(beyond < 0.05)] if beyond[-1] < 0.05 else np.inf
-    if best is plain and faint < 0.1:  # atoms whose intensities are too spread to show species
+    # A few dozen atoms may be too spread to fit as species, but noise leaves no gap below them.
+    gap, above = np.histogram(values / top, [1 / 8, 1 / 4, np.inf])[0]
+    if best is plain and gap < 0.05 * above:
         return Thresholds(top / 5, top / 5)
     if best is plain:
         return Thresholds(top * surely, top * surely)
