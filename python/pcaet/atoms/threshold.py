@@ -113,9 +113,10 @@ def thresholds(values: NDArray[np.float64], levels: NDArray[np.float64] | None) 
     beyond = np.cumsum(noise[::-1])[::-1]
     lower_edges = histogram.centres - histogram.sizes / 2
     surely = lower_edges[np.argmax(beyond < 0.05)] if beyond[-1] < 0.05 else np.inf
-    # A few dozen atoms may be too spread to fit as species, but noise leaves no gap below them.
-    gap, above = np.histogram(values / top, [1 / 8, 1 / 4, np.inf])[0]
-    if best is plain and gap < 0.05 * above:
+    # A few dozen atoms may be too spread to fit as species, but noise has no dip between its
+    # faintest peaks and its strong ones.
+    below, dip, above = np.histogram(values / top, [0, 1 / 8, 1 / 4, np.inf])[0]
+    if best is plain and dip < min(below / 2 - 1, above / 20):
         return Thresholds(top / 5, top / 5)
     if best is plain:
         return Thresholds(top * surely, top * surely)
