@@ -98,10 +98,17 @@ def _as_option(name, *unset):
 
 
 #: By a file's name, what writes it and what reads it.
+def _alignment(path):
+    ones = np.ones((4, 2))
+    found = pcaet.Alignment(np.ones((4, 2, 2)), ones, ones, np.ones((4, 3)), {"C30": 1.0}, ones)
+    pcaet.save_alignment(path, found)
+
+
 FILES = {
     "series.h5": (_series, pcaet.load_series),
     "lazy.h5": (_series, _lazily),
     "result.h5": (_result, pcaet.load_result),
+    "alignment.h5": (_alignment, pcaet.load_alignment),
     "volume.h5": (_result, _volume),
     "volume.mrc": (_result, _volume),
     "volume.npy": (_result, _volume),

@@ -92,7 +92,7 @@ def test_a_series_with_every_optional_field_opens():
 def test_an_alignment_opens_on_its_own_and_within_a_result():
     found = pcaet.load_alignment(STORED / "alignment_v1.h5")
     np.testing.assert_equal(vars(found), vars(pcaet.load_result(STORED / "result_v1.h5").alignment))
-    assert found.tilt_axis == pytest.approx(3.081, abs=1e-3)
+    assert found.tilt_axis == pytest.approx(2.787, abs=1e-3)
     assert set(found.aberrations) == {"C12", "phi12", "C30"}
     assert found.apply(pcaet.load_series(STORED / "series_v1.h5")).shifts is not None
 

@@ -3,12 +3,14 @@
 import dataclasses
 import os
 import signal
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
 import pcaet
+from damage import spoiled
 from pcaet import _memory
 from pcaet.atoms.refinement.likelihood import Likelihood
 from pcaet.models.voxels import VoxelModel
@@ -163,9 +165,36 @@ def test_a_checkpoint_with_damaged_numbers_is_refused(tmp_path, name):
     options = {"shape": (8, 21, 8), "checkpoint": tmp_path / "saved", "resume": True}
     pcaet.reconstruct(small_series(), iterations=1, checkpoint_every=1, **options)
     with h5py.File(tmp_path / "saved", "r+") as file:
-        file[name][(0,) * file[name].ndim] = np.nan
+        file[name][(0,) * file[name].ndim] += 0.25
     with pytest.raises(pcaet.InputError, match="saved is damaged"):
         pcaet.reconstruct(small_series(), iterations=2, **options)
+
+
+@pytest.mark.parametrize("name", ["reconstruct_v1.checkpoint", "refine_v1.checkpoint"])
+def test_a_spoilt_checkpoint_changes_nothing_or_is_refused_in_one_line(tmp_path, name):
+    stored, path = Path(__file__).parents[1] / "released", tmp_path / name
+    series, options = (
+        pcaet.load_series(stored / "series_v1.h5"),
+        {"checkpoint": path, "resume": True},
+    )
+
+    def resume():
+        if name.startswith("refine"):
+            return pcaet.refine(series, pcaet.load_atoms(stored / "atoms.xyz"), **options).positions
+        return pcaet.reconstruct(series, iterations=3, align=True, **options).potential
+
+    data, rng = (stored / name).read_bytes(), np.random.default_rng(0)
+    path.write_bytes(data)
+    expected = resume().tobytes()
+    for _ in range(25):
+        path.write_bytes(spoiled(data, rng))
+        try:
+            outcome = resume().tobytes()
+        except pcaet.InputError as error:
+            outcome = str(error)
+        assert outcome == expected or (
+            isinstance(outcome, str) and name in outcome and "\n" not in outcome
+        )
 
 
 def test_after_an_interruption_the_last_iteration_is_still_at_hand(monkeypatch):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from .._checks import InputError
 from ..parallel.team import Team, rows_of
 from . import bulk, hdf5
 from .atomic import check_output, discard_leftovers
-from .identity import first_difference
+from .identity import digest, first_difference
 from .paths import StrPath, as_path, input_file
 
 if TYPE_CHECKING:
@@ -28,11 +29,18 @@ _FORMAT = "pcaet-checkpoint"
 # By default a checkpoint follows this many seconds of work, or this many times the last one's
 # writing if that is longer.
 _INTERVAL, _WORK_PER_WRITE = 60.0, 30.0
-# A pass that is diverging may leave any value in these. In the rest, only damage does.
-_UNBOUNDED = ("ahead", "losses", "ceiling")
 
 #: Named arrays; numbers are arrays of no axes.
 Record = Mapping[str, Any]
+
+
+def _block_sums(blocks: NDArray[np.float32]) -> list[int]:
+    """A checksum of each block of rows, cheap enough not to delay a stop."""
+    return [int(block.reshape(-1).view(np.uint64).sum()) for block in blocks]
+
+
+def _record_digest(record: Record) -> str:
+    return digest(*(np.asarray(record[name]) for name in sorted(record)))
 
 
 class Checkpoint:
@@ -99,19 +107,20 @@ class Checkpoint:
         if self.path is None:
             return
         start, first = time.monotonic(), self._team.slab(ny).own.start // LANES
-        shapes = {n: (-(-ny // LANES), *v.data.shape[1:]) for n, v in (volumes or {}).items()}
+        held = {n: backend.to_host(v.data) for n, v in (volumes or {}).items() if backend}
+        shapes = {name: (-(-ny // LANES), *blocks.shape[1:]) for name, blocks in held.items()}
+        record = dict(record)
+        for name, blocks in held.items():
+            shares = self._team.everyone(_block_sums(blocks))
+            record[f"{name}_sums"] = np.array([s for share in shares for s in share], np.uint64)
 
         def describe(file: h5py.File) -> None:
-            file.attrs["identity"] = self._identity
+            file.attrs.update(identity=self._identity, digest=_record_digest(record))
             for name, value in record.items():
                 file[f"state/{name}"] = value
 
-        def pieces() -> Iterator[bulk.Piece]:
-            for name, rows in (volumes or {}).items():
-                if backend is not None and rows.ny:
-                    yield name, first * int(np.prod(shapes[name][1:])), backend.to_host(rows.data)
-
-        bulk.write(self._where, self.path, _FORMAT, self._team, describe, shapes, pieces())
+        pieces = [(n, first * math.prod(shapes[n][1:]), v) for n, v in held.items() if v.size]
+        bulk.write(self._where, self.path, _FORMAT, self._team, describe, shapes, pieces)
         self._next = time.monotonic() + max(_INTERVAL, _WORK_PER_WRITE * (time.monotonic() - start))
 
     @contextmanager
@@ -120,7 +129,9 @@ class Checkpoint:
         with self._reading() as file:
             names = hdf5.local_item(self._where, self._file, file, "state")
             record = {n: hdf5.dataset(self._where, self._file, file, f"state/{n}") for n in names}
-            yield {name: self._sound(name, array) for name, array in record.items()}
+            if _record_digest(record) != hdf5.attribute(self._where, self._file, file, "digest"):
+                raise self._damaged("its state")
+            yield record
 
     def read_volume(self, name: str, backend: Backend, out: Packed, ny: int) -> None:
         """Read this rank's rows of a volume, a block at a time."""
@@ -129,18 +140,19 @@ class Checkpoint:
             stored = hdf5.checked_dataset(self._where, self._file, file, name)
             if stored.shape != (-(-ny // LANES), *out.data.shape[1:]):
                 raise ValueError(f"{name} has the shape {stored.shape}")
+            sums = hdf5.dataset(self._where, self._file, file, f"state/{name}_sums").tolist()
             for block, y in enumerate(range(0, out.ny, LANES), first):
                 rows = rows_of(out, range(y, min(y + LANES, out.ny)))
-                floats = self._sound(name, stored[block : block + 1])
+                floats = np.asarray(stored[block : block + 1], np.float32)
+                if _block_sums(floats) != sums[block : block + 1]:
+                    raise self._damaged(repr(name))
                 backend.kernels.copy(Packed(backend.asarray(floats), rows.ny), rows)
 
-    def _sound(self, name: str, array: NDArray[Any]) -> NDArray[Any]:
-        if name not in _UNBOUNDED and not np.isfinite(array).all():
-            raise InputError(
-                f"{self._where}: the checkpoint {self.path} is damaged ({name!r} is not finite); "
-                "copy it again, or start again without --resume"
-            )
-        return array
+    def _damaged(self, part: str) -> InputError:
+        return InputError(
+            f"{self._where}: the checkpoint {self.path} is damaged ({part} fails its checksum); "
+            "copy it again, or start again without --resume"
+        )
 
     @property
     def _file(self) -> Any:
