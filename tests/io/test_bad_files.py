@@ -67,6 +67,15 @@ def test_damaged_strings_are_refused_before_hdf5_hangs_or_fills_the_memory(name,
         read(path)
 
 
+def test_a_string_of_a_damaged_type_is_refused_before_hdf5_crashes():
+    path, read = made("series.h5")
+    data = bytearray(path.read_bytes())
+    data[data.index(b"format\0\0\x19") + 9] = 0x17
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"'format' in series.h5 is neither a number nor text"):
+        read(path)
+
+
 def lead_away(file, name, kind):
     values = file.pop(name)[()] if name in file else STACK
     with h5py.File("other.h5", "w") as other:

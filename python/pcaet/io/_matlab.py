@@ -30,7 +30,7 @@ def _version_73(source: Source) -> dict[str, Stored]:
         for name in file:
             item = hdf5.local_item(source.where, source.path, file, name)
             if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
-                kind = item.attrs.get("MATLAB_class", "")
+                kind = hdf5.optional(item, "MATLAB_class", "")
                 kind = kind.decode() if isinstance(kind, bytes) else kind
                 if kind not in ("logical", "char") and "MATLAB_empty" not in item.attrs:
                     found[name] = hdf5.stored(source, file, name)

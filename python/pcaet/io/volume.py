@@ -101,7 +101,7 @@ def _read(where: str, path: Path, variable: str | None) -> tuple[Stored, float |
         )
     source = Source(where, path, "HDF5")
     with hdf5.read(where, path, result.FORMAT) as file:
-        size = file.attrs.get("voxel_size", [])
+        size = hdf5.optional(file, "voxel_size", [])
         usable = np.size(size) == 1 and np.asarray(size).dtype.kind in "iuf" and 0 < size < np.inf
         stored = float(np.asarray(size).item()) if usable else "holds no usable voxel size"
         return hdf5.stored(source, file, "potential"), stored

@@ -32,7 +32,7 @@ def check_output(where: str, path: StrPath, inputs: Iterable[StrPath] = ()) -> N
         with suppress(OSError):  # A file that does not exist is not the same as another.
             if path.samefile(as_path(where, source)):
                 raise InputError(f"{where}: {path} is also an input; choose another output name")
-    _reserve(where, path).unlink()
+    _reserve(where, path).unlink(missing_ok=True)
 
 
 @contextmanager

@@ -72,11 +72,18 @@ def attribute(where: str, path: Path, file: h5py.File, name: str) -> Any:
     """An attribute as a Python number or string. Other writers store bytes and 1-element arrays."""
     if name not in file.attrs:
         raise InputError(f"{where}: {path} has no attribute {name!r}; add it")
+    if not heaps.plain(file, name):
+        raise InputError(f"{where}: {name!r} in {path} is neither a number nor text; mend it")
     values = np.asarray(file.attrs[name])
     if values.size != 1:
         raise InputError(f"{where}: {path} has {values.size} values for {name!r}; give one")
     value = values.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def optional(item: h5py.HLObject, name: str, default: Any) -> Any:
+    """An attribute as h5py gives it, or the default if there is none of numbers or text."""
+    return item.attrs[name] if name in item.attrs and heaps.plain(item, name) else default
 
 
 def local_item(where: str, path: Path, file: h5py.Group, name: str) -> Any:
@@ -116,6 +123,8 @@ def checked_dataset(where: str, path: Path, file: h5py.Group, name: str) -> h5py
     item = local_item(where, path, file, name)
     if not isinstance(item, h5py.Dataset) or item.shape is None:
         raise InputError(f"{where}: {path} has no dataset {name!r}; add it")
+    if item.id.get_type().get_class() == h5py.h5t.VLEN:  # if damaged, it would crash the library
+        raise InputError(f"{where}: {name!r} in {path} is ragged; store an array of numbers")
     if item.chunks:  # HDF5 unpacks a whole chunk to give any part of it.
         size = math.prod(item.chunks) * item.dtype.itemsize
         _memory.require(where, size, f"one chunk of {name!r} in {path}", "use smaller chunks")

@@ -59,6 +59,14 @@ class _Watched(io.FileIO):
         return struct.unpack("<H6xQ", os.pread(self.fileno(), _HEADER, at).ljust(_HEADER, b"\0"))
 
 
+def plain(item: Any, name: str) -> bool:
+    """Whether an attribute holds numbers or text. Reading a damaged type crashes the library."""
+    import h5py
+
+    kinds = h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.ENUM, h5py.h5t.STRING, h5py.h5t.ARRAY
+    return item.attrs.get_id(name).get_type().get_class() in kinds
+
+
 def sound(path: Path) -> bool:
     """Whether the root's attributes are safe to read. It finds no other fault."""
     import h5py
@@ -67,5 +75,6 @@ def sound(path: Path) -> bool:
         with suppress(Exception), h5py.File(stream, "r") as file:
             for name in file.attrs:
                 with suppress(Exception):
-                    file.attrs[name]
+                    if plain(file, name):
+                        file.attrs[name]
         return not stream.damaged
