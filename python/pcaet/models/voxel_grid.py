@@ -46,8 +46,8 @@ class VoxelGrid:
         #: Radians of phase for each volt of a voxel.
         self.scale = optics.interaction(views.microscope.energy) * pixel_size
         #: The views that take the passes for a nod.
-        self.nodding = self.shows(views.angles[:, NOD])
-        self.rolling = loose or bool(self.shows(views.angles[:, ROLL]).any())
+        self.nodding = self._shows(views.angles[:, NOD])
+        self.rolling = loose or bool(self._shows(views.angles[:, ROLL]).any())
 
         # The rotated grid holds all of the support, at every tilt.
         depths, heights, widths = np.array(
@@ -88,7 +88,7 @@ class VoxelGrid:
             for outer, inner in zip(self.slice_shape[1:], views.image_shape, strict=True)
         )
 
-    def shows(self, angles: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def _shows(self, angles: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Whether turns by these angles would move any voxel noticeably."""
         return np.abs(np.radians(angles)) * self._reach > _UNSEEN
 

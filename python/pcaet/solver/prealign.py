@@ -54,7 +54,7 @@ def _fit(
 
 
 def _brightness(series: TiltSeries, exposure: Exposure, team: Team) -> NDArray[np.float64]:
-    """Each image's gain, going by its mean. An image with no electrons keeps a gain of 1."""
+    """Each image's gain, going by its mean. A masked or nearly dark image keeps a gain of 1."""
     means = np.zeros(series.defocus.shape)
     for tilt in range(team.rank, len(means), team.size):
         images = exposure.intensities(series, tilt)

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from .._version import __version__
 from ..parallel.team import Team
+from . import hdf5
 from .atomic import atomic_path, unwritable
-from .hdf5 import VERSIONS
 
 if TYPE_CHECKING:
     import h5py
@@ -94,14 +93,11 @@ def write(
     The first rank calls `describe` for all that is small, and makes datasets of the `shapes`. Each
     rank then writes its `pieces` of them.
     """
-    import h5py
-
     with ExitStack() as finish:
         layout = None
         if team.rank == 0:
             temporary = finish.enter_context(atomic_path(path, where=where))
-            with temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
-                file.attrs.update(format=kind, version=VERSIONS[kind], pcaet_version=__version__)
+            with hdf5.start(temporary, kind) as file:
                 describe(file)
                 layout = temporary, {n: _reserve(file, n, shape) for n, shape in shapes.items()}
         layout = team.everyone(layout)[0]

@@ -29,17 +29,20 @@ _MOST_LINKS = 16
 
 
 @contextmanager
-def create(where: str, path: StrPath, kind: str) -> Iterator[h5py.File]:
-    """Open a new file of the format `kind`, which appears at `path` once it is complete."""
+def start(path: Path, kind: str) -> Iterator[h5py.File]:
+    """Open a temporary file as a new one of the format `kind`."""
     import h5py
 
     # Through a Python stream, a full disk is a plain OSError and no file lock is needed.
-    with (
-        atomic_path(path, where=where) as temporary,
-        temporary.open("w+b") as stream,
-        h5py.File(stream, "w") as file,
-    ):
+    with path.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(format=kind, version=VERSIONS[kind], pcaet_version=__version__)
+        yield file
+
+
+@contextmanager
+def create(where: str, path: StrPath, kind: str) -> Iterator[h5py.File]:
+    """Open a new file of the format `kind`, which appears at `path` once it is complete."""
+    with atomic_path(path, where=where) as temporary, start(temporary, kind) as file:
         yield file
 
 
