@@ -15,6 +15,7 @@ from .._backend import Array, cuda
 from .._checks import InputError
 from ..ops._call import Call
 from . import _spare
+from ._team import torch_threads
 
 # With these, torch.compile hands over contiguous tensors, and keeps the op out of CUDA graphs,
 # which could not replay its allocations.
@@ -87,5 +88,5 @@ def calling(where: str, threads: int | None, **tensors: Tensor | None) -> Iterat
     """A call on the device of its first tensor."""
     first = next(tensor for tensor in tensors.values() if tensor is not None)
     threads = torch.get_num_threads() if threads is None else threads
-    with torch_stream(where, first.device) if first.is_cuda else contextlib.nullcontext():
+    with torch_stream(where, first.device) if first.is_cuda else torch_threads(threads):
         yield TensorCall(where, threads, **tensors)
