@@ -5,11 +5,29 @@
 
 namespace pcaet::cpu::PCAET_ISA {
 
+PCAET_INLINE void transpose_tile(const float* from, Index from_stride, float* to, Index to_stride) {
+  Vec tile[kWidth];
+  PCAET_UNROLL
+  for (int k = 0; k < kWidth; ++k) tile[k] = load(from + k * from_stride);
+  transpose(tile);
+  PCAET_UNROLL
+  for (int k = 0; k < kWidth; ++k) store(to + k * to_stride, tile[k]);
+}
+
 // Turns kWidth rows of nx floats (the first `count` exist, the rest are zero) into nx vectors
-// `lane_stride` floats apart.
+// `lane_stride` floats apart. Meanwhile it fetches as many floats from `next`, if that is given:
+// the hardware is slow to follow so many short rows.
 inline void rows_to_lanes(const float* rows, Index row_stride, Index count, Index nx, float* lanes,
-                          Index lane_stride) {
-  for (Index x = 0; x < nx; x += kWidth) {
+                          Index lane_stride, const float* next = nullptr) {
+  Index x = 0;
+  for (; count >= kWidth && x + kWidth <= nx; x += kWidth) {
+    PCAET_UNROLL
+    for (int k = 0; next && k < kWidth * kWidth; k += kLanes) {
+      __builtin_prefetch(next + x * kWidth + k, 0, 2);
+    }
+    transpose_tile(rows + x, row_stride, lanes + x * lane_stride, lane_stride);
+  }
+  for (; x < nx; x += kWidth) {
     Vec tile[kWidth];
     PCAET_UNROLL
     for (int k = 0; k < kWidth; ++k) {
@@ -25,7 +43,11 @@ inline void rows_to_lanes(const float* rows, Index row_stride, Index count, Inde
 
 inline void lanes_to_rows(const float* lanes, Index lane_stride, Index count, Index nx, float* rows,
                           Index row_stride) {
-  for (Index x = 0; x < nx; x += kWidth) {
+  Index x = 0;
+  for (; count >= kWidth && x + kWidth <= nx; x += kWidth) {
+    transpose_tile(lanes + x * lane_stride, lane_stride, rows + x, row_stride);
+  }
+  for (; x < nx; x += kWidth) {
     Vec tile[kWidth];
     PCAET_UNROLL
     for (int k = 0; k < kWidth; ++k) {
@@ -39,13 +61,14 @@ inline void lanes_to_rows(const float* lanes, Index lane_stride, Index count, In
   }
 }
 
-// Packs the rows of one block of a plain stack into [z][x][kLanes].
-inline void pack_block(ConstStack plain, Index block, float* packed) {
+// Packs the rows of one block of a plain stack into [z][pitch][kLanes], with pitch >= nx.
+inline void pack_block(ConstStack plain, Index block, float* packed, Index pitch) {
   for (Index z = 0; z < plain.nz; ++z) {
     for (Index lane = 0; lane < kLanes; lane += kWidth) {
-      const Index y = block * kLanes + lane;
-      rows_to_lanes(plain.at(z, lesser(y, plain.ny - 1), 0), plain.nx, plain.ny - y, plain.nx,
-                    packed + z * plain.nx * kLanes + lane, kLanes);
+      const Index y = block * kLanes + lane, row = lesser(y, plain.ny - 1);
+      rows_to_lanes(plain.at(z, row, 0), plain.nx, plain.ny - y, plain.nx,
+                    packed + z * pitch * kLanes + lane, kLanes,
+                    z + 1 < plain.nz ? plain.at(z + 1, row, 0) : nullptr);
     }
   }
 }

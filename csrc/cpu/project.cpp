@@ -8,10 +8,8 @@
 #include <algorithm>
 #include <vector>
 
-#include "cpu/buffer.hpp"
 #include "cpu/kernels.hpp"
-#include "cpu/layout.hpp"
-#include "cpu/threads.hpp"
+#include "cpu/staging.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
 namespace {
@@ -111,13 +109,14 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
 template <int Taps>
 class Projector {
  public:
-  Projector(Index nz, Index nx, const Projection& projection, Index width, float scale)
-      : geometry_(nz, nx, projection, width),
+  Projector(ConstStack volume, const Projection& projection, ConstStack slices, float scale)
+      : geometry_(volume.nz, volume.nx, projection, slices.nx),
         factor_(lesser(projection.factor, projection.depth)),
         bins_(ceil_div(projection.depth, factor_)),
-        span_(factor_ + Taps - 1 + 2 * (kRows - 1)) {
+        span_(factor_ + Taps - 1 + 2 * (kRows - 1)),
+        slice_pitch_(block_pitch(slices)) {
     const auto offset = [&](Index i, Index j) {
-      return (geometry_.volume_z(i, j) * nx + geometry_.volume_x(i, j)) * kLanes;
+      return (geometry_.volume_z(i, j) * block_pitch(volume) + geometry_.volume_x(i, j)) * kLanes;
     };
     row_stride_ = offset(1, 0) - offset(0, 0);
     for (Index j = 0; j < geometry_.columns; ++j) {
@@ -128,7 +127,7 @@ class Projector {
     plan_bins(scale);
   }
 
-  // Both take one packed block of each stack, and add to their output.
+  // Both take one block of each stack, as for_blocks gives it, and add to their output.
   void forward(const float* volume, float* slices) const {
     for (const Band& band : bands_) {
       const auto feed = [&](Index j, int lane, Vec(&column)[kRows]) {
@@ -242,7 +241,8 @@ class Projector {
     if (low > high) return;
     for (Index bin = bin_of_[low], last = bin_of_[high]; bin <= last; ++bin) {
       const Index table = (bin == bins_ - 1 ? width + j : j) * span_;
-      body((bin * width + j) * kLanes, &bin_weights_[table + kRows - 1 + top - bin * factor_]);
+      body((bin * slice_pitch_ + j) * kLanes,
+           &bin_weights_[table + kRows - 1 + top - bin * factor_]);
     }
   }
 
@@ -270,47 +270,27 @@ class Projector {
   }
 
   ShearGeometry geometry_;
-  Index factor_, bins_, span_, row_stride_;
+  Index factor_, bins_, span_, slice_pitch_, row_stride_;
   std::vector<Column> columns_;
   std::vector<Band> bands_;
   std::vector<Index> third_first_, bin_of_;
   std::vector<float> bin_weights_;
 };
 
-// Calls body(input block, output block) for each block, staging those of plain stacks.
 template <class Body>
-void for_blocks(int threads, ConstStack in, Stack out, bool accumulate, const Body& body) {
-  const Index in_size = in.nz * in.nx * kLanes, out_size = out.nz * out.nx * kLanes;
-  const Index staged_in = in.packed ? 0 : in_size, staged = staged_in + (out.packed ? 0 : out_size);
-  const Buffer<float> staging(staged * lesser(threads, in.blocks()));
-  parallel_for(threads, in.blocks(), [&](Index block, int worker) {
-    float* scratch = staging.get() + worker * staged;
-    float* to = out.packed ? out.data + block * out_size : scratch + staged_in;
-    if (!in.packed) pack_block(in, block, scratch);
-    if (!accumulate) {
-      std::fill_n(to, out_size, 0.0f);
-    } else if (!out.packed) {
-      pack_block(out, block, to);
-    }
-    body(in.packed ? in.data + block * in_size : scratch, to);
-    if (!out.packed) unpack_block(to, block, out);
-  });
-}
-
-template <class Body>
-void with_projector(ConstStack volume, const Projection& projection, Index width, float scale,
+void with_projector(ConstStack volume, const Projection& projection, ConstStack slices, float scale,
                     const Body& body) {
   if (projection.taps == kLinearTaps) {
-    body(Projector<kLinearTaps>(volume.nz, volume.nx, projection, width, scale));
+    body(Projector<kLinearTaps>(volume, projection, slices, scale));
   } else {
-    body(Projector<kSincTaps>(volume.nz, volume.nx, projection, width, scale));
+    body(Projector<kSincTaps>(volume, projection, slices, scale));
   }
 }
 
 }  // namespace
 
 void Kernels::project(ConstStack volume, const Projection& projection, Stack slices) {
-  with_projector(volume, projection, slices.nx, 1.0f, [&](const auto& projector) {
+  with_projector(volume, projection, slices, 1.0f, [&](const auto& projector) {
     for_blocks(threads_, volume, slices, false,
                [&](const float* in, float* out) { projector.forward(in, out); });
   });
@@ -318,7 +298,7 @@ void Kernels::project(ConstStack volume, const Projection& projection, Stack sli
 
 void Kernels::project_adjoint(ConstStack slices, const Projection& projection, float scale,
                               bool accumulate, Stack volume) {
-  with_projector(volume, projection, slices.nx, scale, [&](const auto& projector) {
+  with_projector(volume, projection, slices, scale, [&](const auto& projector) {
     for_blocks(threads_, slices, volume, accumulate,
                [&](const float* in, float* out) { projector.adjoint(in, out); });
   });

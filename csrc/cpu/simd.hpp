@@ -148,16 +148,36 @@ struct BlockSwap {
   static constexpr int of(int k) { return (k & Size ? k - Size + kWidth : k) + Upper * Size; }
 };
 
+// Within each four lanes, a's and b's lower or upper two, in runs of Run lanes.
+template <int Run, int Upper>
+struct Zip {
+  static constexpr int of(int k) {
+    return (k & ~3) + 2 * Upper + (Run == 1 ? k / 2 % 2 : k % 2) + (k & Run ? kWidth : 0);
+  }
+};
+
+// Swaps blocks down to four lanes, then transposes those, so that each shuffle is one instruction.
 template <int Size = kWidth / 2>
 PCAET_INLINE void transpose(Vec (&rows)[kWidth]) {
-  PCAET_UNROLL
-  for (int k = 0; k < kWidth; ++k) {
-    if (k & Size) continue;
-    const Vec a = rows[k], b = rows[k + Size];
-    rows[k] = shuffle<BlockSwap<Size, 0>>(a, b);
-    rows[k + Size] = shuffle<BlockSwap<Size, 1>>(a, b);
+  if constexpr (Size >= 4) {
+    PCAET_UNROLL
+    for (int k = 0; k < kWidth; ++k) {
+      if (k & Size) continue;
+      const Vec a = rows[k], b = rows[k + Size];
+      rows[k] = shuffle<BlockSwap<Size, 0>>(a, b);
+      rows[k + Size] = shuffle<BlockSwap<Size, 1>>(a, b);
+    }
+    transpose<Size / 2>(rows);
+  } else {
+    PCAET_UNROLL
+    for (int k = 0; k < kWidth; k += 4) {
+      Vec* four = rows + k;
+      const Vec a = shuffle<Zip<1, 0>>(four[0], four[1]), b = shuffle<Zip<1, 0>>(four[2], four[3]);
+      const Vec c = shuffle<Zip<1, 1>>(four[0], four[1]), d = shuffle<Zip<1, 1>>(four[2], four[3]);
+      four[0] = shuffle<Zip<2, 0>>(a, b), four[1] = shuffle<Zip<2, 1>>(a, b);
+      four[2] = shuffle<Zip<2, 0>>(c, d), four[3] = shuffle<Zip<2, 1>>(c, d);
+    }
   }
-  if constexpr (Size > 1) transpose<Size / 2>(rows);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA
