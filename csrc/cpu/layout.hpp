@@ -15,16 +15,11 @@ PCAET_INLINE void transpose_tile(const float* from, Index from_stride, float* to
 }
 
 // Turns kWidth rows of nx floats (the first `count` exist, the rest are zero) into nx vectors
-// `lane_stride` floats apart. Meanwhile it fetches as many floats from `next`, if that is given:
-// the hardware is slow to follow so many short rows.
+// `lane_stride` floats apart.
 inline void rows_to_lanes(const float* rows, Index row_stride, Index count, Index nx, float* lanes,
-                          Index lane_stride, const float* next = nullptr) {
+                          Index lane_stride) {
   Index x = 0;
   for (; count >= kWidth && x + kWidth <= nx; x += kWidth) {
-    PCAET_UNROLL
-    for (int k = 0; next && k < kWidth * kWidth; k += kLanes) {
-      __builtin_prefetch(next + x * kWidth + k, 0, 2);
-    }
     transpose_tile(rows + x, row_stride, lanes + x * lane_stride, lane_stride);
   }
   for (; x < nx; x += kWidth) {
@@ -63,12 +58,21 @@ inline void lanes_to_rows(const float* lanes, Index lane_stride, Index count, In
 
 // Packs the rows of one block of a plain stack into [z][pitch][kLanes], with pitch >= nx.
 inline void pack_block(ConstStack plain, Index block, float* packed, Index pitch) {
-  for (Index z = 0; z < plain.nz; ++z) {
-    for (Index lane = 0; lane < kLanes; lane += kWidth) {
-      const Index y = block * kLanes + lane, row = lesser(y, plain.ny - 1);
-      rows_to_lanes(plain.at(z, row, 0), plain.nx, plain.ny - y, plain.nx,
-                    packed + z * pitch * kLanes + lane, kLanes,
-                    z + 1 < plain.nz ? plain.at(z + 1, row, 0) : nullptr);
+  const Index y = block * kLanes, nx = plain.nx;
+  const Index whole = y + kLanes <= plain.ny ? nx / kWidth * kWidth : 0;
+  for (Index z = 0; z < plain.nz; ++z, packed += pitch * kLanes) {
+    const float *rows = plain.at(z, y, 0), *next = plain.at(lesser(z + 1, plain.nz - 1), y, 0);
+    for (Index x = 0; x < whole; x += kWidth) {
+      // The hardware's prefetcher is slow to follow so many short rows.
+      PCAET_UNROLL
+      for (int k = 0; k < kWidth; ++k) __builtin_prefetch(next + (x + k) * kLanes, 0, 2);
+      for (Index lane = 0; lane < kLanes; lane += kWidth) {
+        transpose_tile(rows + lane * nx + x, nx, packed + x * kLanes + lane, kLanes);
+      }
+    }
+    for (Index lane = 0; whole < nx && lane < kLanes; lane += kWidth) {
+      rows_to_lanes(plain.at(z, lesser(y + lane, plain.ny - 1), whole), nx, plain.ny - y - lane,
+                    nx - whole, packed + whole * kLanes + lane, kLanes);
     }
   }
 }
