@@ -36,7 +36,7 @@ void Kernels::copy(ConstStack in, Stack out) {
   }
   parallel_for(threads_, in.blocks(), [&](Index block, int) {
     if (out.packed) {
-      pack_block(in, block, out.at(0, block * kLanes, 0), in.nx);
+      pack_block<kLanes>(in, block, out.at(0, block * kLanes, 0), in.nx);
     } else {
       unpack_block(in.at(0, block * kLanes, 0), block, out);
     }

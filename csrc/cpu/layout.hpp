@@ -56,23 +56,25 @@ inline void lanes_to_rows(const float* lanes, Index lane_stride, Index count, In
   }
 }
 
-// Packs the rows of one block of a plain stack into [z][pitch][kLanes], with pitch >= nx.
-inline void pack_block(ConstStack plain, Index block, float* packed, Index pitch) {
-  const Index y = block * kLanes, nx = plain.nx;
-  const Index whole = y + kLanes <= plain.ny ? nx / kWidth * kWidth : 0;
-  for (Index z = 0; z < plain.nz; ++z, packed += pitch * kLanes) {
+// Packs one block of Lanes rows of a plain stack into [z][pitch][Lanes], with pitch >= nx.
+template <int Lanes>
+void pack_block(ConstStack plain, Index block, float* packed, Index pitch) {
+  const Index y = block * Lanes, nx = plain.nx;
+  const Index whole = y + Lanes <= plain.ny ? nx / kWidth * kWidth : 0;
+  for (Index z = 0; z < plain.nz; ++z, packed += pitch * Lanes) {
     const float *rows = plain.at(z, y, 0), *next = plain.at(lesser(z + 1, plain.nz - 1), y, 0);
     for (Index x = 0; x < whole; x += kWidth) {
       // The hardware's prefetcher is slow to follow so many short rows.
       PCAET_UNROLL
-      for (int k = 0; k < kWidth; ++k) __builtin_prefetch(next + (x + k) * kLanes, 0, 2);
-      for (Index lane = 0; lane < kLanes; lane += kWidth) {
-        transpose_tile(rows + lane * nx + x, nx, packed + x * kLanes + lane, kLanes);
+      for (int k = 0; k < kWidth * Lanes; k += kLanes)
+        __builtin_prefetch(next + x * Lanes + k, 0, 2);
+      for (Index lane = 0; lane < Lanes; lane += kWidth) {
+        transpose_tile(rows + lane * nx + x, nx, packed + x * Lanes + lane, Lanes);
       }
     }
-    for (Index lane = 0; whole < nx && lane < kLanes; lane += kWidth) {
+    for (Index lane = 0; whole < nx && lane < Lanes; lane += kWidth) {
       rows_to_lanes(plain.at(z, lesser(y + lane, plain.ny - 1), whole), nx, plain.ny - y - lane,
-                    nx - whole, packed + whole * kLanes + lane, kLanes);
+                    nx - whole, packed + whole * Lanes + lane, Lanes);
     }
   }
 }

@@ -1,6 +1,6 @@
 // Three-shear rotation fused with binning, and its transpose. See common/shear.hpp for A and B.
 //
-// A task is one block of 16 rows of y, so every value below is a whole cache line and every
+// A task is one block of Lanes rows of y, so every value below is whole vectors and every
 // weight a scalar. A block is swept in bands of kRows rows of A and B, each from left to right:
 // one z pass feeds columns into a small ring, the x pass turns the ring into a tile, and the other
 // z pass drains the tile. Ring and tile stay in the first-level cache, and no rotated volume
@@ -64,11 +64,11 @@ Shift<Taps> transposed(Shift<Taps> shift) {
 
 // The x pass over one band. feed(j, lane, column) supplies the columns in `inputs`, and
 // drain(j, lane, column) takes those among `width` that can differ from zero.
-template <int Taps, class Feed, class Drain>
+template <int Lanes, int Taps, class Feed, class Drain>
 PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, const Feed& feed,
                         const Drain& drain) {
   // The spare columns keep the rows out of each other's cache sets.
-  alignas(64) float ring[kRows][kRing + 1][kLanes], tile[kTile][kRows][kLanes];
+  alignas(64) float ring[kRows][kRing + 1][Lanes], tile[kTile][kRows][Lanes];
   const Index low = lesser(shifts[0].first, shifts[kRows - 1].first);
   const Index high = greater(shifts[0].first, shifts[kRows - 1].first) + Taps - 1;
   const Index begin = greater(inputs.begin - high, limits.begin);
@@ -76,7 +76,7 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
   Index fed = begin + low;
   for (Index start = begin; start < end; start += kTile) {
     for (; fed < start + kTile + high; ++fed) {
-      for (int lane = 0; lane < kLanes; lane += kWidth) {
+      for (int lane = 0; lane < Lanes; lane += kWidth) {
         Vec column[kRows] = {};
         if (fed >= inputs.begin && fed < inputs.end) feed(fed, lane, column);
         PCAET_UNROLL
@@ -85,7 +85,7 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
     }
     for (int h = 0; h < kRows; ++h) {
       const Index first = start + shifts[h].first;
-      for (int lane = 0; lane < kLanes; lane += kWidth) {
+      for (int lane = 0; lane < Lanes; lane += kWidth) {
         Vec row[kTile];
         filter(
             shifts[h].weight,
@@ -95,7 +95,7 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
       }
     }
     for (Index j = start; j < lesser(start + kTile, end); ++j) {
-      for (int lane = 0; lane < kLanes; lane += kWidth) {
+      for (int lane = 0; lane < Lanes; lane += kWidth) {
         Vec column[kRows];
         PCAET_UNROLL
         for (int h = 0; h < kRows; ++h) column[h] = load(tile[j - start][h] + lane);
@@ -106,7 +106,7 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
 }
 
 // All the weights and bounds of one projection. They are the same for every block.
-template <int Taps>
+template <int Taps, int Lanes>
 class Projector {
  public:
   Projector(ConstStack volume, const Projection& projection, ConstStack slices, float scale)
@@ -114,9 +114,10 @@ class Projector {
         factor_(lesser(projection.factor, projection.depth)),
         bins_(ceil_div(projection.depth, factor_)),
         span_(factor_ + Taps - 1 + 2 * (kRows - 1)),
-        slice_pitch_(block_pitch(slices)) {
+        slice_pitch_(block_pitch<Lanes>(slices)) {
     const auto offset = [&](Index i, Index j) {
-      return (geometry_.volume_z(i, j) * block_pitch(volume) + geometry_.volume_x(i, j)) * kLanes;
+      return (geometry_.volume_z(i, j) * block_pitch<Lanes>(volume) + geometry_.volume_x(i, j)) *
+             Lanes;
     };
     row_stride_ = offset(1, 0) - offset(0, 0);
     for (Index j = 0; j < geometry_.columns; ++j) {
@@ -127,8 +128,19 @@ class Projector {
     plan_bins(scale);
   }
 
+  void forward(int threads, ConstStack volume, Stack slices) const {
+    for_blocks<Lanes>(threads, volume, slices, false,
+                      [&](const float* in, float* out) { forward_block(in, out); });
+  }
+
+  void adjoint(int threads, ConstStack slices, bool accumulate, Stack volume) const {
+    for_blocks<Lanes>(threads, slices, volume, accumulate,
+                      [&](const float* in, float* out) { adjoint_block(in, out); });
+  }
+
+ private:
   // Both take one block of each stack, as for_blocks gives it, and add to their output.
-  void forward(const float* volume, float* slices) const {
+  void forward_block(const float* volume, float* slices) const {
     for (const Band& band : bands_) {
       const auto feed = [&](Index j, int lane, Vec(&column)[kRows]) {
         if (lane == 0) prefetch(volume, band, j + kAhead);
@@ -145,11 +157,11 @@ class Projector {
           store(slices + offset + lane, (parts[1] + parts[2]) + (parts[3] + parts[0]));
         });
       };
-      sweep(band.shifts, band.columns, {0, geometry_.width}, feed, drain);
+      sweep<Lanes>(band.shifts, band.columns, {0, geometry_.width}, feed, drain);
     }
   }
 
-  void adjoint(const float* slices, float* volume) const {
+  void adjoint_block(const float* slices, float* volume) const {
     for (const Band& band : bands_) {
       const auto feed = [&](Index j, int lane, Vec(&column)[kRows]) {
         for_bins(band, j, [&](Index offset, const float* weight) {
@@ -168,11 +180,10 @@ class Projector {
       };
       Shift<Taps> shifts[kRows];
       std::transform(band.shifts, band.shifts + kRows, shifts, transposed<Taps>);
-      sweep(shifts, {0, geometry_.width}, band.columns, feed, drain);
+      sweep<Lanes>(shifts, {0, geometry_.width}, band.columns, feed, drain);
     }
   }
 
- private:
   static constexpr int kReach = kRows + Taps - 1;  // source rows under one column of a band
 
   struct Column {
@@ -241,7 +252,7 @@ class Projector {
     if (low > high) return;
     for (Index bin = bin_of_[low], last = bin_of_[high]; bin <= last; ++bin) {
       const Index table = (bin == bins_ - 1 ? width + j : j) * span_;
-      body((bin * slice_pitch_ + j) * kLanes,
+      body((bin * slice_pitch_ + j) * Lanes,
            &bin_weights_[table + kRows - 1 + top - bin * factor_]);
     }
   }
@@ -277,30 +288,38 @@ class Projector {
   std::vector<float> bin_weights_;
 };
 
+template <int Lanes, class Body>
+void with_taps(ConstStack volume, const Projection& projection, ConstStack slices, float scale,
+               const Body& body) {
+  if (projection.taps == kLinearTaps) {
+    body(Projector<kLinearTaps, Lanes>(volume, projection, slices, scale));
+  } else {
+    body(Projector<kSincTaps, Lanes>(volume, projection, slices, scale));
+  }
+}
+
+// Two plain stacks are staged in the thinnest blocks, which are likeliest to stay in the cache.
 template <class Body>
 void with_projector(ConstStack volume, const Projection& projection, ConstStack slices, float scale,
                     const Body& body) {
-  if (projection.taps == kLinearTaps) {
-    body(Projector<kLinearTaps>(volume, projection, slices, scale));
+  if (volume.packed || slices.packed) {
+    with_taps<kLanes>(volume, projection, slices, scale, body);
   } else {
-    body(Projector<kSincTaps>(volume, projection, slices, scale));
+    with_taps<kWidth>(volume, projection, slices, scale, body);
   }
 }
 
 }  // namespace
 
 void Kernels::project(ConstStack volume, const Projection& projection, Stack slices) {
-  with_projector(volume, projection, slices, 1.0f, [&](const auto& projector) {
-    for_blocks(threads_, volume, slices, false,
-               [&](const float* in, float* out) { projector.forward(in, out); });
-  });
+  with_projector(volume, projection, slices, 1.0f,
+                 [&](const auto& projector) { projector.forward(threads_, volume, slices); });
 }
 
 void Kernels::project_adjoint(ConstStack slices, const Projection& projection, float scale,
                               bool accumulate, Stack volume) {
   with_projector(volume, projection, slices, scale, [&](const auto& projector) {
-    for_blocks(threads_, slices, volume, accumulate,
-               [&](const float* in, float* out) { projector.adjoint(in, out); });
+    projector.adjoint(threads_, slices, accumulate, volume);
   });
 }
 
