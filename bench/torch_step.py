@@ -1,11 +1,12 @@
 """One step of examples/torch_reconstruction.py, on pcaet's ops and on torch's own.
 
-    python bench/torch_step.py [--size 256] [--steps 12]
+    python bench/torch_step.py [--size 256] [--steps 12] [--rounds 5]
 
 A step is one tilt: the images at three defoci, the loss, its gradient and the optimiser's update.
 Only the images' model differs. The peer rotates with the 2D grid_sample, which is bilinear and
 several times faster than the 3D one, and keeps its volume in the order that suits it. Its
-propagator and transfer functions are made beforehand.
+propagator and transfer functions are made beforehand. The two take turns, a round of steps each, so
+that both meet the same load on a shared machine.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import argparse
 import runpy
 import statistics
 import time
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -65,36 +67,51 @@ def specimen(size: int) -> torch.Tensor:
     return torch.from_numpy(gaussian_filter(np.float32(3e4) * inside, 4.0))
 
 
+def descend(
+    model: Callable[[torch.Tensor, float], torch.Tensor],
+    volume: torch.Tensor,
+    tilts: list[tuple[float, torch.Tensor]],
+) -> tuple[list[float], list[tuple[float, float]]]:
+    """Step `volume` through the tilts. Returns the losses, and the wall and CPU times in ms."""
+    optimiser, losses, times = example.make_optimiser(volume), [], []
+    for angle, measured in tilts:
+        wall, cpu = time.perf_counter(), time.process_time()
+        losses.append(example.step(optimiser, volume, angle, measured, model))
+        times.append((1e3 * (time.perf_counter() - wall), 1e3 * (time.process_time() - cpu)))
+    return losses, times[1:]  # the first step makes the plans
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--steps", type=int, default=12)
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     truth = specimen(options.size)
     angles = np.linspace(-87, 81, options.steps + 1).tolist()
-    amplitudes = [example.images(truth, angle).sqrt() for angle in angles]
+    tilts = [(angle, example.images(truth, angle).sqrt()) for angle in angles]
     sides = {
         "pcaet.torch": (example.images, (0, 1, 2)),
         "grid_sample and torch.fft": (Peer(options.size), (1, 0, 2)),
     }
     print(f"{machine()}; torch {torch.__version__}, {torch.get_num_threads()} threads")
     header(f"a step at {options.size}³", "median ms", "range", "CPU ms")
-    medians, losses, updates = [], [], []
-    for name, (model, order) in sides.items():
-        volume = (truth / 2).permute(order).contiguous().requires_grad_()
-        optimiser, times = example.make_optimiser(volume), []
-        losses.append([])
-        for angle, measured in zip(angles, amplitudes, strict=True):
-            wall, cpu = time.perf_counter(), time.process_time()
-            losses[-1].append(example.step(optimiser, volume, angle, measured, model))
-            times.append((1e3 * (time.perf_counter() - wall), 1e3 * (time.process_time() - cpu)))
-        walls, cpus = zip(*times[1:], strict=True)  # the first step makes the plans
+    times, losses, updates = {name: [] for name in sides}, {}, {}
+    for _ in range(options.rounds):
+        for name, (model, order) in sides.items():
+            volume = (truth / 2).permute(order).contiguous().requires_grad_()
+            losses[name], taken = descend(model, volume, tilts)
+            times[name] += taken
+            updates[name] = volume.detach().permute(order) - truth / 2
+    medians = []
+    for name in sides:
+        walls, cpus = zip(*times[name], strict=True)
         medians.append(statistics.median(walls))
         spread = f"{min(walls):.0f} to {max(walls):.0f}"
         row(name, f"{medians[-1]:.0f}", spread, f"{statistics.median(cpus):.0f}")
-        updates.append(volume.detach().permute(order) - truth / 2)
-    by_loss = np.abs(np.divide(*losses) - 1).max()
-    by_update = float((updates[0] - updates[1]).norm() / updates[0].norm())
+    ours, theirs = updates.values()
+    by_loss = np.abs(np.divide(*losses.values()) - 1).max()
+    by_update = float((ours - theirs).norm() / ours.norm())
     print(f"the losses agree within {by_loss:.1%}, and the volumes' changes within {by_update:.1%}")
     if max(by_loss, by_update) > 0.1:
         raise SystemExit("the two steps do not agree")
