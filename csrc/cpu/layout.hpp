@@ -66,8 +66,9 @@ void pack_block(ConstStack plain, Index block, float* packed, Index pitch) {
     for (Index x = 0; x < whole; x += kWidth) {
       // The hardware's prefetcher is slow to follow so many short rows.
       PCAET_UNROLL
-      for (int k = 0; k < kWidth * Lanes; k += kLanes)
+      for (int k = 0; k < kWidth * Lanes; k += kLanes) {
         __builtin_prefetch(next + x * Lanes + k, 0, 2);
+      }
       for (Index lane = 0; lane < Lanes; lane += kWidth) {
         transpose_tile(rows + lane * nx + x, nx, packed + x * Lanes + lane, Lanes);
       }

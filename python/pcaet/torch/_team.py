@@ -38,8 +38,13 @@ def _adopt_runtime() -> list[int]:
         pause = library.omp_pause_resource_all
     except (OSError, AttributeError):
         return []
-    # Otherwise a team that only the kernels had started would hang torch's ops in the child.
-    os.register_at_fork(before=lambda: pause(_OMP_PAUSE_SOFT))
+
+    def release_team() -> None:
+        """Otherwise a team that only the kernels had started would hang torch in the child."""
+        if os.getpid() == _process:
+            pause(_OMP_PAUSE_SOFT)
+
+    os.register_at_fork(before=release_team)
     return [ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions]
 
 
