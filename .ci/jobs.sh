@@ -8,7 +8,6 @@ start() {
   local name=$1 earlier=${3:+${running[$3]}}
   set -m  # a process group for the job, so that all of it can be stopped
   (
-    renice -n 19 -p "$BASHPID" >/dev/null
     [ -z "$earlier" ] || tail --pid="$earlier" -f /dev/null
     "$name"
     echo "done $SECONDS s into the run"

@@ -2,6 +2,7 @@ import os
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from devices import CUDA_DEVICES, DEVICES, STAND_INS
 
@@ -20,6 +21,16 @@ settings.register_profile(
 # For scripts/sanitize, under which the kernels are many times slower.
 settings.register_profile("sanitized", settings.get_profile("pcaet"), max_examples=10)
 settings.load_profile("sanitized" if os.environ.get("PCAET_SANITIZE") else "pcaet")
+
+
+def pytest_configure(config):
+    """Give each process of `pytest -n` its own cores, on which no other's threads spin."""
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        worker, workers = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
+        cores = sorted(os.sched_getaffinity(0))
+        share = cores[worker % len(cores) :: workers]
+        os.sched_setaffinity(0, share)
+        threadpool_limits(len(share))  # BLAS has counted the cores already
 
 
 @pytest.fixture(params=DEVICES, ids=lambda device: device.label)

@@ -110,6 +110,17 @@ def test_a_large_results_memory_is_used_again_only_once_it_is_free(monkeypatch):
     assert pt.project(volume, 0, 3).shape == (1, 6, 7)
 
 
+def test_torchs_threads_change_no_bit():
+    phases, before, results = np.tile(PHASES[:2], (1, 1, 12, 9)), torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            results.append(gradients(phases))
+    finally:
+        torch.set_num_threads(before)
+    np.testing.assert_array_equal(*results)
+
+
 def test_threads_default_to_torchs(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 7)
     with pt._call.calling("test", None, volume=torch.zeros(1, 1, 1)) as call:
