@@ -50,11 +50,11 @@ class Field {
   void gather(Index c, Wave* line) const {
     for (Index s = 0; s < strips_; ++s) {
       if (s + 2 < strips_) prefetch(strip(s + 2) + c * kWidth);
-      transpose_tile(strip(s) + c * kWidth, line + s * kWidth);
+      transpose_waves(strip(s) + c * kWidth, line + s * kWidth);
     }
   }
   void scatter(const Wave* line, Index c) const {
-    for (Index s = 0; s < strips_; ++s) transpose_tile(line + s * kWidth, strip(s) + c * kWidth);
+    for (Index s = 0; s < strips_; ++s) transpose_waves(line + s * kWidth, strip(s) + c * kWidth);
   }
 
   // Converts strip s from or to a row-major array of `rows` by `length`, scaling on the way out.
@@ -82,14 +82,10 @@ class Field {
     }
   }
 
-  PCAET_INLINE static void transpose_tile(const Wave* from, Wave* to) {
+  PCAET_INLINE static void transpose_waves(const Wave* from, Wave* to) {
     for (Vec Wave::* part : {&Wave::r, &Wave::i}) {
-      Vec tile[kWidth];
-      PCAET_UNROLL
-      for (int k = 0; k < kWidth; ++k) tile[k] = from[k].*part;
-      transpose(tile);
-      PCAET_UNROLL
-      for (int k = 0; k < kWidth; ++k) to[k].*part = tile[k];
+      transpose_tile(reinterpret_cast<const float*>(&(from->*part)), 2 * kWidth,
+                     reinterpret_cast<float*>(&(to->*part)), 2 * kWidth);
     }
   }
 

@@ -5,15 +5,6 @@
 
 namespace pcaet::cpu::PCAET_ISA {
 
-PCAET_INLINE void transpose_tile(const float* from, Index from_stride, float* to, Index to_stride) {
-  Vec tile[kWidth];
-  PCAET_UNROLL
-  for (int k = 0; k < kWidth; ++k) tile[k] = load(from + k * from_stride);
-  transpose(tile);
-  PCAET_UNROLL
-  for (int k = 0; k < kWidth; ++k) store(to + k * to_stride, tile[k]);
-}
-
 // Turns kWidth rows of nx floats (the first `count` exist, the rest are zero) into nx vectors
 // `lane_stride` floats apart.
 inline void rows_to_lanes(const float* rows, Index row_stride, Index count, Index nx, float* lanes,

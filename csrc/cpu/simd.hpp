@@ -180,4 +180,14 @@ PCAET_INLINE void transpose(Vec (&rows)[kWidth]) {
   }
 }
 
+// kWidth vectors, `from_stride` floats apart, to as many `to_stride` apart.
+PCAET_INLINE void transpose_tile(const float* from, Index from_stride, float* to, Index to_stride) {
+  Vec tile[kWidth];
+  PCAET_UNROLL
+  for (int k = 0; k < kWidth; ++k) tile[k] = load(from + k * from_stride);
+  transpose(tile);
+  PCAET_UNROLL
+  for (int k = 0; k < kWidth; ++k) store(to + k * to_stride, tile[k]);
+}
+
 }  // namespace pcaet::cpu::PCAET_ISA
