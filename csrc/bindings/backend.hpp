@@ -8,17 +8,16 @@
 #include "bindings/interpreter.hpp"
 #include "bindings/multislice.hpp"
 #include "common/backend.hpp"
+#include "common/momentum.hpp"
 
 namespace pcaet::bindings {
-
-// TV keeps a float for each. Far fewer reach the limit of float32.
-constexpr Index kMostIterations = 10'000'000;
 
 inline Projection checked_projection(ConstStack volume, ConstStack slices, double angle, int taps,
                                      Index depth, Index factor, double radius) {
   require_finite(angle, "angle");
   require(taps == kLinearTaps || taps == kSincTaps, "taps", "must be 2 or 6");
-  require(depth > 0 && factor > 0 && radius >= 0, "depth, factor and radius", "must be positive");
+  require(depth > 0 && factor > 0, "depth and factor", "must be positive");
+  require(radius >= 0, "radius", "must not be negative");
   require_shape(slices, "slices", (depth - 1) / factor + 1, volume.ny, slices.nx);
   // The kernels' tables grow with the depth. A grid this deep is empty far beyond the volume, so a
   // single slice loses nothing by being cut down on both sides.
@@ -152,9 +151,10 @@ py::class_<Device> bind_backend(py::module_& module) {
     const ConstStack predicted = input(images, "images"), pixels = input(measured, "measured");
     const Stack to = output(gradient, "gradient");
     require(predicted.packed, "images", "must be packed");
-    require_alike(pixels, "measured", predicted), require_alike(to, "gradient", predicted);
+    require_alike(pixels, "measured", predicted);
+    require_alike(to, "gradient", predicted);
     require_finite(sparsity, "sparsity");
-    require(span >= 0 && span < 1 << 20, "span", "must be from 0 to 2^20");
+    require(span >= 0 && span < 1 << 20, "span", "must be at least 0 and below 2^20");
     double* out = view<Memory, double>(losses, "losses", {to.nz}).data;
     const std::vector<Index> shape{to.nz, sizeof(ImageMoments) / sizeof(double)};
     auto* each = reinterpret_cast<ImageMoments*>(
@@ -247,7 +247,8 @@ py::class_<Device> bind_backend(py::module_& module) {
         const Extent first{"by_position", to.positions, 3 * atoms.count};
         const Extent second{"by_coefficient", to.coefficients, atoms.terms * atoms.count};
         require_apart({first, second}, {{"cotangent", from}});
-        require_apart(first, atoms), require_apart(second, atoms);
+        require_apart(first, atoms);
+        require_apart(second, atoms);
         const Unlocked unlocked;
         self.deposit_gradient(atoms, from, to);
       });

@@ -11,10 +11,14 @@
 
 namespace pcaet::bindings {
 
-// Beyond 10^12 Å a double has lost the phase of any frequency that matters.
 inline void require_lengths(const double* lengths, Index count, const char* name) {
-  const auto fits = [](double length) { return std::abs(length) <= 1e12; };
+  const auto fits = [](double length) { return std::abs(length) <= kLongestDistance; };
   require(std::all_of(lengths, lengths + count, fits), name, "must be finite and within 1e12 Å");
+}
+
+inline Loss checked_loss(int number) {
+  require(number >= 0 && number <= int(Loss::kLinear), "loss", "must be 0, 1 or 2");
+  return Loss(number);
 }
 
 // A plan, with what is needed to check the calls made on it.
@@ -23,9 +27,8 @@ class CheckedPlan {
  public:
   // `lens` is None, or a tuple that holds the fields of a Lens under their names.
   CheckedPlan(Backend& backend, const WaveGrid& grid, py::handle lens) : grid_(grid) {
-    constexpr Index kLargest = Index(1) << 20;  // keeps every product of sizes within 64 bits
-    require(grid.ny > 0 && grid.nx > 0 && grid.kept_slices >= 0 && grid.ny < kLargest &&
-                grid.nx < kLargest && grid.kept_slices < kLargest,
+    require(grid.ny > 0 && grid.nx > 0 && grid.kept_slices >= 0 && grid.ny < kSizeLimit &&
+                grid.nx < kSizeLimit && grid.kept_slices < kSizeLimit,
             "the wave's sizes", "must be positive and below 2^20");
     const auto usable = [](double length) { return length > 1e-30 && length < 1e30; };
     require(usable(grid.sampling) && usable(grid.wavelength), "the pixel size and the wavelength",
@@ -43,9 +46,10 @@ class CheckedPlan {
     require(!keep || specimen.slices.nz <= grid_.kept_slices, "slices",
             "are more than the plan can keep");
     run([&] {
-      sent_ = seeded_ = false, kept_ = {};
+      forget();
       plan_->forward(specimen, wave, keep);
-      sent_ = true, kept_ = keep ? specimen.slices : ConstStack{};
+      sent_ = true;
+      if (keep) kept_ = specimen.slices;
     });
   }
 
@@ -94,7 +98,7 @@ class CheckedPlan {
     using M = LensMoments;
     const ConstStack images = stack<Memory, const float>(measured, "measured");
     const Exposure* shots = checked_exposures(exposures, images, "measured");
-    require(loss >= 0 && loss <= int(Loss::kLinear), "loss", "must be 0, 1 or 2");
+    const Loss kind = checked_loss(loss);
     double* out = view<Memory, double>(losses, "losses", {images.nz}).data;
     const std::vector<Index> shape{images.nz, M::kWeights, M::kOrders, M::kOrders};
     double* sums =
@@ -111,7 +115,7 @@ class CheckedPlan {
                   {{"measured", images}, {"exposures", shots, images.nz}});
     run([&] {
       require(sent_, "misfit", "needs a forward pass");
-      plan_->misfit(shots, images, Loss(loss), out, each, spectrum);
+      plan_->misfit(shots, images, kind, out, each, spectrum);
       seeded_ = true;
     });
   }
@@ -154,7 +158,7 @@ class CheckedPlan {
   void gradients(const py::list& batch, float scale, py::handle spacing, int loss,
                  float absorption) {
     require(!batch.empty(), "batch", "must not be empty");
-    require(loss >= 0 && loss <= int(Loss::kLinear), "loss", "must be 0, 1 or 2");
+    const Loss kind = checked_loss(loss);
     Specimen first{};
     std::vector<Tilt> tilts;
     std::vector<Extent> outputs, inputs;
@@ -179,8 +183,8 @@ class CheckedPlan {
       inputs.push_back(out);
     }
     run([&] {
-      sent_ = seeded_ = false, kept_ = {};
-      plan_->gradients(first, tilts, Loss(loss));
+      forget();
+      plan_->gradients(first, tilts, kind);
     });
   }
 
@@ -190,6 +194,13 @@ class CheckedPlan {
     const Unlocked unlocked;
     const std::lock_guard<std::mutex> lock(mutex_);
     call();
+  }
+
+  // Before work that overwrites what the plan holds, and may throw halfway.
+  void forget() {
+    sent_ = false;
+    seeded_ = false;
+    kept_ = {};
   }
 
   template <class T>
@@ -214,9 +225,9 @@ class CheckedPlan {
     };
     const auto period =
         view<HostMemory, const Complex>(field("response"), "response", {kAny, kAny}).shape;
-    require(
-        period[0] >= grid_.ny && period[1] >= grid_.nx && greater(period[0], period[1]) < 1 << 20,
-        "response", "must be no smaller than the wave, and below 2^20 on a side");
+    require(period[0] >= grid_.ny && period[1] >= grid_.nx &&
+                greater(period[0], period[1]) < kSizeLimit,
+            "response", "must be no smaller than the wave, and below 2^20 on a side");
     const auto table = [&](const char* name) {
       return view<HostMemory, const Complex>(field(name), name, period).data;
     };
@@ -232,7 +243,7 @@ class CheckedPlan {
               period[1]};
     require(lens.field_ny > 0 && lens.field_ny <= period[0] && lens.field_nx > 0 &&
                 lens.field_nx <= period[1],
-            "the detector's field", "must be no larger than the wave");
+            "the detector's field", "must be no larger than the response");
     require(lens.exposures > 0 && lens.exposures < 1 << 16, "exposures", "must be from 1 to 65535");
     require(std::abs(lens.ray_damping) < 1e30, "ray_damping", "must be finite");
     const auto filter = [&](const char* name) -> const float* {
@@ -243,7 +254,8 @@ class CheckedPlan {
       const std::vector<Index> shape{lens.exposures, period[0], period[1]};
       lens.diffuse = view<HostMemory, const Complex>(field("diffuse"), "diffuse", shape).data;
     }
-    lens.modulation = filter("modulation"), lens.weights = filter("weights");
+    lens.modulation = filter("modulation");
+    lens.weights = filter("weights");
     require(lens.modulation || !lens.weights, "weights", "must come with a modulation");
     return lens;
   }
@@ -254,7 +266,8 @@ class CheckedPlan {
     require(planes.ny <= grid_.ny && planes.nx <= grid_.nx, "slices", "must fit in the wave");
     const double* steps = view<HostMemory, const double>(spacing, "spacing", {planes.nz}).data;
     require_lengths(steps, planes.nz, "spacing");
-    require_finite(scale, "scale"), require_finite(absorption, "absorption");
+    require_finite(scale, "scale");
+    require_finite(absorption, "absorption");
     require(!lens_.diffuse || (planes.packed && !attenuation.is_none()), "slices",
             "must be packed and come with an attenuation, as the lens has a diffuse background");
     if (attenuation.is_none()) return {planes, scale, steps, absorption, nullptr};

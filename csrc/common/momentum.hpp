@@ -11,6 +11,9 @@ namespace pcaet {
 // The reciprocal of a bound on the squared norm of the 3D forward difference.
 constexpr float kDualStep = 1.0f / 12;
 
+// Bounds the table of momenta, a float for each iteration. TV has converged long before.
+constexpr Index kMostIterations = 10'000'000;
+
 // The momentum after each iteration. The last is zero, as the result comes from the dual iterate
 // itself.
 inline std::vector<float> dual_momenta(Index iterations) {

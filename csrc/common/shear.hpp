@@ -14,7 +14,6 @@
 
 namespace pcaet {
 
-constexpr double kPi = 3.14159265358979323846;
 constexpr int kLinearTaps = 2;
 // Six taps keep atoms that are two voxels wide; more cost time and gain no accuracy.
 constexpr int kSincTaps = 6;

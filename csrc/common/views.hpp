@@ -1,4 +1,4 @@
-// Non-owning array views. The memory they point to is on the back end's device.
+// Indices, and non-owning array views. The memory they point to is on the back end's device.
 #pragma once
 
 #include <cstdint>
@@ -13,6 +13,8 @@
 namespace pcaet {
 
 using Index = std::int64_t;
+
+constexpr double kPi = 3.14159265358979323846;
 
 // Rows of y that a packed stack keeps side by side: one cache line, one AVX-512 vector.
 constexpr Index kLanes = 16;

@@ -7,6 +7,11 @@
 
 namespace pcaet {
 
+// A plan's sizes are below this, which keeps every product of them within 64 bits.
+constexpr Index kSizeLimit = Index(1) << 20;
+// In Å. Over a longer distance a double has lost the phase of any frequency that matters.
+constexpr double kLongestDistance = 1e12;
+
 // The periodic grid of the wave. Slices may be smaller: they start at its first pixel, and the
 // rest is vacuum.
 struct WaveGrid {

@@ -1,7 +1,6 @@
 // Short forward DFTs in registers. Each reads in(n) for every n, and only then calls out(k, value).
 #pragma once
 
-#include "common/shear.hpp"
 #include "cpu/fft.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {

@@ -7,6 +7,7 @@
 
 namespace pcaet::cpu {
 
+// Each is defined in that instruction set's build of elementwise.cpp.
 namespace portable {
 std::unique_ptr<Backend> make_kernels(int threads);
 }

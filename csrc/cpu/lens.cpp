@@ -2,7 +2,6 @@
 
 #include <numeric>
 
-#include "common/shear.hpp"
 #include "cpu/layout.hpp"
 #include "cpu/threads.hpp"
 
@@ -170,7 +169,7 @@ void Camera::Response::set(const WaveGrid& period, const Complex* table) {
   }
 }
 
-void Camera::aim(Shot& shot, const Exposure& exposure, double amplitude) const {
+void Camera::set_exposure(Shot& shot, const Exposure& exposure, double amplitude) const {
   const auto factor = [&](double shift, Index k, Index n, double size) {
     return polar(exposure_turns(grid_.wavelength, exposure.defocus, shift, grid_.frequency(k, n)),
                  size);
@@ -212,8 +211,9 @@ PCAET_INLINE void Camera::for_transfer(const Shot& shot, Index strip, const Body
 void Camera::expose(const Field& exit_wave, const Exposure* exposures) {
   for (std::size_t j = 0; j < shots_.size(); ++j) {
     const Exposure& exposure = exposures[j];
-    aim(shots_[j], exposure, std::sqrt(exposure.gain));
-    if (diffuse_) aim(diffuse_shots_[j], {0, exposure.shift_y, exposure.shift_x, 0}, exposure.gain);
+    set_exposure(shots_[j], exposure, std::sqrt(exposure.gain));
+    if (diffuse_)
+      set_exposure(diffuse_shots_[j], {0, exposure.shift_y, exposure.shift_x, 0}, exposure.gain);
   }
   if (padding_) padding_->pad(exit_wave);
   transfer(padding_ ? padding_->padded() : exit_wave, shots_);

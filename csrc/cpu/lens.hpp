@@ -21,8 +21,8 @@ class Camera {
   void intensities(const Field& spectrum, const Exposure* exposures, Stack out);
   void misfit(const Field& spectrum, const Exposure* exposures, ConstStack measured, Loss loss,
               double* losses, float* by_blur);
-  // After misfit: the gradient of its losses by the spectrum. `moments` may be null.
-  void pull_back(const Field& spectrum, const Field& cotangent, LensMoments* moments) const;
+  // After misfit: the gradient of its losses by the exit wave's spectrum. `moments` may be null.
+  void pull_back(const Field& exit_wave, const Field& by_exit_wave, LensMoments* moments) const;
   // Null unless the lens has a diffuse background. pull_back writes its gradient too.
   const DiffuseSource* diffuse() const { return diffuse_ ? &*diffuse_ : nullptr; }
 
@@ -47,7 +47,7 @@ class Camera {
     Field image;  // real space in y, the wave's frequencies in x
   };
 
-  void aim(Shot& shot, const Exposure& exposure, double amplitude) const;
+  void set_exposure(Shot& shot, const Exposure& exposure, double amplitude) const;
   template <class Body>
   void for_transfer(const Shot& shot, Index strip, const Body& body) const;
   Wave damped_ray(const Shot& shot, Index strip, Index ky) const;
@@ -76,7 +76,7 @@ class Camera {
   std::vector<float> qy_, qx_;
   Response response_;
   Field rays_;
-  // Empty for a sharp detector: its modulation, one shot's wave, and what is being blurred, and
+  // Empty for a sharp detector: its modulation, one shot's wave, what is being blurred, and
   // the spectrum of the blurred intensity.
   Field modulation_, arrived_, blurred_, recorded_;
   // Empty for white noise: the weights, and each pixel's residual beside 1 / its amplitude.

@@ -23,7 +23,7 @@ void run_tasks(int threads, Index tasks, TaskFunction function, const void* cont
 
 // Calls body(task, worker) once for each task, with worker < min(threads, tasks) naming the
 // scratch space that the call may use. A worker gets the same tasks from call to call unless
-// another runs out, which keeps its data in its own cache. Denormal numbers count as zero.
+// another runs out, which keeps its data in its own cache. On x86-64, denormals count as zero.
 template <class Body>
 void parallel_for(int threads, Index tasks, const Body& body) {
   const TaskFunction call = [](const void* context, Index task, int worker) {

@@ -65,7 +65,7 @@ __device__ inline int fold(Index k, Index n, Index onto) {
   return modulo(WaveGrid::signed_bin(k, n), onto);
 }
 
-__global__ void aim(Grid grid, WaveGrid wave, ExposureBatch batch, AxisFactor* factors) {
+__global__ void set_exposure(Grid grid, WaveGrid wave, ExposureBatch batch, AxisFactor* factors) {
   const Cell cell = grid.cell();
   const Index k = cell.x * kThreads + threadIdx.x;
   if (k >= wave.ny + wave.nx) return;
@@ -261,32 +261,6 @@ __global__ void sum_moments_along_x(Grid grid, View view, const float* columns, 
   write_sums(sums, out[cell.z].sums[cell.y][cell.x]);
 }
 
-// Copies an image into one of another size, times the normalisation of the larger's transform.
-__global__ void resize(Grid grid, WaveGrid from, const Wave* in, Wave beyond, WaveGrid to,
-                       Wave* out) {
-  const Cell at = pixel(grid, false);
-  if (at.y >= to.ny || at.x >= to.nx) return;
-  const float norm = 1 / float(greater(from.ny * from.nx, to.ny * to.nx));
-  const bool inside = at.y < from.ny && at.x < from.nx;
-  out[at.y * to.nx + at.x] = norm * (inside ? in[at.y * from.nx + at.x] : beyond);
-}
-
-__global__ void sum_planes(Grid grid, ConstStack stack, WaveGrid period, Wave* out) {
-  const Cell at = pixel(grid, true);
-  if (at.y >= period.ny || at.x >= period.nx) return;
-  float sum = 0;
-  for (Index z = 0; at.y < stack.ny && at.x < stack.nx && z < stack.nz; ++z) {
-    sum += *stack.at(z, at.y, at.x);
-  }
-  out[at.y * period.nx + at.x] = {sum / float(period.ny * period.nx), 0};
-}
-
-__global__ void add_to_planes(Grid grid, WaveGrid period, const Wave* image, Stack stack) {
-  const Cell at = pixel(grid, true);
-  if (at.y >= stack.ny || at.x >= stack.nx) return;
-  *stack.at(at.z, at.y, at.x) += image[at.y * period.nx + at.x].re / float(period.ny * period.nx);
-}
-
 template <class T>
 Buffer<T> uploaded(const Queue& queue, const void* table, Index count) {
   Buffer<T> buffer(queue, table ? count : 0);
@@ -295,50 +269,6 @@ Buffer<T> uploaded(const Queue& queue, const void* table, Index count) {
 }
 
 }  // namespace
-
-Padding::Padding(const Queue& queue, const WaveGrid& wave, const WaveGrid& period)
-    : queue_(queue),
-      wave_(wave),
-      period_(period),
-      image_(queue, wave.ny * wave.nx),
-      padded_(queue, period.ny * period.nx),
-      by_padded_(queue, period.ny * period.nx),
-      short_fft_(queue, wave.ny, wave.nx, 1),
-      long_fft_(queue, period.ny, period.nx, 1) {}
-
-void Padding::pad(const Wave* spectrum) const {
-  // A transform to another array keeps its input.
-  short_fft_.inverse(const_cast<Wave*>(spectrum), image_.get());
-  queue_.launch(resize, squares(period_.ny, period_.nx), kThreads, wave_, image_.get(), Wave{1, 0},
-                period_, padded());
-  long_fft_.forward(padded(), padded());
-}
-
-void Padding::pull_back(Wave* cotangent) const {
-  long_fft_.inverse(by_padded(), by_padded());
-  queue_.launch(resize, squares(wave_.ny, wave_.nx), kThreads, period_, by_padded(), Wave{0, 0},
-                wave_, cotangent);
-  short_fft_.forward(cotangent, cotangent);
-}
-
-DiffuseSource::DiffuseSource(const Queue& queue, const WaveGrid& period)
-    : queue_(queue),
-      period_(period),
-      spectrum_(queue, period.ny * period.nx),
-      by_spectrum_(queue, period.ny * period.nx),
-      fft_(queue, period.ny, period.nx, 1) {}
-
-void DiffuseSource::project(ConstStack attenuation) const {
-  queue_.launch(sum_planes, squares(period_.ny, period_.nx), kThreads, attenuation, period_,
-                spectrum());
-  fft_.forward(spectrum(), spectrum());
-}
-
-void DiffuseSource::add_gradient(Stack by_attenuation) const {
-  fft_.inverse(by_spectrum(), by_spectrum());
-  queue_.launch(add_to_planes, squares(by_attenuation.ny, by_attenuation.nx, by_attenuation.nz),
-                kThreads, period_, by_spectrum(), by_attenuation);
-}
 
 Camera::Camera(const Queue& queue, const WaveGrid& grid, const Lens& lens)
     : queue_(queue),
@@ -416,13 +346,13 @@ void Camera::expose(const Wave* spectrum, const Exposure* exposures, Wave* recor
     const Index count = lesser(ExposureBatch::kMost, exposures_ - first);
     ExposureBatch batch{};
     std::copy_n(exposures + first, count, batch.items);
-    queue_.launch(aim, Grid(ceil_div(length, kThreads), count), kThreads, grid_, batch,
+    queue_.launch(set_exposure, Grid(ceil_div(length, kThreads), count), kThreads, grid_, batch,
                   factors_.get() + first * length);
     if (!diffuse_) continue;
     // The background is an intensity, and its response holds the defocus.
     for (Exposure& each : batch.items)
       each = {0, each.shift_y, each.shift_x, each.gain * each.gain};
-    queue_.launch(aim, Grid(ceil_div(length, kThreads), count), kThreads, grid_, batch,
+    queue_.launch(set_exposure, Grid(ceil_div(length, kThreads), count), kThreads, grid_, batch,
                   diffuse_factors_.get() + first * length);
   }
   if (diffuse_) {

@@ -4,7 +4,9 @@
 #include <optional>
 
 #include "common/wave.hpp"
+#include "cuda/diffuse.cuh"
 #include "cuda/fft.cuh"
+#include "cuda/padding.cuh"
 
 namespace pcaet::cuda {
 
@@ -13,46 +15,6 @@ struct alignas(16) AxisFactor {
   Wave phase;       // along y, times the root of the gain
   float ray;        // Å
   float frequency;  // 1/Å
-};
-
-// A wave on a longer period, with vacuum beside it. Both are held as normalised spectra.
-class Padding {
- public:
-  Padding(const Queue& queue, const WaveGrid& wave, const WaveGrid& period);
-
-  Wave* padded() const { return padded_.get(); }
-  Wave* by_padded() const { return by_padded_.get(); }
-
-  // Writes padded().
-  void pad(const Wave* spectrum) const;
-  // The transpose of its linear part. It uses up by_padded().
-  void pull_back(Wave* cotangent) const;
-
- private:
-  const Queue& queue_;
-  WaveGrid wave_, period_;
-  Buffer<Wave> image_, padded_, by_padded_;
-  Fft short_fft_, long_fft_;
-};
-
-// The source of the diffuse background: a specimen's attenuation, summed along the beam. Its
-// spectrum is normalised, and lies on the lens's period. Stacks are packed.
-class DiffuseSource {
- public:
-  DiffuseSource(const Queue& queue, const WaveGrid& period);
-
-  Wave* spectrum() const { return spectrum_.get(); }
-  Wave* by_spectrum() const { return by_spectrum_.get(); }
-
-  void project(ConstStack attenuation) const;
-  // Adds the transpose of project, applied to by_spectrum(), which it uses up.
-  void add_gradient(Stack by_attenuation) const;
-
- private:
-  const Queue& queue_;
-  WaveGrid period_;
-  Buffer<Wave> spectrum_, by_spectrum_;
-  Fft fft_;
 };
 
 class Camera {

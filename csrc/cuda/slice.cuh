@@ -3,7 +3,6 @@
 
 #include <cuda_runtime.h>
 
-#include "common/shear.hpp"
 #include "common/views.hpp"
 
 namespace pcaet::cuda {

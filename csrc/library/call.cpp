@@ -13,7 +13,6 @@
 namespace pcaet::library {
 namespace {
 
-constexpr int kMostThreads = 256;
 // Beyond any memory, and far enough from 2^63 for the kernels' padded sizes.
 constexpr double kMostElements = 0x1p48;
 
@@ -46,7 +45,7 @@ Call::Call(const char* where, int threads) : where_(where) {
   if (std::find(available.begin(), available.end(), wanted) == available.end()) {
     refuse("PCAET_ISA is '" + wanted + "', which this processor cannot run; unset it");
   }
-  kernels_ = cpu::make_backend(wanted, std::min(threads ? threads : usable_cores(), kMostThreads));
+  kernels_ = cpu::make_backend(wanted, threads ? threads : usable_cores());
 }
 
 void Call::refuse(const std::string& cause) const {

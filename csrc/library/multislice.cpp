@@ -16,8 +16,6 @@ constexpr double kRestEnergy = 510998.95;       // eV
 constexpr double kPlanckTimesC = 12398.419843;  // eV Å
 // A value up to this can only have been meant as keV.
 constexpr double kLeastEnergy = 3000;
-// Keeps every product of a plan's sizes within 64 bits.
-constexpr Index kLargest = Index(1) << 20;
 
 double checked_wavelength(const Call& call, double energy) {
   if (!(energy > kLeastEnergy && std::isfinite(energy))) {
@@ -33,7 +31,9 @@ std::vector<double> checked_spacing(const Call& call, std::vector<double> spacin
                 std::to_string(slices) + " slices; give one, or one for each slice");
   }
   for (const double distance : spacing) {
-    if (!std::isfinite(distance)) call.refuse("spacing must be finite, got " + text(distance));
+    if (!(std::abs(distance) <= kLongestDistance)) {
+      call.refuse("spacing must be finite and within 1e12 Å, got " + text(distance));
+    }
   }
   return spacing;
 }
@@ -104,7 +104,7 @@ MultislicePlan::MultislicePlan(Shape shape, double energy, double pixel_size,
                                std::vector<double> spacing, double band_limit, int threads) {
   Call call("MultislicePlan", threads);
   call.check_sizes("shape", shape);
-  if (greater(shape.nz, greater(shape.ny, shape.nx)) >= kLargest) {
+  if (greater(shape.nz, greater(shape.ny, shape.nx)) >= kSizeLimit) {
     call.refuse("shape must have sizes below 2^20, got " + text(shape));
   }
   if (!(pixel_size > 0 && std::isfinite(pixel_size))) {

@@ -2,6 +2,7 @@
 
 #include <limits>
 
+#include "common/momentum.hpp"
 #include "library/call.hpp"
 
 namespace pcaet {
@@ -22,7 +23,10 @@ float checked_weight(const Call& call, double weight) {
 void prox_tv(ConstRealView volume, double weight, RealView out, bool nonnegative, int iterations,
              int threads) {
   Call call("prox_tv", threads);
-  if (iterations < 1) call.refuse("iterations must be at least 1, got " + text(iterations));
+  if (iterations < 1 || iterations > kMostIterations) {
+    call.refuse("iterations must be from 1 to " + std::to_string(kMostIterations) + ", got " +
+                std::to_string(iterations));
+  }
   const ConstStack from = call.input("volume", volume);
   const Stack to = call.output("out", out, volume.shape);
   call.kernels().prox_tv(from, checked_weight(call, weight), iterations, nonnegative, to);

@@ -1,7 +1,9 @@
 // Tilts a blob, sends a plane wave through it, and checks the exit wave.
 #include <cmath>
+#include <complex>
 #include <cstdio>
 #include <pcaet/pcaet.hpp>
+#include <vector>
 
 int main() {
   const pcaet::Shape grid{64, 64, 64}, sliced{16, 64, 64}, image{1, 64, 64};

@@ -159,6 +159,7 @@ void bad_arrays_are_refused_and_nothing_is_written() {
   CHECK_REFUSES("weight must be", pcaet::prox_tv(x, -1, out));
   CHECK_REFUSES("weight must be", pcaet::prox_l1(x, 1e300, out));
   CHECK_REFUSES("iterations must be", pcaet::prox_tv(x, 1, out, false, 0));
+  CHECK_REFUSES("iterations must be", pcaet::prox_tv(x, 1, out, false, 2'000'000'000));
   CHECK_REFUSES("threads must be", pcaet::bin_slices(x, 1, out, -1));
   CHECK(out == Reals(kVolume));
 }
@@ -168,6 +169,7 @@ void bad_plans_are_refused() {
   CHECK_REFUSES("pixel_size must be", MultislicePlan(kSlices, 300e3, 0, {1}));
   CHECK_REFUSES("2 values for 3 slices", MultislicePlan(kSlices, 300e3, 0.5, {1, 2}));
   CHECK_REFUSES("spacing must be finite", MultislicePlan(kSlices, 300e3, 0.5, {NAN}));
+  CHECK_REFUSES("within 1e12", MultislicePlan(kSlices, 300e3, 0.5, {1e300}));
   CHECK_REFUSES("band_limit must be", MultislicePlan(kSlices, 300e3, 0.5, {1}, NAN));
   CHECK_REFUSES("below 2^20", MultislicePlan({1, 1, 1 << 20}, 300e3, 0.5, {1}));
 

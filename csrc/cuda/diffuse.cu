@@ -1,0 +1,44 @@
+#include "cuda/diffuse.cuh"
+#include "cuda/layout.cuh"
+
+namespace pcaet::cuda {
+namespace {
+
+__global__ void sum_planes(Grid grid, ConstStack stack, WaveGrid period, Wave* out) {
+  const Cell at = pixel(grid, true);
+  if (at.y >= period.ny || at.x >= period.nx) return;
+  float sum = 0;
+  for (Index z = 0; at.y < stack.ny && at.x < stack.nx && z < stack.nz; ++z) {
+    sum += *stack.at(z, at.y, at.x);
+  }
+  out[at.y * period.nx + at.x] = {sum / float(period.ny * period.nx), 0};
+}
+
+__global__ void add_to_planes(Grid grid, WaveGrid period, const Wave* image, Stack stack) {
+  const Cell at = pixel(grid, true);
+  if (at.y >= stack.ny || at.x >= stack.nx) return;
+  *stack.at(at.z, at.y, at.x) += image[at.y * period.nx + at.x].re / float(period.ny * period.nx);
+}
+
+}  // namespace
+
+DiffuseSource::DiffuseSource(const Queue& queue, const WaveGrid& period)
+    : queue_(queue),
+      period_(period),
+      spectrum_(queue, period.ny * period.nx),
+      by_spectrum_(queue, period.ny * period.nx),
+      fft_(queue, period.ny, period.nx, 1) {}
+
+void DiffuseSource::project(ConstStack attenuation) const {
+  queue_.launch(sum_planes, squares(period_.ny, period_.nx), kThreads, attenuation, period_,
+                spectrum());
+  fft_.forward(spectrum(), spectrum());
+}
+
+void DiffuseSource::add_gradient(Stack by_attenuation) const {
+  fft_.inverse(by_spectrum(), by_spectrum());
+  queue_.launch(add_to_planes, squares(by_attenuation.ny, by_attenuation.nx, by_attenuation.nz),
+                kThreads, period_, by_spectrum(), by_attenuation);
+}
+
+}  // namespace pcaet::cuda
