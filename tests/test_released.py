@@ -172,7 +172,7 @@ def test_a_finished_folder_is_reported_with_its_series(capsys):
     [("finished", 3, 1e-6), ("in_refinement", 2, 0.03), ("in_reconstruction", 0, 1)],
 )
 def test_a_folder_resumes_to_the_released_atoms(capsys, monkeypatch, folder, skipped, picometres):
-    """The error bars are over 1 pm. The release's refinement stopped 0.02 pm from its optimum."""
+    """The error bars are about 1 pm. Both fits stop about a tenth of that from the optimum."""
     if folder == "in_refinement":  # on the release's grid: today's moves the optimum by 0.04 pm
         grid = {"compact": False, "thickness": 4.0}
         model = lambda *args, **options: AtomModel(*args, **options | grid)  # noqa: E731

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -13,12 +14,12 @@ from pcaet.refinement import envelope
 from pcaet.refinement.blocks import (
     Blocks,
     Envelope,
-    Estimate,
     Sites,
     ThermalWidths,
     Variation,
     ViewCorrections,
 )
+from pcaet.refinement.estimate import Estimate
 from pcaet.refinement.likelihood import Likelihood, with_envelope
 from pcaet.refinement.species_table import Species
 from pcaet.runtime import devices
@@ -61,6 +62,17 @@ def test_the_error_bars_are_honest(refined):
 def test_threads_change_no_bit(traced, refined):
     again = pcaet.refine(small_series(), traced, device="cpu", threads=3)
     assert again.positions.tobytes() == refined.positions.tobytes()
+
+
+def test_the_rounding_of_the_objective_changes_no_step(monkeypatch):
+    """Another processor rounds the waves differently, and so the objective by about this much."""
+    truth = cluster(radius=3)
+    series = pcaet.simulate(truth, tilt_angles=np.arange(0, 180, 15), dose=1e5)
+    expected = pcaet.refine(series, truth, device="cpu")
+    exact, errors = Estimate.objective, itertools.cycle([-0.02, 0.02])
+    monkeypatch.setattr(Estimate, "objective", lambda self: exact(self) + next(errors))
+    atoms = pcaet.refine(series, truth, device="cpu")
+    assert atoms.positions.tobytes() == expected.positions.tobytes()
 
 
 def test_missing_false_and_mislabelled_sites_are_put_right():
@@ -123,6 +135,8 @@ def test_lbfgs_with_exact_line_searches_solves_a_quadratic_in_as_many_steps_as_u
         step = lbfgs.direction(hessian @ point, memory, lambda g: g / np.diag(hessian))
         step *= -(step @ hessian @ point) / (step @ hessian @ step)
         memory = lbfgs.usable([*memory, (step, hessian @ step), (step, -step)])
+        fall = (point @ hessian @ point - (point + step) @ hessian @ (point + step)) / 2
+        assert lbfgs.gain(hessian @ point, memory[-1]) == pytest.approx(fall)
         point = point + step
     assert len(memory) == 6
     np.testing.assert_allclose(point, 0, atol=1e-9)

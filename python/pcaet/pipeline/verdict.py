@@ -11,7 +11,7 @@ import numpy as np
 from ..physics import geometry
 from ..physics.geometry import Floats
 from ..refinement import film, film_noise, findings, rounds
-from ..refinement.blocks import Estimate
+from ..refinement.estimate import Estimate
 from ..runtime.checks import option
 from .preparation import likely_cause
 

@@ -7,13 +7,11 @@ vectors, and checkpoints that do not know of it still resume.
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,9 +21,10 @@ from ..physics.scattering import TERMS
 from ..solver.lbfgs import Preconditioner
 from . import envelope
 from .likelihood import Likelihood
-from .neighbourhood import Neighbourhood
-from .planes import Planes
-from .species_table import WIDTH_BOUNDS, Species, SpeciesTable, mixed, projected
+from .species_table import WIDTH_BOUNDS, Species, mixed
+
+if TYPE_CHECKING:
+    from .estimate import Estimate
 
 # A fainter site is preconditioned as if it had this strength, or noise would throw it about.
 _LEAST_STRENGTH = 0.7
@@ -366,86 +365,3 @@ class Blocks(NamedTuple):
 def join(parts: Iterable[Floats]) -> Floats:
     """The reverse of `Blocks.split`."""
     return np.concatenate([part.ravel() for part in parts])
-
-
-class Estimate:
-    """The blocks, with the likelihood evaluated at their values."""
-
-    def __init__(self, likelihood: Likelihood, blocks: Blocks, *, with_map: bool = False) -> None:
-        self.likelihood = likelihood
-        self.information = likelihood.information
-        self.blocks = blocks
-        sites = blocks.sites
-        self.species = blocks.widths.species
-        basis = likelihood.model.basis
-        basis = dataclasses.replace(basis, interaction=basis.interaction * blocks.absorption.factor)
-        self.table = SpeciesTable(
-            basis, self.species, blocks.widths.values, blocks.variation.values
-        )
-        #: ``[site, species]``.
-        self.weights = self.species.weights(sites.strengths, sites.free)
-        if sites.occupancies.size:
-            self.weights *= sites.occupancies[:, None]
-        #: ``[site, term]``.
-        self.terms = mixed(self.weights, self.table.own)
-        self.evaluation = likelihood.evaluate(
-            blocks.sites.positions,
-            self.terms,
-            blocks.views.values,
-            blocks.envelope.values,
-            with_map=with_map,
-        )
-        self.dispersion = likelihood.dispersion(self.evaluation.value)
-
-    @functools.cached_property
-    def by_variance(self) -> Floats:
-        """``[site, species]``: the gradient by the mean square displacements."""
-        return self.weights * projected(self.evaluation.by_term, self.table.by_variance)
-
-    @functools.cached_property
-    def seen(self) -> Floats:
-        """``[site, sector]``: the part of each sector's tilts that show a site."""
-        return self.information.seen(self.blocks.sites.positions)
-
-    @functools.cached_property
-    def visibility(self) -> Floats:
-        """``[site]``: the part of all the tilts that do."""
-        shares = self.information.shares
-        return np.asarray(np.einsum("ak,k->a", self.seen, shares))
-
-    @functools.cached_property
-    def neighbourhood(self) -> Neighbourhood:
-        return Neighbourhood(self.blocks.sites.positions)
-
-    @functools.cached_property
-    def planes(self) -> Planes:
-        return Planes(self.information, self.blocks.sites.positions)
-
-    @functools.cached_property
-    def in_specimen(self) -> NDArray[np.bool_]:
-        """``[site]``: those that are held on one of the specimen's species."""
-        return np.asarray(~self.blocks.sites.free & self.weights[:, ~self.species.in_film].any(1))
-
-    def informed(self) -> Estimate:
-        """A copy for decisions and error bars, whose information has the envelope as fitted."""
-        if not self.blocks.envelope.values.size:
-            return self
-        other = copy.copy(self)
-        vars(other).pop("planes", None)
-        other.information = self.likelihood.information_with(self.blocks.envelope.values)
-        return other
-
-    def objective(self) -> float:
-        """What the refinement minimises."""
-        return self.evaluation.value + sum(block.penalty(self) for block in self.blocks)
-
-    def gradient(self) -> Floats:
-        """Of the objective, by `Blocks.vector`."""
-        return join(block.gradient(self) for block in self.blocks)
-
-    def preconditioner(self) -> Preconditioner:
-        """Block diagonal."""
-        each = [block.preconditioner(self) for block in self.blocks]
-        return lambda vector: join(
-            apply(part) for apply, part in zip(each, self.blocks.split(vector), strict=True)
-        )

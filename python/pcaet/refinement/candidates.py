@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
 from ..runtime.cpu import module as kernels
-from .blocks import Estimate
 from .coupling import pairs_within
+from .estimate import Estimate
 
 #: Two sites closer than this, in Å, are one atom. The shortest bonds are a little longer.
 MIN_DISTANCE = 0.8

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
 from . import belief, coupling, film, misfit, occupancy
-from .blocks import Estimate
+from .estimate import Estimate
 from .neighbourhood import burial_classes
 
 # The expected number of atoms that stand alone in the vacuum of the whole volume. It sets how

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ..models.views import Views
 from ..physics.geometry import Floats
-from .blocks import Estimate
 from .coupling import pairs_within
+from .estimate import Estimate
 
 # The slab is sought in two strips of this part of the field's height, at its top and bottom, which
 # every tilt sees and a particle leaves free.

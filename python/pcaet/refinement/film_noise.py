@@ -9,7 +9,7 @@ import numpy as np
 from ..physics import optics
 from ..physics.geometry import Floats
 from . import envelope
-from .blocks import Estimate
+from .estimate import Estimate
 
 _STEPS = 33  # of the spectrum, from zero to the Nyquist frequency
 _TILES = 8  # along each side of an image

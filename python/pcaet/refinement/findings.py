@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from . import belief, coupling, envelope, information, misfit
-from .blocks import Estimate
+from . import belief, envelope, information, misfit
 from .decisions import Posterior
+from .estimate import Estimate
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -38,9 +38,8 @@ def as_atoms(at: Estimate) -> tuple[Atoms, Atoms]:
     each = np.arange(len(kinds))
 
     variances = information.variances(at.information.of_position(at.terms, at.seen))
-    taken = coupling.leverages(at.information, at.table.species.mean(axis=0), sites.positions)
-    variances *= np.maximum(posterior.relaxation.of_variances(), 1 / (1 - taken[:, None]))
-    variances *= misfit.of_positions(at, taken)[:, None]
+    variances *= np.maximum(posterior.relaxation.of_variances(), 1 / (1 - at.leverages[:, None]))
+    variances *= misfit.of_positions(at)[:, None]
     atoms = Atoms(at.species.numbers[kinds], sites.positions)
     for name, values in zip(("sigma_x", "sigma_y", "sigma_z"), variances.T, strict=True):
         atoms.new_array(name, np.sqrt(values))

@@ -11,7 +11,8 @@ from ..physics.geometry import Floats
 from ..runtime.signals import DeferredSignals
 from ..solver import lbfgs
 from . import rounds
-from .blocks import Blocks, Estimate
+from .blocks import Blocks
+from .estimate import Estimate
 from .likelihood import Likelihood
 from .optimiser import Optimiser
 from .rounds import Phase, Progress

@@ -27,7 +27,7 @@ from . import envelope
 from .information import Information
 
 if TYPE_CHECKING:
-    from .blocks import Estimate
+    from .estimate import Estimate
 
 # The likelihood is weighted by no more than this, as more would only magnify the model's error.
 _MAX_ELECTRONS_PER_PIXEL = 1e5

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
-from . import coupling
-from .blocks import Estimate
+from .estimate import Estimate
 
 _LEAST_SECTORS = 4
 _LEAST_DISPERSION = 0.1
@@ -31,15 +30,15 @@ def of_strengths(at: Estimate) -> Floats:
     squares = np.sum(rest**2 / shares, axis=1)
     # Sites that fit a film's noise make it look weaker, which would let in ever more of them.
     if at.likelihood.film_noise.size:
-        squares /= 1 - coupling.leverages(information, kind, at.blocks.sites.positions)
+        squares /= 1 - at.leverages
     freedom = np.full(len(squares), shares.shape[1] - 1)
     return np.asarray(_moderated(at, squares / information.of_change(kind), freedom)[0])
 
 
-def of_positions(at: Estimate, taken: Floats) -> Floats:
+def of_positions(at: Estimate) -> Floats:
     """``[site]``: the dispersion of the gradient by a site's position.
 
-    The other sites have `taken` a part of its scatter, by fitting the noise.
+    The other sites have taken a part of its scatter, by fitting the noise.
     """
     information = at.information
     count = len(information.shares)
@@ -52,7 +51,8 @@ def of_positions(at: Estimate, taken: Floats) -> Floats:
     squares = np.einsum("kai,kai->a", np.einsum("kai,ij->kaj", rest, inverse), rest)
     expected = np.einsum("kii->", leverages - leverages @ leverages)
     sizes = information.of_position(at.terms, at.seen)
-    expected = expected * (1 - taken) * np.einsum("aii->a", sizes) / np.einsum("kii->", parts)
+    expected = expected * (1 - at.leverages) * np.einsum("aii->a", sizes)
+    expected /= np.einsum("kii->", parts)
     # Each sector shows two coordinates, and three are fitted.
     freedom = np.full(len(squares), max(2 * count - 3, 0))
     return np.asarray(_moderated(at, freedom * squares / np.maximum(expected, 1e-30), freedom)[1])

@@ -12,12 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..solver import lbfgs
-from .blocks import Blocks, Estimate
+from .blocks import Blocks
+from .estimate import Estimate
 from .likelihood import Likelihood
 
 _TRIALS = 3  # of the line search
 _BACKTRACK = 0.3
 _ROUNDING = 1e-7  # of the objective, as a part of it: its terms are float32
+# The waves are float32 too, which blurs the log likelihood by some 1e-6 √(electrons counted).
+# This much, a fifth of what fitting one unknown to noise gains, is left to the slopes to decide.
+_BLUR = 0.1
 
 
 class Optimiser:
@@ -48,9 +52,10 @@ class Optimiser:
             steps = zip(blocks, blocks.split(direction), strict=True)
             moved = blocks.with_values(block.moved(step) for block, step in steps)
             trial = self._evaluate(moved, with_map)
-            gain = objective - trial.objective()
+            pair = (moved.vector() - blocks.vector(), trial.gradient() - gradient)
+            measured, blur = objective - trial.objective(), _BLUR * trial.dispersion
+            gain = float(np.clip(lbfgs.gain(gradient, pair), measured - blur, measured + blur))
             if gain >= -_ROUNDING * objective:
-                pair = (moved.vector() - blocks.vector(), trial.gradient() - gradient)
                 self.memory = lbfgs.usable([*self.memory, pair])
                 self.estimate = trial
                 return gain / trial.dispersion

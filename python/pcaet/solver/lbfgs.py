@@ -28,6 +28,15 @@ def usable(pairs: Iterable[Pair]) -> list[Pair]:
     return [pair for pair in pairs if _dot(*pair) > 0][-_PAIRS:]
 
 
+def gain(gradient: Floats, pair: Pair) -> float:
+    """The fall over a step by the trapezoid rule, as in Hager and Zhang's approximate Wolfe test.
+
+    It is exact for a quadratic, and rounds far less than the difference of two values.
+    """
+    step, change = pair
+    return -_dot(step, gradient + change / 2)
+
+
 def carried(pairs: Iterable[Pair], carry: Callable[[Floats], Floats]) -> list[Pair]:
     """The pairs for other unknowns, less those that were mostly steps of unknowns now gone."""
     both = ((pair, (carry(pair[0]), carry(pair[1]))) for pair in pairs)
