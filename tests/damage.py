@@ -149,6 +149,14 @@ def _rows(form, above="", order=range(4)):
 
 _DUMP = "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n4\nITEM: BOX BOUNDS pp pp pp\n" + "0 40\n" * 3
 _DATA = "title\n\n4 atoms\n1 atom types\n0 40 xlo xhi\n\nMasses\n\n1 28.085\n\nAtoms # atomic\n\n"
+_CIF = (
+    "data_a\n_symmetry_space_group_name_H-M 'F d -3 m :2'\n"
+    + "".join(f"_cell_length_{axis} 5.43\n" for axis in "abc")
+    + "".join(f"_cell_angle_{name} 90\n" for name in ("alpha", "beta", "gamma"))
+    + "loop_\n_atom_site_label\n"
+    + "".join(f"_atom_site_fract_{axis}\n" for axis in "xyz")
+    + "SI1 0.125 0.125 0.125\n"
+)
 _MODEL = "MODEL {n}\nATOM      1  CA AGLY A   1    {tilt:8.3f}   0.000   0.000  1.00  0.00\nENDMDL"
 
 #: By a file's name, what writes it and what reads it.
@@ -188,6 +196,12 @@ FILES = {
     "a.pdb": (_atoms, pcaet.load_atoms),
     "a.cif": (_atoms, pcaet.load_atoms),
     "fei.mrc": (_thermo_fisher, imported),
+    "s.ome.tif": (
+        lambda path: tifffile.imwrite(
+            path, STACK, photometric="minisblack", metadata={"axes": "TYX"}
+        ),
+        imported,
+    ),
     "dm.tif": (_digital_micrograph, imported),
     "s.emd": (_emd, lambda path: import_series(path, defocus=100, energy=3e5)),
     "units.csv": (
@@ -210,6 +224,7 @@ FILES = {
     ),
     "kirkland.xyz": (_text("a\n5 5 5\n14 0 0 0 1 0.08\n8 1.6 0 0 1 0.08\n-1\n"), pcaet.load_atoms),
     "models.pdb": (_rows(_MODEL), pcaet.load_atoms),
+    "group.cif": (_text(_CIF), pcaet.load_atoms),
     "a.lammpstrj": (
         _rows("{n} Si {tilt} 1 1", _DUMP + "ITEM: ATOMS id element x y z\n"),
         pcaet.load_atoms,

@@ -29,11 +29,12 @@ PARSERS = {
     "mdoc": ["a.mdoc", "a.idoc"],
     "xyz": ["plain.xyz", "a.xyz", "kirkland.xyz"],
     "pdb": ["a.pdb", "models.pdb"],
+    "cif": ["a.cif", "group.cif"],
     "lammps": ["a.lammpstrj", "a.lmp"],
     "mrc": ["s.mrc", "fei.mrc", "volume.mrc", "s.mrc.gz"],
     "matlab": ["v5.mat", "v7.mat", "volume.mat"],
     "npy": ["s.npy", "volume.npy"],
-    "tiff": ["s.tif", "deflate.tif", "dm.tif"],
+    "tiff": ["s.tif", "deflate.tif", "s.ome.tif", "dm.tif"],
     "emd": ["s.emd", "volume.emd"],
     "hdf5": ["series.h5", "lazy.h5", "result.h5", "alignment.h5", "v73.mat"],
 }

@@ -29,6 +29,12 @@ def test_import_writes_the_counts_and_says_where_each_value_is_from(command):
     assert not err
 
 
+def test_the_cameras_curves_may_be_typed_as_for_simulate(command):
+    command(f"{LINE} -q --defocus 100 200 --mtf 1,0.7,0.4 --noise-spectrum 1,0.5")
+    camera = pcaet.load_series("series.h5").microscope
+    assert (camera.mtf, camera.noise_spectrum) == ((1, 0.7, 0.4), (1, 0.5))
+
+
 def test_every_setting_reaches_the_file(command):
     Path("d.txt").write_text("10 20\n30 40\n50 60\n")
     Path("mtf.txt").write_text("1\n0.5\n")

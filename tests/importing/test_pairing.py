@@ -151,3 +151,55 @@ def test_defoci_against_the_files_names_draw_a_warning(load, counts):
     assert load("df*.npy", tilts=3, defocus=[250, 1000]).defocus.shape == (3, 2)
     with pytest.warns(UserWarning, match=r"df250\.npy was given a defocus of 1000"):
         load("df*.npy", tilts=3, defocus=[1000, 250])
+
+
+@pytest.mark.parametrize("title", ["image,tilt,defocus\n", ""])
+def test_a_name_needs_no_suffix(load, counts, title):
+    listed = write("a.csv", "t_{a},{a}" + ",{df}" * bool(title), title)
+    series = load(files(counts, "t_{a}.npy"), tilt_angles=listed)
+    assert series.tilt_angles.tolist() == SORTED
+
+
+@pytest.mark.parametrize("title", ["file", "image_id", "SEC", "image"])
+def test_the_numbers_of_images_may_have_gaps(load, counts, title):
+    listed = write("a.csv", "{view}0,{a}", f"{title},tilt\n")
+    assert load(counts, tilt_angles=listed).tilt_angles.tolist() == SORTED
+
+
+@pytest.mark.parametrize(
+    ("form", "angles"), [("t-{a}.npy", SORTED), ("t_{a}.npy", np.add(TAKEN, 1.5))]
+)
+def test_angles_against_the_files_names_draw_a_warning(load, counts, form, angles):
+    with pytest.warns(UserWarning, match="was given the angle .* against its name"):
+        load(files(counts, form), tilt_angles=angles)
+
+
+def test_a_file_of_four_axes_may_have_its_defoci_first(load, counts):
+    np.save("a.npy", counts.reshape(2, 3, 20, 24))
+    with pytest.raises(InputError, match="first axis counts the defoci, give order"):
+        load("a.npy", 3, defocus=[100, 200])
+    series = load("a.npy", 3, defocus=[100, 200], order="defocus")
+    np.testing.assert_array_equal(series.images[1], counts[[1, 4]])
+
+
+def test_a_stack_of_aligned_movies_keeps_its_tilt_axis(load, counts):
+    with mrcfile.new("s_ali.mrc", counts) as file:
+        file.add_label("Tilt axis angle = 5.0, binning = 1")
+        file.add_label("alignframes: summed frames")
+    assert load("s_ali.mrc").tilt_angles[0].tolist() == [5, 0, 0]
+
+
+def test_angles_in_the_folders_names_put_a_list_into_their_order(load, counts):
+    for angle, image in zip(SORTED, counts, strict=True):
+        Path(f"tilt_{angle}").mkdir()
+        np.save(f"tilt_{angle}/image.npy", image)
+    with pytest.warns(UserWarning, match="another order than those of the names"):
+        series = load("*/image.npy", tilt_angles=TAKEN)
+    assert series.tilt_angles.tolist() == SORTED
+    np.testing.assert_array_equal(series.images[:, 0], counts)
+
+
+def test_images_along_the_last_axis_are_named_as_the_cause(load, counts):
+    np.save("a.npy", counts.transpose(1, 2, 0))
+    with pytest.raises(InputError, match="last axis counts the images"):
+        load("a.npy")

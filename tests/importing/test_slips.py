@@ -12,6 +12,8 @@ SLIPS = [
     ({"aberrations": {"C10": -200}}, "add up: 100 Å becomes 300 Å"),
     ({"aberrations": {"C30": 1.2}}, r"looks like mm.*1\.2e\+07"),
     ({"aberrations": {"C12": 20, "phi12": 45}}, "looks like degrees"),
+    ({"aberrations": {"C12": 2e-9}}, "looks like metres.*give 20$"),
+    ({"focal_spread": 3e-9}, "focal_spread is in Å.*looks like metres.*give 30$"),
 ]
 
 
@@ -34,6 +36,9 @@ def test_a_slip_in_the_lens(load, counts, lens, warning):
     [
         ({"pixel_size": 0.05}, r"looks like nm.*give 0\.5"),
         ({"defocus": [0.02]}, "looks like µm"),
+        ({"defocus": np.float32([0.02])}, "looks like µm"),
+        ({"defocus": [2e-8]}, "looks like metres.*give 200$"),
+        ({"tilt_angles": np.radians([[0, a, 0] for a in (-40, 0, 40)])}, "looks like radians"),
         ({"tilt_angles": np.radians([-40, 0, 40])}, "looks like radians"),
     ],
 )
@@ -49,3 +54,10 @@ def test_a_voxel_size_in_nm():
     np.save("v.npy", np.ones((2, 2, 2)))
     with pytest.warns(UserWarning, match=r"voxel_size is in Å, and 0\.05 looks like nm"):
         pcaet.load_volume("v.npy", voxel_size=0.05)
+
+
+def test_a_pixel_size_in_metres(load, counts):
+    with pytest.warns(UserWarning, match=r"looks like metres.*give 0\.5"):
+        series(pcaet.Microscope(), pixel_size=5e-11)
+    with pytest.raises(pcaet.InputError, match=r"looks like metres.*give 0\.5"):
+        load(counts, pixel_size=5e-11)

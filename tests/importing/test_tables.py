@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 from pcaet import InputError
-from pcaet.importing import columns
+from pcaet.importing import columns, curves
 from pcaet.importing.messages import Log
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -37,6 +37,7 @@ def test_a_bracket_alone_among_the_rows_is_named():
         ("rotation angle  stage tilt", "17{n}  {a}"),
         ("dose,tilt\ne,deg", "3{n},{a}"),
         ("", "3{n} {a} deg"),
+        ("view  rotation  tilt  deltilt", "{n} 85.3 {a} 0.{n}"),
     ],
 )
 def test_the_tilt_is_told_from_other_angles(title, form):
@@ -111,7 +112,32 @@ def test_a_stated_unit_of_angle_is_believed(load, counts):
         ("# Output from CTFFind version 4.1.14", "1,0;{nm}0,0;{nm}0,0;31,5;0;0,12;2,1"),
         ("", "{n}.000000 {nm}0.0 {nm}0.0 31.5 0.0 0.12 2.1"),
         ("", "{n}\t{n}\t{a}\t{a}\t{nm}"),
-        ("5 0 0. 0. 0 3", "{n} {n} {a} {a} {nm} 0 0 90"),
+        ("5 0 0. 0. 0 3", "{n} {n} {a} {a} {nm} 0 0 0"),
+        ("# Output from CTFFind version 4.1.14", "{n} {nm}0 {nm}0 31.5 0.0 0.12 inf"),
+        ("defocusnm", "{nm}"),
+        (r"defocus ($\mu$m)", "0.0{nm}"),
+        ("defocus,nm", "{nm},0"),
+        ("tilt,defocus", "{a},{nm} nm"),
+        ("tilt, defocus", "{a},{nm}0"),
+        ("tilt,defocus,unit", "{a},{nm},nm"),
+        ("# defocus in nm, tilt in deg\ntilt defocus", "{a} {nm}"),
+        ("# nm\n# second grid", "{nm}"),
+        ("defocus", "{nm} # nm"),
+        ("# Pixel size (nm): 0.05", "{nm}0"),
+        ("# pixel size units: nm\ntilt,defocus", "{a},{nm}0"),
+        ("tilt angle (deg) defocus (nm)", "{a} {nm}"),
+        ("Tilt angle Dose Defocus (nm)", "{a} 3 {nm}"),
+        ("| tilt | defocus (nm) |\n|---|---|", "| {a} | {nm} |"),
+        ("tilt\tdefocus\ndeg\tnm\nstage\tfit", "{a}\t{nm}"),
+        ("# defoci - underfocus is positive\ndefocus (nm)", "{nm}"),
+        ("# underfocus (-), overfocus (+)\ndefocus (nm)", "-{nm}"),
+        ("# overfocus (-)\ndefocus (nm)", "{nm}"),
+        ("defocus (nm; negative = under)", "-{nm}"),
+        ("TargetDefocus (um)", "-0.0{nm}"),
+        ("target_defocus", "{nm}0"),
+        ("DF1,DF2,ANGAST", "{nm}0,{nm}0,30"),
+        ("defocus max,defocus min", "{nm}0,{nm}0"),
+        ("ctf/df1_A,ctf/df2_A,ctf/df_angle_rad", "{nm}0,{nm}0,0.3"),
     ],
 )
 def test_defoci_come_in_angstroms_of_underfocus(title, form):
@@ -125,6 +151,8 @@ def test_defoci_come_in_angstroms_of_underfocus(title, form):
     ("title", "form", "cause"),
     [
         ("target defocus,measured defocus", "20,{nm}", "which column"),
+        ("tilt", "{a}", "which column"),
+        ("tilt,defocus", "{a},{nm} or so", "line 2 .* column 'defocus'"),
         ("defocus\n#VALUE!", "{nm}", "line 2 .*VALUE"),
         ("defocus\nabout 20.5", "{nm}", "line 2 .*about"),
         ("defocus\n950", "1,{nm}0", "1,210 on line 3 .* thousands"),
@@ -217,8 +245,162 @@ def test_an_mdoc_that_lost_a_section_line_does_not_lose_the_image(load, counts):
 
 def test_a_spectrums_titles_choose_its_columns_and_its_unit():
     Path("m.csv").write_text("MTF,DQE,frequency (1/pixel)\n1,0.8,0\n0.7,0.6,0.25\n0.3,0.2,0.5\n")
-    assert columns.mtf(Path("m.csv")).tolist() == [1, 0.7, 0.3]
+    assert curves.mtf(Path("m.csv")).tolist() == [1, 0.7, 0.3]
     for title, cause in {"q (1/Å)": "per length", "fraction of Nyquist": "is no MTF"}.items():
         Path("m.csv").write_text(f"{title},MTF\n0,1\n0.25,0.7\n0.5,0.3\n", "utf-8")
         with pytest.raises(InputError, match=cause):
-            columns.mtf(Path("m.csv"))
+            curves.mtf(Path("m.csv"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "defocus (nm),21,22,23",
+        "defocus (nm): 21 22 23",
+        "defocus_nm = [21, 22, 23];",
+        "tilt,-40,0,25\ndefocus (nm),21,22,23",
+        'Grid 3\n"tilt","-40","0","25"\n"defocus (nm)","21","22","23"',
+        "21 22 23 nm",
+        "21\n22\n23\n# all values in nm",
+    ],
+)
+def test_a_unit_holds_wherever_it_stands(text):
+    Path("d.txt").write_text(text + "\n")
+    assert columns.defocus(Path("d.txt"), Log()).value.tolist() == [210, 220, 230]
+
+
+def test_lines_of_different_quantities_are_no_rows_of_defoci():
+    Path("d.txt").write_text("dose (e/A2),3,3,3\ndefocus,21,22,23\n")
+    with pytest.raises(InputError, match="different quantities"):
+        columns.defocus(Path("d.txt"), Log())
+
+
+def test_a_list_in_brackets_keeps_its_ends():
+    Path("a.txt").write_text("angles = [-40, 0, 25]\n")
+    assert columns.angles(Path("a.txt"), Log())["tilt_angles"].value.tolist() == ANGLES
+
+
+def test_a_title_of_two_signs_draws_a_warning():
+    log = Log()
+    assert columns.defocus(table("defocus C1 (nm)", "{nm}"), log).value[0] == 210
+    assert "positive for underfocus" in log.warnings[0]
+
+
+def test_ctfplotters_inverted_angles_are_turned_back(load, counts):
+    Path("s.defocus").write_text("16 0 0. 0. 0 3\n1 1 20 20 21\n2 2 0 0 22\n3 3 -20 -20 23\n")
+    series = load(counts[:3], tilt_angles=[-20, 0, 20], defocus="s.defocus")
+    assert series.defocus.tolist() == [[210], [220], [230]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "doubt"),
+    [
+        ("TargetDefocus = 0", "0 throughout"),
+        ("TargetDefocus = -1\nRotationAngle = 175.3", "RotationAngle 175.3.*taken to be y"),
+    ],
+)
+def test_what_an_mdoc_leaves_open_is_said(load, counts, keys, doubt):
+    path = table("", "[ZValue = {n}]\nTiltAngle = {a}\n" + keys, "a.mdoc.txt")
+    with pytest.warns(UserWarning, match=doubt):
+        load(counts[:3], tilt_angles=path, defocus=None)
+
+
+@pytest.mark.parametrize(
+    ("name", "title", "warned"),
+    [
+        ("defocus_nm.txt", "", True),
+        ("df (µm).csv", "defocus", True),
+        ("defocus_nm.txt", "defocus (Å)", False),
+        ("gold_5_nm.txt", "", False),
+        ("vacuum.txt", "", False),
+    ],
+)
+def test_a_unit_in_the_name_of_a_file_is_pointed_out(name, title, warned):
+    log = Log()
+    assert columns.defocus(table(title, "{nm}", name), log).value.tolist() == [21, 22, 23]
+    assert ["taken as Å" in warning for warning in log.warnings] == [True] * warned
+
+
+def test_file_names_that_are_comments_are_pointed_out():
+    log = Log()
+    tilts = columns.angles(table("tilt,file", "{a},scan #{n}.tif"), log)["tilt_angles"]
+    assert tilts.value.tolist() == ANGLES
+    assert any("follow a #" in warning for warning in log.warnings)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "(-40, 0, 25)",
+        "{-40, 0, 25}",
+        "array([-40,   0,  25])",
+        "tilts = np.array([-40., 0., 25.])",
+        '{"tilt_angles": [-40, 0, 25]}',
+        "tilts:\n- -40\n- 0\n- 25",
+        "n dose tilt\n1 - -40\n2 - 0\n3 - 25",
+        "tilt\n-40 ± 0.1\n0±0.1\n25 +/- 0.1",
+        "tilt,dose\n-40 ± 1,30\n0 ± 1,30\n25 ± 1,30",
+    ],
+)
+def test_brackets_bullets_and_error_bars_cost_no_value(text):
+    Path("t.txt").write_text(text, "utf-8")
+    log = Log()
+    assert columns.angles(Path("t.txt"), log)["tilt_angles"].value.tolist() == ANGLES
+    assert not log.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("100 2O0 300", "'2O0' among its numbers"),
+        ("100 200 nan", "'nan' among its numbers"),
+        ("100,,300", "'' among its numbers"),
+        ("100 to 300 step 100", "'to' among its numbers"),
+        ("0 ±100 ±200", "'±100' among its numbers"),
+        ("- 200\n0\n200\n400", "line 1 .* dash apart"),
+        ("n defocus\n1 - 200\n2 - 400", "line 2 .* dash apart"),
+        ("defocus,side\n200,under\n400,over", "line 3 .* 'over', against"),
+        ("-20 nm underfocus\n-40 nm underfocus", "line 1 .* 'underfocus', against"),
+        ("defocus 1 (nm),defocus 2\n21,40\n22,41", "'defocus 2' .* has no unit"),
+    ],
+)
+def test_no_value_and_no_sign_is_dropped_in_silence(text, cause):
+    Path("t.txt").write_text(text, "utf-8")
+    with pytest.raises(InputError, match=cause):
+        columns.defocus(Path("t.txt"), Log())
+
+
+def test_a_unit_is_found_behind_in_without_a_blank():
+    assert columns.defocus(table("DefocusInNm", "{nm}"), Log()).value.tolist() == [210, 220, 230]
+
+
+@pytest.mark.parametrize(
+    ("title", "doubt"),
+    [
+        ("tilt (0.1 deg),defocus", "(0.1 deg) in t.csv is unknown, and was taken as degrees"),
+        ("tilt [gon],defocus", "(gon) in t.csv is unknown"),
+        ("tilt,defocus (bohr)", "(bohr) in t.csv is unknown, and was taken as 1 Å"),
+        ("tilt,defocus (nm) [x10]", "(x10) in t.csv is unknown, and was taken as 10 Å"),
+        ("tilt,relative defocus", "taken for the whole defocus"),
+        ("tilt (nominal),defocus (measured)", None),
+        ("tilt (3 views),defocus (TS_01)", None),
+    ],
+)
+def test_a_title_that_is_not_followed_is_pointed_out(title, doubt):
+    log = Log()
+    columns.angles(table(title, "{a},{nm}"), log)
+    assert [doubt in warning for warning in log.warnings] == [True] * bool(doubt)
+
+
+@pytest.mark.parametrize(
+    ("title", "form"),
+    [
+        ("# Output from CTFFind", "{n} {nm}0 {nm}0 31 1.4 0.1 4"),
+        ("4 0 0. 0. 0 3", "{n} {n} {a} {a} {nm} 80"),
+        ("5 0 0. 0. 0 3", "{n} {n} {a} {a} {nm} {nm} 0 80"),
+    ],
+)
+def test_a_fitted_phase_shift_is_not_dropped_in_silence(title, form):
+    log = Log()
+    assert columns.defocus(table(title, form), log).value.tolist() == [210, 220, 230]
+    assert ["phase plate" in warning for warning in log.warnings] == [True]

@@ -125,6 +125,53 @@ def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_says_so(load, c
         assert load("other.mrc").tilt_angles.ndim == 1
 
 
+def labelled(name, counts, *labels):
+    with mrcfile.new(name, counts) as file:
+        for label in ("    Tilt axis angle = 30.0, binning = 1", *labels):
+            file.add_label(label)
+    return name
+
+
+def test_an_aligned_stack_is_known_by_its_name_in_any_format(load, counts):
+    np.save("s_ali.npy", counts)
+    sections = (f"[ZValue = {n}]\nTiltAngle = {10 * n}\n" for n in range(6))
+    Path("s.mdoc").write_text("[T = Tilt axis angle = 30.0]\n" + "".join(sections))
+    assert load("s_ali.npy", mdoc="s.mdoc").tilt_angles.ndim == 1
+    assert load(counts, mdoc="s.mdoc").tilt_angles[0, 0] == 30
+    assert load(labelled("2024_Ali_Pt.mrc", counts)).tilt_angles[0, 0] == 30
+
+
+def test_a_mirror_between_the_images_and_their_axis_is_pointed_out(load, counts):
+    with pytest.warns(UserWarning, match="rows as they are stored.*give tilt_sign -1"):
+        load(labelled("s.mrc", counts), flip_rows=True)
+    assert load("s.mrc", flip_rows=True, tilt_axis=-30).tilt_angles[0, 0] == -30
+    with pytest.warns(UserWarning, match=r"mirrored \(clip: flipy\)"):
+        load(labelled("f.mrc", counts, "clip: flipy"))
+
+
+def test_imods_coarse_shifts_leave_the_axis_and_other_turns_overrule_it_aloud(load, counts):
+    labelled("s.mrc", counts)
+    for name, row in (("s.prexg", [1, 0, 0, 1, 0, 2]), ("s.xf", [0.96, -0.28, 0.28, 0.96, 0, 0])):
+        np.savetxt(name, [row] * 6)
+    series = load("s.mrc", transforms="s.prexg")
+    assert (series.tilt_angles[0, 0], series.shifts[0, 0].tolist()) == (30, [0, -1])
+    assert load("s.mrc", transforms="s.prexg", tilt_axis=5).tilt_angles[0, 0] == 5
+    with pytest.warns(UserWarning, match=r"s\.xf has the tilt axis at -16\.3°.* at 30°"):
+        load("s.mrc", transforms="s.xf")
+    with pytest.raises(InputError, match="only with the one before it"):
+        load("s.mrc", transforms=Path("s.prexg").rename("s.prexf"))
+
+
+def test_the_axes_of_aretomo_and_warp_are_not_dropped_in_silence(load, counts):
+    rows = (f"{n} 85.3 1.0 {n} -2.5 1 1 1 0 {angle}\n" for n, angle in enumerate(ANGLES))
+    title = "# AreTomo Alignment\n# SEC ROT GMAG TX TY SMEAN SFIT SCALE BASE TILT\n"
+    Path("s.aln").write_text(title + "".join(rows))
+    with pytest.warns(UserWarning, match="only the tilts were read"):
+        assert load(counts, tilt_angles="s.aln").tilt_angles.tolist() == ANGLES
+    with pytest.raises(InputError, match=r"STAR file.*other sign"):
+        load(counts, tilt_angles=Path("s.aln").rename("s.tomostar"))
+
+
 def test_imods_bytes_get_their_128_back_and_its_packed_ones_are_unpacked(load, counts):
     images = (counts + 50).astype(np.uint8)
     mrcfile.write("s.mrc", (images.astype(int) - 128).astype("i1"))
@@ -184,3 +231,12 @@ def test_digital_micrographs_own_tiff_has_unequal_pixels(load):
     path = shared_file("formats/test_loading_image_saved_with_DM_stack.tif")
     with pytest.warns(UserWarning, match=r"16867\.4 Å in y by 1686\.74 Å in x"):
         assert load(path, tilts=2, pixel_size=None, crop=(0, 8, 0, 8)).pixel_size == 1686.74
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("axes", ["ZXY", "YXZ", "XYZ"])
+def test_a_tiff_is_read_by_the_names_of_its_axes(load, counts, axes, compression):
+    stored = counts.transpose(["ZYX".index(name) for name in axes])
+    options = {"photometric": "minisblack", "compression": compression}
+    tifffile.imwrite("s.tif", stored, metadata={"axes": axes}, **options)
+    np.testing.assert_array_equal(load("s.tif").images[:, 0], counts)

@@ -70,6 +70,20 @@ def test_damaged_strings_are_refused_before_hdf5_hangs_or_fills_the_memory(name,
         read(path)
 
 
+@pytest.mark.parametrize("name", ["names", "nämes"])  # versions 1 and 3 of an attribute
+def test_each_string_of_an_attribute_has_its_length_checked(name):
+    path = Path("strings.h5")
+    with h5py.File(path, "w") as file:
+        file.attrs[name] = ["a", "b" * 777]
+        for index, others in enumerate(([2**31] * 9, "c", h5py.Empty(h5py.string_dtype()))):
+            file.create_group(str(index)).attrs.update({name: others, "next": 1})
+    assert heaps.are_intact(path)
+    data = bytearray(path.read_bytes())
+    data[data.index(struct.pack("<IQ", 777, data.index(b"GCOL"))) + 2] = 1
+    path.write_bytes(data)
+    assert not heaps.are_intact(path)
+
+
 def test_attributes_that_cannot_be_listed_are_not_read_unchecked():
     path, read = made("series.h5")
     data = bytearray(path.read_bytes())
@@ -82,13 +96,33 @@ def test_attributes_that_cannot_be_listed_are_not_read_unchecked():
 
 def test_a_file_whose_items_cannot_all_be_visited_is_not_intact():
     path, _ = made("volume.emd")
-    assert heaps.are_intact(path, everywhere=True)
+    assert heaps.are_intact(path)
     with h5py.File(path) as file:
         header = h5py.h5o.get_info(file["data/tomography/dim1"].id).addr
     data = bytearray(path.read_bytes())
     data[header] = 255
     path.write_bytes(data)
-    assert not heaps.are_intact(path, everywhere=True)
+    assert not heaps.are_intact(path)
+
+
+@pytest.mark.parametrize(("name", "base"), [("v73.mat", 512), ("s.emd", 0), ("series.h5", 0)])
+def test_free_blocks_that_lead_in_a_circle_are_refused_before_hdf5_follows_them(name, base):
+    path, read = made(name)
+    data = bytearray(path.read_bytes())
+    free, names = struct.unpack_from("<QQ", data, data.index(b"HEAP") + 16)
+    struct.pack_into("<Q", data, base + names + free, free)
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=f"{name} are damaged"):
+        read(path)
+
+
+def test_a_file_that_cannot_be_opened_for_its_check_is_not_read_unchecked():
+    path, read = made("s.emd")
+    data = bytearray(path.read_bytes())
+    data[52:56] = bytes(4)  # The driver's block, which only one of the library's drivers reads.
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"s\.emd"):
+        read(path)
 
 
 def test_a_string_of_a_damaged_type_is_refused_before_hdf5_crashes():

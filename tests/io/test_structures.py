@@ -23,6 +23,18 @@ def record(name, x, element="", location=" ", residue="UNK"):
 
 
 PDB = record("SI  ", 1, "SI") + record(" O  ", 2.6, "O")
+ELEMENTS = DUMP + "ITEM: ATOMS id element x y z\n1 Si 1 0 0\n2 O 2.6 0 0\n"
+KIRKLAND = "a\n5 5 5\n14 1 0 0 1 0.08\n8 2.6 0 0 1 0.08\n-1\n"
+MASSES = DATA.format("Masses\n\n1 28.085\n2 15.999\n\n")
+BARE = MASSES.replace(" # atomic", "")
+NAME = "_symmetry_space_group_name_H-M "
+
+
+def cif(sites, symmetry="", columns="label", cell=(10, 10, 10, 90, 90, 90)):
+    names = ["length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"]
+    lines = ["data_a", *(f"_cell_{n} {v}" for n, v in zip(names, cell, strict=True)), symmetry]
+    titles = [f"_atom_site_{n}" for n in f"{columns} fract_x fract_y fract_z".split()]
+    return "\n".join([*lines, "loop_", *titles, sites, ""])
 
 
 @pytest.fixture
@@ -55,6 +67,25 @@ def assert_is_the_pair(atoms):
         ("a.data", DATA.format("Masses\n\n1 28.085\n2 15.999\n\n") + TYPES),
         ("a.pdb", "ORIGX1      2.000000  0.000000  0.000000        5.00000\n" + PDB),
         ("a.pdb", f"MODEL        1\n{PDB}ENDMDL\nEND\n"),
+        ("a.pdb1", PDB),
+        ("a.pdb", PDB.replace("          SI", "         SI")),
+        ("a.pdb", PDB.replace("          SI", "           SI")),
+        ("k.txt", KIRKLAND),
+        ("a.xyz", "2\n\nSi1 1 0 0\nO2- 2.6 0 0\n"),
+        ("a.xyz", "2\nProperties=species:S:1:pos:R:3:Z:I:1\nSi 1 0 0 1\nO 2.6 0 0 2\n"),
+        ("a.xyz", "2\nAl's Properties=species:S:1:v:R:1:pos:R:3\nSi 7 1 0 0\nO 7 2.6 0 0\n"),
+        ("dump.xyz", ELEMENTS),
+        (
+            "a.dump",
+            DUMP.replace("0 9", "-5 5")
+            + "ITEM: ATOMS id element xs ys zs\n1 Si .6 .5 .5\n2 O .76 .5 .5\n",
+        ),
+        ("a.data", MASSES + "1 1 1 0 0 1 0 0\n2 2 2.6 0 0 0 -1 0\n"),
+        ("a.data", MASSES.replace(" # atomic", "") + "1 1 2.4 1 0 0\n2 2 -1.2 2.6 0 0\n"),
+        ("a.data", BARE + "1 1 2 1 0 0\n2 2 -1 2.6 0 0\n"),
+        ("a.data", BARE + "1 1 0 1 0 0\n2 2 0 2.6 0 0\n"),
+        ("a.data", BARE + "1 1 1 1 0 0\n2 3 2 2.6 0 0\n"),
+        ("a.cif", cif("a SI .1 0 0\nb o2- .26(2) 0 0", columns="label type_symbol")),
     ],
 )
 def test_the_right_atoms_are_read(read, name, text, saved):
@@ -78,7 +109,14 @@ def test_the_right_atoms_are_read(read, name, text, saved):
         ("a.pdb", f"CRYST1{'   10.000' * 3}{'  90.00' * 3} P 21 21 21\n{PDB}", "asymmetric unit"),
         ("k.xyz", "a\n5 5 5\n14 1 0 0 0.5 0.08\n8 2.6 0 0 1 0.08\n-1\n", "partly occupied"),
         ("a.xyz", "1\n\nC 0 0 0\n\n2\n\n" + ROWS, "2 frames"),
+        ("a.pdb", f"REMARK 350   BIOMT1   2 -1.000000  0.000000  0.000000\n{PDB}", "an assembly"),
+        ("a.xyz", "2\nA z y x\n" + ROWS, "says z y x"),
+        ("a.xyz", "2\nA x y z occ\nSi 1 0 0 .5\nO 2.6 0 0 1", "column occ"),
         ("a.xyz", "2\nin bohr\n" + ROWS, "mentions bohr"),
+        ("a.xyz", "2\nStep: 0 positions{atomic_unit}\n" + ROWS, "mentions atomic_unit"),
+        ("a.xyz", "2\nProperties=species:S:1:pos:R:3:Occ:R:1\nSi 1 0 0 .5\nO 2.6 0 0 1", "partly"),
+        ("a.dump", ELEMENTS.replace("2.6", "5") + ELEMENTS, "several frames"),
+        ("a.cif", cif("SI1 .1 0 0\nOw2 .26 0 0"), "SI1 as Si, Ow2 as O"),
     ],
 )
 def test_what_was_left_out_is_said(read, name, text, remark):
@@ -101,6 +139,16 @@ def test_a_pdb_name_gives_its_element_by_its_columns(read):
         ("a.xyz", "2\nAtoms. Timestep: 0\n2 1 0 0\n7 2.6 0 0\n", "LAMMPS"),
         ("a.xyz", "2\n\n1 1 0 0\n2 2.6 0 0\n", "LAMMPS"),
         ("a.xyz", "1\nProperties=species:S:1:pos:R:3\n1 1 0 0\n", "LAMMPS"),
+        ("a.xyz", "2\nProperties=Z:I:1:pos:R:3\n1 1 0 0\n2 2.6 0 0\n", "LAMMPS"),
+        ("a.dump", ELEMENTS.removesuffix("2 O 2.6 0 0\n"), "cut short"),
+        ("a.data", DATA.format("Masses\n\n1 1.0\n2 1.0\n\n") + TYPES, "mass 1, a placeholder"),
+        ("a.cif", "data_a\nloop_\n_atom_site.Cartn_x\n1\n", "mmCIF"),
+        ("a.data", BARE + "1 1 1 1 0 0\n2 1 2 2.6 0 0\n", "'Atoms # charge'"),
+        ("a.cif", cif("Au 0 0 0", NAME + "FM3-M"), "'FM3-M' is unknown; add the loop"),
+        ("a.cif", cif("Au 0 0 0", "_space_group_name_Hall what"), "'what' is unknown"),
+        ("a.cif", cif("Au 0 0 0", "_space_group.name_Schoenflies Oh.5"), "'Oh.5' is unknown"),
+        ("a.cif", cif("Au 0 0 0", NAME + "P21/m", cell=(5, 6, 7, 90, 90, 99)), "not have the sym"),
+        ("a.cif", cif("Q1 0 0 0"), "unknown element 'Q1'"),
         ("a.xyz", "1\nProperties=type:I:1:pos:R:3\n1 1 0 0\n", "no elements"),
         ("a.xyz", "1\nProperties=species:S:1:velo:R:3\nSi 1 0 0\n", "no positions"),
         ("k.xyz", "a\n5 5 5\n14 1 0 0 1 0\n200 0 0 0 1 0\n-1\n", "line 4 .*Kirkland"),
@@ -127,3 +175,133 @@ def test_the_occupancies_of_refined_atoms_bring_no_warning(read):
     columns = "species:S:1:pos:R:3:species_probability:R:1:occupancy:R:1"
     atoms = read("a.xyz", f"1\nProperties={columns}\nO 0 0 0 1 0.5\n")
     assert atoms.arrays["occupancy"].tolist() == [0.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "doubt"),
+    [
+        ("a.xyz", "2\n\nSi 100 0 0\nO 260 0 0\n", "160 Å apart.*in pm"),
+        ("a.xyz", "2\n\nSi 0.1 0 0\nO 0.26 0 0\n", "in nm"),
+        ("a.xyz", "2\n\nN 0 0 0\nCA 1.5 0 0\n", "CA .* taken as Ca"),
+        ("a.data", DATA.format("Masses\n\n1 40\n2 16\n\n") + TYPES, "mass 40 .* for Ar"),
+        ("a.data", DATA.format("Masses\n\n1 14.03 # CH2\n2 16\n\n") + TYPES, "14.03 .* for N"),
+        ("a.dump", DUMP + "ITEM: ATOMS type element x y z\n1 C 1 0 0\n2 C 3 0 0\n", "are C"),
+        ("a.gro", "a\n1\n    1SIO     SI    1   0.100   0.000   0.000\n 1 1 1\n", "no elements"),
+        ("a.cif", cif("Si 0 0 0", NAME + "'F d -3 m'"), "F d -3 m in its setting 1"),
+        ("a.cif", cif("Ca .1 .2 .25", NAME + "Pxyz\n_space_group_IT_number 62"), "P n m a"),
+        ("a.cif", cif("Ca .1 .2 .25", "_space_group_IT_number 62"), "P n m a"),
+        (
+            "a.cif",
+            cif("Ca 0 0 0", NAME + "Pnma\n_space_group.IT_coordinate_system_code cab"),
+            "P n m a",
+        ),
+        ("a.data", DATA.format("Masses\n\n1 59\n2 16\n\n") + TYPES, "59 .* for Co.*more digits"),
+        ("a.xyz", "8\n\n" + "".join(f"O {x // 2 * 2}.{x % 2} 0 0\n" for x in range(8)), "overlap"),
+    ],
+)
+def test_a_guess_is_mentioned(read, name, text, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        read(name, text)
+
+
+def test_a_comment_names_the_element_of_a_rounded_mass(read):
+    atoms = read("a.data", DATA.format("Masses\n\n1 59 # Ni\n2 40 # Ca\n\n") + TYPES)
+    assert atoms.get_chemical_symbols() == ["Ni", "Ca"]
+
+
+@pytest.mark.parametrize(
+    ("mass", "symbol"),
+    [("209.0", "Bi"), ("209.000000", "Bi"), ("208.98243", "Po"), ("145", "Pm"), ("237", "Np")],
+)
+def test_a_rounded_mass_is_a_stable_elements_if_one_fits(read, mass, symbol):
+    data = DATA.format(f"Masses\n\n1 {mass}\n2 16\n\n") + TYPES
+    dump = DUMP + f"ITEM: ATOMS id mass x y z\n2 16 2.6 0 0\n1 {mass} 0 0 0\n"
+    assert read("a.data", data).get_chemical_symbols() == [symbol, "O"]
+    assert read("a.dump", dump).get_chemical_symbols() == [symbol, "O"]
+
+
+def test_charmms_ions_are_known(read):
+    text = "".join(record(f" {n}", 3 * x, residue=n) for x, n in enumerate(["SOD", "POT"]))
+    with pytest.warns(UserWarning, match="names were used"):
+        assert read("a.pdb", text).get_chemical_symbols() == ["Na", "K"]
+
+
+@pytest.mark.parametrize(
+    ("text", "formula"),
+    [
+        (cif("Si .125 .125 .125", NAME + "'F d -3 m :2'\n_space_group_IT_number 227"), "Si8"),
+        (cif("Si .125 .125 .125", NAME + "'F d -3 m Z'"), "Si8"),
+        (cif("Au 0 0 0", NAME + "Fm-3m\n_symmetry_cell_setting cubic"), "Au4"),
+        (cif("Si .1 0 0", "loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n-x,-y,-z"), "Si2"),
+        (cif("Au 0 0 0", "_symmetry_space_group_name_Hall '-F 4 2 3'"), "Au4"),
+        (cif("Au 0 0 0", "_space_group.name_H-M_alt 'F m -3 m'"), "Au4"),
+        (cif("Au 0 0 0", "_space_group.name_H-M_ref 'F m 3 m'"), "Au4"),
+        (cif("Si .1 0 0", "loop_\n_symmetry_equiv.pos_as_xyz\nx,y,z\n-x,-y,-z"), "Si2"),
+        (
+            cif(
+                "Si .1 0 0",
+                "_space_group_IT_number 2\nloop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n1/2-x,-y,-z",
+            ),
+            "Si2",
+        ),
+        (cif("Si .1 0 0", NAME + "?\n_space_group_IT_number ?"), "Si"),
+        (
+            cif(
+                "Al 0 0 .352\nO .306 0 .25",
+                NAME + "'R -3 c'\n_space_group_crystal_system trigonal",
+                cell=(4.76, 4.76, 12.99, 90, 90, 120),
+            ),
+            "Al12O18",
+        ),
+        (
+            cif(
+                "Al .352 .352 .352\nO .556 .944 .25",
+                NAME + "'R -3 c :R'",
+                cell=(5.13, 5.13, 5.13, 55.3, 55.3, 55.3),
+            ),
+            "Al4O6",
+        ),
+    ],
+)
+def test_a_cifs_cell_is_filled_in_its_own_setting(read, text, formula):
+    assert read("a.cif", text).get_chemical_formula() == formula
+
+
+@pytest.mark.parametrize(
+    ("name", "image"),
+    [
+        ("Pbnm\n_space_group_IT_number 62", [6, 3, 7]),
+        ("'P 1 21/c 1'", [9, 7, 2]),
+        ("'P 21/n'", [4, 7, 2]),
+        ("P2(1)/n", [4, 7, 2]),
+    ],
+)
+def test_a_groups_name_tells_its_axes(read, name, image):
+    atoms = read("a.cif", cif("Si .1 .2 .3", NAME + name))
+    assert image in atoms.positions.round(6).tolist()
+    group = atoms.info["spacegroup"]
+    assert (group.no, group.nsymop) == (62 if "62" in name else 14, len(atoms))
+
+
+@pytest.mark.parametrize("site", [".3333 .6667", ".333 .667", ".333 .666", ".33 .67"])
+def test_a_rounded_special_position_is_one_atom(read, site):
+    text = cif(f"Mg {site} .25", NAME + "'P 63/m m c'", cell=(3.2, 3.2, 5.2, 90, 90, 120))
+    expected = [[1 / 3, 2 / 3, 0.25], [2 / 3, 1 / 3, 0.75]]
+    np.testing.assert_allclose(read("a.cif", text).get_scaled_positions(), expected)
+
+
+def test_a_split_site_is_one_atom_with_a_warning(read):
+    text = cif("O .04 0 0", NAME + "P6", cell=(10, 10, 10, 90, 90, 120))
+    with pytest.warns(UserWarning, match=r"0\.4 Å off a special position"):
+        assert len(read("a.cif", text)) == 1
+
+
+def test_a_cell_in_nm_keeps_its_atoms(read):
+    with pytest.warns(UserWarning, match="in nm"):
+        atoms = read("a.cif", cif("Au 0 0 0", NAME + "Fm-3m", cell=(0.4, 0.4, 0.4, 90, 90, 90)))
+    assert len(atoms) == 4
+
+
+def test_a_particle_in_a_cif_is_not_torn_by_its_cell(read):
+    atoms = read("a.cif", cif("Si -.1 0 0\nO .06 0 0", NAME + "'P 1'"))
+    np.testing.assert_allclose(atoms.positions[:, 0], [-1, 0.6])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..importing import layout, naming, preview, settings
 from ..importing.assembly import import_series, is_large
 from ..importing.messages import Log
 from ..io import formats
+from ..io.cells import number
 from ..io.series import write_series
 from ..io.text import plain
 from ..physics.optics import UNITS
@@ -39,6 +41,14 @@ def _defocus(texts: tuple[str, ...]) -> list[float] | Path | None:
                 "import", f"--defocus takes numbers or one file, got {' '.join(texts)!r}"
             ) from None
         return Path(texts[0])
+
+
+def _curve(text: str | None) -> list[float] | Path | None:
+    if text is None:
+        return None
+    values = [number(word) for word in text.split(",")]
+    listed = [value for value in values if value is not None]
+    return listed if 1 < len(listed) == len(values) and not os.path.isfile(text) else Path(text)
 
 
 def _numbers(name: str, texts: tuple[str, ...]) -> Iterator[int]:
@@ -93,11 +103,11 @@ def _is_picture(name: str) -> bool:
 @click.option("--angle-unit", type=click.Choice(settings.ANGLE_UNITS), help="[default: degrees]")
 @click.option("--tilt-sign", type=int, default=1, metavar="1|-1", help="-1 reverses the tilts.")
 @click.option("--tilt-axis", metavar="x|y|DEGREES", help="From +y towards -x, as in IMOD.")
-@click.option("--transforms", type=_options.PATH, help="An IMOD .xf file.")
+@click.option("--transforms", type=_options.PATH, help="An IMOD .xf or .prexg file.")
 @click.option("--flip-rows", is_flag=True, help="Reverse the rows, which mirrors the specimen.")
 @_options.aberration
-@click.option("--mtf", type=_options.PATH, help="A file of the detector's MTF.")
-@click.option("--noise-spectrum", type=_options.PATH, help="A file of its noise power, 1 at zero.")
+@click.option("--mtf", metavar="1,0.5,0.2|FILE", help="The detector's MTF, from 0 to Nyquist.")
+@click.option("--noise-spectrum", metavar="1,0.6,0.3|FILE", help="Its noise power, likewise.")
 @click.option("--absorption", type=float, default=0.0, help="As a fraction of the potential.")
 @click.option("--dose", type=float, help="In e/Å², for the whole series.  [default: estimated]")
 @click.option("--vacuum", type=float, help="A pixel with no specimen.  [default: each image's rim]")
@@ -126,6 +136,7 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     override the files' metadata, and are needed only where it is missing.
     """
     options["defocus"] = _defocus(options["defocus"])
+    options |= {name: _curve(options[name]) for name in ("mtf", "noise_spectrum")}
     options["aberrations"] = _options.named("import", "--aberration", options.pop("aberration"))
     options["exclude"] = _numbers("--exclude", options["exclude"])
     options["exclude_tilts"] = _numbers("--exclude-tilts", options["exclude_tilts"])
@@ -136,7 +147,7 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     if formats.suffix(output) in formats.IMAGE_SUFFIXES:
         raise InputError("import", "a series is written as HDF5", f"end {output} in .h5")
     if options["preview"] == "":
-        options["preview"] = output.with_name(f"{output.stem}_preview.png")
+        options["preview"] = _options.beside(output, "_preview.png")
     series = import_series(stacks, lazy=True, verbose=not quiet, **options)
     write_series(output, series, progress=not quiet and is_large(1, series.images.shape))
     _options.say(f"wrote {output}", quiet)

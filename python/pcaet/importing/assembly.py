@@ -114,7 +114,7 @@ def import_series(
     tilt_axis
         ``"x"``, ``"y"``, ``"-x"``, ``"-y"``, or degrees from +y towards -x, as in IMOD.
     transforms
-        An IMOD ``.xf`` file. Its turns and shifts take the place of `tilt_axis`.
+        IMOD's ``.xf``, which takes the place of `tilt_axis`, or its ``.prexg``, which only shifts.
     flip_rows
         Reverse the rows, which mirrors the specimen. Directions then refer to the flipped images.
     aperture, focal_spread, convergence, aberrations
@@ -157,7 +157,8 @@ def import_series(
     """
     options = _given_settings(locals())
     projection = checks.choice(WHERE, "contrast", contrast, CONTRASTS) == PROJECTION
-    if transforms is not None and tilt_axis is not None:
+    xf = None if transforms is None else as_path(WHERE, transforms)
+    if xf is not None and xf.suffix.lower() != ".prexg" and tilt_axis is not None:
         raise import_error(
             "the transforms already hold the tilt axis's direction",
             f"leave out {option('tilt_axis')}",
@@ -182,7 +183,6 @@ def import_series(
     if transforms is not None and any(stack.processed for stack in frames.stacks):
         log.warn(f"{frames.name} seems to be aligned already; transforms belong to the raw stack")
     orientation.check_rows(frames, metadata.get("tilt_axis"), transforms, flip_rows, log)
-    xf = None if transforms is None else as_path(WHERE, transforms)
     view = orientation.orient(arranged, metadata.get("tilt_axis"), xf, tilt_sign, frames.shape, log)
     kept = replace(view.layout, numbers=view.layout.numbers[~unwanted[view.layout.numbers].all(1)])
     steps = Preparation(frames, crop, offset, bin_pixels, flip_rows, view.turns, track)
@@ -191,7 +191,7 @@ def import_series(
         checks.number(WHERE, "vacuum", vacuum, above=None if projection else 0)
 
     images = ImageGrid(kept.numbers, steps.image, steps.shape, steps.dtype)
-    _require_memory(frames, images, steps, lazy)
+    _require_memory(frames, images, lazy)
     progress = verbose and is_large(len(frames), steps.cropped_shape)
     wanted = np.flatnonzero(~unwanted).tolist()
     each = (
@@ -294,7 +294,7 @@ def _microscope(metadata: Metadata) -> Microscope:
         raise import_error(error.cause, error.cure) from None
 
 
-def _require_memory(frames: Frames, images: ImageGrid, steps: Preparation, lazy: bool) -> None:
+def _require_memory(frames: Frames, images: ImageGrid, lazy: bool) -> None:
     """Refuse a series that, with its mask, would not fit into memory."""
     held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)
     cure = "crop or bin the images" + ("" if lazy else ", or give lazy=True")

@@ -1,4 +1,4 @@
-"""Tilt angles, defoci and a detector's MTF from the files that list them."""
+"""Tilt angles and defoci from the files that list them."""
 
 from __future__ import annotations
 
@@ -14,31 +14,42 @@ from ..io.metadata import Metadata, Setting
 from ..io.paths import input_file
 from ..io.table import Table, read_table
 from ..io.text import read_lines
-from ..runtime.checks import InputError
+from ..physics import slips
+from ..runtime.checks import InputError, option
 from . import pairing
 from .messages import WHERE, Log, import_error
 
 # Patterns for the lower-case words of a column's title.
-_NO_VALUE = r"\b(err|error|sigma|std|stdev|sd|uncertainty|step|increment|offset|spread|range)\b"
+NO_VALUE = r"\b(err|error|sigma|std|stdev|sd|uncertainty|step|increment|offset|spread|range)\b"
 _COUNTER = r"\b(index|idx|number|num|no|nr|id|order)\b|^n$"
 _OTHER_ANGLE = (
     r"axis|beta|β|rot|astig|azim|phase|beam|converg|collect|semi|apert|roll|plane|direction"
-    r"|pre ?tilt|shift|twist|scan"
+    r"|pre ?tilt|deltilt|shift|twist|scan|\bdf\b"
 )
 _OTHER_QUANTITY = r"focus|dose|expos|time|\bmag|pixel|intens|volt|temp|\b(df|x|y|z)\b"
+_OTHER_LENGTH = re.compile(r"[pv][io]xel|thick|diameter|size|wavelength|\bcs\b", re.IGNORECASE)
+_ASTIGMATISM = r"astig|azim|angast|(defocus|df) angle"
 _TILT = r"tilt|theta|θ|alpha|α|gonio"
 _ANGLE = r"angle|winkel|\bdeg|[°º]|\bm?rad"
 _BARE_ANGLE = r"^(stage |specimen |sample )?(angle|winkel|deg|[°º]|m?rad)"
-_DEFOCUS = r"fo[ck]us|defoci|\b(df|δ ?f|delta f|c 10?)\b"
+_DEFOCUS = r"fo[ck]us|defoci|\b(df|dfmid|δ ?f|delta f|c 10?)\b"
 _IMAGE_NUMBER = (
-    r"^(image|img|view|section|slice|frame|z ?value|micrograph)( (no|nr|number|index))?$"
+    r"^(image|img|file|view|sec(tion)?|slice|frame|z ?value|micrograph)"
+    r"( (no|nr|num(ber)?|index|idx|id))?$"
+)
+_RELATIVE = re.compile(r"^((relative|delta) defocus|defocus (step|offset|increment|change))")
+# In a title's brackets: a factor, as in (x10) or (0.1 nm); and remarks that are no unit.
+_FACTOR = re.compile(r"\s*([x×*/] ?\d|(0[.,]0*1|10+)(?![\d.,])|1e[-+]?\d)")
+_NO_UNIT = re.compile(
+    r"focus|ed\b|nominal|target|actual|raw|mean|stage|alpha|theta|[αθ]|\d|^\W*$",
+    re.IGNORECASE,
 )
 _FILE_NAME = re.compile(r"\.(mrcs?|st|tiff?|eer|dm[34]|ser|em[di]|npy|mat)(\.gz)?\W*$", re.I)
 # In degrees. Of Euler angles from a single-axis stage, only θ is larger.
 _LARGEST_WOBBLE = 10
 
 
-def _array(path: Path, pattern: str) -> tuple[NDArray[np.float64], str] | None:
+def stored_list(path: Path, pattern: str) -> tuple[NDArray[np.float64], str] | None:
     """A NumPy or MATLAB file's only list, or the one whose name matches; and that name."""
     names = [""]
     if path.suffix.lower() == ".npy":
@@ -62,13 +73,18 @@ def _array(path: Path, pattern: str) -> tuple[NDArray[np.float64], str] | None:
 
 def angles(path: Path, log: Log) -> Metadata:
     """The tilt angles or Euler angles in a file, and the defoci if it has a column for them."""
-    if stored := _array(path, "angle|tilt"):
+    if stored := stored_list(path, "angle|tilt"):
         array = np.atleast_1d(stored[0].squeeze())
         array, unit = _stated(array, max(titles.angle_units(stored[1]), default=None))
         across = array.ndim == 2 and array.shape[0] == 3 != array.shape[1]
         return {"tilt_angles": Setting(array.T if across else array, str(path), unit)}
     table = _table(path, "tilt angles", log)
-    tilts = _angles(table, _tilt_columns(table, log) or _unnamed_angles(table, log))
+    tilts = _angles(table, _tilt_columns(table, log) or _unnamed_angles(table, log), log)
+    if all(table.named(f"^{name}$") for name in ("rot", "tx", "ty")):
+        log.warn(
+            f"of AreTomo's {path} only the tilts were read, not the axis or the shifts; give the "
+            f".xf that it writes for IMOD as {option('transforms')}"
+        )
     metadata = {"tilt_angles": tilts}
     if table.numbers.shape[1] > 1:
         try:
@@ -81,48 +97,73 @@ def angles(path: Path, log: Log) -> Metadata:
 
 def defocus(path: Path, log: Log) -> Setting:
     """``[image]``, ``[defocus]`` or ``[tilt, defocus]``, in Å."""
-    if stored := _array(path, "defoc"):
+    if stored := stored_list(path, "defoc"):
         array, name = stored
         size = max(titles.length_units(name), default=1)
+        if not titles.length_units(name):
+            _check_unit_in_name(path, log)
         reverse = name == "defocus_stack" or titles.counts_overfocus(name)  # The paper's files.
         with np.errstate(all="ignore"):  # What overflows is refused later.
             values = np.atleast_1d(array.squeeze()) * (-size if reverse else size)
         unit = f", in units of {size:g} Å" * (size != 1)
         return Setting(values, f"{path}{unit}" + ", with its sign reversed" * reverse)
-    if fitted := ctf.read(WHERE, path, read_lines(WHERE, path)):
+    with log.collecting():
+        fitted = ctf.read(WHERE, path, read_lines(WHERE, path))
+    if fitted:
         return fitted
     table = _table(path, "defoci", log)
     several = table.numbers.shape[1] > 1
     tilts = _tilt_columns(table, Log()) if several else []
     columns = _defocus_columns(table) if several else [0]
+    if not several and not table.named(_DEFOCUS):
+        _check_not_text(table, r"^defocus\b")
+        if table.named(r"^(tilt|angle|tilt angle)s?( deg\w*| [°º])?$"):
+            raise unclear_column(table, columns, "defocus")
     if not columns:
         others = table.named(f"{_COUNTER}|{_IMAGE_NUMBER}|{_ANGLE}|{_OTHER_QUANTITY}") + tilts
         columns = table.uncounted(i for i in range(table.numbers.shape[1]) if i not in others)
         if not columns or (table.names and len(columns) > 1 and len(table.numbers) == 1):
-            raise _which(table, range(len(table.names)), "defocus")
+            raise unclear_column(table, range(len(table.names)), "defocus")
         if table.names:
             listed = ", ".join(map(table.label, columns))
             log.warn(f"no column of {path} is named defocus; {listed} was taken for it")
-    return _defoci(table, columns, _angles(table, tilts) if tilts else None, log)
+    return _defoci(table, columns, _angles(table, tilts, log) if tilts else None, log)
+
+
+def _check_unit_in_name(path: Path, log: Log) -> None:
+    """A unit in a file's name may be that of anything, so it is not applied."""
+    if unit := re.search(r"(?i)(?<![^\W_])(?<!\d[ _-])(nm|[uµμ]m|microns?)(?![^\W_])", path.stem):
+        log.warn(
+            f"the name of {path} says {unit[0]}, but its defoci were taken as Å; if they are not, "
+            f"list them under the title 'defocus ({unit[0]})'"
+        )
 
 
 def _table(path: Path, what: str, log: Log) -> Table:
     """A table with its rows in the order of the images' numbers, if it has a column of them."""
-    if path.suffix.lower() == ".star":
+    if path.suffix.lower() in (".star", ".tomostar"):
         raise import_error(
-            f"{path} is a STAR file, as RELION writes them", f"save its column of {what} as text"
+            f"{path} is a STAR file, as RELION and Warp write them",
+            f"save its column of {what} as text; Warp's angles may have the other sign than IMOD's",
         )
     table = read_table(WHERE, path, what)
+    commented = {remark for remark in table.remarks if _FILE_NAME.search(remark)}
+    if len(commented) >= max(len(table.numbers), 2) and _file_names(table) is None:
+        log.warn(
+            f"the file names in {path} follow a #, so they are comments and pair nothing; give "
+            "them a column without one"
+        )
     for column in table.named(f"{_IMAGE_NUMBER}|{_COUNTER}"):
         numbers = table.numbers[:, column]
         order = np.argsort(numbers)
-        if (np.diff(order) != 1).any() and (
-            numbers[order] - np.arange(len(order)) == numbers.min()
-        ).all():
+        steps = np.diff(numbers[order].clip(-1e100, 1e100))
+        numbering = numbers.min() >= 0 and (steps > 0).all() and (steps.round() == steps).all()
+        if (np.diff(order) != 1).any() and numbering:
             if column in table.named(_IMAGE_NUMBER):
                 log.note("paired", f"by the numbers in {table.label(column)}", str(path))
                 return table.reordered(order.tolist())
-            if column not in table.named("order|acq") and _file_names(table) is None:
+            counts = (steps == 1).all() and column not in table.named("order|acq")
+            if counts and _file_names(table) is None:
                 log.warn(
                     f"{table.label(column)} of {path} is not in order; the rows were taken as "
                     "they stand, so name it 'image' if it numbers the images"
@@ -132,13 +173,17 @@ def _table(path: Path, what: str, log: Log) -> Table:
 
 def _file_names(table: Table) -> tuple[str, ...] | None:
     for title, cells in table.texts:
-        titled = re.search("file|name", title, re.I) and all(cells)
-        if len(set(cells)) > 1 and (titled or all(map(_FILE_NAME.search, cells))):
+        titled = re.search("file|name|path|^(image|micrograph|movie)s?$", title, re.I) and all(
+            cells
+        )
+        stems = not title and all(re.fullmatch(r"[^\W\d][^\s\d]*\d\S*", cell) for cell in cells)
+        if len(set(cells)) > 1 and (titled or stems or all(map(_FILE_NAME.search, cells))):
             return tuple(cells)
     return None
 
 
-def _which(table: Table, columns: Iterable[int], what: str) -> InputError:
+def unclear_column(table: Table, columns: Iterable[int], what: str) -> InputError:
+    """The refusal of a table in which each of the `columns` might be `what`, or none."""
     listed = ", ".join(repr(table.names[column][:40]) for column in list(columns)[:8])
     return import_error(
         f"it is not clear which column of {table.path} is the {what}, of {listed}",
@@ -149,7 +194,7 @@ def _which(table: Table, columns: Iterable[int], what: str) -> InputError:
 def _check_not_text(table: Table, pattern: str) -> None:
     """Refuse a table in which the wanted column is there, but holds no numbers."""
     for title, cells in table.texts:
-        if re.search(pattern, " ".join(titles.words(title))) and not _file_names(table):
+        if re.search(pattern, " ".join(titles.words(title))) and (*cells,) != _file_names(table):
             raise import_error(
                 f"line {table.lines[0]} of {table.path} has {cells[0][:40]!r} in column "
                 f"{title[:40]!r}",
@@ -164,7 +209,7 @@ def _tilt_columns(table: Table, log: Log) -> list[int]:
         return [found[0] for found in euler]
     if table.numbers.shape[1] == 1 and not table.texts:
         return []
-    others = table.named(f"{_NO_VALUE}|{_COUNTER}|{_OTHER_ANGLE}|focus|dose|series|time")
+    others = table.named(f"{NO_VALUE}|{_COUNTER}|{_OTHER_ANGLE}|focus|dose|series|time")
     tilts = [i for i in table.named(_TILT) if i not in others]
     turns = [i for i in table.named(_ANGLE) if i not in others]
     turns += [i for i, unit in enumerate(table.units) if titles.degrees(unit) and i not in others]
@@ -173,7 +218,7 @@ def _tilt_columns(table: Table, log: Log) -> list[int]:
     if plain := [i for i in found if i in tilts]:
         found = plain + [i for i in table.named(r"^angles?( deg\w*| [°º])?$") if i in found]
     if any(not np.array_equal(table.numbers[:, i], table.numbers[:, found[0]]) for i in found[1:]):
-        raise _which(table, found, "tilt") if table.names else _untitled(table)
+        raise unclear_column(table, found, "tilt") if table.names else _untitled(table)
     qualified = found and table.names and found[0] not in tilts + table.named(_BARE_ANGLE)
     if qualified and len(table.names) > 1:
         log.warn(f"no column of {table.path} is named tilt; {table.label(found[0])} was taken")
@@ -193,14 +238,14 @@ def _unnamed_angles(table: Table, log: Log) -> list[int]:
     if len(everything) == 1:
         wrong = table.named("focus|dose|astig|azim|^rotation angle|^tilt axis")
         if wrong and not table.named(r"tilt angle|tilts|^angle"):
-            raise _which(table, everything, "tilt")
+            raise unclear_column(table, everything, "tilt")
         return everything
     if len(table.numbers) == 1 and not table.names:
         return everything
-    others = table.named(f"{_NO_VALUE}|{_COUNTER}|{_OTHER_ANGLE}|{_OTHER_QUANTITY}")
+    others = table.named(f"{NO_VALUE}|{_COUNTER}|{_OTHER_ANGLE}|{_OTHER_QUANTITY}")
     columns = table.uncounted(i for i in everything if i not in others)
     if not columns:
-        raise _which(table, everything, "tilt")
+        raise unclear_column(table, everything, "tilt")
     if len(columns) == 3:
         values = table.columns(columns).clip(-1e9, 1e9)
         spans = np.ptp(values, axis=0)
@@ -222,21 +267,22 @@ def _unit(
     table: Table, column: int, stated: Callable[[str], set[float]], topic: str
 ) -> float | None:
     """The size of a column's unit: from its cells, its title, or a title that is on the `topic`."""
-    own = stated(f"({table.units[column]})") | stated("".join(table.names[column : column + 1]))
-    lines = [line for line in table.titles if re.search(f"{topic}|unit|values", line, re.I)]
-    alone = len(table.titles) == 1 and not table.names
-    above = [line for line in (table.titles if alone else lines) if not _is_header(table, line)]
-    sizes = own or {size for line in above for size in stated(line)}
+
+    def sizes_in(lines: Iterable[str]) -> set[float]:
+        parts = (part for line in lines for part in re.split(r"[,;](?![^(]*\))", line))
+        own = (p for p in parts if re.search(topic, p, re.I) or not _OTHER_LENGTH.search(p))
+        return {size for part in own for size in stated(part)}
+
+    alone = len(table.remarks) == 1 and not table.names
+    pattern = rf"{topic}|unit|values|^\W*(in )?[^\W\d]+\W*$"
+    sizes = sizes_in([f"({table.units[column]})", *table.names[column : column + 1]])
+    sizes = sizes or sizes_in(r for r in table.remarks if alone or re.search(pattern, r, re.I))
     if len(sizes) > 1:
         raise import_error(
             f"{table.path} states several units for its {table.label(column)}",
             "give one in its title, in brackets",
         )
     return sizes.pop() if sizes else None
-
-
-def _is_header(table: Table, line: str) -> bool:
-    return bool(table.names) and all(name.split(" (")[0] in line for name in table.names)
 
 
 def _stated(
@@ -248,12 +294,23 @@ def _stated(
     return angles * np.radians(size), "radians"
 
 
-def _angles(table: Table, columns: list[int]) -> Setting:
+def _check_bracket(table: Table, column: int, known: bool, taken: str, log: Log) -> bool:
+    """Warn of what stands in a title's brackets, if it is a factor or may be an unknown unit."""
+    for text in re.findall(r"[(\[]([^()\[\]]+)[)\]]", "".join(table.names[column : column + 1])):
+        if _FACTOR.match(text) or not (known or _NO_UNIT.search(text)):
+            log.warn(f"the unit ({text[:20]}) in {table.path} is unknown, and was taken as {taken}")
+            return True
+    return False
+
+
+def _angles(table: Table, columns: list[int], log: Log) -> Setting:
     values = table.columns(columns).clip(-1e100, 1e100)
     sizes = {_unit(table, column, titles.angle_units, "angle|tilt") for column in columns} - {None}
     if len(sizes) > 1:
         raise import_error(f"the angles of {table.path} have several units", "give them one")
     values, unit = _stated(values, sizes.pop() if sizes else None)
+    for column in {*columns} & {*table.named(f"{_TILT}|{_ANGLE}")}:
+        _check_bracket(table, column, unit is not None, unit or "degrees", log)
     if len(columns) == 1 or (len(values) == 1 and not table.names):
         values = values.ravel()
     titled = len(columns) == 1 < table.numbers.shape[1]
@@ -263,14 +320,14 @@ def _angles(table: Table, columns: list[int]) -> Setting:
 
 def _defocus_columns(table: Table) -> list[int]:
     """Those named for the defocus: one, an astigmatic pair, or one for each image of a tilt."""
-    others = table.named(f"{_NO_VALUE}|{_COUNTER}|angle|astig|azim")
+    others = table.named(f"{NO_VALUE}|{_COUNTER}|angle|{_ASTIGMATISM}")
     found = [i for i in table.named(_DEFOCUS) if i not in others]
     if not found:
         _check_not_text(table, r"^defocus\b")
-    labels = r"\d+|\b[a-z]\b"
+    labels = r"\d+|\b([a-z]|major|minor|max|min)\b"
     kinds = {re.sub(labels, "", " ".join(titles.words(table.names[i]))).strip() for i in found}
     if len({re.sub(r" ?\b(nm|μm|um|å)\b", "", kind).strip() for kind in kinds}) > 1:
-        raise _which(table, found, "defocus")
+        raise unclear_column(table, found, "defocus")
     # Titles that number the images give their order, wherever the columns stand.
     numbered = {"".join(re.findall(r"\d+", table.names[i])): i for i in found}
     for first in (0, 1):
@@ -284,28 +341,38 @@ def _defoci(table: Table, columns: list[int], tilts: Setting | None, log: Log) -
     """The columns in Å, with underfocus positive."""
     values = table.columns(columns).clip(-1e100, 1e100)
     remarks = set()
-    for values_of, column in zip(values.T, columns, strict=True):
+    sizes = [_unit(table, column, titles.length_units, "fo[ck]us|defoci") for column in columns]
+    if None in sizes and {*sizes} - {None, 1}:
+        raise import_error(
+            f"{table.label(columns[sizes.index(None)])} of {table.path} has no unit, though "
+            "another defocus has",
+            "give each title its own",
+        )
+    for values_of, column, size in zip(values.T, columns, sizes, strict=True):
         title = "".join(table.names[column : column + 1])
-        size = _unit(table, column, titles.length_units, "fo[ck]us|defoci")
-        about = [
-            title,
-            *(line for line in table.titles if re.search("(ov|und)er.?focus", line, re.I)),
-        ]
-        reverse = any(map(titles.counts_overfocus, about))
-        if titles.words(title) == ["target", "defocus"] and " " not in title:  # SerialEM's
-            size, reverse = 1e4, True
-        bracket = re.search(r"[(\[]\s*([^\W\d]{1,3}|[x×*]? ?\d[^)\]]*)\s*[)\]]", title)
-        unknown = bracket and (size is None or re.search(r"\d", bracket[1]))
-        if bracket and unknown and re.search(_DEFOCUS, " ".join(titles.words(title))):
+        about = [line for line in table.remarks if re.search("(ov|und)er.?focus", line, re.I)]
+        reverse = any(map(titles.counts_overfocus, [title, *about]))
+        copied = title.lower() == "target_defocus" and slips.look_like_microns(values_of)
+        if copied or title.startswith("TargetDefocus"):  # SerialEM's
+            size = size or 1e4
+            reverse = True
+        elif re.search(r"(?<!-)\bC10?\b", title) and not (reverse or about or "rfocus" in title):
             log.warn(
-                f"the unit {bracket[0][:20]} in {table.path} is unknown, and was taken as "
-                f"{size or 1:g} Å"
+                f"{table.label(column)} of {table.path} was taken as positive for underfocus; "
+                "name it C10 alone if it is positive for overfocus"
             )
+        if _RELATIVE.search(" ".join(titles.words(title))):
+            log.warn(f"{table.label(column)} of {table.path} was taken for the whole defocus")
+        titled = column in table.named(_DEFOCUS)
+        unknown = titled and _check_bracket(table, column, bool(size), f"{size or 1:g} Å", log)
+        if size is None and not unknown:
+            _check_unit_in_name(table.path, log)
         values_of *= (size or 1) * (-1 if reverse else 1)
         remarks |= {f"in units of {size:g} Å"} if size not in (None, 1) else set()
         remarks |= {"with its sign reversed"} if reverse else set()
-    axes = table.named(r"(focus|df) (u|v|major|minor)\b")
-    if len(columns) == 2 and (axes == columns or table.named("astig|azim|defocus angle")):
+    _check_sides(table, values)
+    axes = table.named(r"(focus|df) ([uvxy]|major|minor|max|min)\b")
+    if len(columns) == 2 and (axes == columns or table.named(_ASTIGMATISM)):
         values = values.mean(axis=1, keepdims=True)
         remarks.add("as the mean of two columns")
     source = ", ".join([str(table.path), *sorted(remarks)])
@@ -317,58 +384,13 @@ def _defoci(table: Table, columns: list[int], tilts: Setting | None, log: Log) -
     return Setting(values, source, None, names, keys if len(keys) == len(values) else None)
 
 
-def mtf(path: Path) -> NDArray[np.float64]:
-    """A detector's transfer at even steps from zero to the Nyquist frequency."""
-    return _spectrum(path, "MTF", "mtf")
-
-
-def noise_spectrum(path: Path) -> NDArray[np.float64]:
-    """A detector's noise power at even steps from zero to the Nyquist frequency."""
-    return _spectrum(path, "noise spectrum", "noise|nps")
-
-
-def _spectrum_columns(table: Table, pattern: str) -> tuple[NDArray[np.float64], float | None]:
-    """The frequencies, if any, and the values; and the Nyquist frequency, if the title gives it."""
-    if len(table.names) < 2:
-        return table.values, None
-    frequencies = table.named(r"freq|nyq|resol|^[qkfu]\b")[:1]
-    named = [i for i in table.named(pattern) if i not in frequencies + table.named(_NO_VALUE)]
-    if len(named) > 1:
-        raise _which(table, named, pattern.split("|")[0])
-    if not frequencies:
-        return table.values, None
-    title = table.names[frequencies[0]]
-    if titles.length_units(re.sub(r"\^?-1|⁻¹", "", title)):
-        raise import_error(
-            f"the frequencies of {table.path} are per length, in {table.label(frequencies[0])}",
-            "give them per pixel, or as parts of the Nyquist frequency",
-        )
-    others = named or [i for i in range(len(table.names)) if i not in frequencies]
-    nyquist = 0.5 if re.search("pix|px", title, re.I) else 1.0 if "nyq" in title.lower() else None
-    return table.columns(frequencies + others), nyquist
-
-
-def _spectrum(path: Path, kind: str, pattern: str) -> NDArray[np.float64]:
-    nyquist = None
-    if stored := _array(path, pattern):
-        values = stored[0]
-    else:
-        values, nyquist = _spectrum_columns(read_table(WHERE, path, f"{kind} values"), pattern)
-    values = np.squeeze(values).clip(-1e100, 1e100)
-    if values.ndim == 1:
-        return np.asarray(values)
-    if values.ndim == 2 and values.shape[1] == 2 and (np.diff(values[:, 0]) > 0).all():
-        frequencies, transfer = values.T
-        # The last frequency shows the unit. It lies beyond Nyquist's if it is the corner's.
-        nyquist = nyquist or (0.5 if frequencies[-1] < 0.75 else 1.0)
-        if frequencies[0] < 0.1 * nyquist and 0.9 < frequencies[-1] / nyquist < 1.5:
-            steps = np.linspace(0, nyquist, len(values))
-            if frequencies[0] > 0:
-                frequencies = np.r_[0, frequencies]
-                transfer = np.r_[1, transfer]
-            return np.asarray(np.interp(steps, frequencies, transfer))
-    raise import_error(
-        f"{path} is no {kind}",
-        "give one column of values from zero to the Nyquist frequency, or before it a column of "
-        "frequencies that rise from 0 to 0.5 (per pixel) or 1 (of Nyquist's)",
-    )
+def _check_sides(table: Table, defoci: NDArray[np.float64]) -> None:
+    """Refuse a row that says "overfocus" or "under" in words, against its defoci's sign."""
+    for _, cells in table.texts:
+        for line, cell, row in zip(table.lines, cells, defoci, strict=True):
+            side = re.fullmatch(r"\W*(over|under)([- ]?focus(ed)?)?\W*", cell.casefold())
+            if side and (row * (1 if side[1] == "over" else -1) > 0).all():
+                raise import_error(
+                    f"line {line} of {table.path} says {cell[:20]!r}, against its defocus's sign",
+                    "write underfocus as positive numbers and overfocus as negative ones",
+                )

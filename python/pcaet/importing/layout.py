@@ -70,7 +70,7 @@ def arrange(
     values = defocus.value
     if views.ndim == 1:
         views = np.column_stack([np.zeros(len(views)), views, np.zeros(len(views))])
-    depth = _depth(frames, len(views), values)
+    depth = _depth(frames, len(views), values, order)
     if depth is None:
         return Layout(_grouped(views, values, order), views, values)
     tilts = count // depth
@@ -78,13 +78,13 @@ def arrange(
         raise import_error(
             f"{frames.name} has {count} images, which does not fit the {len(views)} angles of "
             f"{angles.source} and the {values.size} defoci of {defocus.source}",
-            "give one defocus for each image of a tilt, or for each image of all",
+            _cure(frames, len(views))
+            or "give one defocus for each image of a tilt, or for each image of all",
         )
     if len(views) == count:
-        grids = (_grid(tilts, depth, name) for name in ([order] if order else ORDERS))
-        numbers = next((grid for grid in grids if _agree(views, grid, _SAME_SETTING)), None)
+        numbers = _sharing_angles(views, depth, order)
     elif len(views) == tilts:
-        numbers = _grid(tilts, depth, order or _likely_order(frames, tilts, depth))
+        numbers = _grid(tilts, depth, order or _likely_order(frames, values, depth))
         views = _by_image(numbers, views[:, None])
     else:
         numbers = None
@@ -92,7 +92,8 @@ def arrange(
         made = f", which at the {depth} defoci of {defocus.source} make {tilts} tilts" * (depth > 1)
         raise import_error(
             f"{frames.name} has {count} images{made}, but {angles.source} has {len(views)} angles",
-            "give one angle for each tilt, and one defocus for each image of a tilt",
+            _cure(frames, len(views))
+            or "give one angle for each tilt, and one defocus for each image of a tilt",
         )
     if min(tilts, depth) > 1:
         first = ", ".join(map(str, numbers[0]))
@@ -102,12 +103,27 @@ def arrange(
     return Layout(numbers, views, values)
 
 
-def _depth(frames: Frames, angles: int, defocus: NDArray[np.float64]) -> int | None:
+def _cure(frames: Frames, angles: int) -> str | None:
+    """For a single file that has as many angles along another axis than its first."""
+    shape = frames.stacks[0].array.shape
+    if len(frames.stacks) > 1 or shape[0] == angles:
+        return None
+    if len(shape) == 4 and shape[1] == angles:
+        return f"if its first axis counts the defoci, give {option('order')} as defocus"
+    if shape[-1] == angles:
+        return "if its last axis counts the images, save it as [image, y, x]"
+    return None
+
+
+def _depth(
+    frames: Frames, angles: int, defocus: NDArray[np.float64], order: str | None
+) -> int | None:
     """The images at each tilt, or None if only their own angles and defoci can tell."""
     count = len(frames)
     shape = frames.stacks[0].array.shape
     if len(shape) == 4:
-        return shape[1]
+        by_defocus = order == "defocus" and len(frames.stacks) == 1
+        return shape[0] if by_defocus and defocus.shape[-1] != shape[1] else shape[1]
     if defocus.shape != (count,):
         return int(defocus.shape[-1])
     if angles == count:
@@ -130,12 +146,32 @@ def _agree(values: NDArray[np.float64], numbers: NDArray[np.intp], tolerance: fl
     return bool(np.ptp(values[numbers], axis=1).max() <= tolerance)
 
 
-def _likely_order(frames: Frames, tilts: int, depth: int) -> str:
-    """By defocus if each has a file of its own, or the first number in the names counts them."""
-    sizes = set(frames.lengths)
+def _sharing_angles(
+    angles: NDArray[np.float64], depth: int, order: str | None
+) -> NDArray[np.intp] | None:
+    """The grid whose tilts each have one angle. Each defocus may have its own order of them."""
+    grids = {name: _grid(len(angles) // depth, depth, name) for name in ORDERS}
+    tried = [grids[name] for name in ([order] if order else ORDERS)]
+    if order != "tilt":
+        runs = grids["defocus"]
+        ranked = np.take_along_axis(runs, np.argsort(angles[runs, 1], axis=0, kind="stable"), 0)
+        tried.append(ranked[np.argsort(ranked[:, 0])])
+    return next((grid for grid in tried if _agree(angles, grid, _SAME_SETTING)), None)
+
+
+def _likely_order(frames: Frames, defocus: NDArray[np.float64], depth: int) -> str:
+    """By defocus if each has a file of its own, or comes first in the names, or a list shows it."""
+    sizes, tilts = set(frames.lengths), len(frames) // depth
+    if frames.stacks[0].array.ndim == 4:
+        return "tilt"
+    if defocus.shape == (len(frames),) and sizes != {depth}:
+        # The runs must differ by twice as much as a steady drift of the focus would make them.
+        runs = defocus.reshape(depth, tilts)
+        if np.ptp(runs.mean(axis=1)) > 2 * (depth - 1) * np.ptp(runs, axis=1).max():
+            return "defocus"
     if sizes == {1}:
         return "defocus" if naming.first_run(frames.paths) == tilts != depth else "tilt"
-    return "defocus" if sizes == {tilts} and frames.stacks[0].array.ndim == 3 else "tilt"
+    return "defocus" if sizes == {tilts} else "tilt"
 
 
 def _grouped(

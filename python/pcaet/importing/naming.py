@@ -18,14 +18,16 @@ from .messages import WHERE, Log, import_error
 # So few names may have been typed in an order that was meant.
 _MOST_TYPED = 5
 _NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?)")
-_MINUS = re.compile(r"(?:(?<![a-z])[mn]|neg|minus)(?=\d)", re.IGNORECASE)
+_MINUS = re.compile(r"(?:(?<![a-z])[mn]|(?:neg|minus)[_ ]?)(?=\d)", re.IGNORECASE)
+_PLUS = re.compile(r"(?:(?<![a-z])p|(?:pos|plus)[_ ]?)(?=\d)", re.IGNORECASE)
 
 
 def image_files(stacks: StrPath | Iterable[StrPath], log: Log) -> list[Path]:
     """The files of some names, folders or patterns, in natural order if they are numbered."""
     several = isinstance(stacks, Iterable) and not isinstance(stacks, str | bytes)
     names = list(stacks) if several else [stacks]  # type: ignore[arg-type]
-    paths = [path for name in names for path in _expanded(as_path(WHERE, name))]  # type: ignore[arg-type]
+    groups = [_expanded(as_path(WHERE, name)) for name in names]  # type: ignore[arg-type]
+    paths = [path for group in groups for path in group]
     if not paths:
         raise import_error("no images were given", "name at least one file")
     seen = set()
@@ -33,13 +35,20 @@ def image_files(stacks: StrPath | Iterable[StrPath], log: Log) -> list[Path]:
         if (real := os.path.realpath(input_file(WHERE, path))) in seen:
             raise import_error(f"{path} is given twice", "name each file once")
         seen.add(real)
-    if len({_NUMBER.sub("", str(path)) for path in paths}) == len(paths):
-        return paths  # Names such as near.mrc and far.mrc have only the order they were given in.
+    if len(_kinds([group[0] for group in groups])) == len(groups):
+        return paths  # Names such as near.mrc and far/ have only the order they were given in.
     ordered = _natural(paths)
-    if ordered != paths and len(paths) <= _MOST_TYPED:
-        listed = ", ".join(path.name for path in ordered)
+    typed = len(groups) <= _MOST_TYPED or _kinds(ordered) != _kinds(paths)
+    if ordered != paths and typed:
+        listed = ", ".join(map(str, ordered[:_MOST_TYPED]))
+        listed += ", …" * (len(paths) > _MOST_TYPED)
         log.warn(f"the files were taken in natural order ({listed}); defoci and angles follow it")
     return ordered
+
+
+def _kinds(paths: list[Path]) -> list[str]:
+    """The distinct names that are left without the numbers."""
+    return list(dict.fromkeys(_NUMBER.sub("", str(path)) for path in paths))
 
 
 def _expanded(path: Path) -> list[Path]:
@@ -62,6 +71,10 @@ def _natural(paths: list[Path]) -> list[Path]:
     """Sorted with numbers by value. A dash is a minus sign unless every name has it there."""
     split = [_NUMBER.split(str(path)) for path in paths]
     signed = {i for words in split for i in range(1, len(words), 2) if words[i][0] != "-"}
+    for i in range(1, min(map(len, split)), 2) if split else ():
+        if _counts_after_a_dot({words[i] for words in split}):
+            for words in split:
+                words[i] = "+" + words[i].partition(".")[2]
 
     def key(words: list[str]) -> list[str | float]:
         return [
@@ -72,21 +85,36 @@ def _natural(paths: list[Path]) -> list[Path]:
     return [path for _, path in sorted(zip(map(key, split), paths, strict=True))]
 
 
+def _counts_after_a_dot(words: set[str]) -> bool:
+    """Whether numbers such as 01.9 and 01.10 are a name and a count, and no decimals."""
+    wholes, _, counts = zip(*(word.partition(".") for word in words), strict=True)
+    if len(set(wholes)) > 1 or not all(counts) or len(set(map(len, counts))) == 1:
+        return False
+    return bool((np.diff(sorted(map(float, counts))) == 1).all())
+
+
 def stem(name: str) -> str:
     """A file's name without its suffixes. A decimal point starts none."""
     return re.sub(r"(\.[a-z][a-z0-9]{1,5}){1,3}$", "", name, flags=re.IGNORECASE)
 
 
 def fields(paths: list[Path]) -> list[NDArray[np.float64]]:
-    """For each place at which the names have a number that varies, its values. m20 is -20."""
-    names = (_MINUS.sub("-", stem(path.name)) for path in paths)
-    columns = zip(*map(_NUMBER.findall, names), strict=False)
-    return [np.array(words, np.float64) for words in columns if len(set(words)) > 1]
+    """For each place at which the names have a number that varies, its values. m20 is -20.
+
+    The folders' names follow the files', as each tilt may have a folder of its own.
+    """
+    return [
+        np.array(words, np.float64)
+        for names in ([stem(path.name) for path in paths], [str(path.parent) for path in paths])
+        for words in zip(*(_NUMBER.findall(_MINUS.sub("-", name)) for name in names), strict=False)
+        if len(set(words)) > 1
+    ]
 
 
 def first_run(paths: list[Path]) -> int:
-    """How many files in a row share the first number that varies among the names."""
-    for field in zip(*(_NUMBER.findall(str(path)) for path in paths), strict=False):
+    """How many files in a row share the first word or number that varies among the names."""
+    names = (_PLUS.sub("", _MINUS.sub("-", str(path))) for path in paths)
+    for field in zip(*map(_NUMBER.split, names), strict=False):
         if len(set(field)) > 1:
             return next(i for i, word in enumerate(field) if word != field[0])
     return 1

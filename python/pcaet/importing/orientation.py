@@ -15,8 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..io import mrc
+from ..io.cells import number
+from ..io.formats import suffix
 from ..io.metadata import Setting, abridged
-from ..io.table import number, read_table
+from ..io.table import read_table
 from ..physics import geometry
 from ..physics.optics import ABERRATIONS
 from ..runtime import checks
@@ -30,6 +33,8 @@ _AXES = {"y": 0.0, "x": -90.0, "-y": 180.0, "-x": 90.0}
 _MOST_STRETCH = 0.05
 # In pixels: how far an ignored stretch may move the images' edge without a warning.
 _UNNOTICED = 0.25
+# In degrees: an alignment corrects a microscope's stated axis by less.
+_OTHER_AXIS = 20.0
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def orient(
     shape: tuple[int, ...],
     log: Log,
 ) -> Orientation:
-    """Apply the sign of the tilts, and either IMOD's `transforms` or the direction of the axis."""
+    """Apply the sign of the tilts, IMOD's `transforms`, and the axis unless those turn."""
     if isinstance(sign, bool) or sign not in (1, -1):
         raise import_error(f"{option('tilt_sign')} must be 1 or -1, got {sign!r}")
     count = len(layout.angles)
@@ -69,10 +74,16 @@ def orient(
     if transforms is not None:
         rolls, shifts = _transforms(transforms, layout, max(shape), log)
         source = str(transforms)
-    elif axis is not None:
-        rolls = rolls + _direction(axis.value)
+    stated = 0.0 if axis is None else _direction(axis.value)
+    if axis is not None and not rolls.any():  # IMOD's coarse alignment only shifts.
+        rolls = rolls + stated
         source = axis.source
     mean = float(np.angle(np.exp(1j * np.radians(rolls)).mean(), deg=True))
+    if axis is not None and abs((stated - mean + 180) % 360 - 180) > _OTHER_AXIS:
+        log.warn(
+            f"{source} has the tilt axis at {mean:.1f}°, which was taken, but {axis.source} at "
+            f"{stated:g}°"
+        )
     turns = round(mean / 90)
     angles = layout.angles * [1, sign, sign]
     angles[:, 0] += ((rolls - 90 * turns + 180) % 360 - 180).round(9)
@@ -90,15 +101,22 @@ def check_rows(
     frames: Frames, axis: Setting | None, transforms: object, flip: bool, log: Log
 ) -> None:
     """Warn where the order of the rows may give the mirror image."""
+    stated = axis if axis and axis.source != option("tilt_axis") else None
+    source = transforms or (stated and stated.source)
+    oblique = transforms or (stated and stated.value % 90)
     if flip and any("rows" in stack.notes for stack in frames.stacks):
         log.warn(
             f"the rows of {frames.name} are already reversed as it is read, and "
             f"{option('flip_rows')} reverses them again"
         )
+    elif flip and oblique and suffix(frames.paths[0]) in mrc.SUFFIXES:
+        log.warn(
+            f"{source} describes the rows as they are stored, and was not mirrored with them; "
+            f"to change the hand, give {option('tilt_sign')} -1 and not {option('flip_rows')}"
+        )
     if not flip and any(stack.top_row_first for stack in frames.stacks):
         log.note("rows", f"as stored, the top one first ({option('flip_rows')} gives IMOD's hand)")
-        if transforms is not None or (axis and axis.source != option("tilt_axis")):
-            source = axis.source if axis and transforms is None else transforms
+        if source:
             log.warn(
                 f"{source} counts rows from the bottom, as IMOD and SerialEM do, but {frames.name} "
                 f"has its top row first; give {option('flip_rows')} unless they were reversed"
@@ -124,6 +142,10 @@ def _transforms(
     path: Path, layout: Layout, size: int, log: Log
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each image's roll and shift, from rows that map it to the aligned image about its centre."""
+    if path.suffix.lower() == ".prexf":
+        raise import_error(
+            f"{path} aligns each image only with the one before it", "give the .prexg or the .xf"
+        )
     rows = read_table(WHERE, path, "IMOD transforms").values
     if rows.shape[1] != 6 or np.abs(rows).max() > 1e6:
         raise import_error(f"{path} is no IMOD .xf file", "give rows of 'a11 a12 a21 a22 dx dy'")

@@ -148,6 +148,23 @@ def in_names(setting: Setting, paths: list[Path]) -> Setting | None:
     return None
 
 
+def check_names(setting: Setting, paths: list[Path], log: Log) -> None:
+    """Warn if the names hold a list's angles in another order, without their signs or shifted."""
+    listed = tilts(setting)
+    for field in naming.fields(paths):
+        if len(field) != len(listed) or len(field) < 3 or (np.diff(np.sort(field)) == 1).all():
+            continue
+        sizes = np.abs(listed)
+        unsigned = np.abs(np.sort(np.abs(field)) - np.sort(sizes)).max() < 1
+        shifted = field.min() < 0 < field.max() and _is_reordering(_order(listed, field))
+        if np.abs(np.abs(field) - sizes).max() > 1 if unsigned else shifted:
+            at = int(np.argmax(np.abs(np.abs(field) - sizes)))
+            log.warn(
+                f"{paths[at]} was given the angle {listed[at]:g}° of {setting.source}, against "
+                "its name; put each file's name beside its angle"
+            )
+
+
 def against(setting: Setting, known: Setting | None, log: Log, *, follow: bool) -> Setting:
     """Check a list of angles against those that are `known` of the images, and maybe `follow`."""
     if known is None:
@@ -171,6 +188,22 @@ def against(setting: Setting, known: Setting | None, log: Log, *, follow: bool) 
     return setting
 
 
+def against_each_image(setting: Setting, known: Setting, log: Log, *, follow: bool) -> Setting:
+    """As `against`, for a list with one angle for each tilt of several images.
+
+    It is spelt out for each image, unless a tilt's images follow each other and are in its order.
+    """
+    count, wanted = len(tilts(setting)), tilts(known)
+    if not 1 < count < len(wanted) or len(wanted) % count:
+        return setting
+    depth = len(wanted) // count
+    by_defocus = np.ptp(wanted.reshape(depth, count), axis=0).max() <= _SAME_TILT
+    rows = (np.tile if by_defocus else np.repeat)(np.arange(count), depth)
+    spelt = _taken(replace(setting, value=np.asarray(setting.value)), rows)
+    checked = against(spelt, known, log, follow=follow)
+    return checked if by_defocus or checked is not spelt else setting
+
+
 def by_angle(setting: Setting, views: Setting, log: Log) -> Setting:
     """A list whose rows state their tilts, in the order of the `views`."""
     wanted = tilts(views)
@@ -180,15 +213,14 @@ def by_angle(setting: Setting, views: Setting, log: Log) -> Setting:
     fitted = setting.angles.ndim == 2
     listed = setting.angles.mean(axis=1) if fitted else setting.angles
     if fitted and np.ptp(setting.angles, axis=1).max() > _SAME_TILT:
+        if len(listed) > 1 and (np.outer(np.diff(listed), np.diff(wanted)) < 0).all():
+            _warn_of_opposite(setting, views, log)
         return _interpolated(setting, listed, wanted, log)
     if (rows := _order(listed, wanted)) is not None:
         if _is_reordering(rows):
             log.note("paired", "by their angles with the images", setting.source)
             if _are_opposite(listed, wanted):
-                log.warn(
-                    f"{setting.source} runs opposite to {views.source}; its rows were paired by "
-                    "their angles, which is wrong if the two differ in sign"
-                )
+                _warn_of_opposite(setting, views, log)
         return _taken(setting, rows)
     ranks = _ranks(wanted)
     centres = np.bincount(ranks, wanted) / np.bincount(ranks)
@@ -215,6 +247,13 @@ def by_angle(setting: Setting, views: Setting, log: Log) -> Setting:
         )
     log.note("paired", "by their angles with the images", setting.source)
     return _shared_out(setting, nearest, ranks, views.source)
+
+
+def _warn_of_opposite(setting: Setting, views: Setting, log: Log) -> None:
+    log.warn(
+        f"{setting.source} runs opposite to {views.source}; its rows were paired by their angles, "
+        "which is wrong if the two differ in sign"
+    )
 
 
 def _without_tilt_column(setting: Setting, wanted: Floats) -> Setting:
@@ -274,11 +313,13 @@ def _interpolated(setting: Setting, centres: Floats, wanted: Floats, log: Log) -
 
 def check_defoci(defocus: Floats, lengths: list[int], paths: list[Path], log: Log) -> None:
     """Warn if the files' names hold the defoci that their images were given, in another order."""
-    given = np.abs(defocus[np.cumsum(lengths) - 1])
-    for field in map(np.abs, naming.fields(paths)):
+    for field in naming.fields(paths):
+        given = defocus[np.cumsum(lengths) - 1]
+        if not field.min() < 0 < field.max():  # A dash in every name is no sign.
+            field, given = np.abs(field), np.abs(given)
         for named in (field, 10 * field):  # in Å or in nm
-            same = np.allclose(np.sort(named), np.sort(given)) and np.ptp(field) >= len(field)
-            if same and not np.allclose(named, given):
+            same = np.allclose(np.sort(np.abs(named)), np.sort(np.abs(given)))
+            if same and np.ptp(field) >= len(field) and not np.allclose(named, given):
                 at = int(np.argmax(~np.isclose(named, given)))
                 log.warn(
                     f"{paths[at]} was given a defocus of {given[at]:g} Å, against its name; list "

@@ -20,6 +20,7 @@ from .messages import WHERE, Log
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 # In pixels of the picture: an image, the gap beside it, its caption, and a line of the log.
@@ -98,14 +99,13 @@ def write(path: Path, sheet: Sheet, log: Log) -> None:
     below = _LINE * (len(lines) + 1)
     height = rows * (_TILE + _CAPTION) + below + _GAP
     figure = Figure((width / _DPI, height / _DPI), _DPI, facecolor="white")
+    figure.suppressComposite = True  # PDF and SVG would merge the tiles, each over the whole page.
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height), autoscale_on=False)
     axes.set_axis_off()
-    canvas = np.full((height, width, 3), 255, np.uint8)
     for place, number in enumerate(numbers.ravel().tolist()):
         left = _GAP + place % columns * (_TILE + _GAP)
         bottom = height - _GAP - _TILE - place // columns * (_TILE + _CAPTION)
-        _tile(axes, canvas, left, bottom, sheet, number)
-    figure.figimage(canvas, origin="lower", zorder=-1)
+        _tile(figure, axes, left, bottom, sheet, number)
     for row, (text, colour) in enumerate(lines, 1):
         _text(axes, _GAP, below - _LINE * row, text, colour, family="monospace", size=9)
     with atomic_path(path, where=WHERE) as temporary, warnings.catch_warnings():
@@ -121,9 +121,7 @@ def _text(axes: Axes, x: float, y: float, text: str, colour: str, **font: Any) -
     axes.text(x, y, _printable(text), color=colour, parse_math=False, usetex=False, **font)
 
 
-def _tile(
-    axes: Axes, canvas: NDArray[np.uint8], left: int, bottom: int, sheet: Sheet, number: int
-) -> None:
+def _tile(figure: Figure, axes: Axes, left: int, bottom: int, sheet: Sheet, number: int) -> None:
     small = sheet.thumbnails[number]
     shape = [max(round(_TILE * size / max(small.shape)), 1) for size in small.shape]
     rows, columns = (np.arange(n) * size // n for n, size in zip(shape, small.shape, strict=True))
@@ -132,7 +130,8 @@ def _tile(
     flag = sheet.flags.get(number)
     if flag:
         tile[:3] = tile[-3:] = tile[:, :3] = tile[:, -3:] = 214, 39, 40
-    canvas[bottom : bottom + shape[0], left : left + shape[1]] = tile
+    # Each is an image of its own, as matplotlib takes about 100 bytes a pixel to draw one.
+    figure.figimage(tile.astype(np.uint8), left, bottom, origin="lower", zorder=-1)
 
     roll, tilt, _ = sheet.layout.angles[number]
     half = np.array(shape[::-1]) / 2

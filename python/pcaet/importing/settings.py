@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..io import mdoc
+from ..io.cells import number
 from ..io.metadata import Metadata, Setting, abridged, angstroms
 from ..io.paths import as_path
-from ..io.table import number
 from ..physics import geometry, slips
 from ..physics.optics import FIELDS, checked_energy, checked_mtf
 from ..physics.series import PROJECTION
 from ..runtime import checks
 from ..runtime.checks import InputError, option
-from . import columns, naming, pairing
+from . import columns, curves, naming, pairing
 from .frames import Frames
 from .messages import WHERE, Log, import_error
 
@@ -36,7 +36,6 @@ _NEEDED = {
     "pixel_size": "in Å",
     "energy": "in eV",
 }
-_MDOC_SUFFIXES = (".mdoc", ".idoc")
 #: How the source of the tilt angle starts where there was none.
 ASSUMED = "no tilt angles are given, and"
 
@@ -52,7 +51,7 @@ def gather(frames: Frames, options: dict[str, Any], contrast: str, log: Log) -> 
         log.warn(f"projections have no lens, so {', '.join(ignored)} had no effect")
     listed = [path for name in ("tilt_angles", "mdoc") if (path := _path(given, name))]
     named = _named_files(frames, given, log)
-    beside = _sidecar_files(frames, given | named, log)
+    beside = _sidecar_files(frames, given, named, log)
     header = frames.joined([stack.metadata for stack in frames.stacks])
     tilts = header.get("tilt_angles")
     still = bool(tilts and np.size(tilts.value) > 1 and np.ptp(tilts.value) == 0)
@@ -101,15 +100,19 @@ def _check_orders(
         if (listed := metadata.get("tilt_angles")) is None or listed.value is None:
             continue
         # An option overrides a header, but a sidecar does not.
-        follow = metadata is not given or listed.source.lower().endswith(_MDOC_SUFFIXES)
+        follow = metadata is not given or _is_mdoc(listed.source)
         if header:
             listed = pairing.against(listed, header, log, follow=follow)
+            listed = pairing.against_each_image(listed, header, log, follow=follow)
         elif named := pairing.in_names(listed, frames.paths):
             listed = pairing.against(listed, named, log, follow=True)
         else:
+            pairing.check_names(listed, frames.paths, log)
             for other in others:
                 if other is not listed and metadata is given:
                     pairing.against(listed, other, log, follow=False)
+                if len(pairing.tilts(other)) == len(frames):
+                    listed = pairing.against_each_image(listed, other, log, follow=False)
         metadata["tilt_angles"] = listed
 
 
@@ -174,26 +177,30 @@ def _named_files(frames: Frames, given: Metadata, log: Log) -> Metadata:
         listed = _mdoc(as_path(WHERE, given.pop("mdoc").value), frames, log)
         metadata |= pairing.by_name(listed, frames.paths, log)
     if path := _path(given, "tilt_angles"):
-        is_mdoc = path.suffix.lower() in _MDOC_SUFFIXES
-        listed = _mdoc(path, frames, log) if is_mdoc else columns.angles(path, log)
+        listed = _mdoc(path, frames, log) if _is_mdoc(path.name) else columns.angles(path, log)
         listed = pairing.by_name(listed, frames.paths, log)
         given["tilt_angles"] = listed.pop("tilt_angles")
         metadata |= listed
         if given["tilt_angles"].value is None:
             raise import_error(given["tilt_angles"].source, "mend it")
     if path := _path(given, "defocus"):
-        if path.suffix.lower() in _MDOC_SUFFIXES:
+        if _is_mdoc(path.name):
             defoci = mdoc.read(WHERE, path).get("defocus", Setting(None, f"{path} has no defoci"))
         else:
             defoci = columns.defocus(path, log)
         if defoci.value is None:
             raise import_error(defoci.source, "give each image a TargetDefocus, or list the defoci")
         given |= pairing.by_name({"defocus": defoci}, frames.paths, log)
-    readers = {"mtf": columns.mtf, "noise_spectrum": columns.noise_spectrum}
+    readers = {"mtf": curves.mtf, "noise_spectrum": curves.noise_spectrum}
     for name, read in readers.items():
         if path := _path(given, name):
             given[name] = Setting(read(path), str(path))
     return metadata
+
+
+def _is_mdoc(name: str) -> bool:
+    """An editor may have added .txt to the name."""
+    return name.lower().removesuffix(".txt").endswith((".mdoc", ".idoc"))
 
 
 def _mdoc(path: Path, frames: Frames, log: Log) -> Metadata:
@@ -206,12 +213,20 @@ def _mdoc(path: Path, frames: Frames, log: Log) -> Metadata:
     return metadata
 
 
-def _sidecar_files(frames: Frames, known: Metadata, log: Log) -> dict[str, Metadata]:
+def _sidecar_files(
+    frames: Frames, given: Metadata, named: Metadata, log: Log
+) -> dict[str, Metadata]:
     """What the files that lie beside the stacks say. One that does not fit is not used."""
     found: dict[str, Metadata] = {".tlt": {}, ".mdoc": {}, ".rawtlt": {}}
     lists = [naming.sidecars(path) for path in frames.paths]
     for end in found:
-        if not all(end in paths for paths in lists) or (end != ".mdoc" and "tilt_angles" in known):
+        if not all(end in paths for paths in lists):
+            continue
+        if end != ".mdoc" and "tilt_angles" in given | named:
+            if "tilt_angles" in given:  # The files then only check the option.
+                with suppress(InputError):
+                    tilts = [columns.angles(paths[end], Log())["tilt_angles"] for paths in lists]
+                    found[end] = frames.joined([{"tilt_angles": own} for own in tilts])
             continue
         try:
             each = [
@@ -316,7 +331,12 @@ def _defocus(setting: Setting, log: Log) -> NDArray[np.float64]:
             f"the defocus of {setting.source} has the shape {values.shape}", "give a list"
         )
     if slips.look_like_microns(values):
-        log.warn(f"the defocus is {abridged(values)} Å; if that is µm, multiply it by 10,000")
+        unit, factor = slips.length_unit(np.abs(values).max(), "µm")
+        log.warn(
+            f"the defocus is {abridged(values)} Å; if that is {unit}, multiply it by {factor:,}"
+        )
+    if setting.source.startswith("TargetDefocus") and not values.any():
+        log.warn(f"{setting.source} is 0 throughout; give {option('defocus')} unless that is true")
     return values.astype(np.float64)
 
 
@@ -334,13 +354,14 @@ def _pixel_size(setting: Setting, log: Log) -> float:
             )
     size = checks.number(WHERE, "pixel_size", value, above=0) * (unit or 1)
     if size < slips.FINEST_PIXEL and unit is None:
+        name, factor = slips.length_unit(size, "nm")
         if setting.source == option("pixel_size"):
             raise import_error(
-                f"the pixel size is in Å, and {size:g} looks like nm",
-                f"give {10 * size:g} for {size:g} nm, or {size:g}A if it is right",
+                f"the pixel size is in Å, and {size:g} looks like {name}",
+                f"give {factor * size:g} for {size:g} {name}, or {size:g}A if it is right",
             )
         log.warn(
-            f"the pixel size of {setting.source} is only {size:g} Å; if that is nm, "
-            f"give {option('pixel_size')} {10 * size:g}"
+            f"the pixel size of {setting.source} is only {size:g} Å; if that is {name}, "
+            f"give {option('pixel_size')} {factor * size:g}"
         )
     return size

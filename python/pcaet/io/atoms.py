@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tempfile
 import warnings
 from contextlib import suppress
@@ -11,11 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..runtime.checks import InputError
-from . import hdf5, lammps, pdb, xyz
+from . import cif, hdf5, kirkland, lammps, pdb, xyz
 from .atomic import atomic_path
-from .compression import is_compressed, require_content, unpacking
+from .compression import is_compressed, require_content, suffix, unpacking
 from .paths import Source, StrPath, as_path, input_file, parsing
-from .text import is_foreign, plain, read_lines
+from .text import decoded, is_foreign, plain, read_lines
 
 if TYPE_CHECKING:
     import ase
@@ -27,10 +28,10 @@ _SERVERS = ("mysql", "mariadb", "postgresql")
 _GROWTH = 10
 # The bytes that show a file's format.
 _START = 4096
-_OCCUPANCIES = ("occupancy", "occupancies")
-# In Å: no bond is shorter, and none in nm is as long. It takes a few atoms to tell.
+_OCCUPANCIES = ("occupancy", "occupancies", "occ")
+# In Å. No bond is shorter than the first, and none in nm as long; none in pm is below the second.
 _SHORTEST_BOND = 0.5
-_FEWEST_COMPARED = 8
+_SHORTEST_IN_PM = 70
 
 
 def check_atoms_suffix(where: str, path: StrPath) -> None:
@@ -85,43 +86,46 @@ def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
 
 
 def _read(where: str, path: Path) -> ase.Atoms:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in _XYZ_SUFFIXES:
-        return xyz.read(where, path)
-    if suffix in pdb.SUFFIXES:
-        return pdb.read(where, path)
-    _check_content(where, path)
     with unpacking(path) as stream:
         start = stream.read(_START)
+    text = plain(decoded(start)).splitlines()
+    if kind := lammps.kind_of("\n".join(text)):
+        return lammps.read(where, path, kind)
+    if suffix(path) in _XYZ_SUFFIXES or kirkland.is_marked(text):
+        return xyz.read(where, path)
+    if re.fullmatch(pdb.SUFFIX, suffix(path)):
+        return pdb.read(where, path)
+    _check_content(where, path)
     if is_compressed(path) or not is_foreign(start):
-        return _read_by_ase(where, path, path, start)
+        return _read_by_ase(where, path, path)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, path.name)
         copy.write_text("\n".join([*map(plain, read_lines(where, path)), ""]), "utf-8")
-        with copy.open("rb") as stream:
-            return _read_by_ase(where, path, copy, stream.read(_START))
+        return _read_by_ase(where, path, copy)
 
 
-def _read_by_ase(where: str, path: Path, copy: Path, start: bytes) -> ase.Atoms:
-    """`copy` holds the content of `path` as ASE can read it, and begins with `start`."""
+def _read_by_ase(where: str, path: Path, copy: Path) -> ase.Atoms:
+    """`copy` holds the content of `path` as ASE can read it."""
     import ase.io
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
     # ASE takes a relative name that starts with "mysql" or "postgres" for a database's address.
     name = str(copy.absolute())
-    kind = lammps.kind_of(start.decode(errors="replace"))
+    kind = None
     with suppress(UnknownFileTypeError):
-        kind = kind or filetype(name)
+        kind = filetype(name)
     if kind in ("xyz", "extxyz", "prismatic"):
         return xyz.read(where, path)
     if kind == "proteindatabank":
         return pdb.read(where, path)
+    if kind == "cif":
+        return cif.read(where, path)
+    if kind in (lammps.DUMP, lammps.DATA):
+        return lammps.read(where, path, kind)
     if kind in _SERVERS or kind not in ioformats:
         raise InputError(
             where, f"{path} is in no format that ASE knows", "give a .xyz, .pdb or .cif file"
         )
-    if kind in (lammps.DUMP, lammps.DATA):
-        lammps.check(where, path, kind, read_lines(where, path))
     last = slice(-1 if ioformats[kind].single else -2, None)
     frames = ase.io.read(name, last, format=kind, parallel=False, do_not_split_by_at_sign=True)
     if not len(frames):
@@ -130,16 +134,19 @@ def _read_by_ase(where: str, path: Path, copy: Path, start: bytes) -> ase.Atoms:
     assert isinstance(atoms, ase.Atoms)
     if kind == lammps.BINARY and 1 in atoms.numbers:
         raise lammps.types_error(where, path)
+    if kind == "gromacs":
+        found = ", ".join(sorted(atoms.symbols.species()))
+        warnings.warn(f"{path} has no elements; its names were taken for {found}", stacklevel=1)
     if len(frames) > 1:
         warnings.warn(f"{path} has several frames, of which the last was taken", stacklevel=1)
     return atoms
 
 
 def _warn_of_doubts(path: Path, atoms: ase.Atoms) -> None:
-    """Sites that are partly occupied, and distances that cannot be in Å."""
+    """Sites that are partly occupied or overlap, and distances that cannot be in Å."""
     from scipy.spatial import KDTree
 
-    shares = [atoms.arrays[name] for name in _OCCUPANCIES if name in atoms.arrays]
+    shares = [values for name, values in atoms.arrays.items() if name.lower() in _OCCUPANCIES]
     if isinstance(sites := atoms.info.get("occupancy"), dict):  # A CIF's, by site and element.
         shares += [np.array([*site.values()]) for site in sites.values() if isinstance(site, dict)]
     numeric = [values for values in shares if values.dtype.kind == "f"]
@@ -148,14 +155,27 @@ def _warn_of_doubts(path: Path, atoms: ase.Atoms) -> None:
         warnings.warn(
             f"{path} has partly occupied sites; each was taken as one whole atom", stacklevel=1
         )
-    if len(atoms) >= _FEWEST_COMPARED:
+    if len(atoms) > 1:
         positions = atoms.positions.clip(-1e100, 1e100)
         tree = KDTree(positions, balanced_tree=False)
-        distance = np.median(tree.query(positions[:: len(atoms) // 100 + 1], 2)[0][:, 1])
-        if distance < _SHORTEST_BOND:
+        nearest = tree.query(positions[:: len(atoms) // 100 + 1], min(len(atoms), 8))[0]
+        distance, furthest = np.median(nearest[:, [1, -1]], axis=0)
+        if distance < _SHORTEST_BOND and furthest > 2 * _SHORTEST_BOND:  # A unit shrinks them all.
+            warnings.warn(
+                f"atoms in {path} overlap, only {distance:.2g} Å apart; remove those that are "
+                "listed twice or are alternatives",
+                stacklevel=1,
+            )
+        elif distance < _SHORTEST_BOND:
             warnings.warn(
                 f"neighbours in {path} are only {distance:.2g} Å apart; if its positions are in "
                 "nm or are fractions of the cell, convert them to Å",
+                stacklevel=1,
+            )
+        elif distance > _SHORTEST_IN_PM:
+            warnings.warn(
+                f"neighbours in {path} are {distance:.3g} Å apart; if its positions are in pm, "
+                "convert them to Å",
                 stacklevel=1,
             )
 

@@ -12,6 +12,11 @@ from .arrays import BLOCK
 _MODULES = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 
 
+def suffix(path: Path) -> str:
+    """The suffix that names a file's format, whether or not the file is compressed."""
+    return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
+
+
 def _module(path: Path) -> str | None:
     with path.open("rb") as stream:
         start = stream.read(5)

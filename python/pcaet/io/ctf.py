@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import re
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.checks import InputError
+from .cells import number
 from .metadata import Setting
-from .table import number
 from .text import plain
 
 _CTFFIND = re.compile(r"output from ctffind|micrograph number\W+2\W+defocus", re.IGNORECASE)
-# Bits of the flags in the first line of ctfplotter's version 3, and the columns that each adds.
+_SINGLE_IMAGE = re.compile(r"input file:([^;]+);\W*number of micrographs: 1\b", re.IGNORECASE)
+# Bits of the flags in the first line of ctfplotter's version 3, and the columns that some add.
 _ASTIGMATISM = 1
-_ADDED_COLUMNS = {_ASTIGMATISM: 2, 4: 1, 32: 1}
+_PHASE_SHIFT = 4
+_ADDED_COLUMNS = {_ASTIGMATISM: 2, _PHASE_SHIFT: 1, 32: 1}
+_INVERTED_ANGLES = 16
 # No number in these files is as large.
 _LARGEST = 1e9
 
@@ -42,7 +47,9 @@ def read(where: str, path: Path, lines: list[str]) -> Setting | None:
         raise _bad_line(where, path, bad, program)
     if not rows:
         raise InputError(where, f"{path} is from {program}, but holds no fit", "run that again")
-    return parse(where, path, rows)
+    setting = parse(where, path, rows)
+    names = tuple(name[1].strip() for line in lines if (name := _SINGLE_IMAGE.search(line[:500])))
+    return replace(setting, names=names) if len(set(names)) == len(rows) > 1 else setting
 
 
 def _rows(lines: list[str]) -> tuple[Rows, int | None]:
@@ -58,6 +65,8 @@ def _rows(lines: list[str]) -> tuple[Rows, int | None]:
         # Commas part the cells unless something else does, or they are in quotes.
         blanks = re.search(r"[\s;]", line) and not re.search(r",\s|\.[^,]*,|,[^.]*\.", line[:500])
         cells = re.findall(r'"[^"]*"|[^\s;]+' if blanks else r'"[^"]*"|[^\s,]+', line)
+        if len(cells) > 6 and cells[6].lower() == "inf":  # CTFFIND's resolution of a poor fit
+            cells[6] = "0"
         values = [number(cell) for cell in cells]
         row = [value for value in values if value is not None and abs(value) < _LARGEST]
         if len(row) == len(values):
@@ -105,6 +114,15 @@ def _of_width(where: str, path: Path, rows: Rows, width: int, program: str) -> N
     return np.array(list(rows.values()), np.float64).reshape(-1, width)
 
 
+def _check_phase_shifts(path: Path, shifts: NDArray[np.float64]) -> None:
+    if shifts.any():
+        warnings.warn(
+            f"the phase shifts in {path} were left out, as a phase plate is not modelled; if "
+            "there was none, fit the defoci again without them",
+            stacklevel=1,
+        )
+
+
 def _ctffind(where: str, path: Path, rows: Rows) -> Setting:
     width = max(len(next(iter(rows.values()))), 4)
     values = _of_width(where, path, rows, width, "CTFFIND")
@@ -116,6 +134,8 @@ def _ctffind(where: str, path: Path, rows: Rows) -> Setting:
                 f"CTFFIND's micrograph numbers in {path} skip or repeat",
                 "give one row for each image",
             )
+    if width > 6:  # Version 3 has no column for it.
+        _check_phase_shifts(path, values[:, 4])
     return Setting(values[:, 1:3].mean(axis=1), f"the mean of CTFFIND's two defoci in {path}")
 
 
@@ -140,4 +160,7 @@ def _ctfplotter(where: str, path: Path, rows: Rows) -> Setting:
     defocus = values[:, 4]
     if flags & _ASTIGMATISM:  # A row that was fitted without it has 0 for the second defocus.
         defocus = np.where(values[:, 5] == 0, defocus, values[:, 4:6].mean(axis=1))
-    return Setting(10 * defocus, f"ctfplotter's {path}", angles=np.sort(values[:, 2:4], axis=1))
+    if flags & _PHASE_SHIFT:
+        _check_phase_shifts(path, values[:, 7 if flags & _ASTIGMATISM else 5])
+    angles = values[:, 2:4] * (-1 if flags & _INVERTED_ANGLES else 1)
+    return Setting(10 * defocus, f"ctfplotter's {path}", angles=np.sort(angles, axis=1))

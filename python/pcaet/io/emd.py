@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import hdf5, heaps, titles
+from . import hdf5, titles
 from .arrays import LazyArray
+from .cells import number
 from .metadata import (
     Contents,
     Metadata,
@@ -28,7 +29,6 @@ from .metadata import (
     pixel_setting,
 )
 from .paths import Source
-from .table import number
 
 _DATASETS = ("data", "realslice")
 # More coordinates than this are those of no axis of images.
@@ -72,14 +72,9 @@ def write(path: Path, volume: NDArray[np.float32], voxel_size: float) -> None:
 
 def read(where: str, path: Path, *, volume: bool) -> Contents | None:
     """Open the largest volume or set of images, or return None if the file is of another format."""
-    import h5py
-
     source = Source(where, path, "EMD")
-    with source.reading() as absolute, h5py.File(absolute, "r") as root:
-        file = hdf5.Reader(source, root)
+    with hdf5.opened(source) as file:
         name = _largest(file)
-        if not heaps.are_intact(absolute, everywhere=True):
-            raise source.error("has damaged attributes", "copy it again")
         if name is None:
             return None
         stored = file.lazy(name)
@@ -119,10 +114,8 @@ def _largest(file: hdf5.Reader) -> str | None:
     """The name of the dataset with the most pixels."""
     import h5py
 
-    names: list[bytes] = []
-    file.root.id.links.visit(names.append)  # It enters groups by hard links alone.
     sizes = {}
-    for name in (name.decode(errors="replace") for name in names):
+    for name in file.names():
         group, _, last = name.rpartition("/")
         if not isinstance(file.find(name), h5py.Dataset) or last not in _DATASETS:
             continue
@@ -163,9 +156,9 @@ def _axes(file: hdf5.Reader, group: str, shape: tuple[int, ...]) -> list[_Axis]:
 def _ordered(source: Source, axes: list[_Axis]) -> tuple[list[_Axis], bool]:
     """The axes as ``[tilt, defocus, y, x]``, and whether their names show y and x."""
     if len(axes) < 2 or any(axis.unit.endswith("eV") for axis in axes):
-        raise source.error("holds a spectrum, not images", "give a series of images")
+        raise source.not_images("a spectrum")
     if any(re.search(r"^1/|\^-1", axis.unit) for axis in axes):
-        raise source.error("holds diffraction patterns, not images", "give a series of images")
+        raise source.not_images("diffraction patterns")
     others = [axis for axis in axes if not axis.is_tilt and "focus" not in axis.name]
     rows, columns = (
         [axis for axis in others if names & set(axis.name.split())]

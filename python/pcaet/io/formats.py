@@ -6,14 +6,10 @@ from pathlib import Path
 
 from ..runtime.checks import InputError, option
 from . import emd, matlab, mrc, npy, result, tiff, vendors
+from .compression import suffix as suffix
 from .metadata import Contents
 
 IMAGE_SUFFIXES = (*mrc.SUFFIXES, *tiff.SUFFIXES, ".npy", ".mat", *vendors.READERS)
-
-
-def suffix(path: Path) -> str:
-    """The suffix that names a file's format, whether or not the file is compressed."""
-    return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
 
 
 def read(where: str, path: Path, variable: str | None, *, volume: bool) -> Contents:

@@ -19,7 +19,7 @@ from ..runtime.communicator import Communicator
 from . import heaps
 from .arrays import Box, LazyArray, native
 from .atomic import atomic_path, unwritable
-from .paths import Source, StrPath, input_file, parsing
+from .paths import Source, StrPath, input_file
 
 if TYPE_CHECKING:
     import h5py
@@ -83,6 +83,19 @@ def create_shared(
 
 
 @contextmanager
+def opened(source: Source) -> Iterator[Reader]:
+    """Open any HDF5 file, unless it has damage that would hang or crash the library."""
+    import h5py
+
+    with source.reading() as path:
+        if not heaps.are_intact(path):
+            fault = f"the attributes or the names in {source.path} are damaged"
+            raise InputError(source.where, fault, "copy it again")
+        with h5py.File(path, "r") as root:
+            yield Reader(source, root)
+
+
+@contextmanager
 def read(where: str, path: StrPath, kind: str) -> Iterator[Reader]:
     """Open a file that is of the format `kind`, in a version that this library knows."""
     import h5py
@@ -91,11 +104,8 @@ def read(where: str, path: StrPath, kind: str) -> Iterator[Reader]:
     source = Source(where, path, "HDF5")
     if not h5py.is_hdf5(path):
         raise source.error("is not an HDF5 file", f"give a {kind} file (.h5)")
-    with parsing(where, path, "HDF5"), h5py.File(path, "r") as root:
-        if not heaps.are_intact(path):
-            raise InputError(where, f"the attributes of {path} are damaged", "copy it again")
-        file = Reader(source, root)
-        found = file.attribute("format") if "format" in root.attrs else None
+    with opened(source) as file:
+        found = file.attribute("format") if "format" in file.root.attrs else None
         if found != kind:
             has = "no format attribute" if found is None else f"format {found!r}"
             raise source.error(f"has {has}", f"give a file with format {kind!r}")
@@ -140,6 +150,12 @@ class Reader:
             raise self.source.error(f"has {values.size} values for {name!r}", "give one")
         value = values.item()
         return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+    def names(self) -> list[str]:
+        """Of all the items. Groups are entered by hard links alone."""
+        names: list[bytes] = []
+        self.root.id.links.visit(names.append)
+        return [name.decode(errors="replace") for name in names]
 
     def find(self, name: str) -> Any:
         """The group or dataset called `name`, or None. One that leaves the file is refused."""
@@ -210,10 +226,8 @@ def check_whole(source: Source, factor: float) -> None:
     """Before another library reads a file, refuse links out of it and sizes beyond the memory."""
     import h5py
 
-    with h5py.File(source.path, "r") as file:
-        names: list[bytes] = []
-        file.id.links.visit(names.append)  # It enters groups by hard links alone.
-        items = (Reader(source, file).find(name.decode()) for name in names)
+    with opened(source) as file:
+        items = (file.find(name) for name in file.names())
         size = sum(
             math.prod(item.shape or ()) * item.dtype.itemsize
             for item in items

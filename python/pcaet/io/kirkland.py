@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..runtime.checks import InputError
-from .table import number
+from .cells import number
 from .text import plain
 
 if TYPE_CHECKING:
@@ -41,6 +41,14 @@ def is_format(lines: list[str]) -> bool:
     if len(start) < 2 or len(start[0]) != 3 or len(start[1]) < 4:
         return False
     return not lines[0].strip().isdecimal() or _numbers(lines[_body(lines)[-1]])[:1] == [-1]
+
+
+def is_marked(lines: list[str]) -> bool:
+    """Whether the first lines show the format under any name: the first row is whole, too."""
+    if not is_format(lines):
+        return False
+    row = _numbers(lines[_body(lines)[1]])
+    return len(row) == 6 and row[0] % 1 == 0 and row[0] > 0 and 0 < row[4] <= 1
 
 
 def read(where: str, path: Path, lines: list[str]) -> ase.Atoms:

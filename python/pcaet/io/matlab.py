@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from ..physics import optics
 from ..runtime.checks import InputError, option
-from . import hdf5, heaps
+from . import hdf5
 from .arrays import BLOCK, Box, LazyArray, compressed, raw
 from .metadata import Contents, Metadata, Setting, energy_setting, pixel_setting
 from .paths import Source
@@ -158,11 +158,8 @@ def _version_73(source: Source) -> dict[str, LazyArray]:
     import h5py
 
     found = {}
-    with source.reading() as path, h5py.File(path, "r") as root:
-        if not heaps.are_intact(path, everywhere=True):
-            raise source.error("has damaged attributes", "copy it again")
-        file = hdf5.Reader(source, root)
-        for name in root:
+    with hdf5.opened(source) as file:
+        for name in file.root:
             item = file.find(name)
             if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
                 kind = hdf5.optional(item, "MATLAB_class", "")

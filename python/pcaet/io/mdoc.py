@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.checks import InputError
+from .cells import number
 from .metadata import Metadata, Setting, abridged, angles_setting, energy_setting, pixel_setting
-from .table import number
 from .text import plain, read_lines
 
 _SECTION = re.compile(r"\[\s*(\w+)\s*=(.*)")
@@ -53,6 +53,9 @@ def read(where: str, path: Path) -> Metadata:
 
     source = str(path)
     metadata = axis_metadata("\n".join(lines), source)
+    if not metadata and len(turns := column("RotationAngle")[0]):
+        doubt = f"{source} has the RotationAngle {turns[0]:g}°, but no title with its tilt axis"
+        metadata["tilt_axis"] = Setting(None, doubt)
     angles, fault = column("TiltAngle")
     if fault:
         raise InputError(where, fault, "mend the file, or copy it again")

@@ -17,7 +17,7 @@ _ANGSTROMS = {
         1e-2: "pm picometer picometre",
         1.0: "a å ang angstrom angstroem ångström ångstrom angström",
         10.0: "nm nanometer nanometre",
-        1e4: "um μm micron micrometer micrometre mikrometer",
+        1e4: "um μm mum micron micrometer micrometre mikrometer",
         1e7: "mm millimeter millimetre",
         1e8: "cm centimeter centimetre",
         1e10: "m meter metre",

@@ -84,13 +84,20 @@ def read(where: str, path: Path, *, volume: bool) -> Contents:
     # Programs that bin a stack update the header and copy the extended header as it was.
     if recorded is None or recorded.value is None or (stated.value or 0) > 0.99 * recorded.value:
         metadata["pixel_size"] = stated
-    metadata |= axis_metadata(_labels(header), f"the header of {path}")
-    return Contents(array, metadata, _processed(path, _labels(header)), notes=notes)
+    labels = _labels(header)
+    metadata |= axis_metadata(labels, f"the header of {path}")
+    doubts = tuple(
+        f"{path} has been mirrored ({step}), so its angles, axis and hand may not be as recorded"
+        for step in re.findall(r"clip: flip\w*", labels)
+    )
+    return Contents(array, metadata, processing(path, labels), notes=notes, warnings=doubts)
 
 
-def _processed(path: Path, labels: str) -> Literal["shifted", "aligned", "transformed"] | None:
+def processing(path: Path, labels: str) -> Literal["shifted", "aligned", "transformed"] | None:
     """IMOD labels its coarse and its final stack alike, so only their names tell them apart."""
-    if stage := re.search(r"[._](pre)?ali([._]|$)", path.name.lower()):
+    if "alignframes" in labels and "transformed" not in labels:  # Only movies were aligned.
+        return None
+    if stage := re.search(r"[._]((?i:pre))?(ali|ALI)([._]|$)", path.name):  # Ali is a person.
         return "shifted" if stage[1] else "aligned"
     return "transformed" if "transformed" in labels else None
 

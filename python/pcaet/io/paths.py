@@ -113,6 +113,10 @@ class Source:
         """The error for a file that holds less than its header declares."""
         return self.error("is truncated, or its header is damaged", "copy it again")
 
+    def not_images(self, content: str) -> InputError:
+        """The error for a file of spectra or of diffraction patterns."""
+        return self.error(f"holds {content}, not images", "give a series of images")
+
     def require(self, shape: Sequence[int], itemsize: float, what: str = "the array") -> None:
         """Refuse to allocate an array that the file declares, if it would not fit into memory."""
         memory.require(

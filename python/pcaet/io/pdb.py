@@ -9,15 +9,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..runtime.checks import InputError
-from .table import number
+from . import elements
+from .cells import number
 from .text import plain, read_lines
 
 if TYPE_CHECKING:
     import ase
 
-SUFFIXES = (".pdb", ".ent")
+#: The archive numbers an entry's assemblies .pdb1, .pdb2 and so on.
+SUFFIX = r"\.(pdb\d*|ent)"
 # A record behind blanks, quotes or a terminal's colour codes is found too, so as to be refused.
 _RECORD = re.compile(r'(?:[\s"]|\x1b\[[\d;]*[MK])*(ATOM\b|ATOM\d|HETATM|MODEL\b|END(MDL)?\b)')
+# The first operator of an assembly is the identity.
+_SECOND_OPERATOR = re.compile(r"REMARK 350 +BIOMT1 +2\b", re.IGNORECASE)
 # In these residues an atom's name starts with its element, which has one letter.
 _ORGANIC = re.compile(
     "ALA|ARG|AS[NP]|CYS|GL[NUY]|HI[SDEP]|ILE|LEU|LYS|MET|PHE|PRO|SER|THR|TRP|TYR|VAL|D?[ACGTU]"
@@ -42,9 +46,11 @@ def read(where: str, path: Path) -> ase.Atoms:
         place = f"line {row + 1} of {path}"
         _check_position(where, place, line)
         if line[16] == " " or locations.setdefault(line[21:27], line[16]) == line[16]:
-            stated = line[76:78].strip().isalpha()
+            stated = _stated(line)
             guessed += not stated
-            element = _element(where, place, line[76:78].strip() if stated else _named(line))
+            label = stated or _named(line)
+            if (element := elements.stated(label)) is None:
+                raise elements.unknown(where, place, label, "put its symbol in columns 77-78")
             # Past 9,999 residues, programs fill their column with letters or stars.
             residue = line[22:26] if re.fullmatch(r" *-?[0-9]+ *", line[22:26]) else "   0"
             numbers = line[30:66].replace(",", ".")
@@ -59,6 +65,8 @@ def read(where: str, path: Path) -> ase.Atoms:
     cells = [line for line in cells if number(line[6:15]) not in (0, 1)]  # 1 Å stands for no cell.
     if cells and "".join(cells[0][55:66].upper().split()) not in ("", "P1"):
         remarks.append("holds one asymmetric unit; its copies by symmetry were not made")
+    elif any(map(_SECOND_OPERATOR.match, lines)):
+        remarks.append("lists an assembly (BIOMT); its copies were not made")
     text = "\n".join([*(line.upper().replace(",", ".") for line in cells), *records, ""])
     atoms: ase.Atoms = read_proteindatabank(io.StringIO(text))
     for remark in remarks:
@@ -91,6 +99,13 @@ def _check_position(where: str, place: str, line: str) -> None:
         )
 
 
+def _stated(line: str) -> str:
+    """The symbol in columns 77-78, or one that a program has put a column beside them."""
+    beside = re.match(r" ([A-Za-z]{2})  |   ([A-Za-z]{2})", line[74:79])
+    symbol = beside[1] or beside[2] if beside else line[76:78].strip()
+    return symbol if symbol.isalpha() else ""
+
+
 def _named(line: str) -> str:
     """The element in an atom's name. One of two letters starts in column 13: " CA " is carbon."""
     from ase.data import atomic_numbers
@@ -98,19 +113,10 @@ def _named(line: str) -> str:
     name = line[12:16]
     residue = line[17:21].strip().upper()
     letters = re.sub(r"^[\s\d]*([A-Za-z]*).*", r"\1", name)
+    if letters.upper() == residue and (ion := elements.by_custom(letters)):
+        return ion
     if letters[:2].capitalize() not in atomic_numbers or _ORGANIC.fullmatch(residue):
         return letters[:1]
     hydrogen = name[0] in "Hh" and name[3] != " "  # A name of four characters starts there too.
     inorganic = letters[:1] not in "CHNOP" or letters.upper() == residue or letters.istitle()
     return letters[:2] if (name[0].isalpha() and not hydrogen) or inorganic else letters[:1]
-
-
-def _element(where: str, place: str, symbol: str) -> str:
-    from ase.data import atomic_numbers
-
-    symbol = "H" if symbol.upper() == "D" else symbol.capitalize()
-    if symbol not in atomic_numbers:
-        raise InputError(
-            where, f"{place} has the unknown element {symbol!r}", "put its symbol in columns 77-78"
-        )
-    return symbol

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import csv
 import itertools
-import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -15,22 +13,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.checks import InputError
-from .metadata import angstroms
+from .cells import delimiter_of, is_row_number, is_unit, number, quantity, split
 from .paths import parsing
 from .text import plain, read_lines
-from .titles import degrees, words
+from .titles import words
 
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_QUANTITY = re.compile(r"([-+.,\deE]*[\d.]) ?([^\W\d_]+)")
 _ROW_LIKE = re.compile(r"#|\W*(\d|(nan|inf|infinity|n/?a)$)", re.IGNORECASE)
 # A spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
 _COMMENT = re.compile(r"(?:^\"?|\s)#(?!N/A|NV\b|[A-ZÜ/0]{3,9}[!?])")
+# A list in one line as Python, JSON or Mathematica write it, perhaps behind a name.
+_LITERAL = re.compile(r"([^\d]{0,80}?)[(\[{]+\s*([-+.]?\d[-+.,\deE\s]*)[)\]}]+;?")
+_LOOSE_DASH = re.compile(r"(?<!\S)- \.?\d")
 _SUMMARY = re.compile(r"(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_WHOLE_PAIR = re.compile(r"([-+]?\d+),(\d+)", re.ASCII)
 _TITLE = re.compile(r"tilt|angle|theta|alpha|fo[ck]us|\b(df|c10?)\b", re.IGNORECASE)
-# A blank and the bracket that holds a unit belong to a column's name.
-_WORD = re.compile(r"\S+(?:\s+[(\[]\S*[)\]])?")
+# A table that runs along its lines has no more of them than this.
+_MOST_ACROSS = 12
+# A name and its values on one line, as in "defocus (nm): 21 22" or "angles = [-40, 0];".
+_ACROSS = re.compile(r"([^\W\d_][^\d,;:=\t]*?)[\s,;:=]+\[?\s*([-+.]?\d[-+.,;\deE\s]*)\]?;?")
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class Table:
         The unit that follows the numbers in each of those columns, or else "".
     texts
         The other columns, as their titles and their cells.
-    titles
-        All the lines above the rows.
+    remarks
+        The lines above the rows that do not title the columns, and all the comments.
     """
 
     where: str
@@ -57,7 +57,7 @@ class Table:
     names: list[str]
     units: list[str]
     texts: list[tuple[str, list[str]]]
-    titles: list[str]
+    remarks: list[str]
     lines: list[int]
 
     def columns(self, indices: Sequence[int]) -> NDArray[np.float64]:
@@ -95,44 +95,28 @@ class Table:
     def uncounted(self, indices: Iterable[int]) -> list[int]:
         """Those of the columns that do more than count the rows, or else the first."""
         listed = list(indices)
-        return [i for i in listed if not _is_row_number(self.numbers[:, i])] or listed[:1]
-
-
-def number(text: str) -> float | None:
-    """The value of a finite number, which may have quotes, a decimal comma or a degree sign."""
-    text = text.strip(" \t\"'").removesuffix("°").removesuffix("º").rstrip()
-    value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
-    return value if math.isfinite(value) else None
-
-
-def _is_unit(word: str) -> bool:
-    return bool(angstroms(word) or degrees(word))
-
-
-def _quantity(cell: str) -> tuple[float | None, str]:
-    """The number in a cell, and the unit that follows it."""
-    if (value := number(cell)) is not None:
-        return value, ""
-    match = _QUANTITY.fullmatch(cell.strip("\"'"))
-    return (number(match[1]), match[2]) if match and _is_unit(match[2]) else (None, "")
+        return [i for i in listed if not is_row_number(self.numbers[:, i])] or listed[:1]
 
 
 def read_table(where: str, path: Path, what: str) -> Table:
     """The table of `what` in a file. Comments and blank lines are skipped."""
     with parsing(where, path, "text"):
         text = [plain(line).rstrip().lstrip(" ") for line in read_lines(where, path)]
-        bare = {n: _COMMENT.split(line)[0].rstrip(", \t") for n, line in enumerate(text)}
+        text = _upright(_unbracketed(text))
+        parted = [_COMMENT.split(line, maxsplit=1) for line in text]
+        bare = {n: parts[0].rstrip(", \t") for n, parts in enumerate(parted)}
         lines = {n: line for n, line in bare.items() if line.strip(',; \t"`')}
-        delimiter = _delimiter(list(lines.values()))
-        cells = {n: _split(line, delimiter) for n, line in lines.items()}
-        read = {n: [_quantity(cell) for cell in row] for n, row in cells.items()}
+        delimiter = delimiter_of(list(lines.values()))
+        cells = {n: split(line, delimiter) for n, line in lines.items()}
+        read = {n: [quantity(cell) for cell in row] for n, row in cells.items()}
         forms = {
             n: tuple(i for i, (value, _) in enumerate(row) if value is not None)
             for n, row in read.items()
         }
         first, form, width = _body(where, path, what, cells, forms)
-        titles = [line.lstrip("#% ") for line in text[:first] if line.strip('#,;-= \t"`')]
-        header = _header(titles, delimiter, width)
+        titles = [line.lstrip("#% ") for line in text[:first] if line.strip('#,;-=|: \t"`')]
+        header, remarks = _header(titles, delimiter, width)
+        remarks += [comment for parts in parted[first:] for comment in parts[1:]]
     rows = [n for n in cells if n >= first]
     titled = len(header) > 1
     for n in rows:
@@ -148,6 +132,12 @@ def read_table(where: str, path: Path, what: str) -> Table:
                 f"{len(form)} number{'s' * (len(form) > 1)}",
                 "mend it, or start it with #",
             )
+    if delimiter is None:
+        unplaced = {n: lines[n] for n in rows if len(cells[n]) != len(header)}
+        above = {n: line for n, line in lines.items() if n < first and _is_wordless(line)}
+        _check_dashes(where, path, above | unplaced)
+    if len(rows) == 1 and not titled:
+        _check_only_row(where, path, first, cells[first], form)
     title = titles[-1] if titles and delimiter == "," and not header else ""
     if re.search(r",\S", title) and title.count(",") < max(form):
         raise InputError(
@@ -155,24 +145,97 @@ def read_table(where: str, path: Path, what: str) -> Table:
             f"line {first + 1} of {path} has more columns than titles",
             "if it has decimal commas, save it with semicolons between the columns",
         )
+    labels = {n: cells[n][0] for n in rows if not header and form[0] == 1 and len(form) > 2}
+    kinds = {re.search(r"\bdefocus\b(?!\S*\.)", label, re.I) is None for label in labels.values()}
+    if len(kinds) > 1:
+        raise InputError(
+            where, f"the lines of {path} hold different quantities", "give each a titled column"
+        )
     names = [header[i] for i in form] if header else []
     written = [{n: "".join(cells[n][i : i + 1]).strip('"') for n in rows} for i in form]
     _check_thousands(where, path, written, names)
     padded = {n: read[n] + [(None, "")] * (width - len(read[n])) for n in rows}
+    for i in form:
+        if re.fullmatch(r"(.*[ _])?units?", "".join(header[i + 1 : i + 2]), re.IGNORECASE):
+            for n in rows:
+                padded[n][i] = padded[n][i][0], "".join(cells[n][i + 1 : i + 2])
+    units = [_unit(where, path, {n: padded[n][i] for n in rows}) for i in form]
+    if len(rows) == 1 and not header and not any(units[:-1]):  # As in "21 22 23 nm".
+        units = units[-1:] * len(units)
     return Table(
         where,
         path,
         np.array([[padded[n][i][0] for i in form] for n in rows], np.float64),
         names,
-        [_unit(where, path, {n: padded[n][i] for n in rows}) for i in form],
+        units,
         [
             (header[i] if header else "", ["".join(cells[n][i : i + 1]) for n in rows])
             for i in range(width)
             if i not in form
         ],
-        titles,
+        remarks,
         [n + 1 for n in rows],
     )
+
+
+def _unbracketed(text: list[str]) -> list[str]:
+    """The lines, with a list such as ``{"tilts": [-3, 0, 3]}`` as its name and then its values."""
+    filled = [n for n, line in enumerate(text) if line and line[0] != "#"]
+    if len(filled) != 1 or not (match := _LITERAL.fullmatch(text[filled[0]])):
+        return text
+    name = re.sub(r"\b(np|numpy|array)\b|\W", " ", match[1]).strip()
+    return [f"{name} {match[2]}".strip() if n in filled else line for n, line in enumerate(text)]
+
+
+def _is_wordless(line: str) -> bool:
+    return re.search(r"[^\W\d_]", line) is None
+
+
+def _check_dashes(where: str, path: Path, lines: dict[int, str]) -> None:
+    """The dash in "- 40" may be a minus sign, a bullet or a separator, unless "- -40" tells."""
+    if any("- -" in line for line in lines.values()):
+        return
+    for n, line in lines.items():
+        if _LOOSE_DASH.search(line):
+            raise InputError(
+                where,
+                f"line {n + 1} of {path}, {line[:40]!r}, has a dash apart from its number",
+                "join them if it is a minus sign, or else remove it",
+            )
+
+
+def _check_only_row(where: str, path: Path, n: int, cells: list[str], form: Sequence[int]) -> None:
+    """No other row shows that a cell of this one is a slip and not a column of text."""
+    for i, cell in enumerate(cells):
+        slip = _ROW_LIKE.match(cell) and not re.search(r"\.[a-zA-Z]{2}", cell)  # A file's name.
+        if i not in form and (slip or form[0] < i < form[-1]):
+            raise InputError(
+                where,
+                f"line {n + 1} of {path} has {cell[:40]!r} among its numbers",
+                "list every value, and nothing else",
+            )
+
+
+def _upright(text: list[str]) -> list[str]:
+    """The lines of a table, turned so that a quantity runs down a column if it ran along a line."""
+    filled = [line for line in text if line.strip(',; \t"`') and line[0] != "#"]
+    if len(filled) > _MOST_ACROSS or max(map(len, filled), default=0) > 1 << 16:
+        return text
+    matches = [_ACROSS.fullmatch(" ".join(line.replace('"', "").split())) for line in filled]
+    first = next((n for n, match in enumerate(matches) if match and _TITLE.search(match[1])), None)
+    while first and (match := matches[first - 1]) and number(match[2]) is None:
+        first -= 1
+    if first is None or any(len(re.findall(r"\d[,;\t]", line)) > 1 for line in filled[:first]):
+        return text
+    found = [match for match in matches[first:] if match]
+    names = [match[1] for match in found]
+    delimiter = delimiter_of([match[2] for match in found])
+    columns = [split(match[2], delimiter) for match in found]
+    uneven = len({len(column) for column in columns}) > 1
+    if len(set(names)) < len(matches[first:]) or uneven or len(columns[0]) <= len(columns):
+        return text
+    above = [line for line in text if line.startswith("#")] + [f"# {t}" for t in filled[:first]]
+    return [*above, *(";".join(row) for row in (names, *zip(*columns, strict=True)))]
 
 
 def _check_thousands(
@@ -215,32 +278,43 @@ def _unit(where: str, path: Path, column: dict[int, tuple[float | None, str]]) -
     return usual
 
 
-def _header(titles: list[str], delimiter: str | None, width: int) -> list[str]:
-    """A title for each column, with the line of units that may stand below it; or none."""
+def _header(titles: list[str], delimiter: str | None, width: int) -> tuple[list[str], list[str]]:
+    """The columns' titles, if any, with the units that may stand below; and the other lines."""
     if width == 1 and delimiter is None:
-        return titles[-1:]
-    rows = [_titles(line, delimiter, width) for line in titles[-2:]]
-    if len(rows) == 2 and rows[0] and (units := _split(titles[-1], delimiter)):
-        bare = [cell.strip("()[]-") for cell in units]
-        placed = delimiter is not None or len(units) == width
-        short = all(_is_unit(cell) or (len(cell) < 4 and cell != "df") for cell in bare)
-        # Units that we do not know, such as e/Å², may stand beside those that we do.
-        plain_units = any(_is_unit(cell) and len(cell) > 1 for cell in bare)
-        untitled = plain_units and not _TITLE.search(titles[-1])
-        if placed and (short or untitled) and any(map(_is_unit, bare)):
-            pairs = itertools.zip_longest(rows[0], bare, fillvalue="")
-            return [f"{name} ({unit})" if unit else name for name, unit in pairs]
-    return next((row for row in reversed(rows) if row), [])
+        return titles[-1:], titles[:-1]
+    # Origin writes a line of comments below that of the units.
+    for at in range(len(titles) - 2, max(len(titles) - 4, -1), -1):
+        names = _titles(titles[at], delimiter, width)
+        units = _units(titles[at + 1], delimiter, width)
+        if names and units and not any(map(_TITLE.search, titles[at + 2 :])):
+            pairs = itertools.zip_longest(names, units, fillvalue="")
+            return [f"{name} ({unit})" if unit else name for name, unit in pairs], titles[:at]
+    for at in reversed(range(len(titles))[-2:]):
+        if names := _titles(titles[at], delimiter, width):
+            return names, titles[:at] + titles[at + 1 :]
+    return [], titles
+
+
+def _units(line: str, delimiter: str | None, width: int) -> list[str]:
+    """The cells of a line, if they are the columns' units."""
+    cells = [cell.strip("()[]-") for cell in split(line, delimiter)]
+    placed = delimiter is not None or len(cells) == width
+    short = all(is_unit(cell) or (len(cell) < 4 and cell != "df") for cell in cells)
+    # Units that we do not know, such as e/Å², may stand beside those that we do.
+    untitled = any(is_unit(cell) and len(cell) > 1 for cell in cells) and not _TITLE.search(line)
+    return cells if placed and (short or untitled) and any(map(is_unit, cells)) else []
 
 
 def _titles(line: str, delimiter: str | None, width: int) -> list[str]:
     """The cells of a line, if it has one for each column."""
     if delimiter is not None:
-        cells = _split(line, delimiter)
+        cells = split(line, delimiter)
         return cells if len(cells) >= width else []
-    # A title may hold blanks where wider gaps or commas part it from the next.
+    # A title may hold blanks where wider gaps, commas or its unit part it from the next.
     wide = (re.split(mark, line) for mark in (r"\s*\t\s*|\s{2,}", r"\s*[,;]\s*"))
-    return next((cells for cells in (*wide, _split(line, None)) if len(cells) == width), [])
+    joined = re.sub(r"(?i)\b(tilt) (angle)", r"\1_\2", line)
+    narrow = split(line, None), re.split(r"(?<=[)\]])\s+", line), split(joined, None)
+    return next((cells for cells in (*wide, *narrow) if len(cells) == width), [])
 
 
 def _body(
@@ -270,62 +344,3 @@ def _body(
         return like or len(forms[n]) == len(row) or len({*forms[n]} & {*form}) >= len(form) / 2
 
     return next(filter(is_row, cells)), form, width
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    cells: list[str] = []
-    if delimiter is None:
-        for word in _WORD.findall(line.strip("[] ") if line.startswith("[") else line):
-            if cells and _is_unit(word) and number(cells[-1]) is not None:
-                cells[-1] += word
-            else:
-                cells.append(word)
-        return cells
-    line = line.strip("[]") if line.startswith("[") and line.count("[") == 1 else line
-    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    cells = [cell.strip() for cell in row]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _delimiter(lines: list[str]) -> str | None:
-    """What parts the cells, None being blanks. A comma may instead be the decimal sign."""
-    body = [line for line in lines if re.search(r"\d", line)]
-    body = [line for line in body if not re.search(r"[^\W\d_eE]", line)] or body
-    body = [line.strip() for line in body]
-    for mark in ";|":
-        if 2 * sum(mark in line for line in body) > len(body):
-            return mark
-    if 2 * sum("\t" in line for line in body) > len(body):
-        parted = (cell.split() for line in body for cell in line.split("\t"))
-        return None if any(len(w) > 1 and number(w[0]) and number(w[1]) for w in parted) else "\t"
-    if not any("," in line for line in body):
-        return None
-    if all(pairs := [_WHOLE_PAIR.fullmatch(line) for line in body]):
-        titles = [line for line in lines if not _WHOLE_PAIR.fullmatch(line)]
-        return "," if _two_columns([pair for pair in pairs if pair], titles) else None
-    title = next((line for line in reversed(lines) if line.strip() not in body), "")
-    if re.fullmatch(r"[^,(]+,[^,\s][^,]*", title) and all(" " not in line for line in body):
-        return ","
-    cells = [word for line in body for word in line.split() if "," in word]
-    decimal = all(_quantity(cell)[0] is not None and not cell.endswith(",") for cell in cells)
-    return None if decimal else ","
-
-
-def _two_columns(pairs: list[re.Match[str]], titles: list[str]) -> bool:
-    """Whether lines such as ``3,12`` hold two whole numbers and not one with a decimal comma."""
-    if any(len(pair[2]) > 1 and pair[2].startswith("0") for pair in pairs):
-        return False
-    if titles and re.fullmatch(r"[^,]+,[^,\s][^,]*", titles[-1]):
-        return True
-    left, right = np.array([[float(pair[1]), float(pair[2])] for pair in pairs]).T
-    steps = {np.sign(b - a) for a, b in itertools.pairwise(right)}
-    return len(pairs) > 2 and (
-        _is_row_number(right) or (_is_row_number(left) and steps in ({1}, {-1}))
-    )
-
-
-def _is_row_number(column: NDArray[np.float64]) -> bool:
-    start = column[0] if len(column) > 1 else None
-    return start in (0, 1) and bool((column == start + np.arange(len(column))).all())

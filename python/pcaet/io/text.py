@@ -35,7 +35,7 @@ def read_lines(where: str, path: Path) -> list[str]:
             data = stream.read()
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(where, f"{path} is a workbook or an archive, not text", "save it as CSV")
-    return [line.rstrip("\n") for line in io.StringIO(_decoded(data), newline=None)]
+    return [line.rstrip("\n") for line in io.StringIO(decoded(data), newline=None)]
 
 
 def plain(text: str) -> str:
@@ -51,7 +51,8 @@ def is_foreign(start: bytes) -> bool:
     return marked or wide or (b"\0" not in start and (b"\r" in start or plain(text) != text))
 
 
-def _decoded(data: bytes) -> str:
+def decoded(data: bytes) -> str:
+    """Text in the encoding that its bytes show."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")

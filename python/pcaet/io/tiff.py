@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from .paths import Source, silenced
 
 SUFFIXES = (".tif", ".tiff")
 _LZW = 5
+# The stored types whose values Pillow keeps. It swaps the bytes of other big-endian ones twice.
+_PILLOW_TYPES = ("|b1", "|u1", "|i1", "<u2", ">u2", "<i2", "<u4", "<i4", "<f4")
 _RESOLUTION_UNITS = {2: 2.54e8, 3: 1e8}  # The inch and the centimetre, in Å.
 _WHITE_IS_ZERO = 0
 # For each value of the tag Orientation: the stored axes to reverse, and whether to transpose then.
@@ -71,7 +74,8 @@ def read(where: str, path: Path) -> Contents:
                 raise source.truncated()
             shape = (leading if math.prod(leading) == count else [count]) + list(first.shape[-2:])
             array = _paged(source, [page.index for page in pages], tuple(shape), first.dtype)
-        return _interpreted(file, array)
+        contents = _interpreted(file, _by_ome_dimensions(array, pages))
+        return contents if others else _by_named_axes(contents, series)
 
 
 def _pages(source: Source, file: Any) -> Iterator[Any]:
@@ -82,6 +86,42 @@ def _pages(source: Source, file: Any) -> Iterator[Any]:
             raise source.truncated()
         seen.add(page.offset)
         yield page
+
+
+def _ome_elements(page: Any, name: str) -> list[dict[str, str]]:
+    """The attributes of each element of this name in an OME description."""
+    elements = re.findall(rf"<(?:\w+:)?{name}(\s[^<>]*)?>", page.description)
+    return [dict(re.findall(r"""\b(\w+)\s*=\s*["']([^"']*)""", text)) for text in elements]
+
+
+def _ome_sizes(pixels: dict[str, str], page: Any) -> dict[str, int]:
+    """The pages along each of OME's axes that has several, the slowest axis first."""
+    sizes = {a: int(pixels.get(f"Size{a}", 1)) for a in pixels.get("DimensionOrder", "")[:1:-1]}
+    sizes["C"] = sizes.get("C", 1) // page.samplesperpixel
+    return {axis: size for axis, size in sizes.items() if size > 1}
+
+
+def _by_ome_dimensions(array: LazyArray, pages: list[Any]) -> LazyArray:
+    """With the axes and the order of an OME description, if that is of just these pages."""
+    first = pages[0]
+    images = [_ome_sizes(pixels, first) for pixels in _ome_elements(first, "Pixels")]
+    if len(images) != 1 or math.prod(images[0].values()) != len(pages) or len(pages) == 1:
+        return array
+    sizes = images[0]
+    stored = [page.index for page in pages]
+    order = stored.copy()
+    for run in _ome_elements(first, "TiffData"):
+        place = [int(run.get(f"First{axis}", 0)) for axis in sizes]
+        start = int(np.ravel_multi_index(place, list(sizes.values())))
+        count = min(int(run.get("PlaneCount", 1 if "IFD" in run else len(pages))), len(pages))
+        index = int(run.get("IFD", 0))
+        order[start : start + count] = range(index, index + count)
+    if sorted(order) != stored:
+        raise array.source.truncated()
+    shape = (*sizes.values(), *first.shape)
+    if order == stored and shape == array.shape:
+        return array
+    return _paged(array.source, order, shape, first.dtype)
 
 
 def _interpreted(file: Any, array: LazyArray) -> Contents:
@@ -106,6 +146,12 @@ def _interpreted(file: Any, array: LazyArray) -> Contents:
         doubts.append(f"ImageJ's calibration of the values in {path} was not applied")
     if page.photometric == _WHITE_IS_ZERO:
         doubts.append(f"{path} shows 0 as white; its values were taken as counts all the same")
+    images = [tuple(_ome_sizes(pixels, page).values()) for pixels in _ome_elements(page, "Pixels")]
+    if any(len(sizes) > 1 and sizes != array.shape[: len(sizes)] for sizes in images):
+        doubts.append(
+            f"the OME dimensions in {path} are not those of its pages, which were taken as they "
+            "are stored; check their order, or save the series alone in one file"
+        )
     source = f"the metadata of {path}"
     metadata = _calibration(file, source)
     if scales := _digital_micrograph(array.source, page):
@@ -118,6 +164,17 @@ def _interpreted(file: Any, array: LazyArray) -> Contents:
     return Contents(array, metadata, top_row_first=True, notes=notes, warnings=tuple(doubts))
 
 
+def _by_named_axes(contents: Contents, series: Any) -> Contents:
+    """With y and x last, where tifffile's description names other axes so."""
+    names = [a for a, n in zip(series.axes, series.shape, strict=True) if n > 1 or a in "YX"]
+    named = names.count("Y") == names.count("X") == 1 and len(names) == contents.array.ndim
+    if not named or names[-2:] == ["Y", "X"]:
+        return contents
+    order = sorted(range(len(names)), key=lambda axis: "YX".find(names[axis]))
+    notes = contents.notes | {"axes": f"put in order, as the file names them {series.axes}"}
+    return replace(contents, array=contents.array.transposed(order), notes=notes)
+
+
 def _orientation(page: Any) -> tuple[tuple[int, ...], bool]:
     return _ORIENTATIONS.get(page.tags.valueof("Orientation"), ((), False))
 
@@ -126,7 +183,7 @@ def _digital_micrograph(source: Source, page: Any) -> tuple[float, float] | None
     """The pixels' size in x and y in Å. Beside it, the resolution tags hold a printer's."""
     names = [str(page.tags.valueof(code, "")) for code in _DM_UNITS]
     if names[0].replace(" ", "").startswith("1/"):
-        raise source.error("holds diffraction patterns, not images", "give a series of images")
+        raise source.not_images("diffraction patterns")
     x, y = (
         (angstroms(name) or 0) * scale if isinstance(scale, float) else 0
         for name, scale in zip(names, map(page.tags.valueof, _DM_SCALES), strict=True)
@@ -153,22 +210,38 @@ def _paged(
 
 
 def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
-    from PIL import Image
     from tifffile import TIFF
 
     page = file.pages[index]
     if page.is_tiled:
         source.require(page.chunks, 2 * page.dtype.itemsize, "a tile")
     if page.compression == _LZW and _LZW not in TIFF.DECOMPRESSORS:  # It needs imagecodecs.
-        with source.reading() as path, Image.open(path, formats=["TIFF"]) as image:
-            image.seek(index)
-            pixels = np.asarray(image)
-        # Pillow gives the picture, and not what is stored.
-        axes, transposed = _orientation(page)
-        inverted = page.photometric == _WHITE_IS_ZERO and pixels.dtype == np.uint8
-        pixels = ~pixels if inverted else pixels
-        return np.flip(pixels.T if transposed else pixels, axes)
+        return _decoded_by_pillow(source, page, page.dtype.newbyteorder(file.byteorder))
     return np.asarray(page.asarray(maxworkers=1))
+
+
+def _decoded_by_pillow(source: Source, page: Any, stored: np.dtype[Any]) -> NDArray[Any]:
+    from PIL import Image, UnidentifiedImageError
+
+    refusal = source.error(
+        f"has a kind of LZW-compressed {stored.name} pixels that needs the package imagecodecs",
+        "run 'pip install imagecodecs', or save it without compression",
+    )
+    packed = page.bitspersample not in (1, 8 * stored.itemsize)  # Pillow would rescale them.
+    if stored.str not in _PILLOW_TYPES or packed or page.samplesperpixel > 1:
+        raise refusal
+    with source.reading() as path:
+        try:
+            with Image.open(path, formats=["TIFF"]) as image:
+                image.seek(page.index)
+                pixels = np.asarray(image)
+        except UnidentifiedImageError:
+            raise refusal from None
+    # Pillow gives the picture, and not what is stored.
+    axes, transposed = _orientation(page)
+    inverted = page.photometric == _WHITE_IS_ZERO and pixels.itemsize == 1
+    pixels = ~pixels if inverted else pixels
+    return np.flip(pixels.T if transposed else pixels, axes)
 
 
 def _calibration(file: Any, source: str) -> Metadata:

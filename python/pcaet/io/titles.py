@@ -20,7 +20,8 @@ _DEGREES = {
 _SHORT = ("a", "m", "pm", "ang")
 _AMOUNT = re.compile(r"(?<![\w.])(?<!focus )(?<!df )[\d.,]*\d\s*[^\W\d_]+")
 _POSITIVE = r"(pos(itive)?|plus|\+|> ?0)"
-_NEGATIVE = r"(neg(ative)?|minus|(?<![a-z])-(?![a-z])|< ?0)"
+# A dash between words is no sign.
+_NEGATIVE = r"(neg(ative)?|minus|< ?0|(?<![a-z])(?<![a-z] )-(?![a-z])|(?<![a-z])-(?! ?[a-z]))"
 
 
 def degrees(unit: str) -> float | None:
@@ -30,12 +31,13 @@ def degrees(unit: str) -> float | None:
 
 def words(title: str) -> list[str]:
     """The words in lower case, of ``TiltAngle`` and ``tilt_angle`` too."""
-    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title)
+    parted = re.sub(r"(?<=[a-z]{2}|In)(?=[A-Z])|(?<=focus)(?=[nu]m\b)", " ", title)
     return re.findall(r"[^\W\d_º]+|\d+|[°º]", parted.casefold())
 
 
 def length_units(title: str) -> set[float]:
     """The units of length that a title states, in Å. An amount, as in "5 nm gold", is none."""
+    title = re.sub(r"\$?\\mu\b[$ ]*", "μ", title)  # TeX, from the label of a plot
     title = _AMOUNT.sub(" ", title.casefold()) if re.search(r"\d", title) else title
     found = words(title)
     marked = re.findall(r"(?:[(\[/]|\bin )\s*([^\W\d_]+)", title.casefold()) + found[-1:]
@@ -52,9 +54,13 @@ def angle_units(title: str) -> set[float]:
 def counts_overfocus(title: str) -> bool:
     """Whether a title says that its positive values are overfocus, as those of C10 are."""
     text = re.sub(r"(over|under)[- _]?focus(ed)?", r"\1focus", title.casefold().replace("_", " "))
-    for part in re.split(r"[,;()\[\]]", text):
-        side = re.search(r"(over|under)focus", part)
+    before = None
+    for part in re.split(r"[,;/()\[\]]", text):
+        side = re.search(r"(over|under)(focus| *(=|$))", part)
         sign = re.search(f"{_POSITIVE}|{_NEGATIVE}", part)
+        before = side or before
+        if sign and sign[0] == part.strip():  # As in "underfocus (-)".
+            side = before
         if side and sign:
             return (side[1] == "over") == bool(sign[1])
     if "overfocus" in text:

@@ -98,7 +98,7 @@ def _check_ser(source: Source) -> None:
         if magic != 0x0197:
             raise ValueError("it does not start as a series does")
         if kind == _SER_SPECTRA:
-            raise source.error("holds spectra, not images", "give a series of images")
+            raise source.not_images("spectra")
         offset = struct.Struct("<I" if version <= 0x0210 else "<Q")
         (table,) = offset.unpack(stream.read(offset.size))
         (axes,) = struct.unpack("<I", stream.read(4))
@@ -130,7 +130,7 @@ def _images(source: Source, signals: list[dict[str, Any]]) -> dict[str, Any]:
     if len(images) > 1 and images[0]["data"].shape == images[1]["data"].shape:
         raise source.error(f"holds {len(images)} sets of images", "export one as MRC or TIFF")
     if str(images[0]["axes"][-1].get("units")).replace(" ", "").startswith("1/"):
-        raise source.error("holds diffraction patterns, not images", "give a series of images")
+        raise source.not_images("diffraction patterns")
     return images[0]
 
 

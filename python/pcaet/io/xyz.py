@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.checks import InputError
-from . import kirkland, lammps
+from . import elements, kirkland, lammps
 from .text import plain, read_lines
 
 if TYPE_CHECKING:
@@ -42,7 +42,9 @@ _NEEDED_COLUMNS = {
     "Z": ("I:1", "z|numbers|atomic_?numbers?"),
 }
 _OTHER_UNIT = re.compile(
-    r"(?<![\d.])(?<!\d[ -])\b(bohrs?|nm|nanomet(er|re)s?|fractional|atomic units)\b", re.IGNORECASE
+    r"(?<![\d.])(?<!\d[ -])\b(bohrs?|nm|(nano|pico)met(er|re)s?|fractional|atomic[ _]units?"
+    r"|(?<=in )pm|(?<=tions in )a\.u|(?<=nates in )a\.u)\b",
+    re.IGNORECASE,
 )
 
 #: A frame's rows, by their lines' numbers from 0.
@@ -61,10 +63,12 @@ def read(where: str, path: Path) -> ase.Atoms:
     options: dict[str, Any] = {}
     if declared := _PROPERTIES.search(comment):
         columns = _columns(where, path, declared[1], rows)
-        comment = f"{comment[: declared.start()]}Properties={columns}{comment[declared.end() :]}"
+        # It comes first, or else a stray quote before it would hide it from ASE.
+        comment = f"Properties={columns} {comment[: declared.start()]}{comment[declared.end() :]}"
         body = list(rows.values())
     else:
         body = _plain_rows(where, path, comment, rows) + vectors
+        _check_titles(path, comment)
         if "Lattice=" not in comment:  # Free text, which ASE would take for keys and values.
             options["properties_parser"] = lambda line: {"comment": line}
     text = io.StringIO("\n".join([str(len(rows)), comment, *body, ""]))
@@ -73,15 +77,28 @@ def read(where: str, path: Path) -> ase.Atoms:
     except KeyError as error:
         if re.fullmatch(r"'(Type_?)?\d+'", str(error)):
             raise lammps.types_error(where, path) from None
-        raise InputError(
-            where, f"{path} has the unknown element {error}", "use symbols such as Si"
-        ) from None
+        raise elements.unknown(where, str(path), str(error).strip("'")) from None
+    if declared and "species:S:1" not in columns and {1, 2} <= set(atoms.numbers.tolist()):
+        raise lammps.types_error(where, path)
     if frames > 1:
         warnings.warn(f"{path} has {frames} frames, of which the last was taken", stacklevel=1)
     stated = [str(value) for key, value in atoms.info.items() if "unit" in key.lower()]
     if unit := _OTHER_UNIT.search(" ".join(stated) if declared else comment):
         warnings.warn(f"{path} mentions {unit[0]}, but its positions were taken as Å", stacklevel=1)
     return atoms
+
+
+def _check_titles(path: Path, comment: str) -> None:
+    """clTEM titles the columns in the comment, as in "A x y z occ u"."""
+    words = comment.lower().split()
+    axes = [word for word in words if word in ("x", "y", "z")]
+    if sorted(axes) == ["x", "y", "z"] != axes:
+        warnings.warn(
+            f"the comment of {path} says {' '.join(axes)}, but its columns were taken as x y z",
+            stacklevel=1,
+        )
+    if "occ" in words:
+        warnings.warn(f"the column occ of {path} was left out, so atoms are whole", stacklevel=1)
 
 
 def _columns(where: str, path: Path, declared: str, rows: Rows) -> str:
@@ -117,6 +134,8 @@ def _columns(where: str, path: Path, declared: str, rows: Rows) -> str:
         if len(like) == 1:
             names[like[0]] = name
             found.add(name)
+    if "species" in found:  # ASE would let a column of this name overrule the symbols.
+        names = [f"{name}_column" if name in ("Z", "numbers") else name for name in names]
     listed = ", ".join(names)[:80]
     if "pos" not in found:
         raise InputError(
@@ -171,6 +190,7 @@ def _plain_rows(where: str, path: Path, comment: str, rows: Rows) -> list[str]:
 
     checked = []
     numbered = set()
+    labels = {}
     doubtful = bool(rows)
     for row, line in rows.items():
         place = f"line {row + 1} of {path}"
@@ -186,13 +206,12 @@ def _plain_rows(where: str, path: Path, comment: str, rows: Rows) -> list[str]:
         if re.fullmatch("[0-9]{1,3}", element) and int(element) < len(chemical_symbols):
             numbered.add(int(element))
             element = chemical_symbols[int(element)]
-        if element.capitalize() not in atomic_numbers:
-            raise InputError(
-                where, f"{place} has the unknown element {element[:20]!r}", "use symbols such as Si"
-            )
-        whole = x.isdecimal() or float(x) == atomic_numbers[element.capitalize()]
+        if (symbol := elements.stated(element)) is None:
+            raise elements.unknown(where, place, element)
+        labels[element[:2]] = symbol
+        whole = x.isdecimal() or float(x) == atomic_numbers[symbol]
         doubtful = doubtful and whole and bool(more) and "." in y and "." in more[0]
-        checked.append(f"{element} {position}")
+        checked.append(f"{symbol} {position}")
     if numbered:
         counted = min(numbered) <= 1 and max(numbered) - min(numbered) < len(numbered)
         if counted or "timestep" in comment.lower():
@@ -202,6 +221,13 @@ def _plain_rows(where: str, path: Path, comment: str, rows: Rows) -> list[str]:
                 f"the numbers in {path} were taken as atomic numbers, not as LAMMPS's types",
                 stacklevel=1,
             )
+    places = sorted(labels.keys() & elements.PLACES)
+    if places and {"H", "C", "N"} & set(labels.values()):
+        warnings.warn(
+            f"{places[0]} in {path} was taken as {places[0].capitalize()}; if it names an atom of "
+            f"{places[0][0]} in a molecule, replace the names by elements",
+            stacklevel=1,
+        )
     if doubtful:
         warnings.warn(
             f"column 2 of {path} was taken as x, though it looks like a type or a number; if it "

@@ -41,6 +41,8 @@ def checked_energy(where: str, energy: float) -> float:
             f"energy is in eV, and {energy:g} is too low for a transmission microscope",
             f"for {energy:g} keV give {energy * 1000.0:.0f}",
         )
+    if not wavelength(energy):
+        raise InputError(where, f"energy is in eV, and {energy:g} is far too large")
     return energy
 
 
@@ -136,7 +138,7 @@ class Microscope:
             checked["readout_noise"] = noise or None
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        slips.check_lens(self.aperture, self.convergence, self.aberrations)
+        slips.check_lens(self.aperture, self.convergence, self.focal_spread, self.aberrations)
 
 
 #: The names of a microscope's fields, and the units of those that are one number. Files, the

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping
 
@@ -18,6 +19,9 @@ _SMALLEST_CONVERGENCE = 0.002
 # In Å: a defocus in µm and a Cs in mm lie below these.
 _SMALLEST_DEFOCUS = 10
 _SMALLEST_CS = 20
+# In Å: no length that matters is as small, unless it was meant in metres.
+_SMALLEST_LENGTH = 1e-5
+_ANGSTROMS = {"nm": 10, "µm": 10**4, "mm": 10**7, "metres": 10**10}
 # In radians: two turns.
 _LARGEST_AZIMUTH = 4 * np.pi
 
@@ -32,7 +36,18 @@ def _warn(text: str) -> None:
 
 def _is_typed(value: float) -> bool:
     """Whether a number has few digits. A fit may pass through any value, but not a round one."""
-    return float(f"{value:.4g}") == value
+    return math.isclose(float(f"{value:.4g}"), value, rel_tol=1e-7)  # float32 rounds as far.
+
+
+def length_unit(value: float, usual: str) -> tuple[str, int]:
+    """The unit in which too small a length was meant, `usual` or metres, and its size in Å."""
+    unit = "metres" if abs(value) < _SMALLEST_LENGTH else usual
+    return unit, _ANGSTROMS[unit]
+
+
+def _warn_of_length(name: str, value: float, usual: str) -> None:
+    unit, size = length_unit(value, usual)
+    _warn(f"{name} is in Å, and {value:g} looks like {unit}; if it is, give {size * value:g}")
 
 
 def look_like_radians(angles: NDArray[np.float64]) -> bool:
@@ -50,21 +65,19 @@ def look_like_microns(defocus: NDArray[np.float64]) -> bool:
 def check_pixel_size(name: str, size: float) -> None:
     """Warn of a pixel or a voxel that looks like one in nm."""
     if size < FINEST_PIXEL:
-        _warn(f"{option(name)} is in Å, and {size:g} looks like nm; if it is, give {10 * size:g}")
+        _warn_of_length(option(name), size, "nm")
 
 
 def check_views(angles: NDArray[np.float64], defocus: NDArray[np.float64]) -> None:
     """Warn of tilts that look like radians, and of defoci that look like µm."""
+    angles = angles[:, 1] if angles.ndim == 2 else angles
     if angles.ndim == 1 and look_like_radians(angles):
         _warn(
             f"tilt angles are in degrees, and {angles.min():.3g} to {angles.max():.3g} looks like "
             "radians"
         )
     if look_like_microns(defocus) and all(map(_is_typed, defocus.flat)):
-        _warn(
-            f"{option('defocus')} is in Å, and {defocus.flat[0]:g} looks like µm; if it is, "
-            "multiply it by 10,000"
-        )
+        _warn_of_length(option("defocus"), max(defocus.flat, key=abs), "µm")
 
 
 def check_focus(defocus: NDArray[np.float64], aberrations: Mapping[str, float]) -> None:
@@ -78,9 +91,9 @@ def check_focus(defocus: NDArray[np.float64], aberrations: Mapping[str, float]) 
 
 
 def check_lens(
-    aperture: float | None, convergence: float, aberrations: Mapping[str, float]
+    aperture: float | None, convergence: float, spread: float, aberrations: Mapping[str, float]
 ) -> None:
-    """Warn of semi-angles in radians, a Cs in mm, and azimuths in degrees."""
+    """Warn of semi-angles in radians, lengths in mm or metres, and azimuths in degrees."""
     for name, value, least in (
         ("aperture", aperture, _SMALLEST_APERTURE),
         ("convergence", convergence, _SMALLEST_CONVERGENCE),
@@ -90,9 +103,12 @@ def check_lens(
                 f"{option(name)} is in mrad, and {value:g} looks like radians; if it is, give "
                 f"{1e3 * value:g}"
             )
+    if 0 < spread < _SMALLEST_LENGTH and _is_typed(spread):
+        _warn_of_length(option("focal_spread"), spread, "metres")
     for name, value in aberrations.items():
-        if name in ("C30", "C50") and 0 < abs(value) < _SMALLEST_CS and _is_typed(value):
-            _warn(f"{name} is in Å, and {value:g} looks like mm; if it is, give {1e7 * value:g}")
+        smallest = _SMALLEST_CS if name in ("C30", "C50") else _SMALLEST_LENGTH
+        if name.startswith("C") and 0 < abs(value) < smallest and _is_typed(value):
+            _warn_of_length(name, value, "mm")
         if name.startswith("phi") and abs(value) > _LARGEST_AZIMUTH:
             _warn(
                 f"{name} is in radians, and {value:g} looks like degrees; if it is, give "
