@@ -121,3 +121,10 @@ def test_a_right_dose_is_kept_whatever_covers_the_rim(intensity, fields, electro
 def test_intensities_are_not_taken_for_counts_at_a_dose_near_one_electron():
     series = pcaet.TiltSeries(**GOOD | {"images": np.full((3, 2, 64, 64), 1.001)}, dose_per_image=3)
     assert counts.measure("test", series) == counts.Exposure(1, 0.75)
+
+
+def test_a_ragged_mask_of_projections_is_refused():
+    with pytest.raises(pcaet.InputError, match="mask is not an array"):
+        pcaet.TiltSeries(
+            np.ones((2, 2, 2)), [0, 10], pixel_size=0.5, contrast="projection", mask=[[1], [1, 0]]
+        )

@@ -115,6 +115,7 @@ def _information(
     angles, defoci = checked_geometry(_WHERE, tilt_angles, defocus)
     pixel_size = checks.number(_WHERE, "pixel_size", pixel_size, above=0)
     electrons = checks.number(_WHERE, "dose", dose, above=0) / defoci.size * pixel_size**2
+    electrons = checks.number(_WHERE, "the dose on one pixel", electrons, above=0)
     readout = ((camera.readout_noise or 0) / (camera.gain or 1)) ** 2 / electrons
     views = Views(
         camera,

@@ -86,7 +86,7 @@ def test_without_spherical_aberration_the_atoms_tell_a_wrong_sign():
 
 def test_vacuum_keeps_the_stated_lens_and_says_so():
     series = vacuum_series(CCD)
-    with pytest.warns(UserWarning, match="the images show no clear Thon rings"):
+    with pytest.warns(UserWarning, match=r"the images show no clear Thon rings.*are in Å"):
         found = pcaet.calibrate(series)
     assert np.array_equal(found.defocus, series.defocus)
     assert found.microscope == series.microscope
@@ -138,6 +138,9 @@ def test_the_simulators_camera_flags_are_recovered(command, tmp_path):
     found = pcaet.load_series("calibrated.h5").microscope
     assert found.gain == pytest.approx(5, rel=0.15)
     assert found.noise_spectrum[-1] == pytest.approx(0.25, rel=0.2)
+    misstated = replace(series, microscope=replace(unknown, gain=20), dose_per_image=None)
+    with pytest.warns(UserWarning, match="used in place of the stated 20"):
+        assert pcaet.calibrate(misstated).microscope.gain == pytest.approx(5, rel=0.15)
     assert "--mtf" in command(f"{line} --mtf absent.txt", status=2).err
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -224,3 +226,26 @@ def test_the_filter_skips_zeros_exactly():
         for width, radius in ((0.6, 2), (1.2, 4))
     )
     np.testing.assert_allclose(filtered, narrow - wide, atol=1e-6)
+
+
+def test_a_volume_thinner_than_an_atom_is_traced():
+    y, x = np.ogrid[-15:16, -15:16]
+    plane = np.exp(-(y**2 + x**2) / 18)
+    atoms = pcaet.trace(np.stack([plane, plane]), 0.1, threshold=0.01)
+    np.testing.assert_allclose(atoms.positions[:, :2], [[0, 0]], atol=0.05)
+
+
+def test_an_atomic_number_is_refused_as_the_species():
+    with pytest.raises(pcaet.InputError, match="give symbols such as O,Si"):
+        pcaet.trace(np.zeros((8, 8, 8)), 0.5, 14)
+
+
+@pytest.mark.parametrize(("size", "unit"), [(0.05, "nm"), (5e-11, "metres")])
+def test_a_voxel_size_in_another_unit_brings_one_warning(command, size, unit):
+    volume = render(Atoms("Si"), (20, 20, 20), 0.5)
+    np.save("v.npy", volume)
+    with pytest.warns(UserWarning, match=rf"looks like {unit}; if it is, give 0\.5"):
+        pcaet.trace(volume, size)
+    with warnings.catch_warnings(action="always"):
+        said = command(f"trace v.npy --voxel-size {size}")
+    assert said.err.count("looks like") == 1

@@ -129,6 +129,8 @@ def test_bench_reports_every_kernel_at_every_setting(command):
         ("reconstruct series.h5 --iterations many", "--iterations"),
         ("trace series.h5", "series"),
         ("simulate truth.xyz --image-shape 8 8", "outside the field"),
+        ("simulate truth.xyz --image-shape 8 8", "or set --allow-outside"),
+        ("simulate truth.xyz -o .", "is a folder"),
         ("simulate truth.xyz --defocus near", "--defocus takes numbers"),
         ("simulate truth.xyz --vacancies 0.1", "is for the needle"),
         ("compare truth.xyz", "TRUTH"),

@@ -82,3 +82,9 @@ def test_matplotlib_loads_late_and_pyplot_never():
         "assert 'matplotlib.pyplot' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_wholly_masked_series_is_refused(series, result):
+    masked = replace(series, mask=np.ones(series.images.shape[2:], bool))
+    with pytest.raises(pcaet.InputError, match="every pixel is zero or masked"):
+        report.plot_images(masked, result)

@@ -69,6 +69,16 @@ def test_a_poor_fit_warns_even_after_saving(tmp_path, result, atoms):
     assert "do not explain the images: χ² per pixel is 1.800" in alerts
 
 
+def test_a_volume_need_not_explain_a_fitted_film(tmp_path, result, atoms):
+    result = replace(result, settings=result.settings | {"explained": False})
+    assert 'class="warning"' in _summary.alerts(result, atoms)
+    atoms.info.update(explained=True, substrate_sites=40)
+    pcaet.save_atoms(tmp_path / "atoms.xyz", atoms)
+    alerts = _summary.alerts(result, pcaet.load_atoms(tmp_path / "atoms.xyz"))
+    assert "only part of the film" in alerts
+    assert 'class="warning"' not in alerts
+
+
 def test_the_viewer_gets_the_potential_across_several_sheets(result, monkeypatch):
     monkeypatch.setattr(_viewer, "_SHEET_ROWS", 120)
     volume, voxels = decoded_volume(result)

@@ -93,3 +93,9 @@ def test_the_images_explain_a_series_made_by_abtem():
     mean = pcaet.simulate(atoms, image_shape=(128, 128), dose=None).images
     mean = mean.astype(float) * series.dose_per_image * series.pixel_size**2
     assert np.mean((series.images - mean) ** 2 / mean) <= 1.02
+
+
+@pytest.mark.parametrize("option", [{"aberration_errors": [15]}, {"image_shape": (8, (8, 8))}])
+def test_an_option_of_the_wrong_form_is_refused_by_name(option):
+    with pytest.raises(pcaet.InputError, match=next(iter(option))):
+        noiseless(**option)

@@ -106,7 +106,7 @@ class Aligner:
     def record(self) -> dict[str, Any]:
         vectors = {"corrections": self._vector, "velocity": self._velocity}
         rates = {"paces": self._step_lengths, "slopes": self._slopes}
-        film = {"on_film": True} if self.on_film else {}  # stored files lack this key
+        film = {"on_film": True} if self.on_film else {}  # `restore` goes by its presence
         return vectors | rates | film | {"steps": self.steps, "moving": self.moving}
 
     def restore(self, record: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..physics import camera, counts
+from ..physics import camera, counts, optics
 from ..physics.camera import Noise
 from ..physics.series import PHASE, TiltSeries, check_series
 from ..runtime.blas import one_blas_thread
@@ -61,7 +61,9 @@ def find_calibration(where: str, series: TiltSeries) -> Calibration:
     if unknown := int(np.count_nonzero(~lens.determined)):
         some = "the images" if unknown == lens.determined.size else f"{unknown} of the images"
         what = "defocus is" if lens.determined.any() else "defocus and astigmatism are"
-        _warn(where, f"{some} show no clear Thon rings, so their stated {what} kept")
+        hint = "; check that the defoci and the pixel size are in Å"
+        hint *= not lens.mostly_determined
+        _warn(where, f"{some} show no clear Thon rings, so their stated {what} kept{hint}")
     if noise is None:
         _warn(where, "the images show no noise to measure, so the stated camera is kept")
     elif noise.extrapolated and series.microscope.gain is None and series.dose_per_image is None:
@@ -163,15 +165,16 @@ def _with_camera(
         else:
             gain = 1.0 if noise.counted else implied
 
+    if stated.gain not in (None, gain):
+        cause = f"the images show a gain of {gain:.3g}"
+        _warn(where, f"{cause}, which is used in place of the stated {stated.gain:.3g}")
     spectrum = (
         None
         if noise.spectrum is None
         else (1.0, *np.minimum(shot / gain, _DOSE_FACTOR)[1:].tolist())
     )
     if stated.noise_spectrum is not None:
-        given = np.interp(
-            camera.FREQUENCIES, np.linspace(0, 1, len(stated.noise_spectrum)), stated.noise_spectrum
-        )
+        given = optics.shot_noise(stated, camera.FREQUENCIES)
         misses = np.abs(gain * given - shot) / total
         if keep_spectrum or np.mean(misses) < camera.TOLERANCE / 2:
             spectrum = tuple(stated.noise_spectrum)

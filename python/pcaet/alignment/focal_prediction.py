@@ -18,6 +18,7 @@ from ..physics import optics
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from .correlation import vertex
+from .spectra import tukey
 
 Singles = NDArray[np.float32]
 Spectrum = NDArray[np.complex64]
@@ -62,12 +63,6 @@ def highest_peak(correlation: NDArray[np.floating]) -> tuple[Floats, float]:
     return np.array([x[best] + between[column], y[best] + between[row]]), float(heights.max())
 
 
-def _fade(size: int) -> Singles:
-    """A Tukey window that falls over a quarter at each end, lest the frame look like an edge."""
-    edge = np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5
-    return np.asarray(np.sin(np.pi / 2 * np.minimum(4 * edge / size, 1)) ** 2, np.float32)
-
-
 class Predictor:
     """The spectra of images ``[image, y, x]`` with mean zero, and the sums over those placed.
 
@@ -100,7 +95,8 @@ class Predictor:
         self._rate = (math.pi * wavelength * q**2).astype(np.float32)
         self._chi = optics.even_phase(microscope, qy[band], qx[band]).astype(np.float32)
 
-        window = np.outer(*(_fade(size) for size in shape))
+        # Unfaded, the frame would look like an edge.
+        window = np.outer(*(tukey(size).astype(np.float32) for size in shape))
         # Chance correlations are this much wider where the windows overlap fully than on average.
         self._widening = math.sqrt(math.prod(self._padded) * np.sum(window**4)) / np.sum(window**2)
         spectra = fft.rfft2(contrasts * window / np.linalg.norm(window), self._padded)

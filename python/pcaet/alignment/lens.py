@@ -56,6 +56,11 @@ class Lens:
     signed: bool = False
     inverted: bool = False
 
+    @property
+    def mostly_determined(self) -> bool:
+        """Whether at least half of the images show their defocus."""
+        return bool(self.determined.mean() >= 0.5)
+
 
 def estimate_lens(series: TiltSeries, noise: Noise | None) -> Lens:
     """Search and fit twice: the first fit gives the second search a sharper filter."""

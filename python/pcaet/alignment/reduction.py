@@ -16,8 +16,8 @@ from ..runtime.communicator import Communicator
 
 #: The most pixels along the longer side of reduced images. Every rank holds them all.
 LARGEST = 192
-# The part of a reduced image's Nyquist frequency that it keeps.
-_BAND = 0.9
+#: The part of a reduced image's Nyquist frequency that it keeps.
+BAND = 0.9
 
 
 def _centred(count: int, spacing: float = 1.0) -> Floats:
@@ -33,7 +33,7 @@ def reduce(images: NDArray[Any], factor: float) -> NDArray[np.float32]:
     from scipy import fft
 
     shape = images.shape[-2:]
-    edge = 0.5 * _BAND / factor
+    edge = 0.5 * BAND / factor
     qy, qx = np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1])
     rows, columns = np.abs(qy) < edge, qx < edge
     qy, qx = qy[rows], qx[columns]
@@ -61,7 +61,7 @@ def reduced_views(views: Views, factor: float, shape: tuple[int, ...]) -> Views:
     """The views that give `reduced_contrasts`, to first order in the phase."""
     pixel_size = views.pixel_size * factor
     microscope = views.microscope
-    edge = min(optics.cutoff(microscope), 0.5 * _BAND / pixel_size)
+    edge = min(optics.cutoff(microscope), 0.5 * BAND / pixel_size)
     aperture = 1e3 * edge * optics.wavelength(microscope.energy)
     frequencies = np.linspace(0, 0.5 / pixel_size, 9)
     mtf = microscope.mtf and optics.modulation(microscope, frequencies, views.pixel_size).tolist()

@@ -97,7 +97,7 @@ def transforms(series: TiltSeries, tilt: int) -> tuple[NDArray[np.complex64], Ar
     means = images.sum(axis=(1, 2), where=kept) / np.maximum(kept.sum(axis=(1, 2)), 1)
     kept &= ((means > 0) & ~counts.is_blank(means, means.max()))[:, None, None]
     part = kept.mean(axis=(1, 2))
-    window = np.outer(*(_tukey(size) for size in images.shape[1:]))
+    window = np.outer(*(tukey(size) for size in images.shape[1:]))
     scale = np.sqrt(np.where(part > 0, means * part, np.inf) * np.sum(window**2))
     ripple = (images - means[:, None, None]) * (kept * window) / scale[:, None, None]
     independent = np.mean(window**2) ** 2 / np.mean(window**4)
@@ -182,7 +182,7 @@ def _bragg_peaks(power: NDArray[np.float32], ring: NDArray[np.intp]) -> NDArray[
     return np.asarray(ndimage.maximum_filter(local > _BRAGG * level[ring], 3, mode="nearest"))
 
 
-def _tukey(size: int) -> Array:
+def tukey(size: int) -> Array:
     """A window that falls over the outer quarters, and so keeps a particle in the middle whole."""
     inward = np.minimum(np.arange(size), np.arange(size)[::-1]) + 0.5
     return np.asarray(np.sin(np.pi / 2 * np.minimum(4 * inward / size, 1)) ** 2)

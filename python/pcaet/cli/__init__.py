@@ -95,6 +95,8 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
         return 2, str(error)
     except MemoryError:
         return 2, "out of memory; use a smaller shape or fewer atoms"
+    except OverflowError:
+        return 2, "a number is too large to compute with; check the exponents of those given"
     except Stopped as error:
         return stop.status, str(error)
     except (click.Abort, KeyboardInterrupt):
@@ -107,10 +109,15 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     arguments = sys.argv[1:] if arguments is None else arguments
     ranks = _ranks(arguments)
     prints = ranks is None or ranks.rank == 0  # all have the same messages
+    shown = set()
+
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
+        if prints and str(message) not in shown:  # Several stages may check the same value.
+            shown.add(str(message))
+            click.echo(f"warning: {message}", err=True)
+
     with warnings.catch_warnings(), Stop() as stop:
-        warnings.showwarning = lambda message, *_, **__: (
-            click.echo(f"warning: {message}", err=True) if prints else None
-        )
+        warnings.showwarning = show_once
         try:
             status, line = _run(arguments, stop)
             text = None if line is None else f"pcaet: {' '.join(line.split())}"

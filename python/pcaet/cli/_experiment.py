@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .. import io
-from ..importing import columns
+from ..importing import curves
 from ..physics import scattering
 from ..physics.optics import UNITS, Microscope
 from ..runtime import checks
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 NEEDLE = "needle"
 
 views = _options.group(
-    click.option("--tilts", type=click.IntRange(1), default=images.TILTS, show_default=True),
+    click.option("--tilts", type=click.IntRange(1, 10**9), default=images.TILTS, show_default=True),
     click.option(
         "--span",
         type=click.FloatRange(0, 360, min_open=True),
@@ -82,7 +82,7 @@ def _spectrum(where: str, name: str, text: str | None) -> list[float] | None:
     try:
         return numbers(where, name, (text,))
     except InputError:
-        read = columns.mtf if name == "mtf" else columns.noise_spectrum
+        read = curves.mtf if name == "mtf" else curves.noise_spectrum
     try:
         return list(read(Path(text)))
     except InputError as error:

@@ -53,6 +53,11 @@ def named(where: str, name: str, texts: tuple[str, ...]) -> dict[str, float]:
         raise InputError(where, f"{name} takes NAME=VALUE, as in C30=1e4") from None
 
 
+def beside(output: Path, ending: str) -> Path:
+    """The file NAME + `ending` next to an output, which need not have been checked yet."""
+    return output.parent / (output.stem + ending)
+
+
 def table(rows: Sequence[Sequence[str]]) -> str:
     """Rows of cells, in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

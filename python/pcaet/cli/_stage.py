@@ -13,6 +13,7 @@ from ..physics.series import TiltSeries
 from ..pipeline import files
 from ..runtime.mpi import communicator_of
 from ..runtime.signals import DeferredSignals
+from ._options import beside
 from ._resuming import resumable
 
 
@@ -30,7 +31,7 @@ class Stage:
         alignment = self.options.pop("alignment")
         self._quiet = self.options.pop("quiet")
         self._output = self.options.pop("output")
-        self._found = self._output.with_name(self._output.stem + "_alignment.h5")
+        self._found = beside(self._output, "_alignment.h5")
         self._checkpoint = options["checkpoint"] or files.checkpoint_beside(self._output)
         self.options.update(checkpoint=self._checkpoint, progress=not self._quiet)
         self._inputs = [series, *inputs, *filter(None, [alignment])]

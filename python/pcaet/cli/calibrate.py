@@ -70,7 +70,8 @@ def _lens_rows(found: Calibration) -> Iterator[Row]:
         doubt = "probably wrong, by the atoms' contrast" if lens.inverted else "kept"
         yield "sign of the defoci", "", "", f"{doubt}: the rings are the same for either"
     before, after = (series.microscope for series in (found.stated, found.series))
-    verdict = _verdict(before.aberrations != after.aberrations, bool(lens.determined.any()))
+    changed = before.aberrations != after.aberrations
+    verdict = _verdict(changed, changed or lens.mostly_determined)
     yield "astigmatism (C12)", _astigmatism(before), _astigmatism(after), verdict
 
 
@@ -109,7 +110,7 @@ def _camera_rows(found: Calibration) -> Iterator[Row]:
 @_options.quiet
 def calibrate(series: Path, output: Path, quiet: bool) -> None:
     """Take the defoci, the astigmatism, the gain and the noise from a series' images."""
-    picture = output.with_name(f"{output.stem}_rings.png") if output.name else output
+    picture = _options.beside(output, "_rings.png")
     for path in (output, picture):
         io.check_output(_WHERE, path, [series])
     found = find_calibration(_WHERE, io.load_series(series, lazy=True))

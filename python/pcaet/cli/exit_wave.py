@@ -32,7 +32,7 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     """
     if output.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(_WHERE, f"the waves are written as HDF5, not as {output}", "end it in .h5")
-    picture = output.with_name(output.stem + "_phase.png")
+    picture = _options.beside(output, "_phase.png")
     for path in (output, picture):
         io.check_output(_WHERE, path, [series])
     images = io.load_series(series, lazy=True)

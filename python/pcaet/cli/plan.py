@@ -43,7 +43,8 @@ def _row(found: planning.Precision) -> tuple[str, ...]:
 def plan(structure: Path, as_json: bool, **options: Any) -> None:
     """Predict the precision that a dose, tilts and defoci allow.
 
-    STRUCTURE is any file that ASE reads, or the word "needle". The options are those of simulate.
+    STRUCTURE is any file that ASE reads, or the word "needle". The options for the dose, the tilts,
+    the lens and the camera are those of simulate.
     """
     atoms = _experiment.specimen(_WHERE, structure, 0, options)
     angles = images.even_tilts(options.pop("tilts"), options.pop("span"))

@@ -32,7 +32,7 @@ def refine(atoms: Path, **options: Any) -> None:
     """
     io.check_atoms_suffix("refine", options["output"])
     stage = Stage("refine", options, [atoms])
-    film = options["output"].with_name(options["output"].stem + "_substrate.xyz")
+    film = _options.beside(options["output"], "_substrate.xyz")
     if options["substrate"] is not None:
         io.check_output("refine", film, [atoms])
     start = io.load_atoms(atoms)

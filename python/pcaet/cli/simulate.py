@@ -88,7 +88,7 @@ def simulate(structure: Path, output: Path, seed: int, dose: float, **options: A
 
     STRUCTURE is any file that ASE reads, or the word "needle" for the paper's specimen.
     """
-    truth, record = (output.with_name(output.stem + end) for end in ("_atoms.xyz", "_errors.h5"))
+    truth, record = (_options.beside(output, end) for end in ("_atoms.xyz", "_errors.h5"))
     names = (structure, options["glass"], options["mtf"], options["noise_spectrum"])
     inputs = [Path(name) for name in names if name]
     for path in (output, truth, record):

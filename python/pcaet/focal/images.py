@@ -10,15 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..alignment.reduction import reduce
+from ..alignment.reduction import BAND, reduce
 from ..physics import optics
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 
 #: Pixels grow by multiples of one over this, so that a wave of both sizes has whole periods.
 FACTOR_STEPS = 4
-# The part of the Nyquist frequency that `reduce` keeps.
-_KEPT = 0.9
 # Reduced images keep this many pixels a side.
 _FEWEST_PIXELS = 64
 # The signal's power that may be lost by reducing, as a part of the noise's that is kept.
@@ -124,7 +122,7 @@ class FocalImages:
     def reduced(self, limit: float) -> FocalImages:
         """In the largest pixels that hold frequencies up to `limit` in 1/Å."""
         shape = self.intensities.shape[1:]
-        largest = min(_KEPT * 0.5 / (limit * self.pixel_size), min(shape) / _FEWEST_PIXELS)
+        largest = min(BAND * 0.5 / (limit * self.pixel_size), min(shape) / _FEWEST_PIXELS)
         factor = math.floor(largest * FACTOR_STEPS) / FACTOR_STEPS
         if factor <= 1:
             return self
@@ -143,5 +141,5 @@ class FocalImages:
             self.pixel_size * factor,
             dataclasses.replace(self.microscope, mtf=mtf),
             self.noise_at(q) / factor**2,
-            _KEPT * q[-1],
+            BAND * q[-1],
         )

@@ -119,7 +119,7 @@ class ForwardModel:
 
     def _tilts(self, tilts: Iterable[int] | None) -> list[int]:
         count = len(self._series.images)
-        if not isinstance(tilts, Iterable | None):
+        if tilts is not None and not np.iterable(tilts):
             raise InputError(f"{_WHERE}: tilts must be a list of indices, got {tilts!r}")
         given = range(count) if tilts is None else tilts
         chosen = [checks.integer(_WHERE, "an index in tilts", tilt, least=0) for tilt in given]

@@ -1,4 +1,4 @@
-"""A series' images in the form that its model takes. Only here does a job ask which kind it is."""
+"""A series' images in the form that its model takes."""
 
 from __future__ import annotations
 

@@ -50,7 +50,8 @@ class Alignment:
         As for `Microscope`.
     misfit
         ``[tilt, defocus]``: each image's χ² per pixel, or 0 if it is wholly masked. For
-        projections it is the mean squared residual over the median image's.
+        projections it is the mean squared residual over the median image's. With a substrate it
+        is over that of the neighbouring tilts, where that is above 1.
     """
 
     shifts: NDArray[np.float64]

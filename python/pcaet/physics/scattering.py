@@ -112,7 +112,7 @@ def checked_species(
     from ase.data import atomic_numbers
 
     given = species.split(",") if isinstance(species, str) else species
-    symbols = [str(symbol).strip() for symbol in given]
+    symbols = [str(symbol).strip() for symbol in (given if np.iterable(given) else [given])]
     for symbol in symbols:
         if not atomic_numbers.get(symbol):
             raise InputError(

@@ -200,7 +200,8 @@ class TiltSeries:
             stack = checks.real_array(where, "images", images)
             if projection and stack.ndim == 3:
                 stack = stack[:, None]
-                mask = np.expand_dims(mask, 1) if mask is not None and np.ndim(mask) == 3 else mask
+                if checks.host_array(where, "mask", mask).ndim == 3:
+                    mask = np.asarray(mask)[:, None]
         checks.array_form(where, "images", stack, axes)
         if projection:
             defocus = np.zeros(stack.shape[1]) if defocus is None else defocus

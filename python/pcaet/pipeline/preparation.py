@@ -58,8 +58,11 @@ def likely_cause(aligned: bool, misfit: Floats) -> str:
             f"{checks.option('align')} finds; otherwise check the species and the optics"
         )
     if seen.size and np.quantile(seen, 0.25) - 1 < 0.2 * (seen.mean() - 1):
-        return "some images fit and others do not, so look at the worst, and exclude them"
+        return (
+            "some images fit and others do not, so look at the worst; exclude them if they are "
+            "spoilt, and else check the defoci, which are in Å"
+        )
     return (
-        "all the images misfit alike, so check the signs of the defoci and the tilts, the pixel "
+        "all the images misfit alike, so check the unit and the sign of the defoci, the pixel "
         "size, the energy and the species, and whether a film is in the field"
     )

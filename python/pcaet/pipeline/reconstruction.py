@@ -46,6 +46,10 @@ _FAILED_NOISE = 2.0
 _FAILED_SIGNAL = 0.1
 
 
+class UnexplainedWarning(UserWarning):
+    """The volume does not explain the images."""
+
+
 @dataclass(frozen=True)
 class _Choices:
     """The checked settings that decide the course of a run. None stands for the default."""
@@ -398,6 +402,7 @@ def _result(
             f"{_WHERE}: the volume does not explain the images: its cost has levelled off at "
             f"{costs[-1] / noise:.3g} times the noise's; "
             + likely_cause(choices.align, alignment.misfit),
+            UnexplainedWarning,
             stacklevel=3,
         )
     settings = {

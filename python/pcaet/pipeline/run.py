@@ -30,6 +30,7 @@ from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
 from . import files, stages, validation
 from .folder import RunFolder
+from .reconstruction import UnexplainedWarning
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -229,7 +230,7 @@ def run(
             folder.writes = ranks.rank == 0
         with warnings.catch_warnings():
             if film:  # No volume holds the whole film. The refinement gives the verdict.
-                warnings.filterwarnings("ignore", "reconstruct: the volume does not explain")
+                warnings.simplefilter("ignore", UnexplainedWarning)
             potential = stages.reconstructed(series, folder, quiet, solver | execution)
     solver |= volumes  # a compressed volume is in memory
     del opened

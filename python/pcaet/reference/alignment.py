@@ -11,9 +11,7 @@ from numpy.fft import fft2, ifft2
 from ..physics import optics
 from ..physics.optics import Microscope
 from ._arrays import Values
-from .propagation import multislice
-
-_DARKEST = 1e-12
+from .propagation import INTENSITY_FLOOR, multislice
 
 
 def through_specimen(
@@ -64,7 +62,7 @@ def pixel_losses(loss: str, intensity: Values, measured: Values) -> tuple[Values
         return measured * intensity, measured
     counted = measured >= 0
     moving = counted & (intensity >= 0)
-    intensity = np.maximum(intensity, 0) + _DARKEST
+    intensity = np.maximum(intensity, 0) + INTENSITY_FLOOR
     if loss == "amplitude":
         error = np.sqrt(intensity) - measured
         return counted * error**2, moving * error / np.sqrt(intensity)
@@ -150,7 +148,7 @@ class Shot:
         image = self.image(exit_wave)
         if self.noise_spectrum is None or loss != "amplitude":
             return pixel_losses(loss, image, measured)
-        amplitude = np.sqrt(np.maximum(image, 0) + _DARKEST)
+        amplitude = np.sqrt(np.maximum(image, 0) + INTENSITY_FLOOR)
         residual = (measured >= 0) * (amplitude - measured)
         field = exit_wave[:: self.stride, :: self.stride].shape
         q = np.hypot(*optics.frequencies(field, (1.0, 1.0)))

@@ -15,8 +15,8 @@ from ..physics import optics
 from ..physics.optics import Microscope
 from ._arrays import Values, deliver
 
-# Added to an intensity, so that a dark pixel has a finite gradient.
-_INTENSITY_FLOOR = 1e-12
+#: Added to an intensity, so that a dark pixel has a finite gradient.
+INTENSITY_FLOOR = 1e-12
 
 
 def _transmissions(phases: ArrayLike, absorption: float) -> Values:
@@ -180,7 +180,7 @@ def amplitude_loss(
     model: dict[str, Any] = {"microscope": microscope, "pixel_size": pixel_size, "spacing": spacing}
     model.update(defocus=defocus, image_shape=measured.shape[1:], absorption=absorption)
     intensities = image_intensities(phases, **model)
-    predicted = np.sqrt(np.maximum(intensities, 0) + _INTENSITY_FLOOR)  # a blur may ring below zero
+    predicted = np.sqrt(np.maximum(intensities, 0) + INTENSITY_FLOOR)  # a blur may ring below zero
     error = np.where(measured >= 0, predicted - measured, 0)
     slope = np.where(intensities >= 0, error / predicted, 0)
     return float(np.sum(error**2)), image_intensities_gradient(phases, slope, **model)

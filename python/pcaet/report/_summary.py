@@ -82,7 +82,14 @@ def alerts(result: Reconstruction, atoms: Atoms) -> str:
                 "traced but not refined, and have no error bars."
             )
         )
-    if _text(result.settings.get("explained")) == "no":
+    if _text(result.settings.get("explained")) == "no" and "substrate_sites" in atoms.info:
+        notices.append(
+            notice(
+                "The volume's cost is far above the noise's, as it holds only part of the film. "
+                "Judge the fit by the atoms."
+            )
+        )
+    elif _text(result.settings.get("explained")) == "no":
         message = "The volume does not explain the images: its cost is far above the noise's."
         notices.insert(0, notice(f"{message} Check the optics and the alignment.", "warning"))
     elif _text(result.settings.get("converged")) == "no":

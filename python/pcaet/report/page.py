@@ -41,9 +41,11 @@ _CAPTIONS = {
     "rings": "Each image's power spectrum, and the Thon rings that its defocus and aberrations "
     "would give (blue). Where they are right, the dark rings meet.",
     "alignment": "The specimen turns by the tilt about y, the nod about x and the roll about the "
-    "beam. An image that the model explains has a χ² per pixel near 1.",
-    "cost": "The cost should end near the level of noise, or a little below it. If it stays well "
-    "above, check the optics and the alignment.",
+    "beam. An image that the model explains has a χ² per pixel near 1. On a support film each "
+    "is given over that of the neighbouring tilts, where that is above 1.",
+    "cost": "The cost should end near the level of noise, or a little below it. A support film "
+    "keeps it above; otherwise check the optics and the alignment. It may fall again at the end, "
+    "where the step is shortened.",
     "intensities": "Tracing tells species apart by intensity, so each should have its own peak.",
     "uncertainty": "Error bars are the standard errors that the counted electrons allow, widened "
     "by those of the neighbours and by the misfit near each atom.",

@@ -65,7 +65,7 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
         series = resampled(where, series, result.voxel_size)
     if tilt is None:
         nearest = np.argsort(np.hypot(*angles[:, : geometry.ROLL].T), kind="stable").tolist()
-        tilt = next(index for index in nearest if not counts.masked(series, index).all())
+        tilt = next((t for t in nearest if not counts.masked(series, t).all()), nearest[0])
     if checks.integer(where, "tilt", tilt, least=0) >= tilts:
         raise InputError(f"{where}: tilt is an index, and must be below {tilts}; got {tilt}")
     predicted = predict(series, result, [tilt], threads=1)[0]

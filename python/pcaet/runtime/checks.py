@@ -87,7 +87,11 @@ def integer(where: str, name: str, value: Any, *, least: int = 1) -> int:
 
 def sizes(where: str, name: str, value: Any, axes: str) -> tuple[int, ...]:
     """Return `value` as one positive size for each letter of `axes`."""
-    if np.ndim(value) != 1 or len(value) != len(axes):
+    try:
+        fits = np.ndim(value) == 1 and len(value) == len(axes)
+    except ValueError:  # ragged
+        fits = False
+    if not fits:
         raise InputError(
             where, f"{_spelt(name)} must be the sizes ({', '.join(axes)}), got {value!r}"
         )

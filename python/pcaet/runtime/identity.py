@@ -23,10 +23,14 @@ def digest(*arrays: Any) -> str:
 
 
 def first_difference(saved: Mapping[str, Any], given: Mapping[str, Any]) -> str | None:
-    """The first setting of `given` that `saved` lacks, in words that follow "was made with"."""
-    for name, value in json.loads(json.dumps(given)).items():
-        if saved.get(name) != value:
-            pair = [saved.get(name), value]
+    """The first setting that differs, in words that follow "was made with".
+
+    One that is absent counts as None, so files from before a setting existed match its default.
+    """
+    given = json.loads(json.dumps(given))
+    for name in {**given, **saved}:
+        pair = [saved.get(name), given.get(name)]
+        if pair[0] != pair[1]:
             if any(str(item).startswith("#") for item in pair):
                 return f"other {name}"
             before, now = ("the default" if item is None else json.dumps(item) for item in pair)

@@ -1,1 +1,1 @@
-"""Comparing atoms with the truth."""
+"""Comparing atoms with the truth, and two halves of a series with each other."""

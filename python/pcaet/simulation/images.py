@@ -77,9 +77,10 @@ def _image_shape(
     needed = np.ceil(2 * reach[1::-1] / pixel_size).astype(int)
     if np.any(needed > shape) and not allow_outside:
         raise InputError(
-            f"simulate: atoms lie outside the field of {shape[0]} × {shape[1]} pixels about the "
-            f"origin; centre them, make image_shape at least {needed[0]} × {needed[1]}, or set "
-            "allow_outside"
+            "simulate",
+            f"atoms lie outside the field of {shape[0]} × {shape[1]} pixels about the origin",
+            f"centre them, make {checks.option('image_shape')} at least {needed[0]} × {needed[1]}, "
+            f"or set {checks.option('allow_outside')}",
         )
     return shape
 
@@ -218,6 +219,8 @@ def simulate(
     true_angles[:, geometry.ROLL] += checks.number(where, "axis_error", axis_error)
     true_defoci = defoci + _errors("defocus_errors", defocus_errors, defoci.shape)
     moved = _errors("shifts", shifts, (*defoci.shape, 2))
+    if not isinstance(aberration_errors, Mapping | None):
+        raise InputError(where, "aberration_errors must be a mapping such as {'C12': 15}")
     aberrations = dict(microscope.aberrations)
     for name, value in (aberration_errors or {}).items():
         aberrations[name] = aberrations.get(name, 0.0) + checks.number(where, name, value)

@@ -68,6 +68,11 @@ class Window:
     def region(self) -> Region:
         return replace(self.whole, shape=self.shape, radius=self.shape[2] / 2)
 
+    @property
+    def _corner(self) -> list[int]:
+        """The window's first voxel in the whole volume."""
+        return [(whole - own) // 2 for whole, own in zip(self.whole.shape, self.shape, strict=True)]
+
     def check(self, descent: Descent, pause: Callable[[], object]) -> None:
         """Make a pass over the whole volume, from a copy of the estimate, and look for atoms."""
         inner = descent.sweep.model
@@ -102,7 +107,7 @@ class Window:
         backend = descent.sweep.model.backend
         ranks = descent.sweep.ranks
         nz, ny, nx = self.whole.shape
-        z, top, x = np.subtract(self.whole.shape, self.shape) // 2
+        z, top, x = self._corner
         held = top + np.array(ranks.slab(self.shape[1]).own, np.intp)
         estimate = backend.to_host(backend.unpack(descent.estimate)) if len(held) else None
         own = ranks.slab(ny).own
@@ -124,7 +129,7 @@ class Window:
         """This rank's rows of the whole volume. The first and the last rank have the vacuum's."""
         ny = self.whole.shape[1]
         own = ranks.slab(self.shape[1]).own
-        top = (ny - self.shape[1]) // 2
+        top = self._corner[1]
         return range(
             own.start + top if ranks.rank else 0,
             own.stop + top if ranks.rank + 1 < ranks.size else ny,
@@ -133,7 +138,7 @@ class Window:
     def padded(self, own: NDArray[np.float32], ranks: Communicator) -> NDArray[np.float32]:
         """This rank's rows of the window as its `rows` of the whole volume."""
         nz, _, nx = self.whole.shape
-        z, y, x = np.subtract(self.whole.shape, self.shape) // 2
+        z, y, x = self._corner
         y = 0 if ranks.rank else y
         out = np.zeros((nz, len(self.rows(ranks)), nx), np.float32)
         out[z : nz - z, y : y + own.shape[1], x : nx - x] = own

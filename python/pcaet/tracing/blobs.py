@@ -72,7 +72,7 @@ class Peaks:
     def blobs(self, chosen: Any = slice(None)) -> Blobs:
         """The peaks that an index chooses."""
         voxels = self.voxels[chosen]
-        blobs = np.full((len(voxels), 5), self.width)
+        blobs = np.full((len(voxels), 5), self.width, np.float64)
         blobs[:, :3] = np.transpose(np.unravel_index(voxels, self.shape))
         blobs[:, AMPLITUDE] = self.amplitudes[chosen]
         return blobs

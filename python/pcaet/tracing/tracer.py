@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..physics import slips
 from ..physics.scattering import checked_species, contrast
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
@@ -178,6 +179,7 @@ def trace(
     backend = CpuBackend(where, threads)
     volume = Volume(where, "potential", potential)
     voxel_size = checks.number(where, "voxel_size", voxel_size, above=0)
+    slips.check_pixel_size("voxel_size", voxel_size)
     numbers = np.zeros(1, np.int64) if species is None else checked_species(where, species)
     levels = None
     if species is not None:
