@@ -18,6 +18,7 @@ import numpy as np
 import pcaet
 from common import floor_seconds, header, machine, row, run_measured, truth_of
 from pcaet.physics import geometry
+from scores import registered, score, standard_score
 
 
 def true_views(path: Path) -> dict[str, np.ndarray]:
@@ -71,16 +72,14 @@ def main() -> None:
             ["-m", "pcaet", "run", series, "--align", "--species", species, "-q", "-o", folder]
         )
         seconds, atoms = time.perf_counter() - start, pcaet.load_atoms(folder / "atoms.xyz")
-        s = pcaet.compare(atoms, truth, register=True)
         found = pcaet.load_alignment(folder / "alignment.h5")
-        sigma = 100 * np.sqrt(sum(np.mean(atoms.arrays[f"sigma_{axis}"] ** 2) for axis in "xyz"))
         row(
             series.stem,
             errors(pcaet.load_result(folder / "potential.h5").alignment, true),
             errors(found, true),
-            f"{s.position_error:.2f} / {s.found:.2f} / {s.false:.2f} / {s.species:.2f}",
+            score(atoms, truth, register=True),
             f"{pcaet.compare(atoms, truth).position_error:.2f}",
-            f"{np.linalg.norm(s.axis_rms) / sigma:.2f}",
+            f"{standard_score(registered(atoms, truth), truth):.2f}",
             f"{np.abs(found.defocus - true['defocus']).max():.1f}",
             found.flagged.sum(),
             f"{seconds:.0f}",

@@ -1,4 +1,4 @@
-"""Calibration against the truth: ``python bench/calibration.py ../shared/data``."""
+"""Calibration against the truth: ``python bench/calibration.py DATA``."""
 
 from __future__ import annotations
 

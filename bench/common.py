@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import os
 import platform
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -44,6 +46,16 @@ def run_measured(arguments: list[Any], *, with_errors: bool = False) -> tuple[st
     return output, usage.ru_maxrss * 1024 / 1e9
 
 
+def python_on(ranks: int, *arguments: object) -> str:
+    """Run Python on MPI ranks, or without MPI for one; return its output."""
+    mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
+    start = [mpiexec, "-n", ranks] if ranks > 1 else []
+    command = [*start, sys.executable, *arguments]
+    return subprocess.run(
+        list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
+
+
 def pcaet_json(*arguments: object) -> tuple[Any, float]:
     """What a pcaet command prints with ``--json``, and its peak memory in GB."""
     output, memory = run_measured(["-m", "pcaet", *map(str, arguments), "--json"])
@@ -52,7 +64,8 @@ def pcaet_json(*arguments: object) -> tuple[Any, float]:
 
 def truth_of(series: Path, ending: str) -> Path:
     """The file ``NAME_ending`` beside ``NAME.h5`` or ``NAME_DOSE.h5``."""
-    return series.with_name(f"{series.stem.rsplit('_', 1)[0]}_{ending}")
+    name = re.sub(r"_\d+$", "", series.stem)
+    return series.with_name(f"{name}_{ending}")
 
 
 def row(*cells: object) -> None:

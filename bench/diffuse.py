@@ -22,6 +22,7 @@ import pcaet
 from common import header, machine, row
 from pcaet.physics import geometry
 from pcaet.simulation.images import even_tilts
+from scores import score, standard_score
 
 LATTICE = 3.85  # Å
 MICROSCOPE = pcaet.Microscope(focal_spread=25, convergence=0.15, aberrations={"C30": -1.3e5})
@@ -61,13 +62,10 @@ def main() -> None:
         with contextlib.nullcontext() if modelled else elastic, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the table has χ²
             atoms = pcaet.refine(series, start)
-        score = pcaet.compare(atoms, truth)
-        sigmas = np.sqrt(np.mean([atoms.arrays[f"sigma_{axis}"] ** 2 for axis in "xyz"]))
         row(
             "modelled" if modelled else "left out",
-            f"{score.position_error:.2f} / {score.found:.1f} / {score.false:.1f} / "
-            f"{score.species:.1f}",
-            f"{np.sqrt(np.mean(np.square(score.axis_rms))) / (100 * sigmas):.2f}",
+            score(atoms, truth),
+            f"{standard_score(atoms, truth):.2f}",
             f"{atoms.info['chi_squared']:.3f}",
             f"{atoms.info.get('diffuse_scattering', 0):.2f}",
             f"{time.perf_counter() - begun:.0f}",

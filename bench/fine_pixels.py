@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pcaet
 from common import header, machine, row, run_measured
+from scores import score
 
 FIELD = 64.0  # Å
 
@@ -32,11 +33,10 @@ def main() -> None:
         start = time.perf_counter()
         run_measured(["-m", "pcaet", "run", path, "--species", "O,Si", "-q", "-o", folder])
         seconds = time.perf_counter() - start
-        s = pcaet.compare(pcaet.load_atoms(folder / "atoms.xyz"), truth)
         row(
             pixel_size,
             f"{pcaet.load_result(folder / 'potential.h5').voxel_size:.2f}",
-            f"{s.position_error:.2f} / {s.found:.2f} / {s.false:.2f} / {s.species:.2f}",
+            score(pcaet.load_atoms(folder / "atoms.xyz"), truth),
             f"{seconds:.1f}",
         )
 

@@ -32,6 +32,7 @@ from pcaet.models.multislice import MultisliceModel
 from pcaet.runtime.cpu import thread_count
 from pcaet.simulation.images import DEFOCUS, MICROSCOPE, TILTS, even_tilts
 from pcaet.solver.descent import Descent
+from scores import score
 
 STAGES = {
     "project": (MultisliceModel, "project"),
@@ -126,8 +127,7 @@ def job(arguments: str) -> None:
         name = f"`pcaet run {shlex.join([Path(series).name, *flags])}`"
         if truth.exists():
             atoms = pcaet.load_atoms(Path(folder, "atoms.xyz"))
-            s = pcaet.compare(atoms, pcaet.load_atoms(truth), register="--align" in flags)
-            name += f": {s.position_error:.2f} / {s.found:.2f} / {s.false:.2f} / {s.species:.2f}"
+            name += ": " + score(atoms, pcaet.load_atoms(truth), register="--align" in flags)
     report(name, seconds, floor, memory, {stage: part / seconds for stage, part in stages.items()})
 
 

@@ -14,13 +14,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from common import header, machine, row, run_measured
 
 
-def memory(command: list[str], size: int) -> None:
-    cube = ["--shape", *[str(size)] * 3]
+def memory(command: list[str], cube: list[str]) -> None:
     cases = [[], cube, [*cube, "--batch", "16"], [*cube, "--regularizer", "lasso"], ["--align"]]
     header("options", "estimate, GB", "peak, GB", "ratio")
     for options in cases:
@@ -33,12 +33,17 @@ def stopping(command: list[str], checkpoint: Path, stops: int) -> None:
     """Each run goes on from the end of the first iteration."""
     command, kept = [sys.executable, *command, "-q", "--resume"], checkpoint.with_name("first")
     first = subprocess.Popen([*command, "--checkpoint-every", "1"], stderr=subprocess.DEVNULL)
-    while not checkpoint.exists():
-        time.sleep(0.01)
+
+    def wait_until(happened: Callable[[], bool]) -> None:
+        while not happened():
+            if first.poll() is not None:
+                raise SystemExit("the reconstruction ended before its second checkpoint")
+            time.sleep(0.01)
+
+    wait_until(checkpoint.exists)
     kept.hardlink_to(checkpoint)
     start = time.perf_counter()
-    while checkpoint.samefile(kept):
-        time.sleep(0.01)
+    wait_until(lambda: not checkpoint.samefile(kept))
     iteration = time.perf_counter() - start
     first.kill()
     first.wait()
@@ -79,11 +84,12 @@ def main() -> None:
             "-o",
             f"{folder}/v.h5",
         ]
+        # Every voxel is solved for, which takes the most memory and the largest checkpoint.
+        cube = ["--shape", *[str(options.size)] * 3, "--support", "cylinder"]
         if options.only != "stopping":
-            memory(command, options.size)
+            memory(command, cube)
             print()
         if options.only != "memory":
-            cube = ["--shape", *[str(options.size)] * 3]
             stopping([*command, *cube], Path(folder, "v.h5.checkpoint"), options.stops)
 
 

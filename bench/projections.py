@@ -1,10 +1,11 @@
 """The scores and the times of ``pcaet run`` on projections: measured, and simulated.
 
-    python bench/projections.py TA_FILM [--align] [-o FOLDER]
+    python bench/projections.py TA_FILM [--align] [--volume FILE] [-o FOLDER]
     python bench/projections.py --simulate STRUCTURE... [-o FOLDER]
 
 TA_FILM is a folder of ``areaN.npy``, ``areaN_atoms.xyz`` and ``angles.txt``. With ``--align`` each
 image is first shifted by SHIFT pixels rms, and the atoms are registered before they are scored.
+``--volume`` traces the authors' own volume of area 22. Each series stays in FOLDER.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ import pcaet
 from common import floor_seconds, header, machine, row, run_measured
 from pcaet.physics import geometry
 from pcaet.scoring.score import match
+from scores import score
 
 PIXEL_SIZE = 0.3216
 THICKNESS = 46
@@ -46,8 +48,8 @@ def film_score(found: np.ndarray, true: np.ndarray, series: pcaet.TiltSeries) ->
     return f"{100 * errors.mean():.1f} / {share * len(errors):.1f} / {share * false:.1f}"
 
 
-def registered(found: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """By iterated closest points, as an alignment leaves the specimen's place open."""
+def closest_fit(found: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """The sites moved by iterated closest points, as an alignment leaves their place open."""
     for _ in range(10):
         ours, theirs = match(found, true)
         ours, theirs = found[ours], true[theirs]
@@ -76,14 +78,14 @@ def film(
     result = pcaet.load_result(path.with_suffix("") / "potential.h5")
     found, left = atoms.positions, ""
     if result.alignment is not None:
-        found = registered(found, true.positions)
+        found = closest_fit(found, true.positions)
         across = geometry.rotations(result.alignment.angles)[:, :2].reshape(-1, 3)
         errors = (result.alignment.shifts[:, 0] / series.pixel_size - moves).ravel()
         errors -= across @ np.linalg.lstsq(across, errors)[0]
         left = " / ".join(f"{value:.2f}" for value in errors.reshape(-1, 2).std(axis=0))
-    score = film_score(found, true.positions, series)
+    figures = film_score(found, true.positions, series)
     fit = f"{result.settings['residual']:.4g}", f"{atoms.info['threshold']:.3g}"
-    row(path.stem, score, *fit, left, f"{seconds:.1f}", f"{seconds / floor:.2f}")
+    row(path.stem, figures, *fit, left, f"{seconds:.1f}", f"{seconds / floor:.2f}")
 
 
 def simulated_film() -> tuple[pcaet.TiltSeries, Atoms]:
@@ -109,6 +111,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--align", type=float, nargs="?", const=3.0, metavar="SHIFT")
     parser.add_argument("--areas", nargs="+", default=["*"])
+    parser.add_argument("--volume", type=Path)
     parser.add_argument("--simulate", type=Path, nargs="*")
     parser.add_argument("-o", "--output", type=Path, default=Path("build/projections"))
     options = parser.parse_args()
@@ -126,6 +129,11 @@ def main() -> None:
             )
             published = pcaet.load_atoms(path.with_name(f"{path.stem}_atoms.xyz"))
             film(path.stem, series, published, options.output, options.align, floor)
+            if options.volume and path.stem == "area22":
+                volume, _ = pcaet.load_volume(options.volume, voxel_size=PIXEL_SIZE)
+                found = pcaet.trace(volume.T, PIXEL_SIZE, ["Ta"]).positions  # It is [x, y, z].
+                figures = film_score(found, published.positions, series)
+                row(options.volume.name, figures, *[""] * 5)
     if options.simulate is not None:
         film("simulated_film", *simulated_film(), options.output, options.align, floor)
     for structure in options.simulate or ():
@@ -136,9 +144,8 @@ def main() -> None:
             path, pcaet.simulate(truth, contrast="projection", pixel_size=0.4, dose=2e5)
         )
         atoms, seconds = run(path, ",".join(set(truth.symbols)))
-        s = pcaet.compare(atoms, truth)
-        score = f"{s.position_error:.1f} / {s.found:.1f} / {s.false:.1f} / {s.species:.1f}"
-        row(structure.stem, score, "", "", "", f"{seconds:.1f}", f"{seconds / floor:.2f}")
+        times = f"{seconds:.1f}", f"{seconds / floor:.2f}"
+        row(structure.stem, score(atoms, truth), "", "", "", *times)
 
 
 if __name__ == "__main__":

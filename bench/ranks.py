@@ -1,15 +1,11 @@
-"""Time and memory of a reconstruction on MPI ranks of one thread, and what the ranks send.
+"""Time and memory of a reconstruction on MPI ranks of one thread.
 
     python bench/ranks.py SERIES [--size 480] [--ranks 1 2 4] [--iterations 3]
     python bench/ranks.py SERIES --run O,Si [--ranks 1 2]
-    python bench/ranks.py --traffic 2048
-    python bench/ranks.py --message 2.5
 
 The time is that of the last iterations, or of the whole call if there is one. The peak includes
 writing the result. ``--run`` times the whole command ``pcaet run`` for those species instead, and
-compares each count of ranks' atoms with the first's. ``--traffic`` is calculated, for the paper's
-tilts and optics on images as wide as the volume. ``--message`` sends so many GB in one piece, and
-checks them.
+compares each count of ranks' atoms with the first's.
 """
 
 from __future__ import annotations
@@ -17,8 +13,6 @@ from __future__ import annotations
 import argparse
 import json
 import resource
-import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -27,17 +21,11 @@ from pathlib import Path
 import numpy as np
 
 import pcaet
-from common import header, machine, row
+from common import header, machine, python_on, row
 from pcaet.benchmark.cases import BINNING
-from pcaet.models.multislice import MultisliceGrid
-from pcaet.models.views import Views
 from pcaet.pipeline.folder import RunFolder
 from pcaet.runtime import mpi
-from pcaet.runtime.backend import LANES, packed_size
-from pcaet.runtime.communicator import Communicator, rows_of
-from pcaet.runtime.cpu import CpuBackend
-from pcaet.simulation.images import DEFOCUS, MICROSCOPE, even_tilts
-from pcaet.solver.footprint import peak_bytes
+from scores import score
 
 
 def one_rank(options: argparse.Namespace) -> None:
@@ -68,53 +56,6 @@ def one_rank(options: argparse.Namespace) -> None:
         )
 
 
-def message(gigabytes: float) -> None:
-    backend, side = CpuBackend("bench"), round((gigabytes * 1e9 / 4 / LANES) ** 0.5)
-    with mpi.communicator_of("bench", mpi.world("bench")) as team:
-        whole = backend.stack((side, 2 * LANES, side)) if team.rank == 0 else None
-        part = rows_of(whole, range(LANES)) if whole else backend.stack((side, LANES, side))
-        planes = np.arange(side, dtype=np.float32)[:, None, None]
-        part.data[:] = planes + team.rank
-        team.gather(backend, [part], [0], whole)
-        if whole:
-            print(
-                f"{part.data.nbytes:,} bytes arrived whole: {np.all(whole.data[1] == planes + 1)}"
-            )
-
-
-def traffic(size: int) -> None:
-    angles = np.column_stack([even_tilts(), np.zeros((len(even_tilts()), 2))])
-    defocus = np.tile(DEFOCUS, (len(angles), 1))
-    views = Views(
-        MICROSCOPE,
-        0.5,
-        (size, size),
-        angles,
-        defocus,
-        np.zeros((*defocus.shape, 2)),
-        defocus * 0 + 1,
-    )
-    grid, team = MultisliceGrid(views, (size,) * 3, BINNING, size / 2), Communicator()
-    slices = 4 * sum(packed_size(grid.upright(view)) for view in range(len(angles)))
-    header("ranks", "GB sent in an iteration", "by each rank", "GB of memory for each rank")
-    for team.size in (8, 16, 32, 64):
-        team.rank, ranks = 1, team.size
-        sent = (
-            2 * slices * (ranks - 1) / ranks + 8 * (ranks - 1) * packed_size((size, LANES, size))
-        ) / 1e9
-        peak = peak_bytes(CpuBackend("bench", 1), grid, team, min(ranks, len(angles)), "tv", False)
-        row(ranks, f"{sent:.0f}", f"{sent / ranks:.1f}", f"{peak / 1e9:.1f}")
-
-
-def python_on(ranks: int, *arguments: object) -> str:
-    mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
-    start = [mpiexec, "-n", ranks] if ranks > 1 else []
-    command = [*start, sys.executable, *arguments]
-    return subprocess.run(
-        list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True
-    ).stdout
-
-
 def launch(ranks: int, *arguments: object) -> str:
     return python_on(ranks, __file__, *arguments, "--inside", "--ranks", ranks)
 
@@ -134,38 +75,28 @@ def whole_job(series: str, species: str, counts: list[int]) -> None:
             folder.load("bench")
             atoms = pcaet.load_atoms(folder.atoms)
         first = first or (seconds, atoms)
-        score = pcaet.compare(atoms, first[1])
         row(
             ranks,
             f"{seconds:.1f}",
             f"{first[0] / seconds:.2f}",
             *(f"{folder.record.seconds[stage]:.1f}" for stage in stages),
-            f"{score.position_error:.3f} / {score.found:.2f} / {score.false:.2f} / "
-            f"{score.species:.2f}",
+            score(atoms, first[1]),
         )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("series", nargs="?")
+    parser.add_argument("series")
     parser.add_argument("--size", type=int, default=480)
     parser.add_argument("--ranks", type=int, nargs="+")
     parser.add_argument("--run", metavar="SPECIES")
     parser.add_argument("--iterations", type=int, default=3)
     parser.add_argument("--checkpoint", action="store_true", help="write one after each iteration")
-    parser.add_argument("--traffic", type=int, metavar="SIZE")
-    parser.add_argument("--message", type=float, metavar="GB")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.inside:
-        message(options.message) if options.message else one_rank(options)
-    elif options.traffic:
-        traffic(options.traffic)
-    elif options.message:
-        print(launch(2, "--message", options.message), end="")
-    elif not options.series:
-        parser.error("give a series, --traffic or --message")
+        one_rank(options)
     elif options.run:
         whole_job(options.series, options.run, options.ranks or [1, 2])
     else:

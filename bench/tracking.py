@@ -1,14 +1,16 @@
 """How far ``pcaet import --track`` leaves a simulated particle from the middle, in pixels.
 
-python bench/tracking.py [--tilts 41] [--seeds 3] [--cache FOLDER]
+python bench/tracking.py [--tilts 41] [--films 3] [--seeds 12] [--cache FOLDER]
 
 Multislice images of a particle, alone or on a film that fills the field, are cut from a wider field
-at random places up to a quarter of the field apart, and get shot noise.
+at random places up to a quarter of the field apart, and get shot noise. Each run is made with
+all three defoci, and with one of them, in turn.
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -44,11 +46,11 @@ def particle(element: str) -> Atoms:
     return atoms[np.linalg.norm(atoms.positions, axis=1) < RADIUS]
 
 
-def intensities(element: str, on_film: bool, angles: np.ndarray) -> np.ndarray:
+def intensities(element: str, on_film: bool, angles: np.ndarray, seed: int) -> np.ndarray:
     """Noiseless images, with the particle in the middle of a field that leaves room to jump."""
     side = FIELD + JUMP
     half = side * PIXEL / 2 + 5
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     reach = (half + RADIUS + FILM) / np.cos(np.radians(np.abs(angles).max()))
     count = int(CARBON * 4 * reach * half * FILM) * on_film
     film = rng.uniform([-reach, -half, RADIUS], [reach, half, RADIUS + FILM], (count, 3))
@@ -72,8 +74,12 @@ def intensities(element: str, on_film: bool, angles: np.ndarray) -> np.ndarray:
     return np.array(images)
 
 
-def errors(images: np.ndarray, angles: np.ndarray, seed: int, folder: Path) -> np.ndarray:
+def errors(
+    images: np.ndarray, angles: np.ndarray, depth: int, seed: int, folder: Path
+) -> np.ndarray:
     """For each image, the distance of the particle from the middle of what was imported."""
+    used = np.sort((seed + np.arange(depth)) % len(DEFOCUS))
+    images = images[:, used]
     rng = np.random.default_rng(seed)
     counts = rng.poisson(ELECTRONS * images.reshape(-1, *images.shape[2:])).astype(np.uint16)
     starts = JUMP * rng.integers(0, 2, (len(counts), 2))
@@ -82,7 +88,7 @@ def errors(images: np.ndarray, angles: np.ndarray, seed: int, folder: Path) -> n
     series = pcaet.import_series(
         folder / "field.npy",
         tilt_angles=angles,
-        defocus=DEFOCUS,
+        defocus=np.take(DEFOCUS, used),
         energy=300e3,
         pixel_size=PIXEL,
         track=WINDOW,
@@ -100,19 +106,25 @@ def errors(images: np.ndarray, angles: np.ndarray, seed: int, folder: Path) -> n
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tilts", type=int, default=41, help="from -60° to 60°")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--films", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=12, help="of noise and jumps, on each film")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the noiseless images")
     arguments = parser.parse_args()
     angles = np.linspace(-60, 60, arguments.tilts)
-    header("specimen", "images", "rms", "worst")
+    header("specimen", "defoci", "images", "rms", "worst", "over 2")
     with tempfile.TemporaryDirectory() as scratch:
         for name, (element, on_film) in CASES.items():
-            kept = Path(arguments.cache or scratch, f"{element}_{on_film}_{len(angles)}.npy")
-            if not kept.exists():
-                np.save(kept, intensities(element, on_film, angles))
-            seeds = range(arguments.seeds)
-            found = np.concatenate([errors(np.load(kept), angles, s, Path(scratch)) for s in seeds])
-            row(name, len(found), f"{np.sqrt(np.mean(found**2)):.2f}", f"{found.max():.2f}")
+            runs = {len(DEFOCUS): [], 1: []}
+            for film in range(arguments.films if on_film else 1):
+                kept = Path(arguments.cache or scratch, f"{name} {film} {len(angles)}.npy")
+                if not kept.exists():
+                    np.save(kept, intensities(element, on_film, angles, film))
+                for depth, seed in itertools.product(runs, range(arguments.seeds)):
+                    runs[depth].append(errors(np.load(kept), angles, depth, seed, Path(scratch)))
+            for depth, each in runs.items():
+                found = np.concatenate(each)
+                rms = np.sqrt(np.mean(found**2))
+                row(name, depth, len(found), f"{rms:.2f}", f"{found.max():.2f}", np.sum(found > 2))
 
 
 if __name__ == "__main__":
