@@ -22,6 +22,7 @@ _MDOC = "Voltage = 300\nPixelSpacing = 0.5\n[T = Tilt axis angle = 85.3]\n" + ""
     f"[ZValue = {n}]\nTiltAngle = {10 * n}\nTargetDefocus = -0.1\nExposureDose = 3\n"
     for n in range(4)
 )
+_CTFFIND = "# Output from CTFFind\n# Pixel size: 0.5 Angstroms ; acceleration voltage: 300.0 keV\n"
 _WORDS = [
     b"\0\0\0\0",
     b"\xff\xff\xff\xff",
@@ -215,7 +216,7 @@ FILES = {
         _with_named_files,
     ),
     "ctffind.txt": (
-        _rows("{n}.0 215.0 205.0 31.5 0.0 0.12 2.1", "# Output from CTFFind\n"),
+        _rows("{n}.0 215.0 205.0 31.5 0.0 0.12 2.1", _CTFFIND),
         _as_option("defocus"),
     ),
     "a.defocus": (

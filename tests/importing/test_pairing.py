@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import mrcfile
@@ -126,6 +127,24 @@ def test_a_sorted_stack_is_told_from_its_mdoc_by_its_brightness(load, counts):
 )
 def test_defoci_are_paired_by_their_angles_or_their_images_numbers(load, counts, name, form, above):
     assert_paired(load(sorted_stack(counts), tilt_angles=SORTED, defocus=write(name, form, above)))
+
+
+@pytest.mark.parametrize(
+    ("size", "voltage", "told"),
+    [
+        ("0.500", "300.0", None),
+        ("1.501", "300.0", None),
+        ("0,250", "300,0", None),
+        ("0.700", "300.0", r"pixels of 0\.7 Å, and these have 0\.5"),
+        ("0.500", "200.0", "200000 eV, and the series has 300000"),
+    ],
+)
+def test_what_ctffind_was_told_is_held_against_the_series(load, counts, size, voltage, told):
+    above = "# Output from CTFFind version 4.1.14\n"
+    above += f"# Pixel size: {size} Angstroms ; acceleration voltage: {voltage} keV ; spherical\n"
+    name = write("c.txt", "{view}.0 {df} {df} 31.5 0.0 0.12 2.1", above)
+    with pytest.warns(UserWarning, match=told) if told else nullcontext():
+        assert_paired(load(sorted_stack(counts), tilt_angles=SORTED, defocus=name))
 
 
 def test_several_defoci_at_an_angle_keep_their_order(load, counts):

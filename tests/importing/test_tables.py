@@ -404,3 +404,24 @@ def test_a_fitted_phase_shift_is_not_dropped_in_silence(title, form):
     log = Log()
     assert columns.defocus(table(title, form), log).value.tolist() == [210, 220, 230]
     assert ["phase plate" in warning for warning in log.warnings] == [True]
+
+
+@pytest.mark.parametrize("title", ["exclude", "Use", "is_bad", "skip view"])
+@pytest.mark.parametrize(
+    ("marks", "told"),
+    [("010", True), ("yny", True), (["", "x", ""], True), (["", "1", ""], True), ("000", False)],
+)
+def test_a_column_that_selects_rows_is_not_passed_over_in_silence(title, marks, told):
+    rows = "".join(f"{angle},{mark}\n" for angle, mark in zip(ANGLES, marks, strict=True))
+    Path("t.csv").write_text(f"tilt,{title}\n{rows}")
+    log = Log()
+    assert columns.angles(Path("t.csv"), log)["tilt_angles"].value.tolist() == ANGLES
+    assert [f"{title!r} of t.csv was not applied" in text for text in log.warnings] == [True] * told
+
+
+def test_a_word_behind_a_comma_is_a_slip_unless_its_column_has_a_title():
+    Path("t.csv").write_text("tilt,note\n-40,\n0,a little blurred\n25,\n")
+    assert columns.angles(Path("t.csv"), Log())["tilt_angles"].value.tolist() == ANGLES
+    Path("t.csv").write_text("tilt, deg\n-40\n0,O5\n25\n")
+    with pytest.raises(InputError, match="line 3"):
+        columns.angles(Path("t.csv"), Log())

@@ -68,23 +68,15 @@ needle = _options.group(
 )
 
 
-def numbers(where: str, name: str, texts: tuple[str, ...]) -> list[float]:
-    try:
-        return [float(word) for text in texts for word in text.replace(",", " ").split()]
-    except ValueError:
-        raise InputError(f"{where}: {name} takes numbers, got {' '.join(texts)!r}") from None
-
-
 def _spectrum(where: str, name: str, text: str | None) -> list[float] | None:
     """The values of --mtf or --noise-spectrum: numbers, or the file that holds them."""
     if text is None:
         return None
+    given = _options.curve(where, name, text)
+    if not isinstance(given, Path):
+        return given
     try:
-        return numbers(where, name, (text,))
-    except InputError:
-        read = curves.mtf if name == "mtf" else curves.noise_spectrum
-    try:
-        return list(read(Path(text)))
+        return list((curves.mtf if name == "mtf" else curves.noise_spectrum)(given))
     except InputError as error:
         raise InputError(where, f"{checks.option(name)}: {error.cause}", error.cure) from None
 

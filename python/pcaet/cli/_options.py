@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 
 import click
 
+from ..io.text import plain
 from ..physics.series import CONTRASTS, PHASE
 from ..pipeline.files import say as say
 from ..runtime.checks import InputError
@@ -43,6 +45,29 @@ class ListsDefoci(click.Command):
             else:
                 joined.append(word)
         return super().parse_args(ctx, joined)
+
+
+def numbers(where: str, name: str, texts: tuple[str, ...]) -> list[float]:
+    """The values of an option, parted by commas or blanks."""
+    try:
+        return [float(word) for text in texts for word in plain(text).replace(",", " ").split()]
+    except ValueError:
+        raise InputError(where, f"{name} takes numbers, got {' '.join(texts)!r}") from None
+
+
+def numbers_or_file(where: str, name: str, texts: tuple[str, ...]) -> list[float] | Path:
+    """As `numbers`, but one text that is none names a file."""
+    try:
+        return numbers(where, name, texts)
+    except InputError:
+        if len(texts) == 1:
+            return Path(texts[0])
+    raise InputError(where, f"{name} takes numbers or one file, got {' '.join(texts)!r}")
+
+
+def curve(where: str, name: str, text: str) -> list[float] | Path:
+    """A detector's curve, or its file, whose name may be a number such as the voltage."""
+    return Path(text) if os.path.isfile(text) else numbers_or_file(where, name, (text,))
 
 
 def named(where: str, name: str, texts: tuple[str, ...]) -> dict[str, float]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,9 +15,7 @@ from ..importing import layout, naming, preview, settings
 from ..importing.assembly import import_series, is_large
 from ..importing.messages import Log
 from ..io import formats
-from ..io.cells import number
 from ..io.series import write_series
-from ..io.text import plain
 from ..physics.optics import UNITS
 from ..runtime.checks import InputError
 from . import _options
@@ -32,26 +29,7 @@ _microscope = _options.group(
 )
 
 
-def _defocus(texts: tuple[str, ...]) -> list[float] | Path | None:
-    try:
-        return [float(word) for t in texts for word in plain(t).replace(",", " ").split()] or None
-    except ValueError:
-        if len(texts) > 1:
-            raise InputError(
-                "import", f"--defocus takes numbers or one file, got {' '.join(texts)!r}"
-            ) from None
-        return Path(texts[0])
-
-
-def _curve(text: str | None) -> list[float] | Path | None:
-    if text is None:
-        return None
-    values = [number(word) for word in text.split(",")]
-    listed = [value for value in values if value is not None]
-    return listed if 1 < len(listed) == len(values) and not os.path.isfile(text) else Path(text)
-
-
-def _numbers(name: str, texts: tuple[str, ...]) -> Iterator[int]:
+def _ranges(name: str, texts: tuple[str, ...]) -> Iterator[int]:
     """The whole numbers of lists such as ``0,4-7``."""
     ranges = []
     for word in " ".join(texts).replace(",", " ").split():
@@ -135,11 +113,13 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     STACKS are MRC, TIFF, .npy, .mat, DM3, DM4, SER or EMD files, or a folder of them. Options
     override the files' metadata, and are needed only where it is missing.
     """
-    options["defocus"] = _defocus(options["defocus"])
-    options |= {name: _curve(options[name]) for name in ("mtf", "noise_spectrum")}
+    options["defocus"] = _options.numbers_or_file("import", "--defocus", options["defocus"]) or None
+    for name in ("mtf", "noise_spectrum"):
+        if options[name] is not None:
+            options[name] = _options.curve("import", name, options[name])
     options["aberrations"] = _options.named("import", "--aberration", options.pop("aberration"))
-    options["exclude"] = _numbers("--exclude", options["exclude"])
-    options["exclude_tilts"] = _numbers("--exclude-tilts", options["exclude_tilts"])
+    options["exclude"] = _ranges("--exclude", options["exclude"])
+    options["exclude_tilts"] = _ranges("--exclude-tilts", options["exclude_tilts"])
     files = naming.image_files(stacks, Log())
     beside = [path for file in files for path in naming.sidecars(file).values()]
     named = [options[name] for name in _FILE_OPTIONS if isinstance(options[name], Path)]

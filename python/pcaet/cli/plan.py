@@ -48,7 +48,7 @@ def plan(structure: Path, as_json: bool, **options: Any) -> None:
     """
     atoms = _experiment.specimen(_WHERE, structure, 0, options)
     angles = images.even_tilts(options.pop("tilts"), options.pop("span"))
-    defocus = _experiment.numbers(_WHERE, "--defocus", options.pop("defocus"))
+    defocus = _options.numbers(_WHERE, "--defocus", options.pop("defocus"))
     microscope = _experiment.microscope(_WHERE, options)
     species = planning.predict(atoms, angles, defocus, microscope=microscope, **options)
     error = sum(found.position_error * found.atoms for found in species) / len(atoms)

@@ -98,7 +98,7 @@ def simulate(structure: Path, output: Path, seed: int, dose: float, **options: A
     if str(structure) != _experiment.NEEDLE:
         _centre(atoms, centre, options["quiet"])
     angles = images.even_tilts(options.pop("tilts"), options.pop("span"))
-    defocus = _experiment.numbers(_WHERE, "--defocus", options.pop("defocus"))
+    defocus = _options.numbers(_WHERE, "--defocus", options.pop("defocus"))
     if options["contrast"] == PROJECTION:
         defocus = [0.0]
     errors = _imperfections(seed, len(angles), len(defocus), options)

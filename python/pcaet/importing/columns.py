@@ -37,6 +37,10 @@ _IMAGE_NUMBER = (
     r"^(image|img|file|view|sec(tion)?|slice|frame|z ?value|micrograph)"
     r"( (no|nr|num(ber)?|index|idx|id))?$"
 )
+_SELECTION = (
+    r"^(is )?((exclude|include|ignore|use|enable|disable|remove)d?"
+    r"|skip|keep|reject|discard|bad|good)( (image|view|tilt))?$"
+)
 _RELATIVE = re.compile(r"^((relative|delta) defocus|defocus (step|offset|increment|change))")
 # In a title's brackets: a factor, as in (x10) or (0.1 nm); and remarks that are no unit.
 _FACTOR = re.compile(r"\s*([x×*/] ?\d|(0[.,]0*1|10+)(?![\d.,])|1e[-+]?\d)")
@@ -153,6 +157,7 @@ def _table(path: Path, what: str, log: Log) -> Table:
             f"the file names in {path} follow a #, so they are comments and pair nothing; give "
             "them a column without one"
         )
+    _check_selection(table, log)
     for column in table.named(f"{_IMAGE_NUMBER}|{_COUNTER}"):
         numbers = table.numbers[:, column]
         order = np.argsort(numbers)
@@ -169,6 +174,17 @@ def _table(path: Path, what: str, log: Log) -> Table:
                     "they stand, so name it 'image' if it numbers the images"
                 )
     return table
+
+
+def _check_selection(table: Table, log: Log) -> None:
+    """Warn of a column that marks some rows. Its title may not tell which of them are wanted."""
+    numbers = zip(table.names, table.numbers.T.astype(str), strict=False)
+    for title, cells in [*numbers, *table.texts]:
+        if re.search(_SELECTION, " ".join(titles.words(title))) and len(set(cells)) > 1:
+            log.warn(
+                f"column {title[:40]!r} of {table.path} was not applied; leave images out with "
+                f"{option('exclude')} or {option('exclude_tilts')}"
+            )
 
 
 def _file_names(table: Table) -> tuple[str, ...] | None:

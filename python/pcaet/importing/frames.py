@@ -5,14 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from bisect import bisect_right
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io import formats, mrc
+from ..io import formats
 from ..io.metadata import Contents, Metadata, Setting, abridged
 from .messages import WHERE, import_error
 
@@ -32,9 +31,7 @@ def _open(path: Path, variable: str | None) -> Contents:
             f"{path} holds an array of shape {shape}, which is a spectrum or no image",
             "give [y, x], [image, y, x] or [tilt, defocus, y, x]",
         )
-    if formats.suffix(path) in mrc.SUFFIXES:
-        return stack
-    return replace(stack, processed=mrc.processing(path, ""))  # A copy keeps IMOD's name.
+    return stack
 
 
 class Frames:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import warnings
@@ -81,6 +82,7 @@ def gather(frames: Frames, options: dict[str, Any], contrast: str, log: Log) -> 
     _check_complete(" and ".join(map(str, [frames.name, *listed])), missing, found)
     chosen |= _checked(chosen, log)
     if "defocus" in chosen:
+        _check_fit(chosen["defocus"], chosen["pixel_size"].value, chosen["energy"].value, log)
         chosen["defocus"] = pairing.by_angle(chosen["defocus"], chosen["tilt_angles"], log)
     for name in chosen.keys() & {"dose_per_image", "means"}:
         with suppress(InputError):  # The series can do without these.
@@ -88,6 +90,22 @@ def gather(frames: Frames, options: dict[str, Any], contrast: str, log: Log) -> 
     if dose := chosen.get("dose_per_image"):
         chosen["dose_per_image"] = Setting(float(np.mean(dose.value)), dose.source)
     return chosen
+
+
+def _check_fit(defocus: Setting, pixel_size: float, energy: float, log: Log) -> None:
+    """Thon rings fix only wavelength × defocus / pixel size², so a fit must be told the others."""
+    for size, fitted_energy in defocus.assumed:
+        binning = max(size / pixel_size, pixel_size / size)
+        if not math.isclose(binning, np.rint(binning), rel_tol=0.01):
+            log.warn(
+                f"{defocus.source} is for pixels of {size:g} Å, and these have {pixel_size:g} Å; "
+                "unless it is from resampled images, fit the defoci again"
+            )
+        if not math.isclose(fitted_energy, energy, rel_tol=0.01):
+            log.warn(
+                f"{defocus.source} is for {fitted_energy:g} eV, and the series has {energy:g} eV; "
+                "fit the defoci again if the series is right"
+            )
 
 
 def _check_orders(

@@ -73,7 +73,7 @@ def delimiter_of(lines: list[str]) -> str | None:
         parted = (cell.split() for line in body for cell in line.split("\t"))
         return None if any(len(w) > 1 and number(w[0]) and number(w[1]) for w in parted) else "\t"
     if not any("," in line for line in body):
-        return None
+        return "," if _has_sparse_remarks(lines, body) else None
     if all(pairs := [_WHOLE_PAIR.fullmatch(line) for line in body]):
         titles = [line for line in lines if not _WHOLE_PAIR.fullmatch(line)]
         return "," if _two_columns([pair for pair in pairs if pair], titles) else None
@@ -83,6 +83,13 @@ def delimiter_of(lines: list[str]) -> str | None:
     cells = [word for line in body for word in line.split() if "," in word]
     decimal = all(quantity(cell)[0] is not None and not cell.endswith(",") for cell in cells)
     return None if decimal else ","
+
+
+def _has_sparse_remarks(lines: list[str], body: list[str]) -> bool:
+    """Whether one column of numbers has a titled column of words beside it, empty in some rows."""
+    remarked = {line for line in lines if re.match(r'[-+]?[\d.]+, ?"?[^\W\d_]', line)}
+    titled = any(_titles_two(line) for line in lines if line not in remarked)
+    return bool(remarked) and titled and all(len(line.split()) == 1 for line in body)
 
 
 def _titles_two(line: str) -> bool:

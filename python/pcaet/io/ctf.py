@@ -17,6 +17,9 @@ from .text import plain
 
 _CTFFIND = re.compile(r"output from ctffind|micrograph number\W+2\W+defocus", re.IGNORECASE)
 _SINGLE_IMAGE = re.compile(r"input file:([^;]+);\W*number of micrographs: 1\b", re.IGNORECASE)
+_ASSUMED = re.compile(
+    r"pixel size: ([\d.,]+) angstroms\W+acceleration voltage: ([\d.,]+) kev", re.IGNORECASE
+)
 # Bits of the flags in the first line of ctfplotter's version 3, and the columns that some add.
 _ASTIGMATISM = 1
 _PHASE_SHIFT = 4
@@ -47,9 +50,16 @@ def read(where: str, path: Path, lines: list[str]) -> Setting | None:
         raise _bad_line(where, path, bad, program)
     if not rows:
         raise InputError(where, f"{path} is from {program}, but holds no fit", "run that again")
-    setting = parse(where, path, rows)
+    setting = replace(parse(where, path, rows), assumed=_assumed(lines))
     names = tuple(name[1].strip() for line in lines if (name := _SINGLE_IMAGE.search(line[:500])))
     return replace(setting, names=names) if len(set(names)) == len(rows) > 1 else setting
+
+
+def _assumed(lines: list[str]) -> tuple[tuple[float, float], ...]:
+    """The pixel sizes in Å and the energies in eV that CTFFIND's comments state."""
+    matches = (_ASSUMED.search(line[:500]) for line in lines)
+    pairs = dict.fromkeys((number(match[1]), number(match[2])) for match in matches if match)
+    return tuple((size, 1e3 * voltage) for size, voltage in pairs if size and voltage)
 
 
 def _rows(lines: list[str]) -> tuple[Rows, int | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 from ..runtime.checks import InputError, option
@@ -14,6 +15,13 @@ IMAGE_SUFFIXES = (*mrc.SUFFIXES, *tiff.SUFFIXES, ".npy", ".mat", *vendors.READER
 
 def read(where: str, path: Path, variable: str | None, *, volume: bool) -> Contents:
     """Open a volume, or else a stack of images. `variable` names an array of a MATLAB file."""
+    contents = _read(where, path, variable, volume)
+    if volume or suffix(path) in mrc.SUFFIXES:
+        return contents
+    return replace(contents, processed=mrc.processing(path, ""))  # A copy keeps IMOD's name.
+
+
+def _read(where: str, path: Path, variable: str | None, volume: bool) -> Contents:
     kind = suffix(path)
     if kind == ".mat":
         return matlab.read(where, path, variable, volume=volume)

@@ -42,6 +42,8 @@ class Setting:
         For each row of a list, the name of its image's file, if the source has them.
     angles
         For each row of a list, the tilt in degrees that it belongs to; or its lowest and highest.
+    assumed
+        Of fitted defoci, each pixel size in Å and energy in eV that a fit was given.
     """
 
     value: Any
@@ -49,6 +51,7 @@ class Setting:
     unit: str | None = None
     names: tuple[str, ...] | None = None
     angles: NDArray[np.float64] | None = None
+    assumed: tuple[tuple[float, float], ...] = ()
 
 
 #: By the keywords of `import_series` and `load_volume`.

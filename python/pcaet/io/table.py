@@ -170,7 +170,7 @@ def read_table(where: str, path: Path, what: str) -> Table:
         units,
         [
             (header[i] if header else "", ["".join(cells[n][i : i + 1]) for n in rows])
-            for i in range(width)
+            for i in range(max(width, *(min(len(cells[n]), len(header)) for n in rows)))
             if i not in form
         ],
         remarks,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 import re
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from . import ome
 from .arrays import Box, LazyArray, raw
 from .metadata import Contents, Metadata, angstroms, pixel_setting
 from .paths import Source, silenced
@@ -74,7 +74,8 @@ def read(where: str, path: Path) -> Contents:
                 raise source.truncated()
             shape = (leading if math.prod(leading) == count else [count]) + list(first.shape[-2:])
             array = _paged(source, [page.index for page in pages], tuple(shape), first.dtype)
-        contents = _interpreted(file, _by_ome_dimensions(array, pages))
+        images = ome.dimensions(first.description, first.samplesperpixel)
+        contents = _interpreted(file, _by_ome_dimensions(array, pages, images), images)
         return contents if others else _by_named_axes(contents, series)
 
 
@@ -88,34 +89,15 @@ def _pages(source: Source, file: Any) -> Iterator[Any]:
         yield page
 
 
-def _ome_elements(page: Any, name: str) -> list[dict[str, str]]:
-    """The attributes of each element of this name in an OME description."""
-    elements = re.findall(rf"<(?:\w+:)?{name}(\s[^<>]*)?>", page.description)
-    return [dict(re.findall(r"""\b(\w+)\s*=\s*["']([^"']*)""", text)) for text in elements]
-
-
-def _ome_sizes(pixels: dict[str, str], page: Any) -> dict[str, int]:
-    """The pages along each of OME's axes that has several, the slowest axis first."""
-    sizes = {a: int(pixels.get(f"Size{a}", 1)) for a in pixels.get("DimensionOrder", "")[:1:-1]}
-    sizes["C"] = sizes.get("C", 1) // page.samplesperpixel
-    return {axis: size for axis, size in sizes.items() if size > 1}
-
-
-def _by_ome_dimensions(array: LazyArray, pages: list[Any]) -> LazyArray:
+def _by_ome_dimensions(
+    array: LazyArray, pages: list[Any], images: list[dict[str, int]]
+) -> LazyArray:
     """With the axes and the order of an OME description, if that is of just these pages."""
-    first = pages[0]
-    images = [_ome_sizes(pixels, first) for pixels in _ome_elements(first, "Pixels")]
     if len(images) != 1 or math.prod(images[0].values()) != len(pages) or len(pages) == 1:
         return array
-    sizes = images[0]
+    first, sizes = pages[0], images[0]
     stored = [page.index for page in pages]
-    order = stored.copy()
-    for run in _ome_elements(first, "TiffData"):
-        place = [int(run.get(f"First{axis}", 0)) for axis in sizes]
-        start = int(np.ravel_multi_index(place, list(sizes.values())))
-        count = min(int(run.get("PlaneCount", 1 if "IFD" in run else len(pages))), len(pages))
-        index = int(run.get("IFD", 0))
-        order[start : start + count] = range(index, index + count)
+    order = ome.page_order(first.description, sizes, stored)
     if sorted(order) != stored:
         raise array.source.truncated()
     shape = (*sizes.values(), *first.shape)
@@ -124,7 +106,7 @@ def _by_ome_dimensions(array: LazyArray, pages: list[Any]) -> LazyArray:
     return _paged(array.source, order, shape, first.dtype)
 
 
-def _interpreted(file: Any, array: LazyArray) -> Contents:
+def _interpreted(file: Any, array: LazyArray, images: list[dict[str, int]]) -> Contents:
     """The images with their top row first and their true values, as the tags describe them."""
     page = file.pages.first
     path = array.source.path
@@ -146,8 +128,7 @@ def _interpreted(file: Any, array: LazyArray) -> Contents:
         doubts.append(f"ImageJ's calibration of the values in {path} was not applied")
     if page.photometric == _WHITE_IS_ZERO:
         doubts.append(f"{path} shows 0 as white; its values were taken as counts all the same")
-    images = [tuple(_ome_sizes(pixels, page).values()) for pixels in _ome_elements(page, "Pixels")]
-    if any(len(sizes) > 1 and sizes != array.shape[: len(sizes)] for sizes in images):
+    if any(len(sizes) > 1 and (*sizes.values(),) != array.shape[: len(sizes)] for sizes in images):
         doubts.append(
             f"the OME dimensions in {path} are not those of its pages, which were taken as they "
             "are stored; check their order, or save the series alone in one file"
@@ -246,12 +227,8 @@ def _decoded_by_pillow(source: Source, page: Any, stored: np.dtype[Any]) -> NDAr
 
 def _calibration(file: Any, source: str) -> Metadata:
     page = file.pages.first
-    ome = dict(
-        re.findall(r'\bPhysicalSize([XY](?:Unit)?)="([^"]*)"', html.unescape(page.description))
-    )
-    if "X" in ome and "Y" in ome:
-        x, y = (float(ome[a]) * (angstroms(ome.get(f"{a}Unit", "um")) or 0) for a in "XY")
-        return {"pixel_size": pixel_setting(x, y, source)}
+    if size := ome.pixel_size(page.description, source):
+        return {"pixel_size": size}
     named = str((file.imagej_metadata or {}).get("unit"))
     # ImageJ writes µ and Å as Java escapes.
     named = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), named)
