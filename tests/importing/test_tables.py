@@ -419,8 +419,9 @@ def test_a_column_that_selects_rows_is_not_passed_over_in_silence(title, marks, 
     assert [f"{title!r} of t.csv was not applied" in text for text in log.warnings] == [True] * told
 
 
-def test_a_word_behind_a_comma_is_a_slip_unless_its_column_has_a_title():
-    Path("t.csv").write_text("tilt,note\n-40,\n0,a little blurred\n25,\n")
+@pytest.mark.parametrize("comma", [",", ", "])
+def test_a_word_behind_a_comma_is_a_slip_unless_its_column_has_a_title(comma):
+    Path("t.csv").write_text("tilt,note\n-40,\n0.0E+00,(blurred)\n25,\n".replace(",", comma))
     assert columns.angles(Path("t.csv"), Log())["tilt_angles"].value.tolist() == ANGLES
     Path("t.csv").write_text("tilt, deg\n-40\n0,O5\n25\n")
     with pytest.raises(InputError, match="line 3"):

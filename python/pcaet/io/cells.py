@@ -17,6 +17,7 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _QUANTITY = re.compile(r"([-+.,\deE]*[\d.]) ?([^\W\d_]+)")
 # The error behind a value is no second value.
 _ERROR = re.compile(r"(?<=[\w°.])( ?)(±|\+/-)\1\d[\d.,]*")
+_REMARKED = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?, ?[^\d\s]")
 _WHOLE_PAIR = re.compile(r"([-+]?\d+),(\d+)", re.ASCII)
 # A blank and the bracket that holds a unit belong to a column's name.
 _WORD = re.compile(r"\S+(?:\s+[(\[]\S*[)\]])?")
@@ -87,9 +88,11 @@ def delimiter_of(lines: list[str]) -> str | None:
 
 def _has_sparse_remarks(lines: list[str], body: list[str]) -> bool:
     """Whether one column of numbers has a titled column of words beside it, empty in some rows."""
-    remarked = {line for line in lines if re.match(r'[-+]?[\d.]+, ?"?[^\W\d_]', line)}
-    titled = any(_titles_two(line) for line in lines if line not in remarked)
-    return bool(remarked) and titled and all(len(line.split()) == 1 for line in body)
+    remarked = {line for line in lines if _REMARKED.match(line)}
+    titles = [line for line in lines if "," in line and line not in remarked]
+    # Without a blank behind its comma, a remark may be a mistyped decimal.
+    titled = any(map(_titles_two, titles)) or all(re.match(r"[^,]*, ", line) for line in remarked)
+    return bool(remarked and titles) and titled and all(len(line.split()) == 1 for line in body)
 
 
 def _titles_two(line: str) -> bool:
