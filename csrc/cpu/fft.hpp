@@ -31,6 +31,7 @@ PCAET_INLINE Wave operator*(Wave a, Complex b) { return a * Wave{splat(b.re), sp
 PCAET_INLINE Wave times_conjugate(Wave a, Wave b) {
   return {a.r * b.r + a.i * b.i, a.i * b.r - a.r * b.i};
 }
+PCAET_INLINE Vec squared(Wave wave) { return wave.r * wave.r + wave.i * wave.i; }
 PCAET_INLINE void operator+=(Wave& a, Wave b) { a = a + b; }
 template <class Factor>
 PCAET_INLINE void operator*=(Wave& a, Factor b) {
