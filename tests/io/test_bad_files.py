@@ -84,6 +84,16 @@ def test_each_string_of_an_attribute_has_its_length_checked(name):
     assert not heaps.are_intact(path)
 
 
+def test_a_string_type_too_small_for_its_reference_is_refused():
+    path, read = made("s.emd")
+    data = bytearray(path.read_bytes())
+    # A variable-length string's type: its class and flags, then its size in the file.
+    data[data.index(bytes([0x19, 1, 1, 0, 16]), data.index(b"units\0")) + 4] = 1
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"s\.emd are damaged"):
+        read(path)
+
+
 def test_attributes_that_cannot_be_listed_are_not_read_unchecked():
     path, read = made("series.h5")
     data = bytearray(path.read_bytes())

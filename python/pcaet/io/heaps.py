@@ -55,19 +55,19 @@ class _CheckedFile(io.FileIO):
         return super().readinto(buffer) or 0
 
     def check_lengths(self, name: bytes) -> None:
-        """Refuse any attribute of this name whose strings are longer than the file."""
+        """Refuse any attribute of this name whose strings outgrow their type or the file."""
         step = 8 + self._superblock[1]  # a length, a heap's address and an index in it
         blocks = self._blocks[self._searched.get(name, 0) :]
         self._searched[name] = len(self._blocks)
         for start, block in blocks:
             for found in re.finditer(re.escape(name) + b"\0", block):
-                at, count = self._strings(start + found.start(), len(name) + 1)
+                at, count = self._strings(start + found.start(), len(name) + 1, step)
                 values = self._bytes(at, step * count)
                 lengths = (values[n : n + 4] for n in range(0, len(values), step))
                 if sum(int.from_bytes(length, "little") for length in lengths) > self._size:
                     self._refuse()
 
-    def _strings(self, name: int, size: int) -> tuple[int, int]:
+    def _strings(self, name: int, size: int, step: int) -> tuple[int, int]:
         """The place and the number of the strings, if an attribute's name of this size is here."""
         for versions, before in (((1, 2), _ATTRIBUTE.size), ((3,), _ATTRIBUTE.size + 1)):
             header = self._bytes(name - before, _ATTRIBUTE.size).ljust(_ATTRIBUTE.size, b"\0")
@@ -76,6 +76,8 @@ class _CheckedFile(io.FileIO):
                 padded = (n + -n % 8 * (version == 1) for n in sizes)
                 _, kind, space, values = itertools.accumulate(padded, initial=name)
                 if self._number(kind, 1) & 15 == _VARIABLE_LENGTH:
+                    if self._number(kind + 4, 4) < step:  # The library would read past its copy.
+                        self._refuse()
                     return values, self._elements(space)
         return 0, 0
 
