@@ -69,19 +69,17 @@ def main() -> None:
     options = parser.parse_args()
     series = pcaet.load_series(options.series)
     truth = pcaet.load_atoms(truth_of(options.series, "atoms.xyz"))
-    exposure = counts.measure("bench", series)
+    exposure = counts.measure(series)
     views = Views.of(series, exposure)
-    backend = CpuBackend("bench")
+    backend = CpuBackend()
     print(machine(), end="\n\n")
     header("grid", "slices and wave", "seconds", "deviance over the noise's", "step / σ")
     model = atom_model(backend, views, truth.positions, truth.numbers, electrons=exposure.electrons)
-    measure("refinement", Likelihood(series, exposure, model), truth)
+    measure(Likelihood(series, exposure, model), truth)
     if options.fine:
         finer = Fraction(max(math.ceil(series.pixel_size / 0.17), 2))
-        model = AtomModel(
-            "bench", backend, views, truth.positions, oversampling=finer, thickness=2.0
-        )
-        measure("simulator", Likelihood(series, exposure, model), truth)
+        model = AtomModel(backend, views, truth.positions, oversampling=finer, thickness=2.0)
+        measure(Likelihood(series, exposure, model), truth)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ ANGLES = (20.0, -65.0, 40.0, 85.0, -5.0)
 
 def calls(width: int, tilts: int) -> dict[str, tuple[Callable[[], object], int]]:
     """Each call, and the voxels that it works on."""
-    backend = CpuBackend("bench")
+    backend = CpuBackend()
     kernels = backend.kernels
     volume = backend.pack(np.random.default_rng(0).random((width, ROWS, width), np.float32))
     out = backend.zeros(volume.shape)

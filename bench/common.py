@@ -19,7 +19,7 @@ from pcaet.runtime.cpu import CpuBackend
 
 def machine() -> str:
     """The processor, and the kernels and threads that pcaet takes on it."""
-    backend, name = CpuBackend("bench"), platform.processor()
+    backend, name = CpuBackend(), platform.processor()
     if Path("/proc/cpuinfo").exists():
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         name = next((line.split(":")[1].strip() for line in lines if "model name" in line), name)
@@ -28,7 +28,7 @@ def machine() -> str:
 
 def floor_seconds() -> float:
     """The floor of one iteration at the paper's size, in which whole jobs are timed."""
-    return measure_floor(480, CpuBackend("bench").threads).seconds(*iteration_floor(480))
+    return measure_floor(480, CpuBackend().threads).seconds(*iteration_floor(480))
 
 
 def run_measured(arguments: list[Any], *, with_errors: bool = False) -> tuple[str, float]:

@@ -31,7 +31,7 @@ from pcaet.solver.descent import TV_ITERATIONS
 from pcaet.tracing.blobs import BlobFinder
 from peers import rotation, solver, waves
 
-THREADS = thread_count("bench", None)
+THREADS = thread_count(None)
 ANGLE = 25.0
 Job = Callable[[], np.ndarray]
 
@@ -164,7 +164,7 @@ def atom_fits() -> None:
 
 def whole_iteration(size: int, tilts: int) -> None:
     """torch runs `tilts` of the tilts and the whole proximal step; the rest is by proportion."""
-    backend, volume = devices.for_device("bench", "cpu", None), smooth_volume(size)
+    backend, volume = devices.for_device("cpu", None), smooth_volume(size)
     volume *= 20 / volume.std()
     image = (3 * size // 8 * 2,) * 2
     images = np.ones((TILTS, len(DEFOCUS), *image), np.float32)

@@ -91,7 +91,7 @@ def against_floor(size: int, arguments: list[Any]) -> tuple[str, float, float, f
     """Run Python; return its output, its seconds, its peak GB, and the mean floor around it."""
 
     def floor() -> float:
-        return measure_floor(size, thread_count("bench", None)).seconds(*iteration_floor(size))
+        return measure_floor(size, thread_count(None)).seconds(*iteration_floor(size))
 
     before = floor()
     start = time.perf_counter()

@@ -33,7 +33,7 @@ def main():
     parser.add_argument("--side", type=int, default=1300)
     side = parser.parse_args().side
     try:
-        memory.require("large", 8.3 * side**3, "a pair of volumes", "give a smaller --side")
+        memory.require(8.3 * side**3, "a pair of volumes", "give a smaller --side")
     except InputError as error:
         parser.error(str(error))
     print(f"{side}³ = {side**3:,} voxels, {side**3 / 2**31:.3g} times 2³¹")

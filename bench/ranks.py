@@ -30,7 +30,7 @@ from scores import score
 
 def one_rank(options: argparse.Namespace) -> None:
     """What each rank runs. One rank alone runs without MPI."""
-    comm = mpi.world("bench") if options.ranks[0] > 1 else None
+    comm = mpi.world() if options.ranks[0] > 1 else None
     series, marks = pcaet.load_series(options.series, lazy=True), [time.perf_counter()]
     settings = {"shape": (options.size,) * 3, "binning": BINNING, "threads": 1, "device": "cpu"}
     result = pcaet.reconstruct(
@@ -72,7 +72,7 @@ def whole_job(series: str, species: str, counts: list[int]) -> None:
             start = time.perf_counter()
             python_on(ranks, "-m", "pcaet", *line, "--device", "cpu", *["--mpi"] * (ranks > 1))
             seconds = time.perf_counter() - start
-            folder.load("bench")
+            folder.load()
             atoms = pcaet.load_atoms(folder.atoms)
         first = first or (seconds, atoms)
         row(

@@ -49,7 +49,7 @@ def plot(path: str, results: list[dict[str, Any]]) -> None:
 
 def child(size: int, tilts: int, count: int) -> None:
     """Get ready, wait for a line of input, and print the seconds and peak GB of some iterations."""
-    descent = noise_descent(CpuBackend("bench"), size, 3 * size // 4, tilts)
+    descent = noise_descent(CpuBackend(), size, 3 * size // 4, tilts)
     print(flush=True)
     input()
     start = time.perf_counter()

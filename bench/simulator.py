@@ -51,12 +51,12 @@ def main() -> None:
     options = parser.parse_args()
     atoms = pcaet.load_atoms(options.structure) if options.structure else pcaet.needle()
     angles, shape = np.linspace(-33, 57, options.tilts), (options.image_size,) * 2
-    backend = devices.for_device("bench", "cpu", None)
+    backend = devices.for_device("cpu", None)
     abtem.config.set({"fftw.threads": backend.threads, "diagnostics.progress_bar": False})
     blank = np.ones((len(angles), len(DEFOCUS), *shape), np.uint8)
     views = Views.of(pcaet.TiltSeries(blank, angles, DEFOCUS, PIXEL_SIZE, MICROSCOPE))
     grid = {"oversampling": Fraction(OVERSAMPLING), "thickness": THICKNESS, "keep": False}
-    wave_shape = AtomModel("bench", backend, views, atoms.positions, **grid).grid.period_shape
+    wave_shape = AtomModel(backend, views, atoms.positions, **grid).grid.period_shape
 
     with_abtem(atoms[:20] + atoms[-20:], 0.0, wave_shape, shape[0])  # compiles and plans
     start = time.perf_counter()

@@ -26,8 +26,8 @@ from pcaet.solver.footprint import peak_bytes
 
 
 def message(gigabytes: float) -> None:
-    backend, side = CpuBackend("bench"), round((gigabytes * 1e9 / 4 / LANES) ** 0.5)
-    with mpi.communicator_of("bench", mpi.world("bench")) as ranks:
+    backend, side = CpuBackend(), round((gigabytes * 1e9 / 4 / LANES) ** 0.5)
+    with mpi.communicator_of(mpi.world()) as ranks:
         whole = backend.stack((side, 2 * LANES, side)) if ranks.rank == 0 else None
         part = rows_of(whole, range(LANES)) if whole else backend.stack((side, LANES, side))
         planes = np.arange(side, dtype=np.float32)[:, None, None]
@@ -59,7 +59,7 @@ def traffic(size: int) -> None:
         sent = (
             2 * slices * (count - 1) / count + 8 * (count - 1) * packed_size((size, LANES, size))
         ) / 1e9
-        peak = peak_bytes(CpuBackend("bench", 1), grid, ranks, min(count, len(angles)), "tv", False)
+        peak = peak_bytes(CpuBackend(1), grid, ranks, min(count, len(angles)), "tv", False)
         row(count, f"{sent:.0f}", f"{sent / count:.1f}", f"{peak / 1e9:.1f}")
 
 

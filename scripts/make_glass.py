@@ -96,8 +96,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     try:
-        check_atoms_suffix("output", arguments.output)
-        check_output("output", arguments.output)
+        check_atoms_suffix(arguments.output)
+        check_output(arguments.output)
         rng = np.random.default_rng(arguments.seed)
     except ValueError as error:
         parser.error(str(error))

@@ -57,13 +57,13 @@ def test_simulated_noise_has_the_stated_spectrum():
 def test_the_exposure_follows_the_camera():
     series = vacuum_series(replace(CCD, readout_noise=9), electrons=30)
     for stated in (series, replace(series, dose_per_image=None), replace(series, vacuum=180)):
-        exposure = counts.measure("test", stated)
+        exposure = counts.measure(stated)
         assert (exposure.vacuum, exposure.electrons) == pytest.approx((180, 30), rel=0.01)
         expected = np.add(CCD.noise_spectrum, 81 / 36 / 30)
         np.testing.assert_allclose(exposure.noise_spectrum, expected, rtol=0.01)
-    assert counts.measure("test", vacuum_series(pcaet.Microscope(gain=4))).noise_spectrum is None
+    assert counts.measure(vacuum_series(pcaet.Microscope(gain=4))).noise_spectrum is None
     with pytest.raises(pcaet.InputError, match="at a gain of 6"):
-        counts.measure("test", replace(series, dose_per_image=6 * series.dose_per_image))
+        counts.measure(replace(series, dose_per_image=6 * series.dose_per_image))
 
 
 def test_binning_at_import_gives_the_camera_of_the_bins(tmp_path):
@@ -92,7 +92,7 @@ def test_binning_at_import_gives_the_camera_of_the_bins(tmp_path):
 @pytest.mark.parametrize("make", [vacuum_series, film_series])
 def test_gain_and_spectrum_are_found_with_and_without_vacuum(make):
     series = replace(make(CCD), microscope=pcaet.Microscope(), dose_per_image=None)
-    found = calibrate_camera("test", series).microscope
+    found = calibrate_camera(series).microscope
     assert found.gain == pytest.approx(6, rel=0.15)
     at = np.array([0.6, 0.8, 1.0] if make is vacuum_series else [0.9, 1.0])  # beyond the film's
     power = found.gain * optics.shot_noise(found, at)
@@ -101,16 +101,16 @@ def test_gain_and_spectrum_are_found_with_and_without_vacuum(make):
 
 def test_a_stated_dose_gives_the_gain_if_the_noise_agrees_and_goes_if_not():
     series = replace(vacuum_series(CCD), microscope=pcaet.Microscope())
-    assert calibrate_camera("test", series).microscope.gain == pytest.approx(6, rel=0.01)
+    assert calibrate_camera(series).microscope.gain == pytest.approx(6, rel=0.01)
     with pytest.warns(UserWarning, match="in place of the stated"):
-        found = calibrate_camera("test", replace(series, dose_per_image=3 * series.dose_per_image))
+        found = calibrate_camera(replace(series, dose_per_image=3 * series.dose_per_image))
     assert found.dose_per_image is None
 
 
 def test_a_read_out_noise_above_all_the_noise_is_dropped():
     series = replace(vacuum_series(CCD), microscope=pcaet.Microscope(readout_noise=100))
     with pytest.warns(UserWarning, match="the stated 100 is dropped"):
-        found = calibrate_camera("test", series).microscope
+        found = calibrate_camera(series).microscope
     assert found.readout_noise is None
     assert found.gain == pytest.approx(6, rel=0.01)
 
@@ -118,7 +118,7 @@ def test_a_read_out_noise_above_all_the_noise_is_dropped():
 def test_a_counting_camera_and_a_stated_one_are_left_as_they_are():
     counted = film_series(pcaet.Microscope())
     for series in (counted, replace(counted, dose_per_image=None), film_series(CCD)):
-        found = calibrate_camera("test", series)
+        found = calibrate_camera(series)
         assert (found.microscope, found.dose_per_image) == (
             series.microscope,
             series.dose_per_image,

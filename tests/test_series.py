@@ -88,14 +88,14 @@ NEEDLE = np.where(abs(np.arange(96) - 48) < 30, FILM, 1)
 @pytest.mark.parametrize("stated", [0.7, 0.9, 1.15, 1.8])
 def test_a_wrong_dose_gives_way_to_the_images_level(stated, electrons):
     with pytest.warns(UserWarning, match="dose_per_image gives .* used instead"):
-        exposure = counts.measure("test", dosed(1, stated, electrons))
+        exposure = counts.measure(dosed(1, stated, electrons))
     assert exposure.vacuum == exposure.electrons == pytest.approx(electrons, rel=0.01)
 
 
 @pytest.mark.parametrize(("intensity", "stated"), [(NEEDLE, 1.3), (FILM, 0.7)])
 def test_a_specimen_on_the_rim_does_not_excuse_every_dose(intensity, stated):
     with pytest.warns(UserWarning, match="dose_per_image gives"):
-        exposure = counts.measure("test", dosed(intensity, stated))
+        exposure = counts.measure(dosed(intensity, stated))
     assert 0.79 * 70 < exposure.vacuum < 70
 
 
@@ -114,13 +114,13 @@ def test_a_specimen_on_the_rim_does_not_excuse_every_dose(intensity, stated):
     ids=["vacuum", "film", "needle", "absorber", "restless beam", "masked rim"],
 )
 def test_a_right_dose_is_kept_whatever_covers_the_rim(intensity, fields, electrons):
-    exposure = counts.measure("test", dosed(intensity, 1, electrons, **fields))
+    exposure = counts.measure(dosed(intensity, 1, electrons, **fields))
     assert exposure == counts.Exposure(electrons, electrons)
 
 
 def test_intensities_are_not_taken_for_counts_at_a_dose_near_one_electron():
     series = pcaet.TiltSeries(**GOOD | {"images": np.full((3, 2, 64, 64), 1.001)}, dose_per_image=3)
-    assert counts.measure("test", series) == counts.Exposure(1, 0.75)
+    assert counts.measure(series) == counts.Exposure(1, 0.75)
 
 
 def test_a_ragged_mask_of_projections_is_refused():

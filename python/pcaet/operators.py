@@ -27,13 +27,13 @@ _Map = Callable[[NDArray[Any]], NDArray[Any]]
 
 
 def _operator(
-    where: str, dims: tuple[int, ...], dimsd: tuple[int, ...], forward: _Map, adjoint: _Map
+    dims: tuple[int, ...], dimsd: tuple[int, ...], forward: _Map, adjoint: _Map
 ) -> LinearOperator:
     def flat(function: _Map, shape: tuple[int, ...]) -> _Map:
         def apply(vector: NDArray[Any]) -> NDArray[Any]:
             if np.iscomplexobj(vector):
                 return np.asarray(apply(vector.real) + 1j * apply(vector.imag))
-            return function(checks.real_array(where, "the vector", vector).reshape(shape)).ravel()
+            return function(checks.real_array("the vector", vector).reshape(shape)).ravel()
 
         return apply
 
@@ -48,6 +48,7 @@ def _operator(
     return operator
 
 
+@checks.public
 def rotation(
     shape: tuple[int, int, int],
     angle: ArrayLike,
@@ -57,12 +58,11 @@ def rotation(
     threads: int | None = None,
 ) -> LinearOperator:
     """`pcaet.ops.rotate` of volumes of `shape` ``(z, y, x)``, by `angle` in degrees."""
-    dims = checks.sizes("rotation", "shape", shape, "zyx")
-    checked_angles("rotation", angle, axis)
-    checked_taps("rotation", interpolation)
+    dims = checks.sizes("shape", shape, "zyx")
+    checked_angles(angle, axis)
+    checked_taps(interpolation)
     options: dict[str, Any] = {"axis": axis, "interpolation": interpolation, "threads": threads}
     return _operator(
-        "rotation",
         dims,
         dims,
         lambda volume: ops.rotate(volume, angle, **options),
@@ -70,14 +70,14 @@ def rotation(
     )
 
 
+@checks.public
 def binning(
     shape: tuple[int, int, int], factor: int, *, threads: int | None = None
 ) -> LinearOperator:
     """`pcaet.ops.bin_slices`: volumes of `shape` ``(z, y, x)`` to slices ``[slice, y, x]``."""
-    dims = checks.sizes("binning", "shape", shape, "zyx")
-    factor = checks.integer("binning", "factor", factor)
+    dims = checks.sizes("shape", shape, "zyx")
+    factor = checks.integer("factor", factor)
     return _operator(
-        "binning",
         dims,
         (-(-dims[0] // factor), *dims[1:]),
         lambda volume: ops.bin_slices(volume, factor, threads=threads),
@@ -85,6 +85,7 @@ def binning(
     )
 
 
+@checks.public
 def projection(
     shape: tuple[int, int, int],
     tilt_angles: ArrayLike,
@@ -110,13 +111,12 @@ def projection(
     device
         Where the work is done. The vectors are numpy's in any case.
     """
-    where = "projection"
-    nz, ny, nx = dims = checks.sizes(where, "shape", shape, "zyx")
-    planes = nz if factor is None else checks.integer(where, "factor", factor)
-    tilts = np.atleast_1d(settings(where, "tilt_angles", tilt_angles))
-    views = [checked_angles(where, t, axis) for t in geometry.checked_tilt_angles(where, tilts)]
-    taps = checked_taps(where, interpolation)
-    backend = devices.for_device(where, device, threads)
+    nz, ny, nx = dims = checks.sizes("shape", shape, "zyx")
+    planes = nz if factor is None else checks.integer("factor", factor)
+    tilts = np.atleast_1d(settings("tilt_angles", tilt_angles))
+    views = [checked_angles(t, axis) for t in geometry.checked_tilt_angles(tilts)]
+    taps = checked_taps(interpolation)
+    backend = devices.for_device(device, threads)
     if axis == "x":
         # Exchanging x and y once, for all the tilts, leaves the fast turns about y.
         views = [(-nod, 0.0, 0.0) for _, nod, _ in views]
@@ -144,4 +144,4 @@ def projection(
         return exchanged(backend.to_host(backend.unpack(packed)))
 
     dimsd = (len(views), *(() if factor is None else stacks[1:2]), *dims[1:])
-    return _operator(where, dims, dimsd, forward, adjoint)
+    return _operator(dims, dimsd, forward, adjoint)

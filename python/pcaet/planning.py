@@ -23,8 +23,6 @@ from .scoring.score import PM_PER_ANGSTROM
 if TYPE_CHECKING:
     from ase import Atoms
     from numpy.typing import ArrayLike
-
-_WHERE = "plan"
 # Of the basis in Å. It holds the scattering out to 3 / Å, beyond what any lens passes.
 _SAMPLING = 0.2
 _DIRECTIONS = 400
@@ -67,9 +65,9 @@ def predict(
     from ase.data import chemical_symbols
     from scipy.special import ndtr
 
-    positions, numbers = scattering.checked_atoms(_WHERE, atoms)
+    positions, numbers = scattering.checked_atoms(atoms)
     information = _information(tilt_angles, defocus, dose, pixel_size, microscope)
-    width = checks.number(_WHERE, "thermal_sigma", thermal_sigma, least=0)
+    width = checks.number("thermal_sigma", thermal_sigma, least=0)
     species = np.array(sorted(set(numbers.tolist()), key=scattering.contrast))
     kinds = scattering.basis(_SAMPLING).coefficients(species, np.full(len(species), width))[0]
 
@@ -112,10 +110,10 @@ def mean_distance(sigma: Floats) -> float:
 def _information(
     tilt_angles: ArrayLike, defocus: ArrayLike, dose: float, pixel_size: float, camera: Microscope
 ) -> Information:
-    angles, defoci = checked_geometry(_WHERE, tilt_angles, defocus)
-    pixel_size = checks.number(_WHERE, "pixel_size", pixel_size, above=0)
-    electrons = checks.number(_WHERE, "dose", dose, above=0) / defoci.size * pixel_size**2
-    electrons = checks.number(_WHERE, "the dose on one pixel", electrons, above=0)
+    angles, defoci = checked_geometry(tilt_angles, defocus)
+    pixel_size = checks.number("pixel_size", pixel_size, above=0)
+    electrons = checks.number("dose", dose, above=0) / defoci.size * pixel_size**2
+    electrons = checks.number("the dose on one pixel", electrons, above=0)
     readout = ((camera.readout_noise or 0) / (camera.gain or 1)) ** 2 / electrons
     views = Views(
         camera,

@@ -86,7 +86,7 @@ def assert_exact(atoms):
 
 def test_the_coarse_alignment_comes_within_a_pixel():
     series = drifted()[0]
-    views = coarse_views(measurements_of("test", series, Communicator()), Communicator())
+    views = coarse_views(measurements_of(series, Communicator()), Communicator())
     assert errors(views)[0] < 0.5
     assert views.angles[0, geometry.ROLL] == pytest.approx(3, abs=1.5)
 
@@ -137,8 +137,8 @@ def test_the_likelihood_has_the_gradient_of_finite_differences_by_each_kind_of_u
     }
     series = pcaet.simulate(truth, tilt_angles=[[5, -50, 8], [0, 20, 0]], device="cpu", **options)
     exposure, backend = (
-        counts.measure("test", series),
-        devices.for_device("test", device.name, None),
+        counts.measure(series),
+        devices.for_device(device.name, None),
     )
     unknowns = Unknowns(Views.of(series))
     model = atom_model(backend, unknowns.start, truth.positions, truth.numbers)

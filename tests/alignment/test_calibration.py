@@ -166,7 +166,7 @@ def test_a_heavy_crystal_on_a_zone_axis_does_not_overrule_right_defoci():
         oversampling=2,
         device="cpu",
     )
-    assert np.array_equal(calibrate_lens("test", series).defocus, series.defocus)
+    assert np.array_equal(calibrate_lens(series).defocus, series.defocus)
 
 
 @pytest.mark.filterwarnings("ignore:.*no clear Thon rings")
@@ -177,4 +177,4 @@ def test_a_heavy_crystal_near_a_zone_axis_follows_the_other_tilts():
     series = pcaet.simulate(
         atoms, tilt_angles=angles, defocus=[-250, -450, -1000], dose=15_000, device="cpu"
     )
-    np.testing.assert_allclose(calibrate_lens("test", series).defocus, series.defocus, atol=80)
+    np.testing.assert_allclose(calibrate_lens(series).defocus, series.defocus, atol=80)

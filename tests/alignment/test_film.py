@@ -60,7 +60,7 @@ def errors(found):
 
 
 def coarse(series):
-    return coarse_alignment(measurements_of("test", series, Communicator()), Communicator())
+    return coarse_alignment(measurements_of(series, Communicator()), Communicator())
 
 
 def test_a_particle_in_vacuum_shows_no_film():

@@ -53,7 +53,7 @@ def test_the_absorptive_factor_is_half_the_variance_of_the_potential():
 def test_the_background_and_its_gradient_match_the_reference(
     device, shape, stride, weighted, lens, rng
 ):
-    backend = devices.for_device("test", device.name, None)
+    backend = devices.for_device(device.name, None)
     period = tuple(stride * (size // stride + 2) for size in shape[1:])
     field = tuple(size // stride for size in period)
     pixels = tuple(size // 2 + 1 for size in field)
@@ -99,11 +99,11 @@ def test_the_background_and_its_gradient_match_the_reference(
 
 def test_absorption_and_the_background_each_bring_the_model_closer_to_frozen_phonons(monkeypatch):
     atoms, series = alloy(), one_view(150)
-    backend = devices.for_device("test", "cpu", None)
+    backend = devices.for_device("cpu", None)
 
     def error(absorber):
         grid = {"oversampling": Fraction(2), "thickness": 2.0, "absorber": absorber}
-        model = AtomModel("test", backend, Views.of(series), atoms.positions, **grid)
+        model = AtomModel(backend, Views.of(series), atoms.positions, **grid)
         terms = model.basis.coefficients(atoms.numbers, np.full(len(atoms), 0.08))[0]
         return np.linalg.norm(model.images(model.load(atoms.positions, terms), 0) - series.images)
 
@@ -118,7 +118,7 @@ def test_the_sums_of_absorbing_atoms_match_finite_differences(device):
     atoms, series, rng = alloy(), one_view(0), np.random.default_rng(0)
 
     def sweep_on(name):
-        backend = devices.for_device("test", name, None)
+        backend = devices.for_device(name, None)
         model = atom_model(backend, Views.of(series), atoms.positions, atoms.numbers, electrons=1e4)
         return AtomSweep(model, [backend.pack(series.images[0])], fit_views=False)
 

@@ -36,9 +36,9 @@ def test_belief_propagation_gives_the_marginals_of_a_tree(seed):
 def likelihood_of(truth, **options):
     """The information, an atom's terms, and the gradient by each atom's x, y, z and amount."""
     series = pcaet.simulate(truth, defocus=[90, 200], dose=1e8, **options)
-    backend = devices.for_device("test", "cpu", None)
+    backend = devices.for_device("cpu", None)
     model = atom_model(backend, Views.of(series), truth.positions, truth.numbers)
-    likelihood = Likelihood(series, counts.measure("test", series), model)
+    likelihood = Likelihood(series, counts.measure(series), model)
     terms = model.basis.coefficients(truth.numbers, np.full(len(truth), 0.08))[0]
 
     def gradient(unknowns):

@@ -146,10 +146,10 @@ def test_each_block_has_the_gradient_of_the_objective_and_a_preconditioner_that_
     truth, rng = cluster(radius=3.5), np.random.default_rng(0)
     series = pcaet.simulate(truth, tilt_angles=[-50, 20, 70], defocus=[-120], dose=3e4)
     unknowns, numbers = Unknowns(Views.of(series)), np.array([8, 14])
-    backend = devices.for_device("test", "cpu", None)
+    backend = devices.for_device("cpu", None)
     blur = -0.3 * envelope.KNOTS
     model = atom_model(backend, with_envelope(unknowns.start, blur), truth.positions, numbers)
-    likelihood = Likelihood(series, counts.measure("test", series), model, unknowns)
+    likelihood = Likelihood(series, counts.measure(series), model, unknowns)
     free = np.arange(len(truth)) % 2 == 0
     strengths = np.where(free, rng.uniform(1.2, 1.8, len(truth)), 1 + (truth.numbers == 14))
     occupancies = np.where(free, 1, rng.uniform(0.5, 1, len(truth)))
@@ -193,9 +193,9 @@ def test_the_likelihood_is_poissons_and_its_gradient_matches_finite_differences(
         device="cpu",
     )
     assert series.images.min() == 0
-    backend = devices.for_device("test", device.name, None)
+    backend = devices.for_device(device.name, None)
     model = atom_model(backend, Views.of(series), truth.positions, truth.numbers)
-    likelihood = Likelihood(series, counts.measure("test", series), model)
+    likelihood = Likelihood(series, counts.measure(series), model)
     terms = model.basis.coefficients(truth.numbers, np.full(len(truth), 0.08))[0]
     here = likelihood.evaluate(truth.positions, terms)
 

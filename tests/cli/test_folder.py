@@ -10,7 +10,7 @@ STORED = Path(__file__).parent / "data"
 
 def test_a_version_1_record_opens():
     folder = RunFolder(STORED)
-    folder.load("report")
+    folder.load()
     assert folder.record.series == STORED.resolve() / "data/series.h5"
     assert folder.record.seconds == {"reconstruct": 1.5, "trace": 0.25}
 
@@ -21,7 +21,7 @@ def test_a_version_1_record_opens():
 def test_a_newer_or_damaged_record_is_refused(tmp_path, old, new, message):
     (tmp_path / "run.json").write_text((STORED / "run.json").read_text().replace(old, new))
     with pytest.raises(pcaet.InputError, match=message):
-        RunFolder(tmp_path).load("report")
+        RunFolder(tmp_path).load()
 
 
 def test_a_stage_that_is_done_again_leaves_the_later_ones_to_do(tmp_path):
@@ -29,7 +29,7 @@ def test_a_stage_that_is_done_again_leaves_the_later_ones_to_do(tmp_path):
 
     def run(count, resume):
         folder, done = RunFolder(tmp_path), []
-        folder.prepare("run", tmp_path / "series.h5", [], stages, resume)
+        folder.prepare(tmp_path / "series.h5", [], stages, resume)
         outputs = folder.potential, folder.traced, folder.atoms
         for stage, output in zip(stages, outputs[:count], strict=False):
             if folder.begin(stage, quiet=True):

@@ -15,7 +15,7 @@ def run(tmp_path):
     series = pcaet.TiltSeries(images, [0, 60], [-250], 0.5, pcaet.Microscope())
     pcaet.save_series(tmp_path / "series.h5", series)
     folder = RunFolder(tmp_path / "out")
-    folder.prepare("run", tmp_path / "series.h5", [], {"reconstruct": {"align": False}}, False)
+    folder.prepare(tmp_path / "series.h5", [], {"reconstruct": {"align": False}}, False)
     folder.begin("reconstruct", quiet=True)
     with folder.finishing("reconstruct"):
         potential = random.random((16, 16, 16), np.float32)

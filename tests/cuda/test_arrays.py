@@ -50,7 +50,7 @@ def add_a_device(gpu):
 
 def test_cupy_arrays_are_used_where_they_lie(gpu):
     volume, out = gpu.cupy.asarray(VALUES), gpu.cupy.asarray(VALUES)
-    backend, arrays = devices.for_arrays("test", None, {"volume": volume})
+    backend, arrays = devices.for_arrays(None, {"volume": volume})
     assert backend.asarray(arrays["volume"]).data.ptr == volume.data.ptr
     assert isinstance(ops.rotate(volume, 20), gpu.cupy.ndarray)
     assert ops.rotate(volume, 20, out=out) is out
@@ -134,12 +134,12 @@ def test_a_ranks_gpu_becomes_current(gpu):
     add_a_device(gpu)
     runtime, count = gpu.cupy.cuda.runtime, gpus.runtime().module.device_count()
     with gpu.cupy.cuda.Device(0):
-        backend = devices.for_device("test", "cuda", None, 2 * count - 1)
+        backend = devices.for_device("cuda", None, 2 * count - 1)
         assert backend.empty((1,)).device.id == runtime.getDevice() == count - 1
 
 
 def test_a_back_end_takes_foreign_arrays_as_a_regularizer_may_return(gpu):
-    backend, volume = devices.for_device("test", "cuda", None), gpu.cupy.asarray(VALUES)
+    backend, volume = devices.for_device("cuda", None), gpu.cupy.asarray(VALUES)
     for foreign in (ByDlpack, ByInterface):
         assert backend.asarray(foreign(volume)).data.ptr == volume.data.ptr
 
@@ -174,21 +174,21 @@ def test_a_stream_chosen_by_use_stays_current(gpu):
 def test_threads_on_their_own_default_streams_share_no_workspace(gpu):
     def key():
         with gpu.cupy.cuda.Stream(ptds=True):
-            return devices.for_device("test", "cuda", None).key
+            return devices.for_device("cuda", None).key
 
     with ThreadPoolExecutor(1) as pool:
         assert key() == key() != pool.submit(key).result()
 
 
 def test_cufft_may_be_a_threads_first_use_of_the_device(gpu):
-    kernels = devices.for_device("test", "cuda", None).kernels
+    kernels = devices.for_device("cuda", None).kernels
     with ThreadPoolExecutor(1) as pool:
         pool.submit(kernels.multislice, 6, 7, 0.5, 0.02, np.inf, 0, None).result()
 
 
 def test_a_back_end_stays_on_the_stream_that_it_was_made_on(standin):
     with standin.cupy.cuda.Stream() as stream:
-        backend = devices.for_device("test", "cuda", None)
+        backend = devices.for_device("cuda", None)
     standin.state.stream = stream.ptr
     volume = backend.pack(VALUES)
     backend.kernels.extrapolate(volume, backend.zeros(VALUES.shape), 1.0, volume)

@@ -55,13 +55,13 @@ def test_the_papers_reconstruction_fits_in_memory_and_frees_it_all(dry, batch, l
     # Tilt by tilt, one of 4 GB is left for the context, the libraries and the pool's rounding.
     assert 3 * result.potential.nbytes < peak < limit
     grid = MultisliceGrid(Views.of(series), SHAPE, 10, 240)
-    backend = devices.for_device("test", "cuda", None)
+    backend = devices.for_device("cuda", None)
     assert 0.98 < peak_bytes(backend, grid, Communicator(), batch, "tv", False) / peak < 1.1
     assert dry.bytes == before
 
 
 def papers_model(case="plain"):
-    backend = devices.for_device("test", "cuda", None)
+    backend = devices.for_device("cuda", None)
     microscope = dataclasses.replace(MICROSCOPE, mtf=(1, 0.5) if case == "mtf" else None)
     images = np.broadcast_to(np.uint8(1), (len(TILTS), 3, *SHAPE[1:]))
     series = pcaet.TiltSeries(images, TILTS, DEFOCUS, pixel_size=0.5, microscope=microscope)
@@ -112,7 +112,7 @@ def test_a_tilt_neither_allocates_nor_waits(dry, monkeypatch, case, second, late
 def test_passes_over_the_wave_for_each_slice(dry, monkeypatch, callbacks, expected):
     """A 2D transform is two passes, and a kernel with a thread for each pixel is one."""
     monkeypatch.setenv("PCAET_CUFFT_CALLBACKS", callbacks)
-    backend = devices.for_device("test", "cuda", None)
+    backend = devices.for_device("cuda", None)
     plan = backend.kernels.multislice(525, 525, 0.5, 0.02, np.inf, 48, None)
 
     def passes(count):
@@ -149,7 +149,7 @@ def test_an_evaluation_of_the_refinement_waits_twice(dry):
     heights = rng.uniform(-110, 110, len(radii))
     positions = np.column_stack([radii * np.cos(turns), heights, radii * np.sin(turns)])
     numbers = rng.choice([8, 14], len(radii))
-    backend, views = devices.for_device("test", "cuda", None), papers_model().views
+    backend, views = devices.for_device("cuda", None), papers_model().views
     model = atom_model(backend, views, positions, numbers)
     measured = [backend.stack((3, *SHAPE[1:])) for _ in TILTS]
     sweep = AtomSweep(model, measured, fit_views=True)
@@ -168,31 +168,31 @@ def test_an_evaluation_of_the_refinement_waits_twice(dry):
 
 def test_work_must_fit_in_the_free_memory_and_the_pools_whole_idle_blocks(standin, monkeypatch):
     gc.collect()
-    backend, memory = devices.for_device("test", "cuda", None), standin.cupy.memory
+    backend, memory = devices.for_device("cuda", None), standin.cupy.memory
     monkeypatch.setattr(memory, "total", standin.state.bytes + 4e9)
     monkeypatch.setattr(memory, "idle", 2e9)
     monkeypatch.setattr(memory, "split", 1e9)
-    backend.require("test", 0.9e9, "the volume", "bin it")
+    backend.require(0.9e9, "the volume", "bin it")
     assert memory.idle == 2e9
-    backend.require("test", 2.9e9, "the volume", "bin it")
+    backend.require(2.9e9, "the volume", "bin it")
     message = "^test: the volume needs about 3.1 GB of GPU memory, but 3 GB is .*; bin it, or use"
     with pytest.raises(InputError, match=message):
-        backend.require("test", 3.1e9, "the volume", "bin it")
+        backend.require(3.1e9, "the volume", "bin it")
     monkeypatch.setattr(memory, "limit", standin.state.bytes + 1e9)
     with pytest.raises(InputError, match="but 1 GB is available on cuda:0"):
-        backend.require("test", 1.1e9, "the volume", "bin it")
+        backend.require(1.1e9, "the volume", "bin it")
 
 
 def test_a_large_upload_leaves_no_pinned_memory(standin, monkeypatch):
     monkeypatch.setattr(standin.cupy.memory, "pinned", 0)
-    backend = devices.for_device("test", "cuda", None)
+    backend = devices.for_device("cuda", None)
     values = np.arange(5e6, dtype=np.float32)
     np.testing.assert_array_equal(backend.to_host(backend.asarray(values)), values)
     assert standin.cupy.memory.pinned == 0
 
 
 def test_tv_takes_one_launch_for_an_iteration_over_32_planes(dry):
-    backend = devices.for_device("test", "cuda", None)
+    backend = devices.for_device("cuda", None)
     volume, out = backend.stack(SHAPE), backend.stack(SHAPE)
     before = dry.peak_bytes = dry.bytes
     counts = counted(dry, lambda: backend.kernels.prox_tv(volume, 1.0, 15, True, out))

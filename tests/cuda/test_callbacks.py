@@ -93,7 +93,7 @@ def test_the_setting_overrules_the_timing_but_not_the_comparison(standin, monkey
 
 
 def test_a_later_plan_neither_links_nor_tries_nor_waits(standin):
-    kernels = cuda.CudaBackend("test").kernels
+    kernels = cuda.CudaBackend().kernels
     for _ in range(2):
         before = standin.state.plans, standin.state.transforms, standin.state.waits
         kernels.multislice(3, 115, 0.5, 0.02, np.inf, 0, None)
@@ -106,7 +106,7 @@ def test_idle_plans_change_streams_and_are_destroyed_only_after_their_transforms
     for width in (24, 24, *range(4, 14)):
         stream = standin.cupy.cuda.Stream(non_blocking=True)
         with stream:
-            backend = cuda.CudaBackend("test")
+            backend = cuda.CudaBackend()
         phases, wave = PHASES[:, :, :width], backend.empty((20, width), np.complex64)
         plan = backend.kernels.multislice(20, width, 0.5, wavelength(300e3), np.inf, 0, None)
         plan.forward(backend.asarray(phases), 1, np.full(3, 2.0), None, False)

@@ -22,7 +22,7 @@ def random(seed, shape):
 
 
 def planned(device):
-    backend = devices.for_device("test", device, 1)
+    backend = devices.for_device(device, 1)
     sizes = {"exposures": DEFOCI, "kept_slices": SHAPE[0]}
     return backend, imaging_plan(backend, MICROSCOPE, WAVE_SHAPE, 0.4, **sizes)
 

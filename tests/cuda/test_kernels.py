@@ -47,7 +47,7 @@ def raw(backend, stack):
 
 def assert_matches_the_cpu(run, scale=None):
     """`run(backend)` returns a list of its arrays and stacks."""
-    cpu, gpu = (devices.for_device("test", name, 1) for name in ("cpu", "cuda"))
+    cpu, gpu = (devices.for_device(name, 1) for name in ("cpu", "cuda"))
     for actual, expected in zip(run(gpu), run(cpu), strict=True):
         expected = raw(cpu, expected)
         assert_close(raw(gpu, actual), expected, scale=max(scale or 0, np.abs(expected).max()))
@@ -207,7 +207,7 @@ def test_results_repeat_bit_for_bit_whatever_the_order_of_threads(gpu):
     lens = {"microscope": Microscope(), "defocus": [-250, 100], **GRID}
 
     def moments():
-        backend = devices.for_device("test", "cuda", None)
+        backend = devices.for_device("cuda", None)
         microscope = Microscope(convergence=0.2, mtf=(1, 0.5))
         plan = imaging_plan(backend, microscope, (35, 60), 0.3, exposures=1, kept_slices=0)
         shapes = (1,), (1, *LENS_MOMENTS), (7, PLANE_MOMENTS)

@@ -63,16 +63,16 @@ def install(monkeypatch, tmp_path):
 def test_cuda_names_what_is_missing_and_auto_takes_the_cpu(install, compiled, arrays, message):
     modules = {"pcaet._cuda": compiled, "cupy": arrays}
     install({name: found for name, found in modules.items() if found is not None})
-    assert devices.for_device("run", "auto", None).name == "cpu"
+    assert devices.for_device("auto", None).name == "cpu"
     with pytest.raises(InputError, match=f"^run: device 'cuda' is not available: .*{message}"):
-        devices.for_device("run", "cuda", None)
+        devices.for_device("cuda", None)
 
 
 def test_auto_says_why_it_takes_the_cpu_only_where_there_is_a_gpu(install, monkeypatch, tmp_path):
     def said():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            assert devices.for_device("run", "auto", None).name == "cpu"
+            assert devices.for_device("auto", None).name == "cpu"
         return "".join(str(item.message) for item in caught)
 
     install({"pcaet._cuda": module()})
@@ -110,7 +110,7 @@ def test_cufft_is_looked_for_where_the_build_did_not_leave_it(install):
 
 
 def test_auto_takes_a_gpu_and_cpu_does_not(gpu):
-    names = [devices.for_device("run", device, None).name for device in ("auto", "cuda", "cpu")]
+    names = [devices.for_device(device, None).name for device in ("auto", "cuda", "cpu")]
     assert names == ["cuda", "cuda", "cpu"]
 
 

@@ -148,11 +148,11 @@ def test_everything_that_is_missing_is_asked_for_at_once(load, counts):
 
 
 def test_a_tlt_beside_the_stack_is_used_and_an_aligned_stack_is_not_turned_again(load, counts):
-    mrcfile.write("s.ali", counts, voxel_size=0.8)
+    mrcfile.write(counts, voxel_size=0.8)
     Path("s.mdoc").write_text(MDOC)
     np.savetxt("s.tlt", np.add(ANGLES, 1))
     with pytest.warns(UserWarning, match=r"header of s\.ali and s\.mdoc differ in pixel size"):
-        series = load("s.ali", tilt_angles=None, pixel_size=None)
+        series = load(tilt_angles=None, pixel_size=None)
     assert (series.tilt_angles.tolist(), series.pixel_size) == (np.add(ANGLES, 1).tolist(), 0.8)
 
 

@@ -46,7 +46,7 @@ def test_a_list_of_tilts_is_held_against_the_angles_of_each_image(load):
         load(stack("b.mrc", FROM_ZERO, header=True), **options)
     np.savetxt("b.tlt", TILTS)
     with pytest.warns(UserWarning, match="another order.*header.*put into that order"):
-        assert_paired(load("b.mrc", tilt_angles=None, defocus=DEFOCI))
+        assert_paired(load(tilt_angles=None, defocus=DEFOCI))
     sections = (f"[ZValue = {n}]\nTiltAngle = {tilt}\n" for n, (tilt, _) in enumerate(FROM_ZERO))
     Path("c.mrc.mdoc").write_text("".join(sections))
     with pytest.warns(UserWarning, match=r"another order than those of c\.mrc\.mdoc"):

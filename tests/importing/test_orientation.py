@@ -114,10 +114,10 @@ def test_a_slight_stretch_is_dropped_with_a_warning(load, counts):
 
 
 def test_transforms_of_an_aligned_stack_draw_a_warning(load, counts):
-    mrcfile.write("s.ali", counts)
+    mrcfile.write(counts)
     np.savetxt("s.xf", [[1, 0, 0, 1, 2, 0]] * 6)
     with pytest.warns(UserWarning, match="aligned already"):
-        load("s.ali", transforms="s.xf")
+        load(transforms="s.xf")
 
 
 def test_matrices_keep_their_orientations(load, counts):
@@ -132,9 +132,9 @@ def test_matrices_keep_their_orientations(load, counts):
 def test_a_series_tilted_about_x_is_reconstructed_with_its_own_hand(load):
     truth = small_series()
     # The content at (x, y) moves to (y, -x), and with it the axis from +y to +x.
-    mrcfile.write("s.mrc", truth.images.swapaxes(2, 3)[..., ::-1, :].astype(np.float32))
+    mrcfile.write(truth.images.swapaxes(2, 3)[..., ::-1, :].astype(np.float32))
     options = {"tilt_angles": truth.tilt_angles, "defocus": truth.defocus[0], "aperture": 19}
-    result = pcaet.reconstruct(load("s.mrc", tilt_axis="x", **options), device="cpu")
+    result = pcaet.reconstruct(load(tilt_axis="x", **options), device="cpu")
     atoms = pcaet.trace(result.potential, voxel_size=0.5, species=["O", "Si"])
     assert pcaet.compare(atoms, cluster()).found == 100
     assert pcaet.compare(atoms, cluster()).position_error < 10

@@ -66,18 +66,18 @@ def test_rows_that_name_their_files_are_paired_by_name(load, counts, name, form,
 
 
 def test_rows_that_name_other_files_say_that_they_go_by_order(load, counts):
-    write("a.idoc", "[Image = raw{n}.tif]" + SECTION, angles=SORTED)
+    write("[Image = raw{n}.tif]" + SECTION, angles=SORTED)
     with pytest.warns(UserWarning, match="names other files.*by their order"):
         assert_paired(load(files(counts, "{word}.npy"), tilt_angles="a.idoc", defocus=None))
 
 
 def test_angles_in_the_names_put_a_list_into_their_order(load, counts):
-    listed = write("a.csv", "{a},{df}", "tilt,defocus\n")
+    listed = write("{a},{df}", "tilt,defocus\n")
     with pytest.warns(UserWarning, match="another order than those of the names"):
         assert_paired(load(files(counts), tilt_angles=listed, defocus=None))
     Path("d/t_60.0.npy").unlink()
     with pytest.warns(UserWarning, match="run opposite"):
-        load("d", tilt_angles=[40, 20, 0, -20, -40])
+        load(tilt_angles=[40, 20, 0, -20, -40])
 
 
 def sorted_stack(counts, with_angles=False):
@@ -95,19 +95,19 @@ def test_an_mdoc_follows_the_angles_in_the_header_and_an_option_only_warns(load,
     stack = sorted_stack(counts, with_angles=True)
     with pytest.warns(UserWarning, match="paired by their own order"):
         assert load(stack, tilt_angles=TAKEN).tilt_angles.tolist() == TAKEN
-    write("s.mrc.mdoc", MDOC)
+    write(MDOC)
     with pytest.warns(UserWarning, match="were put into that order"):
         assert_paired(load(stack, tilt_angles=None, defocus=None))
 
 
 def test_an_mdocs_defoci_follow_sorted_angles(load, counts):
-    options = {"tilt_angles": SORTED, "mdoc": write("a.mdoc", MDOC), "defocus": None}
+    options = {"tilt_angles": SORTED, "mdoc": write(MDOC), "defocus": None}
     with pytest.warns(UserWarning, match="another order"):
         assert_paired(load(sorted_stack(counts), **options))
 
 
 def test_a_sorted_stack_is_told_from_its_mdoc_by_its_brightness(load, counts):
-    write("a.mdoc", MDOC + "\nMinMaxMean = 0 999 {df}")
+    write(MDOC + "\nMinMaxMean = 0 999 {df}")
     images = counts * defocus(np.array(TAKEN))[:, None, None] // 100
     assert load(images, tilt_angles="a.mdoc").tilt_angles.tolist() == TAKEN
     with pytest.warns(UserWarning, match="brightnesses of MinMaxMean"):
@@ -142,7 +142,7 @@ def test_defoci_are_paired_by_their_angles_or_their_images_numbers(load, counts,
 def test_what_ctffind_was_told_is_held_against_the_series(load, counts, size, voltage, told):
     above = "# Output from CTFFind version 4.1.14\n"
     above += f"# Pixel size: {size} Angstroms ; acceleration voltage: {voltage} keV ; spherical\n"
-    name = write("c.txt", "{view}.0 {df} {df} 31.5 0.0 0.12 2.1", above)
+    name = write("{view}.0 {df} {df} 31.5 0.0 0.12 2.1", above)
     with pytest.warns(UserWarning, match=told) if told else nullcontext():
         assert_paired(load(sorted_stack(counts), tilt_angles=SORTED, defocus=name))
 
@@ -156,10 +156,10 @@ def test_several_defoci_at_an_angle_keep_their_order(load, counts):
 
 def test_a_row_too_many_is_mentioned_and_one_too_few_is_refused(load, counts):
     stack = sorted_stack(counts)
-    write("d.csv", "{a},{df}", "tilt,defocus\n")
+    write("{a},{df}", "tilt,defocus\n")
     with pytest.warns(UserWarning, match="at 60°.*left out"):
         assert_paired(load(counts[:5], tilt_angles=SORTED[:5], defocus="d.csv"))
-    listed = write("d.csv", "{a},{df}", "tilt,defocus\n", TAKEN[:5])
+    listed = write("{a},{df}", "tilt,defocus\n", TAKEN[:5])
     with pytest.raises(InputError, match="no row for the tilt 60°"):
         load(stack, tilt_angles=SORTED, defocus=listed)
 
@@ -174,14 +174,14 @@ def test_defoci_against_the_files_names_draw_a_warning(load, counts):
 
 @pytest.mark.parametrize("title", ["image,tilt,defocus\n", ""])
 def test_a_name_needs_no_suffix(load, counts, title):
-    listed = write("a.csv", "t_{a},{a}" + ",{df}" * bool(title), title)
+    listed = write("t_{a},{a}" + ",{df}" * bool(title), title)
     series = load(files(counts, "t_{a}.npy"), tilt_angles=listed)
     assert series.tilt_angles.tolist() == SORTED
 
 
 @pytest.mark.parametrize("title", ["file", "image_id", "SEC", "image"])
 def test_the_numbers_of_images_may_have_gaps(load, counts, title):
-    listed = write("a.csv", "{view}0,{a}", f"{title},tilt\n")
+    listed = write("{view}0,{a}", f"{title},tilt\n")
     assert load(counts, tilt_angles=listed).tilt_angles.tolist() == SORTED
 
 
@@ -196,8 +196,8 @@ def test_angles_against_the_files_names_draw_a_warning(load, counts, form, angle
 def test_a_file_of_four_axes_may_have_its_defoci_first(load, counts):
     np.save("a.npy", counts.reshape(2, 3, 20, 24))
     with pytest.raises(InputError, match="first axis counts the defoci, give order"):
-        load("a.npy", 3, defocus=[100, 200])
-    series = load("a.npy", 3, defocus=[100, 200], order="defocus")
+        load(3, defocus=[100, 200])
+    series = load(3, defocus=[100, 200], order="defocus")
     np.testing.assert_array_equal(series.images[1], counts[[1, 4]])
 
 
@@ -205,7 +205,7 @@ def test_a_stack_of_aligned_movies_keeps_its_tilt_axis(load, counts):
     with mrcfile.new("s_ali.mrc", counts) as file:
         file.add_label("Tilt axis angle = 5.0, binning = 1")
         file.add_label("alignframes: summed frames")
-    assert load("s_ali.mrc").tilt_angles[0].tolist() == [5, 0, 0]
+    assert load().tilt_angles[0].tolist() == [5, 0, 0]
 
 
 def test_angles_in_the_folders_names_put_a_list_into_their_order(load, counts):
@@ -221,4 +221,4 @@ def test_angles_in_the_folders_names_put_a_list_into_their_order(load, counts):
 def test_images_along_the_last_axis_are_named_as_the_cause(load, counts):
     np.save("a.npy", counts.transpose(1, 2, 0))
     with pytest.raises(InputError, match="last axis counts the images"):
-        load("a.npy")
+        load()

@@ -137,8 +137,8 @@ def test_a_series_beyond_the_memory_is_refused_but_can_be_read_lazily(load, monk
     monkeypatch.setattr("pcaet.runtime.memory.available", lambda where: 18e6)
     monkeypatch.setattr("pcaet.importing.frames._WORKSPACE", 1)
     with pytest.raises(InputError, match=r"s\.npy needs about .* lazy=True"):
-        load("s.npy")
-    assert load("s.npy", lazy=True).images.shape == (6, 1, 600, 600)
+        load()
+    assert load(lazy=True).images.shape == (6, 1, 600, 600)
 
 
 @pytest.mark.parametrize(("brightness", "blank"), [(0.03, True), (0.08, False)])

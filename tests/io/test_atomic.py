@@ -60,11 +60,11 @@ def test_bad_outputs_are_refused_up_front(tmp_path, name, cause):
     source.touch()
     (tmp_path / "alias.h5").hardlink_to(source)
     with pytest.raises(InputError, match=f"^run: .*{cause}"):
-        check_output("run", tmp_path / name, [source])
+        check_output(tmp_path / name, [source])
 
 
 def test_checking_an_output_leaves_nothing_behind(tmp_path):
-    check_output("run", tmp_path / "out.h5", [tmp_path / "absent.h5"])
+    check_output(tmp_path / "out.h5", [tmp_path / "absent.h5"])
     assert not list(tmp_path.iterdir())
 
 

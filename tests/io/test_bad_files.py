@@ -316,6 +316,6 @@ def test_negative_counts_are_refused_by_the_files_name_but_read_out_noise_is_not
 
 
 def test_a_single_mrc_image_is_no_volume():
-    mrcfile.write("v.mrc", STACK[0], voxel_size=0.5)
+    mrcfile.write(STACK[0], voxel_size=0.5)
     with pytest.raises(InputError, match="single image"):
         pcaet.load_volume("v.mrc")

@@ -40,13 +40,13 @@ def images_of(model, atoms):
 
 
 def fine_images(views, atoms):
-    backend = devices.for_device("test", "cpu", 1)
+    backend = devices.for_device("cpu", 1)
     grid = {"oversampling": Fraction(3), "thickness": 1.0, "keep": False}
-    return images_of(AtomModel("test", backend, views, atoms.positions, **grid), atoms)
+    return images_of(AtomModel(backend, views, atoms.positions, **grid), atoms)
 
 
 def sweep_of(device, views, atoms, measured, **options):
-    backend = devices.for_device("test", device, None)
+    backend = devices.for_device(device, None)
     model = atom_model(backend, views, atoms.positions, atoms.numbers)
     return AtomSweep(model, [backend.pack(images) for images in measured], **options)
 
@@ -60,7 +60,7 @@ def off_centre(radius):
 @settings(max_examples=10)
 @given(st.sampled_from([0, 1, 7, 600]), generators)
 def test_turning_and_its_gradient_match_the_reference(device, count, rng):
-    backend = devices.for_device("test", device.name, None)
+    backend = devices.for_device(device.name, None)
     positions, by_index, before = rng.standard_normal((3, count, 3))
     by_term, terms_before = rng.standard_normal((2, count, 4), np.float32)
     affine = rng.standard_normal((3, 4))
@@ -82,7 +82,7 @@ def test_turning_and_its_gradient_match_the_reference(device, count, rng):
 @settings(max_examples=10)
 @given(slice_shapes, st.sampled_from([2, 16, 22]), generators)
 def test_four_terms_are_six_of_which_two_are_zero(device, shape, window, rng):
-    backend = devices.for_device("test", device.name, None)
+    backend = devices.for_device(device.name, None)
     indices = backend.asarray(rng.uniform(-3, np.add(shape, 3), (20, 3)), float)
     coefficients = rng.standard_normal((20, 6)) * (np.arange(6) < 4)
     profiles = rng.standard_normal((6, scattering.POWERS, window))
@@ -103,7 +103,7 @@ def test_four_terms_are_six_of_which_two_are_zero(device, shape, window, rng):
 @settings(max_examples=10)
 @given(slice_shapes, st.tuples(*[st.sampled_from([0, 1, 14])] * 2), microscopes(), generators)
 def test_a_lens_on_a_longer_period_sees_vacuum_beside_the_wave(device, shape, more, lens, rng):
-    backend = devices.for_device("test", device.name, None)
+    backend = devices.for_device(device.name, None)
     period = (shape[1] + more[0], shape[2] + more[1])
     phases = 0.3 * rng.standard_normal(shape)
     weights = rng.standard_normal((1, *period))
@@ -129,7 +129,7 @@ def test_a_lens_on_a_longer_period_sees_vacuum_beside_the_wave(device, shape, mo
 @pytest.mark.parametrize(("sampling", "band"), [(1 / 3, 0.97), (0.25, 1.6), (1 / 6, 1.6)])
 @pytest.mark.parametrize("number", [6, 8, 14, 27, 78])
 def test_a_compact_atom_has_its_scattering_factor_within_the_band(number, sampling, band):
-    backend = devices.for_device("test", "cpu", 1)
+    backend = devices.for_device("cpu", 1)
     footprint = scattering.compact_footprint(sampling, band, 0.0)
     terms = scattering.basis(sampling).coefficients(np.array([number]), np.array([0.08]))[0]
     place = np.array([[0, 24.31, 23.62]])
@@ -151,7 +151,7 @@ def test_the_model_for_fitting_is_close_to_a_fine_one(film):
         places = np.random.default_rng(0).uniform([-70, -35, 9], [70, 35, 11], (1500, 3))
         atoms += type(atoms)("C1500", places)
     views = views_of([-50, 0, 35])
-    model = atom_model(devices.for_device("test", "cpu", 1), views, atoms.positions, atoms.numbers)
+    model = atom_model(devices.for_device("cpu", 1), views, atoms.positions, atoms.numbers)
     assert model.grid.centre.any() != film
     assert (model.grid.wave_shape[0] * model.sampling > 36) == film  # the images' height
     expected = fine_images(views, atoms)

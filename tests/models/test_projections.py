@@ -32,7 +32,7 @@ SHAPE = (44, 40, 47)
 
 @pytest.fixture
 def backend(device):
-    return devices.for_device("test", device.name, 2)
+    return devices.for_device(device.name, 2)
 
 
 def fetched(backend, stack):

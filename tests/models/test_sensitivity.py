@@ -37,7 +37,7 @@ UNITS = np.array([0.1, 0.1, 10, 0.1, *(0.005 / 0.024 ** (n + 1) for n, _, _ in L
 
 @pytest.fixture
 def backend(device):
-    return devices.for_device("test", device.name, 1)
+    return devices.for_device(device.name, 1)
 
 
 def specimen(phases=PHASES, **options):
@@ -172,7 +172,7 @@ def test_a_blur_that_rings_below_zero_gives_no_gradient_there(backend):
 
 @pytest.mark.parametrize("stride", [1, 2])
 def test_lens_curvatures_are_within_a_factor_of_two_of_the_true_ones(stride):
-    backend, microscope = devices.for_device("test", "cpu", 1), Microscope(aperture=15)
+    backend, microscope = devices.for_device("cpu", 1), Microscope(aperture=15)
     phases = np.random.default_rng(0).normal(0, 0.1, (3, 96, 96)).astype(np.float32)
     shot = alignment.Shot(microscope, SAMPLING, (96 // stride,) * 2, -400.0, stride=stride)
     wave, _ = specimen(phases)

@@ -83,7 +83,7 @@ def test_the_kernels_match_the_reference(device, field, stride, camera, rng):
     )
     by_blur = sum(s.blur_gradient(wave, m, name) for s, m in pairs)
 
-    backend = devices.for_device("test", device.name, 2)
+    backend = devices.for_device(device.name, 2)
     plan = imaging_plan(
         backend, microscope, wave.shape, SAMPLING, exposures=2, kept_slices=2, field_shape=field,
         noise_spectrum=noise,

@@ -8,6 +8,6 @@ from pcaet.runtime import devices
 def backend(request, monkeypatch):
     """One back end for each compiled module. Their bindings are the same on every device."""
     if request.param == "cpu":
-        return devices.for_device("test", "cpu", 2)
+        return devices.for_device("cpu", 2)
     STAND_INS[0].activate(monkeypatch)
-    return devices.for_device("test", "cuda", None)
+    return devices.for_device("cuda", None)

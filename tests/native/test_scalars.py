@@ -102,7 +102,7 @@ def test_proximals_with_any_weight_and_iterations(backend, volume, weight, itera
 
 def test_tv_with_far_more_iterations_than_planes_reaches_the_mean():
     volume, out = VALUES[:2, :2, :2].copy(), np.empty((2, 2, 2), np.float32)
-    cpu.CpuBackend("test").kernels.prox_tv(volume, 10.0, 10**6, False, out)
+    cpu.CpuBackend().kernels.prox_tv(volume, 10.0, 10**6, False, out)
     assert_close(out, np.full(out.shape, volume.mean()), 1e-3, scale=1)
 
 

@@ -37,7 +37,7 @@ def tensor(array):
 
 @pytest.mark.parametrize("foreign", [Bare, Old, tensor])
 def test_a_dlpack_array_is_read_and_written_where_it_lies(foreign):
-    backend, arrays = devices.for_arrays("test", None, {"volume": foreign(VALUES)})
+    backend, arrays = devices.for_arrays(None, {"volume": foreign(VALUES)})
     assert backend.asarray(arrays["volume"]).ctypes.data == VALUES.ctypes.data
     out, angles = np.zeros_like(VALUES), np.array([10.0, 20.0, 30.0])
     ops.rotate(foreign(VALUES), foreign(angles), out=foreign(out))

@@ -22,7 +22,7 @@ def test_prox_tv_matches_the_reference(device, volume, weight, iterations, nonne
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_tv_kernel_may_overwrite_its_input(device, iterations, threads):
     volume = np.random.default_rng(0).standard_normal((41, 99, 5), np.float32)
-    backend = devices.for_device("test", device.name, threads)
+    backend = devices.for_device(device.name, threads)
     stack = backend.pack(volume)
     backend.kernels.prox_tv(stack, 0.3, iterations, True, stack)
     actual = backend.to_host(backend.unpack(stack))

@@ -91,7 +91,7 @@ def test_a_chiral_set_of_blobs_lands_where_the_convention_says(device, shape, an
 def test_the_transpose_adds_to_a_packed_volume_whose_rows_share_cache_sets(device, angle):
     rng = np.random.default_rng(0)
     volume, slices = (rng.standard_normal((nz, 3, 64), np.float32) for nz in (50, 10))
-    backend = devices.for_device("test", device.name, None)
+    backend = devices.for_device(device.name, None)
     stack = backend.pack(volume)
     backend.kernels.project_adjoint(backend.pack(slices), angle, 6, 50, 5, np.inf, 1.0, True, stack)
     expected = volume + reference.project_adjoint(slices, angle, 5, 50)

@@ -160,7 +160,7 @@ def interrupted():
     """Ctrl-C reaches a rank while it waits in a roll call, so it is felt just after."""
 
     def work(call):
-        with mpi.communicator_of("test", WORLD) as team:
+        with mpi.communicator_of(WORLD) as team:
             roll_call = team._roll_call
 
             def signalled():
@@ -193,17 +193,17 @@ def own_gpus():
     assert STAND_INS[0].cupy.cuda.runtime.getDevice() == RANK % 2
     assert_same(result, tiny, iterations=2)
 
-    with mpi.communicator_of("test", WORLD) as team:
-        assert cuda.CudaBackend("test", 0).sharers(team) == SIZE
-        assert cuda.CudaBackend("test", RANK).sharers(team) == 1
+    with mpi.communicator_of(WORLD) as team:
+        assert cuda.CudaBackend(0).sharers(team) == SIZE
+        assert cuda.CudaBackend(RANK).sharers(team) == 1
         # As under Slurm's --gpus-per-task: each rank sees one device, which is its own.
         patch.setattr(gpus.runtime().module, "device_uuid", lambda _: bytes([RANK]))
-        assert cuda.CudaBackend("test", 0).sharers(team) == 1
+        assert cuda.CudaBackend(0).sharers(team) == 1
 
 
 def broken_exchange():
     """One rank fails after the roll call, when the other already waits for its message."""
-    with mpi.communicator_of("test", WORLD) as team:
+    with mpi.communicator_of(WORLD) as team:
         team.allgather((lambda: None) if RANK else 0)
 
 

@@ -123,7 +123,7 @@ def test_torchs_threads_change_no_bit():
 
 def test_threads_default_to_torchs(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 7)
-    with pt._call.calling("test", None, volume=torch.zeros(1, 1, 1)) as call:
+    with pt._call.calling(None, volume=torch.zeros(1, 1, 1)) as call:
         assert call.backend.threads == 7
 
 
@@ -156,7 +156,7 @@ def test_gpu_work_runs_on_torchs_current_stream_and_in_torchs_memory(standin, mo
         stream = SimpleNamespace(__cuda_stream__=lambda handle=handle: (0, handle))
         monkeypatch.setattr(torch.cuda, "current_stream", lambda device, stream=stream: stream)
         standin.state.stream = handle  # the stand-in fails on any other
-        with pt._call.calling("multislice", None, phases=phases) as call:
+        with pt._call.calling(None, phases=phases) as call:
             passage, waits = Specimen(call, 20.0, 0.0), standin.state.waits
             wave = pt._waves._forward(call, passage, ExitWave(300e3, 0.5, None), None)
         standin.state.stream = -1
@@ -170,7 +170,7 @@ def test_gpu_work_runs_on_torchs_current_stream_and_in_torchs_memory(standin, mo
 def test_cuda_tensors_without_the_back_end_get_the_cure(monkeypatch):
     monkeypatch.setattr(gpus, "_search", lambda: "cupy is not installed")
     with pytest.raises(InputError, match="rotate: the tensors are on cuda:0, but cupy is not"):
-        pt._call.torch_stream("rotate", torch.device("cuda", 0)).__enter__()
+        pt._call.torch_stream(torch.device("cuda", 0)).__enter__()
 
 
 def test_real_cuda_tensors_give_the_cpus_results_on_a_side_stream():

@@ -75,7 +75,7 @@ def test_resampling_keeps_the_level_the_origin_and_the_noise_power():
         rng.poisson(100 + spot, (40, 1, 100, 121)), np.arange(40), [100], 0.2, pcaet.Microscope(),
         dose_per_image=2500, mask=np.abs(x + 40) + np.abs(y - 30) < 9,
     )  # fmt: skip
-    coarse = resampled("test", series, 0.47)
+    coarse = resampled(series, 0.47)
     images = coarse.images[:][:, 0]
     y, x = (2.35 * (np.arange(n) - (n - 1) / 2) for n in images.shape[1:])
     expected = 100 + 40 * np.exp(-((x - 9) ** 2 + (y[:, None] + 6) ** 2) / 60)
@@ -83,24 +83,22 @@ def test_resampling_keeps_the_level_the_origin_and_the_noise_power():
     assert masked.sum() == pytest.approx(series.mask.sum() / 2.35**2, rel=0.4)
     residuals = (images - expected)[:, ~masked]
     assert np.abs(residuals.mean(axis=0)).max() < 3.5
-    exposure = counts.measure("test", coarse)
+    exposure = counts.measure(coarse)
     assert residuals.var() / exposure.vacuum**2 == pytest.approx(1 / exposure.electrons, rel=0.05)
 
 
 def test_the_default_voxels_follow_the_information_in_the_images():
     sizes = [
         default_voxel_size(
-            "test",
             pcaet.simulate(
                 cluster(["Pt"]), tilt_angles=[0, 30], defocus=[60, 150], pixel_size=0.15, dose=3e5,
                 microscope=pcaet.Microscope(aperture=aperture), oversampling=1,
-            ),
-        )
+            ))
         for aperture in (15, 28)
     ]  # fmt: skip
     assert sizes[0] == 0.5
     assert 0.3 < sizes[1] < 0.45  # the aperture passes 1.42 / Å, which needs 0.35 Å
-    assert default_voxel_size("test", small_series()) == 0.5
+    assert default_voxel_size(small_series()) == 0.5
 
 
 def test_a_shape_counts_pixels_unless_a_voxel_size_is_given(tmp_path):

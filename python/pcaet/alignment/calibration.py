@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ..physics import camera, counts, optics
 from ..physics.camera import Noise
 from ..physics.series import PHASE, TiltSeries, check_series
+from ..runtime import checks
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
 from . import thon
@@ -31,6 +31,7 @@ class Calibration:
     lens: Lens
 
 
+@checks.public
 def calibrate(series: TiltSeries) -> TiltSeries:
     """The same series, with the defoci, astigmatism, gain and noise that its images show.
 
@@ -48,74 +49,71 @@ def calibrate(series: TiltSeries) -> TiltSeries:
     TiltSeries
         With the same images, which a lazy series leaves in their file.
     """
-    return find_calibration("calibrate", series).series
+    return find_calibration(series).series
 
 
 @one_blas_thread()
-def find_calibration(where: str, series: TiltSeries) -> Calibration:
+def find_calibration(series: TiltSeries) -> Calibration:
     """`calibrate`, with what was found on the way."""
-    _check(where, series)
+    _check(series)
     noise = camera.estimate_noise(series)
     lens = estimate_lens(series, noise)
-    result = _with_lens(where, _with_camera(where, series, noise), lens)
+    result = _with_lens(_with_camera(series, noise), lens)
     if unknown := int(np.count_nonzero(~lens.determined)):
         some = "the images" if unknown == lens.determined.size else f"{unknown} of the images"
         what = "defocus is" if lens.determined.any() else "defocus and astigmatism are"
         hint = "; check that the defoci and the pixel size are in Å"
         hint *= not lens.mostly_determined
-        _warn(where, f"{some} show no clear Thon rings, so their stated {what} kept{hint}")
+        _warn(f"{some} show no clear Thon rings, so their stated {what} kept{hint}")
     if noise is None:
-        _warn(where, "the images show no noise to measure, so the stated camera is kept")
+        _warn("the images show no noise to measure, so the stated camera is kept")
     elif noise.extrapolated and series.microscope.gain is None and series.dose_per_image is None:
         cause = "the specimen hides the noise at low frequencies, so the gain is only a guess"
-        _warn(where, f"{cause}; state the dose or the gain, or include some vacuum")
+        _warn(f"{cause}; state the dose or the gain, or include some vacuum")
     return Calibration(series, result, noise, lens)
 
 
 @one_blas_thread()
-def calibrate_camera(where: str, series: TiltSeries) -> TiltSeries:
+def calibrate_camera(series: TiltSeries) -> TiltSeries:
     """The series with its camera's gain and noise, unless it states a gain or counts electrons."""
-    _check(where, series)
+    _check(series)
     if series.microscope.gain is not None:
         return series
     noise = camera.estimate_noise(series)
-    return _with_camera(where, series, noise, keep_spectrum=True)
+    return _with_camera(series, noise, keep_spectrum=True)
 
 
 @one_blas_thread()
-def calibrate_lens(where: str, series: TiltSeries) -> TiltSeries:
+def calibrate_lens(series: TiltSeries) -> TiltSeries:
     """The series with its rings' defoci and astigmatism. Warns only of a wrong sign or order."""
-    _check(where, series)
-    return _with_lens(where, series, estimate_lens(series, camera.estimate_noise(series)))
+    _check(series)
+    return _with_lens(series, estimate_lens(series, camera.estimate_noise(series)))
 
 
-def _check(where: str, series: TiltSeries) -> None:
-    check_series(where, series)
+def _check(series: TiltSeries) -> None:
+    check_series(series)
     if series.contrast != PHASE:
         raise InputError(
-            where,
             "the series holds projections, which have no lens and no Thon rings",
             "reconstruct them as they are",
         )
-    counts.vacuum_level(where, series)
+    counts.vacuum_level(series)
 
 
-def _warn(where: str, text: str) -> None:
-    warnings.warn(f"{where}: {text}", stacklevel=2)
+def _warn(text: str) -> None:
+    checks.warn(text)
 
 
-def _with_lens(where: str, series: TiltSeries, lens: Lens) -> TiltSeries:
+def _with_lens(series: TiltSeries, lens: Lens) -> TiltSeries:
     if lens.mistake != AS_STATED:
         _warn(
-            where,
             f"the Thon rings fit the stated defoci only with {lens.mistake}, which is used; "
-            "positive is underfocus",
+            "positive is underfocus"
         )
     if lens.inverted:
         _warn(
-            where,
             "the atoms have the contrast of the opposite defocus, so the defoci probably have the "
-            "wrong sign; positive is underfocus",
+            "wrong sign; positive is underfocus"
         )
     microscope = series.microscope
     if lens.astigmatism != thon.astigmatism(microscope):
@@ -124,7 +122,7 @@ def _with_lens(where: str, series: TiltSeries, lens: Lens) -> TiltSeries:
 
 
 def _with_camera(
-    where: str, series: TiltSeries, noise: Noise | None, keep_spectrum: bool = False
+    series: TiltSeries, noise: Noise | None, keep_spectrum: bool = False
 ) -> TiltSeries:
     """The series with the camera that has this `noise`. Stated values stay if they agree."""
     stated = series.microscope
@@ -134,7 +132,7 @@ def _with_camera(
     most = (total.min() * noise.level) ** 0.5
     if (stated.readout_noise or 0) > (1 + camera.TOLERANCE) * most:
         cause = f"the images have at most {most:.3g} counts of read-out noise"
-        _warn(where, f"{cause}, so the stated {stated.readout_noise:.3g} is dropped")
+        _warn(f"{cause}, so the stated {stated.readout_noise:.3g} is dropped")
         stated = replace(stated, readout_noise=None)
     # A stated read-out noise is no part of the shot noise.
     shot = np.maximum(total - (stated.readout_noise or 0) ** 2 / noise.level, 0.01 * total)
@@ -147,13 +145,12 @@ def _with_camera(
     if stated.gain is not None and agrees(stated.gain, 1 + camera.TOLERANCE):
         gain = stated.gain
     elif dose is not None:
-        vacuum = counts.vacuum_level(where, series)
+        vacuum = counts.vacuum_level(series)
         implied = float(vacuum / (dose * series.pixel_size**2))
         if not agrees(implied, _DOSE_FACTOR):
             _warn(
-                where,
                 f"the noise shows {vacuum / gain / series.pixel_size**2:.4g} e/Å² in each image, "
-                f"which is used in place of the stated {dose:.4g}",
+                f"which is used in place of the stated {dose:.4g}"
             )
             dose = None
         elif (
@@ -167,7 +164,7 @@ def _with_camera(
 
     if stated.gain not in (None, gain):
         cause = f"the images show a gain of {gain:.3g}"
-        _warn(where, f"{cause}, which is used in place of the stated {stated.gain:.3g}")
+        _warn(f"{cause}, which is used in place of the stated {stated.gain:.3g}")
     spectrum = (
         None
         if noise.spectrum is None

@@ -110,7 +110,7 @@ def _film_offsets(series: TiltSeries, noise: Noise | None) -> Array | None:
     """``[tilt]``: what a support film adds to the rings' defocus, if one fills the field."""
     if not can_show_film(geometry.stage_angles(series.tilt_angles)):
         return None
-    level = counts.vacuum_level("calibrate", series)
+    level = counts.vacuum_level(series)
     exposure = counts.Exposure(level, math.inf if noise is None else level / noise.gain)
     return coarse_alignment(Amplitudes(series, exposure), Communicator(), _FILM_PIXEL).ring_offsets
 

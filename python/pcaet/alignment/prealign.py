@@ -49,7 +49,7 @@ def _fit(
     contrasts = reduced_contrasts(measurements, factor, ranks)
     shape = tuple(math.ceil(size / factor) for size in region.shape)
     start = reduced_views(views, factor, contrasts.shape[2:])
-    grid = Region(shape, region.kind, region.radius / factor).grid("reconstruct", start, None, True)
+    grid = Region(shape, region.kind, region.radius / factor).grid(start, None, True)
     model = measurements.model(backend, grid, factor)
     order = tuning.tilt_order(views, 0)
     sweep = Sweep(

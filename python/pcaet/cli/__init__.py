@@ -76,7 +76,7 @@ def _ranks(arguments: Sequence[str]) -> Command | None:
     from ..runtime.mpi import Command
 
     try:
-        return Command("pcaet")
+        return Command()
     except InputError:  # which the command itself reports
         return None
 
@@ -92,6 +92,7 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
         command = error.ctx.command_path if error.ctx else "pcaet"
         return 2, f"{error.format_message()} See '{command} --help'."
     except InputError as error:
+        error.where = arguments[0]
         return 2, str(error)
     except MemoryError:
         return 2, "out of memory; use a smaller shape or fewer atoms"

@@ -68,30 +68,30 @@ needle = _options.group(
 )
 
 
-def _spectrum(where: str, name: str, text: str | None) -> list[float] | None:
+def _spectrum(name: str, text: str | None) -> list[float] | None:
     """The values of --mtf or --noise-spectrum: numbers, or the file that holds them."""
     if text is None:
         return None
-    given = _options.curve(where, name, text)
+    given = _options.curve(name, text)
     if not isinstance(given, Path):
         return given
     try:
         return list((curves.mtf if name == "mtf" else curves.noise_spectrum)(given))
     except InputError as error:
-        raise InputError(where, f"{checks.option(name)}: {error.cause}", error.cure) from None
+        raise InputError(f"{checks.option(name)}: {error.cause}", error.cure) from None
 
 
-def microscope(where: str, options: dict[str, Any]) -> Microscope:
+def microscope(options: dict[str, Any]) -> Microscope:
     """Takes the microscope's options out of `options`."""
     return Microscope(
         **{name: options.pop(name) for name in UNITS},
-        mtf=_spectrum(where, "mtf", options.pop("mtf")),
-        noise_spectrum=_spectrum(where, "noise_spectrum", options.pop("noise_spectrum")),
-        aberrations=_options.named(where, "--aberration", options.pop("aberration")),
+        mtf=_spectrum("mtf", options.pop("mtf")),
+        noise_spectrum=_spectrum("noise_spectrum", options.pop("noise_spectrum")),
+        aberrations=_options.named("--aberration", options.pop("aberration")),
     )
 
 
-def specimen(where: str, structure: Path, seed: int, options: dict[str, Any]) -> Atoms:
+def specimen(structure: Path, seed: int, options: dict[str, Any]) -> Atoms:
     """The atoms of a file, or the needle. Takes the needle's options out of `options`."""
     from ase import Atoms
 
@@ -102,6 +102,6 @@ def specimen(where: str, structure: Path, seed: int, options: dict[str, Any]) ->
             recipe["glass"] = io.load_atoms(recipe["glass"])
         return make_needle(seed=seed, **recipe)
     if recipe:
-        raise InputError(f"{where}: --{next(iter(recipe))} is for the {NEEDLE}, not for a file")
-    positions, elements = scattering.checked_atoms(where, io.load_atoms(structure))
+        raise InputError(f"--{next(iter(recipe))} is for the {NEEDLE}, not for a file")
+    positions, elements = scattering.checked_atoms(io.load_atoms(structure))
     return Atoms(elements, positions)

@@ -79,7 +79,7 @@ def _repeated_gradients(backend: Backend, tilts: int) -> tuple[Any, ...]:
 def _graphs(tilts: int) -> Comparison:
     return lambda backend: (
         _repeated_gradients(backend, tilts),
-        _repeated_gradients(CpuBackend("check"), tilts),
+        _repeated_gradients(CpuBackend(), tilts),
     )
 
 
@@ -102,7 +102,7 @@ def _diffuse_gradients(backend: Backend) -> tuple[Any, ...]:
 
 
 def _diffuse_background(backend: Backend) -> tuple[Any, Any]:
-    return _diffuse_gradients(backend), _diffuse_gradients(CpuBackend("check"))
+    return _diffuse_gradients(backend), _diffuse_gradients(CpuBackend())
 
 
 def _specimen() -> Atoms:

@@ -47,35 +47,35 @@ class ListsDefoci(click.Command):
         return super().parse_args(ctx, joined)
 
 
-def numbers(where: str, name: str, texts: tuple[str, ...]) -> list[float]:
+def numbers(name: str, texts: tuple[str, ...]) -> list[float]:
     """The values of an option, parted by commas or blanks."""
     try:
         return [float(word) for text in texts for word in plain(text).replace(",", " ").split()]
     except ValueError:
-        raise InputError(where, f"{name} takes numbers, got {' '.join(texts)!r}") from None
+        raise InputError(f"{name} takes numbers, got {' '.join(texts)!r}") from None
 
 
-def numbers_or_file(where: str, name: str, texts: tuple[str, ...]) -> list[float] | Path:
+def numbers_or_file(name: str, texts: tuple[str, ...]) -> list[float] | Path:
     """As `numbers`, but one text that is none names a file."""
     try:
-        return numbers(where, name, texts)
+        return numbers(name, texts)
     except InputError:
         if len(texts) == 1:
             return Path(texts[0])
-    raise InputError(where, f"{name} takes numbers or one file, got {' '.join(texts)!r}")
+    raise InputError(f"{name} takes numbers or one file, got {' '.join(texts)!r}")
 
 
-def curve(where: str, name: str, text: str) -> list[float] | Path:
+def curve(name: str, text: str) -> list[float] | Path:
     """A detector's curve, or its file, whose name may be a number such as the voltage."""
-    return Path(text) if os.path.isfile(text) else numbers_or_file(where, name, (text,))
+    return Path(text) if os.path.isfile(text) else numbers_or_file(name, (text,))
 
 
-def named(where: str, name: str, texts: tuple[str, ...]) -> dict[str, float]:
+def named(name: str, texts: tuple[str, ...]) -> dict[str, float]:
     """The values of an option that is given as NAME=VALUE."""
     try:
         return {key: float(value) for key, value in (text.split("=") for text in texts)}
     except ValueError:
-        raise InputError(where, f"{name} takes NAME=VALUE, as in C30=1e4") from None
+        raise InputError(f"{name} takes NAME=VALUE, as in C30=1e4") from None
 
 
 def beside(output: Path, ending: str) -> Path:

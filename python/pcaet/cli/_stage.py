@@ -23,8 +23,7 @@ class Stage:
     `options` are the command's, and `inputs` the files that it reads besides series and alignment.
     """
 
-    def __init__(self, where: str, options: dict[str, Any], inputs: list[Path]) -> None:
-        self._where = where
+    def __init__(self, options: dict[str, Any], inputs: list[Path]) -> None:
         #: What is left of the options, for the stage's function.
         self.options = dict(options)
         series = self.options.pop("series")
@@ -37,7 +36,7 @@ class Stage:
         self._inputs = [series, *inputs, *filter(None, [alignment])]
         self._outputs = [self._output, self._found] if options["align"] else [self._output]
         for path in self._outputs:
-            io.check_output(where, path, self._inputs)
+            io.check_output(path, self._inputs)
         load = io.load_series if options["align"] else io.load_counts  # --align finds the gain
         self.series: TiltSeries = load(series, lazy=True)
         if alignment is not None:
@@ -46,12 +45,10 @@ class Stage:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Around the work, which a signal may stop and ``--resume`` take up again."""
-        with communicator_of(self._where, self.options.get("comm")) as ranks:
+        with communicator_of(self.options.get("comm")) as ranks:
             if ranks.rank == 0:
                 resume = self.options["resume"]
-                files.prepare_checkpoint(
-                    self._where, self._checkpoint, resume, self._inputs, self._outputs
-                )
+                files.prepare_checkpoint(self._checkpoint, resume, self._inputs, self._outputs)
         with resumable(self._checkpoint):
             yield
 
@@ -60,7 +57,7 @@ class Stage:
         comm = self.options.get("comm")
         with DeferredSignals() as signals:
             files.store(self._output, product, self._quiet, comm)
-            with communicator_of(self._where, comm) as ranks:
+            with communicator_of(comm) as ranks:
                 if ranks.rank == 0:
                     if alignment is not None:
                         files.store(self._found, alignment, self._quiet)

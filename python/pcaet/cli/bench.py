@@ -34,8 +34,8 @@ def _rows(
     kernels: tuple[str, ...],
     repeats: int,
 ) -> Iterator[dict[str, Any]]:
-    backend = devices.for_device("bench", device, threads)
-    host = CpuBackend("bench", threads)
+    backend = devices.for_device(device, threads)
+    host = CpuBackend(threads)
     floor = measure_floor(size, host.threads)
     cases = Cases(backend, size, image_size or max(3 * size // 4, 1))
     for name in kernels:

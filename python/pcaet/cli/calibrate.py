@@ -18,7 +18,6 @@ from ..physics.optics import Microscope
 from ..physics.series import TiltSeries
 from . import _options
 
-_WHERE = "calibrate"
 # With more images than this, and several tilts, the defoci are summarised over the tilts.
 _LISTED = 24
 _UNKNOWN = "kept: the images do not tell"
@@ -84,7 +83,7 @@ def _spectrum(microscope: Microscope) -> str:
 def _dose(series: TiltSeries, gain: float) -> str:
     if series.dose_per_image is not None:
         return f"{series.dose_per_image:.4g} e/Å²"
-    vacuum = counts.vacuum_level(_WHERE, series)
+    vacuum = counts.vacuum_level(series)
     return f"{vacuum / gain / series.pixel_size**2:.4g} e/Å²"
 
 
@@ -112,14 +111,14 @@ def calibrate(series: Path, output: Path, quiet: bool) -> None:
     """Take the defoci, the astigmatism, the gain and the noise from a series' images."""
     picture = _options.beside(output, "_rings.png")
     for path in (output, picture):
-        io.check_output(_WHERE, path, [series])
-    found = find_calibration(_WHERE, io.load_series(series, lazy=True))
+        io.check_output(path, [series])
+    found = find_calibration(io.load_series(series, lazy=True))
 
     from ..report.calibration import plot_thon_rings
 
     figure = plot_thon_rings(found.series)
     io.save_series(output, found.series)
-    with io.atomic_path(picture, where=_WHERE) as temporary:
+    with io.atomic_path(picture) as temporary:
         figure.savefig(temporary, format="png")
     rows = [("", "stated", "found", ""), *_lens_rows(found), *_camera_rows(found)]
     _options.say(_options.table(rows), quiet)

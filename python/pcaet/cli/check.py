@@ -83,11 +83,11 @@ def _variable(name: str, value: str) -> Iterator[None]:
 
 
 def _check_cpu() -> Record:
-    default = cpu.CpuBackend("check")
+    default = cpu.CpuBackend()
     devices = []
     for name in cpu.module.instruction_sets():
         with _variable("PCAET_ISA", name):
-            outcomes = _outcomes(cpu.CpuBackend("check"), comparisons())
+            outcomes = _outcomes(cpu.CpuBackend(), comparisons())
         devices.append({"name": f"cpu {name}", "checks": outcomes})
     summary = f"{platform.machine()}, {default.instruction_set}, {default.threads} threads"
     return {"summary": summary, "devices": devices}
@@ -113,7 +113,7 @@ def _check_gpu(index: int) -> Record:
     from . import _gpu_comparisons  # which imports the whole pipeline
 
     try:
-        backend = cuda.CudaBackend("check", index)
+        backend = cuda.CudaBackend(index)
     except gpus.Unavailable as error:
         return {"name": f"cuda:{index}", "unavailable": str(error), "checks": []}
     with gpus.runtime().cupy.cuda.Device(index), warnings.catch_warnings(record=True) as caught:
@@ -215,6 +215,6 @@ def check(device: str, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(report | {"passed": passed and not missing}, indent=1))
     if missing:
-        raise checks.InputError(f"check: device 'cuda' is not available: {missing}")
+        raise checks.InputError(f"device 'cuda' is not available: {missing}")
     if not passed:
         raise SystemExit(1)

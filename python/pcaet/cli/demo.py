@@ -20,7 +20,7 @@ from .simulate import simulate
 @click.pass_context
 def demo(context: click.Context, /, output: Path, seed: int, **machine: Any) -> None:
     """Simulate a small needle, run the main job on it, and print the score."""
-    make_folder("demo", output)
+    make_folder(output)
     series = output / "series.h5"
     truth = output / "series_atoms.xyz"
     needle = {"structure": Path("needle"), "diameter": 44.0, "length": 52.0, "shell": 9.0}

@@ -17,8 +17,6 @@ from ..runtime.checks import InputError
 from ..runtime.signals import DeferredSignals
 from . import _options
 
-_WHERE = "exit-wave"
-
 
 @click.command("exit-wave")
 @click.argument("series", type=_options.PATH)
@@ -31,14 +29,14 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     A picture of the phase is written beside it, as NAME_phase.png.
     """
     if output.suffix.lower() not in (".h5", ".hdf5"):
-        raise InputError(_WHERE, f"the waves are written as HDF5, not as {output}", "end it in .h5")
+        raise InputError(f"the waves are written as HDF5, not as {output}", "end it in .h5")
     picture = _options.beside(output, "_phase.png")
     for path in (output, picture):
-        io.check_output(_WHERE, path, [series])
+        io.check_output(path, [series])
     images = io.load_series(series, lazy=True)
     result = pipeline.exit_wave(images, progress=not quiet, **options)
     with DeferredSignals() as signals:
-        save_wave(_WHERE, output, result)
+        save_wave(output, result)
         signals.pending.clear()  # the work is done
     for line in _summary(result):
         _options.say(line, quiet)
@@ -47,7 +45,7 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     from ..report.wave import plot_phase
 
     figure = plot_phase(result, geometry.stage_angles(images.tilt_angles))
-    with io.atomic_path(picture, where=_WHERE) as temporary:
+    with io.atomic_path(picture) as temporary:
         figure.savefig(temporary, format="png")
     _options.say(f"wrote {picture}", quiet)
 

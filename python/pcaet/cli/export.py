@@ -16,8 +16,8 @@ from . import _options
 @_options.quiet
 def export(result: Path, output: Path, quiet: bool) -> None:
     """Write a run's potential.h5 for other programs, in the frame of its atoms."""
-    io.check_volume_suffix("export", output)
-    io.check_output("export", output, [result])
+    io.check_volume_suffix(output)
+    io.check_output(output, [result])
     loaded = io.load_result(result)
     io.save_result(output, loaded)
     nz, ny, nx = loaded.potential.shape

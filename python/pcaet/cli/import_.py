@@ -35,9 +35,7 @@ def _ranges(name: str, texts: tuple[str, ...]) -> Iterator[int]:
     for word in " ".join(texts).replace(",", " ").split():
         match = re.fullmatch(r"(\d{1,18})(?:-(\d{1,18}))?", word)
         if not match or int(match[2] or match[1]) < int(match[1]):
-            raise InputError(
-                "import", f"{name} takes numbers and ranges such as 0,4-7, got {word!r}"
-            )
+            raise InputError(f"{name} takes numbers and ranges such as 0,4-7, got {word!r}")
         ranges.append(range(int(match[1]), int(match[2] or match[1]) + 1))
     return itertools.chain(*ranges)
 
@@ -113,19 +111,19 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     STACKS are MRC, TIFF, .npy, .mat, DM3, DM4, SER or EMD files, or a folder of them. Options
     override the files' metadata, and are needed only where it is missing.
     """
-    options["defocus"] = _options.numbers_or_file("import", "--defocus", options["defocus"]) or None
+    options["defocus"] = _options.numbers_or_file("--defocus", options["defocus"]) or None
     for name in ("mtf", "noise_spectrum"):
         if options[name] is not None:
-            options[name] = _options.curve("import", name, options[name])
-    options["aberrations"] = _options.named("import", "--aberration", options.pop("aberration"))
+            options[name] = _options.curve(name, options[name])
+    options["aberrations"] = _options.named("--aberration", options.pop("aberration"))
     options["exclude"] = _ranges("--exclude", options["exclude"])
     options["exclude_tilts"] = _ranges("--exclude-tilts", options["exclude_tilts"])
     files = naming.image_files(stacks, Log())
     beside = [path for file in files for path in naming.sidecars(file).values()]
     named = [options[name] for name in _FILE_OPTIONS if isinstance(options[name], Path)]
-    io.check_output("import", output, files + beside + named)
+    io.check_output(output, files + beside + named)
     if formats.suffix(output) in formats.IMAGE_SUFFIXES:
-        raise InputError("import", "a series is written as HDF5", f"end {output} in .h5")
+        raise InputError("a series is written as HDF5", f"end {output} in .h5")
     if options["preview"] == "":
         options["preview"] = _options.beside(output, "_preview.png")
     series = import_series(stacks, lazy=True, verbose=not quiet, **options)

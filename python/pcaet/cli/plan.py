@@ -13,7 +13,6 @@ from .. import planning
 from ..simulation import images
 from . import _experiment, _options
 
-_WHERE = "plan"
 # With less signal than this many times the noise, refinement misses atoms and invents others.
 _CLEAR = 8.0
 
@@ -46,10 +45,10 @@ def plan(structure: Path, as_json: bool, **options: Any) -> None:
     STRUCTURE is any file that ASE reads, or the word "needle". The options for the dose, the tilts,
     the lens and the camera are those of simulate.
     """
-    atoms = _experiment.specimen(_WHERE, structure, 0, options)
+    atoms = _experiment.specimen(structure, 0, options)
     angles = images.even_tilts(options.pop("tilts"), options.pop("span"))
-    defocus = _options.numbers(_WHERE, "--defocus", options.pop("defocus"))
-    microscope = _experiment.microscope(_WHERE, options)
+    defocus = _options.numbers("--defocus", options.pop("defocus"))
+    microscope = _experiment.microscope(options)
     species = planning.predict(atoms, angles, defocus, microscope=microscope, **options)
     error = sum(found.position_error * found.atoms for found in species) / len(atoms)
     if as_json:

@@ -13,8 +13,6 @@ from ..runtime.mpi import communicator_of, world
 from . import _options
 from ._stage import Stage
 
-_WHERE = "reconstruct"
-
 
 @click.command()
 @click.argument("series", type=_options.PATH)
@@ -34,13 +32,13 @@ def reconstruct(**options: Any) -> None:
     Settings that are left out are derived from the series, and stored in an .h5 result. With
     --align, what was found is also written beside it, as NAME_alignment.h5.
     """
-    options["comm"] = world(_WHERE) if options["comm"] else None
+    options["comm"] = world() if options["comm"] else None
     with ExitStack() as opened:
-        with communicator_of(_WHERE, options["comm"]) as ranks:
-            io.check_volume_suffix(_WHERE, options["output"], shared=ranks.size > 1)
+        with communicator_of(options["comm"]) as ranks:
+            io.check_volume_suffix(options["output"], shared=ranks.size > 1)
             options["quiet"] |= ranks.rank > 0
-            paths = files.volume_files(_WHERE, options)
-            stage = Stage(_WHERE, options, list(paths.values()))
+            paths = files.volume_files(options)
+            stage = Stage(options, list(paths.values()))
             volumes = opened.enter_context(
                 files.open_volumes(paths, options["voxel_size"] or stage.series.pixel_size)
             )

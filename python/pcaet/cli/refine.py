@@ -30,11 +30,11 @@ def refine(atoms: Path, **options: Any) -> None:
     With --align, what was found is written beside them, as NAME_alignment.h5; with
     --substrate, the film's sites are, as NAME_substrate.xyz.
     """
-    io.check_atoms_suffix("refine", options["output"])
-    stage = Stage("refine", options, [atoms])
+    io.check_atoms_suffix(options["output"])
+    stage = Stage(options, [atoms])
     film = _options.beside(options["output"], "_substrate.xyz")
     if options["substrate"] is not None:
-        io.check_output("refine", film, [atoms])
+        io.check_output(film, [atoms])
     start = io.load_atoms(atoms)
     with stage.running():
         refined = refinement.refine(stage.series, start, **stage.options)

@@ -29,7 +29,7 @@ from . import _options, _resuming
 @_options.machine
 def run(output: Path, quiet: bool, mpi: bool, **options: Any) -> None:
     """Turn a tilt series into a potential, atoms and a report."""
-    comm = world("run") if mpi else None
+    comm = world() if mpi else None
     with _resuming.resumable(*RunFolder(output).checkpoints.values()):
         result = pipeline.run(output=output, comm=comm, progress=not quiet, **options)
     if result.score is not None and (comm is None or comm.Get_rank() == 0):

@@ -18,8 +18,6 @@ from . import _experiment, _options
 if TYPE_CHECKING:
     from ase import Atoms
 
-_WHERE = "simulate"
-
 
 def _centre(atoms: Atoms, wanted: bool | None, quiet: bool) -> None:
     """Move the atoms to the origin: if that is `wanted`, or by default if they lie far off."""
@@ -41,7 +39,7 @@ def _imperfections(seed: int, tilts: int, defoci: int, options: dict[str, Any]) 
     }
     errors = {}
     for name, shape in shapes.items():
-        size = checks.number(_WHERE, name, options.pop(name), least=0)
+        size = checks.number(name, options.pop(name), least=0)
         errors[name] = size * rng.standard_normal(shape)
     return errors
 
@@ -92,18 +90,18 @@ def simulate(structure: Path, output: Path, seed: int, dose: float, **options: A
     names = (structure, options["glass"], options["mtf"], options["noise_spectrum"])
     inputs = [Path(name) for name in names if name]
     for path in (output, truth, record):
-        io.check_output(_WHERE, path, inputs)
-    atoms = _experiment.specimen(_WHERE, structure, seed, options)
+        io.check_output(path, inputs)
+    atoms = _experiment.specimen(structure, seed, options)
     centre = options.pop("centre")
     if str(structure) != _experiment.NEEDLE:
         _centre(atoms, centre, options["quiet"])
     angles = images.even_tilts(options.pop("tilts"), options.pop("span"))
-    defocus = _options.numbers(_WHERE, "--defocus", options.pop("defocus"))
+    defocus = _options.numbers("--defocus", options.pop("defocus"))
     if options["contrast"] == PROJECTION:
         defocus = [0.0]
     errors = _imperfections(seed, len(angles), len(defocus), options)
-    hidden = _options.named(_WHERE, "--aberration-error", options.pop("aberration_error"))
-    microscope = _experiment.microscope(_WHERE, options)
+    hidden = _options.named("--aberration-error", options.pop("aberration_error"))
+    microscope = _experiment.microscope(options)
     quiet = options.pop("quiet")
     series = images.simulate(
         atoms,

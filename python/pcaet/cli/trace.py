@@ -35,8 +35,8 @@ def trace(
     **options: Any,
 ) -> None:
     """Find the atoms and their species in a volume (.h5, .mrc, .emd, .npy or .mat)."""
-    io.check_atoms_suffix("trace", output)
-    io.check_output("trace", output, [volume])
+    io.check_atoms_suffix(output)
+    io.check_output(output, [volume])
     with open_volume(volume, voxel_size=voxel_size, variable=variable) as (potential, size):
         atoms = tracer.trace(potential, size, **options)
     files.store(output, atoms, quiet)

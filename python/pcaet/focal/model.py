@@ -42,14 +42,11 @@ class WaveModel:
     The wave is periodic with `shape`, and an image with no shift lies at its centre.
     """
 
-    def __init__(
-        self, where: str, backend: Backend, images: FocalImages, settings: Settings
-    ) -> None:
+    def __init__(self, backend: Backend, images: FocalImages, settings: Settings) -> None:
         self.images = images
         self.shape = shape = _wave_shape(images, settings)
         count = len(images.intensities)
         backend.require(
-            where,
             plan_bytes(shape, 1, count) + 8 * images.intensities.size,
             f"a wave of {shape[0]} × {shape[1]} pixels with {count} images",
             "crop or bin the images, and check that their shifts are in Å",

@@ -42,7 +42,6 @@ class Recovery(NamedTuple):
 
 
 def recover(
-    where: str,
     backend: Backend,
     given: FocalImages,
     stated: Settings,
@@ -53,16 +52,15 @@ def recover(
 
     With `rings`, the defoci that Thon rings show, the `stated` settings are only a start.
     """
-    view = _recover(where, backend, given, stated, rings, tick)
+    view = _recover(backend, given, stated, rings, tick)
     # A specimen that fills the field hides the noise, which is then overrated; the residual is not.
     if view.noise < given.noise[0]:
         given = dataclasses.replace(given, noise=np.full(2, view.noise))
-        view = _recover(where, backend, given, stated, rings, tick)._replace(noise=view.noise)
+        view = _recover(backend, given, stated, rings, tick)._replace(noise=view.noise)
     return view
 
 
 def _recover(
-    where: str,
     backend: Backend,
     given: FocalImages,
     stated: Settings,
@@ -81,7 +79,7 @@ def _recover(
             settings = _centred(settings, stated, rings, matched)
         # If no two images match, there is nothing better than to take them as stated.
         used = matched if matched.any() else images.seen
-        return fit_wave(WaveModel(where, backend, images, settings), settings, used, matched, tick)
+        return fit_wave(WaveModel(backend, images, settings), settings, used, matched, tick)
 
     fit = fitted(settings, matched)
     trusted = matched & ~outliers(fit.misfit)

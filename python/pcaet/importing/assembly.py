@@ -22,7 +22,7 @@ from ..runtime import bars, checks, memory
 from ..runtime.checks import InputError, option
 from . import defects, exposure, layout, naming, orientation, pairing, settings, summary, tracking
 from .frames import Frames
-from .messages import WHERE, Log, import_error
+from .messages import Log
 from .preparation import ImageGrid, Preparation
 from .preview import SUFFIXES as PICTURE_SUFFIXES
 from .preview import Sheet, shown, thumbnail
@@ -40,6 +40,7 @@ _SETTINGS = (
 )
 
 
+@checks.public
 def import_series(
     stacks: StrPath | Iterable[StrPath],
     *,
@@ -156,10 +157,10 @@ def import_series(
         With the counts and their type unchanged, unless they were offset or binned.
     """
     options = _given_settings(locals())
-    projection = checks.choice(WHERE, "contrast", contrast, CONTRASTS) == PROJECTION
-    xf = None if transforms is None else as_path(WHERE, transforms)
+    projection = checks.choice("contrast", contrast, CONTRASTS) == PROJECTION
+    xf = None if transforms is None else as_path(transforms)
     if xf is not None and xf.suffix.lower() != ".prexg" and tilt_axis is not None:
-        raise import_error(
+        raise InputError(
             "the transforms already hold the tilt axis's direction",
             f"leave out {option('tilt_axis')}",
         )
@@ -170,11 +171,11 @@ def import_series(
     log.note("images", f"{len(frames)} of {size} pixels, {frames.dtype}", frames.name)
     summary.note_reading(frames, log)
     if dose is not None:
-        options["dose_per_image"] = checks.number(WHERE, "dose", dose, above=0) / len(frames)
+        options["dose_per_image"] = checks.number("dose", dose, above=0) / len(frames)
     metadata = settings.gather(frames, options, contrast, log)
     with log.collecting():
         microscope = _microscope(metadata)
-    absorption = checks.fraction(WHERE, "absorption", absorption if "absorption" in metadata else 0)
+    absorption = checks.fraction("absorption", absorption if "absorption" in metadata else 0)
     summary.note_settings(metadata, tilt_sign, verbose, log)
 
     arranged = layout.arrange(frames, metadata["tilt_angles"], metadata.get("defocus"), order, log)
@@ -187,8 +188,8 @@ def import_series(
     kept = replace(view.layout, numbers=view.layout.numbers[~unwanted[view.layout.numbers].all(1)])
     steps = Preparation(frames, crop, offset, bin_pixels, flip_rows, view.turns, track)
     if vacuum is not None:
-        vacuum = (checks.number(WHERE, "vacuum", vacuum) + steps.offset) * steps.factor**2
-        checks.number(WHERE, "vacuum", vacuum, above=None if projection else 0)
+        vacuum = (checks.number("vacuum", vacuum) + steps.offset) * steps.factor**2
+        checks.number("vacuum", vacuum, above=None if projection else 0)
 
     images = ImageGrid(kept.numbers, steps.image, steps.shape, steps.dtype)
     _require_memory(frames, images, lazy)
@@ -248,7 +249,7 @@ def import_series(
     if verbose:
         print("\n".join(log.lines))
     for text in dict.fromkeys(log.warnings):
-        warnings.warn(text, stacklevel=2)
+        checks.warn(text)
     return series
 
 
@@ -258,13 +259,13 @@ def is_large(count: int, shape: Sequence[int]) -> bool:
 
 
 def _checked_picture(preview: StrPath, frames: Frames) -> Path:
-    path = as_path(WHERE, preview)
+    path = as_path(preview)
     if path.suffix.lower() not in PICTURE_SUFFIXES:
-        raise import_error(
+        raise InputError(
             f"{option('preview')} {path} is no picture",
             f"end it in one of {', '.join(PICTURE_SUFFIXES)}",
         )
-    check_output(WHERE, path, frames.paths)
+    check_output(path, frames.paths)
     return path
 
 
@@ -291,14 +292,14 @@ def _microscope(metadata: Metadata) -> Microscope:
     try:
         return Microscope(**{name: metadata[name].value for name in FIELDS if name in metadata})
     except InputError as error:
-        raise import_error(error.cause, error.cure) from None
+        raise InputError(error.cause, error.cure) from None
 
 
 def _require_memory(frames: Frames, images: ImageGrid, lazy: bool) -> None:
     """Refuse a series that, with its mask, would not fit into memory."""
     held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)
     cure = "crop or bin the images" + ("" if lazy else ", or give lazy=True")
-    memory.require(WHERE, held, f"the series in {frames.name}", cure)
+    memory.require(held, f"the series in {frames.name}", cure)
 
 
 def _mask(

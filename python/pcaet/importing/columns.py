@@ -17,7 +17,7 @@ from ..io.text import read_lines
 from ..physics import slips
 from ..runtime.checks import InputError, option
 from . import pairing
-from .messages import WHERE, Log, import_error
+from .messages import Log
 
 # Patterns for the lower-case words of a column's title.
 NO_VALUE = r"\b(err|error|sigma|std|stdev|sd|uncertainty|step|increment|offset|spread|range)\b"
@@ -57,14 +57,14 @@ def stored_list(path: Path, pattern: str) -> tuple[NDArray[np.float64], str] | N
     """A NumPy or MATLAB file's only list, or the one whose name matches; and that name."""
     names = [""]
     if path.suffix.lower() == ".npy":
-        array = npy.read(WHERE, input_file(WHERE, path))
+        array = npy.read(input_file(path))
     elif path.suffix.lower() == ".mat":
-        arrays = matlab.variables(WHERE, input_file(WHERE, path))
+        arrays = matlab.variables(input_file(path))
         lists = [name for name, array in arrays.items() if array.ndim == 2]
         names = [name for name in lists if re.search(pattern, name, re.IGNORECASE)]
         names = names or [name for name in lists if max(arrays[name].shape) > 1]
         if len(names) != 1:
-            raise import_error(
+            raise InputError(
                 f"{path} holds {len(names)} lists that could be meant ({', '.join(names)})",
                 "save the right one in a file of its own",
             )
@@ -112,7 +112,7 @@ def defocus(path: Path, log: Log) -> Setting:
         unit = f", in units of {size:g} Å" * (size != 1)
         return Setting(values, f"{path}{unit}" + ", with its sign reversed" * reverse)
     with log.collecting():
-        fitted = ctf.read(WHERE, path, read_lines(WHERE, path))
+        fitted = ctf.read(path, read_lines(path))
     if fitted:
         return fitted
     table = _table(path, "defoci", log)
@@ -146,11 +146,11 @@ def _check_unit_in_name(path: Path, log: Log) -> None:
 def _table(path: Path, what: str, log: Log) -> Table:
     """A table with its rows in the order of the images' numbers, if it has a column of them."""
     if path.suffix.lower() in (".star", ".tomostar"):
-        raise import_error(
+        raise InputError(
             f"{path} is a STAR file, as RELION and Warp write them",
             f"save its column of {what} as text; Warp's angles may have the other sign than IMOD's",
         )
-    table = read_table(WHERE, path, what)
+    table = read_table(path, what)
     commented = {remark for remark in table.remarks if _FILE_NAME.search(remark)}
     if len(commented) >= max(len(table.numbers), 2) and _file_names(table) is None:
         log.warn(
@@ -201,7 +201,7 @@ def _file_names(table: Table) -> tuple[str, ...] | None:
 def unclear_column(table: Table, columns: Iterable[int], what: str) -> InputError:
     """The refusal of a table in which each of the `columns` might be `what`, or none."""
     listed = ", ".join(repr(table.names[column][:40]) for column in list(columns)[:8])
-    return import_error(
+    return InputError(
         f"it is not clear which column of {table.path} is the {what}, of {listed}",
         f"name only the right column {what!r}",
     )
@@ -211,7 +211,7 @@ def _check_not_text(table: Table, pattern: str) -> None:
     """Refuse a table in which the wanted column is there, but holds no numbers."""
     for title, cells in table.texts:
         if re.search(pattern, " ".join(titles.words(title))) and (*cells,) != _file_names(table):
-            raise import_error(
+            raise InputError(
                 f"line {table.lines[0]} of {table.path} has {cells[0][:40]!r} in column "
                 f"{title[:40]!r}",
                 "give a number in each row",
@@ -242,7 +242,7 @@ def _tilt_columns(table: Table, log: Log) -> list[int]:
 
 
 def _untitled(table: Table) -> InputError:
-    return import_error(
+    return InputError(
         f"{table.path} has several columns that may be angles, or Euler angles",
         "name them phi, theta and psi in a first line, or name the one that is the tilt",
     )
@@ -294,7 +294,7 @@ def _unit(
     sizes = sizes_in([f"({table.units[column]})", *table.names[column : column + 1]])
     sizes = sizes or sizes_in(r for r in table.remarks if alone or re.search(pattern, r, re.I))
     if len(sizes) > 1:
-        raise import_error(
+        raise InputError(
             f"{table.path} states several units for its {table.label(column)}",
             "give one in its title, in brackets",
         )
@@ -323,7 +323,7 @@ def _angles(table: Table, columns: list[int], log: Log) -> Setting:
     values = table.columns(columns).clip(-1e100, 1e100)
     sizes = {_unit(table, column, titles.angle_units, "angle|tilt") for column in columns} - {None}
     if len(sizes) > 1:
-        raise import_error(f"the angles of {table.path} have several units", "give them one")
+        raise InputError(f"the angles of {table.path} have several units", "give them one")
     values, unit = _stated(values, sizes.pop() if sizes else None)
     for column in {*columns} & {*table.named(f"{_TILT}|{_ANGLE}")}:
         _check_bracket(table, column, unit is not None, unit or "degrees", log)
@@ -359,7 +359,7 @@ def _defoci(table: Table, columns: list[int], tilts: Setting | None, log: Log) -
     remarks = set()
     sizes = [_unit(table, column, titles.length_units, "fo[ck]us|defoci") for column in columns]
     if None in sizes and {*sizes} - {None, 1}:
-        raise import_error(
+        raise InputError(
             f"{table.label(columns[sizes.index(None)])} of {table.path} has no unit, though "
             "another defocus has",
             "give each title its own",
@@ -406,7 +406,7 @@ def _check_sides(table: Table, defoci: NDArray[np.float64]) -> None:
         for line, cell, row in zip(table.lines, cells, defoci, strict=True):
             side = re.fullmatch(r"\W*(over|under)([- ]?focus(ed)?)?\W*", cell.casefold())
             if side and (row * (1 if side[1] == "over" else -1) > 0).all():
-                raise import_error(
+                raise InputError(
                     f"line {line} of {table.path} says {cell[:20]!r}, against its defocus's sign",
                     "write underfocus as positive numbers and overfocus as negative ones",
                 )

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ..io import titles
 from ..io.table import Table, read_table
+from ..runtime.checks import InputError
 from .columns import NO_VALUE, stored_list, unclear_column
-from .messages import WHERE, import_error
 
 
 def mtf(path: Path) -> NDArray[np.float64]:
@@ -36,7 +36,7 @@ def _spectrum_columns(table: Table, pattern: str) -> tuple[NDArray[np.float64], 
         return table.values, None
     title = table.names[frequencies[0]]
     if titles.length_units(re.sub(r"\^?-1|⁻¹", "", title)):
-        raise import_error(
+        raise InputError(
             f"the frequencies of {table.path} are per length, in {table.label(frequencies[0])}",
             "give them per pixel, or as parts of the Nyquist frequency",
         )
@@ -50,7 +50,7 @@ def _spectrum(path: Path, kind: str, pattern: str) -> NDArray[np.float64]:
     if stored := stored_list(path, pattern):
         values = stored[0]
     else:
-        values, nyquist = _spectrum_columns(read_table(WHERE, path, f"{kind} values"), pattern)
+        values, nyquist = _spectrum_columns(read_table(path, f"{kind} values"), pattern)
     values = np.squeeze(values).clip(-1e100, 1e100)
     if values.ndim == 1:
         return np.asarray(values)
@@ -64,7 +64,7 @@ def _spectrum(path: Path, kind: str, pattern: str) -> NDArray[np.float64]:
                 frequencies = np.r_[0, frequencies]
                 transfer = np.r_[1, transfer]
             return np.asarray(np.interp(steps, frequencies, transfer))
-    raise import_error(
+    raise InputError(
         f"{path} is no {kind}",
         "give one column of values from zero to the Nyquist frequency, or before it a column of "
         "frequencies that rise from 0 to 0.5 (per pixel) or 1 (of Nyquist's)",

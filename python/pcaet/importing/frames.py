@@ -13,21 +13,19 @@ from numpy.typing import NDArray
 
 from ..io import formats
 from ..io.metadata import Contents, Metadata, Setting, abridged
-from .messages import WHERE, import_error
+from ..runtime.checks import InputError
 
 # The bytes that preparing an image takes for each of its pixels.
 _WORKSPACE = 64
 
 
 def _open(path: Path, variable: str | None) -> Contents:
-    stack = formats.read(WHERE, path, variable, volume=False)
+    stack = formats.read(path, variable, volume=False)
     shape = stack.array.shape
     if stack.array.dtype.kind not in "biuf":
-        raise import_error(
-            f"{path} holds {stack.array.dtype} values", "give images of real numbers"
-        )
+        raise InputError(f"{path} holds {stack.array.dtype} values", "give images of real numbers")
     if not 2 <= len(shape) <= 4 or 0 in shape or min(shape[-2:]) < 2:
-        raise import_error(
+        raise InputError(
             f"{path} holds an array of shape {shape}, which is a spectrum or no image",
             "give [y, x], [image, y, x] or [tilt, defocus, y, x]",
         )
@@ -44,7 +42,7 @@ class Frames:
         self.shape = first.shape[-2:]
         for path, stack in zip(paths, self.stacks, strict=True):
             if stack.array.shape[-2:] != self.shape:
-                raise import_error(
+                raise InputError(
                     f"{path} has images of {stack.array.shape[-2:]} pixels, but {paths[0]} of "
                     f"{self.shape}",
                     "give images of one size",

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from ..io.metadata import Setting
 from ..runtime import checks
-from ..runtime.checks import option
+from ..runtime.checks import InputError, option
 from . import naming
 from .frames import Frames
-from .messages import WHERE, Log, import_error
+from .messages import Log
 
 #: What stays the same from one image to the next, where a file holds several tilts and defoci.
 ORDERS = ("tilt", "defocus")
@@ -57,12 +57,12 @@ def arrange(
 ) -> Layout:
     """Match angles and defoci, each for every tilt or for every image, to the images."""
     if order is not None:
-        checks.choice(WHERE, "order", order, ORDERS)
+        checks.choice("order", order, ORDERS)
     count = len(frames)
     views = angles.value
     if defocus is None:  # projections, of which each tilt may have several frames
         if count % len(views):
-            raise import_error(
+            raise InputError(
                 f"{frames.name} has {count} images, but {angles.source} has {len(views)} angles",
                 "give one angle for each image",
             )
@@ -75,7 +75,7 @@ def arrange(
         return Layout(_grouped(views, values, order), views, values)
     tilts = count // depth
     if count % depth or values.shape not in ((depth,), (count,), (tilts, depth)):
-        raise import_error(
+        raise InputError(
             f"{frames.name} has {count} images, which does not fit the {len(views)} angles of "
             f"{angles.source} and the {values.size} defoci of {defocus.source}",
             _cure(frames, len(views))
@@ -90,7 +90,7 @@ def arrange(
         numbers = None
     if numbers is None:
         made = f", which at the {depth} defoci of {defocus.source} make {tilts} tilts" * (depth > 1)
-        raise import_error(
+        raise InputError(
             f"{frames.name} has {count} images{made}, but {angles.source} has {len(views)} angles",
             _cure(frames, len(views))
             or "give one angle for each tilt, and one defocus for each image of a tilt",
@@ -193,7 +193,7 @@ def excluded(layout: Layout, images: Any, tilts: Any, log: Log) -> NDArray[np.bo
     flags[_numbers("exclude", images, len(flags), "images")] = True
     flags[layout.numbers[_numbers("exclude_tilts", tilts, len(layout.numbers), "tilts")]] = True
     if flags.all():
-        raise import_error("every image is excluded", "leave some")
+        raise InputError("every image is excluded", "leave some")
     if flags.any():
         listed = ", ".join(f"{n} ({layout.angles[n, 1]:g}°)" for n in np.flatnonzero(flags))
         log.note("excluded", f"images {listed}")
@@ -203,9 +203,9 @@ def excluded(layout: Layout, images: Any, tilts: Any, log: Log) -> NDArray[np.bo
 def _numbers(name: str, value: Any, count: int, what: str) -> list[int]:
     numbers = []
     for item in value if isinstance(value, Iterable) else [value]:
-        numbers.append(checks.integer(WHERE, name, item, least=0))
+        numbers.append(checks.integer(name, item, least=0))
         if numbers[-1] >= count:
-            raise import_error(
+            raise InputError(
                 f"{option(name)} has {item}, but the {what} are numbered from 0 to {count - 1}"
             )
     return numbers

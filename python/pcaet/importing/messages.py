@@ -7,11 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from ..runtime.checks import InputError
-
-#: Starts every error.
-WHERE = "import_series"
-
 
 @dataclass
 class Log:
@@ -38,8 +33,3 @@ def listed(numbers: list[int]) -> str:
     """The numbers of some images, and of many the first."""
     more = f" and {len(numbers) - 12} more" * (len(numbers) > 12)
     return ", ".join(map(str, numbers[:12])) + more
-
-
-def import_error(cause: str, cure: str = "") -> InputError:
-    """The error for a mistake in the files or the options."""
-    return InputError(WHERE, cause, cure)

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ..io.formats import IMAGE_SUFFIXES, suffix
 from ..io.paths import StrPath, as_path, input_file
-from .messages import WHERE, Log, import_error
+from ..runtime.checks import InputError
+from .messages import Log
 
 # So few names may have been typed in an order that was meant.
 _MOST_TYPED = 5
@@ -26,14 +27,14 @@ def image_files(stacks: StrPath | Iterable[StrPath], log: Log) -> list[Path]:
     """The files of some names, folders or patterns, in natural order if they are numbered."""
     several = isinstance(stacks, Iterable) and not isinstance(stacks, str | bytes)
     names = list(stacks) if several else [stacks]  # type: ignore[arg-type]
-    groups = [_expanded(as_path(WHERE, name)) for name in names]  # type: ignore[arg-type]
+    groups = [_expanded(as_path(name)) for name in names]  # type: ignore[arg-type]
     paths = [path for group in groups for path in group]
     if not paths:
-        raise import_error("no images were given", "name at least one file")
+        raise InputError("no images were given", "name at least one file")
     seen = set()
     for path in paths:
-        if (real := os.path.realpath(input_file(WHERE, path))) in seen:
-            raise import_error(f"{path} is given twice", "name each file once")
+        if (real := os.path.realpath(input_file(path))) in seen:
+            raise InputError(f"{path} is given twice", "name each file once")
         seen.add(real)
     if len(_kinds([group[0] for group in groups])) == len(groups):
         return paths  # Names such as near.mrc and far/ have only the order they were given in.
@@ -60,7 +61,7 @@ def _expanded(path: Path) -> list[Path]:
         kinds = sorted({suffix(p) for p in found})
         if len(kinds) != 1:
             has = f"files of several formats ({', '.join(kinds)})" if kinds else "no images"
-            raise import_error(f"the folder {path} holds {has}", "name the files themselves")
+            raise InputError(f"the folder {path} holds {has}", "name the files themselves")
         return _natural(found)
     if path.exists():
         return [path]

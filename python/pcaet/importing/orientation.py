@@ -23,10 +23,10 @@ from ..io.table import read_table
 from ..physics import geometry
 from ..physics.optics import ABERRATIONS
 from ..runtime import checks
-from ..runtime.checks import option
+from ..runtime.checks import InputError, option
 from .frames import Frames
 from .layout import Layout
-from .messages import WHERE, Log, import_error
+from .messages import Log
 
 _AXES = {"y": 0.0, "x": -90.0, "-y": 180.0, "-x": 90.0}
 # A transform that stretches by more than this part does not describe a rigid specimen.
@@ -66,7 +66,7 @@ def orient(
 ) -> Orientation:
     """Apply the sign of the tilts, IMOD's `transforms`, and the axis unless those turn."""
     if isinstance(sign, bool) or sign not in (1, -1):
-        raise import_error(f"{option('tilt_sign')} must be 1 or -1, got {sign!r}")
+        raise InputError(f"{option('tilt_sign')} must be 1 or -1, got {sign!r}")
     count = len(layout.angles)
     rolls = np.zeros(count)
     shifts = np.zeros((count, 2))
@@ -127,11 +127,11 @@ def _direction(value: Any) -> float:
     if isinstance(value, str):
         named = _AXES.get(value.strip().lower().removeprefix("+"), number(value))
         if named is None:
-            raise import_error(
+            raise InputError(
                 f"{option('tilt_axis')} must be x, y, -x, -y or degrees from y, got {value!r}"
             )
         value = named
-    return checks.number(WHERE, "tilt_axis", value)
+    return checks.number("tilt_axis", value)
 
 
 def _turned(vectors: NDArray[np.float64], turns: int) -> NDArray[np.float64]:
@@ -143,14 +143,14 @@ def _transforms(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each image's roll and shift, from rows that map it to the aligned image about its centre."""
     if path.suffix.lower() == ".prexf":
-        raise import_error(
+        raise InputError(
             f"{path} aligns each image only with the one before it", "give the .prexg or the .xf"
         )
-    rows = read_table(WHERE, path, "IMOD transforms").values
+    rows = read_table(path, "IMOD transforms").values
     if rows.shape[1] != 6 or np.abs(rows).max() > 1e6:
-        raise import_error(f"{path} is no IMOD .xf file", "give rows of 'a11 a12 a21 a22 dx dy'")
+        raise InputError(f"{path} is no IMOD .xf file", "give rows of 'a11 a12 a21 a22 dx dy'")
     if len(rows) not in (len(layout.numbers), len(layout.angles)):
-        raise import_error(
+        raise InputError(
             f"{path} has {len(rows)} transforms for {len(layout.angles)} images",
             "give one for each image or for each tilt",
         )
@@ -158,9 +158,9 @@ def _transforms(
     matrices = rows[:, :4].reshape(-1, 2, 2)
     stretch = np.abs(np.linalg.svd(matrices, compute_uv=False) - 1).max()
     if (np.linalg.det(matrices) < 0).any():
-        raise import_error(f"{path} mirrors the images", "give transforms that only turn and shift")
+        raise InputError(f"{path} mirrors the images", "give transforms that only turn and shift")
     if stretch > _MOST_STRETCH:
-        raise import_error(
+        raise InputError(
             f"{path} stretches the images by up to {stretch:.1%}",
             "align them again with the magnification fixed and no distortion",
         )

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from ..io.metadata import Metadata, Setting
 from ..physics.geometry import Floats
+from ..runtime.checks import InputError
 from . import naming
-from .messages import Log, import_error
+from .messages import Log
 
 # In degrees: angles closer than the first are one tilt. Two lists of the same tilts, one of them
 # rounded or refined, may be offset by the second and scatter by the third.
@@ -46,9 +47,9 @@ def by_name(metadata: Metadata, paths: list[Path], log: Log) -> Metadata:
     rows = [row for each in found for row in each]
     for path, each in zip(paths, found, strict=True):
         if not each:
-            raise import_error(f"{first.source} has no row for {path}", "add one, or leave it out")
+            raise InputError(f"{first.source} has no row for {path}", "add one, or leave it out")
     if len(set(rows)) < len(rows) or len(set(map(len, found))) > 1:
-        raise import_error(
+        raise InputError(
             f"the names in {first.source} do not tell the files apart",
             "give each row the whole name of its own file",
         )
@@ -236,7 +237,7 @@ def by_angle(setting: Setting, views: Setting, log: Log) -> Setting:
             return setting
         if fitted:
             return _interpolated(setting, listed, wanted, log)
-        raise import_error(
+        raise InputError(
             f"{setting.source} has no row for the tilt {centres[missing[0]]:g}° of {views.source}",
             "give a row for each tilt or for each image",
         )
@@ -288,7 +289,7 @@ def _shared_out(
         return Setting(shared, setting.source)
     if values.ndim == 1 and len(sizes) == 1 and len(tilts) == len(of_views):
         return Setting(values[np.array(rows)], setting.source)
-    raise import_error(
+    raise InputError(
         f"the rows of {setting.source} do not fit the images at each angle of {source}",
         "give a row for each tilt or for each image",
     )

@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 from ..physics.optics import Microscope, shot_noise
 from ..physics.series import LazyStack
 from ..runtime import checks
-from ..runtime.checks import option
+from ..runtime.checks import InputError, option
 from . import defects
 from .binning import binned
 from .frames import Frames
-from .messages import WHERE, import_error
 
 _INTEGERS = tuple(np.dtype(f"{kind}{size}") for size in (1, 2, 4, 8) for kind in "ui")
 # A window of fewer pixels a side holds no particle that could be tracked.
@@ -39,8 +38,8 @@ class Preparation:
         self._frames = frames
         self._flip = bool(flip)
         self._turns = turns
-        self.offset = checks.number(WHERE, "offset", offset)
-        self.factor = checks.integer(WHERE, "bin_pixels", factor)
+        self.offset = checks.number("offset", offset)
+        self.factor = checks.integer("bin_pixels", factor)
         self.window = _window(frames.shape, crop, self.factor)
         self.cropped_shape = tuple(part.stop - part.start for part in self.window)
         #: The side of the square that follows a particle; its first pixel in each cropped image.
@@ -77,7 +76,7 @@ class Preparation:
             image = defects.fill_nonfinite(self.cropped(number))[0]
         with np.errstate(over="ignore"):
             image = self._turned(binned(image, self.factor, self.dtype))
-        return checks.real_array(WHERE, f"image {number} of {self._frames.name}, binned,", image)
+        return checks.real_array(f"image {number} of {self._frames.name}, binned,", image)
 
     def _followed(self, number: int, side: int) -> NDArray[Any]:
         """The square about the particle, with its median where it leaves the field."""
@@ -145,9 +144,9 @@ def cut(image: NDArray[Any], corner: NDArray[np.intp], side: int, fill: Any) -> 
 
 def _tracked(size: int, shape: tuple[int, ...], factor: int) -> int:
     """The side of the square that follows a particle, a whole number of bins."""
-    size = checks.integer(WHERE, "track", size, least=max(_SMALLEST_TRACKED, 2 * factor))
+    size = checks.integer("track", size, least=max(_SMALLEST_TRACKED, 2 * factor))
     if size > min(shape):
-        raise import_error(
+        raise InputError(
             f"{option('track')} {size} does not fit into images of {shape[0]} × {shape[1]} pixels",
             "give the side of a square about the particle, in the files' pixels",
         )
@@ -159,22 +158,20 @@ def _window(shape: tuple[int, ...], crop: Sequence[int] | None, factor: int) -> 
     bounds = [0, shape[0], 0, shape[1]]
     if crop is not None:
         if np.shape(crop) != (4,):
-            raise import_error(
+            raise InputError(
                 f"{option('crop')} must be four numbers (y0, y1, x0, x1), got {crop!r}"
             )
-        bounds = [checks.integer(WHERE, "crop", bound, least=0) for bound in crop]
+        bounds = [checks.integer("crop", bound, least=0) for bound in crop]
     window = []
     for start, stop, size in zip(bounds[::2], bounds[1::2], shape, strict=True):
         if not start + 2 <= stop <= size:
-            raise import_error(
+            raise InputError(
                 f"{option('crop')} {bounds} does not lie in images of {shape[0]} × {shape[1]} "
                 "pixels",
                 "give y0 y1 x0 x1, counted from 0, with each end one past the last pixel",
             )
         if stop - start < 2 * factor:
-            raise import_error(
-                f"{stop - start} pixels are too few for bins of {factor}", "bin less"
-            )
+            raise InputError(f"{stop - start} pixels are too few for bins of {factor}", "bin less")
         spare = (stop - start) % factor
         window.append(slice(start + spare // 2, stop - (spare - spare // 2)))
     return tuple(window)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..io.atomic import atomic_path
 from .binning import binned
 from .layout import Layout
-from .messages import WHERE, Log
+from .messages import Log
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +108,7 @@ def write(path: Path, sheet: Sheet, log: Log) -> None:
         _tile(figure, axes, left, bottom, sheet, number)
     for row, (text, colour) in enumerate(lines, 1):
         _text(axes, _GAP, below - _LINE * row, text, colour, family="monospace", size=9)
-    with atomic_path(path, where=WHERE) as temporary, warnings.catch_warnings():
+    with atomic_path(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DPI)
 

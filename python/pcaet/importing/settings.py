@@ -26,7 +26,7 @@ from ..runtime import checks
 from ..runtime.checks import InputError, option
 from . import columns, curves, naming, pairing
 from .frames import Frames
-from .messages import WHERE, Log, import_error
+from .messages import Log
 
 ANGLE_UNITS = ("degrees", "radians")
 #: The keywords that mean nothing for projections.
@@ -155,7 +155,7 @@ def _single_view(frames: Frames, defocus: Setting | None) -> Setting | None:
         return Setting(np.zeros(1), f"{ASSUMED} there is a single image")
     if defocus is None or sum(len(s.array) > 1 for s in frames.stacks if s.array.ndim == 4):
         return None
-    values = checks.real_array(WHERE, f"the defocus of {defocus.source}", defocus.value)
+    values = checks.real_array(f"the defocus of {defocus.source}", defocus.value)
     # A tilt series comes back to each of its defoci.
     repeats = np.unique(values, return_counts=True)[1]
     if np.squeeze(values).shape != (len(frames),) or repeats.min() > 1:
@@ -185,14 +185,14 @@ def _spherical_aberration(chosen: Metadata, log: Log) -> Metadata:
 def _path(given: Metadata, name: str) -> Path | None:
     """The file that an option names, if it is not the values themselves."""
     value = given[name].value if name in given else None
-    return as_path(WHERE, value) if isinstance(value, str | os.PathLike) else None
+    return as_path(value) if isinstance(value, str | os.PathLike) else None
 
 
 def _named_files(frames: Frames, given: Metadata, log: Log) -> Metadata:
     """What the files that options name say. Their main content replaces the name in `given`."""
     metadata: Metadata = {}
     if "mdoc" in given:
-        listed = _mdoc(as_path(WHERE, given.pop("mdoc").value), frames, log)
+        listed = _mdoc(as_path(given.pop("mdoc").value), frames, log)
         metadata |= pairing.by_name(listed, frames.paths, log)
     if path := _path(given, "tilt_angles"):
         listed = _mdoc(path, frames, log) if _is_mdoc(path.name) else columns.angles(path, log)
@@ -200,14 +200,14 @@ def _named_files(frames: Frames, given: Metadata, log: Log) -> Metadata:
         given["tilt_angles"] = listed.pop("tilt_angles")
         metadata |= listed
         if given["tilt_angles"].value is None:
-            raise import_error(given["tilt_angles"].source, "mend it")
+            raise InputError(given["tilt_angles"].source, "mend it")
     if path := _path(given, "defocus"):
         if _is_mdoc(path.name):
-            defoci = mdoc.read(WHERE, path).get("defocus", Setting(None, f"{path} has no defoci"))
+            defoci = mdoc.read(path).get("defocus", Setting(None, f"{path} has no defoci"))
         else:
             defoci = columns.defocus(path, log)
         if defoci.value is None:
-            raise import_error(defoci.source, "give each image a TargetDefocus, or list the defoci")
+            raise InputError(defoci.source, "give each image a TargetDefocus, or list the defoci")
         given |= pairing.by_name({"defocus": defoci}, frames.paths, log)
     readers = {"mtf": curves.mtf, "noise_spectrum": curves.noise_spectrum}
     for name, read in readers.items():
@@ -222,7 +222,7 @@ def _is_mdoc(name: str) -> bool:
 
 
 def _mdoc(path: Path, frames: Frames, log: Log) -> Metadata:
-    metadata = mdoc.read(WHERE, path)
+    metadata = mdoc.read(path)
     if "shape" in metadata and metadata.pop("shape").value != frames.shape:
         log.warn(
             f"{path} describes images of another size than these, which have {frames.shape} "
@@ -293,7 +293,7 @@ def _check_complete(files: str, missing: list[str], found: dict[str, list[Settin
         if absent := [f"no {name.replace('_', ' ')}" for name in missing if name not in found]:
             causes.append(f"the metadata of {files} has {', '.join(absent)}")
         cures = ", ".join(f"{option(name)} ({_NEEDED[name]})" for name in missing)
-        raise import_error(", and ".join(causes), f"give {cures}")
+        raise InputError(", and ".join(causes), f"give {cures}")
 
 
 def _checked(metadata: Metadata, log: Log) -> Metadata:
@@ -306,9 +306,10 @@ def _checked(metadata: Metadata, log: Log) -> Metadata:
     }
     if "defocus" in metadata:
         values["defocus"] = _defocus(metadata["defocus"], log)
-        values["energy"] = checked_energy(WHERE, metadata["energy"].value)
+        values["energy"] = checked_energy(metadata["energy"].value)
     if "mtf" in metadata:
-        values["mtf"] = checked_mtf(f"{WHERE}: in {metadata['mtf'].source}", metadata["mtf"].value)
+        with checks.within(metadata["mtf"].source):
+            values["mtf"] = checked_mtf(metadata["mtf"].value)
     checked = {name: replace(metadata[name], value=v, unit=None) for name, v in values.items()}
     defocus = checked.get("defocus")
     if defocus and unit and np.array_equal(np.asarray(defocus.angles), pairing.tilts(listed)):
@@ -318,21 +319,22 @@ def _checked(metadata: Metadata, log: Log) -> Metadata:
 
 def _angles(setting: Setting, unit: str | None) -> NDArray[np.float64]:
     """``[tilt]`` or Euler angles ``[tilt, 3]``, in degrees."""
-    angles = geometry.checked_tilt_angles(f"{WHERE}: in {setting.source}", setting.value)
+    with checks.within(setting.source):
+        angles = geometry.checked_tilt_angles(setting.value)
     if angles.ndim == 3:
         from scipy.spatial.transform import Rotation
 
         with warnings.catch_warnings(action="ignore"):  # At ±90° any split of φ and ψ will do.
             return np.asarray(Rotation.from_matrix(angles).as_euler("ZYX", degrees=True)).round(9)
-    if unit is not None and checks.choice(WHERE, "angle_unit", unit, ANGLE_UNITS) == "radians":
+    if unit is not None and checks.choice("angle_unit", unit, ANGLE_UNITS) == "radians":
         angles = np.degrees(angles.clip(-7, 7))
     largest = np.abs(angles).max()
     if largest > 360.5:
-        raise import_error(
+        raise InputError(
             f"{setting.source} has angles beyond ±360°", "check that they are the tilt angles"
         )
     if unit is None and slips.look_like_radians(angles):
-        raise import_error(
+        raise InputError(
             f"the angles of {setting.source} run from {angles.min():.3g} to {angles.max():.3g}, "
             "which looks like radians",
             f"give {option('angle_unit')} as radians, or as degrees if they are not",
@@ -341,11 +343,9 @@ def _angles(setting: Setting, unit: str | None) -> NDArray[np.float64]:
 
 
 def _defocus(setting: Setting, log: Log) -> NDArray[np.float64]:
-    values = np.atleast_1d(
-        checks.real_array(WHERE, f"the defocus of {setting.source}", setting.value)
-    )
+    values = np.atleast_1d(checks.real_array(f"the defocus of {setting.source}", setting.value))
     if values.ndim > 2:
-        raise import_error(
+        raise InputError(
             f"the defocus of {setting.source} has the shape {values.shape}", "give a list"
         )
     if slips.look_like_microns(values):
@@ -366,15 +366,15 @@ def _pixel_size(setting: Setting, log: Log) -> float:
         value = number(digits)
         unit = angstroms(name)
         if value is None or (name and unit is None):
-            raise import_error(
+            raise InputError(
                 f"{option('pixel_size')} must be a number of Å or such as 0.05nm, got "
                 f"{setting.value!r}"
             )
-    size = checks.number(WHERE, "pixel_size", value, above=0) * (unit or 1)
+    size = checks.number("pixel_size", value, above=0) * (unit or 1)
     if size < slips.FINEST_PIXEL and unit is None:
         name, factor = slips.length_unit(size, "nm")
         if setting.source == option("pixel_size"):
-            raise import_error(
+            raise InputError(
                 f"the pixel size is in Å, and {size:g} looks like {name}",
                 f"give {factor * size:g} for {size:g} {name}, or {size:g}A if it is right",
             )

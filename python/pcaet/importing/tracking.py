@@ -13,7 +13,7 @@ from ..runtime.checks import option
 from . import centring, defects, following, pairing
 from .binning import binned
 from .layout import Layout
-from .messages import WHERE, Log, listed
+from .messages import Log, listed
 from .preparation import Preparation, cut
 
 # Images are binned until the window has at most this many pixels a side.
@@ -48,7 +48,7 @@ def track(
     focus = fresnel * layout.defocus / factor**2
     runs = [run.tolist() for run in np.split(order, np.flatnonzero(np.diff(tilts[order])) + 1)]
     start = int(np.argmin([abs(tilts[run[0]]) for run in runs]))
-    memory.require(WHERE, 24 * len(order) * side**2, "tracking", "exclude some tilts")
+    memory.require(24 * len(order) * side**2, "tracking", "exclude some tilts")
 
     with bars.bar(2 * len(order), "tracking", progress) as bar:
 

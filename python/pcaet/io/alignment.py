@@ -33,11 +33,10 @@ def write(group: h5py.Group, alignment: Alignment) -> None:
 
 def read(file: hdf5.Reader, prefix: str = "") -> Alignment:
     """The alignment whose datasets' names start with `prefix`."""
-    where = file.source.where
 
     def array(name: str) -> np.ndarray:
         stored = file.array(prefix + name)
-        return checks.real_array(where, file.label(name), stored).astype(np.float64)
+        return checks.real_array(file.label(name), stored).astype(np.float64)
 
     arrays = {name: array(name) for name in _ARRAYS}
     images = arrays["defocus"].shape
@@ -47,23 +46,24 @@ def read(file: hdf5.Reader, prefix: str = "") -> Alignment:
             fault = f"has shape {values.shape}, which does not fit the other datasets"
             raise file.error(name, fault, "align again")
     aberrations = {
-        name: checks.number(where, file.label(name), array(f"aberrations/{name}"))
+        name: checks.number(file.label(name), array(f"aberrations/{name}"))
         for name in ABERRATIONS
         if file.find(f"{prefix}aberrations/{name}") is not None
     }
     return Alignment(**arrays, aberrations=aberrations)
 
 
+@checks.public
 def load_alignment(path: StrPath) -> Alignment:
     """Read an alignment from an HDF5 file with ``format="pcaet-alignment"``."""
-    with hdf5.read("load_alignment", path, _FORMAT) as file:
+    with hdf5.read(path, _FORMAT) as file:
         return read(file)
 
 
+@checks.public
 def save_alignment(path: StrPath, alignment: Alignment) -> None:
     """Write an alignment as HDF5, creating or replacing `path`."""
-    where = "save_alignment"
     if not isinstance(alignment, Alignment):
-        raise InputError(where, f"alignment must be an Alignment, got a {type(alignment).__name__}")
-    with hdf5.create(where, path, _FORMAT) as file:
+        raise InputError(f"alignment must be an Alignment, got a {type(alignment).__name__}")
+    with hdf5.create(path, _FORMAT) as file:
         write(file, alignment)

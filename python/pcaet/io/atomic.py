@@ -15,7 +15,7 @@ from ..runtime.checks import InputError
 from .paths import StrPath, as_path, reason
 
 
-def check_output(where: str, path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
+def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
     """Refuse, before any work is done, an output that could not or should not be written.
 
     Parameters
@@ -27,16 +27,16 @@ def check_output(where: str, path: StrPath, inputs: Iterable[StrPath] = ()) -> N
     inputs
         Files that the caller reads, and so must not replace.
     """
-    path = as_path(where, path)
+    path = as_path(path)
     for source in inputs:
         with suppress(OSError):  # A file that does not exist is not the same as another.
-            if path.samefile(as_path(where, source)):
-                raise InputError(where, f"{path} is also an input", "choose another output name")
-    _reserve(where, path).unlink(missing_ok=True)
+            if path.samefile(as_path(source)):
+                raise InputError(f"{path} is also an input", "choose another output name")
+    _reserve(path).unlink(missing_ok=True)
 
 
 @contextmanager
-def atomic_path(path: StrPath, *, where: str = "save") -> Iterator[Path]:
+def atomic_path(path: StrPath) -> Iterator[Path]:
     """Yield a temporary file that replaces `path` if the block ends well, and is removed if not.
 
     Parameters
@@ -46,9 +46,9 @@ def atomic_path(path: StrPath, *, where: str = "save") -> Iterator[Path]:
     where
         The caller's name, which starts the `InputError` that any `OSError` becomes.
     """
-    path = as_path(where, path)
+    path = as_path(path)
     target = os.path.realpath(path)
-    temporary = _reserve(where, path)
+    temporary = _reserve(path)
     try:
         yield temporary
         with temporary.open("r+b") as stream:
@@ -57,7 +57,7 @@ def atomic_path(path: StrPath, *, where: str = "save") -> Iterator[Path]:
             shutil.copymode(target, temporary)
         temporary.replace(target)
     except OSError as error:
-        raise unwritable(where, path, error) from error
+        raise unwritable(path, error) from error
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -74,26 +74,26 @@ def _prefix(target: Path) -> str:
     return f".pcaet-{zlib.crc32(os.fsencode(target.name)):08x}-"
 
 
-def _reserve(where: str, path: Path) -> Path:
+def _reserve(path: Path) -> Path:
     """Create an empty file with the same suffix beside `path`, if `path` can be replaced."""
     target = Path(os.path.realpath(path))
     temporary = target.parent / f"{_prefix(target)}{secrets.token_hex(6)}{path.suffix}"
     try:
         if path.is_dir():
-            raise InputError(where, f"{path} is a folder", "give a file name")
+            raise InputError(f"{path} is a folder", "give a file name")
         if not target.parent.is_dir():
-            raise InputError(where, f"the folder {target.parent} does not exist", "create it first")
+            raise InputError(f"the folder {target.parent} does not exist", "create it first")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise InputError(where, f"{path} is not a writable file", "choose another name")
+            raise InputError(f"{path} is not a writable file", "choose another name")
         temporary.touch(exist_ok=False)
     except OSError as error:
-        raise unwritable(where, path, error) from None
+        raise unwritable(path, error) from None
     return temporary
 
 
-def unwritable(where: str, path: Path, error: OSError) -> InputError:
+def unwritable(path: Path, error: OSError) -> InputError:
     """The error for a write that failed."""
     cure = (
         "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "choose another place"
     )
-    return InputError(where, f"cannot write {path} ({reason(error)})", cure)
+    return InputError(f"cannot write {path} ({reason(error)})", cure)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 import tempfile
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from . import cif, hdf5, kirkland, lammps, pdb, xyz
 from .atomic import atomic_path
@@ -34,12 +34,13 @@ _SHORTEST_BOND = 0.5
 _SHORTEST_IN_PM = 70
 
 
-def check_atoms_suffix(where: str, path: StrPath) -> None:
+def check_atoms_suffix(path: StrPath) -> None:
     """Refuse a `path` under which other programs would not take the file for XYZ."""
-    if as_path(where, path).suffix.lower() not in _XYZ_SUFFIXES:
-        raise InputError(where, "atoms are written as extended XYZ", f"end {path} in .xyz")
+    if as_path(path).suffix.lower() not in _XYZ_SUFFIXES:
+        raise InputError("atoms are written as extended XYZ", f"end {path} in .xyz")
 
 
+@checks.public
 def load_atoms(path: StrPath) -> ase.Atoms:
     """Read atoms.
 
@@ -54,15 +55,15 @@ def load_atoms(path: StrPath) -> ase.Atoms:
     ase.Atoms
         With the positions in Å as the file has them: neither centred nor wrapped.
     """
-    where = "load_atoms"
-    path = input_file(where, path)
-    with parsing(where, path, "atoms"):
-        atoms = _read(where, path)
-    _check_positions(where, atoms, f" in {path}")
+    path = input_file(path)
+    with parsing(path, "atoms"):
+        atoms = _read(path)
+    _check_positions(atoms, f" in {path}")
     _warn_of_doubts(path, atoms)
     return atoms
 
 
+@checks.public
 def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
     """Write atoms as extended XYZ.
 
@@ -76,35 +77,34 @@ def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
     """
     import ase
 
-    where = "save_atoms"
-    check_atoms_suffix(where, path)
+    check_atoms_suffix(path)
     if not isinstance(atoms, ase.Atoms):
-        raise InputError(where, f"atoms must be an ase.Atoms, got a {type(atoms).__name__}")
-    _check_positions(where, atoms)
-    with atomic_path(path, where=where) as temporary:
-        xyz.write(where, temporary, atoms)
+        raise InputError(f"atoms must be an ase.Atoms, got a {type(atoms).__name__}")
+    _check_positions(atoms)
+    with atomic_path(path) as temporary:
+        xyz.write(temporary, atoms)
 
 
-def _read(where: str, path: Path) -> ase.Atoms:
+def _read(path: Path) -> ase.Atoms:
     with unpacking(path) as stream:
         start = stream.read(_START)
     text = plain(decoded(start)).splitlines()
     if kind := lammps.kind_of("\n".join(text)):
-        return lammps.read(where, path, kind)
+        return lammps.read(path, kind)
     if suffix(path) in _XYZ_SUFFIXES or kirkland.is_marked(text):
-        return xyz.read(where, path)
+        return xyz.read(path)
     if re.fullmatch(pdb.SUFFIX, suffix(path)):
-        return pdb.read(where, path)
-    _check_content(where, path)
+        return pdb.read(path)
+    _check_content(path)
     if is_compressed(path) or not is_foreign(start):
-        return _read_by_ase(where, path, path)
+        return _read_by_ase(path, path)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, path.name)
-        copy.write_text("\n".join([*map(plain, read_lines(where, path)), ""]), "utf-8")
-        return _read_by_ase(where, path, copy)
+        copy.write_text("\n".join([*map(plain, read_lines(path)), ""]), "utf-8")
+        return _read_by_ase(path, copy)
 
 
-def _read_by_ase(where: str, path: Path, copy: Path) -> ase.Atoms:
+def _read_by_ase(path: Path, copy: Path) -> ase.Atoms:
     """`copy` holds the content of `path` as ASE can read it."""
     import ase.io
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
@@ -115,30 +115,28 @@ def _read_by_ase(where: str, path: Path, copy: Path) -> ase.Atoms:
     with suppress(UnknownFileTypeError):
         kind = filetype(name)
     if kind in ("xyz", "extxyz", "prismatic"):
-        return xyz.read(where, path)
+        return xyz.read(path)
     if kind == "proteindatabank":
-        return pdb.read(where, path)
+        return pdb.read(path)
     if kind == "cif":
-        return cif.read(where, path)
+        return cif.read(path)
     if kind in (lammps.DUMP, lammps.DATA):
-        return lammps.read(where, path, kind)
+        return lammps.read(path, kind)
     if kind in _SERVERS or kind not in ioformats:
-        raise InputError(
-            where, f"{path} is in no format that ASE knows", "give a .xyz, .pdb or .cif file"
-        )
+        raise InputError(f"{path} is in no format that ASE knows", "give a .xyz, .pdb or .cif file")
     last = slice(-1 if ioformats[kind].single else -2, None)
     frames = ase.io.read(name, last, format=kind, parallel=False, do_not_split_by_at_sign=True)
     if not len(frames):
-        raise InputError(where, f"{path} holds no structure", "check that it is the right file")
+        raise InputError(f"{path} holds no structure", "check that it is the right file")
     atoms = frames[-1]
     assert isinstance(atoms, ase.Atoms)
     if kind == lammps.BINARY and 1 in atoms.numbers:
-        raise lammps.types_error(where, path)
+        raise lammps.types_error(path)
     if kind == "gromacs":
         found = ", ".join(sorted(atoms.symbols.species()))
-        warnings.warn(f"{path} has no elements; its names were taken for {found}", stacklevel=1)
+        checks.warn(f"{path} has no elements; its names were taken for {found}")
     if len(frames) > 1:
-        warnings.warn(f"{path} has several frames, of which the last was taken", stacklevel=1)
+        checks.warn(f"{path} has several frames, of which the last was taken")
     return atoms
 
 
@@ -152,46 +150,41 @@ def _warn_of_doubts(path: Path, atoms: ase.Atoms) -> None:
     numeric = [values for values in shares if values.dtype.kind == "f"]
     refined = "species_probability" in atoms.arrays  # whose occupancies are a result, not a doubt
     if not refined and any(((values > 0) & (values < 0.99)).any() for values in numeric):
-        warnings.warn(
-            f"{path} has partly occupied sites; each was taken as one whole atom", stacklevel=1
-        )
+        checks.warn(f"{path} has partly occupied sites; each was taken as one whole atom")
     if len(atoms) > 1:
         positions = atoms.positions.clip(-1e100, 1e100)
         tree = KDTree(positions, balanced_tree=False)
         nearest = tree.query(positions[:: len(atoms) // 100 + 1], min(len(atoms), 8))[0]
         distance, furthest = np.median(nearest[:, [1, -1]], axis=0)
         if distance < _SHORTEST_BOND and furthest > 2 * _SHORTEST_BOND:  # A unit shrinks them all.
-            warnings.warn(
+            checks.warn(
                 f"atoms in {path} overlap, only {distance:.2g} Å apart; remove those that are "
-                "listed twice or are alternatives",
-                stacklevel=1,
+                "listed twice or are alternatives"
             )
         elif distance < _SHORTEST_BOND:
-            warnings.warn(
+            checks.warn(
                 f"neighbours in {path} are only {distance:.2g} Å apart; if its positions are in "
-                "nm or are fractions of the cell, convert them to Å",
-                stacklevel=1,
+                "nm or are fractions of the cell, convert them to Å"
             )
         elif distance > _SHORTEST_IN_PM:
-            warnings.warn(
+            checks.warn(
                 f"neighbours in {path} are {distance:.3g} Å apart; if its positions are in pm, "
-                "convert them to Å",
-                stacklevel=1,
+                "convert them to Å"
             )
 
 
-def _check_content(where: str, path: Path) -> None:
+def _check_content(path: Path) -> None:
     import h5py
 
     if is_compressed(path):
-        require_content(where, path, _GROWTH)
+        require_content(path, _GROWTH)
     elif h5py.is_hdf5(path):  # NetCDF trajectories are HDF5.
-        hdf5.check_whole(Source(where, path, "HDF5"), 0)
+        hdf5.check_whole(Source(path, "HDF5"), 0)
 
 
-def _check_positions(where: str, atoms: ase.Atoms, place: str = "") -> None:
+def _check_positions(atoms: ase.Atoms, place: str = "") -> None:
     bad = np.flatnonzero(~np.isfinite(atoms.positions).all(axis=1))
     if bad.size:
         raise InputError(
-            where, f"atom {bad[0] + 1}{place} has a NaN or infinite position", "mend or remove it"
+            f"atom {bad[0] + 1}{place} has a NaN or infinite position", "mend or remove it"
         )

@@ -57,7 +57,6 @@ class Checkpoint:
 
     def __init__(
         self,
-        where: str,
         path: StrPath | None,
         every: int | None,
         resume: bool,
@@ -67,18 +66,15 @@ class Checkpoint:
     ) -> None:
         if path is None and (resume or every is not None):
             name = "resume" if resume else "checkpoint_every"
-            raise InputError(
-                where, f"{option(name)} needs {option('checkpoint')}, the name of the file"
-            )
-        self.path = None if path is None else as_path(where, path)
-        self._every = None if every is None else checks.integer(where, "checkpoint_every", every)
-        self._where = where
+            raise InputError(f"{option(name)} needs {option('checkpoint')}, the name of the file")
+        self.path = None if path is None else as_path(path)
+        self._every = None if every is None else checks.integer("checkpoint_every", every)
         self._ranks = Communicator() if replicated else ranks
         self._writes = ranks.rank == 0 or not replicated
         self._identity = "{}"
         self._next = time.monotonic() + _INTERVAL
         if self.path is not None:
-            ranks.in_turn(lambda: check_output(where, self.path or ""))
+            ranks.in_turn(lambda: check_output(self.path or ""))
             if ranks.rank == 0:
                 discard_leftovers(self.path)
         #: Whether there is a file to go on from.
@@ -95,11 +91,10 @@ class Checkpoint:
         """Say what the job is made from, and refuse a file that was made from anything else."""
         if self.path is None:
             return
-        given = {"job": self._where, **identity()}
+        given = identity()
         self._identity = json.dumps(given)
         if self.found and (difference := first_difference(self.saved_identity(), given)):
             raise InputError(
-                self._where,
                 f"the checkpoint {self.path} was made with {difference}",
                 f"use the same data and settings, or start again without {option('resume')}",
             )
@@ -137,7 +132,7 @@ class Checkpoint:
                 shape = (-(-ny // LANES), *blocks.shape[1:])
                 file.require_dataset(name, shape, np.float32)[first : first + len(blocks)] = blocks
 
-        hdf5.create_shared(self._where, self.path, _FORMAT, self._ranks, write)
+        hdf5.create_shared(self.path, _FORMAT, self._ranks, write)
         self._next = time.monotonic() + max(_INTERVAL, _WORK_PER_WRITE * (time.monotonic() - start))
 
     @contextmanager
@@ -167,11 +162,10 @@ class Checkpoint:
 
     def _damaged(self, part: str) -> InputError:
         return InputError(
-            self._where,
             f"the checkpoint {self.path} is damaged ({part} fails its checksum)",
             f"copy it again, or start again without {option('resume')}",
         )
 
     def _reading(self) -> AbstractContextManager[hdf5.Reader]:
         assert self.path is not None
-        return hdf5.read(self._where, self.path, _FORMAT)
+        return hdf5.read(self.path, _FORMAT)

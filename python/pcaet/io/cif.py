@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from . import elements
 from .text import plain, read_lines
@@ -35,23 +35,23 @@ _ROUNDING = 0.05
 _CHOICE = re.compile(r"\s*:\s*([12HR])$|\s+([SZHR])$", re.IGNORECASE)
 
 
-def read(where: str, path: Path) -> ase.Atoms:
+def read(path: Path) -> ase.Atoms:
     """The cell's atoms in the last block that has any."""
     from ase.io.cif import CIFBlock, parse_cif
 
-    text = "\n".join(map(plain, read_lines(where, path)))
+    text = "\n".join(map(plain, read_lines(path)))
     if re.search(r"^\s*_atom_site\.cartn_x", text, re.IGNORECASE | re.MULTILINE):
-        raise InputError(where, f"{path} is in the format PDBx/mmCIF", "save it as PDB or XYZ")
+        raise InputError(f"{path} is in the format PDBx/mmCIF", "save it as PDB or XYZ")
     blocks = [
         {tag.replace(".", "_"): value for tag, value in block.items()}
         for block in parse_cif(io.StringIO(text))
     ]
     blocks = [tags for tags in blocks if _tag(tags, "_atom_site_(fract|cartn)_x") is not None]
     if not blocks:
-        raise InputError(where, f"{path} holds no structure", "check that it is the right file")
+        raise InputError(f"{path} holds no structure", "check that it is the right file")
     tags = blocks[-1]
     remarks = [f"has {len(blocks)} structures, of which the last was taken"] * (len(blocks) > 1)
-    remarks += _put_elements(where, path, tags) + _put_symmetry(where, path, tags)
+    remarks += _put_elements(path, tags) + _put_symmetry(path, tags)
     listed = CIFBlock("", tags).get_unsymmetrized_structure()
     if listed.cell.rank == 3:
         remarks += _put_special_positions(tags, listed)
@@ -62,7 +62,7 @@ def read(where: str, path: Path) -> ase.Atoms:
     if group is not None and group.nsymop == 1 and len(atoms) == len(listed):
         atoms.positions = listed.positions  # A particle may reach across the cell's faces.
     for remark in remarks:
-        warnings.warn(f"{path} {remark}", stacklevel=1)
+        checks.warn(f"{path} {remark}")
     return atoms
 
 
@@ -85,7 +85,7 @@ def _tag(tags: dict[str, Any], pattern: str) -> Any:
     return next((value for value in values if value not in ("?", ".", "")), None)
 
 
-def _put_elements(where: str, path: Path, tags: dict[str, Any]) -> list[str]:
+def _put_elements(path: Path, tags: dict[str, Any]) -> list[str]:
     """Give each site its symbol as ASE knows it, and say which were guessed."""
     symbols = []
     guesses = {}
@@ -94,19 +94,19 @@ def _put_elements(where: str, path: Path, tags: dict[str, Any]) -> list[str]:
         if symbol is None or (_SYMBOLS not in tags and label[:2].isupper() and len(symbol) > 1):
             symbol = guesses[label] = elements.guessed(label)
         if symbol is None:
-            raise elements.unknown(where, str(path), label, f"put its symbol into {_SYMBOLS}")
+            raise elements.unknown(str(path), label, f"put its symbol into {_SYMBOLS}")
         symbols.append(symbol)
     tags[_SYMBOLS] = symbols
     listed = ", ".join(f"{label[:20]} as {symbol}" for label, symbol in list(guesses.items())[:4])
     return [f"has labels in place of elements; they were read with {listed}"] if guesses else []
 
 
-def _put_symmetry(where: str, path: Path, tags: dict[str, Any]) -> list[str]:
+def _put_symmetry(path: Path, tags: dict[str, Any]) -> list[str]:
     """Leave ASE a list of operations and nothing else of the group, and say what was assumed."""
     operations = _tag(tags, _OPERATIONS) or _hall_operations(tags)
     remarks: list[str] = []
     if not operations and _tag(tags, f"{_NUMBER}|.*space_group.*_name_.*"):
-        operations, remarks = _named_operations(where, path, tags)
+        operations, remarks = _named_operations(path, tags)
     for tag, value in list(tags.items()):
         if value in ("?", ".") or re.match("_space_group|_symmetry", tag):
             del tags[tag]
@@ -125,14 +125,13 @@ def _hall_operations(tags: dict[str, Any]) -> list[str]:
     return []
 
 
-def _named_operations(where: str, path: Path, tags: dict[str, Any]) -> tuple[list[str], list[str]]:
+def _named_operations(path: Path, tags: dict[str, Any]) -> tuple[list[str], list[str]]:
     """Those of the group's name, or else of its number; and what was assumed."""
     import gemmi
     from ase.io.cif import CIFBlock
 
     def refusal(fault: str) -> InputError:
         return InputError(
-            where,
             f"{path} lists no symmetry operations, and {fault}",
             "add the loop _space_group_symop_operation_xyz, or give the group's name in a form "
             "such as 'P 1 21/n 1' in _space_group_name_H-M_alt",

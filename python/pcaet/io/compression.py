@@ -37,13 +37,13 @@ def unpacking(path: Path) -> io.BufferedIOBase:
     return stream
 
 
-def require_content(where: str, path: Path, factor: float) -> None:
+def require_content(path: Path, factor: float) -> None:
     """Refuse a file if `factor` times its content would not fit into memory."""
     size = path.stat().st_size
     if is_compressed(path):  # The size that it declares cannot be trusted, so count.
         size = 0
-        room = memory.available(where)
+        room = memory.available()
         with unpacking(path) as stream:
             while size * factor <= room and (block := stream.read(BLOCK)):
                 size += len(block)
-    memory.require(where, size * factor, f"reading {path}", "check that it is the right file")
+    memory.require(size * factor, f"reading {path}", "check that it is the right file")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from .cells import number
 from .metadata import Setting
@@ -31,13 +31,13 @@ _LARGEST = 1e9
 Rows = dict[int, list[float]]
 
 
-def read(where: str, path: Path, lines: list[str]) -> Setting | None:
+def read(path: Path, lines: list[str]) -> Setting | None:
     """The defoci in Å, or None if the lines are from neither program."""
     lines = [plain(line) for line in lines]
     text = "\n".join(lines[:50])
     if "lines per micrograph" in text.lower():
         raise InputError(
-            where, f"{path} holds CTFFIND's spectra", "give the file without _avrot in its name"
+            f"{path} holds CTFFIND's spectra", "give the file without _avrot in its name"
         )
     rows, bad = _rows(lines)
     if _CTFFIND.search(text) or _like_ctffind(rows):
@@ -47,10 +47,10 @@ def read(where: str, path: Path, lines: list[str]) -> Setting | None:
     else:
         return None
     if bad is not None:
-        raise _bad_line(where, path, bad, program)
+        raise _bad_line(path, bad, program)
     if not rows:
-        raise InputError(where, f"{path} is from {program}, but holds no fit", "run that again")
-    setting = replace(parse(where, path, rows), assumed=_assumed(lines))
+        raise InputError(f"{path} is from {program}, but holds no fit", "run that again")
+    setting = replace(parse(path, rows), assumed=_assumed(lines))
     names = tuple(name[1].strip() for line in lines if (name := _SINGLE_IMAGE.search(line[:500])))
     return replace(setting, names=names) if len(set(names)) == len(rows) > 1 else setting
 
@@ -86,10 +86,8 @@ def _rows(lines: list[str]) -> tuple[Rows, int | None]:
     return rows, bad
 
 
-def _bad_line(where: str, path: Path, line: int, program: str) -> InputError:
-    return InputError(
-        where, f"line {line} of {path} is not a row as {program} writes them", "mend it"
-    )
+def _bad_line(path: Path, line: int, program: str) -> InputError:
+    return InputError(f"line {line} of {path} is not a row as {program} writes them", "mend it")
 
 
 def _like_ctffind(rows: Rows) -> bool:
@@ -117,30 +115,28 @@ def _is_version_3(row: list[float]) -> bool:
     return row[1:] == [0, 0, 0, 0, 3]
 
 
-def _of_width(where: str, path: Path, rows: Rows, width: int, program: str) -> NDArray[np.float64]:
+def _of_width(path: Path, rows: Rows, width: int, program: str) -> NDArray[np.float64]:
     for at, row in rows.items():
         if len(row) != width:
-            raise _bad_line(where, path, at, program)
+            raise _bad_line(path, at, program)
     return np.array(list(rows.values()), np.float64).reshape(-1, width)
 
 
 def _check_phase_shifts(path: Path, shifts: NDArray[np.float64]) -> None:
     if shifts.any():
-        warnings.warn(
+        checks.warn(
             f"the phase shifts in {path} were left out, as a phase plate is not modelled; if "
-            "there was none, fit the defoci again without them",
-            stacklevel=1,
+            "there was none, fit the defoci again without them"
         )
 
 
-def _ctffind(where: str, path: Path, rows: Rows) -> Setting:
+def _ctffind(path: Path, rows: Rows) -> Setting:
     width = max(len(next(iter(rows.values()))), 4)
-    values = _of_width(where, path, rows, width, "CTFFIND")
+    values = _of_width(path, rows, width, "CTFFIND")
     if np.ptp(values[:, 0]):  # The files of single images, joined, have the number 1 throughout.
         values = values[np.argsort(values[:, 0], kind="stable")]
         if (np.diff(values[:, 0]) != 1).any():
             raise InputError(
-                where,
                 f"CTFFIND's micrograph numbers in {path} skip or repeat",
                 "give one row for each image",
             )
@@ -149,7 +145,7 @@ def _ctffind(where: str, path: Path, rows: Rows) -> Setting:
     return Setting(values[:, 1:3].mean(axis=1), f"the mean of CTFFIND's two defoci in {path}")
 
 
-def _ctfplotter(where: str, path: Path, rows: Rows) -> Setting:
+def _ctfplotter(path: Path, rows: Rows) -> Setting:
     """Rows of the first and last view, the lowest and highest angle, and the defocus in nm."""
     at, first = next(iter(rows.items()))
     flags = 0
@@ -158,12 +154,12 @@ def _ctfplotter(where: str, path: Path, rows: Rows) -> Setting:
     elif first[5:] in ([1], [2]):
         rows[at] = first[:5]
     if not rows:
-        raise InputError(where, f"{path} is from IMOD's ctfplotter, but holds no fit", "save one")
+        raise InputError(f"{path} is from IMOD's ctfplotter, but holds no fit", "save one")
     width = 5 + sum(added for bit, added in _ADDED_COLUMNS.items() if flags & bit)
-    values = _of_width(where, path, rows, width, "IMOD's ctfplotter")
+    values = _of_width(path, rows, width, "IMOD's ctfplotter")
     for at, row in rows.items():
         if row[0] == row[1] and abs(row[2] - row[3]) > 1:  # One view has one angle.
-            raise _bad_line(where, path, at, "IMOD's ctfplotter")
+            raise _bad_line(path, at, "IMOD's ctfplotter")
     # As in IMOD, a later row replaces an earlier one of the same views.
     latest = {(row[0], row[1]): row for row in values.tolist()}
     values = np.array([latest[views] for views in sorted(latest)])

@@ -32,6 +32,6 @@ def guessed(label: str) -> str | None:
     return by_custom(label) or two_letters or stated(label[:1])
 
 
-def unknown(where: str, place: str, label: str, cure: str = "use symbols such as Si") -> InputError:
+def unknown(place: str, label: str, cure: str = "use symbols such as Si") -> InputError:
     """The refusal of a label that is no element."""
-    return InputError(where, f"{place} has the unknown element {label[:20]!r}", cure)
+    return InputError(f"{place} has the unknown element {label[:20]!r}", cure)

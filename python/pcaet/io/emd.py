@@ -70,9 +70,9 @@ def write(path: Path, volume: NDArray[np.float32], voxel_size: float) -> None:
             group[f"dim{index}"].attrs.update(name=name, units="[n_m]")
 
 
-def read(where: str, path: Path, *, volume: bool) -> Contents | None:
+def read(path: Path, *, volume: bool) -> Contents | None:
     """Open the largest volume or set of images, or return None if the file is of another format."""
-    source = Source(where, path, "EMD")
+    source = Source(path, "EMD")
     with hdf5.opened(source) as file:
         name = _largest(file)
         if name is None:

@@ -54,19 +54,19 @@ def _label(file: h5py.File, kind: str, version: int) -> None:
 
 
 @contextmanager
-def create(where: str, path: StrPath, kind: str, version: int = 1) -> Iterator[h5py.File]:
+def create(path: StrPath, kind: str, version: int = 1) -> Iterator[h5py.File]:
     """Open a new file of the format `kind`, which appears at `path` once it is complete."""
-    with atomic_path(path, where=where) as temporary, writing(temporary, new=True) as file:
+    with atomic_path(path) as temporary, writing(temporary, new=True) as file:
         _label(file, kind, version)
         yield file
 
 
 def create_shared(
-    where: str, path: Path, kind: str, ranks: Communicator, write: Callable[[h5py.File], object]
+    path: Path, kind: str, ranks: Communicator, write: Callable[[h5py.File], object]
 ) -> None:
     """As `create`, but each rank in turn, from rank 0 on, calls `write` to add its part."""
     with ExitStack() as finish:
-        own = finish.enter_context(atomic_path(path, where=where)) if ranks.rank == 0 else path
+        own = finish.enter_context(atomic_path(path)) if ranks.rank == 0 else path
         temporary = ranks.allgather(own)[0]
 
         def add_part() -> None:
@@ -76,7 +76,7 @@ def create_shared(
                         _label(file, kind, 1)
                     write(file)
             except OSError as error:
-                raise unwritable(where, path, error) from error
+                raise unwritable(path, error) from error
 
         ranks.in_turn(add_part)
     ranks.allgather(None)  # no rank goes on before the file has its name
@@ -90,18 +90,18 @@ def opened(source: Source) -> Iterator[Reader]:
     with source.reading() as path:
         if not heaps.are_intact(path):
             fault = f"the attributes or the names in {source.path} are damaged"
-            raise InputError(source.where, fault, "copy it again")
+            raise InputError(fault, "copy it again")
         with h5py.File(path, "r") as root:
             yield Reader(source, root)
 
 
 @contextmanager
-def read(where: str, path: StrPath, kind: str) -> Iterator[Reader]:
+def read(path: StrPath, kind: str) -> Iterator[Reader]:
     """Open a file that is of the format `kind`, in a version that this library knows."""
     import h5py
 
-    path = input_file(where, path)
-    source = Source(where, path, "HDF5")
+    path = input_file(path)
+    source = Source(path, "HDF5")
     if not h5py.is_hdf5(path):
         raise source.error("is not an HDF5 file", f"give a {kind} file (.h5)")
     with opened(source) as file:
@@ -137,7 +137,7 @@ class Reader:
 
     def error(self, name: str, fault: str, cure: str) -> InputError:
         """The error for a fault of one item."""
-        return InputError(self.source.where, f"{self.label(name)} {fault}", cure)
+        return InputError(f"{self.label(name)} {fault}", cure)
 
     def attribute(self, name: str) -> Any:
         """An attribute as a number or a string. Other writers store bytes and 1-element arrays."""
@@ -199,7 +199,7 @@ class Reader:
         if item.chunks:  # HDF5 unpacks a whole chunk to give any part of it.
             size = math.prod(item.chunks) * item.dtype.itemsize
             chunk = f"one chunk of {self.label(name)}"
-            memory.require(self.source.where, size, chunk, "use smaller chunks")
+            memory.require(size, chunk, "use smaller chunks")
         return item
 
     def array(self, name: str) -> NDArray[Any]:
@@ -234,4 +234,4 @@ def check_whole(source: Source, factor: float) -> None:
             if isinstance(item, h5py.Dataset)
         )
     cure = "if that size is right, export the images as MRC or TIFF"
-    memory.require(source.where, min(size, 10**100) * factor, f"reading {source.path}", cure)
+    memory.require(min(size, 10**100) * factor, f"reading {source.path}", cure)

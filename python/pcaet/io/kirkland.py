@@ -6,12 +6,12 @@ A comment and the cell's three sides come first. Rows of ``Z x y z occupancy rms
 from __future__ import annotations
 
 import math
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from .cells import number
 from .text import plain
@@ -51,7 +51,7 @@ def is_marked(lines: list[str]) -> bool:
     return len(row) == 6 and row[0] % 1 == 0 and row[0] > 0 and 0 < row[4] <= 1
 
 
-def read(where: str, path: Path, lines: list[str]) -> ase.Atoms:
+def read(path: Path, lines: list[str]) -> ase.Atoms:
     """The atoms, with the arrays that ASE's reader of this format gives them."""
     from ase import Atoms
     from ase.data import chemical_symbols
@@ -62,18 +62,17 @@ def read(where: str, path: Path, lines: list[str]) -> ase.Atoms:
         values = _numbers(lines[row])
         if values[:1] == [-1]:
             if any(len(_numbers(line)) > 3 for line in lines[row + 1 :]):
-                warnings.warn(f"the rows of {path} below its -1 were left out", stacklevel=1)
+                checks.warn(f"the rows of {path} below its -1 were left out")
             break
         known = len(values) >= 4 and values[0] in range(1, len(chemical_symbols))
         if not known or max(map(abs, values)) > 1e100:
             raise InputError(
-                where,
                 f"line {row + 1} of {path} is {lines[row][:60]!r}",
                 "in Kirkland's format (computem, Prismatic) it should be 'Z x y z occupancy rms'",
             )
         rows.append([*values, *[1.0, 0.0][len(values) - 4 :]][:6])
     else:
-        warnings.warn(f"{path} lacks the -1 that ends Kirkland's format", stacklevel=1)
+        checks.warn(f"{path} lacks the -1 that ends Kirkland's format")
     table = np.array(rows).reshape(-1, 6)
     atoms = Atoms(table[:, 0].astype(int), table[:, 1:4], cell=_numbers(lines[cell]))
     atoms.set_array("occupancies", table[:, 4])

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from . import elements
 from .text import plain, read_lines
@@ -35,35 +35,32 @@ def kind_of(start: str) -> str | None:
     return DATA if re.search(r"^[ \t]*\d+[ \t]+atom types\b", start, re.MULTILINE) else None
 
 
-def types_error(where: str, path: Path) -> InputError:
+def types_error(path: Path) -> InputError:
     """The refusal of a file that does not say which element each type is."""
     return InputError(
-        where,
         f"{path} has numbered atom types, as LAMMPS writes them, in place of elements",
         "write it with elements ('dump_modify ID element Si O' for an xyz dump, or for a custom "
         "one with the column 'element'), or replace the numbers by symbols",
     )
 
 
-def read(where: str, path: Path, kind: str) -> ase.Atoms:
+def read(path: Path, kind: str) -> ase.Atoms:
     """The atoms of a data file or of a text dump's last frame, where the file has them."""
-    lines = [plain(line) for line in read_lines(where, path)]
+    lines = [plain(line) for line in read_lines(path)]
     units = re.search(r"(?:\A.*units = |^ITEM: UNITS\s+)(\w+)", "\n".join(lines[:10]), re.MULTILINE)
     if units and units[1] not in ("metal", "real"):
         raise InputError(
-            where,
             f"{path} is in LAMMPS's units {units[1][:20]!r}, whose lengths are not Å",
             "write it in the units metal or real",
         )
-    return _data(where, path, lines) if kind == DATA else _dump(where, path, lines)
+    return _data(path, lines) if kind == DATA else _dump(path, lines)
 
 
-def _data(where: str, path: Path, lines: list[str]) -> ase.Atoms:
+def _data(path: Path, lines: list[str]) -> ase.Atoms:
     from ase.io.lammpsdata import read_lammps_data
 
     if not any(line.strip().startswith(("Masses", "Atom Type Labels")) for line in lines):
         raise InputError(
-            where,
             f"the LAMMPS data file {path} has numbered atom types and no elements",
             "add its section Masses",
         )
@@ -73,15 +70,15 @@ def _data(where: str, path: Path, lines: list[str]) -> ase.Atoms:
     for row in section[1].splitlines() if section else ():
         values, _, comment = row.partition("#")
         kind, mass = values.split()[:2]
-        numbers[int(kind)] = _element(where, path, float(mass), "".join(comment.split()[:1]))
-    style = _style(where, path, text)
+        numbers[int(kind)] = _element(path, float(mass), "".join(comment.split()[:1]))
+    style = _style(path, text)
     atoms: ase.Atoms = read_lammps_data(
         io.StringIO(text), Z_of_type=numbers or None, read_image_flags=False, atom_style=style
     )
     return atoms
 
 
-def _style(where: str, path: Path, text: str) -> str | None:
+def _style(path: Path, text: str) -> str | None:
     """The style of six untitled columns: a charge follows the type, and a molecule precedes it."""
     bare = re.search(r"^[ \t]*Atoms\s*\n((?:[ \t]*\d.*\n)+)", text, re.MULTILINE)
     rows = [row.partition("#")[0].split() for row in bare[1].splitlines()] if bare else []
@@ -100,14 +97,13 @@ def _style(where: str, path: Path, text: str) -> str | None:
     ]
     if len(styles) != 1:
         raise InputError(
-            where,
             f"the columns of the section Atoms in {path} do not tell its atom style",
             "name it in the title, as in 'Atoms # charge' or 'Atoms # molecular'",
         )
     return styles[0]
 
 
-def _dump(where: str, path: Path, lines: list[str]) -> ase.Atoms:
+def _dump(path: Path, lines: list[str]) -> ase.Atoms:
     from ase.data import chemical_symbols
     from ase.io.lammpsrun import read_lammps_dump_text
 
@@ -117,7 +113,7 @@ def _dump(where: str, path: Path, lines: list[str]) -> ase.Atoms:
     count = re.search(r"^ITEM: NUMBER OF ATOMS\s+(\d+)", text, re.MULTILINE)
     title = next((row for row, line in enumerate(frame) if line.startswith("ITEM: ATOMS")), None)
     if title is None or count is None or len(frame) - title - 1 < int(count[1]):
-        raise InputError(where, f"the last frame of {path} is cut short", "remove that frame")
+        raise InputError(f"the last frame of {path} is cut short", "remove that frame")
     columns = frame[title].split()[2:]
 
     def column(name: str) -> list[str]:
@@ -126,28 +122,27 @@ def _dump(where: str, path: Path, lines: list[str]) -> ase.Atoms:
 
     if "element" not in columns:
         if "mass" not in columns:
-            raise types_error(where, path)
+            raise types_error(path)
         masses = column("mass")
-        numbers = {mass: _element(where, path, float(mass), "") for mass in sorted(set(masses))}
+        numbers = {mass: _element(path, float(mass), "") for mass in sorted(set(masses))}
         added = ["element", *(chemical_symbols[numbers[mass]] for mass in masses)]
         for row, word in enumerate(added, title):  # ASE would go by the nearest mass.
             frame[row] += f" {word}"
         text = "\n".join([*frame, ""])
     elif "type" in columns and set(column("element")) == {"C"} and len(set(column("type"))) > 1:
-        warnings.warn(
+        checks.warn(
             f"all the atom types of {path} are C, which LAMMPS also writes if it is told no "
-            "elements ('dump_modify ID element Si O')",
-            stacklevel=1,
+            "elements ('dump_modify ID element Si O')"
         )
     atoms: ase.Atoms = read_lammps_dump_text(io.StringIO(text), index=-1)
     if not {"x", "xu"} & set(columns):  # ASE leaves the box's corner out of scaled positions.
         atoms.positions += atoms.get_celldisp().ravel()
     if len(starts) > 1:
-        warnings.warn(f"{path} has several frames, of which the last was taken", stacklevel=1)
+        checks.warn(f"{path} has several frames, of which the last was taken")
     return atoms
 
 
-def _element(where: str, path: Path, mass: float, comment: str) -> int:
+def _element(path: Path, mass: float, comment: str) -> int:
     """The atomic number for a mass: that of the comment if it fits, and else the nearest."""
     from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
@@ -162,16 +157,14 @@ def _element(where: str, path: Path, mass: float, comment: str) -> int:
     nearest = int((errors + handicaps).argmin())
     if nearest == 0:  # ASE's dummy atom has the mass 1.
         raise InputError(
-            where,
             f"{path} has the mass {mass:g}, a placeholder that tells no element",
             "give LAMMPS the elements' true masses",
         )
     reach = max(rounding, 3 * errors[nearest] if errors[nearest] > _SAME_MASS else 0)
     unclear = np.sum(errors[handicaps <= handicaps[nearest]] < reach) > 1
     if unclear or named or re.fullmatch(r"CH\d?", comment):
-        warnings.warn(
+        checks.warn(
             f"the mass {mass:g} in {path} was taken for {chemical_symbols[nearest]}; if it is "
-            "not, give more digits or name the element ('59 # Ni' in Masses)",
-            stacklevel=1,
+            "not, give more digits or name the element ('59 # Ni' in Masses)"
         )
     return nearest

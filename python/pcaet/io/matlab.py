@@ -55,18 +55,18 @@ _COMPLEX_OR_LOGICAL = 0x0A00
 _PREAMBLE = 1024
 
 
-def read(where: str, path: Path, variable: str | None, *, volume: bool) -> Contents:
+def read(path: Path, variable: str | None, *, volume: bool) -> Contents:
     """Open a volume, or images with the settings that the paper's authors save beside them."""
-    arrays = variables(where, path, stream=not volume)
+    arrays = variables(path, stream=not volume)
     if volume:
         names = [name for name, array in arrays.items() if array.ndim == 3]
-        return Contents(arrays[_choose(where, path, names, variable, "3D real array")])
+        return Contents(arrays[_choose(path, names, variable, "3D real array")])
     names = [name for name, array in arrays.items() if array.ndim > 1 and min(array.shape[:2]) > 1]
     if variable is None:
         known = [name for name in (_INTENSITIES, _AMPLITUDES) if name in names][:1]
         stacks = [name for name in names if arrays[name].ndim > 2]
         names = known or stacks or [name for name in names if min(arrays[name].shape) > 3]
-    name = _choose(where, path, names, variable, "image array")
+    name = _choose(path, names, variable, "image array")
     array = arrays[name]
     array = array.transposed([*range(array.ndim - 1, 1, -1), 0, 1])
     settings = {
@@ -82,16 +82,16 @@ def read(where: str, path: Path, variable: str | None, *, volume: bool) -> Conte
     )
 
 
-def _choose(where: str, path: Path, names: Collection[str], variable: str | None, what: str) -> str:
+def _choose(path: Path, names: Collection[str], variable: str | None, what: str) -> str:
     """The name `variable`, or else the only one of `names`, each of which is a `what`."""
     if not names:
-        raise InputError(where, f"{path} holds no {what}", "save one as a variable of its own")
+        raise InputError(f"{path} holds no {what}", "save one as a variable of its own")
     if variable is None and len(names) == 1:
         return next(iter(names))
     if variable is None or variable not in names:
         has = f"several {what}s" if variable is None else f"no {what} {variable!r}"
         listed = " ".join(", ".join(names).split())
-        raise InputError(where, f"{path} holds {has}", f"give {option('variable')}, from: {listed}")
+        raise InputError(f"{path} holds {has}", f"give {option('variable')}, from: {listed}")
     return variable
 
 
@@ -141,14 +141,14 @@ def _optics(settings: dict[str, NDArray[np.float64]], path: Path) -> Metadata:
     return metadata
 
 
-def variables(where: str, path: Path, *, stream: bool = False) -> dict[str, LazyArray]:
+def variables(path: Path, *, stream: bool = False) -> dict[str, LazyArray]:
     """Each variable that is a real array, unread, and indexed as MATLAB indexes it.
 
     `stream` is as for `compressed`.
     """
     import h5py
 
-    source = Source(where, path, "a MATLAB file")
+    source = Source(path, "a MATLAB file")
     stored = _version_73(source) if h5py.is_hdf5(path) else _version_5(source, stream)
     # The arrays are column-major, so that read row by row they show their axes reversed.
     return {name: array.transposed() for name, array in stored.items() if all(array.shape)}

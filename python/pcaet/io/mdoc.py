@@ -30,13 +30,13 @@ def axis_metadata(titles: str, source: str) -> Metadata:
     return {}
 
 
-def read(where: str, path: Path) -> Metadata:
+def read(path: Path) -> Metadata:
     """The settings of a tilt series. Only its angles must be whole.
 
     ``"shape"`` is the images' (y, x) size and ``"means"`` their mean values, if those are stated.
     """
-    lines = [plain(line).strip(' \t";,') for line in read_lines(where, path)]
-    general, images = _sections(where, path, lines)
+    lines = [plain(line).strip(' \t";,') for line in read_lines(path)]
+    general, images = _sections(path, lines)
     names = tuple(image.get("subframepath", "") for image in images)
 
     def column(key: str) -> tuple[NDArray[np.float64], str]:
@@ -58,10 +58,10 @@ def read(where: str, path: Path) -> Metadata:
         metadata["tilt_axis"] = Setting(None, doubt)
     angles, fault = column("TiltAngle")
     if fault:
-        raise InputError(where, fault, "mend the file, or copy it again")
+        raise InputError(fault, "mend the file, or copy it again")
     if not len(angles):
         raise InputError(
-            where, f"{path} lists no images with a TiltAngle", "give a tilt series' .mdoc file"
+            f"{path} lists no images with a TiltAngle", "give a tilt series' .mdoc file"
         )
 
     def listed(values: NDArray[np.float64], key: str) -> Setting:
@@ -98,9 +98,7 @@ def read(where: str, path: Path) -> Metadata:
     return metadata
 
 
-def _sections(
-    where: str, path: Path, lines: list[str]
-) -> tuple[dict[str, str], list[dict[str, str]]]:
+def _sections(path: Path, lines: list[str]) -> tuple[dict[str, str], list[dict[str, str]]]:
     """The general keys, and those of each image in the stack's order, all in lower case."""
     general: dict[str, str] = {}
     images: dict[float, dict[str, str]] = {}
@@ -112,7 +110,6 @@ def _sections(
             label = section[2].removesuffix("]").strip()
             if kind in _OTHER_KINDS:
                 raise InputError(
-                    where,
                     f"{path} describes {_OTHER_KINDS[kind]}, not a tilt series",
                     "give the .mdoc file of the stack of tilts",
                 )
@@ -120,7 +117,6 @@ def _sections(
                 place = number(label) if kind == "zvalue" else len(images)
                 if place is None or place in images:
                     raise InputError(
-                        where,
                         f"line {row + 1} of {path}, {line[:40]!r}, does not give an image its own "
                         "number",
                         "mend it",
@@ -134,7 +130,6 @@ def _sections(
             key = key.strip().lower()
             if key == "tiltangle" and key in current:
                 raise InputError(
-                    where,
                     f"line {row + 1} of {path} gives an image a second TiltAngle",
                     "mend the line such as [ZValue = 3] that belongs above it",
                 )

@@ -51,12 +51,12 @@ def write(path: Path, volume: NDArray[np.float32], voxel_size: float) -> None:
         file.header.label[0] = f"{_LABEL}{__version__}: potential in V"
 
 
-def read(where: str, path: Path, *, volume: bool) -> Contents:
+def read(path: Path, *, volume: bool) -> Contents:
     """Open a volume or a stack of images: ``[z, y, x]``, with an axis more for a stack of volumes.
 
     Microscopes omit the map id and the machine stamp, so the sizes must show what the file is.
     """
-    source = Source(where, path, "MRC")
+    source = Source(path, "MRC")
     with source.reading(), unpacking(path) as stream:
         header, order = _header(source, stream.read(_HEADER))
         length = int(header.nsymbt)

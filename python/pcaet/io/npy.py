@@ -16,9 +16,9 @@ from .paths import Source
 _LONGEST_HEADER = 1 << 14
 
 
-def read(where: str, path: Path) -> LazyArray:
+def read(path: Path) -> LazyArray:
     """The file's array, unread. One of Python objects is refused, so nothing is unpickled."""
-    source = Source(where, path, "a NumPy array of numbers")
+    source = Source(path, "a NumPy array of numbers")
     form = np.lib.format
     with source.reading(), path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
         start = io.BytesIO(stream.read(_LONGEST_HEADER))

@@ -17,10 +17,10 @@ from ..runtime.checks import InputError
 StrPath = str | os.PathLike[str]
 
 
-def as_path(where: str, path: StrPath) -> Path:
+def as_path(path: StrPath) -> Path:
     """Return `path` as a `Path`, with a leading ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(where, f"the path must be a file name, got a {type(path).__name__}")
+        raise InputError(f"the path must be a file name, got a {type(path).__name__}")
     return Path(os.path.expanduser(path))
 
 
@@ -31,27 +31,27 @@ def reason(error: Exception) -> str:
     return " ".join(str(error).split())[:200] or type(error).__name__
 
 
-def input_file(where: str, path: StrPath) -> Path:
+def input_file(path: StrPath) -> Path:
     """Return `path` if it is a readable file that is not empty."""
-    path = as_path(where, path)
+    path = as_path(path)
     if os.path.isdir(path):
-        raise InputError(where, f"{path} is a folder", "give a file")
+        raise InputError(f"{path} is a folder", "give a file")
     try:
         if not path.is_file() and path.exists():  # Opening a pipe would wait for its writer.
-            raise InputError(where, f"{path} is a pipe or a device", "give a file")
+            raise InputError(f"{path} is a pipe or a device", "give a file")
         with path.open("rb") as stream:
             empty = not stream.read(1)
     except FileNotFoundError:
-        raise InputError(where, f"{path} does not exist", "check the name") from None
+        raise InputError(f"{path} does not exist", "check the name") from None
     except OSError as error:
-        raise InputError(where, f"cannot read {path}: {reason(error)}") from None
+        raise InputError(f"cannot read {path}: {reason(error)}") from None
     if empty:
-        raise InputError(where, f"{path} is empty", "copy or make it again")
+        raise InputError(f"{path} is empty", "copy or make it again")
     return path
 
 
 @contextmanager
-def parsing(where: str, path: Path, kind: str) -> Iterator[None]:
+def parsing(path: Path, kind: str) -> Iterator[None]:
     """Report as an `InputError` whatever a parser raises: on bad bytes, that is any exception."""
     try:
         yield
@@ -59,13 +59,11 @@ def parsing(where: str, path: Path, kind: str) -> Iterator[None]:
         raise
     except MemoryError:
         raise InputError(
-            where,
             f"{path} declares more data than fits into memory",
             "if it is not damaged, use a machine with more",
         ) from None
     except Exception as error:
         raise InputError(
-            where,
             f"cannot read {path} as {kind} ({reason(error)})",
             "check that it is the right file and is complete",
         ) from error
@@ -90,8 +88,7 @@ def silenced(library: str) -> Iterator[None]:
 class Source:
     """A file that is opened anew for each read, and must stay the one that was first opened."""
 
-    def __init__(self, where: str, path: Path, kind: str) -> None:
-        self.where = where
+    def __init__(self, path: Path, kind: str) -> None:
         self.path = path
         self._kind = kind
         self._absolute = path.absolute()
@@ -107,7 +104,7 @@ class Source:
 
     def error(self, fault: str, cure: str) -> InputError:
         """The error that says "`path` `fault`; `cure`"."""
-        return InputError(self.where, f"{self.path} {fault}", cure)
+        return InputError(f"{self.path} {fault}", cure)
 
     def truncated(self) -> InputError:
         """The error for a file that holds less than its header declares."""
@@ -120,7 +117,6 @@ class Source:
     def require(self, shape: Sequence[int], itemsize: float, what: str = "the array") -> None:
         """Refuse to allocate an array that the file declares, if it would not fit into memory."""
         memory.require(
-            self.where,
             min(math.prod(int(n) for n in shape), 10**100) * itemsize,
             f"{what} in {self.path}, of {' × '.join(map(str, shape))} values,",
             "if that size is right, use a machine with more memory, or else copy the file again",
@@ -137,6 +133,6 @@ class Source:
     def reading(self) -> Iterator[Path]:
         """Yield the path to open, which holds whatever the working folder has become."""
         self._check_unchanged()
-        with parsing(self.where, self.path, self._kind):
+        with parsing(self.path, self._kind):
             yield self._absolute
         self._check_unchanged()

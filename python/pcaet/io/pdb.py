@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from . import elements
 from .cells import number
@@ -29,14 +29,14 @@ _ORGANIC = re.compile(
 )
 
 
-def read(where: str, path: Path) -> ase.Atoms:
+def read(path: Path) -> ase.Atoms:
     """The last model, with each atom in the first of its locations."""
     from ase.io.proteindatabank import read_proteindatabank
 
-    lines = [plain(line) for line in read_lines(where, path)]
+    lines = [plain(line) for line in read_lines(path)]
     models = _models(lines)
     if not models:
-        raise InputError(where, f"{path} has no ATOM records", "check that it is the right file")
+        raise InputError(f"{path} has no ATOM records", "check that it is the right file")
     remarks = [f"has {len(models)} models, of which the last was taken"] * (len(models) > 1)
     records = []
     locations: dict[str, str] = {}
@@ -44,13 +44,13 @@ def read(where: str, path: Path) -> ase.Atoms:
     for row in models[-1]:
         line = lines[row].ljust(80)
         place = f"line {row + 1} of {path}"
-        _check_position(where, place, line)
+        _check_position(place, line)
         if line[16] == " " or locations.setdefault(line[21:27], line[16]) == line[16]:
             stated = _stated(line)
             guessed += not stated
             label = stated or _named(line)
             if (element := elements.stated(label)) is None:
-                raise elements.unknown(where, place, label, "put its symbol in columns 77-78")
+                raise elements.unknown(place, label, "put its symbol in columns 77-78")
             # Past 9,999 residues, programs fill their column with letters or stars.
             residue = line[22:26] if re.fullmatch(r" *-?[0-9]+ *", line[22:26]) else "   0"
             numbers = line[30:66].replace(",", ".")
@@ -70,7 +70,7 @@ def read(where: str, path: Path) -> ase.Atoms:
     text = "\n".join([*(line.upper().replace(",", ".") for line in cells), *records, ""])
     atoms: ase.Atoms = read_proteindatabank(io.StringIO(text))
     for remark in remarks:
-        warnings.warn(f"{path} {remark}", stacklevel=1)
+        checks.warn(f"{path} {remark}")
     return atoms
 
 
@@ -86,14 +86,13 @@ def _models(lines: list[str]) -> list[list[int]]:
     return [model for model in models if model]
 
 
-def _check_position(where: str, place: str, line: str) -> None:
+def _check_position(place: str, line: str) -> None:
     """The fields are not parted by blanks, so a shifted line would give other numbers."""
     fields = [line[start : start + 8] for start in (30, 38, 46)]
     points = {field.replace(",", ".").find(".") for field in fields}
     shifted = len(points) > 1 or not line[0].isalpha() or line[53] == " "
     if shifted or None in map(number, fields):
         raise InputError(
-            where,
             f"{place} does not have x, y and z in columns 31 to 54, as PDB files must",
             "save it again with its blanks as they were, or as XYZ",
         )

@@ -28,19 +28,19 @@ _FORMAT = "pcaet-result"
 _SUFFIXES = (".h5", ".hdf5", ".mrc", ".emd", ".npy")
 
 
-def check_volume_suffix(where: str, path: StrPath, *, shared: bool = False) -> None:
+def check_volume_suffix(path: StrPath, *, shared: bool = False) -> None:
     """Refuse a `path` whose suffix names no format that `save_result` writes, alone or `shared`."""
-    suffix = as_path(where, path).suffix.lower()
+    suffix = as_path(path).suffix.lower()
     if shared and suffix in _SUFFIXES[2:]:
-        raise InputError(where, f"{suffix} output does not work under MPI", f"end {path} in .h5")
+        raise InputError(f"{suffix} output does not work under MPI", f"end {path} in .h5")
     if suffix not in _SUFFIXES:
         raise InputError(
-            where,
             f"cannot tell which format to write from the name {path}",
             f"end it in one of {', '.join(_SUFFIXES)}",
         )
 
 
+@checks.public
 def load_result(path: StrPath) -> Reconstruction:
     """Read a reconstruction.
 
@@ -54,8 +54,7 @@ def load_result(path: StrPath) -> Reconstruction:
     Reconstruction
         The potential in V, the voxel size in Å, the cost and the settings.
     """
-    where = "load_result"
-    with hdf5.read(where, path, _FORMAT) as file:
+    with hdf5.read(path, _FORMAT) as file:
         size = file.attribute("voxel_size")
         cost = file.array("cost").astype(np.float64).ravel()
         potential = file.array("potential")
@@ -65,27 +64,27 @@ def load_result(path: StrPath) -> Reconstruction:
         settings = dict(json.loads(text))
     except (TypeError, ValueError):
         raise InputError(
-            where, f"the attribute 'settings' of {path} is not a JSON object", "mend or remove it"
+            f"the attribute 'settings' of {path} is not a JSON object", "mend or remove it"
         ) from None
-    potential = checks.real_array(where, f"the potential in {path}", potential, "z, y, x")
-    size = checks.number(where, f"the voxel_size in {path}", size, above=0)
+    potential = checks.real_array(f"the potential in {path}", potential, "z, y, x")
+    size = checks.number(f"the voxel_size in {path}", size, above=0)
     return Reconstruction(potential.astype(np.float32, copy=False), cost, size, settings, found)
 
 
 def alignment_in_result(path: Path) -> Alignment:
     """The alignment of a result file, without its potential."""
-    with hdf5.read("load_result", path, _FORMAT) as file:
+    with hdf5.read(path, _FORMAT) as file:
         return alignment.read(file, "alignment/")
 
 
-def read_potential(where: str, path: Path) -> Contents:
+def read_potential(path: Path) -> Contents:
     """The unread potential of a result file, and its voxel size."""
     import h5py
 
     if path.suffix.lower() not in (".h5", ".hdf5") and not h5py.is_hdf5(path):
         cure = "give a .h5, .mrc, .map, .emd, .npy or .mat file"
-        raise InputError(where, f"{path} is in no known format", cure)
-    with hdf5.read(where, path, _FORMAT) as file:
+        raise InputError(f"{path} is in no known format", cure)
+    with hdf5.read(path, _FORMAT) as file:
         size = np.asarray(hdf5.optional(file.root, "voxel_size", []))
         if size.size == 1 and size.dtype.kind in "iuf" and 0 < size < np.inf:
             stored = Setting(float(size.item()), str(path))
@@ -94,6 +93,7 @@ def read_potential(where: str, path: Path) -> Contents:
         return Contents(file.lazy("potential"), {"voxel_size": stored})
 
 
+@checks.public
 def save_result(path: StrPath, result: Reconstruction, *, comm: Any = None) -> None:
     """Write a reconstruction in the format that the suffix names.
 
@@ -108,41 +108,35 @@ def save_result(path: StrPath, result: Reconstruction, *, comm: Any = None) -> N
         The communicator that `reconstruct` was given. All its ranks make this call, and write
         their rows into one HDF5 file.
     """
-    where = "save_result"
-    with communicator_of(where, comm) as ranks:
-        path = as_path(where, path)
-        check_volume_suffix(where, path, shared=ranks.size > 1)
+    with communicator_of(comm) as ranks:
+        path = as_path(path)
+        check_volume_suffix(path, shared=ranks.size > 1)
         if not isinstance(result, Reconstruction):
-            raise InputError(
-                where, f"result must be a Reconstruction, got a {type(result).__name__}"
-            )
+            raise InputError(f"result must be a Reconstruction, got a {type(result).__name__}")
         if ("rows" in result.settings and "shape" in result.settings) != (ranks.size > 1):
             raise InputError(
-                where,
                 "give the comm that reconstruct was given",
                 "under MPI each rank's result is only some rows of the volume",
             )
         potential = result.potential
         if ranks.size == 1 or potential.size:
-            potential = checks.real_array(where, "potential", potential, "z, y, x")
+            potential = checks.real_array("potential", potential, "z, y, x")
         potential = np.ascontiguousarray(potential, np.float32)
-        voxel_size = checks.number(where, "voxel_size", result.voxel_size, above=0)
+        voxel_size = checks.number("voxel_size", result.voxel_size, above=0)
         if path.suffix.lower() == ".mrc":
-            with atomic_path(path, where=where) as temporary:
+            with atomic_path(path) as temporary:
                 mrc.write(temporary, potential, voxel_size)
         elif path.suffix.lower() == ".emd":
-            with atomic_path(path, where=where) as temporary:
+            with atomic_path(path) as temporary:
                 emd.write(temporary, potential, voxel_size)
         elif path.suffix.lower() == ".npy":
-            with atomic_path(path, where=where) as temporary:
+            with atomic_path(path) as temporary:
                 npy.write(temporary, potential)
         else:
-            _write_hdf5(
-                where, path, replace(result, potential=potential, voxel_size=voxel_size), ranks
-            )
+            _write_hdf5(path, replace(result, potential=potential, voxel_size=voxel_size), ranks)
 
 
-def _write_hdf5(where: str, path: Path, result: Reconstruction, ranks: Communicator) -> None:
+def _write_hdf5(path: Path, result: Reconstruction, ranks: Communicator) -> None:
     settings = dict(result.settings)
     nz, own, nx = result.potential.shape
     heights = ranks.allgather(own)
@@ -161,7 +155,7 @@ def _write_hdf5(where: str, path: Path, result: Reconstruction, ranks: Communica
         potential = file.require_dataset("potential", (nz, ny, nx), np.float32)
         potential[:, first : first + own] = result.potential
 
-    hdf5.create_shared(where, path, _FORMAT, ranks, write)
+    hdf5.create_shared(path, _FORMAT, ranks, write)
 
 
 def _as_json(value: Any) -> Any:
@@ -169,6 +163,4 @@ def _as_json(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    raise InputError(
-        "save_result", f"a setting is a {type(value).__name__}", "give numbers or text"
-    )
+    raise InputError(f"a setting is a {type(value).__name__}", "give numbers or text")

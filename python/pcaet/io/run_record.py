@@ -28,7 +28,7 @@ class RunRecord:
     finished: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
-def read(where: str, path: Path) -> RunRecord:
+def read(path: Path) -> RunRecord:
     """The record in a file, or an empty one if there is no file."""
     if not path.exists():
         return RunRecord()
@@ -50,8 +50,8 @@ def read(where: str, path: Path) -> RunRecord:
         OverflowError,
         RecursionError,
     ):
-        raise InputError(f"{where}: {path} is damaged; delete it") from None
-    raise InputError(f"{where}: {path} has a newer version; upgrade pcaet")
+        raise InputError(f"{path} is damaged; delete it") from None
+    raise InputError(f"{path} has a newer version; upgrade pcaet")
 
 
 def write(path: Path, record: RunRecord) -> None:

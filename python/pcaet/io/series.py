@@ -54,18 +54,18 @@ class _LazyDataset(LazyStack):
 
     def __init__(self, array: LazyArray, name: str) -> None:
         self._array = array
-        self._where = array.source.where
         self._label = f"{name!r} in {array.source.path}"
-        checks.array_form(self._where, self._label, array, "tilt, defocus, y, x")
+        checks.array_form(self._label, array, "tilt, defocus, y, x")
         array.source.require(array.shape[1:], array.dtype.itemsize, f"a tilt of {name!r}")
         self.shape = array.shape
         self.dtype = np.dtype(bool) if name == "mask" else array.dtype
 
     def read(self, tilt: int) -> NDArray[Any]:
-        values = checks.real_array(self._where, f"tilt {tilt} of {self._label}", self._array[tilt])
+        values = checks.real_array(f"tilt {tilt} of {self._label}", self._array[tilt])
         return values.astype(self.dtype, copy=False)
 
 
+@checks.public
 def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     """Read a tilt series.
 
@@ -82,8 +82,7 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     TiltSeries
         With the images in the type that the file holds.
     """
-    where = "load_series"
-    with hdf5.read(where, path, _FORMAT) as file:
+    with hdf5.read(path, _FORMAT) as file:
         contrast = _contrast(file)
         _check_unread_names(file)
         values = {
@@ -97,14 +96,15 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
                     values[name] = _LazyDataset(file.lazy(name), name)
                 else:
                     values[name] = file.array(_stored(name))
-    geometry.checked_tilt_angles(f"{where}: in {path}", values["tilt_angles"])
+    with checks.within(path):
+        geometry.checked_tilt_angles(values["tilt_angles"])
     aberrations = {name: values.pop(name) for name in ABERRATIONS if name in values}
     lens = {name: values.pop(name) for name in FIELDS if name in values}
     try:
         microscope = Microscope(aberrations=aberrations, **lens)
         return TiltSeries(microscope=microscope, contrast=contrast, **values)
     except InputError as error:
-        raise InputError(where, f"in {path}, {error.cause}", error.cure) from None
+        raise InputError(f"in {path}, {error.cause}", error.cure) from None
 
 
 def _contrast(file: hdf5.Reader) -> str:
@@ -113,17 +113,19 @@ def _contrast(file: hdf5.Reader) -> str:
     if file.attribute("version") == 1 and PROJECTION not in claimed:
         return PHASE
     found = file.attribute("contrast")
-    return checks.choice(file.source.where, file.label("contrast"), found, _VERSIONS)
+    return checks.choice(file.label("contrast"), found, _VERSIONS)
 
 
 def load_counts(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     """`load_series` for a command that fits the images: refuses by name a file of no counts."""
     series = load_series(path, lazy=lazy)
     if series.contrast == PHASE:
-        counts.measure(f"load_series: in {path}", series)
+        with checks.within(path):
+            counts.measure(series)
     return series
 
 
+@checks.public
 def save_series(path: StrPath, series: TiltSeries) -> None:
     """Write a tilt series as HDF5.
 
@@ -139,16 +141,15 @@ def save_series(path: StrPath, series: TiltSeries) -> None:
 
 def write_series(path: StrPath, series: TiltSeries, *, progress: bool) -> None:
     """`save_series`, with a bar if `progress` is set."""
-    where = "save_series"
     if not isinstance(series, TiltSeries):
-        raise InputError(where, f"series must be a TiltSeries, got a {type(series).__name__}")
+        raise InputError(f"series must be a TiltSeries, got a {type(series).__name__}")
     microscope = series.microscope
     attributes = {name: getattr(series, name) for name in _NUMBERS}
     if series.contrast == PHASE or microscope != Microscope():
         attributes |= {_stored(name): getattr(microscope, name) for name in UNITS}
     if series.contrast != PHASE:
         attributes["contrast"] = series.contrast
-    with hdf5.create(where, path, _FORMAT, _VERSIONS[series.contrast]) as file:
+    with hdf5.create(path, _FORMAT, _VERSIONS[series.contrast]) as file:
         file.attrs.update({name: value for name, value in attributes.items() if value})
         file.attrs.update(microscope.aberrations)
         for name in _DATASETS:

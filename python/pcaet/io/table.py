@@ -51,7 +51,6 @@ class Table:
         The lines above the rows that do not title the columns, and all the comments.
     """
 
-    where: str
     path: Path
     numbers: NDArray[np.float64]
     names: list[str]
@@ -66,7 +65,6 @@ class Table:
         if len(gaps := np.argwhere(np.isnan(values))):
             row, column = gaps[0]
             raise InputError(
-                self.where,
                 f"line {self.lines[row]} of {self.path} has no number in "
                 f"{self.label(indices[column])}",
                 "mend it, or start it with #",
@@ -98,10 +96,10 @@ class Table:
         return [i for i in listed if not is_row_number(self.numbers[:, i])] or listed[:1]
 
 
-def read_table(where: str, path: Path, what: str) -> Table:
+def read_table(path: Path, what: str) -> Table:
     """The table of `what` in a file. Comments and blank lines are skipped."""
-    with parsing(where, path, "text"):
-        text = [plain(line).rstrip().lstrip(" ") for line in read_lines(where, path)]
+    with parsing(path, "text"):
+        text = [plain(line).rstrip().lstrip(" ") for line in read_lines(path)]
         text = _upright(_unbracketed(text))
         parted = [_COMMENT.split(line, maxsplit=1) for line in text]
         bare = {n: parts[0].rstrip(", \t") for n, parts in enumerate(parted)}
@@ -113,7 +111,7 @@ def read_table(where: str, path: Path, what: str) -> Table:
             n: tuple(i for i, (value, _) in enumerate(row) if value is not None)
             for n, row in read.items()
         }
-        first, form, width = _body(where, path, what, cells, forms)
+        first, form, width = _body(path, what, cells, forms)
         titles = [line.lstrip("#% ") for line in text[:first] if line.strip('#,;-=|: \t"`')]
         header, remarks = _header(titles, delimiter, width)
         remarks += [comment for parts in parted[first:] for comment in parts[1:]]
@@ -124,10 +122,9 @@ def read_table(where: str, path: Path, what: str) -> Table:
         placed = len(cells[n]) == width if delimiter is None else len(cells[n]) <= len(header)
         shifted = delimiter == "," and titled and len(cells[n]) > max(len(header), width)
         if cells[n] and _SUMMARY.fullmatch(cells[n][0]):
-            raise InputError(where, f"line {n + 1} of {path} sums up the others", "remove it")
+            raise InputError(f"line {n + 1} of {path} sums up the others", "remove it")
         if shifted or (forms[n] != form and not (titled and placed and {*forms[n]} & {*form})):
             raise InputError(
-                where,
                 f"line {n + 1} of {path} is {lines[n][:40]!r}, where the other lines have "
                 f"{len(form)} number{'s' * (len(form) > 1)}",
                 "mend it, or start it with #",
@@ -135,13 +132,12 @@ def read_table(where: str, path: Path, what: str) -> Table:
     if delimiter is None:
         unplaced = {n: lines[n] for n in rows if len(cells[n]) != len(header)}
         above = {n: line for n, line in lines.items() if n < first and _is_wordless(line)}
-        _check_dashes(where, path, above | unplaced)
+        _check_dashes(path, above | unplaced)
     if len(rows) == 1 and not titled:
-        _check_only_row(where, path, first, cells[first], form)
+        _check_only_row(path, first, cells[first], form)
     title = titles[-1] if titles and delimiter == "," and not header else ""
     if re.search(r",\S", title) and title.count(",") < max(form):
         raise InputError(
-            where,
             f"line {first + 1} of {path} has more columns than titles",
             "if it has decimal commas, save it with semicolons between the columns",
         )
@@ -149,21 +145,20 @@ def read_table(where: str, path: Path, what: str) -> Table:
     kinds = {re.search(r"\bdefocus\b(?!\S*\.)", label, re.I) is None for label in labels.values()}
     if len(kinds) > 1:
         raise InputError(
-            where, f"the lines of {path} hold different quantities", "give each a titled column"
+            f"the lines of {path} hold different quantities", "give each a titled column"
         )
     names = [header[i] for i in form] if header else []
     written = [{n: "".join(cells[n][i : i + 1]).strip('"') for n in rows} for i in form]
-    _check_thousands(where, path, written, names)
+    _check_thousands(path, written, names)
     padded = {n: read[n] + [(None, "")] * (width - len(read[n])) for n in rows}
     for i in form:
         if re.fullmatch(r"(.*[ _])?units?", "".join(header[i + 1 : i + 2]), re.IGNORECASE):
             for n in rows:
                 padded[n][i] = padded[n][i][0], "".join(cells[n][i + 1 : i + 2])
-    units = [_unit(where, path, {n: padded[n][i] for n in rows}) for i in form]
+    units = [_unit(path, {n: padded[n][i] for n in rows}) for i in form]
     if len(rows) == 1 and not header and not any(units[:-1]):  # As in "21 22 23 nm".
         units = units[-1:] * len(units)
     return Table(
-        where,
         path,
         np.array([[padded[n][i][0] for i in form] for n in rows], np.float64),
         names,
@@ -191,26 +186,24 @@ def _is_wordless(line: str) -> bool:
     return re.search(r"[^\W\d_]", line) is None
 
 
-def _check_dashes(where: str, path: Path, lines: dict[int, str]) -> None:
+def _check_dashes(path: Path, lines: dict[int, str]) -> None:
     """The dash in "- 40" may be a minus sign, a bullet or a separator, unless "- -40" tells."""
     if any("- -" in line for line in lines.values()):
         return
     for n, line in lines.items():
         if _LOOSE_DASH.search(line):
             raise InputError(
-                where,
                 f"line {n + 1} of {path}, {line[:40]!r}, has a dash apart from its number",
                 "join them if it is a minus sign, or else remove it",
             )
 
 
-def _check_only_row(where: str, path: Path, n: int, cells: list[str], form: Sequence[int]) -> None:
+def _check_only_row(path: Path, n: int, cells: list[str], form: Sequence[int]) -> None:
     """No other row shows that a cell of this one is a slip and not a column of text."""
     for i, cell in enumerate(cells):
         slip = _ROW_LIKE.match(cell) and not re.search(r"\.[a-zA-Z]{2}", cell)  # A file's name.
         if i not in form and (slip or form[0] < i < form[-1]):
             raise InputError(
-                where,
                 f"line {n + 1} of {path} has {cell[:40]!r} among its numbers",
                 "list every value, and nothing else",
             )
@@ -238,9 +231,7 @@ def _upright(text: list[str]) -> list[str]:
     return [*above, *(";".join(row) for row in (names, *zip(*columns, strict=True)))]
 
 
-def _check_thousands(
-    where: str, path: Path, columns: list[dict[int, str]], names: list[str]
-) -> None:
+def _check_thousands(path: Path, columns: list[dict[int, str]], names: list[str]) -> None:
     """The mark in 1,250 or 1.250 may part the thousands, beside 950 or the other decimal sign."""
     # Columns such as "defocus 1" and "defocus 2" hold one quantity.
     alike = {i: re.sub(r"\d", "", name) for i, name in enumerate(names) if _TITLE.search(name)}
@@ -258,20 +249,18 @@ def _check_thousands(
             n, cell = next(iter(marked.items()))
             if alike.get(i, i) in in_hundreds or (decimal_signs and cell[-4] not in decimal_signs):
                 raise InputError(
-                    where,
                     f"{cell} on line {n + 1} of {path} may be in thousands",
                     "write it without a separator, or with another number of decimals",
                 )
 
 
-def _unit(where: str, path: Path, column: dict[int, tuple[float | None, str]]) -> str:
+def _unit(path: Path, column: dict[int, tuple[float | None, str]]) -> str:
     """The unit in the cells of a column, which must all have the same."""
     units = {n: unit for n, (value, unit) in column.items() if value is not None}
     usual = next(iter(units.values()))
     for n, unit in units.items():
         if unit.casefold() != usual.casefold():
             raise InputError(
-                where,
                 f"line {n + 1} of {path} has another unit than the lines above it",
                 "give a column one unit",
             )
@@ -318,18 +307,14 @@ def _titles(line: str, delimiter: str | None, width: int) -> list[str]:
 
 
 def _body(
-    where: str,
-    path: Path,
-    what: str,
-    cells: dict[int, list[str]],
-    forms: dict[int, tuple[int, ...]],
+    path: Path, what: str, cells: dict[int, list[str]], forms: dict[int, tuple[int, ...]]
 ) -> tuple[int, tuple[int, ...], int]:
     """The line on which the rows start, the columns that have numbers, and the number of all."""
     # Of forms that are as common as each other the last wins, as a title may hold a number.
     usual = Counter(form for form in reversed(forms.values()) if form).most_common(1)
     if not usual:
         cure = f"give a text file of {what}, with one kind of separator between its columns"
-        raise InputError(where, f"{path} holds no numbers", cure)
+        raise InputError(f"{path} holds no numbers", cure)
     form = usual[0][0]
     width = next(len(cells[n]) for n in cells if forms[n] == form)
 

@@ -27,14 +27,14 @@ _PLAIN = str.maketrans(
 )
 
 
-def read_lines(where: str, path: Path) -> list[str]:
+def read_lines(path: Path) -> list[str]:
     """The lines of a file, without their ends."""
-    with parsing(where, input_file(where, path), "text"):
-        require_content(where, path, _GROWTH)
+    with parsing(input_file(path), "text"):
+        require_content(path, _GROWTH)
         with unpacking(path) as stream:
             data = stream.read()
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError(where, f"{path} is a workbook or an archive, not text", "save it as CSV")
+        raise InputError(f"{path} is a workbook or an archive, not text", "save it as CSV")
     return [line.rstrip("\n") for line in io.StringIO(decoded(data), newline=None)]
 
 

@@ -49,9 +49,9 @@ def _opened(source: Source) -> Iterator[Any]:
         yield file
 
 
-def read(where: str, path: Path) -> Contents:
+def read(path: Path) -> Contents:
     """Open a stack of images."""
-    source = Source(where, path, "TIFF")
+    source = Source(path, "TIFF")
     with _opened(source) as file:
         first = file.pages.first
         if first.axes not in ("YX", "SYX") or first.dtype is None:

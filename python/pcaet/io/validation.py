@@ -13,15 +13,15 @@ from .atomic import atomic_path
 _HEADER = {"format": "pcaet-validation", "version": 1}
 
 
-def read(where: str, path: Path) -> dict[str, Any]:
+def read(path: Path) -> dict[str, Any]:
     """The entries that `write` was given."""
     try:
         entries = dict(json.loads(path.read_text("utf-8")))
         header = {key: entries.pop(key) for key in _HEADER}
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(where, f"{path} is damaged", "delete it, and validate again") from None
+        raise InputError(f"{path} is damaged", "delete it, and validate again") from None
     if header != _HEADER:
-        raise InputError(where, f"{path} has another format or a newer version", "upgrade pcaet")
+        raise InputError(f"{path} has another format or a newer version", "upgrade pcaet")
     return entries
 
 

@@ -43,10 +43,10 @@ _SER_ITEM_SIZES = {1: 1, 2: 2, 3: 4, 4: 1, 5: 2, 6: 4, 7: 4, 8: 8, 9: 8, 10: 16}
 _SER_SPECTRA = 0x4120
 
 
-def read(where: str, path: Path) -> Contents:
+def read(path: Path) -> Contents:
     """Open the largest set of images in a file."""
     suffix = path.suffix.lower()
-    source = Source(where, path, suffix[1:].upper())
+    source = Source(path, suffix[1:].upper())
     try:
         with silenced("rsciio"):
             reader = importlib.import_module(f"rsciio.{READERS[suffix]}").file_reader
@@ -79,15 +79,15 @@ def _tia(reader: Any, source: Source) -> list[dict[str, Any]]:
     if path.suffix.lower() == ".emi":
         if not _ser_files(path):
             raise source.error(f"keeps its images in {path.stem}_1.ser", "put that beside it")
-        require_content(source.where, path, _COPIES)
+        require_content(path, _COPIES)
         for part in _ser_files(path):
-            _check_ser(Source(source.where, part, "SER"))
+            _check_ser(Source(part, "SER"))
         return list(reader(str(path)))
     _check_ser(source)
     settings = path.with_name(f"{path.stem.rpartition('_')[0]}.emi")
     if settings.is_file() and _ser_files(settings) == [path]:
         with suppress(Exception):  # The images are of use without the settings.
-            return _tia(reader, Source(source.where, settings, "EMI"))
+            return _tia(reader, Source(settings, "EMI"))
     return list(reader(str(path)))
 
 

@@ -19,6 +19,7 @@ from .metadata import Setting
 from .paths import StrPath, input_file
 
 
+@checks.public
 def load_volume(
     path: StrPath, *, voxel_size: float | None = None, variable: str | None = None
 ) -> tuple[NDArray[np.float32], float]:
@@ -53,18 +54,17 @@ def open_volume(
 
     Each part is a new, finite and contiguous float32 array. A compressed file is read whole.
     """
-    where = "load_volume"
-    path = input_file(where, path)
+    path = input_file(path)
     if voxel_size is not None:
-        voxel_size = checks.number(where, "voxel_size", voxel_size, above=0)
-    contents = formats.read(where, path, variable, volume=True)
+        voxel_size = checks.number("voxel_size", voxel_size, above=0)
+    contents = formats.read(path, variable, volume=True)
     data = contents.array
     name = f"the volume in {path}"
-    checks.array_form(where, name, data, "z, y, x")
+    checks.array_form(name, data, "z, y, x")
     if voxel_size is None:
         stored = contents.metadata.get("voxel_size", Setting(None, f"{path} holds no voxel size"))
         if stored.value is None:
-            raise InputError(where, stored.source, f"give {checks.option('voxel_size')} in Å")
+            raise InputError(stored.source, f"give {checks.option('voxel_size')} in Å")
         voxel_size = stored.value
     slips.check_pixel_size("voxel_size", voxel_size)
 
@@ -74,6 +74,6 @@ def open_volume(
             data.source.require(part.shape, 4, "the volume")
             with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused below.
                 part = np.array(part, np.float32, order="C")
-        return checks.real_array(where, name, part)
+        return checks.real_array(name, part)
 
     yield replace(data, dtype=np.dtype(np.float32), fetch=fetch), voxel_size

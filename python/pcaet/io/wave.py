@@ -9,9 +9,9 @@ from .paths import StrPath
 FORMAT = "pcaet-wave"
 
 
-def save_wave(where: str, path: StrPath, result: ExitWave) -> None:
+def save_wave(path: StrPath, result: ExitWave) -> None:
     """Write the waves, with their alignment if they have one, creating or replacing `path`."""
-    with hdf5.create(where, path, FORMAT) as file:
+    with hdf5.create(path, FORMAT) as file:
         file.attrs.update(pixel_size=result.pixel_size, energy=result.energy, gain=result.gain)
         for name in ("wave", "unexplained", "converged"):
             file[name] = getattr(result, name)

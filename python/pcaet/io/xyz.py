@@ -7,13 +7,13 @@ import io
 import json
 import numbers
 import re
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from . import elements, kirkland, lammps
 from .text import plain, read_lines
@@ -51,23 +51,23 @@ _OTHER_UNIT = re.compile(
 Rows = dict[int, str]
 
 
-def read(where: str, path: Path) -> ase.Atoms:
+def read(path: Path) -> ase.Atoms:
     """The last frame of a plain or extended XYZ file, or the atoms of Kirkland's."""
     from ase.io.extxyz import read_xyz
 
-    lines = read_lines(where, path)
+    lines = read_lines(path)
     if kirkland.is_format(lines):
-        return kirkland.read(where, path, lines)
-    comment, rows, vectors, frames = _last_frame(where, path, lines)
+        return kirkland.read(path, lines)
+    comment, rows, vectors, frames = _last_frame(path, lines)
     comment = _KEYS.sub(lambda key: _SPELLINGS[key[1].lower()] + "=" if key[1] else key[0], comment)
     options: dict[str, Any] = {}
     if declared := _PROPERTIES.search(comment):
-        columns = _columns(where, path, declared[1], rows)
+        columns = _columns(path, declared[1], rows)
         # It comes first, or else a stray quote before it would hide it from ASE.
         comment = f"Properties={columns} {comment[: declared.start()]}{comment[declared.end() :]}"
         body = list(rows.values())
     else:
-        body = _plain_rows(where, path, comment, rows) + vectors
+        body = _plain_rows(path, comment, rows) + vectors
         _check_titles(path, comment)
         if "Lattice=" not in comment:  # Free text, which ASE would take for keys and values.
             options["properties_parser"] = lambda line: {"comment": line}
@@ -76,15 +76,15 @@ def read(where: str, path: Path) -> ase.Atoms:
         atoms: ase.Atoms = next(read_xyz(text, **options))
     except KeyError as error:
         if re.fullmatch(r"'(Type_?)?\d+'", str(error)):
-            raise lammps.types_error(where, path) from None
-        raise elements.unknown(where, str(path), str(error).strip("'")) from None
+            raise lammps.types_error(path) from None
+        raise elements.unknown(str(path), str(error).strip("'")) from None
     if declared and "species:S:1" not in columns and {1, 2} <= set(atoms.numbers.tolist()):
-        raise lammps.types_error(where, path)
+        raise lammps.types_error(path)
     if frames > 1:
-        warnings.warn(f"{path} has {frames} frames, of which the last was taken", stacklevel=1)
+        checks.warn(f"{path} has {frames} frames, of which the last was taken")
     stated = [str(value) for key, value in atoms.info.items() if "unit" in key.lower()]
     if unit := _OTHER_UNIT.search(" ".join(stated) if declared else comment):
-        warnings.warn(f"{path} mentions {unit[0]}, but its positions were taken as Å", stacklevel=1)
+        checks.warn(f"{path} mentions {unit[0]}, but its positions were taken as Å")
     return atoms
 
 
@@ -93,19 +93,17 @@ def _check_titles(path: Path, comment: str) -> None:
     words = comment.lower().split()
     axes = [word for word in words if word in ("x", "y", "z")]
     if sorted(axes) == ["x", "y", "z"] != axes:
-        warnings.warn(
-            f"the comment of {path} says {' '.join(axes)}, but its columns were taken as x y z",
-            stacklevel=1,
+        checks.warn(
+            f"the comment of {path} says {' '.join(axes)}, but its columns were taken as x y z"
         )
     if "occ" in words:
-        warnings.warn(f"the column occ of {path} was left out, so atoms are whole", stacklevel=1)
+        checks.warn(f"the column occ of {path} was left out, so atoms are whole")
 
 
-def _columns(where: str, path: Path, declared: str, rows: Rows) -> str:
+def _columns(path: Path, declared: str, rows: Rows) -> str:
     """The declaration of the columns as ASE needs it. Without ``pos``, ASE puts all atoms at 0."""
     if not re.fullmatch(r"([^:]+:[RISL]:[0-9]{1,12}(:|$))+", declared, re.IGNORECASE):
         raise InputError(
-            where,
             f"the Properties of {path} are {declared[:60]!r}",
             "give NAME:TYPE:COUNT for each column, as in species:S:1:pos:R:3",
         )
@@ -116,16 +114,15 @@ def _columns(where: str, path: Path, declared: str, rows: Rows) -> str:
     widths = {row: len(line.split()) for row, line in rows.items()}
     # ASE makes a name for each column that the header declares, however many that is.
     if count > max([_MOST_COLUMNS, *widths.values()]):
-        raise InputError(where, f"{path} declares {count} columns, more than it has", "mend it")
+        raise InputError(f"{path} declares {count} columns, more than it has", "mend it")
     for row, width in widths.items():
         if width < count:
             raise InputError(
-                where,
                 f"line {row + 1} of {path} has {width} of the {count} columns in its Properties",
                 "check that the file is complete, and that blanks part the columns",
             )
     if max(widths.values(), default=0) > count:
-        warnings.warn(f"{path} has more columns than its Properties name", stacklevel=1)
+        checks.warn(f"{path} has more columns than its Properties name")
     found = set()
     for name, (form, pattern) in _NEEDED_COLUMNS.items():
         like = [i for i, n in enumerate(names) if re.fullmatch(pattern, n, re.IGNORECASE)]
@@ -139,20 +136,18 @@ def _columns(where: str, path: Path, declared: str, rows: Rows) -> str:
     listed = ", ".join(names)[:80]
     if "pos" not in found:
         raise InputError(
-            where,
             f"the extended XYZ file {path} has no positions among its columns ({listed})",
             "name them pos:R:3 in its Properties",
         )
     if rows and not found & {"species", "Z"}:
         raise InputError(
-            where,
             f"the extended XYZ file {path} has no elements among its columns ({listed})",
             "give symbols as species:S:1, and not numbered types as in LAMMPS",
         )
     return ":".join(f"{name}:{form}" for name, form in zip(names, forms, strict=True))
 
 
-def _last_frame(where: str, path: Path, lines: list[str]) -> tuple[str, Rows, list[str], int]:
+def _last_frame(path: Path, lines: list[str]) -> tuple[str, Rows, list[str], int]:
     """Its comment, rows and cell vectors, once every line is accounted for; and the frames."""
     filled = [row for row, line in enumerate(lines) if plain(line).strip(" \t,;")]
     at = 0
@@ -162,7 +157,6 @@ def _last_frame(where: str, path: Path, lines: list[str]) -> tuple[str, Rows, li
         first = plain("".join(lines[start : start + 1])).strip(" \t,;")
         if not (first.isascii() and first.isdecimal() and len(first) < 19):
             raise InputError(
-                where,
                 f"line {start + 1} of {path} should be a number of atoms, not {first[:40]!r}",
                 "correct the count above it" if frames else "start the file with it",
             )
@@ -171,7 +165,6 @@ def _last_frame(where: str, path: Path, lines: list[str]) -> tuple[str, Rows, li
         rows = filled[at : at + int(first)]
         if len(rows) < int(first):
             raise InputError(
-                where,
                 f"{path} declares {first} atoms but holds {len(rows)}",
                 "it is truncated, has a wrong count, or lacks the comment line below the count",
             )
@@ -184,7 +177,7 @@ def _last_frame(where: str, path: Path, lines: list[str]) -> tuple[str, Rows, li
     return comment, {row: plain(lines[row]) for row in rows}, vectors, frames
 
 
-def _plain_rows(where: str, path: Path, comment: str, rows: Rows) -> list[str]:
+def _plain_rows(path: Path, comment: str, rows: Rows) -> list[str]:
     """Rows of ``element x y z``, checked, with atomic numbers turned into symbols."""
     from ase.data import atomic_numbers, chemical_symbols
 
@@ -199,7 +192,6 @@ def _plain_rows(where: str, path: Path, comment: str, rows: Rows) -> list[str]:
             position = f"{float(x)} {float(y)} {float(z)}"
         except ValueError:
             raise InputError(
-                where,
                 f"{place} is {line[:60]!r}",
                 "it should be an element and x y z, with blanks and decimal points: 'Si 0.5 1 2'",
             ) from None
@@ -207,7 +199,7 @@ def _plain_rows(where: str, path: Path, comment: str, rows: Rows) -> list[str]:
             numbered.add(int(element))
             element = chemical_symbols[int(element)]
         if (symbol := elements.stated(element)) is None:
-            raise elements.unknown(where, place, element)
+            raise elements.unknown(place, element)
         labels[element[:2]] = symbol
         whole = x.isdecimal() or float(x) == atomic_numbers[symbol]
         doubtful = doubtful and whole and bool(more) and "." in y and "." in more[0]
@@ -215,29 +207,26 @@ def _plain_rows(where: str, path: Path, comment: str, rows: Rows) -> list[str]:
     if numbered:
         counted = min(numbered) <= 1 and max(numbered) - min(numbered) < len(numbered)
         if counted or "timestep" in comment.lower():
-            raise lammps.types_error(where, path)
+            raise lammps.types_error(path)
         if max(numbered) <= _MOST_TYPES:
-            warnings.warn(
-                f"the numbers in {path} were taken as atomic numbers, not as LAMMPS's types",
-                stacklevel=1,
+            checks.warn(
+                f"the numbers in {path} were taken as atomic numbers, not as LAMMPS's types"
             )
     places = sorted(labels.keys() & elements.PLACES)
     if places and {"H", "C", "N"} & set(labels.values()):
-        warnings.warn(
+        checks.warn(
             f"{places[0]} in {path} was taken as {places[0].capitalize()}; if it names an atom of "
-            f"{places[0][0]} in a molecule, replace the names by elements",
-            stacklevel=1,
+            f"{places[0][0]} in a molecule, replace the names by elements"
         )
     if doubtful:
-        warnings.warn(
+        checks.warn(
             f"column 2 of {path} was taken as x, though it looks like a type or a number; if it "
-            "is, remove it",
-            stacklevel=1,
+            "is, remove it"
         )
     return checked
 
 
-def write(where: str, path: Path, atoms: ase.Atoms) -> None:
+def write(path: Path, atoms: ase.Atoms) -> None:
     """Write one frame, with every per-atom array and the scalars of ``atoms.info``."""
     import ase
     from ase.io.extxyz import write_xyz
@@ -245,29 +234,27 @@ def write(where: str, path: Path, atoms: ase.Atoms) -> None:
     frame = ase.Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
     for name, values in atoms.arrays.items():
         if name not in frame.arrays:
-            _check_name(where, "atoms.arrays", name, _RESERVED_COLUMNS)
-            frame.arrays[name] = _column(where, name, values)
+            _check_name("atoms.arrays", name, _RESERVED_COLUMNS)
+            frame.arrays[name] = _column(name, values)
     for key, value in atoms.info.items():
         if isinstance(value, str | numbers.Real | np.bool_):
-            _check_name(where, "atoms.info", key, _RESERVED_KEYS)
+            _check_name("atoms.info", key, _RESERVED_KEYS)
             frame.info[key] = _header_text(value) if isinstance(value, str) else value
     with path.open("w", encoding="utf-8", newline="\n") as stream:
         write_xyz(stream, frame)  # Under MPI, `ase.io.write` would wait for every rank.
 
 
-def _check_name(where: str, owner: str, name: Any, reserved: tuple[str, ...]) -> None:
+def _check_name(owner: str, name: Any, reserved: tuple[str, ...]) -> None:
     if not isinstance(name, str) or not _NAME.fullmatch(name) or name in reserved:
         raise InputError(
-            where,
             f"extended XYZ cannot hold the name {name!r} in {owner}",
             "rename it, using letters, digits and _",
         )
 
 
-def _column(where: str, name: str, values: NDArray[Any]) -> NDArray[Any]:
+def _column(name: str, values: NDArray[Any]) -> NDArray[Any]:
     if values.ndim > 2 or values.dtype.kind not in "biufSUO":
         raise InputError(
-            where,
             f"atoms.arrays[{name!r}] ({values.dtype}, shape {values.shape}) cannot be a column",
             "give real numbers or words, as [atom] or [atom, component]",
         )

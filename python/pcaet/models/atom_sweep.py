@@ -92,7 +92,6 @@ class AtomSweep:
         backend = model.backend
         if len(set(self._ranks.allgather(float(positions.sum() + terms.sum()).hex()))) > 1:
             raise InputError(
-                "refine",
                 "the ranks no longer have the same atoms, as their machines round differently",
                 "use machines with the same processor and the same libraries",
             )

@@ -84,7 +84,6 @@ class AtomModel:
 
     def __init__(
         self,
-        where: str,
         backend: Backend,
         views: Views,
         positions: Floats,
@@ -133,7 +132,6 @@ class AtomModel:
             + besides(self.slice_shape)
         )
         backend.require(
-            where,
             self.peak,
             f"a model of {self.slice_shape[0]} slices on a wave of "
             f"{grid.period_shape[0]} × {grid.period_shape[1]} points",
@@ -353,7 +351,6 @@ def atom_model(
         )
 
     return AtomModel(
-        "refine",
         backend,
         views,
         positions,

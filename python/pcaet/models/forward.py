@@ -16,8 +16,6 @@ from ..runtime.communicator import Communicator
 from .measurements import measurements_of
 from .region import checked_region
 
-_WHERE = "ForwardModel"
-
 
 class ForwardModel:
     """A series' images, loss and gradient as functions of the potential, with their workspace.
@@ -40,6 +38,7 @@ class ForwardModel:
         ``(z, y, x)`` of the volume.
     """
 
+    @checks.public
     def __init__(
         self,
         series: TiltSeries,
@@ -50,16 +49,16 @@ class ForwardModel:
         device: str = "auto",
         threads: int | None = None,
     ) -> None:
-        check_series(_WHERE, series)
+        check_series(series)
         self._series = series
-        self._measurements = measurements_of(_WHERE, series, Communicator())
+        self._measurements = measurements_of(series, Communicator())
         self._views = self._measurements.views
-        region = checked_region(_WHERE, self._views, shape, support, Communicator())
-        grid = region.grid(_WHERE, self._views, binning)
-        self._backend = backend = devices.for_device(_WHERE, device, threads)
+        region = checked_region(self._views, shape, support, Communicator())
+        grid = region.grid(self._views, binning)
+        self._backend = backend = devices.for_device(device, threads)
         floats = 3 * packed_size(grid.shape) + packed_size(grid.upright_shape) + series.images.size
         what = f"a volume of {' × '.join(map(str, grid.shape))} voxels"
-        backend.require(_WHERE, 4 * floats + grid.workspace_bytes(), what, "give a smaller shape")
+        backend.require(4 * floats + grid.workspace_bytes(), what, "give a smaller shape")
         self.shape: tuple[int, int, int] = grid.shape
         self._model = grid.model(backend)
         self._lock = threading.Lock()
@@ -71,6 +70,7 @@ class ForwardModel:
             self._mask = backend.stack(grid.shape)
             region.mask.load(backend, self._mask, flags=True)
 
+    @checks.public
     def images(self, volume: ArrayLike, tilts: Iterable[int] | None = None) -> NDArray[np.float32]:
         """The predicted intensities ``[tilt, defocus, y, x]``, with vacuum = 1 in every image."""
         chosen = self._tilts(tilts)
@@ -84,10 +84,12 @@ class ForwardModel:
         images /= self._views.gains[chosen, :, None, None].astype(np.float32)
         return images
 
+    @checks.public
     def loss(self, volume: ArrayLike, tilts: Iterable[int] | None = None) -> float:
         """The loss."""
         return self._evaluate(volume, self._tilts(tilts), None)
 
+    @checks.public
     def gradient(
         self, volume: ArrayLike, tilts: Iterable[int] | None = None
     ) -> tuple[float, NDArray[np.float32]]:
@@ -120,19 +122,17 @@ class ForwardModel:
     def _tilts(self, tilts: Iterable[int] | None) -> list[int]:
         count = len(self._series.images)
         if tilts is not None and not np.iterable(tilts):
-            raise InputError(f"{_WHERE}: tilts must be a list of indices, got {tilts!r}")
+            raise InputError(f"tilts must be a list of indices, got {tilts!r}")
         given = range(count) if tilts is None else tilts
-        chosen = [checks.integer(_WHERE, "an index in tilts", tilt, least=0) for tilt in given]
+        chosen = [checks.integer("an index in tilts", tilt, least=0) for tilt in given]
         if max(chosen, default=0) >= count:
-            raise InputError(f"{_WHERE}: tilts holds {max(chosen)}, but there are {count} tilts")
+            raise InputError(f"tilts holds {max(chosen)}, but there are {count} tilts")
         return chosen
 
     def _load(self, volume: ArrayLike) -> None:
-        array = checks.real_array(_WHERE, "volume", volume, "z, y, x")
+        array = checks.real_array("volume", volume, "z, y, x")
         backend = self._backend
         if array.shape != self.shape:
-            raise InputError(
-                f"{_WHERE}: volume has shape {array.shape}, but the model {self.shape}"
-            )
+            raise InputError(f"volume has shape {array.shape}, but the model {self.shape}")
         backend.kernels.copy(backend.asarray(array), self._volume)
         backend.kernels.confine(self._volume, self._model.grid.radius, self._mask)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,6 +15,7 @@ from ..physics import counts
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
 from ..physics.series import PROJECTION, TiltSeries
+from ..runtime import checks
 from ..runtime.backend import Backend
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
@@ -131,9 +131,8 @@ class Amplitudes(Measurements):
 class LineIntegrals(Measurements):
     """Projections, in their own unit."""
 
-    def __init__(self, where: str, series: TiltSeries) -> None:
+    def __init__(self, series: TiltSeries) -> None:
         super().__init__(series, Views.of(series))
-        self._where = where
 
     def model(self, backend: Backend, grid: VoxelGrid, reduction: float = 1.0) -> VoxelModel:
         assert isinstance(grid, ProjectionGrid)
@@ -144,15 +143,13 @@ class LineIntegrals(Measurements):
         largest = max(float(stored.max()), -float(stored.min()))
         if largest > 1e15 or 0 < largest < 1e-15:
             raise InputError(
-                f"{self._where}: the images of tilt {tilt} reach {largest:.3g}, and float32 cannot "
+                f"the images of tilt {tilt} reach {largest:.3g}, and float32 cannot "
                 "hold the sum of their squares; scale them nearer to 1"
             )
         images = np.where(counts.masked(self.series, tilt), np.nan, stored).astype(np.float32)
         for frame, image in enumerate(images):
             if np.fmax.reduce(image, None) == np.fmin.reduce(image, None):
-                warnings.warn(
-                    f"image {frame} of tilt {tilt} is blank, and is ignored", stacklevel=1
-                )
+                checks.warn(f"image {frame} of tilt {tilt} is blank, and is ignored")
                 image.fill(np.nan)
         return images
 
@@ -181,11 +178,11 @@ class LineIntegrals(Measurements):
         )
 
 
-def measurements_of(where: str, series: TiltSeries, ranks: Communicator) -> Measurements:
+def measurements_of(series: TiltSeries, ranks: Communicator) -> Measurements:
     """The measurements of either kind of series, the same on every rank."""
     if series.contrast == PROJECTION:
-        return LineIntegrals(where, series)
-    return Amplitudes(series, ranks.allgather(counts.measure(where, series))[0])
+        return LineIntegrals(series)
+    return Amplitudes(series, ranks.allgather(counts.measure(series))[0])
 
 
 def grid_type(views: Views) -> type[MultisliceGrid | ProjectionGrid]:

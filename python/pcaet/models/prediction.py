@@ -24,16 +24,16 @@ def predict(
     """``[tilt, frame, y, x]`` at the given tilts: intensities over vacuum, or line integrals."""
     if not math.isclose(result.voxel_size, series.pixel_size, rel_tol=1e-5):
         raise InputError(
-            f"report: the potential has voxels of {result.voxel_size:g} Å, but the series pixels "
+            f"the potential has voxels of {result.voxel_size:g} Å, but the series pixels "
             f"of {series.pixel_size:g} Å; give the series that it was made from"
         )
     support = "cylinder" if result.settings.get("support") == "cylinder" else "box"
-    backend = devices.for_device("report", "cpu", threads)
+    backend = devices.for_device("cpu", threads)
     views = Views.of(series)
     if mtf := result.settings.get("mtf"):
         views = replace(views, microscope=replace(views.microscope, mtf=mtf))
-    region = checked_region("report", views, result.potential.shape, support, Communicator())
-    grid = region.grid("report", views, result.settings.get("binning"))
+    region = checked_region(views, result.potential.shape, support, Communicator())
+    grid = region.grid(views, result.settings.get("binning"))
     model = grid.model(backend, keep=False)
     workspace = backend.stack(grid.upright_shape)
     volume = backend.pack(result.potential)

@@ -29,11 +29,10 @@ _GRAZING = 0.25
 class GivenVolume:
     """A user's array ``[z, y, x]``, which may lie in a file. A rank reads only its own rows."""
 
-    def __init__(self, where: str, name: str, value: Any, ranks: Communicator) -> None:
+    def __init__(self, name: str, value: Any, ranks: Communicator) -> None:
         stored = hasattr(value, "shape") and isinstance(getattr(value, "dtype", None), np.dtype)
-        self._array: Any = value if stored else checks.host_array(where, name, value)
-        checks.array_form(where, name, self._array, "z, y, x")
-        self._where = where
+        self._array: Any = value if stored else checks.host_array(name, value)
+        checks.array_form(name, self._array, "z, y, x")
         self._name = name
         self._ranks = ranks
         self.shape: tuple[int, ...] = tuple(self._array.shape)
@@ -42,7 +41,7 @@ class GivenVolume:
     def blocks(self) -> Iterator[tuple[int, NDArray[Any]]]:
         """This rank's blocks of rows, each with its first row."""
         for y in self._rows[::LANES]:
-            yield y, checks.real_array(self._where, self._name, self._array[:, y : y + LANES])
+            yield y, checks.real_array(self._name, self._array[:, y : y + LANES])
 
     def load(self, backend: Backend, out: Packed, *, flags: bool = False) -> None:
         """Fill this rank's rows; with `flags`, by whether each voxel is not zero."""
@@ -50,7 +49,7 @@ class GivenVolume:
             # The kernels' sine of an overflowed phase is finite, so no loss would show this.
             if not flags and max(float(block.max()), -float(block.min())) > 1e19:
                 cause = f"{checks.option(self._name)} is so large that its images overflow"
-                raise InputError(self._where, cause, "check its unit, or leave it out")
+                raise InputError(cause, "check its unit, or leave it out")
             start = y - self._rows.start
             rows = rows_of(out, range(start, start + block.shape[1]))
             backend.kernels.copy(backend.asarray(block != 0 if flags else block), rows)
@@ -72,17 +71,17 @@ class Region:
     radius: float
     mask: GivenVolume | None = None
 
-    def grid(self, where: str, views: Views, binning: int | None, loose: bool = False) -> VoxelGrid:
+    def grid(self, views: Views, binning: int | None, loose: bool = False) -> VoxelGrid:
         """The grid of these views, with the default binning if none is given."""
         if binning is not None:
-            binning = checks.integer(where, "binning", binning)
+            binning = checks.integer("binning", binning)
         return grid_type(views)(views, self.shape, binning, self.radius, loose)
 
 
-def slab_shape(where: str, views: Views, thickness: float) -> tuple[int, int, int]:
+def slab_shape(views: Views, thickness: float) -> tuple[int, int, int]:
     """The volume that holds all that the images see of a film about the plane z = 0."""
     pixel_size = views.pixel_size
-    depth = checks.number(where, "thickness", thickness, above=0) / pixel_size
+    depth = checks.number("thickness", thickness, above=0) / pixel_size
     # The outer half of the guard band carries only the weak, highest frequencies.
     reach = grid_type(views).spread(views, thickness) / 2
     y, x = np.array(views.image_shape) / 2 + (reach + np.abs(views.shifts).max()) / pixel_size
@@ -99,7 +98,6 @@ def slab_shape(where: str, views: Views, thickness: float) -> tuple[int, int, in
 
 
 def checked_region(
-    where: str,
     views: Views,
     shape: tuple[int, ...] | None,
     support: ArrayLike | str | None,
@@ -109,26 +107,26 @@ def checked_region(
     """The region that the arguments of `reconstruct` ask for."""
     mask = None
     if support is not None and not isinstance(support, str):
-        mask = GivenVolume(where, "support", support, ranks)
+        mask = GivenVolume("support", support, ranks)
     given = {name: array for name, array in (("initial", initial), ("support", mask)) if array}
     ny, nx = views.image_shape
     default = next((array.shape for array in given.values()), (nx, ny, nx))
-    nz, _, nx = sizes = checks.sizes(where, "shape", default if shape is None else shape, "zyx")
+    nz, _, nx = sizes = checks.sizes("shape", default if shape is None else shape, "zyx")
     for name, array in given.items():
         if array.shape != sizes:
-            raise InputError(f"{where}: {name} has shape {array.shape}, but the volume {sizes}")
+            raise InputError(f"{name} has shape {array.shape}, but the volume {sizes}")
     if max(sizes) >= 1 << 20:
-        raise InputError(f"{where}: no memory holds the shape {sizes}; it counts voxels")
+        raise InputError(f"no memory holds the shape {sizes}; it counts voxels")
 
     if mask is None:
         usual = "cylinder" if nz == nx else "box"
-        kind = checks.choice(where, "support", usual if support is None else support, SUPPORTS)
+        kind = checks.choice("support", usual if support is None else support, SUPPORTS)
         return Region(sizes, kind, min(nz, nx) / 2 if kind == "cylinder" else math.inf)
     used = np.zeros((nz, nx), np.int32)
     for _, block in mask.blocks():
         used |= block.any(axis=1)
     z, x = np.nonzero(ranks.allreduce(used))
     if not len(z):
-        raise InputError(f"{where}: support is zero everywhere; mark where the specimen may be")
+        raise InputError("support is zero everywhere; mark where the specimen may be")
     radius = float(np.hypot(z - (nz - 1) / 2, x - (nx - 1) / 2).max()) + 0.5
     return Region(sizes, "mask", radius, mask)

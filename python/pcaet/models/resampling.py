@@ -67,14 +67,13 @@ def _stretched(values: Any, factor: float) -> list[float]:
     return list(np.interp(places, np.linspace(0, 1, len(values)), values).tolist())
 
 
-def resampled(where: str, series: TiltSeries, pixel_size: float) -> TiltSeries:
+def resampled(series: TiltSeries, pixel_size: float) -> TiltSeries:
     """The series with larger pixels, which keep its mean value. They are made as they are read."""
     factor = pixel_size / series.pixel_size
     if abs(factor - 1) < 1e-5:
         return series
     if not 1 < factor <= min(series.images.shape[2:]) / 4:
         raise InputError(
-            where,
             f"{checks.option('voxel_size')} is {pixel_size:g} Å, for pixels of "
             f"{series.pixel_size:g} Å",
             "give at least the pixel size, and at most a quarter of the field",
@@ -85,7 +84,7 @@ def resampled(where: str, series: TiltSeries, pixel_size: float) -> TiltSeries:
         "pixel_size": pixel_size,
     }
     if series.contrast == PHASE:
-        exposure = counts.measure(where, series)
+        exposure = counts.measure(series)
         mtf = series.microscope.mtf
         noise = exposure.noise_spectrum
         at_zero = noise[0] if noise else 1.0
@@ -120,7 +119,7 @@ def _signal_to_noise(series: TiltSeries, exposure: counts.Exposure, noise: Float
     return np.asarray((np.mean(powers, axis=0) / sizes)[:_RINGS] / noise - 1)
 
 
-def default_voxel_size(where: str, series: TiltSeries) -> float:
+def default_voxel_size(series: TiltSeries) -> float:
     """The coarsest sampling that keeps nearly all that the images tell of the atoms' positions.
 
     That Fisher information is ``Σ q² S(q) / N(q)``, for the signal's power S and the noise's N.
@@ -129,7 +128,7 @@ def default_voxel_size(where: str, series: TiltSeries) -> float:
     pixel_size = series.pixel_size
     if series.contrast != PHASE or pixel_size * _LEAST_FACTOR > _COARSEST:
         return pixel_size
-    exposure = counts.measure(where, series)
+    exposure = counts.measure(series)
     middles = (np.arange(_RINGS) + 0.5) / _RINGS
     highest = min(optics.cutoff(series.microscope), 0.5 / pixel_size)
     if (noise := camera.estimate_noise(series)) is not None:

@@ -17,20 +17,19 @@ from ..runtime.checks import InputError
 _LARGE_RESULT_BYTES = 1 << 30
 
 
-def settings(where: str, name: str, value: Any, axes: str | None = None) -> NDArray[np.float64]:
+def settings(name: str, value: Any, axes: str | None = None) -> NDArray[np.float64]:
     """Finite numbers that stay on the host, such as angles and distances."""
-    array = dlpack.on_host(where, name, value)
-    return checks.real_array(where, name, array, axes).astype(np.float64)
+    array = dlpack.on_host(name, value)
+    return checks.real_array(name, array, axes).astype(np.float64)
 
 
 class Call:
     """One call of an op: finds the back end of its arrays, and prepares each for the kernels."""
 
-    def __init__(self, where: str, threads: int | None, **arrays: Any) -> None:
-        self.where = where
+    def __init__(self, threads: int | None, **arrays: Any) -> None:
         self._out = arrays.get("out")
         given = {name: value for name, value in arrays.items() if value is not None}
-        self.backend, self._arrays = devices.for_arrays(where, threads, given)
+        self.backend, self._arrays = devices.for_arrays(threads, given)
         self.kernels = self.backend.kernels
 
     def real(self, name: str, axes: str) -> Array:
@@ -62,7 +61,7 @@ class Call:
         """A new array that the caller will get."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size > _LARGE_RESULT_BYTES:
-            self.backend.require(self.where, size, f"a result of shape {shape}", "check the sizes")
+            self.backend.require(size, f"a result of shape {shape}", "check the sizes")
         return self.backend.empty(shape, dtype)
 
     def out(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
@@ -72,24 +71,24 @@ class Call:
         out = self._arrays["out"]
         if out.shape != shape or out.dtype != dtype or isinstance(self._out, list | tuple):
             raise InputError(
-                f"{self.where}: out must be a {np.dtype(dtype)} array of shape {shape}, "
+                f"out must be a {np.dtype(dtype)} array of shape {shape}, "
                 f"got {out.dtype} of shape {out.shape}"
             )
         if not out.flags.c_contiguous or not getattr(out.flags, "writeable", True):
-            raise InputError(f"{self.where}: out must be writable and C-contiguous")
+            raise InputError("out must be writable and C-contiguous")
         for name, array in self._arrays.items():
             if name != "out" and self.backend.overlap(out, array):
-                raise InputError(f"{self.where}: out overlaps {name}; give a separate array")
+                raise InputError(f"out overlaps {name}; give a separate array")
         return out
 
     def _input(self, name: str, axes: str, kinds: str, dtype: DTypeLike) -> Array:
         if name not in self._arrays:
-            raise InputError(f"{self.where}: {name} must be an array [{axes}], got None")
-        checks.array_form(self.where, name, self._arrays[name], axes, kinds)
+            raise InputError(f"{name} must be an array [{axes}], got None")
+        checks.array_form(name, self._arrays[name], axes, kinds)
         array = self.backend.asarray(self._arrays[name], dtype)
         self._check_values(name, array)
         return array
 
     def _check_values(self, name: str, array: Array) -> None:
         if not self.kernels.all_finite(array.reshape(-1).view(np.float32)):
-            raise checks.not_finite(self.where, name)
+            raise checks.not_finite(name)

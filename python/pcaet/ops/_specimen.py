@@ -47,16 +47,15 @@ class Specimen:
     """
 
     def __init__(self, call: Call, spacing: ArrayLike, absorption: float) -> None:
-        where = call.where
         self._call = call
         self._phases, self._attenuation = call.parts("phases", "slice, y, x")
         self.count: int = self._phases.shape[0]
         self.shape: tuple[int, ...] = self._phases.shape[1:]
-        self.absorption = checks.fraction(where, "absorption", absorption)
-        distances = settings(where, "spacing", spacing)
+        self.absorption = checks.fraction("absorption", absorption)
+        distances = settings("spacing", spacing)
         if distances.shape not in ((), (self.count,)):
             raise InputError(
-                f"{where}: spacing has shape {distances.shape} for {self.count} slices; "
+                f"spacing has shape {distances.shape} for {self.count} slices; "
                 "give a number, or one for each slice"
             )
         self.spacing = np.full(self.count, distances)
@@ -65,7 +64,7 @@ class Specimen:
         if (given := call.shape("wave")) is not None:
             if len(given) > 3 or given[-2:] != self.shape:
                 raise InputError(
-                    f"{where}: wave has shape {given}, but the slices have {self.shape}; "
+                    f"wave has shape {given}, but the slices have {self.shape}; "
                     "give [y, x] or [wave, y, x]"
                 )
             self.batch = given[:-2]

@@ -34,10 +34,10 @@ class SliceGrid:
         return np.array([self.spacing, self.sampling, self.sampling])
 
 
-def _per_atom(where: str, name: str, value: ArrayLike, count: int) -> NDArray[np.float64]:
-    values = settings(where, name, value)
+def _per_atom(name: str, value: ArrayLike, count: int) -> NDArray[np.float64]:
+    values = settings(name, value)
     if values.shape not in ((), (count,)):
-        raise InputError(f"{where}: {name} has shape {values.shape} for {count} positions")
+        raise InputError(f"{name} has shape {values.shape} for {count} positions")
     return np.full(count, values, np.float64)
 
 
@@ -46,7 +46,6 @@ class _Atoms:
 
     def __init__(
         self,
-        where: str,
         backend: Backend,
         positions: ArrayLike,
         numbers: ArrayLike,
@@ -55,18 +54,18 @@ class _Atoms:
         strengths: ArrayLike,
         thermal_sigma: ArrayLike,
     ) -> None:
-        spacing = checks.number(where, "spacing", steps[0], above=0)
-        self.grid = SliceGrid(shape, spacing, checks.number(where, "pixel_size", steps[1], above=0))
-        places = settings(where, "positions", positions, "atom, xyz")
+        spacing = checks.number("spacing", steps[0], above=0)
+        self.grid = SliceGrid(shape, spacing, checks.number("pixel_size", steps[1], above=0))
+        places = settings("positions", positions, "atom, xyz")
         if places.shape[1] != 3:
-            raise InputError(f"{where}: positions must be [atom, 3], got shape {places.shape}")
+            raise InputError(f"positions must be [atom, 3], got shape {places.shape}")
         self.count = len(places)
-        elements = _per_atom(where, "numbers", numbers, self.count)
+        elements = _per_atom("numbers", numbers, self.count)
         if np.any(elements % 1):
-            raise InputError(f"{where}: numbers must be whole atomic numbers")
-        scattering.check_elements(where, elements.astype(int))
-        self.strengths = _per_atom(where, "strengths", strengths, self.count)[:, None]
-        sigmas = _per_atom(where, "thermal_sigma", thermal_sigma, self.count)
+            raise InputError("numbers must be whole atomic numbers")
+        scattering.check_elements(elements.astype(int))
+        self.strengths = _per_atom("strengths", strengths, self.count)[:, None]
+        sigmas = _per_atom("thermal_sigma", thermal_sigma, self.count)
         basis = scattering.basis(self.grid.sampling)
         self.coefficients, self.slopes = basis.coefficients(elements.astype(int), sigmas)
         self.arrays = (
@@ -76,6 +75,7 @@ class _Atoms:
         )
 
 
+@checks.public
 def atom_slices(
     positions: ArrayLike,
     numbers: ArrayLike,
@@ -110,16 +110,16 @@ def atom_slices(
     device
         Where the slices are made and left.
     """
-    where = "atom_slices"
-    backend = devices.for_device(where, device, threads)
-    sizes = checks.sizes(where, "shape", shape, "zyx")
+    backend = devices.for_device(device, threads)
+    sizes = checks.sizes("shape", shape, "zyx")
     steps = (spacing, pixel_size)
-    atoms = _Atoms(where, backend, positions, numbers, sizes, steps, strengths, thermal_sigma)
+    atoms = _Atoms(backend, positions, numbers, sizes, steps, strengths, thermal_sigma)
     slices = backend.stack(sizes)
     backend.kernels.deposit(*atoms.arrays, slices)
     return backend.unpack(slices)
 
 
+@checks.public
 def atom_slices_gradient(
     positions: ArrayLike,
     numbers: ArrayLike,
@@ -136,13 +136,11 @@ def atom_slices_gradient(
     They are by each atom's position ``[atom, 3]``, strength ``[atom]`` and thermal width
     ``[atom]``.
     """
-    call = Call("atom_slices_gradient", threads, cotangent=cotangent)
+    call = Call(threads, cotangent=cotangent)
     backend = call.backend
     steps = (spacing, pixel_size)
     cotangent = call.real("cotangent", "slice, y, x")
-    atoms = _Atoms(
-        call.where, backend, positions, numbers, cotangent.shape, steps, strengths, thermal_sigma
-    )
+    atoms = _Atoms(backend, positions, numbers, cotangent.shape, steps, strengths, thermal_sigma)
     by_index = backend.empty((atoms.count, 3), np.float64)
     by_term = backend.empty((atoms.count, scattering.TERMS))
     backend.kernels.deposit_gradient(*atoms.arrays, backend.pack(cotangent), by_index, by_term)

@@ -156,17 +156,16 @@ class Camera:
         image_shape: tuple[int, ...] | None,
         loss: int = LINEAR,
     ) -> None:
-        where = call.where
         outer = specimen.shape
-        optics.check_microscope(where, microscope)
-        pixel_size = checks.number(where, "pixel_size", pixel_size, above=0)
-        defoci = np.atleast_1d(settings(where, "defocus", defocus))
-        checks.array_form(where, "defocus", defoci, "defocus")
+        optics.check_microscope(microscope)
+        pixel_size = checks.number("pixel_size", pixel_size, above=0)
+        defoci = np.atleast_1d(settings("defocus", defocus))
+        checks.array_form("defocus", defoci, "defocus")
         shape = outer
         if image_shape is not None:
-            shape = checks.sizes(where, "image_shape", image_shape, "yx")
+            shape = checks.sizes("image_shape", image_shape, "yx")
         if shape[0] > outer[0] or shape[1] > outer[1]:
-            raise InputError(f"{where}: the images {shape} are larger than the phases {outer}")
+            raise InputError(f"the images {shape} are larger than the phases {outer}")
         self.exposures = len(defoci)
         self.key = (microscope, pixel_size, len(defoci))
         self.losses = call.backend.empty((len(defoci),), np.float64)
@@ -187,8 +186,7 @@ class Camera:
         cotangent = call.real("cotangent", specimen.axes("defocus, y, x"))
         if cotangent.shape != self.shape:
             raise InputError(
-                f"{call.where}: cotangent has shape {cotangent.shape}, "
-                f"but the images have {self.shape}"
+                f"cotangent has shape {cotangent.shape}, but the images have {self.shape}"
             )
         return cotangent
 
@@ -199,6 +197,7 @@ class Camera:
         plan.misfit(self._shots, cotangent, self._loss, self.losses)
 
 
+@checks.public
 def image_intensities(
     phases: Array,
     *,
@@ -226,7 +225,7 @@ def image_intensities(
     wave
         As for `multislice`. A batch gives ``[wave, defocus, y, x]``.
     """
-    call = Call("image_intensities", threads, phases=phases, wave=wave)
+    call = Call(threads, phases=phases, wave=wave)
     specimen = Specimen(call, spacing, absorption)
     camera = Camera(call, specimen, microscope, pixel_size, defocus, image_shape)
     images = camera.out(call, specimen)
@@ -234,6 +233,7 @@ def image_intensities(
     return images
 
 
+@checks.public
 def image_intensities_gradient(
     phases: Array,
     cotangent: Array,
@@ -254,7 +254,7 @@ def image_intensities_gradient(
     complex gradients are as in `multislice_gradient`, and the rest is as in `image_intensities`.
     """
     arrays = {"phases": phases, "cotangent": cotangent, "wave": wave}
-    call = Call("image_intensities_gradient", threads, **arrays)
+    call = Call(threads, **arrays)
     specimen = Specimen(call, spacing, absorption)
     given = call.shape("cotangent") or ()
     crop = given[-2:] if image_shape is None and len(given) > 2 and all(given) else image_shape
@@ -267,6 +267,7 @@ def image_intensities_gradient(
     return (by_phases, by_wave) if wave_gradient else by_phases
 
 
+@checks.public
 def amplitude_loss(
     phases: Array,
     amplitudes: Array,
@@ -283,16 +284,14 @@ def amplitude_loss(
     `amplitudes` is ``[defocus, y, x]`` and sets the crop. Its negative pixels are left out. The
     rest is as in `image_intensities`.
     """
-    call = Call("amplitude_loss", threads, phases=phases, amplitudes=amplitudes)
+    call = Call(threads, phases=phases, amplitudes=amplitudes)
     specimen = Specimen(call, spacing, absorption)
     amplitudes = call.real("amplitudes", "defocus, y, x")
     count = amplitudes.shape[0]
     shape = amplitudes.shape[1:]
     camera = Camera(call, specimen, microscope, pixel_size, defocus, shape, AMPLITUDE)
     if count != camera.exposures:
-        raise InputError(
-            f"amplitude_loss: {camera.exposures} defocus values for {count} images of amplitudes"
-        )
+        raise InputError(f"{camera.exposures} defocus values for {count} images of amplitudes")
     gradient = specimen.gradient_out()
     plan = camera.plan(call.backend, specimen.shape, specimen.count)
     specimen.backward(plan, camera, amplitudes, gradient)

@@ -23,13 +23,10 @@ class ExitWave:
     exposures = 0
 
     def __init__(self, energy: float, pixel_size: float, band_limit: float | None) -> None:
-        where = "multislice"
         self.key = (
-            checks.number(where, "pixel_size", pixel_size, above=0),
-            optics.wavelength(optics.checked_energy(where, energy)),
-            math.inf
-            if band_limit is None
-            else checks.number(where, "band_limit", band_limit, above=0),
+            checks.number("pixel_size", pixel_size, above=0),
+            optics.wavelength(optics.checked_energy(energy)),
+            math.inf if band_limit is None else checks.number("band_limit", band_limit, above=0),
         )
 
     def plan(self, backend: Backend, shape: tuple[int, ...], kept_slices: int) -> Plan:
@@ -42,8 +39,7 @@ class ExitWave:
         cotangent = call.complex("cotangent", specimen.axes("y, x"))
         if cotangent.shape != (shape := (*specimen.batch, *specimen.shape)):
             raise InputError(
-                f"{call.where}: cotangent has shape {cotangent.shape}, "
-                f"but the exit wave has {shape}"
+                f"cotangent has shape {cotangent.shape}, but the exit wave has {shape}"
             )
         return cotangent
 
@@ -84,7 +80,7 @@ class MultislicePlan:
         self, phases: Array, *, wave: Array | None = None, out: Array | None = None
     ) -> Array:
         """The exit wave, as `multislice`."""
-        call = Call("multislice", self._threads, phases=phases, wave=wave, out=out)
+        call = Call(self._threads, phases=phases, wave=wave, out=out)
         specimen = Specimen(call, self._spacing, self._absorption)
         out = self._readout.out(call, specimen)
         with self._lock:
@@ -102,7 +98,7 @@ class MultislicePlan:
     ) -> Array:
         """The gradient by the phases, and by the wave if asked, as `multislice_gradient`."""
         arrays = {"phases": phases, "cotangent": cotangent, "wave": wave, "out": out}
-        call = Call("multislice_gradient", self._threads, **arrays)
+        call = Call(self._threads, **arrays)
         specimen = Specimen(call, self._spacing, self._absorption)
         cotangent = self._readout.cotangent(call, specimen)
         out = specimen.gradient_out()
@@ -121,6 +117,7 @@ class MultislicePlan:
         return self._plan
 
 
+@checks.public
 def multislice(
     phases: Array,
     *,
@@ -167,6 +164,7 @@ def multislice(
     ).forward(phases, wave=wave, out=out)
 
 
+@checks.public
 def multislice_gradient(
     phases: Array,
     cotangent: Array,

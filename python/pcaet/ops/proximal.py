@@ -7,6 +7,7 @@ from ..runtime.backend import Array
 from ._call import Call
 
 
+@checks.public
 def prox_tv(
     volume: Array,
     weight: float,
@@ -31,15 +32,16 @@ def prox_tv(
     nonnegative
         Minimise over ``u ≥ 0``.
     """
-    call = Call("prox_tv", threads, volume=volume, out=out)
-    weight = checks.number(call.where, "weight", weight, least=0)
-    iterations = checks.integer(call.where, "iterations", iterations)
+    call = Call(threads, volume=volume, out=out)
+    weight = checks.number("weight", weight, least=0)
+    iterations = checks.integer("iterations", iterations)
     volume = call.real("volume", "z, y, x")
     out = call.out(volume.shape)
     call.kernels.prox_tv(volume, weight, iterations, bool(nonnegative), out)
     return out
 
 
+@checks.public
 def prox_l1(
     volume: Array,
     weight: float,
@@ -52,8 +54,8 @@ def prox_l1(
 
     The volume is ``[z, y, x]``. The weight is in its units, and zero gives positivity alone.
     """
-    call = Call("prox_l1", threads, volume=volume, out=out)
-    weight = checks.number(call.where, "weight", weight, least=0)
+    call = Call(threads, volume=volume, out=out)
+    weight = checks.number("weight", weight, least=0)
     volume = call.real("volume", "z, y, x")
     out = call.out(volume.shape)
     call.kernels.prox_l1(volume, weight, bool(nonnegative), out)

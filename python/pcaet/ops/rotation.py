@@ -19,28 +19,27 @@ TAPS = {"sinc": 6, "linear": 2}
 AXES = ("x", "y", "z")
 
 
-def checked_taps(where: str, interpolation: str) -> int:
+def checked_taps(interpolation: str) -> int:
     """The length of an interpolation's filter."""
-    return TAPS[checks.choice(where, "interpolation", interpolation, TAPS)]
+    return TAPS[checks.choice("interpolation", interpolation, TAPS)]
 
 
-def checked_angles(where: str, angle: ArrayLike, axis: str) -> tuple[float, ...]:
+def checked_angles(angle: ArrayLike, axis: str) -> tuple[float, ...]:
     """The stage angles of an angle about `axis`, of Euler angles or of a matrix."""
-    checks.choice(where, "axis", axis, AXES)
+    checks.choice("axis", axis, AXES)
     if not (angle is None or isinstance(angle, numbers.Number | str)):
-        angle = settings(where, "angle", angle)
+        angle = settings("angle", angle)
     if not isinstance(angle, np.ndarray) or angle.ndim == 0:
-        degrees = checks.number(where, "angle", angle)
+        degrees = checks.number("angle", angle)
         return tuple(degrees if axis == name else 0.0 for name in "yxz")
     if angle.shape not in ((3,), (3, 3)):
         raise InputError(
-            f"{where}: angle must be a number, three Euler angles or a 3 × 3 matrix, "
-            f"got shape {angle.shape}"
+            f"angle must be a number, three Euler angles or a 3 × 3 matrix, got shape {angle.shape}"
         )
     if axis != "y":
-        raise InputError(f"{where}: Euler angles and matrices fix their own axis; leave axis out")
+        raise InputError("Euler angles and matrices fix their own axis; leave axis out")
     if angle.ndim == 2:
-        geometry.check_rotations(where, "angle", angle[None])
+        geometry.check_rotations("angle", angle[None])
     return stage_angles(angle)
 
 
@@ -53,25 +52,25 @@ def stage_angles(rotation: geometry.Floats) -> tuple[float, ...]:
     return tuple(geometry.stage_angles(rotation.round(14)[None] + 0.0)[0].tolist())
 
 
-def _bins(where: str, depth: int, factor: int) -> int:
-    return -(-checks.integer(where, "depth", depth) // checks.integer(where, "factor", factor))
+def _bins(depth: int, factor: int) -> int:
+    return -(-checks.integer("depth", depth) // checks.integer("factor", factor))
 
 
-def _check_bins(where: str, slices: Array, depth: int, factor: int) -> None:
-    expected = _bins(where, depth, factor)
+def _check_bins(slices: Array, depth: int, factor: int) -> None:
+    expected = _bins(depth, factor)
     if slices.shape[0] != expected:
         raise InputError(
-            f"{where}: depth {depth} and factor {factor} make {expected} slices, "
+            f"depth {depth} and factor {factor} make {expected} slices, "
             f"but slices has {slices.shape[0]}"
         )
 
 
 def run_project(call: Call, angle: ArrayLike, factor: int, axis: str, interpolation: str) -> Array:
     """`project` of the call's ``volume``."""
-    taps = checked_taps(call.where, interpolation)
-    angles = checked_angles(call.where, angle, axis)
+    taps = checked_taps(interpolation)
+    angles = checked_angles(angle, axis)
     volume = call.real("volume", "z, y, x")
-    out = call.out((_bins(call.where, volume.shape[0], factor), *volume.shape[1:]))
+    out = call.out((_bins(volume.shape[0], factor), *volume.shape[1:]))
     steps = rotation_steps(volume.shape, angles, int(factor))
     Chain(call.backend, taps).forward(steps, volume, out)
     return out
@@ -88,15 +87,16 @@ def run_adjoint(
     accumulate: bool = False,
 ) -> Array:
     """`project_adjoint` of slices that the call has prepared."""
-    taps = checked_taps(call.where, interpolation)
-    angles = checked_angles(call.where, angle, axis)
-    _check_bins(call.where, slices, depth, factor)
+    taps = checked_taps(interpolation)
+    angles = checked_angles(angle, axis)
+    _check_bins(slices, depth, factor)
     out = call.out((int(depth), *slices.shape[1:]))
     steps = rotation_steps(out.shape, angles, int(factor))
     Chain(call.backend, taps).adjoint(steps, slices, out, add=1.0 if accumulate else None)
     return out
 
 
+@checks.public
 def rotate(
     volume: Array,
     angle: ArrayLike,
@@ -123,10 +123,11 @@ def rotate(
     interpolation
         ``"sinc"`` (six taps) or ``"linear"``.
     """
-    call = Call("rotate", threads, volume=volume, out=out)
+    call = Call(threads, volume=volume, out=out)
     return run_project(call, angle, 1, axis, interpolation)
 
 
+@checks.public
 def rotate_adjoint(
     volume: Array,
     angle: ArrayLike,
@@ -137,34 +138,37 @@ def rotate_adjoint(
     threads: int | None = None,
 ) -> Array:
     """The exact transpose of `rotate` on a volume ``[z, y, x]``, which is not its inverse."""
-    call = Call("rotate_adjoint", threads, volume=volume, out=out)
+    call = Call(threads, volume=volume, out=out)
     volume = call.real("volume", "z, y, x")
     return run_adjoint(call, volume, angle, 1, volume.shape[0], axis, interpolation)
 
 
+@checks.public
 def bin_slices(
     volume: Array, factor: int, *, out: Array | None = None, threads: int | None = None
 ) -> Array:
     """Sum every `factor` planes of a volume ``[z, y, x]``. The last bin may be short."""
-    call = Call("bin_slices", threads, volume=volume, out=out)
+    call = Call(threads, volume=volume, out=out)
     volume = call.real("volume", "z, y, x")
-    out = call.out((_bins(call.where, volume.shape[0], factor), *volume.shape[1:]))
+    out = call.out((_bins(volume.shape[0], factor), *volume.shape[1:]))
     call.kernels.bin_slices(volume, factor, out)
     return out
 
 
+@checks.public
 def bin_slices_adjoint(
     slices: Array, factor: int, depth: int, *, out: Array | None = None, threads: int | None = None
 ) -> Array:
     """The transpose of `bin_slices`: repeat each slice `factor` times, to ``[depth, y, x]``."""
-    call = Call("bin_slices_adjoint", threads, slices=slices, out=out)
+    call = Call(threads, slices=slices, out=out)
     slices = call.real("slices", "slice, y, x")
-    _check_bins(call.where, slices, depth, factor)
+    _check_bins(slices, depth, factor)
     out = call.out((int(depth), *slices.shape[1:]))
     call.kernels.bin_slices_adjoint(slices, factor, out)
     return out
 
 
+@checks.public
 def project(
     volume: Array,
     angle: ArrayLike,
@@ -179,10 +183,11 @@ def project(
 
     The arguments are those of `rotate`. About y it is one pass, with no rotated volume.
     """
-    call = Call("project", threads, volume=volume, out=out)
+    call = Call(threads, volume=volume, out=out)
     return run_project(call, angle, factor, axis, interpolation)
 
 
+@checks.public
 def project_adjoint(
     slices: Array,
     angle: ArrayLike,
@@ -199,8 +204,8 @@ def project_adjoint(
 
     With `accumulate`, the result is added to `out`.
     """
-    call = Call("project_adjoint", threads, slices=slices, out=out)
+    call = Call(threads, slices=slices, out=out)
     slices = call.real("slices", "slice, y, x")
     if accumulate and out is None:
-        raise InputError("project_adjoint: accumulate needs out, the volume to add to")
+        raise InputError("accumulate needs out, the volume to add to")
     return run_adjoint(call, slices, angle, factor, depth, axis, interpolation, bool(accumulate))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from . import geometry
 from .series import TiltSeries, check_series
@@ -72,9 +72,10 @@ class Alignment:
         """``[tilt, defocus]``: the images that fit far worse than the others."""
         return outliers(self.misfit)
 
+    @checks.public
     def apply(self, series: TiltSeries) -> TiltSeries:
         """The series with these values in place of its own. Its images stay as they are."""
-        check_series("Alignment.apply", series)
+        check_series(series)
         if series.defocus.shape != self.defocus.shape:
             found, given = (" × ".join(map(str, s.defocus.shape)) for s in (self, series))
             raise InputError(
@@ -91,13 +92,12 @@ class Alignment:
         )
 
 
-def warn_of_flagged(where: str, alignment: Alignment) -> None:
+def warn_of_flagged(alignment: Alignment) -> None:
     """Name the images that do not fit, if there are any."""
     images = [f"({tilt}, {defocus})" for tilt, defocus in np.argwhere(alignment.flagged)]
     if images:
-        warnings.warn(
-            f"{where}: {len(images)} of the images fit far worse than the others, by (tilt, "
+        checks.warn(
+            f"{len(images)} of the images fit far worse than the others, by (tilt, "
             f"defocus) from 0: {', '.join(images[:8])}{', …' * (len(images) > 8)}; look at them, "
-            "and exclude or mask any that are spoilt",
-            stacklevel=4,
+            "and exclude or mask any that are spoilt"
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import checks
 from ..runtime.checks import InputError
 from . import optics
 from .series import TiltSeries
@@ -101,7 +101,7 @@ class Exposure:
         ignored = masked(series, tilt)
         blank = is_blank(images.mean(axis=(1, 2)), self.gains(series)[tilt])
         for defocus in np.flatnonzero(blank & ~ignored.all(axis=(1, 2))):
-            warnings.warn(f"image {defocus} of tilt {tilt} is blank, and is ignored", stacklevel=1)
+            checks.warn(f"image {defocus} of tilt {tilt} is blank, and is ignored")
         return images, ignored | blank[:, None, None]
 
 
@@ -188,7 +188,7 @@ def _dose_fits(electrons: float, sides: NDArray[np.float64], absorbs: bool) -> b
     return bool((np.abs(excess) <= tolerance + _LOSS_PER_CONTRAST * contrast).all())
 
 
-def _survey(where: str, series: TiltSeries) -> tuple[float, float, NDArray[np.float64]]:
+def _survey(series: TiltSeries) -> tuple[float, float, NDArray[np.float64]]:
     """The rims' mean; and a pixel's variance if no dose gives it, or else each image's `_sides`."""
     edge = rim(series.images.shape)
     levels = []
@@ -204,12 +204,11 @@ def _survey(where: str, series: TiltSeries) -> tuple[float, float, NDArray[np.fl
             powers.append(noise_powers(image) * (bad.size / np.count_nonzero(~bad)))
     if not levels:
         raise InputError(
-            where, "every pixel is zero or masked", "give counts, and mask only the bad pixels"
+            "every pixel is zero or masked", "give counts, and mask only the bad pixels"
         )
     level = float(np.mean(levels))
     if level <= 0 or np.mean(negative) > MOST_NEGATIVE:
         raise InputError(
-            where,
             f"the images' mean is {level:g}, and {np.mean(negative):.0%} of the pixels are "
             "negative",
             "they must be counts or intensities, with no background subtracted",
@@ -218,15 +217,15 @@ def _survey(where: str, series: TiltSeries) -> tuple[float, float, NDArray[np.fl
     return level, float(np.median(powers) / np.log(2)) if powers else 0.0, np.array(sides)
 
 
-def vacuum_level(where: str, series: TiltSeries) -> float:
+def vacuum_level(series: TiltSeries) -> float:
     """The stated value of a pixel in vacuum, or else the rims'. Refuses images of no counts."""
-    level = _survey(where, series)[0]
+    level = _survey(series)[0]
     return level if series.vacuum is None else float(series.vacuum.mean())
 
 
-def measure(where: str, series: TiltSeries) -> Exposure:
+def measure(series: TiltSeries) -> Exposure:
     """The series' exposure: as far as it states it, and otherwise from its images."""
-    vacuum, electrons = _vacuum_and_electrons(where, series)
+    vacuum, electrons = _vacuum_and_electrons(series)
     camera = series.microscope
     if camera.noise_spectrum is None and camera.readout_noise is None:
         return Exposure(vacuum, electrons)
@@ -236,8 +235,8 @@ def measure(where: str, series: TiltSeries) -> Exposure:
     return Exposure(vacuum, electrons, tuple(power + readout for power in shot))
 
 
-def _vacuum_and_electrons(where: str, series: TiltSeries) -> tuple[float, float]:
-    level, variance, sides = _survey(where, series)
+def _vacuum_and_electrons(series: TiltSeries) -> tuple[float, float]:
+    level, variance, sides = _survey(series)
     vacuum = level if series.vacuum is None else float(series.vacuum.mean())
     camera = series.microscope
     gain = camera.gain or 1.0
@@ -268,6 +267,6 @@ def _vacuum_and_electrons(where: str, series: TiltSeries) -> tuple[float, float]
     if not are_counts:
         if camera.gain is None:
             cure += ", or let pcaet calibrate find the camera's gain"
-        raise InputError(where, cause, cure)
-    warnings.warn(f"{cause}, which is used instead; {cure}", stacklevel=1)
+        raise InputError(cause, cure)
+    checks.warn(f"{cause}, which is used instead; {cure}")
     return vacuum, vacuum / gain

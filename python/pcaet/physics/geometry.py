@@ -32,27 +32,27 @@ def about(axis: int, degrees: ArrayLike) -> Floats:
     return matrices
 
 
-def checked_tilt_angles(where: str, tilt_angles: ArrayLike) -> Floats:
+def checked_tilt_angles(tilt_angles: ArrayLike) -> Floats:
     """Return ``[tilt]`` angles, ``[tilt, 3]`` Euler angles or ``[tilt, 3, 3]`` rotations."""
-    angles = checks.real_array(where, "tilt_angles", tilt_angles).astype(np.float64)
+    angles = checks.real_array("tilt_angles", tilt_angles).astype(np.float64)
     if angles.ndim == 0 or angles.shape[1:] not in ((), (3,), (3, 3)):
         raise InputError(
-            f"{where}: tilt_angles must have the axes [tilt], [tilt, 3] for Euler angles or "
+            f"tilt_angles must have the axes [tilt], [tilt, 3] for Euler angles or "
             f"[tilt, 3, 3] for matrices, got shape {angles.shape}"
         )
     if angles.ndim == 3:
-        check_rotations(where, "tilt_angles", angles)
+        check_rotations("tilt_angles", angles)
     return angles
 
 
-def check_rotations(where: str, name: str, matrices: Floats) -> None:
+def check_rotations(name: str, matrices: Floats) -> None:
     """Refuse matrices ``[view, 3, 3]`` that stretch or mirror, beyond rounding to three digits."""
     bounded = np.clip(matrices, -2, 2)
     errors = np.abs(bounded @ bounded.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
     for fault, bad in (("stretches", errors > 3e-3), ("mirrors", np.linalg.det(bounded) < 0)):
         if bad.any():
             which = f"matrix {np.argmax(bad)} of {name}" if len(matrices) > 1 else name
-            raise InputError(f"{where}: {which} {fault} the specimen; give a rotation")
+            raise InputError(f"{which} {fault} the specimen; give a rotation")
 
 
 def stage_angles(tilt_angles: Floats) -> Floats:

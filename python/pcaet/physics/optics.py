@@ -32,38 +32,35 @@ def interaction(energy: float) -> float:
     return 2 * math.pi / (wavelength(energy) * energy) * relativistic
 
 
-def checked_energy(where: str, energy: float) -> float:
+def checked_energy(energy: float) -> float:
     """Return `energy` in eV, refusing a value that can only have been meant as keV."""
-    energy = checks.number(where, "energy", energy, above=0)
+    energy = checks.number("energy", energy, above=0)
     if energy <= 3000:
         raise InputError(
-            where,
             f"energy is in eV, and {energy:g} is too low for a transmission microscope",
             f"for {energy:g} keV give {energy * 1000.0:.0f}",
         )
     if not wavelength(energy):
-        raise InputError(where, f"energy is in eV, and {energy:g} is far too large")
+        raise InputError(f"energy is in eV, and {energy:g} is far too large")
     return energy
 
 
-def checked_mtf(where: str, mtf: Sequence[float]) -> tuple[float, ...]:
+def checked_mtf(mtf: Sequence[float]) -> tuple[float, ...]:
     """Return a detector's modulation transfer, scaled to 1 at zero frequency."""
-    values = checks.real_array(where, "mtf", mtf, "frequency").astype(np.float64)
+    values = checks.real_array("mtf", mtf, "frequency").astype(np.float64)
     if len(values) < 2 or abs(values[0] - 1) > 0.02 or values.min() < 0 or values.max() > 1.05:
         raise InputError(
-            where,
             "mtf must be at least two values between 0 and 1, from 1 at zero frequency to the "
-            f"one at the Nyquist frequency, got {len(values)} that start at {values[0]:g}",
+            f"one at the Nyquist frequency, got {len(values)} that start at {values[0]:g}"
         )
     return tuple((values / values[0]).tolist())
 
 
-def checked_noise_spectrum(where: str, spectrum: Sequence[float]) -> tuple[float, ...]:
+def checked_noise_spectrum(spectrum: Sequence[float]) -> tuple[float, ...]:
     """Return a detector's shot-noise power, scaled to 1 at zero frequency."""
-    values = checks.real_array(where, "noise_spectrum", spectrum, "frequency").astype(np.float64)
+    values = checks.real_array("noise_spectrum", spectrum, "frequency").astype(np.float64)
     if len(values) < 2 or abs(values[0] - 1) > 0.02 or values.min() <= 0 or values.max() > 2:
         raise InputError(
-            where,
             f"{checks.option('noise_spectrum')} must be at least two powers above 0 and up to 2, "
             f"from 1 at zero frequency to the one at the Nyquist frequency, got {len(values)} "
             f"that start at {values[0]:g} and lie from {values.min():g} to {values.max():g}",
@@ -112,29 +109,27 @@ class Microscope:
     noise_spectrum: Sequence[float] | None = None
     readout_noise: float | None = field(default=None, metadata={"unit": "counts rms"})
 
+    @checks.public
     def __post_init__(self) -> None:
-        where = "Microscope"
-        checked: dict[str, object] = {"energy": checked_energy(where, self.energy)}
+        checked: dict[str, object] = {"energy": checked_energy(self.energy)}
         if self.aperture is not None:
-            checked["aperture"] = checks.number(where, "aperture", self.aperture, above=0)
+            checked["aperture"] = checks.number("aperture", self.aperture, above=0)
         for name in ("focal_spread", "convergence"):
-            checked[name] = checks.number(where, name, getattr(self, name), least=0)
+            checked[name] = checks.number(name, getattr(self, name), least=0)
         if not isinstance(self.aberrations, Mapping):
-            raise InputError(where, "aberrations must be a mapping such as {'C30': 1e4}")
+            raise InputError("aberrations must be a mapping such as {'C30': 1e4}")
         checked["aberrations"] = {
-            checks.choice(where, "an aberration", name, ABERRATIONS): checks.number(
-                where, name, value
-            )
+            checks.choice("an aberration", name, ABERRATIONS): checks.number(name, value)
             for name, value in self.aberrations.items()
         }
         if self.mtf is not None:
-            checked["mtf"] = checked_mtf(where, self.mtf)
+            checked["mtf"] = checked_mtf(self.mtf)
         if self.gain is not None:
-            checked["gain"] = checks.number(where, "gain", self.gain, above=0)
+            checked["gain"] = checks.number("gain", self.gain, above=0)
         if self.noise_spectrum is not None:
-            checked["noise_spectrum"] = checked_noise_spectrum(where, self.noise_spectrum)
+            checked["noise_spectrum"] = checked_noise_spectrum(self.noise_spectrum)
         if self.readout_noise is not None:
-            noise = checks.number(where, "readout_noise", self.readout_noise, least=0)
+            noise = checks.number("readout_noise", self.readout_noise, least=0)
             checked["readout_noise"] = noise or None
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -147,10 +142,10 @@ FIELDS = tuple(item.name for item in fields(Microscope))
 UNITS = {item.name: item.metadata["unit"] for item in fields(Microscope) if item.metadata}
 
 
-def check_microscope(where: str, microscope: object) -> None:
+def check_microscope(microscope: object) -> None:
     """Refuse anything but a `Microscope`."""
     if not isinstance(microscope, Microscope):
-        raise InputError(where, f"microscope must be a pcaet.Microscope, got {microscope!r}")
+        raise InputError(f"microscope must be a pcaet.Microscope, got {microscope!r}")
 
 
 def cutoff(microscope: Microscope) -> float:

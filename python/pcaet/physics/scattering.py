@@ -42,24 +42,24 @@ _OFFSETS = np.cos(np.pi * (np.arange(16) + 0.5) / 16) / 2
 _BAND = np.linspace(0.3, 0.9, 7)
 
 
-def check_elements(where: str, numbers: NDArray[np.integer]) -> None:
+def check_elements(numbers: NDArray[np.integer]) -> None:
     """Refuse atomic numbers that have no scattering factor."""
     unknown = numbers[(numbers < 1) | (numbers > _LAST_ELEMENT)]
     if unknown.size:
         raise InputError(
-            f"{where}: no electron scattering factor for atomic number {unknown[0]}, an unknown "
+            f"no electron scattering factor for atomic number {unknown[0]}, an unknown "
             f"element; use elements from H (1) to Cf ({_LAST_ELEMENT})"
         )
 
 
-def checked_atoms(where: str, atoms: Atoms) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+def checked_atoms(atoms: Atoms) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     """The positions and atomic numbers of a structure that can scatter."""
     if not hasattr(atoms, "positions") or not hasattr(atoms, "numbers"):
-        raise InputError(f"{where}: atoms must be ase.Atoms, got {type(atoms).__name__}")
+        raise InputError(f"atoms must be ase.Atoms, got {type(atoms).__name__}")
     if len(atoms) == 0:
-        raise InputError(f"{where}: the structure is empty; it needs at least one atom")
-    check_elements(where, atoms.numbers)
-    positions = checks.real_array(where, "the atoms' positions", atoms.positions)
+        raise InputError("the structure is empty; it needs at least one atom")
+    check_elements(atoms.numbers)
+    positions = checks.real_array("the atoms' positions", atoms.positions)
     return positions.astype(np.float64), atoms.numbers.astype(np.int64)
 
 
@@ -105,9 +105,7 @@ def contrast(number: int) -> float:
     return float(form_factor(number, _BAND) @ _BAND**2)
 
 
-def checked_species(
-    where: str, species: Sequence[str] | str, name: str = "species"
-) -> NDArray[np.int64]:
+def checked_species(species: Sequence[str] | str, name: str = "species") -> NDArray[np.int64]:
     """The atomic numbers of symbols (a list, or one string with commas), faintest first."""
     from ase.data import atomic_numbers
 
@@ -116,12 +114,12 @@ def checked_species(
     for symbol in symbols:
         if not atomic_numbers.get(symbol):
             raise InputError(
-                f"{where}: {name} has {symbol!r}, which is no element; give symbols such as O,Si"
+                f"{name} has {symbol!r}, which is no element; give symbols such as O,Si"
             )
     if not symbols or len(set(symbols)) < len(symbols):
-        raise InputError(f"{where}: {name} must name each element once, got {symbols}")
+        raise InputError(f"{name} must name each element once, got {symbols}")
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols], np.int64)
-    check_elements(where, numbers)
+    check_elements(numbers)
     return numbers[np.argsort([contrast(number) for number in numbers])]
 
 

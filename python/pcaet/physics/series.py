@@ -90,41 +90,38 @@ def _select(tilts: NDArray[np.intp], part: Any) -> tuple[NDArray[np.intp], Any]:
 
 
 def checked_geometry(
-    where: str, tilt_angles: ArrayLike, defocus: ArrayLike
+    tilt_angles: ArrayLike, defocus: ArrayLike
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the angles in the form given, and the defoci as ``[tilt, defocus]``."""
-    angles = geometry.checked_tilt_angles(where, tilt_angles)
-    defoci = np.atleast_1d(checks.real_array(where, "defocus", defocus)).astype(np.float64)
+    angles = geometry.checked_tilt_angles(tilt_angles)
+    defoci = np.atleast_1d(checks.real_array("defocus", defocus)).astype(np.float64)
     slips.check_views(angles, defoci)
     if defoci.ndim == 1:
         defoci = np.tile(defoci, (len(angles), 1))
     if defoci.ndim != 2 or len(defoci) != len(angles):
         raise InputError(
-            where,
             f"defocus must be [defocus] or [tilt, defocus] with {len(angles)} tilts, got shape "
-            f"{defoci.shape}",
+            f"{defoci.shape}"
         )
     return angles, defoci
 
 
 def _for_each_image(
-    where: str, name: str, value: ArrayLike | None, shape: tuple[int, ...]
+    name: str, value: ArrayLike | None, shape: tuple[int, ...]
 ) -> NDArray[np.float64] | None:
     if value is None:
         return None
-    array = checks.real_array(where, name, value).astype(np.float64)
+    array = checks.real_array(name, value).astype(np.float64)
     if array.shape not in (shape, shape[2:]):
-        raise InputError(where, f"{name} must have the shape {shape}, got {array.shape}")
+        raise InputError(f"{name} must have the shape {shape}, got {array.shape}")
     return np.broadcast_to(array, shape).copy()
 
 
-def _checked_mask(where: str, mask: Any, shape: tuple[int, ...]) -> Any:
+def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if not isinstance(mask, LazyStack):
-        mask = checks.real_array(where, "mask", mask).astype(bool, copy=False)
+        mask = checks.real_array("mask", mask).astype(bool, copy=False)
     if mask.shape not in (shape, shape[2:]):
-        raise InputError(
-            where, f"mask must have the shape {shape[2:]} or {shape}, got {mask.shape}"
-        )
+        raise InputError(f"mask must have the shape {shape[2:]} or {shape}, got {mask.shape}")
     return mask
 
 
@@ -177,6 +174,7 @@ class TiltSeries:
     absorption: float
     contrast: str
 
+    @checks.public
     def __init__(
         self,
         images: ArrayLike,
@@ -192,57 +190,53 @@ class TiltSeries:
         absorption: float = 0.0,
         contrast: str = PHASE,
     ) -> None:
-        where = "TiltSeries"
         axes = "tilt, defocus, y, x"
         stack: Any = images
-        projection = checks.choice(where, "contrast", contrast, CONTRASTS) == PROJECTION
+        projection = checks.choice("contrast", contrast, CONTRASTS) == PROJECTION
         if not isinstance(stack, LazyStack):
-            stack = checks.real_array(where, "images", images)
+            stack = checks.real_array("images", images)
             if projection and stack.ndim == 3:
                 stack = stack[:, None]
-                if checks.host_array(where, "mask", mask).ndim == 3:
+                if checks.host_array("mask", mask).ndim == 3:
                     mask = np.asarray(mask)[:, None]
-        checks.array_form(where, "images", stack, axes)
+        checks.array_form("images", stack, axes)
         if projection:
             defocus = np.zeros(stack.shape[1]) if defocus is None else defocus
             microscope = Microscope() if microscope is None else microscope
         elif defocus is None:
             raise InputError(
-                where,
                 "phase-contrast images need their defocus",
                 "give it, or give contrast='projection' for line integrals such as ADF-STEM images",
             )
-        count = len(geometry.checked_tilt_angles(where, tilt_angles))
+        count = len(geometry.checked_tilt_angles(tilt_angles))
         if count != len(stack):
             raise InputError(
-                where,
                 f"{count} tilt_angles for {len(stack)} tilts of images",
                 "give one angle for each tilt",
             )
-        angles, defoci = checked_geometry(where, tilt_angles, defocus)
+        angles, defoci = checked_geometry(tilt_angles, defocus)
         if defoci.shape[1] != stack.shape[1]:
             raise InputError(
-                where,
                 f"{defoci.shape[1]} defocus values for {stack.shape[1]} images at each tilt",
                 "give one for each image",
             )
-        check_microscope(where, microscope)
+        check_microscope(microscope)
         if dose_per_image is not None:
-            dose_per_image = checks.number(where, "dose_per_image", dose_per_image, above=0)
-        levels = _for_each_image(where, "vacuum", vacuum, defoci.shape)
+            dose_per_image = checks.number("dose_per_image", dose_per_image, above=0)
+        levels = _for_each_image("vacuum", vacuum, defoci.shape)
         if levels is not None and levels.min() <= 0 and not projection:
-            raise InputError(where, f"vacuum must be greater than 0, got {levels.min():g}")
+            raise InputError(f"vacuum must be greater than 0, got {levels.min():g}")
         for name, value in {
             "images": stack,
             "tilt_angles": angles,
             "defocus": defoci,
-            "pixel_size": checks.number(where, "pixel_size", pixel_size, above=0),
+            "pixel_size": checks.number("pixel_size", pixel_size, above=0),
             "microscope": microscope,
             "dose_per_image": dose_per_image,
             "vacuum": levels,
-            "mask": None if mask is None else _checked_mask(where, mask, stack.shape),
-            "shifts": _for_each_image(where, "shifts", shifts, (*defoci.shape, 2)),
-            "absorption": checks.fraction(where, "absorption", absorption),
+            "mask": None if mask is None else _checked_mask(mask, stack.shape),
+            "shifts": _for_each_image("shifts", shifts, (*defoci.shape, 2)),
+            "absorption": checks.fraction("absorption", absorption),
             "contrast": contrast,
         }.items():
             object.__setattr__(self, name, value)
@@ -250,11 +244,10 @@ class TiltSeries:
         slips.check_focus(self.defocus, self.microscope.aberrations)
 
 
-def check_series(where: str, series: object) -> None:
+def check_series(series: object) -> None:
     """Refuse anything but a `TiltSeries`."""
     if not isinstance(series, TiltSeries):
         raise InputError(
-            where,
             f"series must be a pcaet.TiltSeries, got {type(series).__name__}",
             "pcaet.load_series reads one from a file",
         )

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import checks
 from ..runtime.checks import option
 
 #: Finer pixels, in Å, are more often a size in nm than true.
@@ -31,7 +31,7 @@ class UnitWarning(UserWarning):
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, UnitWarning, stacklevel=1)
+    checks.warn(text, UnitWarning)
 
 
 def _is_typed(value: float) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,17 +14,17 @@ from ..focal.result import ExitWave
 from ..physics import counts, geometry
 from ..physics.alignment import Alignment, warn_of_flagged
 from ..physics.series import PROJECTION, TiltSeries, check_series
-from ..runtime import bars, devices, memory
+from ..runtime import bars, checks, devices, memory
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError, option
 from ..runtime.cpu import thread_count
 
-_WHERE = "exit_wave"
 # A wave that misses more than this part of the contrast does not explain the images. A measured
 # series leaves about a sixth, as its specimen changes, and a misaligned one more than half.
 _MOST_UNEXPLAINED = 0.25
 
 
+@checks.public
 def exit_wave(
     series: TiltSeries,
     *,
@@ -63,26 +62,26 @@ def exit_wave(
     from scipy import fft
 
     _check(series)
-    backend = devices.for_device(_WHERE, device, threads)
+    backend = devices.for_device(device, threads)
     tilts, _, *shape = series.images.shape
-    memory.require(_WHERE, 8 * tilts * shape[0] * shape[1], "the waves", "crop or bin the images")
+    memory.require(8 * tilts * shape[0] * shape[1], "the waves", "crop or bin the images")
     if tilts == 1:  # it is held whole anyway, so a file is read only once
         series = dataclasses.replace(series, images=series.images[:])
     waves = np.empty((tilts, *shape), np.complex64)
     views = []
-    with one_blas_thread(), fft.set_workers(thread_count(_WHERE, threads)):
-        series = calibrate_camera(_WHERE, series)
-        rings = calibrate_lens(_WHERE, series) if align else None
+    with one_blas_thread(), fft.set_workers(thread_count(threads)):
+        series = calibrate_camera(series)
+        rings = calibrate_lens(series) if align else None
         if rings is not None:
             series = dataclasses.replace(series, microscope=rings.microscope)
-        exposure = counts.measure(_WHERE, series)
+        exposure = counts.measure(series)
         shifts = np.zeros((*series.defocus.shape, 2)) if series.shifts is None else series.shifts
         with bars.bar(tilts, "exit wave", progress) as bar:
             for tilt in range(tilts):
                 stated = Settings(shifts[tilt], series.defocus[tilt], exposure.gains(series)[tilt])
                 images = _images(series, exposure, tilt)
                 defoci = None if rings is None else rings.defocus[tilt]
-                view = recover(_WHERE, backend, images, stated, defoci, lambda: bar.update(0))
+                view = recover(backend, images, stated, defoci, lambda: bar.update(0))
                 waves[tilt] = view.wave
                 views.append(view._replace(wave=waves[tilt]))
                 bar.update()
@@ -101,17 +100,15 @@ def exit_wave(
 
 
 def _check(series: TiltSeries) -> None:
-    check_series(_WHERE, series)
+    check_series(series)
     if series.contrast == PROJECTION:
         raise InputError(
-            _WHERE,
             "the series holds projections, which have no wave",
             "give phase-contrast images at two or more defoci",
         )
     for tilt, defocus in enumerate(series.defocus):
         if np.ptp(defocus) == 0:
             raise InputError(
-                _WHERE,
                 f"tilt {tilt} has a single defocus, {defocus[0]:g} Å, which does not fix a wave",
                 "give a focal series, with two or more defoci for each tilt",
             )
@@ -123,7 +120,6 @@ def _images(series: TiltSeries, exposure: counts.Exposure, tilt: int) -> FocalIm
     images = FocalImages.of(measured, series.pixel_size, series.microscope, noise)
     if len(np.unique(series.defocus[tilt][images.seen])) < 2:
         raise InputError(
-            _WHERE,
             f"tilt {tilt} has at most a single defocus that is neither masked nor blank",
             "leave that tilt out, or mask fewer of its images",
         )
@@ -169,7 +165,7 @@ def _judge(views: list[Recovery], alignment: Alignment | None) -> NDArray[np.boo
     if (moving := ~settled & ~lost & ~wrong).any():
         _warn(f"the fit of {_tilts(moving)} was still improving at its last step; {check}")
     if alignment:
-        warn_of_flagged(_WHERE, alignment)
+        warn_of_flagged(alignment)
     return np.asarray(settled & ~lost & ~wrong)
 
 
@@ -182,4 +178,4 @@ def _tilts(flags: NDArray[np.bool_]) -> str:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(f"{_WHERE}: {message}", stacklevel=4)
+    checks.warn(message)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -28,10 +27,10 @@ if TYPE_CHECKING:
 Product: TypeAlias = "Reconstruction | Alignment | Atoms"
 
 
-def volume_files(where: str, options: Mapping[str, Any]) -> dict[str, Path]:
+def volume_files(options: Mapping[str, Any]) -> dict[str, Path]:
     """Those of the solver's options that name a file."""
     return {
-        name: as_path(where, value)
+        name: as_path(value)
         for name in ("initial", "support")
         if isinstance(value := options[name], str | os.PathLike) and value not in SUPPORTS
     }
@@ -53,7 +52,7 @@ def checkpoint_beside(output: Path) -> Path:
 
 
 def prepare_checkpoint(
-    where: str, checkpoint: Path, resume: bool, inputs: list[Path], outputs: list[Path]
+    checkpoint: Path, resume: bool, inputs: list[Path], outputs: list[Path]
 ) -> None:
     """Check that a checkpoint can be written, and keep an earlier one that is not to be resumed.
 
@@ -62,16 +61,15 @@ def prepare_checkpoint(
     others = inputs + outputs
     for path in outputs if resume else ():
         discard_leftovers(path)
-    io.check_output(where, checkpoint, others)
+    io.check_output(checkpoint, others)
     if checkpoint.resolve() in [path.resolve() for path in others]:
-        raise InputError(f"{where}: {checkpoint} is also an output; choose another checkpoint")
+        raise InputError(f"{checkpoint} is also an output; choose another checkpoint")
     if checkpoint.exists() and not resume:
         names = (checkpoint.with_name(f"{checkpoint.name}.{k}") for k in itertools.count(1))
         kept = checkpoint.rename(next(name for name in names if not name.exists()))
-        warnings.warn(
-            f"{where}: starting again, as {checks.option('resume')} was not given; the earlier "
-            f"checkpoint is now {kept}, so delete that or give it its name back",
-            stacklevel=2,
+        checks.warn(
+            f"starting again, as {checks.option('resume')} was not given; the earlier "
+            f"checkpoint is now {kept}, so delete that or give it its name back"
         )
 
 

@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 
-def make_folder(where: str, path: Path) -> None:
+def make_folder(path: Path) -> None:
     """Make a folder and its parents, if they are missing."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
-            f"{where}: cannot make the folder {path} ({error.strerror}); choose another"
+            f"cannot make the folder {path} ({error.strerror}); choose another"
         ) from None
 
 
@@ -61,13 +61,12 @@ class RunFolder:
         #: Under MPI only the first rank does, but for its own rows of the potential.
         self.writes = True
 
-    def load(self, where: str) -> None:
+    def load(self) -> None:
         """Read the record, if there is one."""
-        self.record = run_record.read(where, self.record_file)
+        self.record = run_record.read(self.record_file)
 
     def prepare(
         self,
-        where: str,
         series: Path | None,
         inputs: list[Path],
         stages: dict[str, dict[str, Any]],
@@ -77,7 +76,7 @@ class RunFolder:
 
         `stages` has the settings of each stage that is wanted, in order.
         """
-        make_folder(where, self.path)
+        make_folder(self.path)
         if series is not None:
             inputs = [series, *inputs]
             series = series.parent.resolve() / series.name  # a link moves with its folder
@@ -85,9 +84,9 @@ class RunFolder:
         film = [self.substrate] * bool(stages.get("refine", {}).get("substrate"))
         outputs = [*self.outputs.values(), self.report, self.record_file, *aligned, *film]
         for path in outputs:
-            io.check_output(where, path, inputs)
+            io.check_output(path, inputs)
         with suppress(*() if resume else (InputError,)):  # a new run replaces a damaged record
-            self.load(where)
+            self.load()
         valid: dict[str, dict[str, Any]] = {}
         for stage, settings in stages.items():
             if stage not in self.record.finished or not self.outputs[stage].exists():
@@ -96,12 +95,12 @@ class RunFolder:
                 if not resume:
                     break
                 raise InputError(
-                    f"{where}: {self.outputs[stage]} was made with {difference}; use the same "
+                    f"{self.outputs[stage]} was made with {difference}; use the same "
                     f"data and settings, or start again without {checks.option('resume')}"
                 )
             valid[stage] = self.record.finished[stage]
         for checkpoint in self.checkpoints.values():
-            files.prepare_checkpoint(where, checkpoint, resume, inputs, outputs)
+            files.prepare_checkpoint(checkpoint, resume, inputs, outputs)
         self._stages = stages
         self._skipped = set(valid) if resume else set()
         # The files that are there came from this series only if a stage's settings match.
@@ -160,7 +159,7 @@ class RunFolder:
             truth=truth,
             seconds=self.record.seconds,
             alignment=io.load_alignment(self.alignment) if aligned else None,
-            validation=validation.read("report", self.validation) if validated else None,
+            validation=validation.read(self.validation) if validated else None,
         )
 
     def _discard_checkpoint(self, stage: str) -> None:

@@ -15,7 +15,6 @@ from ..runtime import checks
 
 
 def prepared(
-    where: str,
     series: TiltSeries,
     saved: Checkpoint,
     *,
@@ -34,16 +33,16 @@ def prepared(
         and (camera or lens)
         and (not saved.found or "calibrated" in before)
     ):
-        series = calibrate_camera(where, series) if camera else series
-        series = calibrate_lens(where, series) if lens else series
+        series = calibrate_camera(series) if camera else series
+        series = calibrate_lens(series) if lens else series
         identity["calibrated"] = True
     if voxel_size is None:
         voxel_size = (
             before.get("voxel_size", series.pixel_size)
             if saved.found
-            else default_voxel_size(where, series)
+            else default_voxel_size(series)
         )
-    coarse = resampled(where, series, checks.number(where, "voxel_size", voxel_size, above=0))
+    coarse = resampled(series, checks.number("voxel_size", voxel_size, above=0))
     if coarse is not series or "voxel_size" in before:
         identity["voxel_size"] = coarse.pixel_size
     return coarse, identity

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -39,7 +38,6 @@ from ..solver.window import MOST_MEMORY, THICKER_SLICES, SpecimenOutside, Window
 from .job import Job, saved_views, saved_window
 from .preparation import likely_cause, prepared
 
-_WHERE = "reconstruct"
 # A fit has failed if its cost is this many times the noise's, which a good one ends within 20% of,
 _FAILED_NOISE = 2.0
 # and this part of an empty volume's, which is more than the voxel model's own error.
@@ -83,6 +81,7 @@ class _Choices:
         return Method(self.regularizer, weight, step, self.batch, tuning.patience(model.grid))
 
 
+@checks.public
 def reconstruct(
     series: TiltSeries,
     *,
@@ -165,45 +164,45 @@ def reconstruct(
     progress
         Show a bar with the cost and the time left.
     """
-    with communicator_of(_WHERE, comm) as ranks:
-        check_series(_WHERE, series)
+    with communicator_of(comm) as ranks:
+        check_series(series)
         if iterations is not None:
-            iterations = checks.integer(_WHERE, "iterations", iterations)
-        saved = Checkpoint(_WHERE, checkpoint, checkpoint_every, resume, ranks)
+            iterations = checks.integer("iterations", iterations)
+        saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks)
         if batch is None:
             batch = saved.saved_identity().get("batch", ranks.size)
         choices = _Choices(
-            binning if binning is None else checks.integer(_WHERE, "binning", binning),
+            binning if binning is None else checks.integer("binning", binning),
             _checked_regularizer(regularizer, weight, ranks),
-            weight if weight is None else checks.number(_WHERE, "weight", weight, least=0),
-            step if step is None else checks.number(_WHERE, "step", step, above=0),
-            min(checks.integer(_WHERE, "batch", batch), len(series.images)),
-            checks.integer(_WHERE, "seed", seed, least=0),
+            weight if weight is None else checks.number("weight", weight, least=0),
+            step if step is None else checks.number("step", step, above=0),
+            min(checks.integer("batch", batch), len(series.images)),
+            checks.integer("seed", seed, least=0),
             bool(align),
         )
-        first = None if initial is None else GivenVolume(_WHERE, "initial", initial, ranks)
+        first = None if initial is None else GivenVolume("initial", initial, ranks)
         in_voxels = (shape, binning, initial, None if isinstance(support, str) else support)
         if voxel_size is None and any(given is not None for given in in_voxels):
             voxel_size = series.pixel_size
         stated = series
         series, preparation = prepared(
-            _WHERE, stated, saved, camera=choices.align, lens=choices.align, voxel_size=voxel_size
+            stated, saved, camera=choices.align, lens=choices.align, voxel_size=voxel_size
         )
         if thickness is not None:
             if shape is not None:
-                raise InputError(f"{_WHERE}: thickness sets the shape; give only one of them")
-            shape = slab_shape(_WHERE, Views.of(series), thickness)
+                raise InputError("thickness sets the shape; give only one of them")
+            shape = slab_shape(Views.of(series), thickness)
             support = "box" if support is None else support
-        region = checked_region(_WHERE, Views.of(series), shape, support, ranks, first)
+        region = checked_region(Views.of(series), shape, support, ranks, first)
         if threads is None and ranks.local_size > 1:
-            threads = thread_count(_WHERE, None, sharers=ranks.local_size)
+            threads = thread_count(None, sharers=ranks.local_size)
         gpu = ranks.local_rank if ranks.size > 1 else None
-        backend = devices.for_device(_WHERE, device, threads, gpu)
+        backend = devices.for_device(device, threads, gpu)
         peak = _checked_size(backend, series, region, choices, ranks)
         saved.identify(lambda: _identity(stated, region, first, choices, ranks) | preparation)
 
         progress = progress and ranks.rank == 0
-        label = f"{_WHERE} ({memory.gigabytes(peak)})"
+        label = f"reconstruct ({memory.gigabytes(peak)})"
         limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(choices.batch))
         pixels = {} if series.pixel_size == stated.pixel_size else {"pixel_size": stated.pixel_size}
 
@@ -213,7 +212,7 @@ def reconstruct(
             costs = descent.progress.costs
             if iterations is not None and len(costs) > iterations:
                 raise InputError(
-                    f"{_WHERE}: the checkpoint {saved.path} has done {len(costs)} iterations; "
+                    f"the checkpoint {saved.path} has done {len(costs)} iterations; "
                     f"ask for at least as many, or start again without {checks.option('resume')}"
                 )
             potential, findings = job.run(
@@ -224,7 +223,7 @@ def reconstruct(
             return potential, descent, findings
 
         with bars.bar((iterations or 10) * len(series.images), label, progress) as bar:
-            measurements = measurements_of(_WHERE, series, ranks)
+            measurements = measurements_of(series, ranks)
             window = None
             if saved.found and (window_shape := saved_window(saved)):
                 window = Window(window_shape, region, measurements)
@@ -244,22 +243,22 @@ def reconstruct(
 def _checked_regularizer(regularizer: Any, weight: Any, ranks: Communicator) -> str | Proximal:
     if callable(regularizer):
         if ranks.size > 1:
-            raise InputError(f"{_WHERE}: a regularizer of your own does not work under MPI; use tv")
+            raise InputError("a regularizer of your own does not work under MPI; use tv")
         own: Proximal = regularizer
         return own
     if regularizer == "positivity" and weight:
-        raise InputError(f"{_WHERE}: positivity takes no weight; choose tv or lasso")
-    return checks.choice(_WHERE, "regularizer", regularizer, tuning.STRENGTHS)
+        raise InputError("positivity takes no weight; choose tv or lasso")
+    return checks.choice("regularizer", regularizer, tuning.STRENGTHS)
 
 
 def _checked_size(
     backend: Backend, series: TiltSeries, region: Region, choices: _Choices, ranks: Communicator
 ) -> float:
     """Refuse what the ranks cannot hold; return the peak bytes of this rank's device."""
-    grid = region.grid(_WHERE, Views.of(series), choices.binning, choices.align)
+    grid = region.grid(Views.of(series), choices.binning, choices.align)
     if ranks.size > 1 and grid.nodding.any():
         raise InputError(
-            f"{_WHERE}: general orientations (tilt_angles that turn about x) mix the rows of y, so "
+            "general orientations (tilt_angles that turn about x) mix the rows of y, so "
             "they do not work under MPI; run in one process"
         )
     masked = region.mask is not None
@@ -271,14 +270,14 @@ def _checked_size(
         f"give a smaller {checks.option('shape')}, crop or bin the images, or use more machines "
         f"with {checks.option('comm')}"
     )
-    backend.require(_WHERE, size * sharers, what, cure)
+    backend.require(size * sharers, what, cure)
     ranks.allgather(None)  # no rank allocates before all have looked
     return size + (memory.resident() if backend.name == "cpu" else 0)
 
 
 def _has_room(backend: Backend, size: float) -> bool:
     with suppress(InputError):
-        backend.require(_WHERE, size, "a window", "")
+        backend.require(size, "a window", "")
         return True
     return False
 
@@ -292,6 +291,7 @@ def _identity(
 ) -> dict[str, Any]:
     """What a checkpoint was made from. Stored files fix these keys."""
     return {
+        "job": "reconstruct",
         **series_identity(series, ranks),
         "shape": region.shape,
         "support": region.kind if region.mask is None else region.mask.digest(),
@@ -324,13 +324,13 @@ def _start(
     elif choices.align and initial is None:
         with one_blas_thread():
             views, on_film = prealign(backend, measurements, region, ranks)
-    grid = region.grid(_WHERE, views, choices.binning, choices.align)
+    grid = region.grid(views, choices.binning, choices.align)
     if window is not None:
-        grid = window.region.grid(_WHERE, views, choices.binning or THICKER_SLICES * grid.binning)
+        grid = window.region.grid(views, choices.binning or THICKER_SLICES * grid.binning)
     model = measurements.model(backend, grid)
     sweep = Sweep(model, ranks, tuning.tilt_order(views, choices.seed), measurements.read)
     if not sweep.pixels.any():
-        raise InputError(f"{_WHERE}: every image is blank or masked; check the series")
+        raise InputError("every image is blank or masked; check the series")
     mask = None
     if region.mask is not None:
         nz, ny, nx = region.shape
@@ -374,15 +374,14 @@ def _result(
     lost = descent.diverged()
     if lost == len(costs):
         raise InputError(
-            f"{_WHERE}: every iteration diverged, from a step of {method.step:.3g}; give a shorter "
+            f"every iteration diverged, from a step of {method.step:.3g}; give a shorter "
             "step or more iterations, and check the dose and the defoci"
         )
     final_step = method.step * descent.progress.step_scale
     if lost:
-        warnings.warn(
-            f"{_WHERE}: {lost} of {len(costs)} iterations diverged and were thrown away; the step "
-            f"was cut from {method.step:.3g} to {final_step:.3g}",
-            stacklevel=3,
+        checks.warn(
+            f"{lost} of {len(costs)} iterations diverged and were thrown away; the step "
+            f"was cut from {method.step:.3g} to {final_step:.3g}"
         )
 
     found, alignment = findings
@@ -398,12 +397,11 @@ def _result(
         and left > _FAILED_SIGNAL
     )
     if failed:
-        warnings.warn(
-            f"{_WHERE}: the volume does not explain the images: its cost has levelled off at "
+        checks.warn(
+            f"the volume does not explain the images: its cost has levelled off at "
             f"{costs[-1] / noise:.3g} times the noise's; "
             + likely_cause(choices.align, alignment.misfit),
             UnexplainedWarning,
-            stacklevel=3,
         )
     settings = {
         "iterations": len(costs),
@@ -427,7 +425,7 @@ def _result(
         own = sweep.ranks.slab(region.shape[1]).own if window is None else window.rows(sweep.ranks)
         settings["rows"] = [own.start, own.stop]
     if choices.align:
-        warn_of_flagged(_WHERE, alignment)
+        warn_of_flagged(alignment)
     return Reconstruction(
         potential,
         np.array(costs),

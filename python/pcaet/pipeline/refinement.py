@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +25,7 @@ from ..refinement import envelope, findings, job, rounds
 from ..refinement.blocks import Absorption, Blocks, Envelope, Sites, ThermalWidths, ViewCorrections
 from ..refinement.likelihood import Likelihood, pearson, with_envelope
 from ..refinement.species_table import Species, SpeciesTable, mixed
-from ..runtime import bars, devices
+from ..runtime import bars, checks, devices
 from ..runtime.backend import Backend
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
@@ -40,8 +39,6 @@ from .preparation import prepared
 
 if TYPE_CHECKING:
     from ase import Atoms
-
-_WHERE = "refine"
 _USUAL_EVALUATIONS = 30
 
 
@@ -113,12 +110,11 @@ def _carry_columns(traced: Atoms, refined: Atoms) -> None:
 
 def _declared_alignment(series: TiltSeries) -> Alignment:
     """The series' own values, with the χ² of vacuum. Views fitted to no atoms are noise."""
-    warnings.warn(
-        f"{_WHERE}: there are no atoms to align the images to, so the alignment is the series' "
-        "own; check the tracing, the species and the optics",
-        stacklevel=4,
+    checks.warn(
+        "there are no atoms to align the images to, so the alignment is the series' "
+        "own; check the tracing, the species and the optics"
     )
-    exposure = counts.measure(_WHERE, series)
+    exposure = counts.measure(series)
     views = Views.of(series, exposure)
     misfit = np.zeros(views.gains.shape)
     for tilt, gains in enumerate(views.gains):
@@ -179,10 +175,10 @@ def refine(
         0.08 Å. For heavy atoms, ``info["diffuse_scattering"]`` is the fitted strength of their
         thermal diffuse scattering, which is 1 in the Einstein model.
     """
-    with communicator_of(_WHERE, comm) as ranks:
+    with communicator_of(comm) as ranks:
         if threads is None and ranks.local_size > 1:
-            threads = thread_count(_WHERE, None, sharers=ranks.local_size)
-        saved = Checkpoint(_WHERE, checkpoint, checkpoint_every, resume, ranks, replicated=True)
+            threads = thread_count(None, sharers=ranks.local_size)
+        saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks, replicated=True)
         progress = progress and ranks.rank == 0
         return _refined(
             series, atoms, species, align, substrate, saved, ranks, device, threads, progress
@@ -202,13 +198,13 @@ def _refined(
     progress: bool,
 ) -> Atoms:
     """Every rank takes the same steps, on the same sums."""
-    check_series(_WHERE, series)
+    check_series(series)
     if series.contrast == PROJECTION:
         raise InputError(
-            f"{_WHERE}: the series has contrast 'projection', and atoms can be fitted only to "
+            "the series has contrast 'projection', and atoms can be fitted only to "
             "phase-contrast images; use the atoms from trace as they are"
         )
-    film = [] if substrate is None else checked_species(_WHERE, substrate, "substrate").tolist()
+    film = [] if substrate is None else checked_species(substrate, "substrate").tolist()
     if hasattr(atoms, "numbers") and len(atoms) == 0:
         result = atoms[:]
         if film:
@@ -217,20 +213,18 @@ def _refined(
             result.info["alignment"] = _declared_alignment(series)
         return result
     if species is not None:
-        numbers = checked_species(_WHERE, species)
+        numbers = checked_species(species)
         if hasattr(atoms, "numbers"):  # sites of no species start as the faintest
             atoms = atoms.copy()
             atoms.numbers[atoms.numbers == 0] = numbers[0]
-    positions, given = scattering.checked_atoms(_WHERE, atoms)
+    positions, given = scattering.checked_atoms(atoms)
     if species is None:
-        numbers = checked_species(_WHERE, sorted(set(atoms.get_chemical_symbols())))
+        numbers = checked_species(sorted(set(atoms.get_chemical_symbols())))
 
-    backend = devices.for_device(
-        _WHERE, device, threads, ranks.local_rank if ranks.size > 1 else None
-    )
+    backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
     stated = series
     series, preparation = prepared(
-        _WHERE, stated, saved, camera=bool(align), lens=align and stated.shifts is None
+        stated, saved, camera=bool(align), lens=align and stated.shifts is None
     )
     saved.identify(
         lambda: (
@@ -244,7 +238,7 @@ def _refined(
             | preparation
         )
     )
-    exposure = counts.measure(_WHERE, series)
+    exposure = counts.measure(series)
     views = Views.of(series, exposure)
     unknowns = Unknowns(views) if align else None
     if film and not align:
@@ -282,7 +276,7 @@ def _refined(
     if not saved.found:
         sites = rounds.first_sites(likelihood, state.blocks)
         state = job.State(state.blocks._replace(sites=sites))
-    with bars.bar(_USUAL_EVALUATIONS, _WHERE, progress) as bar:
+    with bars.bar(_USUAL_EVALUATIONS, "refine", progress) as bar:
 
         def report(value: float) -> None:
             bar.total = max(bar.total or 0, bar.n + 2)
@@ -291,14 +285,14 @@ def _refined(
             )
             bar.update()
 
-        estimate = job.fit(likelihood, state, saved, report, thread_count(_WHERE, threads))
+        estimate = job.fit(likelihood, state, saved, report, thread_count(threads))
         bar.total = bar.n
 
     estimate = estimate.informed()
     result, support = findings.as_atoms(estimate)
     counted = series.microscope.gain is None
-    misfit = verdict.judge(_WHERE, result, estimate, counted=counted, aligned=bool(align))
-    verdict.warn_of_confusion(_WHERE, estimate)
+    misfit = verdict.judge(result, estimate, counted=counted, aligned=bool(align))
+    verdict.warn_of_confusion(estimate)
     if film:
         result.info.update(substrate=support, substrate_sites=len(support))
     _carry_columns(atoms, result)
@@ -310,5 +304,5 @@ def _refined(
         support.positions = unknowns.moved(support.positions, corrections)
         found = unknowns.views(unknowns.without_rigid_part(corrections)).found(exposure, misfit)
         result.info["alignment"] = found
-        warn_of_flagged(_WHERE, found)
+        warn_of_flagged(found)
     return result

@@ -34,8 +34,6 @@ from .reconstruction import UnexplainedWarning
 
 if TYPE_CHECKING:
     from ase import Atoms
-
-_WHERE = "run"
 # Images up to this size are held, and not decompressed anew for each stage and each fingerprint.
 _HELD_BYTES = 1 << 26
 
@@ -61,6 +59,7 @@ class Run:
             return io.load_result(path)
 
 
+@checks.public
 def run(
     series: TiltSeries | StrPath,
     species: Sequence[str] | None = None,
@@ -142,13 +141,13 @@ def run(
     validation
         The entries of ``validation.json``, or None without `validate`.
     """
-    with communicator_of(_WHERE, comm) as ranks:
+    with communicator_of(comm) as ranks:
         if output is None and ranks.size > 1:
-            raise InputError(_WHERE, "comm needs output", "give a folder that all the ranks share")
+            raise InputError("comm needs output", "give a folder that all the ranks share")
     quiet = not progress or ranks.rank > 0
-    numbers = None if species is None else scattering.checked_species(_WHERE, species).tolist()
+    numbers = None if species is None else scattering.checked_species(species).tolist()
     limits = {
-        name: None if value is None else checks.number(_WHERE, name, value, above=0)
+        name: None if value is None else checks.number(name, value, above=0)
         for name, value in (("threshold", threshold), ("min_distance", min_distance))
     }
     solver: dict[str, Any] = {
@@ -177,35 +176,34 @@ def run(
     }
     if output is None and (resume or checkpoint_every is not None):
         name = "resume" if resume else "checkpoint_every"
-        raise InputError(f"{_WHERE}: {name} needs output, the folder that holds the checkpoints")
+        raise InputError(f"{name} needs output, the folder that holds the checkpoints")
 
-    volumes = files.volume_files(_WHERE, solver)
+    volumes = files.volume_files(solver)
     inputs = list(volumes.values())
     series_file = None
     if isinstance(series, str | os.PathLike):
-        series_file = as_path(_WHERE, series)
+        series_file = as_path(series)
         series = (io.load_series if align else io.load_counts)(series_file, lazy=True)
         if series.images.size * series.images.dtype.itemsize <= _HELD_BYTES:
             series = replace(series, images=np.asarray(series.images))
-    check_series(_WHERE, series)
+    check_series(series)
     if isinstance(truth, str | os.PathLike):
-        inputs.append(as_path(_WHERE, truth))
+        inputs.append(as_path(truth))
         truth = io.load_atoms(truth)
     elif truth is not None:
-        scattering.checked_atoms(_WHERE, truth)
+        scattering.checked_atoms(truth)
     refining = refine and species is not None and series.contrast == PHASE
     film = None
     if substrate is not None:
-        film = scattering.checked_species(_WHERE, substrate, "substrate").tolist()
+        film = scattering.checked_species(substrate, "substrate").tolist()
         if not refining:
             raise InputError(
-                _WHERE,
                 f"{checks.option('substrate')} is fitted in the refinement, which needs phase "
                 f"contrast and {checks.option('species')}",
                 "refine the atoms, or leave it out",
             )
     if validate:
-        validation.check_tilts(_WHERE, series)
+        validation.check_tilts(series)
     tracing = {"species": species, "threads": threads, **limits}
     fitting = {"species": species, "substrate": substrate}
 
@@ -218,8 +216,8 @@ def run(
             wanted["refine"] = {"substrate": film}
         if validate:
             wanted["validate"] = {"refined": refining}
-        folder = RunFolder(as_path(_WHERE, path))
-        folder.prepare(_WHERE, series_file, inputs, wanted, resume)
+        folder = RunFolder(as_path(path))
+        folder.prepare(series_file, inputs, wanted, resume)
         return folder
 
     folder = None
@@ -277,7 +275,7 @@ def run(
         stages.on_first_rank(comm, lambda: folder.write_report(folder.report, series, truth))
         files.say(f"{folder.report}: open it in a browser", quiet)
     score = None if truth is None else compare(atoms, truth, register=align)
-    kept = Source(_WHERE, potential, "HDF5") if isinstance(potential, Path) else potential
+    kept = Source(potential, "HDF5") if isinstance(potential, Path) else potential
     return Run(traced, atoms, alignment, score, film_sites, found, kept)
 
 
@@ -286,6 +284,6 @@ def _identity(series: TiltSeries, solver: dict[str, Any]) -> dict[str, Any]:
     settings = dict(solver)
     for name in ("initial", "support"):
         if not isinstance(solver[name], str | None):
-            settings[name] = GivenVolume(_WHERE, name, solver[name], Communicator()).digest()
+            settings[name] = GivenVolume(name, solver[name], Communicator()).digest()
     plain = json.dumps(settings, default=lambda v: v.tolist() if hasattr(v, "tolist") else "custom")
     return series_identity(series, Communicator()) | dict(json.loads(plain))

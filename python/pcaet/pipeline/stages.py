@@ -24,8 +24,6 @@ from .reconstruction import reconstruct
 
 if TYPE_CHECKING:
     from ase import Atoms
-
-_WHERE = "run"
 _XYZ_DECIMALS = 8
 
 T = TypeVar("T")
@@ -33,7 +31,7 @@ T = TypeVar("T")
 
 def on_first_rank(comm: Any, work: Callable[[], T]) -> T:
     """What `work` gives on the first rank, or its error, on all of them."""
-    with communicator_of(_WHERE, comm) as ranks:
+    with communicator_of(comm) as ranks:
         return ranks.allgather([work()] if ranks.rank == 0 else [])[0][0]
 
 
@@ -98,7 +96,7 @@ def half_job(
     with _volume_of(whole) as (volume, voxel_size):
         grid = {"voxel_size": voxel_size, "shape": None if solver["thickness"] else volume.shape}
     solver = solver | grid | {"align": False, "initial": None}
-    with files.open_volumes(files.volume_files(_WHERE, solver), voxel_size) as opened:
+    with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
         result = reconstruct(series, **solver | opened)
     atoms = trace(result.potential, voxel_size, **tracing)
     return result, atoms if fitting is None else refinement.refine(series, atoms, **fitting)
@@ -114,11 +112,11 @@ def validated(
     threads: int | None,
 ) -> dict[str, Any]:
     if folder and not folder.begin("validate", quiet):
-        return validation_file.read(_WHERE, folder.validation)
+        return validation_file.read(folder.validation)
     if alignment:  # the halves share it, and so lie in one frame
-        series = calibrate_camera(_WHERE, series) if series.contrast == PHASE else series
+        series = calibrate_camera(series) if series.contrast == PHASE else series
         series = alignment.apply(series)
-    entries = validation.validate(_WHERE, series, atoms, job, thread_count(_WHERE, threads))
+    entries = validation.validate(series, atoms, job, thread_count(threads))
     if folder:
         with folder.finishing("validate"):
             validation_file.write(folder.validation, entries)

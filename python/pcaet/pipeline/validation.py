@@ -12,6 +12,7 @@ import numpy as np
 from ..physics import geometry
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
+from ..runtime import checks
 from ..runtime.checks import InputError, option
 from ..scoring import halves
 
@@ -21,11 +22,10 @@ if TYPE_CHECKING:
 _LEAST_TILTS = 4
 
 
-def check_tilts(where: str, series: TiltSeries) -> None:
+def check_tilts(series: TiltSeries) -> None:
     """Refuse a series that has no two halves."""
     if (count := len(series.images)) < _LEAST_TILTS:
         raise InputError(
-            where,
             f"{option('validate')} needs at least {_LEAST_TILTS} tilts, and the series has {count}",
             "leave it out",
         )
@@ -42,7 +42,6 @@ def half(series: TiltSeries, which: int) -> TiltSeries:
 
 
 def validate(
-    where: str,
     series: TiltSeries,
     atoms: Atoms,
     job: Callable[[TiltSeries], tuple[Reconstruction, Atoms]],
@@ -57,11 +56,10 @@ def validate(
         first.potential, second.potential, first.voxel_size, threads
     )
     if entries["position_error"] is None:
-        warnings.warn(
-            f"{where}: the halves give no position error, as a fit failed or they share too few "
+        checks.warn(
+            f"the halves give no position error, as a fit failed or they share too few "
             f"atoms (they have {len(first_atoms)} and {len(second_atoms)}); the result is not "
-            "confirmed",
-            stacklevel=3,
+            "confirmed"
         )
     return entries
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..physics import geometry
 from ..physics.geometry import Floats
 from ..refinement import film, film_noise, findings, rounds
 from ..refinement.estimate import Estimate
+from ..runtime import checks
 from ..runtime.checks import option
 from .preparation import likely_cause
 
@@ -27,7 +27,7 @@ _ABOVE = 0.02
 _CLEARANCE = 3.0
 
 
-def judge(where: str, atoms: Atoms, at: Estimate, *, counted: bool, aligned: bool) -> Floats:
+def judge(atoms: Atoms, at: Estimate, *, counted: bool, aligned: bool) -> Floats:
     """Record in `atoms` how well they explain the images; return each image's χ² per pixel."""
     likelihood = at.likelihood
     pixels = likelihood.pixels
@@ -53,9 +53,8 @@ def judge(where: str, atoms: Atoms, at: Estimate, *, counted: bool, aligned: boo
     on_film = not supported and _rests_on_film(atoms, at)
     if on_film:
         _warn(
-            where,
             "the specimen seems to rest on a support film, whose atoms are now among its own; name "
-            f"the film's elements with {option('substrate')}, such as C",
+            f"the film's elements with {option('substrate')}, such as C"
         )
     if not explained:
         failed = left > rounds.FAILED
@@ -67,28 +66,24 @@ def judge(where: str, atoms: Atoms, at: Estimate, *, counted: bool, aligned: boo
             else f"χ² per pixel is {fitted:.3f}, and noise alone gives 1"
         )
         _warn(
-            where,
             f"the atoms do not explain the images ({measure}), so "
             + (
                 "the fit has failed, and has no error bars"
                 if failed
                 else "their errors may not hold"
             )
-            + ("" if on_film else f"; {likely_cause(aligned, misfit)}"),
+            + ("" if on_film else f"; {likely_cause(aligned, misfit)}")
         )
     return np.asarray(misfit)
 
 
-def warn_of_confusion(where: str, at: Estimate) -> None:
+def warn_of_confusion(at: Estimate) -> None:
     """Name the species that the dose cannot tell apart."""
     from ase.data import chemical_symbols as symbols
 
     if pairs := findings.confused_species(at):
         rates = ", ".join(f"{symbols[a]} from {symbols[b]} ({r:.0%} wrong)" for a, b, r in pairs)
-        _warn(
-            where,
-            f"at this dose the images hardly tell {rates}; go by each atom's species_probability",
-        )
+        _warn(f"at this dose the images hardly tell {rates}; go by each atom's species_probability")
 
 
 def _rests_on_film(atoms: Atoms, at: Estimate) -> bool:
@@ -96,5 +91,5 @@ def _rests_on_film(atoms: Atoms, at: Estimate) -> bool:
     return slab is not None and bool(np.mean(slab.depths(atoms.positions) < -_CLEARANCE) > _ABOVE)
 
 
-def _warn(where: str, text: str) -> None:
-    warnings.warn(f"{where}: {text}", stacklevel=5)
+def _warn(text: str) -> None:
+    checks.warn(text)

@@ -17,36 +17,36 @@ from ..physics.series import PROJECTION, TiltSeries, check_series
 from ..runtime.checks import InputError
 
 
-def check_result(where: str, result: object) -> None:
+def check_result(result: object) -> None:
     """Refuse anything but a `Reconstruction`."""
     if not isinstance(result, Reconstruction):
         raise InputError(
-            f"{where}: result must be a pcaet.Reconstruction, got {type(result).__name__}; "
+            f"result must be a pcaet.Reconstruction, got {type(result).__name__}; "
             "pcaet.load_result reads one from a file"
         )
 
 
-def check_alignment(where: str, alignment: object, series: TiltSeries | None) -> None:
+def check_alignment(alignment: object, series: TiltSeries | None) -> None:
     """Refuse anything but an `Alignment`, and a series that it is not for."""
     if not isinstance(alignment, Alignment):
         raise InputError(
-            f"{where}: alignment must be a pcaet.Alignment, got {type(alignment).__name__}; "
+            f"alignment must be a pcaet.Alignment, got {type(alignment).__name__}; "
             "a reconstruction made with align=True holds one"
         )
     if series is not None:
-        check_series(where, series)
+        check_series(series)
         alignment.apply(series)
 
 
-def check_atoms(where: str, name: str, atoms: object) -> None:
+def check_atoms(name: str, atoms: object) -> None:
     """Refuse anything but atoms at finite positions."""
     if not isinstance(atoms, Atoms):
         raise InputError(
-            f"{where}: {name} must be an ase.Atoms, got {type(atoms).__name__}; "
+            f"{name} must be an ase.Atoms, got {type(atoms).__name__}; "
             "pcaet.load_atoms reads one from a file"
         )
     if not np.isfinite(atoms.positions).all():
-        raise InputError(f"{where}: {name} has a NaN or infinite position; mend or remove it")
+        raise InputError(f"{name} has a NaN or infinite position; mend or remove it")
 
 
 def projected(result: Reconstruction) -> bool:

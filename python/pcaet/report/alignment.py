@@ -11,6 +11,7 @@ from ..physics import geometry
 from ..physics.alignment import Alignment
 from ..physics.geometry import NOD, ROLL, TILT, Floats
 from ..physics.series import TiltSeries
+from ..runtime import checks
 from . import _inputs, _style, _summary
 from ._style import INK, PALETTE, chart, legend
 
@@ -39,6 +40,7 @@ def _has_lens(alignment: Alignment) -> bool:
     return bool(alignment.defocus.any() or alignment.aberrations)
 
 
+@checks.public
 def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Figure:
     """Each image's shift, defocus, intensity scale and misfit, and each view's angles.
 
@@ -50,7 +52,7 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
     series
         As it was declared. With it, the defocus and the angles are shown as corrections.
     """
-    _inputs.check_alignment("plot_alignment", alignment, series)
+    _inputs.check_alignment(alignment, series)
     declared = _declared_angles(alignment, series)
     x = declared[:, TILT]
     across = "tilt (°)"

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..physics.reconstruction import Reconstruction
+from ..runtime import checks
 from ..scoring.score import PM_PER_ANGSTROM
 from ..tracing.species import fit_mixture
 from . import _inputs, _structure, _style
@@ -36,6 +37,7 @@ def _bins(count: int) -> int:
     return int(np.clip(1.2 * np.sqrt(count), 10, 100))
 
 
+@checks.public
 def plot_cost(result: Reconstruction) -> Figure:
     """The cost in each iteration, against the level that noise alone would give.
 
@@ -44,7 +46,7 @@ def plot_cost(result: Reconstruction) -> Figure:
     result
         The level is its setting ``noise_cost``, and is left out if far below the curve.
     """
-    _inputs.check_result("plot_cost", result)
+    _inputs.check_result(result)
     figure = _style.blank(3.3)
     cost = np.asarray(result.cost)
     residual = "residual" if _inputs.projected(result) else "amplitude residual"
@@ -63,6 +65,7 @@ def plot_cost(result: Reconstruction) -> Figure:
     return figure
 
 
+@checks.public
 def plot_intensities(atoms: Atoms) -> Figure:
     """The histogram of the traced atoms' intensities, with the population fitted to each species.
 
@@ -71,7 +74,7 @@ def plot_intensities(atoms: Atoms) -> Figure:
     atoms
         From `pcaet.trace`, with the column ``intensity``.
     """
-    _inputs.check_atoms("plot_intensities", "atoms", atoms)
+    _inputs.check_atoms("atoms", atoms)
     figure = _style.blank(3.3)
     label = "amplitude × width$^{1.5}$ (the volume's unit × Å$^{1.5}$)"
     axes = chart(figure.subplots(), "Traced intensities", label, "atoms")
@@ -102,6 +105,7 @@ def plot_intensities(atoms: Atoms) -> Figure:
     return figure
 
 
+@checks.public
 def plot_bonds(atoms: Atoms) -> Figure:
     """Pair distances, and the coordination of each species.
 
@@ -111,7 +115,7 @@ def plot_bonds(atoms: Atoms) -> Figure:
         Two are bonded within 1.2 times the sum of their covalent radii. The six commonest kinds
         of pair are shown.
     """
-    _inputs.check_atoms("plot_bonds", "atoms", atoms)
+    _inputs.check_atoms("atoms", atoms)
     figure = _style.blank(3.3)
     species = species_of(atoms)
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
@@ -146,6 +150,7 @@ def plot_bonds(atoms: Atoms) -> Figure:
     return figure
 
 
+@checks.public
 def plot_uncertainty(atoms: Atoms) -> Figure:
     """The error bars of each species, and how sure the atoms' species are.
 
@@ -154,7 +159,7 @@ def plot_uncertainty(atoms: Atoms) -> Figure:
     atoms
         From `pcaet.refine`. Traced atoms have species probabilities, but no error bars.
     """
-    _inputs.check_atoms("plot_uncertainty", "atoms", atoms)
+    _inputs.check_atoms("atoms", atoms)
     figure = _style.blank(3.3)
     species = species_of(atoms)
     left, right = figure.subplots(1, 2)
@@ -187,6 +192,7 @@ def plot_uncertainty(atoms: Atoms) -> Figure:
     return figure
 
 
+@checks.public
 def plot_errors(atoms: Atoms, truth: Atoms) -> Figure:
     """Position errors, their RMS along each axis, and where sites are missing or false.
 
@@ -195,8 +201,8 @@ def plot_errors(atoms: Atoms, truth: Atoms) -> Figure:
     atoms, truth
         Matched as by `pcaet.compare`. Error bars, if any, stand beside the measured RMS.
     """
-    _inputs.check_atoms("plot_errors", "atoms", atoms)
-    _inputs.check_atoms("plot_errors", "truth", truth)
+    _inputs.check_atoms("atoms", atoms)
+    _inputs.check_atoms("truth", truth)
     figure = _style.blank(3.7)
     found = _structure.agreement(atoms, truth)
     left, middle, right = figure.subplots(1, 3, width_ratios=[4, 3, 4])

@@ -31,7 +31,6 @@ from ._viewer import encoded, viewer_data
 from .alignment import plot_alignment, tables
 from .calibration import plot_thon_rings
 
-_WHERE = "report"
 _SCRIPTS = ("common.js", "slices.js", "atoms.js")
 _LARGEST_PNG = 1_000_000  # bytes; a noisier figure goes into the page as JPEG
 _CAPTIONS = {
@@ -98,12 +97,12 @@ def _figure_folder(page: Path) -> Path:
         folder.mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(
-            f"{_WHERE}: cannot make the folder {folder} ({error.strerror}); "
-            "write the report somewhere else"
+            f"cannot make the folder {folder} ({error.strerror}); write the report somewhere else"
         ) from None
     return folder
 
 
+@checks.public
 def write_report(
     path: str | os.PathLike[str],
     *,
@@ -140,26 +139,26 @@ def write_report(
     validation
         What ``run(validate=True)`` found.
     """
-    page = as_path(_WHERE, path)
-    _inputs.check_result(_WHERE, result)
-    _inputs.check_atoms(_WHERE, "atoms", atoms)
+    page = as_path(path)
+    _inputs.check_result(result)
+    _inputs.check_atoms("atoms", atoms)
     for name, given in (("traced", traced), ("truth", truth)):
         if given is not None:
-            _inputs.check_atoms(_WHERE, name, given)
+            _inputs.check_atoms(name, given)
     if series is not None:
-        check_series(_WHERE, series)
+        check_series(series)
     alignment = result.alignment if alignment is None else alignment
     if alignment is not None:
-        _inputs.check_alignment(_WHERE, alignment, series)
+        _inputs.check_alignment(alignment, series)
         result = replace(result, alignment=alignment)
     if not isinstance(seconds, Mapping | None):
-        raise InputError(f"{_WHERE}: seconds must be a mapping such as {{'trace': 1.5}}")
+        raise InputError("seconds must be a mapping such as {'trace': 1.5}")
     times = {
-        stage: checks.number(_WHERE, f"the time of {stage}", time)
+        stage: checks.number(f"the time of {stage}", time)
         for stage, time in (seconds or {}).items()
     }
-    shells = None if validation is None else halves.curve(_WHERE, validation)
-    check_output(_WHERE, page)
+    shells = None if validation is None else halves.curve(validation)
+    check_output(page)
 
     if alignment is not None and truth is not None:
         truth = _structure.registered(truth, atoms)
@@ -213,7 +212,7 @@ def write_report(
     )
     folder = _figure_folder(page)
     for name, png in pngs.items():
-        with atomic_path(folder / f"{name}.png", where=_WHERE) as temporary:
+        with atomic_path(folder / f"{name}.png") as temporary:
             temporary.write_bytes(png)
-    with atomic_path(page, where=_WHERE) as temporary:
+    with atomic_path(page) as temporary:
         temporary.write_text(text, "utf-8", errors="replace")

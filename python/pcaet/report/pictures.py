@@ -42,6 +42,7 @@ def _show(
     return shown
 
 
+@checks.public
 def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None = None) -> Figure:
     """Measured, predicted and residual images, with a row for each defocus.
 
@@ -54,30 +55,29 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
     tilt
         The index of the tilt. By default the one nearest to 0° that is not wholly masked.
     """
-    where = "plot_images"
-    check_series(where, series)
-    _inputs.check_result(where, result)
+    check_series(series)
+    _inputs.check_result(result)
     tilts, defoci, ny, nx = series.images.shape
     angles = geometry.stage_angles(series.tilt_angles)
     if result.alignment is not None:
         series = result.alignment.apply(series)
     if result.voxel_size > series.pixel_size and "pixel_size" in result.settings:
-        series = resampled(where, series, result.voxel_size)
+        series = resampled(series, result.voxel_size)
     if tilt is None:
         nearest = np.argsort(np.hypot(*angles[:, : geometry.ROLL].T), kind="stable").tolist()
         tilt = next((t for t in nearest if not counts.masked(series, t).all()), nearest[0])
-    if checks.integer(where, "tilt", tilt, least=0) >= tilts:
-        raise InputError(f"{where}: tilt is an index, and must be below {tilts}; got {tilt}")
+    if checks.integer("tilt", tilt, least=0) >= tilts:
+        raise InputError(f"tilt is an index, and must be below {tilts}; got {tilt}")
     predicted = predict(series, result, [tilt], threads=1)[0]
     if series.contrast == PROJECTION:
-        measured = LineIntegrals(where, series).read(tilt)
+        measured = LineIntegrals(series).read(tilt)
         predicted += (
             np.ma.masked_invalid(measured - predicted).mean((1, 2), keepdims=True).filled(0)
         )
         names = [f"frame {index}" for index in range(defoci)]
         unit = "image unit"
     else:
-        exposure = counts.measure(where, series)
+        exposure = counts.measure(series)
         measured = exposure.intensities(series, tilt)
         gains = exposure.gains(series)[tilt, :, None, None]
         measured = np.where(measured != counts.IGNORED, measured / gains, np.nan)
@@ -156,6 +156,7 @@ def _overlay(
             axes.scatter(x, y, area, marker=marker, fc="none", ec=colour, lw=width, label=label)
 
 
+@checks.public
 def plot_slices(
     result: Reconstruction,
     atoms: Atoms | None = None,
@@ -177,22 +178,20 @@ def plot_slices(
         The point ``(x, y, z)`` that the slices share, in Å from the centre. By default each slice
         is the one with the most contrast.
     """
-    where = "plot_slices"
-    _inputs.check_result(where, result)
+    _inputs.check_result(result)
     for name, given in (("atoms", atoms), ("truth", truth)):
         if given is not None:
-            _inputs.check_atoms(where, name, given)
+            _inputs.check_atoms(name, given)
     potential = result.potential
     voxel = result.voxel_size
     sizes = np.array(potential.shape[::-1])
     if through is None:
         indices = np.array(fullest_planes(potential))
     else:
-        point = checks.real_array(where, "through", through)
+        point = checks.real_array("through", through)
         if point.shape != (3,) or np.any(np.abs(point) > sizes * voxel / 2):
             raise InputError(
-                f"{where}: through must be a point (x, y, z) within ±{sizes * voxel / 2} Å, "
-                f"got {through!r}"
+                f"through must be a point (x, y, z) within ±{sizes * voxel / 2} Å, got {through!r}"
             )
         indices = np.clip(np.rint(point / voxel + (sizes - 1) / 2), 0, sizes - 1).astype(int)
     depths = (indices - (sizes - 1) / 2) * voxel

@@ -14,14 +14,14 @@ from ..scoring.halves import THRESHOLD
 from . import _inputs, _style, _summary
 
 
-def curve(where: str, validation: Any) -> NDArray[np.float64]:
+def curve(validation: Any) -> NDArray[np.float64]:
     """``[(frequency, correlation), shell]``. Refuses what is no validation."""
     try:
         shells = validation["fsc"]
         return np.array([shells["frequency"], shells["correlation"]], np.float64).reshape(2, -1)
     except (KeyError, IndexError, TypeError, ValueError):
         raise InputError(
-            where, "validation has no Fourier shell correlation", "give that of pcaet.run"
+            "validation has no Fourier shell correlation", "give that of pcaet.run"
         ) from None
 
 

@@ -106,9 +106,9 @@ class Backend(ABC):
         """The most tilts that a plan's ``gradients`` should get, as it keeps the waves of each."""
         return 1
 
-    def require(self, where: str, size: float, what: str, cure: str) -> None:
+    def require(self, size: float, what: str, cure: str) -> None:
         """Refuse `what` if the device lacks its `size` in bytes."""
-        memory.require(where, size, what, cure)
+        memory.require(size, what, cure)
 
     def stack(self, shape: tuple[int, ...]) -> Packed:
         """An uninitialised packed stack."""

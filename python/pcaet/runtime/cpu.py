@@ -40,10 +40,10 @@ def _container_cores() -> float:
     return math.inf
 
 
-def thread_count(where: str, threads: int | None, sharers: int = 1) -> int:
+def thread_count(threads: int | None, sharers: int = 1) -> int:
     """`threads`, or by default the cores that this process may use, beside `sharers` - 1 others."""
     if threads is not None:
-        return min(checks.integer(where, "threads", threads), _MOST_THREADS)
+        return min(checks.integer("threads", threads), _MOST_THREADS)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # A launcher may have bound each process to its share already, or not.
     share = min(os.cpu_count() or 1, _container_cores()) // sharers
@@ -61,11 +61,11 @@ class CpuBackend(Backend):
 
     name = "cpu"
 
-    def __init__(self, where: str, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None) -> None:
         available = module.instruction_sets()
         wanted = os.environ.get("PCAET_ISA") or available[0]
-        self.instruction_set = checks.choice(where, "PCAET_ISA", wanted, available)
-        self.threads = thread_count(where, threads)
+        self.instruction_set = checks.choice("PCAET_ISA", wanted, available)
+        self.threads = thread_count(threads)
         self.kernels = module.Kernels(self.instruction_set, self.threads)
         self.key = (self.name, self.instruction_set, self.threads)
 

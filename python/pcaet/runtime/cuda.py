@@ -39,10 +39,10 @@ def _describe(module: Module, device: int) -> str:
         raise Unavailable(str(error)) from None
 
 
-def _switch(where: str, name: str) -> bool | None:
+def _switch(name: str) -> bool | None:
     """An environment variable that is 0, 1 or unset."""
     setting = os.environ.get(name)
-    return checks.choice(where, name, setting, ("0", "1")) == "1" if setting else None
+    return checks.choice(name, setting, ("0", "1")) == "1" if setting else None
 
 
 class _Queue:
@@ -81,13 +81,12 @@ class CudaBackend(Backend):
 
     name = "cuda"
 
-    def __init__(self, where: str, device: int | None = None) -> None:
+    def __init__(self, device: int | None = None) -> None:
         module, cupy = runtime()
         index = cupy.cuda.runtime.getDevice() if device is None else device
         self.description = _describe(module, index)
-        callbacks = _switch(where, "PCAET_CUFFT_CALLBACKS")
-        graphs = _switch(where, "PCAET_CUDA_GRAPHS") is not False
-        self._where = where
+        callbacks = _switch("PCAET_CUFFT_CALLBACKS")
+        graphs = _switch("PCAET_CUDA_GRAPHS") is not False
         self._queue = _Queue(cupy, index)
         self.kernels = module.Kernels(
             index, self._queue.stream.ptr, self._queue.empty, callbacks, graphs
@@ -107,7 +106,7 @@ class CudaBackend(Backend):
     def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
         with self._queue.current() as cupy:
             if isinstance(array, cupy.ndarray) or is_device_array(array):
-                array = adopt(self._where, "an array", array)
+                array = adopt("an array", array)
             else:
                 array = cpu.contiguous(array, dtype)
                 if array.nbytes > _LARGEST_STAGED:
@@ -143,7 +142,7 @@ class CudaBackend(Backend):
     def tilts_together(self, wave_shape: tuple[int, ...]) -> int:
         return min(max(_BATCH_PIXELS // math.prod(wave_shape), 1), _MOST_TILTS)
 
-    def require(self, where: str, size: float, what: str, cure: str) -> None:
+    def require(self, size: float, what: str, cure: str) -> None:
         with self._queue.current() as cupy:
             pool = cupy.get_default_memory_pool()
             # Only the pool's whole idle blocks can go back to the device, and it does not say how
@@ -155,7 +154,6 @@ class CudaBackend(Backend):
                 room = min(room, max(limit - pool.used_bytes(), 0))
         if size > room:
             raise InputError(
-                where,
                 f"{what} needs about {memory.gigabytes(size)} of GPU memory, but "
                 f"{memory.gigabytes(room)} is available on cuda:{self._queue.device}",
                 f"{cure}, or use the device 'cpu'",
@@ -190,7 +188,7 @@ def is_device_array(value: Any) -> bool:
     return hasattr(value, "__cuda_array_interface__")
 
 
-def adopt(where: str, name: str, value: Any) -> Array:
+def adopt(name: str, value: Any) -> Array:
     """A device array as a cupy array on the same memory, safe to use on cupy's current stream."""
     cupy = runtime().cupy
     if isinstance(value, cupy.ndarray):
@@ -213,4 +211,4 @@ def adopt(where: str, name: str, value: Any) -> Array:
         with cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(address).device):
             return cupy.asarray(value)
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
-        raise InputError(f"{where}: {name} cannot be shared with cupy ({error})") from None
+        raise InputError(f"{name} cannot be shared with cupy ({error})") from None

@@ -28,19 +28,19 @@ class _Export:
         return 1, 0  # kDLCPU. numpy goes by the device in the capsule.
 
 
-def refuse_tracked(where: str, name: str, value: Any) -> None:
+def refuse_tracked(name: str, value: Any) -> None:
     """Refuse a tensor whose gradient would silently be lost."""
     if getattr(value, "requires_grad", False):
         raise InputError(
-            f"{where}: {name} requires grad; use pcaet.torch for autograd, or give {name}.detach()"
+            f"{name} requires grad; use pcaet.torch for autograd, or give {name}.detach()"
         )
 
 
-def on_host(where: str, name: str, value: Any) -> NDArray[Any]:
+def on_host(name: str, value: Any) -> NDArray[Any]:
     """`value` as a numpy array, with no copy if it is one or offers DLPack."""
-    refuse_tracked(where, name, value)
+    refuse_tracked(name, value)
     if isinstance(value, np.ndarray) or not hasattr(value, "__dlpack__"):
-        return checks.host_array(where, name, value)
+        return checks.host_array(name, value)
     if name != "out" and hasattr(value, "resolve_neg"):
         value = value.resolve_conj().resolve_neg()  # torch's lazy signs, which DLPack cannot carry
     export: Any = _Export(value)
@@ -48,8 +48,8 @@ def on_host(where: str, name: str, value: Any) -> NDArray[Any]:
         array = np.from_dlpack(export)
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         if name != "out" and hasattr(value, "__array__"):
-            return checks.host_array(where, name, value)
-        raise InputError(f"{where}: {name} cannot be shared with numpy ({error})") from None
+            return checks.host_array(name, value)
+        raise InputError(f"{name} cannot be shared with numpy ({error})") from None
     if name == "out" and not export.flagged and not _immutable(value):
         # numpy takes every array from before DLPack 1.0 to be read-only.
         interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}

@@ -51,13 +51,13 @@ def _address_room() -> Iterator[int]:
         yield limit - 1024 * _fields(_PROC / "self/status").get("VmSize", 0)
 
 
-def available(where: str = "pcaet") -> float:
+def available() -> float:
     """The bytes that can still be allocated without swapping. ``PCAET_MEMORY`` (GB) overrides."""
     if setting := os.environ.get("PCAET_MEMORY"):
         with suppress(ValueError):
             if float(setting) > 0:
                 return float(setting) * 1e9
-        raise InputError(f"{where}: PCAET_MEMORY must be a number of GB, got {setting!r}")
+        raise InputError(f"PCAET_MEMORY must be a number of GB, got {setting!r}")
     free = _fields(_PROC / "meminfo").get("MemAvailable")
     machine = 1024 * free if free else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return max(min(machine, *_group_room(), *_address_room(), math.inf), 0)
@@ -73,8 +73,8 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"
 
 
-def require(where: str, size: float, what: str, cure: str) -> None:
+def require(size: float, what: str, cure: str) -> None:
     """Refuse `what` if its `size` in bytes is more than is available."""
-    if size > _UNCHECKED_BYTES and size > (room := available(where)):
+    if size > _UNCHECKED_BYTES and size > (room := available()):
         need = f"{what} needs about {gigabytes(size)} of memory"
-        raise InputError(where, f"{need}, but {gigabytes(room)} is available", cure)
+        raise InputError(f"{need}, but {gigabytes(room)} is available", cure)

@@ -13,7 +13,6 @@ import functools
 import os
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
@@ -37,20 +36,20 @@ _KNOWN = "_pcaet_known_to_all_ranks"
 _PATIENCE = 5.0
 
 
-def _library(where: str) -> Any:
+def _library() -> Any:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"{where}: MPI needs mpi4py and an MPI library ({' '.join(str(error).split())[:120]}); "
+            f"MPI needs mpi4py and an MPI library ({' '.join(str(error).split())[:120]}); "
             "pip install mpi4py, and mpich too if the machine has no MPI"
         ) from None
     return MPI
 
 
-def world(where: str) -> Any:
+def world() -> Any:
     """The communicator of all the ranks."""
-    return _library(where).COMM_WORLD
+    return _library().COMM_WORLD
 
 
 def _abort(comm: Any, status: int, message: str) -> NoReturn:
@@ -71,8 +70,8 @@ def _reaches_gpus(library: Any) -> bool | None:
 class Command:
     """The ranks of one command, which end together, with one message."""
 
-    def __init__(self, where: str) -> None:
-        self._comm = world(where).Dup()
+    def __init__(self) -> None:
+        self._comm = world().Dup()
         self.rank: int = self._comm.Get_rank()
 
     def end(self, status: int, message: str | None) -> tuple[int, str | None]:
@@ -93,15 +92,15 @@ class Command:
 
 
 @contextmanager
-def communicator_of(where: str, comm: Any) -> Iterator[Communicator]:
+def communicator_of(comm: Any) -> Iterator[Communicator]:
     """The guarded communicator of a ``comm=`` argument, which may be None."""
     if comm is None:
         yield Communicator()
         return
-    library = _library(where)
+    library = _library()
     if not isinstance(comm, library.Intracomm) or comm == library.COMM_NULL:
-        raise InputError(f"{where}: comm must be an mpi4py communicator, got {comm!r}")
-    ranks = MpiCommunicator(where, library, comm)
+        raise InputError(f"comm must be an mpi4py communicator, got {comm!r}")
+    ranks = MpiCommunicator(library, comm)
     try:
         with ranks.guarded():
             yield ranks
@@ -112,10 +111,9 @@ def communicator_of(where: str, comm: Any) -> Iterator[Communicator]:
 class MpiCommunicator(Communicator):
     """The ranks of a communicator. The caller's own messages on it are not disturbed."""
 
-    def __init__(self, where: str, library: Any, comm: Any) -> None:
+    def __init__(self, library: Any, comm: Any) -> None:
         setting = os.environ.get("PCAET_CUDA_AWARE_MPI") or "0"
-        self._cuda_aware = checks.choice(where, "PCAET_CUDA_AWARE_MPI", setting, ("0", "1")) == "1"
-        self._where = where
+        self._cuda_aware = checks.choice("PCAET_CUDA_AWARE_MPI", setting, ("0", "1")) == "1"
         self._mpi = library
         self._comm = comm.Dup()
         self.rank = comm.Get_rank()
@@ -194,7 +192,7 @@ class MpiCommunicator(Communicator):
             try:
                 yield
             except Exception as error:  # the others are already waiting for this rank's messages
-                _abort(self._comm, 1, f"{self._where}: rank {self.rank} failed with {error!r}")
+                _abort(self._comm, 1, f"rank {self.rank} failed with {error!r}")
 
     def _roll_call(self, error: BaseException | None = None) -> None:
         """Return if no rank has failed. Otherwise raise, unless this rank has its own `error`."""
@@ -215,17 +213,16 @@ class MpiCommunicator(Communicator):
         if isinstance(error, KeyboardInterrupt):
             return KeyboardInterrupt(str(error))
         kind = MemoryError if isinstance(error, MemoryError) else RuntimeError
-        return kind(f"{self._where}: rank {self.rank} failed with {error!r}")
+        return kind(f"rank {self.rank} failed with {error!r}")
 
     @functools.cached_property
     def _sends_from_gpus(self) -> bool:
         """A library that is given GPU memory and cannot take it crashes, so it is asked first."""
         if self._cuda_aware and _reaches_gpus(self._mpi) is False:
-            warnings.warn(
+            checks.warn(
                 "PCAET_CUDA_AWARE_MPI is 1, but this MPI library says that it cannot reach GPU "
                 "memory; messages go through the host",
                 RuntimeWarning,
-                stacklevel=1,
             )
             return False
         return self._cuda_aware

@@ -107,9 +107,9 @@ def match(
     """
     from scipy.spatial import KDTree
 
-    radius = checks.number("match", "radius", radius, above=0)
-    found = KDTree(_points("match", "positions", positions))
-    true = KDTree(_points("match", "true_positions", true_positions))
+    radius = checks.number("radius", radius, above=0)
+    found = KDTree(_points("positions", positions))
+    true = KDTree(_points("true_positions", true_positions))
     near = found.sparse_distance_matrix(true, radius, output_type="ndarray")
     near = near[np.lexsort((near["j"], near["i"], near["v"]))]
     pairs: dict[int, int] = {}
@@ -121,6 +121,7 @@ def match(
     return np.array(list(pairs), np.intp), np.array(list(pairs.values()), np.intp)
 
 
+@checks.public
 def compare(
     atoms: ase.Atoms, truth: ase.Atoms, *, radius: float = 1.0, register: bool = False
 ) -> Score:
@@ -144,15 +145,14 @@ def compare(
     """
     import ase
 
-    where = "compare"
-    radius = checks.number(where, "radius", radius, above=0)
+    radius = checks.number("radius", radius, above=0)
     for name, value in (("atoms", atoms), ("truth", truth)):
         if not isinstance(value, ase.Atoms):
             raise InputError(
-                f"{where}: {name} must be an ase.Atoms, got a {type(value).__name__}; "
+                f"{name} must be an ase.Atoms, got a {type(value).__name__}; "
                 "load_atoms reads one from a file"
             )
-        _points(where, name, value.positions)
+        _points(name, value.positions)
     positions = atoms.positions
     rotation = None
     translation = None
@@ -187,10 +187,10 @@ def _ratio(total: float, count: int) -> float:
     return float(total) / count if count else math.nan
 
 
-def _points(where: str, name: str, value: ArrayLike) -> NDArray[Any]:
-    points = checks.host_array(where, name, value)
+def _points(name: str, value: ArrayLike) -> NDArray[Any]:
+    points = checks.host_array(name, value)
     if points.size == 0:
         return np.empty((0, 3))
     if points.shape[1:] != (3,):
-        raise InputError(f"{where}: {name} must have the shape (atoms, 3), got {points.shape}")
-    return checks.real_array(where, name, points)
+        raise InputError(f"{name} must have the shape (atoms, 3), got {points.shape}")
+    return checks.real_array(name, points)

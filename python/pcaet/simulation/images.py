@@ -54,11 +54,11 @@ def even_tilts(count: int = TILTS, span: float = 180.0) -> NDArray[np.float64]:
 def _errors(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.float64]:
     if value is None:
         return np.zeros(shape)
-    errors = checks.real_array("simulate", name, value).astype(np.float64)
+    errors = checks.real_array(name, value).astype(np.float64)
     try:
         return np.broadcast_to(errors, shape)
     except ValueError:
-        raise InputError(f"simulate: {name} must have shape {shape}, got {errors.shape}") from None
+        raise InputError(f"{name} must have shape {shape}, got {errors.shape}") from None
 
 
 def _image_shape(
@@ -73,11 +73,10 @@ def _image_shape(
         # The outer half of the spread carries only the weak, highest frequencies.
         halves = reach[1::-1] + _BORDER + spread / 2
         return tuple(8 * math.ceil(2 * half / pixel_size / 8) for half in halves)
-    shape = checks.sizes("simulate", "image_shape", wanted, "yx")
+    shape = checks.sizes("image_shape", wanted, "yx")
     needed = np.ceil(2 * reach[1::-1] / pixel_size).astype(int)
     if np.any(needed > shape) and not allow_outside:
         raise InputError(
-            "simulate",
             f"atoms lie outside the field of {shape[0]} × {shape[1]} pixels about the origin",
             f"centre them, make {checks.option('image_shape')} at least {needed[0]} × {needed[1]}, "
             f"or set {checks.option('allow_outside')}",
@@ -199,31 +198,28 @@ def simulate(
     device, threads, progress
         As for `reconstruct`.
     """
-    where = "simulate"
-    positions, numbers = scattering.checked_atoms(where, atoms)
+    positions, numbers = scattering.checked_atoms(atoms)
     angles = even_tilts() if tilt_angles is None else tilt_angles
-    phase = checks.choice(where, "contrast", contrast, CONTRASTS) == PHASE
-    angles, defoci = checked_geometry(where, angles, defocus if phase else 0)
-    pixel_size = checks.number(where, "pixel_size", pixel_size, above=0)
-    sigmas = np.full(len(numbers), checks.number(where, "thermal_sigma", thermal_sigma, least=0))
-    dose = None if dose is None else checks.number(where, "dose", dose, above=0)
-    rng = np.random.default_rng(
-        seed if seed is None else checks.integer(where, "seed", seed, least=0)
-    )
-    optics.check_microscope(where, microscope)
-    backend = devices.for_device(where, device, threads)
+    phase = checks.choice("contrast", contrast, CONTRASTS) == PHASE
+    angles, defoci = checked_geometry(angles, defocus if phase else 0)
+    pixel_size = checks.number("pixel_size", pixel_size, above=0)
+    sigmas = np.full(len(numbers), checks.number("thermal_sigma", thermal_sigma, least=0))
+    dose = None if dose is None else checks.number("dose", dose, above=0)
+    rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, least=0))
+    optics.check_microscope(microscope)
+    backend = devices.for_device(device, threads)
 
-    absorption = checks.fraction(where, "absorption", absorption)
+    absorption = checks.fraction("absorption", absorption)
     true_angles = geometry.stage_angles(angles)
     true_angles[:, geometry.TILT] += _errors("tilt_errors", tilt_errors, (len(angles),))
-    true_angles[:, geometry.ROLL] += checks.number(where, "axis_error", axis_error)
+    true_angles[:, geometry.ROLL] += checks.number("axis_error", axis_error)
     true_defoci = defoci + _errors("defocus_errors", defocus_errors, defoci.shape)
     moved = _errors("shifts", shifts, (*defoci.shape, 2))
     if not isinstance(aberration_errors, Mapping | None):
-        raise InputError(where, "aberration_errors must be a mapping such as {'C12': 15}")
+        raise InputError("aberration_errors must be a mapping such as {'C12': 15}")
     aberrations = dict(microscope.aberrations)
     for name, value in (aberration_errors or {}).items():
-        aberrations[name] = aberrations.get(name, 0.0) + checks.number(where, name, value)
+        aberrations[name] = aberrations.get(name, 0.0) + checks.number(name, value)
     lens = dataclasses.replace(microscope, aberrations=aberrations)
 
     reach = extents(positions, geometry.rotations(true_angles)).max(axis=0)
@@ -233,14 +229,13 @@ def simulate(
         lens, pixel_size, shape, true_angles, true_defoci, moved, np.ones(defoci.shape), absorption
     )
     smaller = "use fewer or smaller images, and check that lengths are in Å"
-    memory.require(where, 8 * defoci.size * math.prod(shape), "the series", smaller)
+    memory.require(8 * defoci.size * math.prod(shape), "the series", smaller)
 
     expose: Callable[[int], NDArray[np.float32]]
-    checks.choice(where, "protocol", protocol, PROTOCOLS)
-    phonons = checks.integer(where, "frozen_phonons", frozen_phonons, least=0)
+    checks.choice("protocol", protocol, PROTOCOLS)
+    phonons = checks.integer("frozen_phonons", frozen_phonons, least=0)
     if phonons and not (phase and protocol == "atoms"):
         raise InputError(
-            where,
             f"{checks.option('frozen_phonons')} needs phase contrast and the protocol 'atoms'",
             "leave it out, or use those",
         )
@@ -252,12 +247,11 @@ def simulate(
                 math.ceil(pixel_size / (_PHONON_SAMPLING if phonons else _SAMPLING)), 2
             )
         model = AtomModel(
-            where,
             backend,
             views,
             positions,
-            oversampling=Fraction(checks.integer(where, "oversampling", oversampling)),
-            thickness=checks.number(where, "slice_thickness", slice_thickness, above=0),
+            oversampling=Fraction(checks.integer("oversampling", oversampling)),
+            thickness=checks.number("slice_thickness", slice_thickness, above=0),
             margin=_PHONON_REACH * sigmas[0] if phonons else 0.0,
             keep=False,
         )
@@ -272,7 +266,7 @@ def simulate(
         size = (width + shape[1] % 2, height + shape[0] % 2, width + shape[1] % 2)
         grid = MultisliceGrid(views, size, 1, size[0] / 2)
         peak = 8 * math.prod(size) + grid.workspace_bytes(keep=False)
-        backend.require(where, peak, "the voxel potential", "use fewer atoms or larger pixels")
+        backend.require(peak, "the voxel potential", "use fewer atoms or larger pixels")
         terms = scattering.basis(pixel_size).coefficients(numbers, sigmas)[0]
         volume = voxel_potential(backend, positions, terms, size, pixel_size)
         voxels = grid.model(backend, keep=False)
@@ -297,13 +291,13 @@ def with_shot_noise(series: TiltSeries, dose: float, rng: np.random.Generator) -
     vacuum = per_image * series.pixel_size**2
     brightest = vacuum * float(series.images.max())
     if brightest > 1e15:
-        raise InputError(f"simulate: a dose of {dose:g} is too high to count; simulate noiseless")
+        raise InputError(f"a dose of {dose:g} is too high to count; simulate noiseless")
     most = int(brightest + 12 * math.sqrt(brightest)) + 1000
     camera = series.microscope
     counting = camera.gain in (None, 1) and not (camera.noise_spectrum or camera.readout_noise)
     if not 1e-30 < (camera.gain or 1) < 1e30 / most or (camera.readout_noise or 0) > 1e30:
         cause = f"{checks.option('gain')} or {checks.option('readout_noise')} is out of all range"
-        raise InputError("simulate", cause, "both are in counts, and are usually 1 to 100")
+        raise InputError(cause, "both are in counts, and are usually 1 to 100")
     counts = np.empty(series.images.shape, np.min_scalar_type(most) if counting else np.float32)
     for tilt, intensities in enumerate(series.images):
         expected = vacuum * intensities.astype(np.float64)

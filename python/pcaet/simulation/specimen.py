@@ -16,8 +16,6 @@ from ..runtime.checks import InputError
 
 if TYPE_CHECKING:
     import ase
-
-_WHERE = "needle"
 _SILICON_LATTICE = 5.431  # Å
 _MIN_DISTANCE = 1.2  # Å, between the core and the shell.
 _OVERLAP = 0.6  # Å. Shorter than any bond, so a sign of a wrong cell or wrong units.
@@ -47,6 +45,7 @@ class _Tip:
         return self.cap_radius - reach
 
 
+@checks.public
 def needle(
     diameter: float = 120.0,
     length: float | None = None,
@@ -90,14 +89,12 @@ def needle(
     import ase.build
     from scipy.spatial import KDTree
 
-    shell = checks.number(_WHERE, "shell", shell, least=0)
+    shell = checks.number("shell", shell, least=0)
     tip = _checked_tip(diameter, length, taper, shell)
-    vacancies = checks.number(_WHERE, "vacancies", vacancies, least=0)
+    vacancies = checks.number("vacancies", vacancies, least=0)
     if vacancies >= 1:
-        raise InputError(
-            f"{_WHERE}: vacancies is a fraction below 1, got {vacancies:g}; for 5% give 0.05"
-        )
-    rng = np.random.default_rng(checks.integer(_WHERE, "seed", seed, least=0))
+        raise InputError(f"vacancies is a fraction below 1, got {vacancies:g}; for 5% give 0.05")
+    rng = np.random.default_rng(checks.integer("seed", seed, least=0))
     glass = _silica() if glass is None else _checked_glass(glass)
 
     silicon = ase.build.bulk("Si", "diamond", a=_SILICON_LATTICE, cubic=True)
@@ -106,27 +103,27 @@ def needle(
     gaps = KDTree(core.positions).query(coat.positions, distance_upper_bound=2 * _MIN_DISTANCE)[0]
     atoms: ase.Atoms = core + coat[gaps >= _MIN_DISTANCE]
     if not len(atoms):
-        raise InputError(f"{_WHERE}: no atom fits in a diameter of {diameter:g} Å; enlarge it")
+        raise InputError(f"no atom fits in a diameter of {diameter:g} Å; enlarge it")
     atoms.positions -= (atoms.positions.min(axis=0) + atoms.positions.max(axis=0)) / 2
     del atoms[rng.permutation(len(atoms))[: round(vacancies * len(atoms))]]
     return atoms
 
 
 def _checked_tip(diameter: float, length: float | None, taper: float, shell: float) -> _Tip:
-    diameter = checks.number(_WHERE, "diameter", diameter, above=0)
+    diameter = checks.number("diameter", diameter, above=0)
     if length is None:
         length = diameter
-    length = checks.number(_WHERE, "length", length, least=diameter / 2)
-    taper = checks.number(_WHERE, "taper", taper, least=0)
+    length = checks.number("length", length, least=diameter / 2)
+    taper = checks.number("taper", taper, least=0)
     tip = _Tip(diameter / 2, length, math.radians(taper))
     size = f"a needle {diameter:g} Å wide and {length:g} Å long"
     if diameter * diameter * length > _MAX_VOLUME:
-        raise InputError(f"{_WHERE}: {size} has too many atoms to hold; make it smaller")
+        raise InputError(f"{size} has too many atoms to hold; make it smaller")
     if taper >= 45 or tip.cap_radius <= 0:
-        raise InputError(f"{_WHERE}: a taper of {taper:g}° leaves {size} no round tip; lower it")
+        raise InputError(f"a taper of {taper:g}° leaves {size} no round tip; lower it")
     if shell >= tip.cap_radius:
         raise InputError(
-            f"{_WHERE}: a shell of {shell:g} Å leaves no core in a tip of radius "
+            f"a shell of {shell:g} Å leaves no core in a tip of radius "
             f"{tip.cap_radius:.1f} Å; give a thinner shell or a larger diameter"
         )
     return tip
@@ -145,17 +142,15 @@ def _checked_glass(glass: ase.Atoms) -> ase.Atoms:
     from ase.neighborlist import neighbor_list
 
     if not isinstance(glass, ase.Atoms) or not len(glass):
-        raise InputError(f"{_WHERE}: glass must be an ase.Atoms that holds atoms, got {glass!r}")
-    positions = checks.real_array(_WHERE, "glass", glass.positions)
+        raise InputError(f"glass must be an ase.Atoms that holds atoms, got {glass!r}")
+    positions = checks.real_array("glass", glass.positions)
     if not 0 < glass.cell.volume < math.inf:
-        raise InputError(
-            f"{_WHERE}: glass has no periodic cell; set glass.cell, or Lattice in its XYZ file"
-        )
+        raise InputError("glass has no periodic cell; set glass.cell, or Lattice in its XYZ file")
     periodic = ase.Atoms(glass.numbers, positions, cell=glass.cell, pbc=True)
     # No solid has an atom per Å³, and listing the neighbours in such a cell could take very long.
     if len(glass) > glass.cell.volume or len(neighbor_list("i", periodic, _OVERLAP)):
         raise InputError(
-            f"{_WHERE}: atoms of glass overlap when it is tiled; check its cell and its units (Å)"
+            "atoms of glass overlap when it is tiled; check its cell and its units (Å)"
         )
     return periodic
 

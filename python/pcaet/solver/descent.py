@@ -294,8 +294,8 @@ class Descent:
         result = proximal(backend.unpack(self.extrapolated), weight)
         if tuple(getattr(result, "shape", ())) != shape:
             got = getattr(result, "shape", type(result).__name__)
-            raise InputError(f"reconstruct: {name} must have the shape {shape}, got {got}")
+            raise InputError(f"{name} must have the shape {shape}, got {got}")
         result = backend.asarray(result)
         if not self._kernels.all_finite(result.reshape(-1)):
-            raise checks.not_finite("reconstruct", name)
+            raise checks.not_finite(name)
         return result

@@ -78,9 +78,7 @@ class Window:
         inner = descent.sweep.model
         backend = inner.backend
         ranks = descent.sweep.ranks
-        model = self.measurements.model(
-            backend, self.whole.grid("reconstruct", inner.views, inner.grid.binning)
-        )
+        model = self.measurements.model(backend, self.whole.grid(inner.views, inner.grid.binning))
         sweep = descent.sweep.with_model(model)
         volume, highest = self._in_whole(descent)
         slices = backend.empty((workspace_size(model.grid, ranks, ranks.size),))

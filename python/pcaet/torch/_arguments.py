@@ -22,44 +22,43 @@ from ..runtime.checks import InputError
 T = TypeVar("T")
 
 
-def checked(check: Callable[..., T], where: str, name: str, value: T, *more: Any) -> T:
+def checked(check: Callable[..., T], name: str, value: T, *more: Any) -> T:
     """`value` after one of `checks`, whose errors are clearer than the schema's."""
     if torch.compiler.is_compiling():
         return value
-    return check(where, name, value, *more)
+    return check(name, value, *more)
 
 
-def thread_count(where: str, threads: int | None) -> int | None:
-    return None if threads is None else checked(checks.integer, where, "threads", threads)
+def thread_count(threads: int | None) -> int | None:
+    return None if threads is None else checked(checks.integer, "threads", threads)
 
 
-def values(where: str, name: str, value: Tensor, *, as_complex: bool = False) -> Tensor:
+def values(name: str, value: Tensor, *, as_complex: bool = False) -> Tensor:
     """A tensor as float32 or complex64. torch converts it, so its gradient is converted back."""
     if not isinstance(value, Tensor):
         raise InputError(
-            f"{where}: {name} must be a tensor, got {type(value).__name__}; "
-            "pcaet.ops takes other arrays"
+            f"{name} must be a tensor, got {type(value).__name__}; pcaet.ops takes other arrays"
         )
     return value.to(torch.complex64 if as_complex or value.is_complex() else torch.float32)
 
 
-def settings(where: str, name: str, value: Any) -> Tensor:
+def settings(name: str, value: Any) -> Tensor:
     """Angles or distances as a tensor, so that new values need no new compiled graph."""
     if isinstance(value, Tensor):
         if value.requires_grad and torch.is_grad_enabled():
-            raise InputError(f"{where}: there is no gradient by {name}; give {name}.detach()")
+            raise InputError(f"there is no gradient by {name}; give {name}.detach()")
         return value
     if not torch.compiler.is_compiling():
-        return torch.from_numpy(_call.settings(where, name, value))
+        return torch.from_numpy(_call.settings(name, value))
     if isinstance(value, int | float):
         # The compiler makes a changing float an input of the graph only where it meets a tensor.
         return torch.ones((), dtype=torch.float64, device="cpu") * value
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
-def microscope_numbers(where: str, microscope: Microscope) -> list[float]:
+def microscope_numbers(microscope: Microscope) -> list[float]:
     """A microscope as numbers, for `microscope_from`."""
-    optics.check_microscope(where, microscope)
+    optics.check_microscope(microscope)
     return [
         *[getattr(microscope, name) or 0.0 for name in UNITS],
         *[microscope.aberrations.get(name, 0.0) for name in ABERRATIONS],
@@ -78,11 +77,11 @@ def microscope_from(numbers: tuple[float, ...]) -> Microscope:
     )
 
 
-def writes_directly(where: str, out: Tensor, *inputs: Tensor | None) -> bool:
+def writes_directly(out: Tensor, *inputs: Tensor | None) -> bool:
     """Check `out`, and return whether the kernels can write to it themselves."""
     if not isinstance(out, Tensor):
-        raise InputError(f"{where}: out must be a tensor, got {type(out).__name__}")
+        raise InputError(f"out must be a tensor, got {type(out).__name__}")
     tracked = [tensor is not None and tensor.requires_grad for tensor in (out, *inputs)]
     if torch.is_grad_enabled() and any(tracked):
-        raise InputError(f"{where}: a call with out has no gradient; drop out, or use no_grad")
+        raise InputError("a call with out has no gradient; drop out, or use no_grad")
     return not torch.compiler.is_compiling()

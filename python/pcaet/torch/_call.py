@@ -26,11 +26,11 @@ TAGS = (torch.Tag.needs_contiguous_strides, torch.Tag.cudagraph_unsafe)
 class TensorCall(Call):
     """A `Call` whose inputs and results are tensors."""
 
-    def __init__(self, where: str, threads: int, **tensors: Tensor | None) -> None:
+    def __init__(self, threads: int, **tensors: Tensor | None) -> None:
         given = {name: tensor.detach() for name, tensor in tensors.items() if tensor is not None}
         for name in given.keys() - {"out"}:
             given[name] = given[name].resolve_conj().resolve_neg()
-        super().__init__(where, threads, **given)
+        super().__init__(threads, **given)
         self._device = next(iter(given.values())).device
         self._all_nan = False
         self._results: list[tuple[Array, Tensor]] = []
@@ -46,7 +46,7 @@ class TensorCall(Call):
         else:
             kind = getattr(torch, np.dtype(dtype).name)
             tensor = torch.empty(shape, dtype=kind, device=self._device)
-            array = cuda.adopt(self.where, "result", tensor)
+            array = cuda.adopt("result", tensor)
         self._results.append((array, tensor))
         return array
 
@@ -69,12 +69,12 @@ def on_host(settings: Tensor) -> NDArray[Any]:
 
 
 @contextlib.contextmanager
-def torch_stream(where: str, device: torch.device) -> Iterator[None]:
+def torch_stream(device: torch.device) -> Iterator[None]:
     """Make a GPU current for torch and cupy, with torch's current stream as cupy's."""
     try:
         cupy = gpus.runtime().cupy
     except gpus.Unavailable as error:
-        raise InputError(f"{where}: the tensors are on {device}, but {error}") from None
+        raise InputError(f"the tensors are on {device}, but {error}") from None
     with torch.cuda.device(device), cupy.cuda.Device(device.index):
         before = cupy.cuda.get_current_stream()
         cupy.cuda.Stream.from_external(torch.cuda.current_stream(device)).use()
@@ -85,9 +85,9 @@ def torch_stream(where: str, device: torch.device) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def calling(where: str, threads: int | None, **tensors: Tensor | None) -> Iterator[TensorCall]:
+def calling(threads: int | None, **tensors: Tensor | None) -> Iterator[TensorCall]:
     """A call on the device of its first tensor."""
     first = next(tensor for tensor in tensors.values() if tensor is not None)
     threads = torch.get_num_threads() if threads is None else threads
-    with torch_stream(where, first.device) if first.is_cuda else torch_threads(threads):
-        yield TensorCall(where, threads, **tensors)
+    with torch_stream(first.device) if first.is_cuda else torch_threads(threads):
+        yield TensorCall(threads, **tensors)

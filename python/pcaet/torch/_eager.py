@@ -22,6 +22,7 @@ from ..ops.imaging import Camera
 from ..ops.orientation import Chain, Turn
 from ..ops.rotation import TAPS
 from ..physics.optics import Microscope
+from ..runtime import checks
 from ..runtime.cpu import CpuBackend
 from . import _arguments, _buffers
 from ._call import calling
@@ -57,12 +58,12 @@ def is_number(value: Any) -> bool:
 
 
 @functools.lru_cache(16)
-def _backend_for(where: str, threads: int, instruction_set: str | None) -> CpuBackend:
-    return CpuBackend(where, threads)
+def _backend_for(threads: int, instruction_set: str | None) -> CpuBackend:
+    return CpuBackend(threads)
 
 
-def _backend(where: str, threads: int | None) -> CpuBackend:
-    return _backend_for(where, threads or torch.get_num_threads(), os.environ.get("PCAET_ISA"))
+def _backend(threads: int | None) -> CpuBackend:
+    return _backend_for(threads or torch.get_num_threads(), os.environ.get("PCAET_ISA"))
 
 
 def _array(tensor: Tensor) -> NDArray[np.float32]:
@@ -107,13 +108,14 @@ class _Project(torch.autograd.Function):
         return torch.ops.pcaet.project(cotangent, angle, factor, *rest), None, None
 
 
+@checks.public
 def project(
-    where: str, volume: Tensor, angle: float, factor: int, interpolation: str, threads: int | None
+    volume: Tensor, angle: float, factor: int, interpolation: str, threads: int | None
 ) -> Tensor:
     """About y, with checked settings."""
     nz, ny, nx = volume.shape
     turn = Turn((-(-nz // factor), ny, nx), angle, factor, depth=nz)
-    projection = _Projection(_backend(where, threads), turn, interpolation)
+    projection = _Projection(_backend(threads), turn, interpolation)
     slices: Tensor = _Project.apply(volume, projection, False)  # type: ignore[no-untyped-call]
     return slices
 
@@ -181,6 +183,7 @@ def _frozen(value: Any) -> tuple[Any, Any] | None:
     return None
 
 
+@checks.public
 def image_intensities(
     phases: Tensor,
     microscope: Microscope,
@@ -192,19 +195,18 @@ def image_intensities(
     threads: int | None,
 ) -> Tensor | None:
     """Of a plane wave. None if a setting is not plain numbers, or a phase is not finite."""
-    where = "image_intensities"
     numbers = tuple(map(_frozen, (pixel_size, spacing, defocus, absorption)))
     crop = () if image_shape is None else _frozen(image_shape)
-    backend = _backend(where, _arguments.thread_count(where, threads))
+    backend = _backend(_arguments.thread_count(threads))
     if None in numbers or crop is None:
         return None
     with torch_threads(backend.threads):
         if not backend.kernels.all_finite(_array(phases).reshape(-1)):
             return None
-    lens = tuple(_arguments.microscope_numbers(where, microscope))
+    lens = tuple(_arguments.microscope_numbers(microscope))
     key = backend.key, phases.shape, lens, numbers, crop
     if (imaging := _checked.get(key)) is None:
-        with calling(where, backend.threads, phases=phases) as call:
+        with calling(backend.threads, phases=phases) as call:
             specimen = Specimen(call, spacing, absorption)
             optics = _arguments.microscope_from(lens)
             camera = Camera(call, specimen, optics, pixel_size, defocus, image_shape)

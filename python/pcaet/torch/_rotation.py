@@ -16,7 +16,6 @@ from ._call import TAGS, calling, on_host
 
 
 def _run(
-    where: str,
     volume: Tensor,
     angle: Tensor,
     factor: int,
@@ -25,7 +24,7 @@ def _run(
     threads: int | None,
     out: Tensor | None = None,
 ) -> Tensor:
-    with calling(where, threads, volume=volume, out=out) as call:
+    with calling(threads, volume=volume, out=out) as call:
         return call.tensor(rotation.run_project(call, on_host(angle), factor, axis, interpolation))
 
 
@@ -37,7 +36,7 @@ def _rotate(
     interpolation: str = "sinc",
     threads: int | None = None,
 ) -> Tensor:
-    return _run("rotate", volume, angle, 1, axis, interpolation, threads)
+    return _run(volume, angle, 1, axis, interpolation, threads)
 
 
 @torch.library.custom_op("pcaet::project", mutates_args=(), tags=TAGS)
@@ -49,7 +48,7 @@ def _project(
     interpolation: str = "sinc",
     threads: int | None = None,
 ) -> Tensor:
-    return _run("project", volume, angle, factor, axis, interpolation, threads)
+    return _run(volume, angle, factor, axis, interpolation, threads)
 
 
 @torch.library.custom_op("pcaet::project_adjoint", mutates_args=(), tags=TAGS)
@@ -62,7 +61,7 @@ def _project_adjoint(
     interpolation: str = "sinc",
     threads: int | None = None,
 ) -> Tensor:
-    with calling("project_adjoint", threads, slices=slices) as call:
+    with calling(threads, slices=slices) as call:
         planes = call.real("slices", "slice, y, x")
         return call.tensor(
             rotation.run_adjoint(call, planes, on_host(angle), factor, depth, axis, interpolation)
@@ -106,7 +105,6 @@ _project_adjoint.register_autograd(_adjoint_backward, setup_context=_save)
 
 
 def _apply(
-    where: str,
     volume: Tensor,
     angle: ArrayLike | Tensor,
     factor: int,
@@ -115,27 +113,28 @@ def _apply(
     out: Tensor | None,
     threads: int | None,
 ) -> Tensor:
-    volume = _arguments.values(where, "volume", volume)
-    factor = checked(checks.integer, where, "factor", factor)
+    volume = _arguments.values("volume", volume)
+    factor = checked(checks.integer, "factor", factor)
     settings = (
-        checked(checks.choice, where, "axis", axis, rotation.AXES),
-        checked(checks.choice, where, "interpolation", interpolation, rotation.TAPS),
-        _arguments.thread_count(where, threads),
+        checked(checks.choice, "axis", axis, rotation.AXES),
+        checked(checks.choice, "interpolation", interpolation, rotation.TAPS),
+        _arguments.thread_count(threads),
     )
     if out is None and axis == "y" and _eager.takes(volume) and _eager.is_number(angle):
-        degrees = checks.number(where, "angle", angle)
-        return _eager.project(where, volume, degrees, factor, *settings[1:])
-    angle = _arguments.settings(where, "angle", angle)
-    if out is not None and _arguments.writes_directly(where, out, volume):
-        return _run(where, volume, angle, factor, *settings, out=out)
+        degrees = checks.number("angle", angle)
+        return _eager.project(volume, degrees, factor, *settings[1:])
+    angle = _arguments.settings("angle", angle)
+    if out is not None and _arguments.writes_directly(out, volume):
+        return _run(volume, angle, factor, *settings, out=out)
     result: Tensor = (
         _rotate(volume, angle, *settings)
-        if where == "rotate"
+        if factor == 1
         else _project(volume, angle, factor, *settings)
     )
     return result if out is None else out.copy_(result)
 
 
+@checks.public
 def rotate(
     volume: Tensor,
     angle: ArrayLike | Tensor,
@@ -146,9 +145,10 @@ def rotate(
     threads: int | None = None,
 ) -> Tensor:
     """`pcaet.ops.rotate` of a tensor ``[z, y, x]`` by degrees, differentiable by the volume."""
-    return _apply("rotate", volume, angle, 1, axis, interpolation, out, threads)
+    return _apply(volume, angle, 1, axis, interpolation, out, threads)
 
 
+@checks.public
 def project(
     volume: Tensor,
     angle: ArrayLike | Tensor,
@@ -160,4 +160,4 @@ def project(
     threads: int | None = None,
 ) -> Tensor:
     """`pcaet.ops.project`: ``[z, y, x]`` to ``[slice, y, x]``, differentiable by the volume."""
-    return _apply("project", volume, angle, factor, axis, interpolation, out, threads)
+    return _apply(volume, angle, factor, axis, interpolation, out, threads)

@@ -66,7 +66,7 @@ def _multislice(
 ) -> tuple[Tensor, Tensor]:
     readout = ExitWave(energy, pixel_size, band_limit)
     ticket = _ticket(phases)
-    with calling("multislice", threads, phases=phases, wave=wave) as call:
+    with calling(threads, phases=phases, wave=wave) as call:
         specimen = Specimen(call, on_host(spacing), absorption)
         return _forward(call, specimen, readout, ticket if keep else None), ticket
 
@@ -85,7 +85,7 @@ def _multislice_gradient(
     threads: int | None,
 ) -> tuple[Tensor, Tensor]:
     tensors = {"phases": phases, "wave": wave, "cotangent": cotangent}
-    with calling("multislice_gradient", threads, **tensors) as call:
+    with calling(threads, **tensors) as call:
         specimen = Specimen(call, on_host(spacing), absorption)
         return _backward(call, specimen, ExitWave(energy, pixel_size, band_limit), ticket)
 
@@ -105,7 +105,7 @@ def _images(
 ) -> tuple[Tensor, Tensor]:
     lens = _arguments.microscope_from(tuple(microscope))
     ticket = _ticket(phases)
-    with calling("image_intensities", threads, phases=phases, wave=wave) as call:
+    with calling(threads, phases=phases, wave=wave) as call:
         specimen = Specimen(call, on_host(spacing), absorption)
         camera = Camera(call, specimen, lens, pixel_size, on_host(defocus), tuple(image_shape))
         return _forward(call, specimen, camera, ticket if keep else None), ticket
@@ -127,7 +127,7 @@ def _images_gradient(
 ) -> tuple[Tensor, Tensor]:
     lens = _arguments.microscope_from(tuple(microscope))
     tensors = {"phases": phases, "wave": wave, "cotangent": cotangent}
-    with calling("image_intensities_gradient", threads, **tensors) as call:
+    with calling(threads, **tensors) as call:
         specimen = Specimen(call, on_host(spacing), absorption)
         camera = Camera(call, specimen, lens, pixel_size, on_host(defocus), tuple(image_shape))
         return _backward(call, specimen, camera, ticket)
@@ -177,12 +177,12 @@ _register(_images, _fake_images, _images_gradient, tensors=4)
 
 
 def _inputs(
-    where: str, phases: Tensor, wave: Tensor | None, spacing: ArrayLike | Tensor
+    phases: Tensor, wave: Tensor | None, spacing: ArrayLike | Tensor
 ) -> tuple[Tensor, Tensor | None, Tensor]:
     return (
-        _arguments.values(where, "phases", phases),
-        None if wave is None else _arguments.values(where, "wave", wave, as_complex=True),
-        _arguments.settings(where, "spacing", spacing),
+        _arguments.values("phases", phases),
+        None if wave is None else _arguments.values("wave", wave, as_complex=True),
+        _arguments.settings("spacing", spacing),
     )
 
 
@@ -191,6 +191,7 @@ def _tracked(phases: Tensor, wave: Tensor | None) -> bool:
     return wanted and torch.is_grad_enabled()
 
 
+@checks.public
 def multislice(
     phases: Tensor,
     *,
@@ -207,23 +208,23 @@ def multislice(
 
     It is differentiable by `phases` ``[slice, y, x]`` in radians, real or complex, and by `wave`.
     """
-    where = "multislice"
-    phases, wave, steps = _inputs(where, phases, wave, spacing)
+    phases, wave, steps = _inputs(phases, wave, spacing)
     beam = (
-        checked(checks.number, where, "energy", energy),
-        checked(checks.number, where, "pixel_size", pixel_size),
-        None if band_limit is None else checked(checks.number, where, "band_limit", band_limit),
+        checked(checks.number, "energy", energy),
+        checked(checks.number, "pixel_size", pixel_size),
+        None if band_limit is None else checked(checks.number, "band_limit", band_limit),
     )
-    absorption = checked(checks.number, where, "absorption", absorption)
-    threads = _arguments.thread_count(where, threads)
-    if out is not None and _arguments.writes_directly(where, out, phases, wave):
-        with calling(where, threads, phases=phases, wave=wave, out=out) as call:
+    absorption = checked(checks.number, "absorption", absorption)
+    threads = _arguments.thread_count(threads)
+    if out is not None and _arguments.writes_directly(out, phases, wave):
+        with calling(threads, phases=phases, wave=wave, out=out) as call:
             return _forward(call, Specimen(call, on_host(steps), absorption), ExitWave(*beam), None)
     keep = _tracked(phases, wave)
     result: Tensor = _multislice(phases, wave, steps, *beam, absorption, threads, keep)[0]
     return result if out is None else out.copy_(result)
 
 
+@checks.public
 def image_intensities(
     phases: Tensor,
     *,
@@ -240,25 +241,24 @@ def image_intensities(
 
     It is differentiable by `phases` ``[slice, y, x]`` in radians, real or complex, and by `wave`.
     """
-    where = "image_intensities"
     if wave is None and _eager.takes(phases):
         settings = microscope, pixel_size, spacing, defocus, image_shape, absorption, threads
         if (direct := _eager.image_intensities(phases, *settings)) is not None:
             return direct
-    phases, wave, steps = _inputs(where, phases, wave, spacing)
+    phases, wave, steps = _inputs(phases, wave, spacing)
     shape: tuple[int, ...] = phases.shape[1:]
     if image_shape is not None:
-        shape = checked(checks.sizes, where, "image_shape", image_shape, "yx")
+        shape = checked(checks.sizes, "image_shape", image_shape, "yx")
     images: Tensor = _images(
         phases,
         wave,
         steps,
-        _arguments.settings(where, "defocus", defocus),
-        _arguments.microscope_numbers(where, microscope),
-        checked(checks.number, where, "pixel_size", pixel_size),
+        _arguments.settings("defocus", defocus),
+        _arguments.microscope_numbers(microscope),
+        checked(checks.number, "pixel_size", pixel_size),
         list(shape),
-        checked(checks.number, where, "absorption", absorption),
-        _arguments.thread_count(where, threads),
+        checked(checks.number, "absorption", absorption),
+        _arguments.thread_count(threads),
         _tracked(phases, wave),
     )[0]
     return images

@@ -97,7 +97,7 @@ class BlobFinder:
     """
 
     def __init__(self, volume: Volume | NDArray[np.float32], width: float, threads: int) -> None:
-        self.volume = volume if isinstance(volume, Volume) else Volume("trace", "potential", volume)
+        self.volume = volume if isinstance(volume, Volume) else Volume("potential", volume)
         self.width = max(width, 1.5 * _LEAST_WIDTH)
         self.aspect = np.ones(3)
         self._threads = threads

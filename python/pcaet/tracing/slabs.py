@@ -32,12 +32,11 @@ class Slab(NamedTuple):
 class Volume:
     """A checked ``[z, y, x]`` array, or anything else with a shape that can be sliced."""
 
-    def __init__(self, where: str, name: str, source: Any) -> None:
-        self._where = where
+    def __init__(self, name: str, source: Any) -> None:
         self._name = name
         sliceable = hasattr(source, "__getitem__") and len(getattr(source, "shape", ())) == 3
         if not sliceable or 0 in source.shape:
-            source = checks.real_array(where, name, source, "z, y, x")
+            source = checks.real_array(name, source, "z, y, x")
         self._source = source
         self.shape = tuple(int(size) for size in source.shape)
         self._plane = self.shape[1] * self.shape[2]
@@ -61,11 +60,11 @@ class Volume:
     def read(self, low: int, high: int) -> NDArray[np.float32]:
         """Those planes as contiguous float32, without a copy if they are held so."""
         self._drop_mapped_pages()
-        planes = checks.host_array(self._where, self._name, self._source[low:high])
-        checks.array_form(self._where, self._name, planes, "z, y, x")
+        planes = checks.host_array(self._name, self._source[low:high])
+        checks.array_form(self._name, planes, "z, y, x")
         planes = contiguous(planes, np.float32)
         if not self._checked[low:high].all():
-            checks.real_array(self._where, self._name, planes)
+            checks.real_array(self._name, planes)
             self._checked[low:high] = True
         return planes if self._background is None else self._background.removed(planes, low)
 
@@ -84,9 +83,7 @@ class Volume:
         if self._background is not None and self.slab == self.shape[0]:
             what = f"{self._name} less its background"
             cure = f"give a {checks.option('slab')}"
-            memory.require(
-                self._where, self.whole_memory(0) + 4 * math.prod(self.shape), what, cure
-            )
+            memory.require(self.whole_memory(0) + 4 * math.prod(self.shape), what, cure)
             self._source = self.read(0, self.shape[0])
             self._background = None
 
@@ -99,14 +96,13 @@ class Volume:
 
     def plan(self, slab: int | None, overlap: int) -> None:
         """Work in slabs of so many planes; by default on the whole, if it fits in memory."""
-        where = self._where
         depth = self.shape[0]
         # The planes as float32, their residual, that filtered, and the planes as stored.
         plane_bytes = self._plane * (12 + self._extra_bytes())
         cure = "free some, or crop the volume" if slab is None else "give a smaller slab"
         if slab is not None:
-            slab = checks.integer(where, "slab", slab)
-        elif self.whole_memory(overlap) <= (room := memory.available(where)):
+            slab = checks.integer("slab", slab)
+        elif self.whole_memory(overlap) <= (room := memory.available()):
             slab = depth
         else:
             spare = max(room - _LISTS * self._plane * depth, room / 4)
@@ -116,7 +112,7 @@ class Volume:
             need: float = plane_bytes * min(self.slab + 2 * overlap, depth)
         else:
             need = self.whole_memory(overlap)
-        memory.require(where, need, f"a slab of {self.slab} planes", cure)
+        memory.require(need, f"a slab of {self.slab} planes", cure)
         if self.slab == depth and not self._is_ready():
             whole = np.empty(self.shape, np.float32)
             for part in self.slabs(math.ceil(self.piece / 2), 0):

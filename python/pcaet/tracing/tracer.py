@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -175,20 +174,19 @@ def trace(
     """
     from ase import Atoms
 
-    where = "trace"
-    backend = CpuBackend(where, threads)
-    volume = Volume(where, "potential", potential)
-    voxel_size = checks.number(where, "voxel_size", voxel_size, above=0)
+    backend = CpuBackend(threads)
+    volume = Volume("potential", potential)
+    voxel_size = checks.number("voxel_size", voxel_size, above=0)
     slips.check_pixel_size("voxel_size", voxel_size)
-    numbers = np.zeros(1, np.int64) if species is None else checked_species(where, species)
+    numbers = np.zeros(1, np.int64) if species is None else checked_species(species)
     levels = None
     if species is not None:
         levels = np.array([contrast(number) for number in numbers]) / contrast(numbers[-1])
     unit = voxel_size**1.5  # of intensity, from voxels to Å
     if threshold is not None:
-        threshold = checks.number(where, "threshold", threshold, above=0) / unit
+        threshold = checks.number("threshold", threshold, above=0) / unit
     if min_distance is not None:
-        min_distance = checks.number(where, "min_distance", min_distance, above=0)
+        min_distance = checks.number("min_distance", min_distance, above=0)
 
     finder = BlobFinder(volume, min(_FIRST_WIDTH / voxel_size, min(volume.shape)), backend.threads)
     volume.plan(slab, overlap(_WIDER * finder.width))
@@ -197,20 +195,18 @@ def trace(
     blobs, cuts = find_blobs(finder, voxel_size, levels, threshold, min_distance)
 
     if (cuts.doubt or not cuts.gap) and _inverted(volume):
-        warnings.warn(
-            f"{where}: the volume has troughs in place of peaks, so its {len(blobs)} sites are "
-            "probably no atoms; check its sign",
-            stacklevel=3,
+        checks.warn(
+            f"the volume has troughs in place of peaks, so its {len(blobs)} sites are "
+            "probably no atoms; check its sign"
         )
     elif cuts.doubt or not len(blobs):
         found = f"only {len(blobs)} sites, which may be noise" if len(blobs) else "no atoms"
         cause = _cause(finder, voxel_size, cuts, threshold is not None)
-        warnings.warn(f"{where}: found {found}: {cause}", stacklevel=3)
+        checks.warn(f"found {found}: {cause}")
     elif cuts.by_core_alone:
-        warnings.warn(
-            f"{where}: the peaks fade into the noise with no gap, so the faintest atoms are "
-            "uncertain; those of half the typical intensity or more were kept",
-            stacklevel=3,
+        checks.warn(
+            "the peaks fade into the noise with no gap, so the faintest atoms are "
+            "uncertain; those of half the typical intensity or more were kept"
         )
 
     intensity = intensities(blobs) * unit
@@ -219,10 +215,9 @@ def trace(
         mixture = fit_mixture(intensity, len(numbers))
         probabilities = mixture.probabilities(intensity)
         if not mixture.resolved():
-            warnings.warn(
+            checks.warn(
                 f"trace: the intensities do not fall into {len(numbers)} clear groups, so the "
-                "species are uncertain; check that each one is present",
-                stacklevel=3,
+                "species are uncertain; check that each one is present"
             )
     positions = (blobs[:, :3] - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel_size
     atoms = Atoms(numbers=numbers[probabilities.argmax(axis=0)], positions=positions)
