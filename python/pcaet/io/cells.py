@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import csv
 import itertools
-import math
 import re
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .metadata import angstroms
+from .text import number as number
 from .titles import degrees
 
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _QUANTITY = re.compile(r"([-+.,\deE]*[\d.]) ?([^\W\d_]+)")
 # The error behind a value is no second value.
 _ERROR = re.compile(r"(?<=[\w°.])( ?)(±|\+/-)\1\d[\d.,]*")
@@ -21,13 +20,6 @@ _REMARKED = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?, ?[^\d\s]")
 _WHOLE_PAIR = re.compile(r"([-+]?\d+),(\d+)", re.ASCII)
 # A blank and the bracket that holds a unit belong to a column's name.
 _WORD = re.compile(r"\S+(?:\s+[(\[]\S*[)\]])?")
-
-
-def number(text: str) -> float | None:
-    """The value of a finite number, which may have quotes, a decimal comma or a degree sign."""
-    text = text.strip(" \t\"'").removesuffix("°").removesuffix("º").rstrip()
-    value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
-    return value if math.isfinite(value) else None
 
 
 def is_unit(word: str) -> bool:

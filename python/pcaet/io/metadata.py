@@ -25,6 +25,15 @@ _ANGSTROMS = {
     for word in names.split()
     for name in (word, word + "s" * (len(word) > 2))
 }
+_DEGREES = {
+    name: size
+    for size, names in {
+        1.0: "° º deg degs degree degrees",
+        math.degrees(1): "rad rads radian radians",
+        math.degrees(1e-3): "mrad milliradian milliradians",
+    }.items()
+    for name in names.split()
+}
 # Outside these sizes in Å, a pixel is a placeholder or is in another unit.
 _SMALLEST_PIXEL = 0.01
 _LARGEST_PIXEL = 1e4
@@ -86,6 +95,11 @@ class Contents:
 def angstroms(unit: object) -> float | None:
     """How many Å a unit is, or None if it is no length."""
     return _ANGSTROMS.get(str(unit).strip().casefold())
+
+
+def degrees(unit: object) -> float | None:
+    """How many degrees a unit is, or None if it is no angle."""
+    return _DEGREES.get(str(unit).strip().casefold())
 
 
 def pixel_setting(x: float, y: float, source: str) -> Setting:

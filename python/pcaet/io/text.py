@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import io
+import math
 import re
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from .paths import input_file, parsing
 
 # The memory that a byte of text takes once it is split into lines, words and numbers.
 _GROWTH = 30
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,6 +43,13 @@ def read_lines(path: Path) -> list[str]:
 def plain(text: str) -> str:
     """`text` with typographic digits, dashes and spaces as ASCII, and without invisible marks."""
     return text if text.isascii() else text.translate(_PLAIN)
+
+
+def number(text: str) -> float | None:
+    """The value of a finite number, which may have quotes, a decimal comma or a degree sign."""
+    text = text.strip(" \t\"'").removesuffix("°").removesuffix("º").rstrip()
+    value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
+    return value if math.isfinite(value) else None
 
 
 def is_foreign(start: bytes) -> bool:

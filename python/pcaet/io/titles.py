@@ -2,31 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import re
 
 from .metadata import angstroms
+from .metadata import degrees as degrees
 
-_DEGREES = {
-    name: size
-    for size, names in {
-        1.0: "° º deg degs degree degrees",
-        math.degrees(1): "rad rads radian radians",
-        math.degrees(1e-3): "mrad milliradian milliradians",
-    }.items()
-    for name in names.split()
-}
 # These are as often a label or a word, and are units only in brackets, after "in", or at the end.
 _SHORT = ("a", "m", "pm", "ang")
 _AMOUNT = re.compile(r"(?<![\w.])(?<!focus )(?<!df )[\d.,]*\d\s*[^\W\d_]+")
 _POSITIVE = r"(pos(itive)?|plus|\+|> ?0)"
 # A dash between words is no sign.
 _NEGATIVE = r"(neg(ative)?|minus|< ?0|(?<![a-z])(?<![a-z] )-(?![a-z])|(?<![a-z])-(?! ?[a-z]))"
-
-
-def degrees(unit: str) -> float | None:
-    """How many degrees a unit is, or None if it is no angle."""
-    return _DEGREES.get(unit.strip().casefold())
 
 
 def words(title: str) -> list[str]:
