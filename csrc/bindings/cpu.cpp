@@ -1,8 +1,12 @@
-// The module pcaet._cpu: the CPU back end, and the host kernels of tracing.
+// The module pcaet._cpu: the CPU back end, the host kernels of tracing, and the numbers and layouts
+// that all back ends share.
 #include <pybind11/numpy.h>
 #include <pybind11/stl.h>
 
+#include <cstddef>
+
 #include "bindings/backend.hpp"
+#include "common/workspace.hpp"
 #include "cpu/dispatch.hpp"
 #include "cpu/threads.hpp"
 #include "cpu/tracing.hpp"
@@ -40,6 +44,31 @@ cpu::Aspect checked_aspect(const std::array<double, 3>& given) {
     require(value > 1e-3 && value < 1e3, "aspect", "must be between 1e-3 and 1e3");
   }
   return {given[0], given[1], given[2]};
+}
+
+void bind_layouts(py::module_& module) {
+  module.attr("LANES") = kLanes;
+  module.attr("LINEAR_TAPS") = kLinearTaps;
+  module.attr("SINC_TAPS") = kSincTaps;
+  module.attr("AMPLITUDE") = int(Loss::kAmplitude);
+  module.attr("POISSON") = int(Loss::kPoisson);
+  module.attr("LINEAR") = int(Loss::kLinear);
+  module.attr("LENS_MOMENTS") =
+      py::make_tuple(int(LensMoments::kWeights), LensMoments::kOrders, LensMoments::kOrders);
+  module.attr("PLANE_MOMENTS") = int(PlaneMoments::kSums);
+  module.attr("WRENCH") = kWrench;
+
+  // An ImageMoments is a row of doubles. The two of a pair are (x, y).
+  const auto column = [](std::size_t offset) { return py::ssize_t(offset / sizeof(double)); };
+  const auto pair = [&](std::size_t x) { return py::slice(column(x), column(x) + 2, 1); };
+  module.attr("IMAGE_MOMENTS") = column(sizeof(ImageMoments));
+  module.attr("BACKGROUND") = column(offsetof(ImageMoments, background));
+  module.attr("BY_SHIFT") = pair(offsetof(ImageMoments, by_x));
+  module.attr("SHIFT_CURVATURE") = pair(offsetof(ImageMoments, curvature_x));
+
+  module.def("plan_bytes", [](std::array<double, 2> shape, double kept_slices, double exposures) {
+    return py::int_(py::float_(plan_bytes(shape[0], shape[1], kept_slices, exposures)));
+  });
 }
 
 void bind_tracing(py::module_& module) {
@@ -104,5 +133,6 @@ PYBIND11_MODULE(_cpu, module) {
   });
   bindings::bind_backend<bindings::HostMemory, Backend>(module).def(
       pybind11::init(&bindings::make_backend));
+  bindings::bind_layouts(module);
   bindings::bind_tracing(module);
 }

@@ -8,6 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._cpu import AMPLITUDE as AMPLITUDE
+from .._cpu import LINEAR as LINEAR
+from .._cpu import POISSON as POISSON
 from ..physics import optics
 from ..physics.optics import Microscope
 from ..runtime import checks
@@ -25,9 +28,6 @@ _LARGEST = 1 << 16
 
 # An envelope below this is lost in the rounding of the wave, so the lens skips its frequencies.
 _BLOCKED = 1e-9
-
-#: The kernels' losses, as ``csrc/common/wave.hpp`` numbers them.
-AMPLITUDE, POISSON, LINEAR = range(3)
 
 
 def fast_size(least: int, multiple: int = 1) -> int:

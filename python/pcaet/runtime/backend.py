@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._cpu import LANES as LANES
 from . import memory
 
 if TYPE_CHECKING:
@@ -20,8 +21,6 @@ Plan: TypeAlias = "Multislice"
 #: A C-contiguous array in a back end's memory. Only reshaping and slicing of the first axis are
 #: asked of it; all arithmetic goes through the kernels.
 Array: TypeAlias = Any
-
-LANES = 16
 
 
 def packed_size(shape: tuple[int, ...]) -> int:
