@@ -69,6 +69,12 @@ def test_each_op_and_its_backward_op_pass_opcheck(run):
         assert set(torch.library.opcheck(op, tuple(given)).values()) == {"SUCCESS"}
 
 
+def test_the_op_rotate_passes_opcheck_and_has_the_functions_defaults():
+    arguments = leaf(5, 6, 7), torch.tensor(30.0)
+    assert set(torch.library.opcheck(torch.ops.pcaet.rotate, arguments).values()) == {"SUCCESS"}
+    assert torch.equal(torch.ops.pcaet.rotate(*arguments), pt.rotate(*arguments))
+
+
 def model(volume, wave, angle):
     slices = 0.1 * pt.project(pt.rotate(volume, (10, 20, 30)), angle, 2)
     exit_wave = pt.multislice(slices, wave=wave, **BEAM)

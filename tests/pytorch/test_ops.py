@@ -164,20 +164,13 @@ def test_a_bad_argument_is_refused_by_name(call, message):
         call(leaf(VOLUME))
 
 
-def test_plain_calls_give_the_custom_ops_bits_and_allow_batched_gradients(monkeypatch):
-    def results():
-        volume = leaf(VOLUME)
-        images = pt.image_intensities(pt.project(volume, 33, 2), **WAVES[1][1])
-        cotangents = torch.stack([images.detach(), torch.ones_like(images)])
-        (batched,) = torch.autograd.grad(
-            images, volume, cotangents, retain_graph=True, is_grads_batched=True
-        )
-        images.sum().backward()
-        return type(images.grad_fn), (images.detach(), volume.grad, batched)
-
-    short_way, direct = results()
-    monkeypatch.setattr(pt._eager, "takes", lambda _: False)
-    long_way, dispatched = results()
-    assert short_way is not long_way
-    for actual, expected in zip(direct, dispatched, strict=True):
-        np.testing.assert_array_equal(actual, expected)
+def test_a_batch_of_cotangents_gives_the_gradient_of_each():
+    volume = leaf(VOLUME)
+    images = pt.image_intensities(pt.project(volume, 33, 2), **WAVES[1][1])
+    cotangents = torch.stack([images.detach(), torch.ones_like(images)])
+    (batched,) = torch.autograd.grad(
+        images, volume, cotangents, retain_graph=True, is_grads_batched=True
+    )
+    for gradient, cotangent in zip(batched, cotangents, strict=True):
+        (single,) = torch.autograd.grad(images, volume, cotangent, retain_graph=True)
+        np.testing.assert_array_equal(gradient, single)

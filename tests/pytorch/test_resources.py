@@ -97,19 +97,6 @@ def test_python_threads_share_the_cache():
     np.testing.assert_array_equal(np.concatenate(results), EXPECTED)
 
 
-def test_a_large_results_memory_is_used_again_only_once_it_is_free(monkeypatch):
-    monkeypatch.setattr(pt._buffers, "LEAST_BYTES", 0)
-    volume = torch.from_numpy(PHASES[0])
-    part = pt.rotate(volume, 0)[:2].numpy()
-    others = [pt.rotate(-volume, 0) for _ in range(3)]
-    np.testing.assert_array_equal(part, PHASES[0, :2])
-    address = part.ctypes.data
-    del others, part
-    assert len(pt._buffers._idle) == 2
-    assert pt.rotate(volume, 0).data_ptr() == address
-    assert pt.project(volume, 0, 3).shape == (1, 6, 7)
-
-
 def test_torchs_threads_change_no_bit():
     phases, before, results = np.tile(PHASES[:2], (1, 1, 12, 9)), torch.get_num_threads(), []
     try:
@@ -121,25 +108,42 @@ def test_torchs_threads_change_no_bit():
     np.testing.assert_array_equal(*results)
 
 
+def test_a_child_of_fork_can_use_the_kernels_and_torch():
+    """Threads of OpenMP that the kernels had started would hang the child."""
+    code = """
+import os, signal, torch, pcaet.torch
+torch.set_num_threads(3)
+volume = torch.rand(9, 70, 11)
+expected = pcaet.torch.project(volume, 30, 2)
+if (child := os.fork()) == 0:
+    signal.alarm(200)
+    assert torch.equal(pcaet.torch.project(volume, 30, 2), expected)
+    assert torch.ones(1 << 20).sum() == 1 << 20
+    os._exit(0)
+assert os.waitpid(child, 0)[1] == 0
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_threads_default_to_torchs(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 7)
-    with pt._call.calling(None, volume=torch.zeros(1, 1, 1)) as call:
-        assert call.backend.threads == 7
+    assert pt._call.TensorCall(None, volume=torch.zeros(1, 1, 1)).backend.threads == 7
 
 
 class DeviceTensor:
     """What the ops ask of a CUDA tensor, on the stand-in's memory."""
 
-    is_cuda, device = True, torch.device("cuda", 0)
+    is_cpu, device = False, torch.device("cuda", 0)
 
     def __init__(self, array):
-        self.array = array
+        self.array, self.shape = array, array.shape
         self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
 
     def detach(self):
         return self
 
     resolve_conj = resolve_neg = detach
+    new_zeros = staticmethod(torch.zeros)
 
 
 def test_gpu_work_runs_on_torchs_current_stream_and_in_torchs_memory(standin, monkeypatch, counts):
@@ -156,9 +160,8 @@ def test_gpu_work_runs_on_torchs_current_stream_and_in_torchs_memory(standin, mo
         stream = SimpleNamespace(__cuda_stream__=lambda handle=handle: (0, handle))
         monkeypatch.setattr(torch.cuda, "current_stream", lambda device, stream=stream: stream)
         standin.state.stream = handle  # the stand-in fails on any other
-        with pt._call.calling(None, phases=phases) as call:
-            passage, waits = Specimen(call, 20.0, 0.0), standin.state.waits
-            wave = pt._waves._forward(call, passage, ExitWave(300e3, 0.5, None), None)
+        waits, settings = standin.state.waits, (torch.tensor(20.0), 300e3, 0.5, None, 0.0, None)
+        wave, _ = pt._waves._multislice.forward(phases, None, *settings, False)
         standin.state.stream = -1
         assert wave is made[-1]
         assert cupy.cuda.get_current_stream() is before
@@ -169,8 +172,8 @@ def test_gpu_work_runs_on_torchs_current_stream_and_in_torchs_memory(standin, mo
 
 def test_cuda_tensors_without_the_back_end_get_the_cure(monkeypatch):
     monkeypatch.setattr(gpus, "_search", lambda: "cupy is not installed")
-    with pytest.raises(InputError, match="rotate: the tensors are on cuda:0, but cupy is not"):
-        pt._call.torch_stream(torch.device("cuda", 0)).__enter__()
+    with pytest.raises(InputError, match="the tensors are on cuda:0, but cupy is not"):
+        pt._call.stream(torch.device("cuda", 0)).__enter__()
 
 
 def test_real_cuda_tensors_give_the_cpus_results_on_a_side_stream():

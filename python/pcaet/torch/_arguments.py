@@ -45,7 +45,7 @@ def values(name: str, value: Tensor, *, as_complex: bool = False) -> Tensor:
 def settings(name: str, value: Any) -> Tensor:
     """Angles or distances as a tensor, so that new values need no new compiled graph."""
     if isinstance(value, Tensor):
-        if value.requires_grad and torch.is_grad_enabled():
+        if tracked(value):
             raise InputError(f"there is no gradient by {name}; give {name}.detach()")
         return value
     if not torch.compiler.is_compiling():
@@ -77,11 +77,16 @@ def microscope_from(numbers: tuple[float, ...]) -> Microscope:
     )
 
 
+def tracked(*tensors: Tensor | None) -> bool:
+    """Whether autograd would record an op on these."""
+    wanted = [tensor is not None and tensor.requires_grad for tensor in tensors]
+    return torch.is_grad_enabled() and any(wanted)
+
+
 def writes_directly(out: Tensor, *inputs: Tensor | None) -> bool:
     """Check `out`, and return whether the kernels can write to it themselves."""
     if not isinstance(out, Tensor):
         raise InputError(f"out must be a tensor, got {type(out).__name__}")
-    tracked = [tensor is not None and tensor.requires_grad for tensor in (out, *inputs)]
-    if torch.is_grad_enabled() and any(tracked):
+    if tracked(out, *inputs):
         raise InputError("a call with out has no gradient; drop out, or use no_grad")
     return not torch.compiler.is_compiling()
