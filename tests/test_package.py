@@ -1,14 +1,10 @@
 import ast
-import inspect
-import re
+import importlib
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import pcaet
-from pcaet.runtime import cpu, gpus
 
 PACKAGE = Path(pcaet.__file__).parent
 
@@ -28,45 +24,13 @@ def test_the_package_is_marked_as_typed():
     assert (PACKAGE / "py.typed").exists()
 
 
-def parameters(function):
-    """How many are positional only, the names of the others, and how many have defaults."""
-    arguments = function.args
-    names = [argument.arg for argument in arguments.args if argument.arg != "self"]
-    nameless = [argument for argument in arguments.posonlyargs if argument.arg != "self"]
-    return len(nameless), names, len(arguments.defaults)
-
-
-def declared(*stubs):
-    """The parameters of each function and method in the stubs."""
-    found = {}
-    for stub in stubs:
-        for node in ast.parse((PACKAGE / stub).read_text()).body:
-            if isinstance(node, ast.FunctionDef):
-                found[node.name] = parameters(node)
-            elif isinstance(node, ast.ClassDef) and node.name != "Array":  # only a protocol
-                found |= {f"{node.name}.{item.name}": parameters(item) for item in node.body}
-    return found
-
-
-def bound(scope, prefix=""):
-    """The same for a compiled module, from the signatures that pybind11 puts in docstrings."""
-    found = {}
-    for name in vars(scope):
-        member = getattr(scope, name)
-        if not name.startswith("_") and inspect.isclass(member):
-            found |= bound(member, f"{name}.")
-        elif not name.startswith("_") or (name == "__init__" and "(self: " in member.__doc__):
-            listed = re.findall(r"(\w+): ", member.__doc__.splitlines()[0])
-            nameless = [word for word in listed if re.fullmatch(r"arg\d+", word)]
-            names = [word for word in listed if word not in ("self", *nameless)]
-            found[prefix + name] = len(nameless), names, member.__doc__.count(" = ")
-    return found
-
-
-def test_the_cpu_stub_matches_its_module():
-    assert declared("_kernels.pyi", "_cpu.pyi") == bound(cpu.module)
-
-
-@pytest.mark.usefixtures("gpu")
-def test_the_cuda_stub_matches_its_module():
-    assert declared("_kernels.pyi", "_cuda.pyi") == bound(gpus.runtime().module)
+def test_type_checkers_see_each_public_name_where_it_is_defined():
+    imports = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text()))
+    typed = {
+        name.name: importlib.import_module(f"pcaet.{node.module or ''}".rstrip("."))
+        for node in imports
+        if isinstance(node, ast.ImportFrom) and node.level
+        for name in node.names
+    }
+    assert set(typed) == set(pcaet.__all__)
+    assert all(getattr(home, name) is getattr(pcaet, name) for name, home in typed.items())

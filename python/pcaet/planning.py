@@ -23,9 +23,9 @@ from .scoring.score import PM_PER_ANGSTROM
 if TYPE_CHECKING:
     from ase import Atoms
     from numpy.typing import ArrayLike
+
 # Of the basis in Å. It holds the scattering out to 3 / Å, beyond what any lens passes.
 _SAMPLING = 0.2
-_DIRECTIONS = 400
 
 
 @dataclass(frozen=True)
@@ -97,14 +97,12 @@ def predict(
 def mean_distance(sigma: Floats) -> float:
     """The mean length of a normal vector with these three standard deviations.
 
-    It is the mean of χ₃, √(8 / π), times that of ``|sigma · u|`` over a Fibonacci lattice of
-    directions u.
+    It is the mean of χ₃, √(8 / π), times that of ``|sigma · u|`` over the directions u, which is
+    Carlson's elliptic integral R_G of the variances.
     """
-    steps = np.arange(_DIRECTIONS) + 0.5
-    z = 1 - 2 * steps / _DIRECTIONS
-    around = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (1 + np.sqrt(5)) * steps)
-    directions = np.column_stack([around.real, around.imag, z])
-    return float(np.sqrt(8 / np.pi) * np.linalg.norm(sigma * directions, axis=1).mean())
+    from scipy.special import elliprg
+
+    return float(np.sqrt(8 / np.pi) * elliprg(*sigma**2))
 
 
 def _information(

@@ -14,7 +14,7 @@ import click
 
 from .._version import __version__
 from ..runtime.checks import FLAGS, InputError
-from ._resuming import Stop, Stopped
+from ._resuming import Stop
 
 if TYPE_CHECKING:
     from ..runtime.mpi import Command
@@ -63,7 +63,9 @@ class _Commands(click.Group):
         return name, command, rest
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
 @click.version_option(__version__, prog_name="pcaet")
 def pcaet() -> None:
     """Phase-contrast atomic electron tomography: from a tilt series of HRTEM images to atoms."""
@@ -98,10 +100,8 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
         return 2, "out of memory; use a smaller shape or fewer atoms"
     except OverflowError:
         return 2, "a number is too large to compute with; check the exponents of those given"
-    except Stopped as error:
-        return stop.status, str(error)
-    except (click.Abort, KeyboardInterrupt):
-        return stop.status, "interrupted"
+    except (click.Abort, KeyboardInterrupt) as error:
+        return stop.status, str(error) or "interrupted"
     return status if isinstance(status, int) else 0, None
 
 

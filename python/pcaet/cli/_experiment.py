@@ -20,44 +20,39 @@ from . import _options
 if TYPE_CHECKING:
     from ase import Atoms
 
-NEEDLE = "needle"
+NEEDLE = Path("needle")
 
-views = _options.group(
-    click.option("--tilts", type=click.IntRange(1, 10**9), default=images.TILTS, show_default=True),
+imaging = _options.group(
+    click.option("--tilts", type=click.IntRange(1, 10**9), default=images.TILTS),
     click.option(
         "--span",
         type=click.FloatRange(0, 360, min_open=True),
         default=180.0,
-        show_default=True,
         help="Of the tilts, in degrees; less than 180 leaves a missing wedge.",
     ),
     click.option(
         "--defocus",
         multiple=True,
         default=[",".join(f"{value:g}" for value in images.DEFOCUS)],
-        show_default=True,
         metavar="Å...",
         help="One or more; positive is underfocus.",
     ),
-)
-imaging = _options.group(
-    click.option("--pixel-size", type=float, default=0.5, show_default=True, help="In Å."),
-    click.option("--energy", type=float, default=300e3, show_default=True, help="In eV."),
-    click.option("--aperture", type=float, default=19.0, show_default=True, help="In mrad."),
-    click.option("--focal-spread", type=float, default=0.0, help="In Å."),
-    click.option("--convergence", type=float, default=0.0, help="In mrad."),
+    click.option(
+        "--dose",
+        default=images.DOSE,
+        help="In e/Å², for the whole series; simulate takes inf for no noise.",
+    ),
+    click.option("--pixel-size", default=0.5, help="In Å."),
+    click.option("--energy", default=300e3, help="In eV."),
+    click.option("--aperture", default=19.0, help="In mrad."),
+    click.option("--focal-spread", default=0.0, help="In Å."),
+    click.option("--convergence", default=0.0, help="In mrad."),
     _options.aberration,
     click.option("--gain", type=float, help="The camera's counts for each electron.  [default: 1]"),
     click.option("--mtf", metavar="1,0.5,0.2|FILE", help="At even steps from 0 to Nyquist."),
     click.option("--noise-spectrum", metavar="1,0.6,0.3|FILE", help="Shot-noise power, likewise."),
     click.option("--readout-noise", type=float, help="In counts rms."),
-    click.option(
-        "--thermal-sigma",
-        type=float,
-        default=scattering.THERMAL_SIGMA,
-        show_default=True,
-        help="In Å.",
-    ),
+    click.option("--thermal-sigma", default=scattering.THERMAL_SIGMA, help="In Å."),
 )
 needle = _options.group(
     click.option("--diameter", type=float, help="Of the needle, in Å.  [default: 120]"),
@@ -68,36 +63,18 @@ needle = _options.group(
 )
 
 
-def _spectrum(name: str, text: str | None) -> list[float] | None:
-    """The values of --mtf or --noise-spectrum: numbers, or the file that holds them."""
-    if text is None:
-        return None
-    given = _options.curve(name, text)
-    if not isinstance(given, Path):
-        return given
-    try:
-        return list((curves.mtf if name == "mtf" else curves.noise_spectrum)(given))
-    except InputError as error:
-        raise InputError(f"{checks.option(name)}: {error.cause}", error.cure) from None
+def _curve(name: str, text: str | None) -> Any:
+    """The values of --mtf or --noise-spectrum: numbers, or those of a file."""
+    given = None if text is None else _options.curve(name, text)
+    with checks.within(checks.option(name)):
+        return getattr(curves, name)(given) if isinstance(given, Path) else given
 
 
-def microscope(options: dict[str, Any]) -> Microscope:
-    """Takes the microscope's options out of `options`."""
-    return Microscope(
-        **{name: options.pop(name) for name in UNITS},
-        mtf=_spectrum("mtf", options.pop("mtf")),
-        noise_spectrum=_spectrum("noise_spectrum", options.pop("noise_spectrum")),
-        aberrations=_options.named("--aberration", options.pop("aberration")),
-    )
-
-
-def specimen(structure: Path, seed: int, options: dict[str, Any]) -> Atoms:
-    """The atoms of a file, or the needle. Takes the needle's options out of `options`."""
+def _specimen(structure: Path, seed: int, recipe: dict[str, Any]) -> Atoms:
+    """The atoms of a file, or the needle of a `recipe`."""
     from ase import Atoms
 
-    names = ("diameter", "length", "shell", "vacancies", "glass")
-    recipe = {name: value for name in names if (value := options.pop(name)) is not None}
-    if str(structure) == NEEDLE:
+    if structure == NEEDLE:
         if "glass" in recipe:
             recipe["glass"] = io.load_atoms(recipe["glass"])
         return make_needle(seed=seed, **recipe)
@@ -105,3 +82,20 @@ def specimen(structure: Path, seed: int, options: dict[str, Any]) -> Atoms:
         raise InputError(f"--{next(iter(recipe))} is for the {NEEDLE}, not for a file")
     positions, elements = scattering.checked_atoms(io.load_atoms(structure))
     return Atoms(elements, positions)
+
+
+def convert(structure: Path, options: dict[str, Any]) -> Atoms:
+    """Turn these `options` into arguments of `simulate`, in place, and return the specimen."""
+    take = options.pop
+    names = ("diameter", "length", "shell", "vacancies", "glass")
+    recipe = {name: value for name in names if (value := take(name)) is not None}
+    options.update(
+        tilt_angles=images.even_tilts(take("tilts"), take("span")),
+        defocus=_options.numbers("--defocus", take("defocus")),
+        microscope=Microscope(
+            **{name: take(name) for name in UNITS},
+            **{name: _curve(name, take(name)) for name in ("mtf", "noise_spectrum")},
+            aberrations=_options.named("--aberration", take("aberration")),
+        ),
+    )
+    return _specimen(structure, options.get("seed", 0), recipe)

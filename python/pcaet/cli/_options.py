@@ -89,17 +89,18 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def file(name: str) -> Decorator:
+    return click.argument(name, type=PATH)
+
+
 def output(description: str, default: str) -> Decorator:
-    return click.option(
-        "-o", "--output", type=PATH, default=default, show_default=True, help=description
-    )
+    return click.option("-o", "--output", type=PATH, default=default, help=description)
 
 
 contrast = click.option(
     "--contrast",
     type=click.Choice(CONTRASTS),
     default=PHASE,
-    show_default=True,
     help="Projections, as from ADF-STEM, need no defocus and no energy.",
 )
 aberration = click.option(
@@ -109,10 +110,12 @@ species = click.option("--species", metavar="O,Si", help="The elements that are 
 substrate = click.option(
     "--substrate", metavar="C", help="The elements of a film on which the specimen rests."
 )
+truth = click.option("--truth", type=PATH, help="True atoms, used only for the score.")
+seed = click.option("--seed", type=click.IntRange(0), default=0)
 threads = click.option("--threads", type=int, help="CPU threads.  [default: all usable cores]")
 quiet = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 machine = group(
-    click.option("--device", type=click.Choice(DEVICES), default="auto", show_default=True),
+    click.option("--device", type=click.Choice(DEVICES), default="auto"),
     threads,
     quiet,
 )
@@ -122,13 +125,11 @@ solver = group(
     click.option("--thickness", type=float, help="Of a film that extends past the field, in Å."),
     click.option("--voxel-size", type=float, help="In Å.  [default: as the images' detail needs]"),
     click.option("--binning", type=int, help="Planes of voxels in each slice."),
-    click.option(
-        "--regularizer", type=click.Choice(list(STRENGTHS)), default="tv", show_default=True
-    ),
+    click.option("--regularizer", type=click.Choice(list(STRENGTHS)), default="tv"),
     click.option("--weight", type=float, help="Of the regulariser in each iteration, in V."),
     click.option("--step", type=float, help="On one tilt's gradient, in V²."),
     click.option("--batch", type=int, help="Tilts for each update.  [default: 1 for each rank]"),
-    click.option("--seed", type=int, default=0, show_default=True, help="Of the tilts' order."),
+    click.option("--seed", default=0, help="Of the tilts' order."),
     click.option("--initial", type=PATH, help="A volume to start from."),
     click.option(
         "--support",
@@ -139,8 +140,6 @@ solver = group(
 align = click.option(
     "--align", is_flag=True, help="Also find the shifts, defoci, angles and aberrations."
 )
-alignment = click.option("--alignment", type=PATH, help="Apply what an earlier --align found.")
-checkpoint = click.option("--checkpoint", type=PATH, help="Its file.  [default: OUTPUT.checkpoint]")
 resuming = group(
     click.option(
         "--checkpoint-every",
@@ -149,6 +148,11 @@ resuming = group(
         help="Iterations.  [default: about a minute]",
     ),
     click.option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one."),
+)
+stage = group(
+    click.option("--alignment", type=PATH, help="Apply what an earlier --align found."),
+    click.option("--checkpoint", type=PATH, help="Its file.  [default: OUTPUT.checkpoint]"),
+    resuming,
 )
 tracer = group(
     click.option("--threshold", type=float, help="The least intensity of an atom."),

@@ -9,9 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-
-class Stopped(Exception):
-    """A command that can be resumed was interrupted. The message says how to go on."""
+import click
 
 
 class Stop:
@@ -21,17 +19,15 @@ class Stop:
 
     def __enter__(self) -> Stop:
         self._hook = sys.unraisablehook
-        self._restore = False
         if threading.current_thread() is threading.main_thread():
             sys.unraisablehook = self._unraisable
             if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
                 signal.signal(signal.SIGTERM, self._terminate)
-                self._restore = True
         return self
 
     def __exit__(self, *_: object) -> None:
         sys.unraisablehook = self._hook
-        if self._restore:
+        if signal.getsignal(signal.SIGTERM) == self._terminate:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def _terminate(self, number: int, _: object) -> None:
@@ -48,11 +44,11 @@ class Stop:
 
 @contextmanager
 def resumable(*checkpoints: Path) -> Iterator[None]:
-    """Turn an interruption into `Stopped`."""
+    """On an interruption, say how to go on."""
     try:
         yield
     except KeyboardInterrupt:
         saved = [f"the work is saved in {path}; " for path in checkpoints if path.exists()]
-        raise Stopped(
+        raise click.Abort(
             f"stopped; {''.join(saved)}repeat the command with --resume to go on"
         ) from None

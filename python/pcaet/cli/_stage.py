@@ -25,14 +25,14 @@ class Stage:
 
     def __init__(self, options: dict[str, Any], inputs: list[Path]) -> None:
         #: What is left of the options, for the stage's function.
-        self.options = dict(options)
-        series = self.options.pop("series")
-        alignment = self.options.pop("alignment")
-        self._quiet = self.options.pop("quiet")
-        self._output = self.options.pop("output")
+        self.options = options = dict(options)
+        series, alignment, self._output, self._quiet = map(
+            options.pop, ("series", "alignment", "output", "quiet")
+        )
+        self._comm = options.get("comm")
         self._found = beside(self._output, "_alignment.h5")
         self._checkpoint = options["checkpoint"] or files.checkpoint_beside(self._output)
-        self.options.update(checkpoint=self._checkpoint, progress=not self._quiet)
+        options.update(checkpoint=self._checkpoint, progress=not self._quiet)
         self._inputs = [series, *inputs, *filter(None, [alignment])]
         self._outputs = [self._output, self._found] if options["align"] else [self._output]
         for path in self._outputs:
@@ -45,7 +45,7 @@ class Stage:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Around the work, which a signal may stop and ``--resume`` take up again."""
-        with communicator_of(self.options.get("comm")) as ranks:
+        with communicator_of(self._comm) as ranks:
             if ranks.rank == 0:
                 resume = self.options["resume"]
                 files.prepare_checkpoint(self._checkpoint, resume, self._inputs, self._outputs)
@@ -54,10 +54,9 @@ class Stage:
 
     def finish(self, product: files.Product, alignment: Alignment | None) -> None:
         """Write the outputs, which no signal cuts short, and delete the checkpoint."""
-        comm = self.options.get("comm")
         with DeferredSignals() as signals:
-            files.store(self._output, product, self._quiet, comm)
-            with communicator_of(comm) as ranks:
+            files.store(self._output, product, self._quiet, self._comm)
+            with communicator_of(self._comm) as ranks:
                 if ranks.rank == 0:
                     if alignment is not None:
                         files.store(self._found, alignment, self._quiet)

@@ -13,9 +13,9 @@ from . import _options
 
 
 @click.command()
-@click.argument("atoms", type=_options.PATH)
-@click.argument("truth", type=_options.PATH)
-@click.option("--radius", type=float, default=1.0, show_default=True, help="Of a match, in Å.")
+@_options.file("atoms")
+@_options.file("truth")
+@click.option("--radius", default=1.0, help="Of a match, in Å.")
 @click.option("--register", is_flag=True, help="First rotate and shift the atoms onto the truth.")
 @click.option("--json", "as_json", is_flag=True, help="Print the score as JSON.")
 def compare(atoms: Path, truth: Path, radius: float, register: bool, as_json: bool) -> None:

@@ -15,7 +15,7 @@ from .simulate import simulate
 
 @click.command()
 @_options.output("The folder for the series and the results.", "pcaet-demo")
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@_options.seed
 @_options.machine
 @click.pass_context
 def demo(context: click.Context, /, output: Path, seed: int, **machine: Any) -> None:

@@ -19,7 +19,7 @@ from . import _options
 
 
 @click.command("exit-wave")
-@click.argument("series", type=_options.PATH)
+@_options.file("series")
 @_options.output("The waves: .h5.", "wave.h5")
 @click.option("--align", is_flag=True, help="Also find each image's shift, defocus and brightness.")
 @_options.machine

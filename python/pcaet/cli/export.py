@@ -11,7 +11,7 @@ from . import _options
 
 
 @click.command()
-@click.argument("result", type=_options.PATH)
+@_options.file("result")
 @_options.output("The volume: .mrc, tomviz's .emd, or .npy.", "potential.mrc")
 @_options.quiet
 def export(result: Path, output: Path, quiet: bool) -> None:

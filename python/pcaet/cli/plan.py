@@ -10,7 +10,6 @@ from typing import Any
 import click
 
 from .. import planning
-from ..simulation import images
 from . import _experiment, _options
 
 # With less signal than this many times the noise, refinement misses atoms and invents others.
@@ -27,15 +26,7 @@ def _row(found: planning.Precision) -> tuple[str, ...]:
 
 
 @click.command(cls=_options.ListsDefoci)
-@click.argument("structure", type=_options.PATH)
-@_experiment.views
-@click.option(
-    "--dose",
-    type=float,
-    default=images.DOSE,
-    show_default=True,
-    help="In e/Å², for the whole series.",
-)
+@_options.file("structure")
 @_experiment.imaging
 @_experiment.needle
 @click.option("--json", "as_json", is_flag=True, help="Print the prediction as JSON.")
@@ -45,11 +36,8 @@ def plan(structure: Path, as_json: bool, **options: Any) -> None:
     STRUCTURE is any file that ASE reads, or the word "needle". The options for the dose, the tilts,
     the lens and the camera are those of simulate.
     """
-    atoms = _experiment.specimen(structure, 0, options)
-    angles = images.even_tilts(options.pop("tilts"), options.pop("span"))
-    defocus = _options.numbers("--defocus", options.pop("defocus"))
-    microscope = _experiment.microscope(options)
-    species = planning.predict(atoms, angles, defocus, microscope=microscope, **options)
+    atoms = _experiment.convert(structure, options)
+    species = planning.predict(atoms, **options)
     error = sum(found.position_error * found.atoms for found in species) / len(atoms)
     if as_json:
         entries = [dataclasses.asdict(found) for found in species]

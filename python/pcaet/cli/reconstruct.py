@@ -15,13 +15,11 @@ from ._stage import Stage
 
 
 @click.command()
-@click.argument("series", type=_options.PATH)
+@_options.file("series")
 @_options.output("The potential: .h5, .mrc, .emd or .npy.", "potential.h5")
 @_options.solver
 @_options.align
-@_options.alignment
-@_options.checkpoint
-@_options.resuming
+@_options.stage
 @click.option(
     "--mpi", "comm", is_flag=True, help="Share the volume among the ranks of mpiexec or srun."
 )

@@ -14,15 +14,13 @@ from ._stage import Stage
 
 
 @click.command()
-@click.argument("series", type=_options.PATH)
-@click.argument("atoms", type=_options.PATH)
+@_options.file("series")
+@_options.file("atoms")
 @_options.output("The refined atoms, as extended XYZ.", "refined.xyz")
 @_options.species
 @_options.align
 @_options.substrate
-@_options.alignment
-@_options.checkpoint
-@_options.resuming
+@_options.stage
 @_options.machine
 def refine(atoms: Path, **options: Any) -> None:
     """Fit atoms to the images, and give each its error bars.

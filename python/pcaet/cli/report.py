@@ -16,7 +16,7 @@ from . import _options
 @click.command()
 @click.argument("folder", metavar="DIR", type=_options.PATH)
 @click.option("--series", type=_options.PATH, help="The tilt series, if it has moved.")
-@click.option("--truth", type=_options.PATH, help="True atoms, used only for the score.")
+@_options.truth
 @click.option("-o", "--output", type=_options.PATH, help="The page.  [default: DIR/report.html]")
 @_options.quiet
 def report(
@@ -32,9 +32,7 @@ def report(
     if series is None:
         was = run.record.series
         cause = f"is no longer at {was}" if was else f"is not recorded in {run.path}"
-        checks.warn(
-            f"report: the series {cause}, so the images are left out; give it with --series"
-        )
+        checks.warn(f"the series {cause}, so the images are left out; give it with --series")
     output = output or run.report
     inputs = (*run.outputs.values(), run.record_file, run.alignment, run.substrate, series, truth)
     io.check_output(output, filter(None, inputs))

@@ -14,10 +14,10 @@ from . import _options, _resuming
 
 
 @click.command()
-@click.argument("series", type=_options.PATH)
+@_options.file("series")
 @_options.output("The folder for potential.h5, atoms.xyz and report.html.", "out")
 @_options.species
-@click.option("--truth", type=_options.PATH, help="True atoms, used only for the score.")
+@_options.truth
 @click.option("--refine/--no-refine", default=True, help="Fit the traced atoms to the images.")
 @_options.align
 @_options.substrate

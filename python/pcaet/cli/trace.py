@@ -15,7 +15,7 @@ from . import _options
 
 
 @click.command()
-@click.argument("volume", type=_options.PATH)
+@_options.file("volume")
 @_options.output("The atoms, as extended XYZ.", "atoms.xyz")
 @_options.species
 @click.option("--voxel-size", type=float, help="In Å; overrides the file's.")

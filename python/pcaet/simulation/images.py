@@ -131,6 +131,7 @@ def _frozen_phonons(
     return expose
 
 
+@checks.public
 @one_blas_thread()
 def simulate(
     atoms: Atoms,
