@@ -1,15 +1,19 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
-import quick
-from devices import CUDA_DEVICES, DEVICES, STAND_INS
+from devices import CUDA_DEVICES, DEVICES, GPUS, STAND_INS
 from pcaet.cli import main
 
 TESTS = Path(__file__).parent
+#: The folders and files of ``--quick``: the kernels, the commands and the released files.
+QUICK = [TESTS / name for name in ("ops", "cli/test_commands.py", "test_released.py")]
+#: On a real GPU, cuFFT links the callbacks anew for each size of wave, and so for each example.
+FUSED_EXAMPLES = 5
 
 # pylops does not import beside a cupy that has no cuBLAS, and the `cuda` extra brings none.
 os.environ.setdefault("CUPY_PYLOPS", "0")
@@ -29,32 +33,75 @@ settings.load_profile("sanitized" if os.environ.get("PCAET_SANITIZE") else "pcae
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="run only the tests of tests/quick.py")
+    parser.addoption("--quick", action="store_true", help="run a sample of the tests, on the CPU")
+    parser.addoption(
+        "--on",
+        metavar="DEVICE",
+        help="run only the tests of one device: cpu, cuda-plain, cuda-fused, avx2, standin-forward",
+    )
+
+
+def chosen_device(config):
+    """That of ``--on``, where "cpu" is the best instruction set; or None."""
+    devices = {"cpu": DEVICES[0]} | {device.label: device for device in DEVICES}
+    label = config.getoption("on")
+    if label and label not in devices:
+        raise pytest.UsageError(f"--on {label}: there are {', '.join(devices)}; see `pcaet check`")
+    return devices.get(label)
+
+
+def device_of(item):
+    """The device that a test runs on, if it has one."""
+    values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    return next((device for device in DEVICES if any(value is device for value in values)), None)
 
 
 def pytest_ignore_collect(collection_path, config):
-    """With ``--quick``, the other files are not even imported."""
-    if config.getoption("quick") and collection_path.match("test_*.py"):
-        return collection_path.relative_to(TESTS).as_posix() not in quick.FILES or None
+    """Files with no wanted test are not even imported."""
+    if not collection_path.match("test_*.py"):
+        return None
+    if config.getoption("quick") and not any(map(collection_path.is_relative_to, QUICK)):
+        return True
+    if config.getoption("on"):
+        source = collection_path.read_text(encoding="utf-8")
+        return not re.search(r"def \w+\([^)]*\b(device|gpu)\b", source) or None
     return None
 
 
-def is_quick(item):
-    """Whether a test is listed, and runs on no device but the best instruction set."""
-    file = item.path.relative_to(TESTS).as_posix()
-    values = item.callspec.params.values() if hasattr(item, "callspec") else ()
-    elsewhere = any(value is other for value in values for other in DEVICES[1:])
-    return not elsewhere and bool({file, f"{file}::{item.originalname}"} & quick.ENTRIES)
-
-
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("quick"):
-        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
-        items[:] = filter(is_quick, items)
+    wanted = [None, *DEVICES]
+    if device := chosen_device(config):
+        wanted = [device]
+    elif config.getoption("quick"):
+        wanted = wanted[:2]
+    config.hook.pytest_deselected(items=[item for item in items if device_of(item) not in wanted])
+    items[:] = [item for item in items if device_of(item) in wanted]
+    # The fused form goes last, so that a fault in a callback cannot reach the plain form's tests.
+    items.sort(key=lambda item: device_of(item) in GPUS[1:])
+
+
+def pytest_runtest_logfinish():
+    """A worker of `pytest -n` whose GPU has failed ends, and xdist goes on with a new one."""
+    if "PYTEST_XDIST_WORKER" in os.environ and GPUS and GPUS[0].fault():
+        os._exit(1)
+
+
+def activated(request, monkeypatch):
+    """A fixture's device, made ready for the test."""
+    device = request.param
+    if device in GPUS and (fault := device.fault()):
+        pytest.skip(f"an earlier test left the GPU unusable ({fault}); `pytest -n 1` would go on")
+    if device in GPUS[1:] and hasattr(request.function, "hypothesis"):
+        # Hypothesis has no public way to give one parameter of a test its own settings.
+        fewer = settings(max_examples=FUSED_EXAMPLES, phases=[Phase.explicit, Phase.generate])
+        monkeypatch.setattr(request.function, "_hypothesis_internal_use_settings", fewer)
+    device.activate(monkeypatch)
+    return device
 
 
 def pytest_configure(config):
     """Give each process of `pytest -n` its own cores, on which no other's threads spin."""
+    chosen_device(config)  # refuses a wrong name once, before any worker starts
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
         worker, workers = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
         cores = sorted(os.sched_getaffinity(0))
@@ -81,19 +128,16 @@ def command(tmp_path, monkeypatch, capsys):
 @pytest.fixture(params=DEVICES, ids=lambda device: device.label)
 def device(request, monkeypatch):
     """Each back end and instruction set that this machine can run, in turn."""
-    request.param.activate(monkeypatch)
-    return request.param
+    return activated(request, monkeypatch)
 
 
 @pytest.fixture(params=CUDA_DEVICES, ids=lambda device: device.label)
 def gpu(request, monkeypatch):
-    """The stand-in in both thread orders, and the machine's GPU if it has one."""
-    request.param.activate(monkeypatch)
-    return request.param
+    """The stand-in in both thread orders, and any GPU in both forms of a slice."""
+    return activated(request, monkeypatch)
 
 
 @pytest.fixture(params=STAND_INS[:1], ids=lambda device: device.label)
 def standin(request, monkeypatch):
     """The stand-in alone, for tests that use its `state`."""
-    request.param.activate(monkeypatch)
-    return request.param
+    return activated(request, monkeypatch)

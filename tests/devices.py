@@ -8,8 +8,10 @@ import sys
 
 import numpy as np
 
-from pcaet import ops
-from pcaet.runtime import cpu, gpus
+from pcaet import _cpu, ops
+from pcaet.runtime import gpus
+
+SWITCHES = ("PCAET_CUFFT_CALLBACKS", "PCAET_CUDA_GRAPHS")
 
 
 class Cpu:
@@ -54,9 +56,12 @@ class CudaOps:
 
 
 class Gpu:
-    """The machine's own GPU."""
+    """The machine's own GPU: plain, with no callbacks or graphs, or fused, as by default."""
 
-    name = label = "cuda"
+    name = "cuda"
+
+    def __init__(self, form):
+        self.label, self.fused = f"cuda-{form}", form == "fused"
 
     @property
     def cupy(self):
@@ -67,8 +72,16 @@ class Gpu:
         return CudaOps(self.cupy)
 
     def activate(self, monkeypatch):
-        monkeypatch.delenv("PCAET_CUFFT_CALLBACKS", raising=False)
-        monkeypatch.delenv("PCAET_CUDA_GRAPHS", raising=False)
+        for variable in SWITCHES:
+            monkeypatch.setenv(variable, "" if self.fused else "0")
+
+    def fault(self):
+        """The error, if there has been one, after which CUDA refuses all work of this process."""
+        try:
+            self.cupy.cuda.runtime.deviceSynchronize()
+        except RuntimeError as error:
+            return str(error)
+        return None
 
 
 class StandIn(Gpu):
@@ -84,7 +97,8 @@ class StandIn(Gpu):
     def activate(self, monkeypatch):
         from standin import cupy, module
 
-        super().activate(monkeypatch)
+        for variable in SWITCHES:
+            monkeypatch.delenv(variable, raising=False)
         monkeypatch.setattr(gpus, "_search", lambda: gpus.Runtime(module.module(), cupy))
         self.state = state = module.state()
         cupy.reset()
@@ -102,10 +116,11 @@ def _gpus():
         gpus.runtime()
     except gpus.Unavailable:
         return []
-    return [Gpu()]
+    return [Gpu("plain"), Gpu("fused")]
 
 
 # The stand-in's fibres and page faults are written for Linux.
 STAND_INS = [StandIn("forward"), StandIn("reversed")] if sys.platform == "linux" else []
-CUDA_DEVICES = STAND_INS + _gpus()
-DEVICES = [Cpu(name) for name in cpu.module.instruction_sets()] + CUDA_DEVICES
+GPUS = _gpus()
+CUDA_DEVICES = STAND_INS + GPUS
+DEVICES = [Cpu(name) for name in _cpu.instruction_sets()] + CUDA_DEVICES

@@ -1,1 +1,1 @@
-"""Timing the kernels and whole iterations, against what the machine itself can do."""
+"""What ``pcaet check`` compares and ``pcaet bench`` times."""

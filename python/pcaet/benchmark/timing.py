@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import importlib
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-
-# A longer call needs no warming up: cold caches do not show in its time.
-_LONG_SECONDS = 3.0
+import scipy.fft
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,11 @@ class Timing:
 
     median: float
     spread: float
+
+    @staticmethod
+    def of(times: Sequence[float]) -> Timing:
+        median = statistics.median(times)
+        return Timing(median, (max(times) - min(times)) / median)
 
 
 def timed(call: Callable[[], object], repeats: int, wait: Callable[[], object] = list) -> Timing:
@@ -31,16 +35,12 @@ def timed(call: Callable[[], object], repeats: int, wait: Callable[[], object] =
         call()
         wait()
         times.append(time.perf_counter() - start)
-        if len(times) == repeats and times[0] > _LONG_SECONDS:
-            break
-    times = times[-repeats:]
-    median = float(np.median(times))
-    return Timing(median, (max(times) - min(times)) / median)
+    return Timing.of(times[1:])
 
 
 @dataclass(frozen=True)
 class Floor:
-    """What the CPU needs for the two things that no solver can avoid.
+    """What other libraries need on the CPU for an iteration's FFTs and passes over the volume.
 
     Attributes
     ----------
@@ -69,8 +69,7 @@ def measure_floor(size: int, threads: int) -> Floor:
         fft = timed(lambda: ducc.fft.c2c(wave, out=out, nthreads=1), 41)
     except ImportError:
         library = "scipy"
-        scipy_fft = importlib.import_module("scipy.fft")
-        fft = timed(lambda: scipy_fft.fft2(wave), 41)
+        fft = timed(lambda: scipy.fft.fft2(wave), 41)
     parts = np.array_split(np.ones(size**3, np.float32), threads)
     with ThreadPoolExecutor(threads) as pool:
         sweep = timed(lambda: list(pool.map(lambda part: np.multiply(part, -1, part), parts)), 11)

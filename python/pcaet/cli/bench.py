@@ -11,8 +11,8 @@ from typing import Any
 import click
 
 from .._version import __version__
-from ..benchmark.cases import Cases
-from ..benchmark.timing import measure_floor, timed
+from ..benchmark.cases import NAMES, measure
+from ..benchmark.timing import measure_floor
 from ..runtime import devices
 from ..runtime.cpu import CpuBackend
 
@@ -37,10 +37,9 @@ def _rows(
     backend = devices.for_device(device, threads)
     host = CpuBackend(threads)
     floor = measure_floor(size, host.threads)
-    cases = Cases(backend, size, image_size or max(3 * size // 4, 1))
+    image_size = image_size or max(3 * size // 4, 1)
     for name in kernels:
-        case = cases.make(name)
-        timing = timed(case.call, repeats, backend.synchronize)
+        timing, traffic, *work = measure(name, backend, host.threads, size, image_size, repeats)
         yield {
             "kernel": name,
             "size": size,
@@ -49,11 +48,10 @@ def _rows(
             "threads": host.threads,
             "median": timing.median,
             "spread": timing.spread,
-            "gb_per_second": case.traffic / timing.median / 1e9,
-            "ratio_to_floor": timing.median / floor.seconds(case.ffts, case.sweeps),
+            "gb_per_second": traffic / timing.median / 1e9,
+            "ratio_to_floor": timing.median / floor.seconds(*work),
             "floor": dataclasses.asdict(floor),
         }
-        del case  # before the next one's arrays are made
 
 
 @click.command()
@@ -76,7 +74,7 @@ def _rows(
     default=["auto"],
     show_default=True,
 )
-@click.option("--kernel", "kernels", type=click.Choice(Cases.NAMES), multiple=True)
+@click.option("--kernel", "kernels", type=click.Choice(NAMES), multiple=True)
 @click.option("--repeats", type=click.IntRange(1), default=5, show_default=True)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with times in seconds.")
 def bench(
@@ -95,7 +93,7 @@ def bench(
     """
     results: list[dict[str, Any]] = []
     for size, device, count in itertools.product(sizes, devices, threads or [None]):
-        for row in _rows(size, image_size, device, count, kernels or Cases.NAMES, repeats):
+        for row in _rows(size, image_size, device, count, kernels or NAMES, repeats):
             if not as_json:
                 if not results:
                     click.echo(_HEADER)

@@ -1,35 +1,47 @@
-"""What ``pcaet check`` tries on a GPU beyond the kernels, each with the CPU's result."""
+"""What ``pcaet check`` tries on a GPU beyond the kernels' comparisons, mostly against the CPU."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from .. import ops
-from ..ops.imaging import AMPLITUDE, imaging_plan
+from .._cpu import AMPLITUDE
+from ..ops.imaging import imaging_plan
 from ..physics.optics import Microscope
 from ..pipeline.run import run
 from ..runtime import gpus
 from ..runtime.backend import Backend
 from ..runtime.cpu import CpuBackend
 from ..simulation.images import simulate
-from ._comparisons import Comparison, _uniform
+from .comparisons import Comparison, Results, comparisons, of_op, outcome, uniform
 
-if TYPE_CHECKING:
-    from ase import Atoms
-
+# For a whole job, whose searches may stop a step apart: 1 pm in the positions.
+_JOB_TOLERANCE = 5e-3
 _SHAPE = (9, 21, 26)
-_SERIES: dict[str, Any] = {
-    "tilt_angles": [-75, -50, -25, 0, 25, 50, 75],
-    "defocus": [-100, -250],
-    "image_shape": (16, 20),
-}
+# The waves of the paper's needle, for which cuFFT has other kernels than for small ones.
+_NEEDLE_WAVES = {"reconstruction": (375, 360), "refinement": (400, 400)}
+
+_simulate = partial(
+    simulate,
+    Atoms("Si4", [(-1.9, 0.3, 0.9), (1.8, -1.2, -0.8), (-0.3, 0.6, -1.7), (0.9, 1.4, 1.4)]),
+    tilt_angles=range(-75, 76, 25),
+    defocus=[-100, -250],
+    image_shape=(16, 20),
+)
 
 
-def _conversion(backend: Backend) -> tuple[Any, Any]:
+def _with_cpu(compute: Callable[[Backend], Any]) -> Comparison:
+    return lambda backend: (compute(backend), compute(CpuBackend()))
+
+
+def _conversion(backend: Backend) -> Results:
     """cupy compiles a kernel for this, so it needs NVRTC and CUDA's headers."""
-    values = _uniform(_SHAPE).astype(np.float64)
+    values = uniform(_SHAPE).astype(np.float64)
     return backend.asarray(backend.asarray(values, np.float64)[::-1]), values[::-1]
 
 
@@ -46,12 +58,12 @@ class _Produced:
             return self._array.__dlpack__(**options)
 
 
-def _dlpack_round_trip(backend: Backend) -> tuple[Any, Any]:
+def _dlpack_round_trip(backend: Backend) -> Results:
     """From the current stream to a second, and back."""
     streams = gpus.runtime().cupy.cuda
     first = streams.get_current_stream()
     second = streams.Stream(non_blocking=True)
-    values = _uniform(_SHAPE)
+    values = uniform(_SHAPE)
     there = ops.rotate(backend.asarray(values), 20)
     with second:
         back = ops.prox_tv(_Produced(there, first), 0.1)
@@ -64,11 +76,11 @@ def _repeated_gradients(backend: Backend, tilts: int) -> tuple[Any, ...]:
     plan = imaging_plan(backend, Microscope(), _SHAPE[1:], 0.4, exposures=1, kept_slices=_SHAPE[0])
     slices = backend.empty((tilts, *_SHAPE))
     losses = backend.empty((tilts, 1), np.float64)
-    measured = backend.asarray(_uniform((1, *_SHAPE[1:]), 0.5, 1.5))
+    measured = backend.asarray(uniform((1, *_SHAPE[1:]), 0.5, 1.5))
     exposures = np.array([[-250.0, 0, 0, 1]])
     batch: list[Any] = [(slices[n], exposures, measured, losses[n]) for n in range(tilts)]
     results = []
-    for values in _uniform((3, tilts, *_SHAPE)):
+    for values in uniform((3, tilts, *_SHAPE)):
         for n in range(tilts):
             backend.kernels.copy(backend.asarray(values[n]), slices[n])
         plan.gradients(batch, 0.2, np.full(_SHAPE[0], 3.0), AMPLITUDE, 0.0)
@@ -76,24 +88,17 @@ def _repeated_gradients(backend: Backend, tilts: int) -> tuple[Any, ...]:
     return tuple(results)
 
 
-def _graphs(tilts: int) -> Comparison:
-    return lambda backend: (
-        _repeated_gradients(backend, tilts),
-        _repeated_gradients(CpuBackend(), tilts),
-    )
-
-
 def _diffuse_gradients(backend: Backend) -> tuple[Any, ...]:
     """Of a specimen that scatters diffusely, on a period longer than its wave."""
     period = (24, 30)
-    transfer = 0.1 * _uniform((1, *period)).astype(np.complex64)
+    transfer = 0.1 * uniform((1, *period)).astype(np.complex64)
     sizes: dict[str, Any] = {"exposures": 1, "kept_slices": _SHAPE[0], "period_shape": period}
     plan = imaging_plan(backend, Microscope(), _SHAPE[1:], 0.4, diffuse=transfer, **sizes)
-    slices = backend.pack(_uniform(_SHAPE))
-    attenuation = backend.pack(_uniform(_SHAPE, 0, 0.1)[::-1])
+    slices = backend.pack(uniform(_SHAPE))
+    attenuation = backend.pack(uniform(_SHAPE, 0, 0.1)[::-1])
     by_attenuation = backend.stack(_SHAPE)
     losses = backend.empty((1,), np.float64)
-    measured = backend.asarray(_uniform((1, *period), 0.5, 1.5))
+    measured = backend.asarray(uniform((1, *period), 0.5, 1.5))
     spacing = np.full(_SHAPE[0], 3.0)
     plan.forward(slices, 0.2, spacing, None, True, 0.0, attenuation)
     plan.misfit(np.array([[-250.0, 0, 0, 1]]), measured, AMPLITUDE, losses)
@@ -101,42 +106,30 @@ def _diffuse_gradients(backend: Backend) -> tuple[Any, ...]:
     return losses, slices.data, by_attenuation.data
 
 
-def _diffuse_background(backend: Backend) -> tuple[Any, Any]:
-    return _diffuse_gradients(backend), _diffuse_gradients(CpuBackend())
+def _simulation(backend: Backend) -> Any:
+    return _simulate(dose=None, device=backend.name).images
 
 
-def _specimen() -> Atoms:
-    from ase import Atoms
-
-    return Atoms("Si4", [(-1.9, 0.3, 0.9), (1.8, -1.2, -0.8), (-0.3, 0.6, -1.7), (0.9, 1.4, 1.4)])
-
-
-def _simulation(backend: Backend) -> tuple[Any, Any]:
-    actual, expected = (
-        simulate(_specimen(), **_SERIES, dose=None, device=name).images
-        for name in (backend.name, "cpu")
-    )
-    return actual, expected
-
-
-def whole_job(backend: Backend) -> tuple[Any, Any]:
+def _whole_job(backend: Backend) -> tuple[Any, ...]:
     """The potential and the refined positions of four atoms."""
-    series = simulate(_specimen(), **_SERIES, dose=1e6, device="cpu")
-    results = []
-    for name in (backend.name, "cpu"):
-        job = run(series, ["Si"], iterations=4, device=name)
-        positions = job.atoms.positions
-        results.append((job.reconstruction.potential, positions[np.argsort(positions[:, 0])]))
-    return results[0], results[1]
+    job = run(_simulate(dose=1e6, device="cpu"), ["Si"], iterations=4, device=backend.name)
+    positions = job.atoms.positions
+    return job.reconstruction.potential, positions[np.argsort(positions[:, 0])]
 
 
-def comparisons() -> list[tuple[str, Comparison]]:
-    """Those that hold to rounding, as `whole_job` does not."""
-    return [
-        ("a conversion by cupy", _conversion),
-        ("DLPack on a second stream", _dlpack_round_trip),
-        ("a tilt as graphs", _graphs(1)),
-        ("a batch of tilts as graphs", _graphs(3)),
-        ("a diffuse background", _diffuse_background),
-        ("a simulation", _simulation),
-    ]
+def gpu_outcomes(backend: Backend) -> list[dict[str, Any]]:
+    """Of every comparison. The simplest come first, as a fault on a GPU fails all that follow."""
+    cases = comparisons() | {
+        "a conversion by cupy": _conversion,
+        "DLPack on a second stream": _dlpack_round_trip,
+        "a diffuse background": _with_cpu(_diffuse_gradients),
+        "a tilt as graphs": _with_cpu(partial(_repeated_gradients, tilts=1)),
+        "a batch of tilts as graphs": _with_cpu(partial(_repeated_gradients, tilts=3)),
+        "a simulation": _with_cpu(_simulation),
+    }
+    for stage, shape in _NEEDLE_WAVES.items():
+        phases = {"phases": uniform((2, *shape))}
+        beam = {"energy": 300e3, "pixel_size": 0.5, "spacing": 5.0}
+        cases[f"the wave of the needle's {stage}"] = of_op("multislice", phases, **beam)
+    outcomes = [outcome(backend, *case) for case in cases.items()]
+    return [*outcomes, outcome(backend, "a whole job", _with_cpu(_whole_job), _JOB_TOLERANCE)]

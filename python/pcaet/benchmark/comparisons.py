@@ -1,0 +1,256 @@
+"""Small cases of every kernel, each with the reference's result, for ``pcaet check``."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import ops, reference
+from .._cpu import AMPLITUDE, LENS_MOMENTS, LINEAR, PLANE_MOMENTS, POISSON
+from ..models.sensitivity import LENS_TERMS, lens_gradients
+from ..ops.imaging import centred_exposures, imaging_plan
+from ..physics.optics import Microscope
+from ..reference import alignment, projection
+from ..runtime.backend import Backend, Packed
+
+#: Of a result's largest value. Rounding gives a few parts in a million.
+TOLERANCE = 2e-5
+
+# Sizes that are multiples of no vector or tile, and that span several.
+_SHAPE = (53, 37, 70)
+_WAVE_SHAPE = (4, 42, 54)
+_MICROSCOPE = Microscope(aperture=24, focal_spread=20, convergence=0.2, aberrations={"C30": 1e5})
+_LOSSES = {"amplitude": AMPLITUDE, "poisson": POISSON, "linear": LINEAR}
+
+#: A back end's results and the expected ones: two arrays, or two tuples of them.
+Results = tuple[Any, Any]
+Comparison = Callable[[Backend], Results]
+
+
+def uniform(shape: tuple[int, ...], low: float = -1, high: float = 1) -> NDArray[np.float32]:
+    """Random values, which are the same whenever the shape is."""
+    return np.random.default_rng(shape).uniform(low, high, shape).astype(np.float32)
+
+
+def of_op(name: str, arrays: dict[str, NDArray[Any]], **options: Any) -> Comparison:
+    """A public op, and its namesake in the reference."""
+
+    def compare(backend: Backend) -> Results:
+        held = {key: backend.asarray(array, array.dtype) for key, array in arrays.items()}
+        place = {} if arrays else {"device": backend.name}
+        actual = getattr(ops, name)(**held, **options, **place)
+        return actual, getattr(reference, name)(**arrays, **options)
+
+    return compare
+
+
+def _inside(radius: float) -> NDArray[np.bool_]:
+    z, x = (np.arange(size) - (size - 1) / 2 for size in _SHAPE[::2])
+    return np.asarray(z[:, None, None] ** 2 + x**2 <= radius**2)
+
+
+def _supported_projection(backend: Backend) -> Results:
+    values = uniform(_SHAPE)
+    inside = _inside(24)
+    geometry = (-58.0, 6, _SHAPE[0], 5, 24.0)
+    projected = reference.project(values * inside, -58, 5)
+    volume = backend.pack(values)
+    slices = backend.stack(projected.shape)
+    backend.kernels.project(volume, *geometry, slices)
+    backend.kernels.project_adjoint(slices, *geometry, -0.5, True, volume)
+    spread = reference.project_adjoint(projected, -58, 5, _SHAPE[0])
+    return (slices, volume), (projected, values - 0.5 * inside * spread)
+
+
+def _momentum_and_support(backend: Backend) -> Results:
+    current = uniform(_SHAPE)
+    previous = current[::-1]
+    mask = current[:, ::-1] > 0
+    volume = backend.pack(current)
+    backend.kernels.extrapolate(volume, backend.pack(previous), 0.7, volume)
+    backend.kernels.confine(volume, 24.0, backend.pack(mask))
+    return volume, (current + 0.7 * (current - previous)) * mask * _inside(24)
+
+
+def _permutations(backend: Backend) -> Results:
+    values = uniform((19, 37, 21))
+    orders = list(itertools.permutations(range(3)))
+    source = backend.pack(values)
+    expected = tuple(values.transpose(order) for order in orders)
+    found = [backend.stack(array.shape) for array in expected]
+    for (z, y, x), out in zip(orders, found, strict=True):
+        backend.kernels.permute(source, z, y, x, out)
+    return found, expected
+
+
+def _plane_moments(backend: Backend) -> Results:
+    slices = uniform((11, *_SHAPE[1:]))
+    gradient = slices[::-1, ::-1]
+    found = backend.empty((len(slices), PLANE_MOMENTS), np.float64)
+    backend.kernels.plane_moments(backend.pack(slices), backend.pack(gradient), found)
+    return backend.to_host(found).T, tuple(alignment.plane_moments(slices, gradient).T)
+
+
+def _line_integrals(backend: Backend) -> Results:
+    """Sheared slices are summed, cropped twice, and compared with masked images."""
+    slices = uniform((5, *_SHAPE[1:]))
+    shears = uniform((5, 2), -2, 2).astype(np.float64)
+    measured = uniform((2, 30, 33), 2, 3)
+    measured[measured > 2.9] = np.nan
+    summed = projection.shift_planes(slices, shears, 1, (1, *_SHAPE[1:]))
+    images = projection.shift_planes(summed, shears[:2], 0.5, measured.shape)
+
+    kernels = backend.kernels
+    plane, found, gradient = map(backend.stack, (summed.shape, measured.shape, measured.shape))
+    losses, moments = (backend.empty(shape, np.float64) for shape in ((2,), (2, 5)))
+    kernels.shift_planes(backend.pack(slices), backend.asarray(shears, np.float64), 1, plane)
+    kernels.shift_planes(plane, backend.asarray(shears[:2], np.float64), 0.5, found)
+    kernels.projection_misfit(found, backend.pack(measured), 0.1, 2, gradient, losses, moments)
+    return (gradient, losses, moments), projection.projection_misfit(images, measured, 0.1, 2)
+
+
+def _misfit(
+    backend: Backend,
+    loss: str,
+    stride: int = 1,
+    mtf: tuple[float, ...] | None = None,
+    noise: tuple[float, ...] | None = None,
+) -> Results:
+    """Shifted images, their losses, and the gradients by the slices, the lens and any blur.
+
+    The detector samples every `stride`-th pixel of the wave.
+    """
+    microscope = replace(_MICROSCOPE, mtf=mtf)
+    phases = 0.2 * uniform(_WAVE_SHAPE)
+    field = tuple(size // stride for size in _WAVE_SHAPE[1:])
+    measured = uniform((2, 19, 25), -0.1)
+    shape = measured.shape[1:]
+    sampling = 0.4
+    spacing = np.full(len(phases), 3.0)
+    defocus = np.array([-250.0, 90.0])
+    shifts = np.array([[0.7, -0.4], [-1.1, 0.2]])
+    gains = np.array([0.8, 1.3])
+
+    wave, pull_back = alignment.through_specimen(phases, spacing, microscope.energy, sampling)
+    shots = [
+        alignment.Shot(microscope, sampling, shape, z, shift, gain, stride, noise)
+        for z, shift, gain in zip(defocus, shifts, gains, strict=True)
+    ]
+    fits = [
+        (s.image(wave), *s.misfit(wave, m, loss, LENS_TERMS), s.blur_gradient(wave, m, loss))
+        for s, m in zip(shots, measured, strict=True)
+    ]
+    images, losses, by_wave, by_lens, by_blur = map(np.array, zip(*fits, strict=True))
+
+    plan = imaging_plan(
+        backend,
+        microscope,
+        wave.shape,
+        sampling,
+        exposures=2,
+        kept_slices=4,
+        field_shape=field,
+        noise_spectrum=noise,
+    )
+    exposures = centred_exposures(
+        defocus, wave.shape, sampling, shape, stride * sampling, shifts, gains
+    )
+    slices = backend.pack(phases)
+    recorded = backend.stack(measured.shape)
+    found, moments = (backend.empty((2, *rest), np.float64) for rest in ((), LENS_MOMENTS))
+    spectrum = backend.asarray(np.zeros(field)) if mtf else None
+    plan.forward(slices, 1.0, spacing, None, True)
+    plan.intensities(exposures, recorded)
+    plan.misfit(exposures, backend.pack(measured), _LOSSES[loss], found, moments, spectrum)
+    plan.backward(slices, 1.0, spacing, slices)
+    # Steps of the unknowns that change the loss by similar amounts, so that each one counts.
+    units = np.array([0.1, 0.1, 10, 0.01, *(0.005 / 0.024 ** (n + 1) for n, _, _ in LENS_TERMS)])
+    by_unknowns = units * lens_gradients(backend.to_host(moments), microscope.energy)
+    actual = recorded, found, slices, by_unknowns
+    expected = images, losses, pull_back(by_wave.sum(axis=0))[0], units * by_lens
+    return ((*actual, spectrum), (*expected, by_blur.sum(axis=0))) if mtf else (actual, expected)
+
+
+def comparisons() -> dict[str, Comparison]:
+    """Every op, and what the solvers ask of the kernels besides."""
+    volume = {"volume": uniform(_SHAPE)}
+    slices = {"slices": uniform((11, *_SHAPE[1:]))}
+    phases = {"phases": 0.2 * uniform(_WAVE_SHAPE)}
+    absorbing = (uniform(_WAVE_SHAPE) + 1j * uniform(_WAVE_SHAPE, 0, 0.3)[::-1]).astype("c8")
+    wave = np.exp(1j * uniform(_WAVE_SHAPE[1:])).astype(np.complex64)
+    images = uniform((2, 35, 40), -0.1)
+    steps = {"pixel_size": 0.4, "spacing": 3.0}
+    beam = {"energy": 300e3, **steps}
+    lens = {"microscope": _MICROSCOPE, "defocus": [-250.0, 90.0], **steps}
+    atoms = {"positions": uniform((30, 3), -9, 9), "numbers": [8, 14] * 15, **steps}
+    calls: dict[str, Any] = {
+        "rotate": (volume, {"angle": 33}),
+        "rotate_adjoint": (volume, {"angle": 130, "interpolation": "linear"}),
+        "bin_slices": (volume, {"factor": 5}),
+        "bin_slices_adjoint": (slices, {"factor": 5, "depth": _SHAPE[0]}),
+        "project": (volume, {"angle": -45, "factor": 5, "interpolation": "linear"}),
+        "project_adjoint": (slices, {"angle": 200, "factor": 5, "depth": _SHAPE[0]}),
+        "prox_tv": (volume, {"weight": 0.2, "nonnegative": True}),
+        "prox_l1": (volume, {"weight": 0.2}),
+        "multislice": (phases | {"wave": wave}, beam | {"band_limit": 0.9}),
+        "multislice_gradient": (
+            {"phases": absorbing, "cotangent": wave, "wave": wave},
+            beam | {"absorption": 0.1, "wave_gradient": True},
+        ),
+        "image_intensities": (phases, lens | {"image_shape": images.shape[1:]}),
+        "image_intensities_gradient": (phases | {"cotangent": images}, lens),
+        "amplitude_loss": (phases | {"amplitudes": images}, lens),
+        "atom_slices": ({}, atoms | {"shape": _WAVE_SHAPE}),
+        "atom_slices_gradient": ({"cotangent": uniform(_WAVE_SHAPE)}, atoms),
+    }
+    blurred = partial(_misfit, mtf=(1, 0.7, 0.3))
+    return {name: of_op(name, arrays, **options) for name, (arrays, options) in calls.items()} | {
+        "projection in a support": _supported_projection,
+        "exchange of axes": _permutations,
+        "plane moments": _plane_moments,
+        "line integrals": _line_integrals,
+        "momentum and support": _momentum_and_support,
+        "Poisson loss": partial(_misfit, loss="poisson", stride=2),
+        "detector blur": partial(blurred, loss="linear"),
+        "loss weighted by the noise": partial(blurred, loss="amplitude", noise=(1, 0.5, 0.2)),
+    }
+
+
+def _error(backend: Backend, actual: Any, expected: Any) -> float:
+    """The largest difference, as a fraction of the largest expected value. NaN stays NaN."""
+    if isinstance(expected, tuple):
+        pairs = zip(actual, expected, strict=True)
+        return float(np.max([_error(backend, *pair) for pair in pairs]))
+    if isinstance(actual, Packed):
+        actual = backend.unpack(actual)
+    if not isinstance(actual, np.ndarray | float):
+        actual = backend.to_host(actual)
+    return float(np.abs(actual - expected).max() / np.abs(expected).max())
+
+
+def outcome(
+    backend: Backend, name: str, compare: Comparison, tolerance: float = TOLERANCE
+) -> dict[str, Any]:
+    """What came of a comparison. Its time includes that of the expected result."""
+    start = time.perf_counter()
+    try:
+        error = _error(backend, *compare(backend))
+        failure = None if error <= tolerance else f"differs from the reference by {error:.1e}"
+    except Exception as raised:  # a broken cupy can raise anything
+        error = math.nan
+        failure = f"{type(raised).__name__}: {raised}"
+    return {
+        "name": name,
+        "error": error if math.isfinite(error) else None,
+        "tolerance": tolerance,
+        "seconds": round(time.perf_counter() - start, 4),
+        "failure": failure,
+    }
