@@ -16,40 +16,24 @@ from functools import partial
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
-import torch
 from skimage.restoration import denoise_tv_chambolle
 
-import pcaet
-from common import header, machine, row
+import beside_torch
+from beside_torch import ANGLE, BEAM, COLUMNS, smooth_noise, smooth_volume
+from common import header, machine
 from pcaet import ops
-from pcaet.benchmark.cases import BINNING, Cases
+from pcaet.benchmark.cases import BINNING
 from pcaet.benchmark.timing import timed
-from pcaet.runtime import devices
 from pcaet.runtime.cpu import thread_count
-from pcaet.simulation.images import DEFOCUS, MICROSCOPE, TILTS, even_tilts
-from pcaet.solver.descent import TV_ITERATIONS
 from pcaet.tracing.blobs import BlobFinder
-from peers import rotation, solver, waves
+from peers import in_torch, rotation, waves
 
 THREADS = thread_count(None)
-ANGLE = 25.0
 Job = Callable[[], np.ndarray]
 
 
-def difference(theirs: np.ndarray, ours: np.ndarray) -> float:
-    return float(np.linalg.norm(theirs - ours) / np.linalg.norm(ours - ours.mean()))
-
-
 def report(job: str, ours: float, peer: str, theirs: float, error: float, allowed: float) -> None:
-    row(
-        job,
-        f"{ours * 1e3:.1f}",
-        peer,
-        f"{theirs * 1e3:.1f}",
-        f"{theirs / ours:.1f}",
-        f"{error:.0e}",
-    )
-    if not error <= allowed:
+    if not beside_torch.report(job, ours, peer, theirs, error, allowed):
         raise SystemExit(f"{peer} does not compute the same {job}")
 
 
@@ -57,22 +41,13 @@ def race(job: str, ours: Job, peers: dict[str, Job], allowed: float) -> None:
     time.sleep(0.2)  # lets the last peer's threads go to sleep
     expected, seconds = ours(), timed(ours, 5).median
     for name, peer in peers.items():
-        report(job, seconds, name, timed(peer, 3).median, difference(peer(), expected), allowed)
-
-
-def smooth_volume(size: int) -> np.ndarray:
-    """Smooth enough for every interpolation, and empty where a periodic shear would wrap."""
-    z, _, x = np.ogrid[-1 : 1 : size * 1j, :1, -1 : 1 : size * 1j]
-    noise = np.random.default_rng(0).standard_normal((size,) * 3, np.float32)
-    window = np.clip(6 * (0.85 - np.hypot(z, x)), 0, 1).astype(np.float32)
-    return scipy.ndimage.gaussian_filter(noise * window, 3)
+        error = np.linalg.norm(peer() - expected) / np.linalg.norm(expected - expected.mean())
+        report(job, seconds, name, timed(peer, 3).median, error, allowed)
 
 
 def rotations(volume: np.ndarray) -> None:
     size = len(volume)
-    peers = [
-        kind(THREADS) for kind in (rotation.Ndimage, rotation.GridSample, rotation.FourierShears)
-    ]
+    peers = [rotation.Ndimage(THREADS), rotation.FourierShears(THREADS)]
     slices = ops.bin_slices(volume, BINNING)
     jobs = {
         "rotate": (lambda: ops.rotate(volume, ANGLE), lambda p: p.rotate(volume, ANGLE)),
@@ -96,21 +71,15 @@ def rotations(volume: np.ndarray) -> None:
 
 
 def multislices(size: int) -> None:
-    rng, kernel = np.random.default_rng(0), waves.propagator(size)
-    noise = rng.standard_normal((size // BINNING, size, size), np.float32)
-    phases = scipy.ndimage.gaussian_filter(0.3 * noise, (0, 2.5, 2.5), mode="wrap")
-    cotangent = (noise[0] + 1j * noise[-1]).astype(np.complex64)
-    options = {"energy": waves.ENERGY, "pixel_size": waves.PIXEL_SIZE, "spacing": waves.SPACING}
+    phases = 0.03 * smooth_noise((size // BINNING, size, size), (0, 2.5, 2.5), "cpu").numpy()
+    cotangent, kernel = phases[0] + 1j * phases[-1], in_torch.propagator(size)
     waves.use_abtem_threads(THREADS)
     for job, seed in (("multislice", None), ("multislice_gradient", cotangent)):
-        peers = {
-            "torch": partial(waves.with_torch, phases, kernel, seed),
-            "loop on ducc0": partial(waves.with_ducc, phases, kernel, seed, THREADS),
-        }
+        peers = {"loop on ducc0": partial(waves.with_ducc, phases, kernel, seed, THREADS)}
         if seed is None:
             peers["abTEM"] = partial(waves.with_abtem, phases)
         arguments = (phases,) if seed is None else (phases, seed)
-        race(job, partial(getattr(ops, job), *arguments, **options), peers, 2e-3)
+        race(job, partial(getattr(ops, job), *arguments, **BEAM), peers, 2e-3)
 
 
 def total_variation(volume: np.ndarray) -> None:
@@ -162,31 +131,6 @@ def atom_fits() -> None:
     race("fit 1000 atoms", lambda: finder.fit(blobs, 10)[:, :3] - starts, peers, 0.03)
 
 
-def whole_iteration(size: int, tilts: int) -> None:
-    """torch runs `tilts` of the tilts and the whole proximal step; the rest is by proportion."""
-    backend, volume = devices.for_device("cpu", None), smooth_volume(size)
-    volume *= 20 / volume.std()
-    image = (3 * size // 8 * 2,) * 2
-    images = np.ones((TILTS, len(DEFOCUS), *image), np.float32)
-    series = pcaet.TiltSeries(images, even_tilts(), DEFOCUS, 0.5, MICROSCOPE)
-    loss = pcaet.ForwardModel(series, shape=volume.shape, binning=BINNING).loss(volume, [7])
-    ours = timed(Cases(backend, size, image[0]).make("iteration").call, 2).median
-
-    peer = solver.TorchSolver(series, size, BINNING)
-    planes = torch.from_numpy(volume).transpose(0, 1).contiguous()
-    error = abs(peer.update(planes, 7, 0.0) / loss - 1)
-    core = planes[(slice(size // 2 - 16, size // 2 + 16),) * 3].contiguous()
-    expected = ops.prox_tv(core.numpy(), 1.0, nonnegative=True)
-    error = error + difference(solver.prox_tv(core, 1.0, TV_ITERATIONS).numpy(), expected)
-    start = time.perf_counter()
-    for tilt in np.linspace(0, TILTS - 1, tilts).astype(int):
-        peer.update(planes, tilt, 1e3)
-    middle = time.perf_counter()
-    solver.prox_tv(planes, 1.0, TV_ITERATIONS).lerp_(planes, -0.5)
-    theirs = (middle - start) * TILTS / tilts + time.perf_counter() - middle
-    report(f"iteration at {size}³", ours, f"plain torch, from {tilts} tilts", theirs, error, 0.1)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=240, help="of the volumes; a multiple of 10")
@@ -194,13 +138,14 @@ def main() -> None:
     parser.add_argument("--tilts", type=int, default=6, help="that torch's iteration runs")
     options = parser.parse_args()
     print(machine())
-    header("job", "pcaet, ms", "peer", "peer, ms", "times slower", "difference")
-    volume = smooth_volume(options.size)
+    header(*COLUMNS)
+    volume = smooth_volume(options.size, "cpu").numpy()
     rotations(volume)
     multislices(options.iteration_size)
     total_variation(volume)
     atom_fits()
-    whole_iteration(options.iteration_size, options.tilts)
+    if not beside_torch.compare("cpu", options.size, options.iteration_size, options.tilts):
+        raise SystemExit("torch does not compute the same")
 
 
 if __name__ == "__main__":

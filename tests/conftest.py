@@ -91,10 +91,12 @@ def activated(request, monkeypatch):
     device = request.param
     if device in GPUS and (fault := device.fault()):
         pytest.skip(f"an earlier test left the GPU unusable ({fault}); `pytest -n 1` would go on")
-    if device in GPUS[1:] and hasattr(request.function, "hypothesis"):
-        # Hypothesis has no public way to give one parameter of a test its own settings.
-        fewer = settings(max_examples=FUSED_EXAMPLES, phases=[Phase.explicit, Phase.generate])
-        monkeypatch.setattr(request.function, "_hypothesis_internal_use_settings", fewer)
+    if device in GPUS and hasattr(request.function, "hypothesis"):
+        # A failure is not shrunk, which could take minutes. Hypothesis has no public way to give
+        # one parameter of a test its own settings.
+        examples = FUSED_EXAMPLES if device.fused else settings().max_examples
+        brief = settings(max_examples=examples, phases=[Phase.explicit, Phase.generate])
+        monkeypatch.setattr(request.function, "_hypothesis_internal_use_settings", brief)
     device.activate(monkeypatch)
     return device
 

@@ -5,17 +5,10 @@ from __future__ import annotations
 import abtem
 import ducc0
 import numpy as np
-import torch
 
 from pcaet.physics import optics
 
-ENERGY, PIXEL_SIZE, SPACING = 300e3, 0.5, 5.0
-
-
-def propagator(size: int, distance: float = SPACING) -> np.ndarray:
-    k = 1 / optics.wavelength(ENERGY)
-    q = np.hypot(*optics.frequencies((size, size), (PIXEL_SIZE, PIXEL_SIZE)))
-    return np.exp(2j * np.pi * distance * (np.sqrt(k**2 - q**2) - k)).astype(np.complex64)
+from .in_torch import ENERGY, PIXEL_SIZE, SPACING
 
 
 def use_abtem_threads(threads: int) -> None:
@@ -27,22 +20,6 @@ def with_abtem(phases: np.ndarray) -> np.ndarray:
         phases / np.float32(optics.interaction(ENERGY)), SPACING, sampling=PIXEL_SIZE
     )
     return abtem.PlaneWave(energy=ENERGY).multislice(potential, lazy=False).array
-
-
-def torch_multislice(phases: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
-    wave = torch.ones_like(kernel)
-    for phase in phases.unbind():
-        transmission = torch.complex(torch.cos(phase), torch.sin(phase))
-        wave = torch.fft.ifft2(kernel * torch.fft.fft2(transmission * wave))
-    return wave
-
-
-def with_torch(phases: np.ndarray, kernel: np.ndarray, cotangent: np.ndarray | None) -> np.ndarray:
-    slices = torch.from_numpy(phases).requires_grad_(cotangent is not None)
-    wave = torch_multislice(slices, torch.from_numpy(kernel))
-    if cotangent is None:
-        return wave.numpy()
-    return torch.autograd.grad(wave, slices, torch.from_numpy(cotangent))[0].numpy()
 
 
 def with_ducc(
