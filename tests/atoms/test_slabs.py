@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import pcaet
 from pcaet.cli.trace import trace as command
-from pcaet.tracing import slabs
+from pcaet.tracing import volume as volumes
 from specimens import cluster
 
 SPECIES = ["O", "Si"]
@@ -59,11 +59,10 @@ def test_slabs_give_the_whole_volumes_atoms_even_if_each_lies_on_a_seam(slab):
     assert reader.thickest <= slab + 10
 
 
-def test_filtering_a_whole_volume_in_pieces_changes_no_bit(monkeypatch):
-    expected = whole().positions.tobytes()
-    monkeypatch.setattr(slabs, "_PIECE", 1)
-    monkeypatch.setattr("pcaet.tracing.blobs._BATCH", 50)
-    assert pcaet.trace(Reader(volume()), 0.5, SPECIES).positions.tobytes() == expected
+def test_a_volume_that_is_held_whole_gives_the_same_atoms_in_thin_slabs(monkeypatch):
+    whole()
+    monkeypatch.setattr(volumes, "_SLAB_VOXELS", 1)
+    assert_same_as_whole(pcaet.trace(Reader(volume()), 0.5, SPECIES))
 
 
 def test_a_dataset_larger_than_memory_is_traced_within_it(tmp_path, monkeypatch):
@@ -109,5 +108,5 @@ def test_what_cannot_be_traced_in_slabs_is_refused_by_name(monkeypatch):
     with pytest.raises(pcaet.InputError, match="trace: slab must be at least 1"):
         pcaet.trace(volume(), 0.5, slab=0)
     monkeypatch.setenv("PCAET_MEMORY", "0.1")
-    with pytest.raises(pcaet.InputError, match="trace: a slab of 8 planes needs about"):
+    with pytest.raises(pcaet.InputError, match=r"trace: a slab of .+ planes needs about"):
         pcaet.trace(np.broadcast_to(np.float32(0), (4096,) * 3), 0.5)

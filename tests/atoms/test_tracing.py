@@ -6,7 +6,7 @@ from ase import Atoms
 from scipy import ndimage
 
 import pcaet
-from pcaet.runtime import cpu
+from pcaet import _cpu
 from pcaet.tracing.threshold import thresholds, thresholds_in_space
 from shared_data import shared_file
 from specimens import cluster
@@ -220,7 +220,7 @@ def test_the_filter_skips_zeros_exactly():
     volume = np.zeros((24, 30, 33), np.float32)
     volume[9:12, 8:13, 20:] = np.random.default_rng(0).random((3, 5, 13))
     filtered = np.empty_like(volume)
-    cpu.module.difference_of_gaussians(volume, 0.6, 1.2, filtered, 2)
+    _cpu.difference_of_gaussians(volume, 0.6, 1.2, filtered, 2)
     narrow, wide = (
         ndimage.gaussian_filter(volume, width, mode="nearest", radius=radius)
         for width, radius in ((0.6, 2), (1.2, 4))

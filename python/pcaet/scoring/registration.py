@@ -7,13 +7,11 @@ every lattice site, so the shifts are tried again with all the atoms, whose outl
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Points: TypeAlias = NDArray[np.float64]
+from ..physics.geometry import Floats
 
 # An atom r Å from the centre has its partner within _SEARCH_RADIUS + _MOST_ROTATION r.
 _SEARCH_RADIUS = 20.0  # Å
@@ -25,22 +23,17 @@ _SAMPLE_ATOMS = 2000  # atoms that are enough for a rough fit
 _SHIFT_PENALTY = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class Motion:
+class Motion(NamedTuple):
     """A proper rotation about the origin, followed by a translation."""
 
-    rotation: Points
-    translation: Points
+    rotation: Floats
+    translation: Floats
 
-    def __call__(self, points: Points) -> Points:
+    def __call__(self, points: Floats) -> Floats:
         return np.asarray(points @ self.rotation.T + self.translation)
 
 
-def _translation(translation: Points) -> Motion:
-    return Motion(np.eye(3), translation)
-
-
-def _kabsch(points: Points, targets: Points) -> Motion:
+def _kabsch(points: Floats, targets: Floats) -> Motion:
     """The motion that minimises Σ |R p + t - target|², by the SVD of the covariance."""
     centre = points.mean(axis=0)
     target_centre = targets.mean(axis=0)
@@ -54,7 +47,7 @@ def _kabsch(points: Points, targets: Points) -> Motion:
 class _Search:
     """The found `points` in random order, so that the first of them are a sample of all."""
 
-    def __init__(self, points: Points, truth: Points) -> None:
+    def __init__(self, points: Floats, truth: Floats) -> None:
         from scipy.spatial import KDTree
 
         self.points = np.random.default_rng(0).permutation(points)
@@ -67,7 +60,7 @@ class _Search:
         # The two sets share either their origin or, roughly, their centre.
         self._offset = truth.mean(axis=0) - self._centre
 
-    def anchors(self) -> Points:
+    def anchors(self) -> Floats:
         """Atoms with close neighbours, unlike strays in the vacuum, and near the centre."""
         from scipy.spatial import KDTree
 
@@ -80,14 +73,14 @@ class _Search:
         """Σ max(1 - (d / tolerance)², 0) over the first `count` atoms, d from a true one."""
         return float(self._offsets(motion(self.points[:count]))[1].sum())
 
-    def from_patch(self, anchor: Points) -> list[Motion]:
+    def from_patch(self, anchor: Floats) -> list[Motion]:
         """Motions grown from the best places of the patch around `anchor`."""
         ordered = _nearest_first(self.points, anchor)
         shifts = self._partners(anchor) - anchor
         shifts, scores = self._score_shifts(ordered[:_PATCH_ATOMS], shifts, shifts)
         motions = []
         for shift in shifts[np.argsort(-scores, kind="stable")[:3]]:
-            motion = self.fit(ordered[:_PATCH_ATOMS], _translation(shift))
+            motion = self.fit(ordered[:_PATCH_ATOMS], Motion(np.eye(3), shift))
             count = _PATCH_ATOMS
             while count < len(ordered):
                 count *= 4
@@ -113,7 +106,7 @@ class _Search:
             count *= 4
         return Motion(motion.rotation, motion.translation + shifts[0])
 
-    def fit(self, points: Points, motion: Motion, steps: int = 3) -> Motion:
+    def fit(self, points: Floats, motion: Motion, steps: int = 3) -> Motion:
         """Iterative closest points (ICP), leaving out pairs that are far worse than most."""
         for _ in range(steps):
             moved = motion(points)
@@ -127,7 +120,7 @@ class _Search:
                 break
         return motion
 
-    def _partners(self, anchor: Points) -> Points:
+    def _partners(self, anchor: Floats) -> Floats:
         """The true atoms that `anchor` may be."""
         reach = _SEARCH_RADIUS + _MOST_ROTATION * np.linalg.norm(anchor - self._centre)
         places = np.array([anchor, anchor + self._offset])
@@ -135,8 +128,8 @@ class _Search:
         return self.truth[np.unique(np.concatenate(near).astype(np.intp))]
 
     def _score_shifts(
-        self, points: Points, shifts: Points, travel: Points
-    ) -> tuple[Points, Points]:
+        self, points: Floats, shifts: Floats, travel: Floats
+    ) -> tuple[Floats, Floats]:
         """Each shift of `points`, corrected by its mean residual, and its score.
 
         `travel` is how far each takes the specimen from where it was given.
@@ -149,20 +142,20 @@ class _Search:
             travel - self._offset, axis=1
         )
 
-    def _offsets(self, points: Points) -> tuple[Points, Points]:
+    def _offsets(self, points: Floats) -> tuple[Floats, Floats]:
         """The way to the nearest true atom, and a weight that falls to 0 at the tolerance."""
         distances, partners = self._tree.query(points, distance_upper_bound=self._tolerance)
         weights = np.maximum(1 - (distances / self._tolerance) ** 2, 0)
         return self.truth.take(partners, axis=0, mode="clip") - points, weights
 
 
-def _nearest_first(points: Points, centre: Points) -> Points:
+def _nearest_first(points: Floats, centre: Floats) -> Floats:
     return points[np.argsort(np.linalg.norm(points - centre, axis=1), kind="stable")]
 
 
-def rigid_motion(points: Points, truth: Points) -> Motion:
+def rigid_motion(points: Floats, truth: Floats) -> Motion:
     """The motion that takes most `points` closest to `truth`. Both are ``[atom, 3]`` in Å."""
-    identity = _translation(np.zeros(3))
+    identity = Motion(np.eye(3), np.zeros(3))
     if not len(points) or not len(truth):
         return identity
     search = _Search(points, truth)

@@ -13,47 +13,55 @@ _SAMPLES = 4
 # and is not worth a copy of the volume.
 _NEGLIGIBLE = 0.1
 
-Reader = Callable[[int, int], NDArray[np.float32]]
+Planes = NDArray[np.float32]
+#: Gives a volume's planes from one z up to another.
+Reader = Callable[[int, int], Planes]
 
 
-class Background:
-    """A level for each block of voxels, interpolated linearly between the blocks' centres."""
+def without_background(read: Reader, shape: tuple[int, ...], block: int) -> Reader:
+    """A reader of the same planes less their background, or `read` itself if there is none.
 
-    def __init__(self, levels: NDArray[np.float32], shape: tuple[int, ...]) -> None:
-        self._levels = levels
-        self._weights = [_interpolation(*sizes) for sizes in zip(shape, levels.shape, strict=True)]
-
-    @staticmethod
-    def of(read: Reader, shape: tuple[int, ...], block: int) -> Background | None:
-        """The background of the planes that ``read(low, high)`` gives, or None if there is none.
-
-        It is each block's lower quartile, which atoms hardly raise. Noise and a slope lower that,
-        so a level counts only if the block's median agrees, and a second pass corrects the first.
-        """
-        lower, median, top = _quantiles(read, shape, block)
-        certain = np.clip(0, lower, median)
-        if np.abs(certain).max() <= _NEGLIGIBLE * (top - certain).max():
-            return None
-        first = Background(lower, shape)
-        rest = _quantiles(lambda low, high: first.removed(read(low, high), low), shape, block)[0]
-        return Background(lower + rest, shape)
-
-    def removed(self, planes: NDArray[np.float32], first: int) -> NDArray[np.float32]:
-        """A copy of the planes from `first` on, less the background."""
-        along_z, along_y, along_x = self._weights
-        out = np.empty_like(planes)
-        for z, plane in enumerate(planes):
-            out[z] = plane - along_y @ np.tensordot(along_z[first + z], self._levels, 1) @ along_x.T
-        return out
+    The background is each block's lower quartile, which atoms hardly raise. Noise and a slope lower
+    that, so a level counts only if the block's median agrees, and a second pass corrects the first.
+    """
+    lower, median, top = _quantiles(read, shape, block)
+    certain = np.clip(0, lower, median)
+    if np.abs(certain).max() <= _NEGLIGIBLE * (top - certain).max():
+        return read
+    rest = _quantiles(_less(read, shape, lower), shape, block)[0]
+    return _less(read, shape, lower + rest)
 
 
-def _quantiles(read: Reader, shape: tuple[int, ...], block: int) -> list[NDArray[np.float32]]:
+def _less(read: Reader, shape: tuple[int, ...], levels: Planes) -> Reader:
+    """Subtract `levels`, which go straight between the blocks' centres and on beyond them."""
+    from scipy.interpolate import make_interp_spline
+
+    along_z, along_y, along_x = (
+        make_interp_spline(_centres(size, count), np.eye(count), min(count - 1, 1))(
+            np.arange(size) + 0.5
+        ).astype(np.float32)
+        for size, count in zip(shape, levels.shape, strict=True)
+    )
+
+    def less(low: int, high: int) -> Planes:
+        level = along_y @ np.tensordot(along_z[low:high], levels, 1) @ along_x.T
+        return np.asarray(np.subtract(read(low, high), level, out=level))
+
+    return less
+
+
+def _centres(size: int, count: int) -> NDArray[np.float64]:
+    """Of so many equal parts of a length."""
+    return (np.arange(count) + 0.5) * size / count
+
+
+def _quantiles(read: Reader, shape: tuple[int, ...], block: int) -> list[Planes]:
     """Each block's lower quartile and median, slightly smoothed, and its maximum."""
     from scipy.ndimage import gaussian_filter
 
     counts = [max(size // block, 1) for size in shape]
     zs, ys, xs = (
-        ((np.arange(_SAMPLES * count) + 0.5) * size / (_SAMPLES * count)).astype(np.intp)
+        _centres(size, _SAMPLES * count).astype(np.intp)
         for size, count in zip(shape, counts, strict=True)
     )
     found = np.empty((*counts, 3), np.float32)
@@ -63,13 +71,3 @@ def _quantiles(read: Reader, shape: tuple[int, ...], block: int) -> list[NDArray
         ordered = np.sort(blocks.transpose(1, 3, 0, 2, 4).reshape(*counts[1:], -1))
         found[layer] = ordered[..., [_SAMPLES**3 // 4, _SAMPLES**3 // 2, -1]]
     return [*(gaussian_filter(found[..., k], 0.5, mode="nearest") for k in (0, 1)), found[..., 2]]
-
-
-def _interpolation(size: int, count: int) -> NDArray[np.float32]:
-    """``[voxel, block]``: linear weights, which go on straight beyond the outer centres."""
-    weights = np.zeros((size, count), np.float32)
-    places = (np.arange(size) + 0.5) * count / size - 0.5
-    below = np.clip(np.floor(places), 0, max(count - 2, 0)).astype(np.intp)
-    weights[np.arange(size), below] = 1 - (places - below)
-    weights[np.arange(size), np.minimum(below + 1, count - 1)] += places - below
-    return weights

@@ -7,17 +7,15 @@ share one *aspect* ``(z, y, x)`` of product 1, which multiplies the width along 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..runtime.cpu import module as kernels
-from .slabs import Slab, Volume
+from .. import _cpu
+from ..physics.geometry import Floats
+from .background import Planes
+from .volume import Volume
 
-Blobs: TypeAlias = NDArray[np.float64]
+Blobs = Floats
 AMPLITUDE = 3
 WIDTH = 4
 
@@ -25,15 +23,11 @@ WIDTH = 4
 _FILTER = (0.65, 1.3)  # the paper's 0.5 and 1 voxel, for its atoms
 _FIT_RADIUS = 2.6  # wider averages more noise, and takes in more of the neighbours
 _WIDTHS = (0.6, 1.6)
-# A narrower blob is one voxel, and has no position of its own.
+# In voxels. A narrower blob is one voxel, and has no position of its own.
 _LEAST_WIDTH = 0.45
-# The most that an axis may be stretched or squeezed. A missing wedge of 90° gives about 1.5.
-_MOST_ASPECT = 2.0
-_TAIL = 4.0  # widths, beyond which the kernel subtracts nothing of a blob
-_BATCH = 1 << 16  # blobs in one call, so that Ctrl-C is answered soon
 
 
-def intensities(blobs: Blobs) -> NDArray[np.float64]:
+def intensities(blobs: Blobs) -> Floats:
     """The blobs' norms. Noise trades amplitude against width, but hardly changes this."""
     return blobs[:, AMPLITUDE] * blobs[:, WIDTH] ** 1.5
 
@@ -60,111 +54,76 @@ def overlap(width: float) -> int:
     return math.ceil(max(3 * _FILTER[1], _FIT_RADIUS) * width) + 1
 
 
-@dataclass(frozen=True, eq=False)
-class Peaks:
-    """Blobs of one width on voxels. Noise makes millions, so they are held in little memory."""
-
-    voxels: NDArray[np.intp]
-    amplitudes: NDArray[np.float32]
-    width: float
-    shape: tuple[int, ...]
-
-    def blobs(self, chosen: Any = slice(None)) -> Blobs:
-        """The peaks that an index chooses."""
-        voxels = self.voxels[chosen]
-        blobs = np.full((len(voxels), 5), self.width, np.float64)
-        blobs[:, :3] = np.transpose(np.unravel_index(voxels, self.shape))
-        blobs[:, AMPLITUDE] = self.amplitudes[chosen]
-        return blobs
-
-    def each(self, function: Callable[[Blobs], NDArray[Any]]) -> NDArray[Any]:
-        """``function(self.blobs())``, without ever holding all the blobs."""
-        starts = range(0, len(self.voxels) + 1, _BATCH)
-        return np.concatenate([function(self.blobs(slice(n, n + _BATCH))) for n in starts])
-
-    def strongest(self, count: int) -> Blobs:
-        """So many of the highest, in descending order."""
-        rank = len(self.voxels) - count
-        least = np.partition(self.amplitudes, rank)[rank] if rank > 0 else -np.inf
-        blobs = self.blobs(self.amplitudes >= least)
-        return blobs[np.argsort(-blobs[:, AMPLITUDE], kind="stable")[:count]]
+def _raised(blobs: Blobs, planes: int) -> Blobs:
+    return blobs + np.array([planes, 0, 0, 0, 0])
 
 
 class BlobFinder:
-    """A volume, with the workspace for finding and fitting blobs of about one `width` in it.
+    """Finds and fits blobs of about one `width` in a volume.
 
     Each call goes through the volume's slabs, and gives what the volume in one piece would give.
     """
 
-    def __init__(self, volume: Volume | NDArray[np.float32], width: float, threads: int) -> None:
-        self.volume = volume if isinstance(volume, Volume) else Volume("potential", volume)
+    def __init__(self, volume: Volume, width: float, threads: int) -> None:
+        self.volume = volume
         self.width = max(width, 1.5 * _LEAST_WIDTH)
-        self.aspect = np.ones(3)
+        self.aspect = [1.0, 1.0, 1.0]
         self._threads = threads
-        self._buffers: dict[str, NDArray[np.float32]] = {}
+        # For a slab's residual, and that filtered. New pages at each call would cost a tenth more.
+        self._scratch = np.empty((2, 0), np.float32)
 
-    def peaks(self, known: Blobs | None = None, least: float | None = None) -> Peaks:
+    def peaks(self, known: Blobs | None = None, least: float | None = None) -> Blobs:
         """The maxima of the difference of Gaussians, once `known` blobs are subtracted.
 
         Their amplitudes come from the filter's response. `least` bounds their intensity, and is by
         default a small part of the highest.
         """
-        depth, ny, nx = shape = self.volume.shape
         narrow, wide = (factor * self.width for factor in _FILTER)
         gain = (1 + _FILTER[0] ** 2) ** -1.5 - (1 + _FILTER[1] ** 2) ** -1.5
         height = 0.0 if least is None else least * gain / self.width**1.5
-        slabs = self.volume.slabs(self.volume.piece, self._overlap())
+        slabs = self.volume.slabs
         found = {}
         # The middle first: its atoms raise the height, which spares the search of fainter noise.
-        for slab in sorted(slabs, key=lambda slab: abs(slab.start + slab.stop - depth)):
-            source = self._residual(slab, known)
-            filtered = self._buffer("filtered", len(source))
-            kernels.difference_of_gaussians(source, narrow, wide, filtered, self._threads)
-            start, stop = slab.start - slab.low, slab.stop - slab.low
+        for start, stop in sorted(slabs, key=lambda slab: abs(sum(slab) - self.volume.shape[0])):
+            low, source = self._residual(start, stop, known)
+            filtered = self._scratch[1, : len(source)]
+            _cpu.difference_of_gaussians(source, narrow, wide, filtered, self._threads)
             if least is None:
                 # The filter's rounding error is all that a flat volume gives.
                 rounding = 1e-5 * max(source.max(), -source.min())
-                height = max(height, 0.01 * filtered[start:stop].max(), rounding)
-            del source
-            first = max(start - 1, 0)
-            voxels = kernels.local_maxima(filtered[first : stop + 1], height, self._threads)
-            voxels += first * ny * nx
-            voxels = voxels[slice(*np.searchsorted(voxels, [start * ny * nx, stop * ny * nx]))]
-            found[slab] = voxels + slab.low * ny * nx, filtered.reshape(-1)[voxels]
-        voxels, responses = map(np.concatenate, zip(*map(found.pop, slabs), strict=True))
-        kept = responses > np.float32(height)
-        return Peaks(voxels[kept], responses[kept] / gain, self.width, shape)
+                height = max(height, 0.01 * filtered[start - low : stop - low].max(), rounding)
+            z, y, x = np.unravel_index(
+                _cpu.local_maxima(filtered, height, self._threads), filtered.shape
+            )
+            columns = z + low, y, x, filtered[z, y, x] / gain, np.full(len(z), self.width)
+            found[start, stop] = np.column_stack(columns)[(z + low >= start) & (z + low < stop)]
+        # A slab that came early was searched below the final height.
+        return np.concatenate([p[p[:, AMPLITUDE] > height / gain] for p in map(found.pop, slabs)])
 
     def fit(self, blobs: Blobs, steps: int = 3, widths: tuple[float, float] = _WIDTHS) -> Blobs:
         """Refit each blob with the others subtracted, and drop those that vanish or leave."""
         limits = max(widths[0] * self.width, _LEAST_WIDTH), widths[1] * self.width
         radius = _FIT_RADIUS * self.width
-        shape = self.volume.shape
-        aspect = self.aspect.tolist()
+        shape = np.array(self.volume.shape)
         fitted = blobs.copy()
         planes = np.clip(blobs[:, 0], 0, shape[0] - 1)
-        for slab in self.volume.slabs(self.volume.slab, self._overlap()):
-            own = np.flatnonzero((planes >= slab.start) & (planes < slab.stop))
-            if not len(own):
-                continue
-            residual = self._residual(slab, blobs)
-            for start in range(0, len(own), _BATCH):
-                rows = own[start : start + _BATCH]
-                batch = fitted.take(rows, axis=0)
-                batch[:, 0] -= slab.low
-                kernels.fit_blobs(residual, batch, aspect, radius, *limits, steps, self._threads)
-                batch[:, 0] += slab.low
-                fitted[rows] = batch
-        inside = (fitted[:, :3] > -0.5) & (fitted[:, :3] < np.array(shape) - 0.5)
+        for start, stop in self.volume.slabs:
+            if (own := (planes >= start) & (planes < stop)).any():
+                low, residual = self._residual(start, stop, blobs)
+                batch = _raised(blobs[own], -low)
+                _cpu.fit_blobs(residual, batch, self.aspect, radius, *limits, steps, self._threads)
+                fitted[own] = _raised(batch, low)
+        inside = (fitted[:, :3] > -0.5) & (fitted[:, :3] < shape - 0.5)
         return fitted.compress(inside.all(axis=1) & (fitted[:, AMPLITUDE] > 0), axis=0)
 
     def learn_shape(self, samples: int = 300) -> None:
         """Set the width and the aspect to those of the strongest peaks."""
-        blobs = self.peaks().strongest(samples)
+        blobs = self.peaks()
         if not len(blobs):
             return
+        blobs = blobs[np.argsort(-blobs[:, AMPLITUDE], kind="stable")[:samples]]
         blobs = blobs[blobs[:, AMPLITUDE] > 0.5 * blobs[len(blobs) // 100, AMPLITUDE]]
-        self.aspect = self._mean_aspect(blobs)
+        self.aspect = self._mean_aspect(blobs).tolist()
         for _ in range(6):
             blobs = self.fit(merge(blobs, 2 * self.width), 6, (0.3, 2.0))
             if not len(blobs):
@@ -174,7 +133,7 @@ class BlobFinder:
             if abs(self.width / before - 1) < 0.1:
                 return
 
-    def _mean_aspect(self, peaks: Blobs) -> NDArray[np.float64]:
+    def _mean_aspect(self, peaks: Blobs) -> Floats:
         """From the mean peak p: a Gaussian has ``log p(h) - log p(0) = -h² / 2 width²``.
 
         Each axis is shrunk towards round by its standard error, so a few peaks stretch nothing.
@@ -194,30 +153,18 @@ class BlobFinder:
         logs = -0.5 * (np.log(falls) - np.log(falls).mean())
         scatter = (sides - sides.mean(axis=1, keepdims=True)).std(axis=0) / sides.mean(axis=0)
         errors = 0.5 * scatter / falls / math.sqrt(len(centres) - 1)
-        logs = np.sign(logs) * np.clip(np.abs(logs) - errors, 0, math.log(_MOST_ASPECT))
+        logs = np.sign(logs) * np.maximum(np.abs(logs) - errors, 0)
         return np.asarray(np.exp(logs - logs.mean()))
 
-    def _overlap(self) -> int:
-        return overlap(self.width * max(self.aspect[0], 1))
-
-    def _residual(self, slab: Slab, blobs: Blobs | None) -> NDArray[np.float32]:
-        """The slab with its overlap, less the blobs."""
-        planes = self.volume.read(slab.low, slab.high)
+    def _residual(self, start: int, stop: int, blobs: Blobs | None) -> tuple[int, Planes]:
+        """A slab with its overlap, less the blobs, after the z of its first plane."""
+        margin = overlap(self.width * max(self.aspect[0], 1))
+        low = max(start - margin, 0)
+        planes = self.volume.read(low, min(stop + margin, self.volume.shape[0]))
+        if self._scratch.shape[1] < len(planes):
+            self._scratch = np.empty((2, *planes.shape), np.float32)
         if blobs is None:
-            return planes
-        if len(planes) < self.volume.shape[0]:
-            z = blobs[:, 0]
-            reach = _TAIL * self.aspect[0] * blobs[:, WIDTH].max(initial=0)
-            blobs = blobs.compress((z > slab.low - reach) & (z < slab.high + reach), axis=0)
-            blobs[:, 0] -= slab.low
-        residual = self._buffer("residual", len(planes))
-        kernels.subtract_blobs(planes, blobs, self.aspect.tolist(), residual, self._threads)
-        return residual
-
-    def _buffer(self, name: str, planes: int) -> NDArray[np.float32]:
-        if len(self._buffers.get(name, ())) < planes:
-            # Untouched planes cost nothing, and spare a new buffer for a slightly thicker slab.
-            spare = min(planes + 2 * self._overlap(), self.volume.shape[0])
-            self._buffers.pop(name, None)
-            self._buffers[name] = np.empty((spare, *self.volume.shape[1:]), np.float32)
-        return self._buffers[name][:planes]
+            return low, planes
+        residual = self._scratch[0, : len(planes)]
+        _cpu.subtract_blobs(planes, _raised(blobs, -low), self.aspect, residual, self._threads)
+        return low, residual

@@ -7,7 +7,7 @@ whose tail may be anything from Gaussian to heavier than exponential. Each speci
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,6 @@ _BINS = 80
 # The counts are negative binomial with this relative scatter, beyond Poisson's. Otherwise the
 # crowded bins would decide everything, and the tail, which matters, nothing.
 _OVERDISPERSION = 0.15
-_DIFFERENCE = 1e-8  # the step of a finite difference
 # Counts in a bin that neither population needs to explain.
 _OUTLIERS = 0.02
 # The gain in log likelihood that shows that there are atoms at all, or a further species.
@@ -28,8 +27,7 @@ _EVIDENCE = 10.0
 _RELATIVE_WIDTHS = (0.03, 1 / 3)
 
 
-@dataclass(frozen=True)
-class Populations:
+class Populations(NamedTuple):
     """The expected peaks of `noise` and of `atoms` in bins, and each species' mean and width."""
 
     lower_edges: Floats
@@ -84,19 +82,17 @@ class Histogram:
         density = np.exp(log_count - 0.5 * ((self._centres - mean) / width) ** 2) / width
         return np.asarray(density.sum(axis=-2) * self._sizes / np.sqrt(2 * np.pi))
 
-    def _cost(self, parameters: Floats) -> Floats:
-        """``Σ (n + r) log(μ + r) - n log μ``, the negative binomial's, for counts n and means μ."""
-        mean = self._noise(parameters) + self._atoms(parameters) + _OUTLIERS
-        r = _OVERDISPERSION**-2
-        terms = (self.counts + r) * np.log(mean + r) - self.counts * np.log(mean)
-        return np.asarray(terms.sum(axis=-1))
+    def _cost(self, parameters: Floats) -> tuple[float, Floats]:
+        """``Σ (n + r) log(μ + r) - n log μ``, the negative binomial's, for counts n and means μ.
 
-    def _cost_and_slopes(self, parameters: Floats, upper: Floats) -> tuple[float, Floats]:
-        """By forward differences that stay below `upper`, all evaluated together."""
-        steps = np.where(parameters + _DIFFERENCE > upper, -_DIFFERENCE, _DIFFERENCE)
-        moved = parameters + np.diag(steps)
-        costs = self._cost(np.vstack([parameters, moved]))
-        return float(costs[0]), (costs[1:] - costs[0]) / (moved.diagonal() - parameters)
+        Its gradient is by forward differences, which are all evaluated together.
+        """
+        step = np.sqrt(np.finfo(float).eps)
+        trials = np.vstack([parameters, parameters + step * np.eye(len(parameters))])
+        mean = self._noise(trials) + self._atoms(trials) + _OUTLIERS
+        r = _OVERDISPERSION**-2
+        costs = np.sum((self.counts + r) * np.log(mean + r) - self.counts * np.log(mean), axis=1)
+        return costs[0], (costs[1:] - costs[0]) / step
 
     def _fit(self, means: Floats, scale: float) -> tuple[float, Floats]:
         from scipy.optimize import minimize
@@ -110,13 +106,6 @@ class Histogram:
         for mean in means:
             start += [log_count(np.abs(self._centres / mean - 1) < 0.15), mean, 0.12]
             bounds += [(-5, most), (2 * self._faintest, 1.1), _RELATIVE_WIDTHS]
-        result = minimize(
-            self._cost_and_slopes,
-            start,
-            (np.array(bounds)[:, 1],),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"ftol": 1e-11},
-        )
+        # With bounds, this is L-BFGS-B.
+        result = minimize(self._cost, start, jac=True, bounds=bounds, options={"ftol": 1e-11})
         return result.fun, result.x

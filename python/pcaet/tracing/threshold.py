@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,14 +39,13 @@ _ORDERED = 0.13
 _HIDDEN_CUT = 2 / 3
 
 
-@dataclass(frozen=True)
-class Thresholds:
+class Thresholds(NamedTuple):
     """The intensity above which a peak is `likely` an atom, and above which it `surely` is.
 
     `doubt` says why the peaks do not look like atoms, if so; both cuts then lie beyond the noise.
     `gap` says whether hardly any peak lies near the cut, `mixed` that the histogram has several
-    species, and `by_core_alone` that nothing but a bright core speaks for atoms. `heaviest` is the
-    mean of the strongest population, if one was fitted.
+    species, and `by_core_alone` that nothing but a bright core speaks for atoms. `lightest` is
+    where the lightest of several stated species must lie.
     """
 
     likely: float
@@ -55,7 +54,7 @@ class Thresholds:
     gap: bool = True
     mixed: bool = False
     by_core_alone: bool = False
-    heaviest: float | None = None
+    lightest: float = np.inf
 
 
 def half_typical(values: Floats) -> float:
@@ -114,9 +113,10 @@ def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
         mistakes = np.where(found.lower_edges < likely, found.atoms, found.noise).sum()
         surely = max(likely, min(surely, found.means.min()))
         gap = mistakes < _GAP * found.atoms.sum()
-        mixed = found.resolved() if levels is None else len(levels) > 1
-        heaviest = top * found.means.max()
-        return Thresholds(top * likely, top * surely, gap=gap, mixed=mixed, heaviest=heaviest)
+        if levels is None or len(levels) == 1:
+            return Thresholds(top * likely, top * surely, gap=gap, mixed=found.resolved())
+        lightest = top * min(found.means.min(), levels.min() * found.means.max())
+        return Thresholds(top * likely, top * surely, gap=gap, mixed=True, lightest=lightest)
     # A few dozen atoms may be too spread to fit as species, but noise has no dip between its
     # faintest peaks and its strong ones.
     below, dip, above = np.histogram(values / top, [0, 1 / 8, 1 / 4, np.inf])[0]
@@ -147,49 +147,36 @@ def _ordered(positions: Floats) -> bool:
     return bool(len(positions) >= _FEWEST and high - low < _ORDERED * middle)
 
 
-def _with_hidden_species(found: Thresholds, values: Floats, levels: Floats | None) -> Thresholds:
-    """Lower a cut that lies above where the lightest stated species must be.
-
-    A support film's peaks are as strong as a light atom's, and the histogram takes both for noise.
-    The heavy atoms still give the scale. A species within the bulk of the noise stays lost.
-    """
-    if levels is None or len(levels) < 2 or found.heaviest is None:
-        return found
-    lightest = float(levels.min()) * found.heaviest
-    bulk = float(np.median(values))
-    if not bulk < lightest < found.likely:
-        return found
-    return replace(found, likely=max(_HIDDEN_CUT * lightest, bulk))
-
-
 def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None) -> Thresholds:
-    """`thresholds`, with what the peaks' `positions` in Å add where the histogram has no gap.
+    """`thresholds`, with what the peaks' `positions` in Å add.
 
     In a measured volume atoms fade towards the surface and into streaks, and the histogram is flat.
     The *core*, the peaks with the strongest neighbours, still shows the typical atom. A peak's own
     intensity has no part in that choice, so the core of noise is like the rest of it.
     """
     found = thresholds(values, levels)
-    if found.gap or len(values) < _FEWEST:
+    if len(values) < _FEWEST:
         return found
-    found = _with_hidden_species(found, values, levels)
+    # A support film's peaks are as strong as a light atom's, and the histogram may take both for
+    # noise. The cut then goes below that species, unless it lies within the bulk of the noise.
+    bulk = float(np.median(values))
+    if not found.gap and bulk < found.lightest < found.likely:
+        found = found._replace(likely=max(_HIDDEN_CUT * found.lightest, bulk))
     power = _around(positions, values**2)
     core = power >= np.quantile(power, 0.99) / 2
     half = half_typical(values[core])
     least = half if levels is None else half * levels.min() / levels.mean()
     cut = least if found.doubt else found.likely
-    density = (
-        np.median(_around(positions, np.where(values > cut, 1.0, 0.0))[core]) / (3 * _CELL) ** 3
-    )
+    density = np.median(_around(positions, 1.0 * (values > cut))[core]) / (3 * _CELL) ** 3
     if density > _DENSEST:
         beyond = found.surely if found.doubt else np.inf
         return Thresholds(beyond, beyond, "its peaks stand closer than the atoms of any solid")
-    if np.sum(core) < _FEWEST or np.mean(values[core] < half) > _CLEAN:
+    if found.gap or np.sum(core) < _FEWEST or np.mean(values[core] < half) > _CLEAN:
         return found
     if found.mixed:
         least = min(least, found.likely)  # the core may hold only the heaviest species
     if found.doubt is None or _ordered(positions[values > half]):
         return Thresholds(least, 2 * least, gap=False, mixed=found.mixed)
-    if density < _DENSEST_GLASS and np.median(values[core]) > _STANDS_OUT * np.median(values):
+    if density < _DENSEST_GLASS and np.median(values[core]) > _STANDS_OUT * bulk:
         return Thresholds(least, 2 * least, gap=False, by_core_alone=True)
     return found

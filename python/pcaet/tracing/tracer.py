@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..physics import slips
+from ..physics.geometry import Floats
 from ..physics.scattering import checked_species, contrast
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
-from ..runtime.cpu import CpuBackend
+from ..runtime.cpu import thread_count
 from .blobs import AMPLITUDE, WIDTH, BlobFinder, Blobs, intensities, merge, overlap
-from .slabs import Volume
 from .species import fit_mixture
 from .threshold import Thresholds, half_typical, thresholds, thresholds_in_space
+from .volume import Volume
 
 if TYPE_CHECKING:
     from ase import Atoms
 
 _FIRST_WIDTH = 0.4  # Å, from which the atoms' true width is learnt
-_WIDER = 1.5  # times that: the width that the memory is planned for
 _CLOSEST_BOND = 0.9  # Å
 # Widths within which two blobs are one atom: in a clean volume, and in one whose noise or streaks
 # can put a dip of a third into a single peak, as two equal Gaussians so far apart have.
@@ -33,48 +33,27 @@ _BACKGROUND_BLOCK = 4.0  # Å: wider than an atom and the gap to the next
 _MOST_ROUNDS = 6
 
 
-class _Outline:
-    """Where the specimen is: where atoms stand at a good part of their usual density."""
+def _outline(atoms: Blobs, shape: tuple[int, ...], voxel_size: float) -> Callable[[Blobs], Any]:
+    """A test for being in the specimen: where atoms stand at a good part of their usual density."""
+    from scipy.ndimage import gaussian_filter
 
-    def __init__(self, atoms: Blobs, shape: tuple[int, ...], voxel_size: float) -> None:
-        from scipy.ndimage import gaussian_filter
+    cell = max(_NEIGHBOURHOOD / 2 / voxel_size, 1.0)
 
-        self._cell = max(_NEIGHBOURHOOD / 2 / voxel_size, 1.0)
-        counts = np.zeros([int(size / self._cell) + 1 for size in shape])
-        np.add.at(counts, self._cells(atoms), 1)
-        density = gaussian_filter(counts, _NEIGHBOURHOOD / voxel_size / self._cell, output=counts)
-        usual = np.quantile(density[self._cells(atoms)], 0.75) if len(atoms) else np.inf
-        self._inside = density > 0.15 * usual
+    def cells(blobs: Blobs) -> tuple[NDArray[np.intp], ...]:
+        return tuple(((axis + 0.5) / cell).astype(np.intp) for axis in blobs.T[:3])
 
-    def holds(self, blobs: Blobs) -> NDArray[np.bool_]:
-        return np.asarray(self._inside[self._cells(blobs)])
-
-    def _cells(self, blobs: Blobs) -> tuple[NDArray[np.intp], ...]:
-        return tuple(((blobs[:, :3] + 0.5) / self._cell).astype(np.intp).T)
-
-
-def _candidates(
-    finder: BlobFinder,
-    voxel_size: float,
-    levels: NDArray[np.float64] | None,
-    threshold: float | None,
-) -> tuple[Blobs, _Outline]:
-    """The specimen's outline, with the peaks that lie in it or are strong."""
-    peaks = finder.peaks()
-    strength = peaks.each(intensities)
-    if threshold is None:
-        found = thresholds(strength, levels)
-        threshold = half_typical(strength) if found.doubt and len(strength) else found.likely
-    strong = strength > threshold
-    del strength
-    outline = _Outline(peaks.blobs(strong), finder.volume.shape, voxel_size)
-    return peaks.blobs(strong | peaks.each(outline.holds)), outline
+    density = np.zeros([int(size / cell) + 1 for size in shape])
+    np.add.at(density, cells(atoms), 1)
+    gaussian_filter(density, _NEIGHBOURHOOD / voxel_size / cell, output=density)
+    usual = np.quantile(density[cells(atoms)], 0.75) if len(atoms) else np.inf
+    inside = density > 0.15 * usual
+    return lambda blobs: inside[cells(blobs)]
 
 
 def find_blobs(
     finder: BlobFinder,
     voxel_size: float,
-    levels: NDArray[np.float64] | None,
+    levels: Floats | None,
     threshold: float | None,
     min_distance: float | None,
 ) -> tuple[Blobs, Thresholds]:
@@ -82,19 +61,21 @@ def find_blobs(
 
     Most peaks of noise lie in the vacuum, so a peak there must be strong enough to be sure.
     """
-    blobs, outline = _candidates(finder, voxel_size, levels, threshold)
-    blobs = finder.fit(blobs)
-    blobs = finder.fit(blobs, 2)
+    blobs = finder.peaks()
+    strength = intensities(blobs)
+    cuts = thresholds(strength, levels) if threshold is None else Thresholds(threshold, threshold)
+    strong = strength > (half_typical(strength) if cuts.doubt and len(blobs) else cuts.likely)
+    inside = _outline(blobs[strong], finder.volume.shape, voxel_size)
+    blobs = blobs[strong | inside(blobs)]
+    blobs = finder.fit(finder.fit(blobs), 2)
     if threshold is None:
-        inside = blobs[outline.holds(blobs)]
-        cuts = thresholds_in_space(inside[:, :3] * voxel_size, intensities(inside), levels)
-    else:
-        cuts = Thresholds(threshold, threshold)
+        specimen = blobs[inside(blobs)]
+        cuts = thresholds_in_space(specimen[:, :3] * voxel_size, intensities(specimen), levels)
     widths = _RESOLUTION if cuts.gap else _NOISY_RESOLUTION
     distance = min_distance or max(widths * finder.width * voxel_size, _CLOSEST_BOND)
 
     def prune(blobs: Blobs, leniency: float = 1.0) -> Blobs:
-        least = np.where(outline.holds(blobs), cuts.likely, cuts.surely)
+        least = np.where(inside(blobs), cuts.likely, cuts.surely)
         return merge(blobs[intensities(blobs) > leniency * least], distance / voxel_size)
 
     # A light atom beside a heavy one is partly hidden in that one's fit. Among equals, so faint a
@@ -103,8 +84,8 @@ def find_blobs(
     blobs = finder.fit(prune(blobs, 0.8))
     for _ in range(_MOST_ROUNDS if len(blobs) else 0):
         count = len(blobs := prune(blobs))
-        added = finder.peaks(blobs, showing * cuts.likely).blobs()
-        blobs = np.concatenate([blobs, added[outline.holds(added)]])
+        added = finder.peaks(blobs, showing * cuts.likely)
+        blobs = np.concatenate([blobs, added[inside(added)]])
         blobs = finder.fit(prune(finder.fit(finder.fit(blobs, 2), 2), 0.8), 2)
         if len(prune(blobs)) - count <= count / 2000:
             break
@@ -120,10 +101,10 @@ def _inverted(volume: Volume) -> bool:
 
 def _cause(finder: BlobFinder, voxel_size: float, cuts: Thresholds, given: bool) -> str:
     """Why there are next to no atoms, and what to do."""
-    peaks = finder.peaks().strongest(1)
     option = checks.option("threshold")
-    if len(peaks) and given:
-        strongest = intensities(finder.fit(peaks)).max(initial=0) * voxel_size**1.5
+    if given and len(peaks := finder.peaks()):
+        strongest = intensities(finder.fit(peaks[[intensities(peaks).argmax()]])).max(initial=0)
+        strongest *= voxel_size**1.5
         return f"the strongest peak's intensity is {strongest:.3g}; lower {option}"
     if voxel_size > _CLOSEST_BOND:
         return (
@@ -135,7 +116,7 @@ def _cause(finder: BlobFinder, voxel_size: float, cuts: Thresholds, given: bool)
     )
 
 
-@one_blas_thread()
+@checks.public
 def trace(
     potential: ArrayLike,
     voxel_size: float,
@@ -174,8 +155,6 @@ def trace(
     """
     from ase import Atoms
 
-    backend = CpuBackend(threads)
-    volume = Volume("potential", potential)
     voxel_size = checks.number("voxel_size", voxel_size, above=0)
     slips.check_pixel_size("voxel_size", voxel_size)
     numbers = np.zeros(1, np.int64) if species is None else checked_species(species)
@@ -188,11 +167,13 @@ def trace(
     if min_distance is not None:
         min_distance = checks.number("min_distance", min_distance, above=0)
 
-    finder = BlobFinder(volume, min(_FIRST_WIDTH / voxel_size, min(volume.shape)), backend.threads)
-    volume.plan(slab, overlap(_WIDER * finder.width))
-    volume.remove_background(max(round(_BACKGROUND_BLOCK / voxel_size), 4))
-    finder.learn_shape()
-    blobs, cuts = find_blobs(finder, voxel_size, levels, threshold, min_distance)
+    width = _FIRST_WIDTH / voxel_size
+    block = max(round(_BACKGROUND_BLOCK / voxel_size), 4)
+    with one_blas_thread():
+        volume = Volume(potential, slab, overlap(width), block)
+        finder = BlobFinder(volume, min(width, *volume.shape), thread_count(threads))
+        finder.learn_shape()
+        blobs, cuts = find_blobs(finder, voxel_size, levels, threshold, min_distance)
 
     if (cuts.doubt or not cuts.gap) and _inverted(volume):
         checks.warn(
@@ -216,7 +197,7 @@ def trace(
         probabilities = mixture.probabilities(intensity)
         if not mixture.resolved():
             checks.warn(
-                f"trace: the intensities do not fall into {len(numbers)} clear groups, so the "
+                f"the intensities do not fall into {len(numbers)} clear groups, so the "
                 "species are uncertain; check that each one is present"
             )
     positions = (blobs[:, :3] - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel_size

@@ -1,0 +1,78 @@
+"""A volume that is read in slabs along z, as thick as the memory allows."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..runtime import checks, memory
+from ..runtime.cpu import contiguous
+from .background import Planes, Reader, without_background
+
+# More waste less on the overlap; fewer take less memory, and answer Ctrl-C sooner.
+_SLAB_VOXELS = 1 << 25
+# Bytes for each voxel that the lists of blobs take, for a specimen in a noisy vacuum.
+_LISTS = 1.5
+
+
+class Volume:
+    """A ``[z, y, x]`` array, or anything else with a shape that can be sliced.
+
+    It is worked on in slabs of `slab` planes. By default they are as thick as the memory allows
+    with an `overlap`, and the volume is read only once if it fits. Any level that changes only
+    slowly over `block` voxels is subtracted.
+
+    Attributes
+    ----------
+    read
+        Gives the planes from one z up to another, as contiguous float32.
+    slabs
+        The first plane of each slab, and the one after its last.
+    """
+
+    def __init__(self, source: Any, slab: int | None, overlap: int, block: int) -> None:
+        shape = getattr(source, "shape", ())
+        if not hasattr(source, "__getitem__") or len(shape) != 3 or 0 in shape:
+            source = checks.real_array("potential", source, "z, y, x")
+        self.shape = depth, ny, nx = tuple(map(int, source.shape))
+
+        def need(planes: int) -> float:
+            """Bytes for a slab, its residual, that filtered, and the lists."""
+            return ny * nx * (12 * min(planes + 2 * overlap, depth) + _LISTS * depth)
+
+        room = memory.available()
+        fits = slab is None and need(depth) <= room
+        if slab is None:
+            slab = max(_SLAB_VOXELS // (ny * nx), 8 * overlap)
+            while need(slab) > room and slab > 2 * overlap:
+                slab //= 2
+        slab = checks.integer("slab", slab)
+        cure = f"free some, crop the volume, or give a smaller {checks.option('slab')}"
+        memory.require(need(slab), f"a slab of {slab} planes", cure)
+        ends = np.linspace(0, depth, math.ceil(depth / slab) + 1, dtype=int)
+        self.slabs = list(itertools.pairwise(ends.tolist()))
+
+        def read(low: int, high: int) -> Planes:
+            planes = checks.real_array("potential", source[low:high], "z, y, x")
+            return contiguous(planes, np.float32)
+
+        def held(reader: Reader) -> Reader:
+            if not fits:
+                return reader
+            whole = reader(0, depth)
+            return lambda low, high: whole[low:high]
+
+        self.read = held(without_background(held(read), self.shape, block))
+
+    def at(self, voxels: NDArray[np.intp]) -> NDArray[np.float64]:
+        """The values at indices ``[..., (z, y, x)]``."""
+        z, y, x = np.moveaxis(voxels, -1, 0)
+        values = np.empty(z.shape)
+        for start, stop in self.slabs:
+            own = (z >= start) & (z < stop)
+            values[own] = self.read(start, stop)[z[own] - start, y[own], x[own]]
+        return values
