@@ -12,8 +12,6 @@ from pcaet.cli import main
 TESTS = Path(__file__).parent
 #: The folders and files of ``--quick``: the kernels, the commands and the released files.
 QUICK = [TESTS / name for name in ("ops", "cli/test_commands.py", "test_released.py")]
-#: On a real GPU, cuFFT links the callbacks anew for each size of wave, and so for each example.
-FUSED_EXAMPLES = 5
 
 # pylops does not import beside a cupy that has no cuBLAS, and the `cuda` extra brings none.
 os.environ.setdefault("CUPY_PYLOPS", "0")
@@ -29,6 +27,12 @@ settings.register_profile(
 )
 # For scripts/sanitize, under which the kernels are many times slower.
 settings.register_profile("sanitized", settings.get_profile("pcaet"), max_examples=10)
+# For ``--on`` a real GPU, whose time is short, a failure is not shrunk. cuFFT links the callbacks
+# anew for each size of wave, and so for each example.
+settings.register_profile(
+    "cuda-plain", settings.get_profile("pcaet"), phases=[Phase.explicit, Phase.generate]
+)
+settings.register_profile("cuda-fused", settings.get_profile("cuda-plain"), max_examples=5)
 settings.load_profile("sanitized" if os.environ.get("PCAET_SANITIZE") else "pcaet")
 
 
@@ -69,15 +73,14 @@ def pytest_ignore_collect(collection_path, config):
 
 
 def pytest_collection_modifyitems(config, items):
-    wanted = [None, *DEVICES]
+    # A fault in a callback ruins its process, so a real GPU's fused form has a run of its own.
+    wanted = [None, *(device for device in DEVICES if device not in GPUS[1:])]
     if device := chosen_device(config):
         wanted = [device]
     elif config.getoption("quick"):
         wanted = wanted[:2]
     config.hook.pytest_deselected(items=[item for item in items if device_of(item) not in wanted])
     items[:] = [item for item in items if device_of(item) in wanted]
-    # The fused form goes last, so that a fault in a callback cannot reach the plain form's tests.
-    items.sort(key=lambda item: device_of(item) in GPUS[1:])
 
 
 def pytest_runtest_logfinish():
@@ -91,19 +94,14 @@ def activated(request, monkeypatch):
     device = request.param
     if device in GPUS and (fault := device.fault()):
         pytest.skip(f"an earlier test left the GPU unusable ({fault}); `pytest -n 1` would go on")
-    if device in GPUS and hasattr(request.function, "hypothesis"):
-        # A failure is not shrunk, which could take minutes. Hypothesis has no public way to give
-        # one parameter of a test its own settings.
-        examples = FUSED_EXAMPLES if device.fused else settings().max_examples
-        brief = settings(max_examples=examples, phases=[Phase.explicit, Phase.generate])
-        monkeypatch.setattr(request.function, "_hypothesis_internal_use_settings", brief)
     device.activate(monkeypatch)
     return device
 
 
 def pytest_configure(config):
-    """Give each process of `pytest -n` its own cores, on which no other's threads spin."""
-    chosen_device(config)  # refuses a wrong name once, before any worker starts
+    if chosen_device(config) in GPUS:
+        settings.load_profile(config.getoption("on"))
+    # Give each process of `pytest -n` its own cores, on which no other's threads spin.
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
         worker, workers = int(config.workerinput["workerid"][2:]), config.workerinput["workercount"]
         cores = sorted(os.sched_getaffinity(0))
