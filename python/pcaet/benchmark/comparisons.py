@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import time
 from collections.abc import Callable
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import ops, reference
-from .._cpu import AMPLITUDE, LENS_MOMENTS, LINEAR, PLANE_MOMENTS, POISSON
+from .._cpu import AMPLITUDE, LENS_MOMENTS, LINEAR, PLANE_MOMENTS, POISSON, SINC_TAPS
 from ..models.sensitivity import LENS_TERMS, lens_gradients
 from ..ops.imaging import centred_exposures, imaging_plan
 from ..physics.optics import Microscope
@@ -52,43 +51,27 @@ def of_op(name: str, arrays: dict[str, NDArray[Any]], **options: Any) -> Compari
     return compare
 
 
-def _inside(radius: float) -> NDArray[np.bool_]:
-    z, x = (np.arange(size) - (size - 1) / 2 for size in _SHAPE[::2])
-    return np.asarray(z[:, None, None] ** 2 + x**2 <= radius**2)
-
-
-def _supported_projection(backend: Backend) -> Results:
+def _in_a_support(backend: Backend) -> Results:
+    """A projection and its transpose within a cylinder, and then momentum and a mask."""
     values = uniform(_SHAPE)
-    inside = _inside(24)
-    geometry = (-58.0, 6, _SHAPE[0], 5, 24.0)
+    previous = values[::-1]
+    mask = values[:, ::-1] > 0
+    radius = 24.0
+    z, x = (np.arange(size) - (size - 1) / 2 for size in _SHAPE[::2])
+    inside = z[:, None, None] ** 2 + x**2 <= radius**2
     projected = reference.project(values * inside, -58, 5)
+    stepped = values - 0.5 * inside * reference.project_adjoint(projected, -58, 5, _SHAPE[0])
+
+    kernels = backend.kernels
+    geometry = (-58.0, SINC_TAPS, _SHAPE[0], 5, radius)
     volume = backend.pack(values)
-    slices = backend.stack(projected.shape)
-    backend.kernels.project(volume, *geometry, slices)
-    backend.kernels.project_adjoint(slices, *geometry, -0.5, True, volume)
-    spread = reference.project_adjoint(projected, -58, 5, _SHAPE[0])
-    return (slices, volume), (projected, values - 0.5 * inside * spread)
-
-
-def _momentum_and_support(backend: Backend) -> Results:
-    current = uniform(_SHAPE)
-    previous = current[::-1]
-    mask = current[:, ::-1] > 0
-    volume = backend.pack(current)
-    backend.kernels.extrapolate(volume, backend.pack(previous), 0.7, volume)
-    backend.kernels.confine(volume, 24.0, backend.pack(mask))
-    return volume, (current + 0.7 * (current - previous)) * mask * _inside(24)
-
-
-def _permutations(backend: Backend) -> Results:
-    values = uniform((19, 37, 21))
-    orders = list(itertools.permutations(range(3)))
-    source = backend.pack(values)
-    expected = tuple(values.transpose(order) for order in orders)
-    found = [backend.stack(array.shape) for array in expected]
-    for (z, y, x), out in zip(orders, found, strict=True):
-        backend.kernels.permute(source, z, y, x, out)
-    return found, expected
+    slices, ahead = map(backend.stack, (projected.shape, _SHAPE))
+    kernels.project(volume, *geometry, slices)
+    kernels.project_adjoint(slices, *geometry, -0.5, True, volume)
+    kernels.extrapolate(volume, backend.pack(previous), 0.7, ahead)
+    kernels.confine(ahead, radius, backend.pack(mask))
+    expected = projected, stepped, (stepped + 0.7 * (stepped - previous)) * mask * inside
+    return (slices, volume, ahead), expected
 
 
 def _plane_moments(backend: Backend) -> Results:
@@ -192,7 +175,7 @@ def comparisons() -> dict[str, Comparison]:
     lens = {"microscope": _MICROSCOPE, "defocus": [-250.0, 90.0], **steps}
     atoms = {"positions": uniform((30, 3), -9, 9), "numbers": [8, 14] * 15, **steps}
     calls: dict[str, Any] = {
-        "rotate": (volume, {"angle": 33}),
+        "rotate": (volume, {"angle": (12, 33, -7)}),  # which exchanges the axes too
         "rotate_adjoint": (volume, {"angle": 130, "interpolation": "linear"}),
         "bin_slices": (volume, {"factor": 5}),
         "bin_slices_adjoint": (slices, {"factor": 5, "depth": _SHAPE[0]}),
@@ -213,11 +196,9 @@ def comparisons() -> dict[str, Comparison]:
     }
     blurred = partial(_misfit, mtf=(1, 0.7, 0.3))
     return {name: of_op(name, arrays, **options) for name, (arrays, options) in calls.items()} | {
-        "projection in a support": _supported_projection,
-        "exchange of axes": _permutations,
+        "a step in a support": _in_a_support,
         "plane moments": _plane_moments,
         "line integrals": _line_integrals,
-        "momentum and support": _momentum_and_support,
         "Poisson loss": partial(_misfit, loss="poisson", stride=2),
         "detector blur": partial(blurred, loss="linear"),
         "loss weighted by the noise": partial(blurred, loss="amplitude", noise=(1, 0.5, 0.2)),

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import json
-from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -13,8 +12,8 @@ import click
 from .._version import __version__
 from ..benchmark.cases import NAMES, measure
 from ..benchmark.timing import measure_floor
-from ..runtime import devices
 from ..runtime.cpu import CpuBackend
+from ..runtime.devices import DEVICES, for_device
 
 _HEADER = (
     f"{'kernel':<21}{'size':>5} {'device':<7}{'threads':>7}"
@@ -24,34 +23,6 @@ _ROW = (
     "{kernel:<21}{size:>5} {device:<7}{threads:>7}"
     "{milliseconds:>12.2f}{spread:>8.0%}{gb_per_second:>7.1f}{ratio_to_floor:>9.2f}"
 )
-
-
-def _rows(
-    size: int,
-    image_size: int | None,
-    device: str,
-    threads: int | None,
-    kernels: tuple[str, ...],
-    repeats: int,
-) -> Iterator[dict[str, Any]]:
-    backend = devices.for_device(device, threads)
-    host = CpuBackend(threads)
-    floor = measure_floor(size, host.threads)
-    image_size = image_size or max(3 * size // 4, 1)
-    for name in kernels:
-        timing, traffic, *work = measure(name, backend, host.threads, size, image_size, repeats)
-        yield {
-            "kernel": name,
-            "size": size,
-            "device": backend.name,
-            "instruction_set": host.instruction_set,
-            "threads": host.threads,
-            "median": timing.median,
-            "spread": timing.spread,
-            "gb_per_second": traffic / timing.median / 1e9,
-            "ratio_to_floor": timing.median / floor.seconds(*work),
-            "floor": dataclasses.asdict(floor),
-        }
 
 
 @click.command()
@@ -69,7 +40,7 @@ def _rows(
 @click.option(
     "--device",
     "devices",
-    type=click.Choice(devices.DEVICES),
+    type=click.Choice(DEVICES),
     multiple=True,
     default=["auto"],
     show_default=True,
@@ -93,16 +64,29 @@ def bench(
     """
     results: list[dict[str, Any]] = []
     for size, device, count in itertools.product(sizes, devices, threads or [None]):
-        for row in _rows(size, image_size, device, count, kernels or NAMES, repeats):
+        backend = for_device(device, count)
+        host = CpuBackend(count)
+        floor = measure_floor(size, host.threads)
+        width = image_size or max(3 * size // 4, 1)
+        for name in kernels or NAMES:
+            timing, traffic, *work = measure(name, backend, host.threads, size, width, repeats)
+            row = {
+                "kernel": name,
+                "size": size,
+                "device": backend.name,
+                "instruction_set": host.instruction_set,
+                "threads": host.threads,
+                **dataclasses.asdict(timing),
+                "gb_per_second": traffic / timing.median / 1e9,
+                "ratio_to_floor": timing.median / floor.seconds(*work),
+                "floor": dataclasses.asdict(floor),
+            }
             if not as_json:
                 if not results:
                     click.echo(_HEADER)
-                click.echo(_ROW.format(milliseconds=1e3 * row["median"], **row))
+                click.echo(_ROW.format(milliseconds=1e3 * timing.median, **row))
             results.append(row)
     if as_json:
         click.echo(json.dumps({"version": __version__, "results": results}, indent=2))
     else:
-        last = results[-1]
-        click.echo(
-            f"{last['instruction_set']} kernels; the floor's FFT is {last['floor']['library']}'s"
-        )
+        click.echo(f"{host.instruction_set} kernels; the floor's FFT is {floor.library}'s")

@@ -154,7 +154,7 @@ def check(device: str, as_json: bool) -> None:
     """
     report = _installation()
     if not as_json:
-        libraries = ", ".join(f"{n} {importlib.metadata.version(n)}" for n in ("numpy", "scipy"))
+        libraries = ", ".join(f"{n} {report['packages'][n]}" for n in ("numpy", "scipy"))
         click.echo(f"pcaet {__version__}, Python {report['python']}, {libraries}")
     passed = True
     missing = None
