@@ -16,7 +16,6 @@ from PIL import Image
 import pcaet
 from pcaet import InputError
 from pcaet.importing.assembly import import_series
-from pcaet.io import arrays
 
 pytestmark = pytest.mark.filterwarnings("error")
 ANGLES = [30, 20, 10, 0, -10, -20]
@@ -73,9 +72,7 @@ def test_a_truncated_stack_is_refused_by_name(load, counts, name):
 
 
 @pytest.mark.parametrize("name", ["s.mrc.gz", "v7.mat"])
-def test_a_large_compressed_stack_is_unpacked_as_it_is_read(load, counts, name, monkeypatch):
-    monkeypatch.setattr(arrays, "_LARGEST_WHOLE", 0)
-    monkeypatch.setattr(arrays, "_MOST_CURSORS", 1)
+def test_a_compressed_stack_is_read_in_any_order(load, counts, name):
     WRITERS[name](name, counts)
     series = load(name, tilts=3, defocus=[100, 200], order="defocus", crop=(2, 9, 3, 20))
     expected = counts.reshape(2, 3, 20, 24).swapaxes(0, 1)[..., 2:9, 3:20]
@@ -85,7 +82,7 @@ def test_a_large_compressed_stack_is_unpacked_as_it_is_read(load, counts, name, 
         load(name)
 
 
-@pytest.mark.parametrize("name", ["s.mrc", "s.npy", "s.tif", "deflate.tif", "v5.mat", "v73.mat"])
+@pytest.mark.parametrize("name", ["s.mrc", "s.npy", "s.tif", "deflate.tif", "s.mrc.gz", "v73.mat"])
 def test_a_lazy_import_holds_a_small_part_of_the_stack(load, name):
     # Large enough to outweigh the readers' uncollected garbage, which varies from run to run.
     images = np.random.default_rng(0).random((60, 128, 128)).astype(np.float32) + 9
@@ -101,33 +98,36 @@ def test_a_lazy_import_holds_a_small_part_of_the_stack(load, name):
 
 @pytest.mark.parametrize("dtype", ["i1", "i2", "u2", "f2", "f4"])
 def test_each_mrc_mode_keeps_its_type(load, counts, dtype):
-    mrcfile.write((counts // 2).astype(dtype))
-    np.testing.assert_array_equal(load().images[:, 0], (counts // 2).astype(dtype), strict=True)
+    mrcfile.write("s.mrc", (counts // 2).astype(dtype))
+    np.testing.assert_array_equal(
+        load("s.mrc").images[:, 0], (counts // 2).astype(dtype), strict=True
+    )
 
 
 @pytest.mark.parametrize(("offset", "data"), [(152, b"IMOD"), (76, struct.pack("<2f", 0, 255))])
 def test_mrc_bytes_are_unsigned_where_the_header_shows_it(load, counts, offset, data):
     images = (counts + 50).astype(np.uint8)
-    mrcfile.write(images.view(np.int8))
+    mrcfile.write("s.mrc", images.view(np.int8))
     patch("s.mrc", offset, data)
-    np.testing.assert_array_equal(load().images[:, 0], images, strict=True)
+    np.testing.assert_array_equal(load("s.mrc").images[:, 0], images, strict=True)
 
 
-def test_four_bit_mrc_is_unpacked(load, counts):
-    images = (counts % 16).astype(np.uint8)
-    mrcfile.write((images[..., ::2] | images[..., 1::2] << 4).view(np.int8))
-    patch("s.mrc", 0, struct.pack("<4i", 23, 20, 6, 101))
-    np.testing.assert_array_equal(load().images[:, 0], images[..., :23])
+@pytest.mark.parametrize(("offset", "data"), [(12, b"\x65"), (152, b"IMOD\x10")])
+def test_four_bit_mrc_is_refused(load, counts, offset, data):
+    mrcfile.write("s.mrc", counts.astype(np.int8))
+    patch("s.mrc", offset, data)
+    with pytest.raises(InputError, match="4-bit values; save real ones of 8 bits"):
+        load("s.mrc")
 
 
 def test_an_mrc_axis_order_is_undone(load, counts):
     with mrcfile.new("s.mrc", counts.transpose(2, 0, 1)) as file:
         file.header.maps, file.header.mapr, file.header.mapc = 1, 3, 2
-    np.testing.assert_array_equal(load().images[:, 0], counts)
+    np.testing.assert_array_equal(load("s.mrc").images[:, 0], counts)
 
 
 def test_complex_and_colour_images_are_refused(load, counts):
-    mrcfile.write(counts.astype(np.complex64))
+    mrcfile.write("s.mrc", counts.astype(np.complex64))
     tifffile.imwrite("s.tif", np.ones((6, 8, 8, 3), np.uint8), photometric="rgb")
     for name, cause in [("s.mrc", "complex"), ("s.tif", "colour")]:
         with pytest.raises(InputError, match=f"{name} holds {cause}"):
@@ -159,7 +159,7 @@ def test_serialems_extended_header_gives_the_angles(load, counts):
     with mrcfile.new("s.st", counts) as file:
         file.set_extended_header(np.array([[100 * angle, 7, 7] for angle in ANGLES], "<i2"))
     patch("s.st", 128, struct.pack("<2h", 6, 5))
-    assert load(tilt_angles=None).tilt_angles.tolist() == ANGLES
+    assert load("s.st", tilt_angles=None).tilt_angles.tolist() == ANGLES
 
 
 @pytest.mark.parametrize(
@@ -167,21 +167,21 @@ def test_serialems_extended_header_gives_the_angles(load, counts):
     [(0, "size 0 Å"), (1, "placeholder"), (-10, "size -10 Å"), ((0.5, 0.6, 1), "unequal pixels")],
 )
 def test_a_doubtful_pixel_size_in_a_header_is_asked_for(load, counts, size, cause):
-    mrcfile.write(counts, voxel_size=size)
+    mrcfile.write("s.mrc", counts, voxel_size=size)
     with pytest.raises(InputError, match=f"s.mrc .*{cause}.*pixel_size"):
-        load(pixel_size=None)
+        load("s.mrc", pixel_size=None)
 
 
 def test_unequal_pixels_that_are_overridden_still_draw_a_warning(load, counts):
-    mrcfile.write(counts, voxel_size=(0.5, 0.6, 1))
+    mrcfile.write("s.mrc", counts, voxel_size=(0.5, 0.6, 1))
     with pytest.warns(UserWarning, match="unequal pixels"):
-        assert load().pixel_size == 0.5
+        assert load("s.mrc").pixel_size == 0.5
 
 
 def test_a_header_in_nm_draws_a_warning(load, counts):
-    mrcfile.write(counts, voxel_size=(0.05, 0.05, 1))
+    mrcfile.write("s.mrc", counts, voxel_size=(0.05, 0.05, 1))
     with pytest.warns(UserWarning, match="if that is nm, give pixel_size 0.5"):
-        assert load(pixel_size=None).pixel_size == 0.05
+        assert load("s.mrc", pixel_size=None).pixel_size == 0.05
 
 
 @pytest.mark.parametrize(
@@ -195,13 +195,13 @@ def test_a_header_in_nm_draws_a_warning(load, counts):
 )
 def test_a_tiffs_calibration_is_converted_to_angstroms(load, counts, options):
     tifffile.imwrite("s.tif", counts, **options)
-    assert load(pixel_size=None).pixel_size == 0.5
+    assert load("s.tif", pixel_size=None).pixel_size == 0.5
 
 
 def test_a_tiffs_print_resolution_is_no_pixel_size(load, counts):
     tifffile.imwrite("s.tif", counts, resolution=(72, 72), resolutionunit="inch")
     with pytest.raises(InputError, match="pixel_size"):
-        load(pixel_size=None)
+        load("s.tif", pixel_size=None)
 
 
 @pytest.mark.parametrize("write", [scipy.io.savemat, mat_73])
@@ -219,7 +219,7 @@ def test_the_authors_layout_needs_no_options(counts, write, name, tilts, defoci)
         "wavelength": 0.0196875,
         "na": 0.019,
     }
-    write(arrays)
+    write("paper.mat", arrays)
     series = import_series("paper.mat")
     np.testing.assert_allclose(series.images, intensities)
     assert series.tilt_angles.tolist() == ANGLES[:tilts]
@@ -230,21 +230,21 @@ def test_the_authors_layout_needs_no_options(counts, write, name, tilts, defoci)
 def test_one_of_several_matlab_stacks_must_be_named(load, counts):
     scipy.io.savemat("s.mat", {"a": counts.T, "b": counts.T + 1})
     with pytest.raises(InputError, match="variable, from: a, b"):
-        load()
-    assert load(variable="b").images.sum() == (counts + 1).sum()
+        load("s.mat")
+    assert load("s.mat", variable="b").images.sum() == (counts + 1).sum()
 
 
 def test_a_vendors_file_without_the_optional_reader_names_it(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "rsciio.digitalmicrograph", None)
     Path("s.dm4").write_bytes(bytes(100))
     with pytest.raises(InputError, match="pip install rosettasciio"):
-        load()
+        load("s.dm4")
 
 
 def test_a_gzipped_stack_with_a_wrong_checksum_is_refused(load, counts):
-    mrcfile.write(counts)
+    mrcfile.write("s.mrc", counts)
     packed = bytearray(gzip.compress(Path("s.mrc").read_bytes(), 0))
     packed[3000] ^= 1
     Path("s.mrc.gz").write_bytes(packed)
     with pytest.raises(InputError, match="CRC"):
-        load()
+        load("s.mrc.gz")

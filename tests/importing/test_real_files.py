@@ -111,12 +111,12 @@ def test_serialems_series_is_in_the_order_of_acquisition(load, counts):
     np.testing.assert_allclose(series.tilt_angles[:5, 1], [0, 3, -3, -6, 6], atol=0.01)
     np.testing.assert_allclose(series.tilt_angles[:, 0], 85.3 - 90)
     assert (series.pixel_size, set(series.defocus.flat)) == (5.4, {40_000})
-    assert "dose_per_image" not in mdoc.read("test", path)
+    assert "dose_per_image" not in mdoc.read(path)
 
 
 def test_a_movies_mdoc_is_no_tilt_series():
     with pytest.raises(InputError, match="movie, not a tilt series"):
-        mdoc.read("test", real("frame_set_multiple.mdoc"))
+        mdoc.read(real("frame_set_multiple.mdoc"))
 
 
 def test_imods_transforms_become_rolls_and_shifts(load, counts):

@@ -48,7 +48,7 @@ def test_a_berkeley_emd_is_read_by_its_axes_and_needs_no_other_package(
 ):
     monkeypatch.setitem(sys.modules, "rsciio.emd", None)
     write_emd("s.emd", counts.transpose(order), axes, group)
-    series = load(tilt_angles=None, pixel_size=None)
+    series = load("s.emd", tilt_angles=None, pixel_size=None)
     np.testing.assert_array_equal(series.images[:, 0], counts)
     np.testing.assert_allclose(series.tilt_angles, ANGLES, atol=1e-4)
     assert series.pixel_size == 0.4
@@ -63,7 +63,7 @@ def test_hyperspys_own_emd_is_read(load, counts):
     metadata = {"General": {"title": "a"}, "Signal": {"signal_type": ""}}
     signal = {"data": counts, "axes": axes, "metadata": metadata, "original_metadata": {}}
     emd.file_writer("s.emd", signal | {"attributes": {"_lazy": False}})
-    series = load(tilt_angles=None, pixel_size=None)
+    series = load("s.emd", tilt_angles=None, pixel_size=None)
     np.testing.assert_array_equal(series.images[:, 0], counts)
     assert (series.tilt_angles[5], series.pixel_size) == (50, 0.5)
 
@@ -71,7 +71,7 @@ def test_hyperspys_own_emd_is_read(load, counts):
 def test_tomvizs_default_spacing_is_no_pixel_size(load, counts):
     write_emd("s.emd", counts, [TILT, ([0, 1], "y", "[n_m]"), ([0, 1], "x", "[n_m]")])
     with pytest.raises(InputError, match=r"placeholder.*pixel_size"):
-        load(pixel_size=None)
+        load("s.emd", pixel_size=None)
 
 
 def thermo_fisher(images, version=20140, axis=0):
@@ -84,12 +84,12 @@ def thermo_fisher(images, version=20140, axis=0):
 
 def test_rows_are_reversed_where_imod_reverses_them(load, counts):
     def rows():
-        return load(crop=(2, 9, 0, 24)).images[:, 0]
+        return load("s.mrc", crop=(2, 9, 0, 24)).images[:, 0]
 
     thermo_fisher(counts)
     np.testing.assert_array_equal(rows(), counts[:, ::-1][:, 2:9])
     with pytest.warns(UserWarning, match="already reversed"):
-        load(flip_rows=True)
+        load("s.mrc", flip_rows=True)
     stamp("s.mrc", 0)
     np.testing.assert_array_equal(rows(), counts[:, 2:9])
     thermo_fisher(counts, 20141)
@@ -102,15 +102,15 @@ def test_rows_are_reversed_where_imod_reverses_them(load, counts):
 def test_thermo_fishers_tilt_axis_is_not_dropped_in_silence(load, counts):
     thermo_fisher(counts, axis=84)
     with pytest.warns(UserWarning, match="84.*give tilt_axis"):
-        load()
+        load("s.mrc")
 
 
 def test_imods_directions_with_a_top_row_first_ask_for_the_flip(load, counts):
     tifffile.imwrite("s.tif", counts)
     np.savetxt("s.xf", [[1, 0, 0, 1, 0, 2]] * 6)
     with pytest.warns(UserWarning, match="top row first; give flip_rows"):
-        load(transforms="s.xf")
-    assert load(transforms="s.xf", flip_rows=True).shifts[0, 0].tolist() == [0, -1]
+        load("s.tif", transforms="s.xf")
+    assert load("s.tif", transforms="s.xf", flip_rows=True).shifts[0, 0].tolist() == [0, -1]
 
 
 def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_says_so(load, counts):
@@ -120,9 +120,9 @@ def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_says_so(load, c
             file.add_label("NEWSTACK: Images copied, transformed")
     for name in ("s.preali", "s_preali.mrc"):
         assert load(name).tilt_angles[0].tolist() == [5.5, 0, 0]
-    assert load().tilt_angles.ndim == 1
+    assert load("s_ali.mrc").tilt_angles.ndim == 1
     with pytest.warns(UserWarning, match=r"give tilt_axis 5\.5 if it was only shifted"):
-        assert load().tilt_angles.ndim == 1
+        assert load("other.mrc").tilt_angles.ndim == 1
 
 
 def labelled(name, counts, *labels):
@@ -136,7 +136,7 @@ def test_an_aligned_stack_is_known_by_its_name_in_any_format(load, counts):
     np.save("s_ali.npy", counts)
     sections = (f"[ZValue = {n}]\nTiltAngle = {10 * n}\n" for n in range(6))
     Path("s.mdoc").write_text("[T = Tilt axis angle = 30.0]\n" + "".join(sections))
-    assert load(mdoc="s.mdoc").tilt_angles.ndim == 1
+    assert load("s_ali.npy", mdoc="s.mdoc").tilt_angles.ndim == 1
     assert load(counts, mdoc="s.mdoc").tilt_angles[0, 0] == 30
     assert load(labelled("2024_Ali_Pt.mrc", counts)).tilt_angles[0, 0] == 30
 
@@ -144,7 +144,7 @@ def test_an_aligned_stack_is_known_by_its_name_in_any_format(load, counts):
 def test_a_mirror_between_the_images_and_their_axis_is_pointed_out(load, counts):
     with pytest.warns(UserWarning, match="rows as they are stored.*give tilt_sign -1"):
         load(labelled("s.mrc", counts), flip_rows=True)
-    assert load(flip_rows=True, tilt_axis=-30).tilt_angles[0, 0] == -30
+    assert load("s.mrc", flip_rows=True, tilt_axis=-30).tilt_angles[0, 0] == -30
     with pytest.warns(UserWarning, match=r"mirrored \(clip: flipy\)"):
         load(labelled("f.mrc", counts, "clip: flipy"))
 
@@ -153,13 +153,13 @@ def test_imods_coarse_shifts_leave_the_axis_and_other_turns_overrule_it_aloud(lo
     labelled("s.mrc", counts)
     for name, row in (("s.prexg", [1, 0, 0, 1, 0, 2]), ("s.xf", [0.96, -0.28, 0.28, 0.96, 0, 0])):
         np.savetxt(name, [row] * 6)
-    series = load(transforms="s.prexg")
+    series = load("s.mrc", transforms="s.prexg")
     assert (series.tilt_angles[0, 0], series.shifts[0, 0].tolist()) == (30, [0, -1])
-    assert load(transforms="s.prexg", tilt_axis=5).tilt_angles[0, 0] == 5
+    assert load("s.mrc", transforms="s.prexg", tilt_axis=5).tilt_angles[0, 0] == 5
     with pytest.warns(UserWarning, match=r"s\.xf has the tilt axis at -16\.3°.* at 30°"):
-        load(transforms="s.xf")
+        load("s.mrc", transforms="s.xf")
     with pytest.raises(InputError, match="only with the one before it"):
-        load(transforms=Path("s.prexg").rename("s.prexf"))
+        load("s.mrc", transforms=Path("s.prexg").rename("s.prexf"))
 
 
 def test_the_axes_of_aretomo_and_warp_are_not_dropped_in_silence(load, counts):
@@ -172,23 +172,19 @@ def test_the_axes_of_aretomo_and_warp_are_not_dropped_in_silence(load, counts):
         load(counts, tilt_angles=Path("s.aln").rename("s.tomostar"))
 
 
-def test_imods_bytes_get_their_128_back_and_its_packed_ones_are_unpacked(load, counts):
+def test_imods_bytes_get_their_128_back(load, counts):
     images = (counts + 50).astype(np.uint8)
-    mrcfile.write((images.astype(int) - 128).astype("i1"))
+    mrcfile.write("s.mrc", (images.astype(int) - 128).astype("i1"))
     stamp("s.mrc", 1)
-    np.testing.assert_array_equal(load().images[:, 0], images, strict=True)
-    images %= 16
-    mrcfile.write((images[..., ::2] | images[..., 1::2] << 4).view("i1"))
-    stamp("p.mrc", 16)
-    np.testing.assert_array_equal(load().images[:, 0], images)
+    np.testing.assert_array_equal(load("s.mrc").images[:, 0], images, strict=True)
 
 
 def test_bytes_from_before_the_standard_are_unsigned(load, counts):
-    mrcfile.write(counts.astype("u1").view("i1"))
+    mrcfile.write("s.mrc", counts.astype("u1").view("i1"))
     patch("s.mrc", 76, bytes(12))
     patch("s.mrc", 108, bytes(4))
     assert counts.max() > 127
-    np.testing.assert_array_equal(load().images[:, 0], counts)
+    np.testing.assert_array_equal(load("s.mrc").images[:, 0], counts)
 
 
 def test_feis_old_header_is_read_with_its_size_in_the_wrong_field(load, counts):
@@ -197,23 +193,29 @@ def test_feis_old_header_is_read_with_its_size_in_the_wrong_field(load, counts):
     with mrcfile.new("s.mrc", counts) as file:
         file.set_extended_header(records)
     patch("s.mrc", 128, struct.pack("<2h", 128, 32))
-    assert load(tilt_angles=None).tilt_angles.tolist() == ANGLES
+    assert load("s.mrc", tilt_angles=None).tilt_angles.tolist() == ANGLES
 
 
-@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
-@pytest.mark.parametrize("orientation", range(2, 9))
-def test_a_tiff_is_put_upright_as_pillow_shows_it(load, counts, orientation, compression):
-    Image.fromarray(counts[0]).save("s.tif", tiffinfo={274: orientation}, compression=compression)
+@pytest.mark.parametrize("orientation", range(5, 9))
+def test_a_tiff_on_its_side_is_refused(load, counts, orientation):
+    Image.fromarray(counts[0]).save("s.tif", tiffinfo={274: orientation})
+    with pytest.raises(InputError, match=r"on its side.*save it upright"):
+        load("s.tif", tilts=1)
+
+
+@pytest.mark.parametrize("orientation", range(2, 5))
+def test_a_tiff_is_put_upright_as_pillow_shows_it(load, counts, orientation):
+    Image.fromarray(counts[0]).save("s.tif", tiffinfo={274: orientation})
     Image.fromarray(counts[0]).save("l.tif", tiffinfo={274: orientation}, compression="tiff_lzw")
     with Image.open("l.tif") as upright:
-        np.testing.assert_array_equal(load(tilts=1).images[0, 0], upright)
+        np.testing.assert_array_equal(load("s.tif", tilts=1).images[0, 0], upright)
 
 
 def test_imagejs_signed_values_lose_their_offset(load, counts):
     tifffile.imwrite(
         "s.tif", counts + 32768, imagej=True, metadata={"cf": 0, "c0": -32768, "c1": 1}
     )
-    np.testing.assert_array_equal(load().images[:, 0], counts.astype("i2"), strict=True)
+    np.testing.assert_array_equal(load("s.tif").images[:, 0], counts.astype("i2"), strict=True)
 
 
 @pytest.mark.parametrize(("unit", "size"), [("nm", 0.5), ("1/nm", None)])
@@ -224,7 +226,7 @@ def test_digital_micrographs_tags_give_the_pixel_size(load, counts, unit, size):
         assert load(Path("s.tif"), pixel_size=None).pixel_size == size
     else:
         with pytest.raises(InputError, match="diffraction"):
-            load()
+            load("s.tif")
 
 
 def test_digital_micrographs_own_tiff_has_unequal_pixels(load):
@@ -235,8 +237,9 @@ def test_digital_micrographs_own_tiff_has_unequal_pixels(load):
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
 @pytest.mark.parametrize("axes", ["ZXY", "YXZ", "XYZ"])
-def test_a_tiff_is_read_by_the_names_of_its_axes(load, counts, axes, compression):
+def test_a_tiff_whose_axes_are_named_in_another_order_is_refused(load, counts, axes, compression):
     stored = counts.transpose(["ZYX".index(name) for name in axes])
     options = {"photometric": "minisblack", "compression": compression}
     tifffile.imwrite("s.tif", stored, metadata={"axes": axes}, **options)
-    np.testing.assert_array_equal(load().images[:, 0], counts)
+    with pytest.raises(InputError, match=f"names its axes {axes}; save it with y and x last"):
+        load("s.tif")

@@ -59,7 +59,7 @@ def test_bad_outputs_are_refused_up_front(tmp_path, name, cause):
     source = tmp_path / "in.h5"
     source.touch()
     (tmp_path / "alias.h5").hardlink_to(source)
-    with pytest.raises(InputError, match=f"^run: .*{cause}"):
+    with pytest.raises(InputError, match=cause):
         check_output(tmp_path / name, [source])
 
 

@@ -9,13 +9,11 @@ import h5py
 import mrcfile
 import numpy as np
 import pytest
-import scipy.io
 import tifffile
 
 import pcaet
 from damage import FILES, STACK, imported, outcome, spoiled
 from pcaet import InputError
-from pcaet.io import heaps
 from pcaet.io.series import load_counts
 
 
@@ -51,97 +49,6 @@ def test_a_pipe_is_refused_and_not_waited_for():
     os.mkfifo("series.h5")
     with pytest.raises(InputError, match="is a pipe"):
         pcaet.load_series("series.h5")
-
-
-@pytest.mark.parametrize("name", ["series.h5", "result.h5"])
-@pytest.mark.parametrize("part", ["heap", "length", "reference"])
-def test_damaged_strings_are_refused_before_hdf5_hangs_or_fills_the_memory(name, part):
-    path, read = made(name)
-    data = bytearray(path.read_bytes())
-    heap = data.index(b"GCOL")
-    if part == "heap":
-        data[heap + 16 : heap + 32] = bytes(16)
-    else:
-        at = data.index(struct.pack("<IQ", len("pcaet-series"), heap))
-        data[at + 3] = 0x20
-        data[at + 11] = part == "reference"
-    path.write_bytes(data)
-    with pytest.raises(InputError, match=f"{name} are damaged"):
-        read(path)
-
-
-@pytest.mark.parametrize("name", ["names", "nämes"])  # versions 1 and 3 of an attribute
-def test_each_string_of_an_attribute_has_its_length_checked(name):
-    path = Path("strings.h5")
-    with h5py.File(path, "w") as file:
-        file.attrs[name] = ["a", "b" * 777]
-        for index, others in enumerate(([2**31] * 9, "c", h5py.Empty(h5py.string_dtype()))):
-            file.create_group(str(index)).attrs.update({name: others, "next": 1})
-    assert heaps.are_intact(path)
-    data = bytearray(path.read_bytes())
-    data[data.index(struct.pack("<IQ", 777, data.index(b"GCOL"))) + 2] = 1
-    path.write_bytes(data)
-    assert not heaps.are_intact(path)
-
-
-def test_a_string_type_too_small_for_its_reference_is_refused():
-    path, read = made("s.emd")
-    data = bytearray(path.read_bytes())
-    # A variable-length string's type: its class and flags, then its size in the file.
-    data[data.index(bytes([0x19, 1, 1, 0, 16]), data.index(b"units\0")) + 4] = 1
-    path.write_bytes(data)
-    with pytest.raises(InputError, match=r"s\.emd are damaged"):
-        read(path)
-
-
-def test_attributes_that_cannot_be_listed_are_not_read_unchecked():
-    path, read = made("series.h5")
-    data = bytearray(path.read_bytes())
-    # In the attribute's type: where a float64's exponent starts, its bits, and the mantissa's.
-    data[data.index(bytes([52, 11, 0, 52]), data.index(b"pixel_size"))] = 255
-    path.write_bytes(data)
-    with pytest.raises(InputError, match=r"series\.h5 are damaged"):
-        read(path)
-
-
-def test_a_file_whose_items_cannot_all_be_visited_is_not_intact():
-    path, _ = made("volume.emd")
-    assert heaps.are_intact(path)
-    with h5py.File(path) as file:
-        header = h5py.h5o.get_info(file["data/tomography/dim1"].id).addr
-    data = bytearray(path.read_bytes())
-    data[header] = 255
-    path.write_bytes(data)
-    assert not heaps.are_intact(path)
-
-
-@pytest.mark.parametrize(("name", "base"), [("v73.mat", 512), ("s.emd", 0), ("series.h5", 0)])
-def test_free_blocks_that_lead_in_a_circle_are_refused_before_hdf5_follows_them(name, base):
-    path, read = made(name)
-    data = bytearray(path.read_bytes())
-    free, names = struct.unpack_from("<QQ", data, data.index(b"HEAP") + 16)
-    struct.pack_into("<Q", data, base + names + free, free)
-    path.write_bytes(data)
-    with pytest.raises(InputError, match=f"{name} are damaged"):
-        read(path)
-
-
-def test_a_file_that_cannot_be_opened_for_its_check_is_not_read_unchecked():
-    path, read = made("s.emd")
-    data = bytearray(path.read_bytes())
-    data[52:56] = bytes(4)  # The driver's block, which only one of the library's drivers reads.
-    path.write_bytes(data)
-    with pytest.raises(InputError, match=r"s\.emd"):
-        read(path)
-
-
-def test_a_string_of_a_damaged_type_is_refused_before_hdf5_crashes():
-    path, read = made("series.h5")
-    data = bytearray(path.read_bytes())
-    data[data.index(b"format\0\0\x19") + 9] = 0x17
-    path.write_bytes(data)
-    with pytest.raises(InputError, match=r"'format' in series.h5 is neither a number nor text"):
-        read(path)
 
 
 def lead_away(file, name, kind):
@@ -195,7 +102,7 @@ def test_soft_links_within_a_file_are_followed_but_not_in_circles():
     with h5py.File(path, "r+") as file:
         del file["raw/frames"]
         file["raw/frames"] = h5py.SoftLink("/images")
-    with pytest.raises(InputError, match="no dataset 'images'"):
+    with pytest.raises(InputError, match=r"series\.h5"):
         read(path)
 
 
@@ -239,11 +146,6 @@ def inflate_mrc(path):
     path.write_bytes(gzip.compress(data) if path.suffix == ".gz" else data)
 
 
-def inflate_extended_header(path):
-    data = gzip.decompress(path.read_bytes())
-    path.write_bytes(gzip.compress(data[:92] + struct.pack("<i", 1 << 30) + data[96:]))
-
-
 def inflate_tiff(path):
     with tifffile.TiffFile(path, mode="r+b") as file:
         for page in file.pages:
@@ -267,12 +169,10 @@ def replacing(old, new):
         ("v73.mat", inflate_hdf5("a", (10**12, 4, 4))),
         ("volume.mrc", inflate_mrc),
         ("s.mrc.gz", inflate_mrc),
-        ("s.mrc.gz", inflate_extended_header),
         ("volume.npy", replacing(b"(4, 5, 6), }      ", b"(999, 999, 999), }")),
         ("v5.mat", replacing(struct.pack("<3i", 5, 6, 4), struct.pack("<3i", 999, 999, 999))),
         ("deflate.tif", inflate_tiff),
         ("a.xyz", replacing(b"pos:R:3", b"pos:R:300000000")),
-        ("a.xyz.gz", lambda path: path.write_bytes(gzip.compress(bytes(10**6)) * 500)),
     ],
 )
 def test_absurd_sizes_are_refused_before_they_are_allocated(name, change):
@@ -294,14 +194,7 @@ def test_tiff_pages_that_run_in_a_circle_are_refused():
     data = bytearray(path.read_bytes())
     data[pointer : pointer + 4] = struct.pack("<I", second)
     path.write_bytes(data)
-    assert "damaged" in outcome(read, path)
-
-
-def test_a_matlab_file_with_an_unknown_type_code_is_refused():
-    scipy.io.savemat("v.mat", {"a": np.ones((2, 2, 2))})
-    replacing(struct.pack("<2I", 9, 64), struct.pack("<2I", 200, 64))(Path("v.mat"))
-    with pytest.raises(InputError, match=r"v\.mat"):
-        pcaet.load_volume("v.mat", voxel_size=1)
+    assert "cannot read deflate.tif" in outcome(read, path)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -316,6 +209,6 @@ def test_negative_counts_are_refused_by_the_files_name_but_read_out_noise_is_not
 
 
 def test_a_single_mrc_image_is_no_volume():
-    mrcfile.write(STACK[0], voxel_size=0.5)
+    mrcfile.write("v.mrc", STACK[0], voxel_size=0.5)
     with pytest.raises(InputError, match="single image"):
         pcaet.load_volume("v.mrc")

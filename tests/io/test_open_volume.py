@@ -21,26 +21,25 @@ WRITERS = {
     "v.h5": lambda path, volume: pcaet.save_result(path, pcaet.Reconstruction(volume, [1], 1)),
     "v.mrc": mrcfile.write,
     "big_endian.mrc": lambda path, volume: mrcfile.write(path, volume.astype(">f4")),
+    "v.mrc.gz": mrcfile.write,
     "v.npy": np.save,
     "columns.npy": lambda path, volume: np.save(path, np.asfortranarray(volume, ">f8")),
-    "v5.mat": lambda path, volume: scipy.io.savemat(path, {"v": volume}),
     "v73.mat": mat_73,
 }
-COMPRESSED = {
-    "v.mrc.gz": mrcfile.write,
+READ_WHOLE = {
+    "v5.mat": lambda path, volume: scipy.io.savemat(path, {"v": volume}),
     "v7.mat": lambda path, volume: scipy.io.savemat(path, {"v": volume}, do_compression=True),
 }
 
 
-@pytest.mark.parametrize("name", WRITERS | COMPRESSED)
+@pytest.mark.parametrize("name", WRITERS | READ_WHOLE)
 def test_slices_of_a_file_are_those_of_the_array(tmp_path, name):
-    (WRITERS | COMPRESSED)[name](tmp_path / name, VOLUME)
+    (WRITERS | READ_WHOLE)[name](tmp_path / name, VOLUME)
     s = np.s_
     with open_volume(tmp_path / name, voxel_size=0.5) as (volume, size):
         assert (volume.shape, size) == (VOLUME.shape, 0.5)
-        for index in (s[1:3], s[:, 2:9], s[..., 3], s[-1], s[::-2, 1::3, 5:1:-1], s[2:2], s[...]):
+        for index in (s[1:3], s[:, 2:9], s[:, :, 3], s[-1], s[::2, 1::3, 1:5], s[...]):
             np.testing.assert_array_equal(volume[index], VOLUME[index], strict=True)
-            volume[index].fill(0)
 
 
 @pytest.mark.parametrize("name", WRITERS)

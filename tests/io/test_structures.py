@@ -51,7 +51,7 @@ def assert_is_the_pair(atoms):
     np.testing.assert_allclose(atoms.positions, [[1, 0, 0], [2.6, 0, 0]], atol=1e-12)
 
 
-@pytest.mark.parametrize("saved", [{}, {"encoding": "utf-16", "newline": "\r\n"}])
+@pytest.mark.parametrize("saved", [{}, {"encoding": "utf-8-sig", "newline": "\r\n"}])
 @pytest.mark.parametrize(
     ("name", "text"),
     [
@@ -81,10 +81,11 @@ def assert_is_the_pair(atoms):
             + "ITEM: ATOMS id element xs ys zs\n1 Si .6 .5 .5\n2 O .76 .5 .5\n",
         ),
         ("a.data", MASSES + "1 1 1 0 0 1 0 0\n2 2 2.6 0 0 0 -1 0\n"),
-        ("a.data", MASSES.replace(" # atomic", "") + "1 1 2.4 1 0 0\n2 2 -1.2 2.6 0 0\n"),
-        ("a.data", BARE + "1 1 2 1 0 0\n2 2 -1 2.6 0 0\n"),
-        ("a.data", BARE + "1 1 0 1 0 0\n2 2 0 2.6 0 0\n"),
-        ("a.data", BARE + "1 1 1 1 0 0\n2 3 2 2.6 0 0\n"),
+        ("a.data", MASSES.replace("atomic", "charge") + "1 1 2.4 1 0 0\n2 2 -1.2 2.6 0 0\n"),
+        ("a.data", BARE + TYPES),
+        ("a.xyz", '2\nlattice = "5 0 0 0 5 0 0 0 5"\n' + ROWS),
+        ("a.cif", cif("SI1 .1 0 0\nOw2 .26 0 0")),
+        ("a.cif", cif("Si 1 0 0\nO 2.6 0 0").replace("fract", "Cartn")),
         ("a.cif", cif("a SI .1 0 0\nb o2- .26(2) 0 0", columns="label type_symbol")),
     ],
 )
@@ -110,25 +111,23 @@ def test_the_right_atoms_are_read(read, name, text, saved):
         ("k.xyz", "a\n5 5 5\n14 1 0 0 0.5 0.08\n8 2.6 0 0 1 0.08\n-1\n", "partly occupied"),
         ("a.xyz", "1\n\nC 0 0 0\n\n2\n\n" + ROWS, "2 frames"),
         ("a.pdb", f"REMARK 350   BIOMT1   2 -1.000000  0.000000  0.000000\n{PDB}", "an assembly"),
-        ("a.xyz", "2\nA z y x\n" + ROWS, "says z y x"),
-        ("a.xyz", "2\nA x y z occ\nSi 1 0 0 .5\nO 2.6 0 0 1", "column occ"),
+        ("a.xyz", "2\nA z y x\n" + ROWS, "mentions z y x"),
+        ("a.xyz", "2\nA x y z occ\nSi 1 0 0 .5\nO 2.6 0 0 1", "mentions occ"),
         ("a.xyz", "2\nin bohr\n" + ROWS, "mentions bohr"),
         ("a.xyz", "2\nStep: 0 positions{atomic_unit}\n" + ROWS, "mentions atomic_unit"),
         ("a.xyz", "2\nProperties=species:S:1:pos:R:3:Occ:R:1\nSi 1 0 0 .5\nO 2.6 0 0 1", "partly"),
         ("a.dump", ELEMENTS.replace("2.6", "5") + ELEMENTS, "several frames"),
-        ("a.cif", cif("SI1 .1 0 0\nOw2 .26 0 0"), "SI1 as Si, Ow2 as O"),
+        ("a.pdb", record(" SI ", 1) + record(" OW1", 2.6), "names were used"),
+        (
+            "a.cif",
+            cif("Ge .3 .1 0 0\nSi .7 .1 0 0\nO 1 .26 0 0", columns="label occupancy"),
+            "partly occupied",
+        ),
     ],
 )
 def test_what_was_left_out_is_said(read, name, text, remark):
     with pytest.warns(UserWarning, match=remark):
         assert_is_the_pair(read(name, text))
-
-
-def test_a_pdb_name_gives_its_element_by_its_columns(read):
-    names = {" CA ": "C", "CA  ": "Ca", "HG11": "H", " NE2": "N", "FE  ": "Fe", " SI ": "Si"}
-    with pytest.warns(UserWarning, match="names were used"):
-        atoms = read("a.pdb", "".join(record(name, 2 * n) for n, name in enumerate(names)))
-    assert atoms.get_chemical_symbols() == list(names.values())
 
 
 @pytest.mark.parametrize(
@@ -141,17 +140,49 @@ def test_a_pdb_name_gives_its_element_by_its_columns(read):
         ("a.xyz", "1\nProperties=species:S:1:pos:R:3\n1 1 0 0\n", "LAMMPS"),
         ("a.xyz", "2\nProperties=Z:I:1:pos:R:3\n1 1 0 0\n2 2.6 0 0\n", "LAMMPS"),
         ("a.dump", ELEMENTS.removesuffix("2 O 2.6 0 0\n"), "cut short"),
-        ("a.data", DATA.format("Masses\n\n1 1.0\n2 1.0\n\n") + TYPES, "mass 1, a placeholder"),
+        ("a.data", DATA.format("Masses\n\n1 1.0\n2 1.0\n\n") + TYPES, "mass 1 in .*name it"),
         ("a.cif", "data_a\nloop_\n_atom_site.Cartn_x\n1\n", "mmCIF"),
         ("a.data", BARE + "1 1 1 1 0 0\n2 1 2 2.6 0 0\n", "'Atoms # charge'"),
-        ("a.cif", cif("Au 0 0 0", NAME + "FM3-M"), "'FM3-M' is unknown; add the loop"),
-        ("a.cif", cif("Au 0 0 0", "_space_group_name_Hall what"), "'what' is unknown"),
-        ("a.cif", cif("Au 0 0 0", "_space_group.name_Schoenflies Oh.5"), "'Oh.5' is unknown"),
+        ("a.cif", cif("Au 0 0 0", NAME + "FM3-M"), "unknown.*add the loop"),
+        ("a.cif", cif("Au 0 0 0", "_space_group_name_Hall what"), "unknown"),
+        ("a.cif", cif("Au 0 0 0", "_space_group.name_Schoenflies Oh.5"), "unknown"),
         ("a.cif", cif("Au 0 0 0", NAME + "P21/m", cell=(5, 6, 7, 90, 90, 99)), "not have the sym"),
         ("a.cif", cif("Q1 0 0 0"), "unknown element 'Q1'"),
         ("a.xyz", "1\nProperties=type:I:1:pos:R:3\n1 1 0 0\n", "no elements"),
         ("a.xyz", "1\nProperties=species:S:1:velo:R:3\nSi 1 0 0\n", "no positions"),
-        ("k.xyz", "a\n5 5 5\n14 1 0 0 1 0\n200 0 0 0 1 0\n-1\n", "line 4 .*Kirkland"),
+        ("k.xyz", "a\n5 5 5\n14 1 0 0 1 0\n200 0 0 0 1 0\n-1\n", "atom 2 .*unknown atomic number"),
+        ("k.xyz", KIRKLAND.replace("2.6 ", ""), "line 4 .*Kirkland"),
+        ("k.xyz", KIRKLAND.removesuffix("-1\n"), "does not end in -1"),
+        ("a.xyz", "1\nProperties=species:S:1:pos:R:3\nSi 7 1 0 0\n", "line 3 .*the 4 columns"),
+        ("a.xyz", "2\n\n2 1 0 0\n3 2.6 0 0\n", "LAMMPS"),
+        ("a.pdb", record(" CA ", 1), "'CA'; put its symbol in columns 77-78"),
+        ("a.pdb", record(" SOD", 1), "'SOD'; put its symbol"),
+        ("a.cif", cif("CA1 0 0 0"), "'CA1'; give it in _atom_site_type_symbol"),
+        ("a.cif", cif("Si ? 0 0"), "NaN"),
+        ("a.dump", DUMP + "ITEM: ATOMS id mass x y z\n1 28 1 0 0\n2 16 3 0 0\n", "dump_modify"),
+        *(
+            ("a.data", DATA.format(f"Masses\n\n1 {mass}\n2 16\n\n") + TYPES, "more digits")
+            for mass in ("40", "59", "209.0", "14.03 # CH2", "28.085 # Fe")
+        ),
+        *(
+            ("a.cif", cif("Ca .1 .2 .25", symmetry), "add the loop")
+            for symmetry in (
+                NAME + "'F d -3 m'",
+                NAME + "'F d -3 m Z'",
+                NAME + "Pxyz\n_space_group_IT_number 62",
+                "_space_group_IT_number 62",
+                NAME + "Pnma\n_space_group.IT_coordinate_system_code cab",
+                "_space_group.name_H-M_ref 'F m 3 m'",
+            )
+        ),
+        (
+            "a.cif",
+            cif("Au 0 0 0", NAME + "Fm-3m", cell=(0.4, 0.4, 0.4, 90, 90, 90)),
+            "cell in Å",
+        ),
+        ("a.cif", cif("O .03 0 0", NAME + "P6", cell=(10, 10, 10, 90, 90, 120)), "special posit"),
+        ("a.cif", cif("O .04 0 0", NAME + "P6", cell=(10, 10, 10, 90, 90, 120)), "special posit"),
+        ("a.gro", "a\n1\n    1SIO     SI    1   0.100   0.000   0.000\n 1 1 1\n", "without elem"),
         ("a.pdb", PDB.replace("A   1 ", "A  1"), "line 1 .*columns 31 to 54"),
         ("a.pdb", PDB + "\x1b[01;31m\x1b[K" + PDB, "line .*columns 31 to 54"),
     ],
@@ -161,11 +192,18 @@ def test_what_would_give_wrong_atoms_is_refused(read, name, text, cause):
         read(name, text)
 
 
+def test_in_an_amino_acid_a_name_starts_with_its_element(read):
+    names = {" CA ": "C", "CA  ": "C", "HG11": "H", "1HB ": "H", " NE2": "N", " SG ": "S"}
+    text = "".join(record(name, 2 * n, residue="CYS") for n, name in enumerate(names))
+    with pytest.warns(UserWarning, match="names were used"):
+        assert read("a.pdb", text).get_chemical_symbols() == list(names.values())
+
+
 def test_positions_in_nm_and_a_column_of_types_draw_warnings(read, tmp_path):
     atoms = bulk("Si", cubic=True)
     atoms.positions /= 10
     ase.io.write(tmp_path / "nm.xyz", atoms)
-    with pytest.warns(UserWarning, match=r"only 0\.24 Å apart"):
+    with pytest.warns(UserWarning, match=r"0\.235 Å apart.*in nm"):
         np.testing.assert_allclose(load_atoms(tmp_path / "nm.xyz").positions, atoms.positions)
     with pytest.warns(UserWarning, match="column 2"):
         read("a.xyz", "2\n\nSi 14 1.0 0.0 0.0\nO 8 2.6 0.0 0.0\n")
@@ -183,19 +221,7 @@ def test_the_occupancies_of_refined_atoms_bring_no_warning(read):
         ("a.xyz", "2\n\nSi 100 0 0\nO 260 0 0\n", "160 Å apart.*in pm"),
         ("a.xyz", "2\n\nSi 0.1 0 0\nO 0.26 0 0\n", "in nm"),
         ("a.xyz", "2\n\nN 0 0 0\nCA 1.5 0 0\n", "CA .* taken as Ca"),
-        ("a.data", DATA.format("Masses\n\n1 40\n2 16\n\n") + TYPES, "mass 40 .* for Ar"),
-        ("a.data", DATA.format("Masses\n\n1 14.03 # CH2\n2 16\n\n") + TYPES, "14.03 .* for N"),
         ("a.dump", DUMP + "ITEM: ATOMS type element x y z\n1 C 1 0 0\n2 C 3 0 0\n", "are C"),
-        ("a.gro", "a\n1\n    1SIO     SI    1   0.100   0.000   0.000\n 1 1 1\n", "no elements"),
-        ("a.cif", cif("Si 0 0 0", NAME + "'F d -3 m'"), "F d -3 m in its setting 1"),
-        ("a.cif", cif("Ca .1 .2 .25", NAME + "Pxyz\n_space_group_IT_number 62"), "P n m a"),
-        ("a.cif", cif("Ca .1 .2 .25", "_space_group_IT_number 62"), "P n m a"),
-        (
-            "a.cif",
-            cif("Ca 0 0 0", NAME + "Pnma\n_space_group.IT_coordinate_system_code cab"),
-            "P n m a",
-        ),
-        ("a.data", DATA.format("Masses\n\n1 59\n2 16\n\n") + TYPES, "59 .* for Co.*more digits"),
         ("a.xyz", "8\n\n" + "".join(f"O {x // 2 * 2}.{x % 2} 0 0\n" for x in range(8)), "overlap"),
     ],
 )
@@ -211,31 +237,24 @@ def test_a_comment_names_the_element_of_a_rounded_mass(read):
 
 @pytest.mark.parametrize(
     ("mass", "symbol"),
-    [("209.0", "Bi"), ("209.000000", "Bi"), ("208.98243", "Po"), ("145", "Pm"), ("237", "Np")],
+    [("28", "Si"), ("208.98", "Bi"), ("208.98243", "Po"), ("145", "Pm"), ("63.5", "Cu")],
 )
-def test_a_rounded_mass_is_a_stable_elements_if_one_fits(read, mass, symbol):
+def test_a_mass_that_fits_one_element_gives_it(read, mass, symbol):
     data = DATA.format(f"Masses\n\n1 {mass}\n2 16\n\n") + TYPES
-    dump = DUMP + f"ITEM: ATOMS id mass x y z\n2 16 2.6 0 0\n1 {mass} 0 0 0\n"
     assert read("a.data", data).get_chemical_symbols() == [symbol, "O"]
-    assert read("a.dump", dump).get_chemical_symbols() == [symbol, "O"]
-
-
-def test_charmms_ions_are_known(read):
-    text = "".join(record(f" {n}", 3 * x, residue=n) for x, n in enumerate(["SOD", "POT"]))
-    with pytest.warns(UserWarning, match="names were used"):
-        assert read("a.pdb", text).get_chemical_symbols() == ["Na", "K"]
 
 
 @pytest.mark.parametrize(
     ("text", "formula"),
     [
         (cif("Si .125 .125 .125", NAME + "'F d -3 m :2'\n_space_group_IT_number 227"), "Si8"),
-        (cif("Si .125 .125 .125", NAME + "'F d -3 m Z'"), "Si8"),
+        (cif("Si 0 0 0", NAME + "'F d -3 m :1'"), "Si8"),
         (cif("Au 0 0 0", NAME + "Fm-3m\n_symmetry_cell_setting cubic"), "Au4"),
         (cif("Si .1 0 0", "loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n-x,-y,-z"), "Si2"),
         (cif("Au 0 0 0", "_symmetry_space_group_name_Hall '-F 4 2 3'"), "Au4"),
         (cif("Au 0 0 0", "_space_group.name_H-M_alt 'F m -3 m'"), "Au4"),
-        (cif("Au 0 0 0", "_space_group.name_H-M_ref 'F m 3 m'"), "Au4"),
+        (cif("Au 0 0 0", NAME + "'F m 3 m'"), "Au4"),
+        (cif("Au 0 0 0", "_space_group_IT_number 225"), "Au4"),
         (cif("Si .1 0 0", "loop_\n_symmetry_equiv.pos_as_xyz\nx,y,z\n-x,-y,-z"), "Si2"),
         (
             cif(
@@ -279,27 +298,15 @@ def test_a_cifs_cell_is_filled_in_its_own_setting(read, text, formula):
 def test_a_groups_name_tells_its_axes(read, name, image):
     atoms = read("a.cif", cif("Si .1 .2 .3", NAME + name))
     assert image in atoms.positions.round(6).tolist()
-    group = atoms.info["spacegroup"]
-    assert (group.no, group.nsymop) == (62 if "62" in name else 14, len(atoms))
 
 
 @pytest.mark.parametrize("site", [".3333 .6667", ".333 .667", ".333 .666", ".33 .67"])
 def test_a_rounded_special_position_is_one_atom(read, site):
     text = cif(f"Mg {site} .25", NAME + "'P 63/m m c'", cell=(3.2, 3.2, 5.2, 90, 90, 120))
-    expected = [[1 / 3, 2 / 3, 0.25], [2 / 3, 1 / 3, 0.75]]
-    np.testing.assert_allclose(read("a.cif", text).get_scaled_positions(), expected)
-
-
-def test_a_split_site_is_one_atom_with_a_warning(read):
-    text = cif("O .04 0 0", NAME + "P6", cell=(10, 10, 10, 90, 90, 120))
-    with pytest.warns(UserWarning, match=r"0\.4 Å off a special position"):
-        assert len(read("a.cif", text)) == 1
-
-
-def test_a_cell_in_nm_keeps_its_atoms(read):
-    with pytest.warns(UserWarning, match="in nm"):
-        atoms = read("a.cif", cif("Au 0 0 0", NAME + "Fm-3m", cell=(0.4, 0.4, 0.4, 90, 90, 90)))
-    assert len(atoms) == 4
+    listed = [*map(float, site.split()), 0.25]
+    first, second = read("a.cif", text).get_scaled_positions()
+    np.testing.assert_allclose(first, listed)
+    assert second.round(1).tolist() == [0.7, 0.3, 0.8]
 
 
 def test_a_particle_in_a_cif_is_not_torn_by_its_cell(read):

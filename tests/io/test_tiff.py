@@ -40,27 +40,27 @@ def write_lzw(path, image, order):
 def test_lzw_keeps_its_values(path, no_imagecodecs, kind):
     image = np.arange(-6, 6).reshape(3, 4).astype(kind[1:])
     write_lzw(path, image, kind[0])
-    np.testing.assert_array_equal(tiff.read("test", path).array[...], image, strict=True)
+    np.testing.assert_array_equal(tiff.read(path).array[...], image, strict=True)
 
 
 @pytest.mark.parametrize("kind", [">i2", ">u4", ">i4", ">f4", "<f8", ">f8"])
 def test_other_lzw_asks_for_imagecodecs(path, no_imagecodecs, kind):
     write_lzw(path, np.ones((3, 4), kind[1:]), kind[0])
     with pytest.raises(InputError, match="pip install imagecodecs"):
-        tiff.read("test", path).array[...]
+        tiff.read(path).array[...]
 
 
 def test_an_lzw_mask_keeps_its_bits(path, no_imagecodecs):
     mask = np.eye(8, dtype=bool)
     Image.fromarray(mask).save(path, compression="tiff_lzw")
-    np.testing.assert_array_equal(tiff.read("test", path).array[...], mask)
+    np.testing.assert_array_equal(tiff.read(path).array[...], mask)
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
 @pytest.mark.parametrize("axes", ["TZYX", "ZTYX", "CZYX"])
 def test_ome_dimensions_are_axes(path, axes, compression):
     tifffile.imwrite(path, STACK, ome=True, metadata={"axes": axes}, compression=compression)
-    contents = tiff.read("test", path)
+    contents = tiff.read(path)
     np.testing.assert_array_equal(contents.array[...], STACK, strict=True)
     assert not contents.warnings
 
@@ -70,14 +70,14 @@ def test_ome_planes_are_put_in_their_places(path):
     places = "".join(f'<TiffData IFD="{n}" FirstT="{n % 2}" FirstZ="{n // 2}"/>' for n in range(10))
     text = re.sub('DimensionOrder="[A-Z]*"', 'DimensionOrder="XYZCT"', tifffile.tiffcomment(path))
     tifffile.tiffcomment(path, re.sub("<TiffData[^>]*>", places, text))
-    np.testing.assert_array_equal(tiff.read("test", path).array[...], STACK, strict=True)
+    np.testing.assert_array_equal(tiff.read(path).array[...], STACK, strict=True)
 
 
 def test_ome_dimensions_of_other_pages_bring_a_warning(path):
     with tifffile.TiffWriter(path, ome=True) as file:
         for _ in range(2):
             file.write(STACK, metadata={"axes": "TZYX"})
-    assert "OME dimensions" in tiff.read("test", path).warnings[0]
+    assert "not those of its pages" in tiff.read(path).warnings[0]
 
 
 @pytest.mark.parametrize("quote", "'\"")
@@ -90,4 +90,4 @@ def test_ome_images_must_agree_on_the_pixel_size(path, sizes, found, quote):
             file.write(STACK[0], metadata={"axes": "ZYX"} | stated | units)
     text = tifffile.tiffcomment(path).replace("Å", "&#197;")
     tifffile.tiffcomment(path, text.replace('"', quote))
-    assert tiff.read("test", path).metadata["pixel_size"].value == found
+    assert tiff.read(path).metadata["pixel_size"].value == found

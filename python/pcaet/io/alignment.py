@@ -8,7 +8,6 @@ import numpy as np
 
 from ..physics.alignment import Alignment
 from ..physics.geometry import TILT
-from ..physics.optics import ABERRATIONS
 from ..runtime import checks
 from ..runtime.checks import InputError
 from . import hdf5
@@ -47,8 +46,7 @@ def read(file: hdf5.Reader, prefix: str = "") -> Alignment:
             raise file.error(name, fault, "align again")
     aberrations = {
         name: checks.number(file.label(name), array(f"aberrations/{name}"))
-        for name in ABERRATIONS
-        if file.find(f"{prefix}aberrations/{name}") is not None
+        for name in file.find(f"{prefix}aberrations") or ()
     }
     return Alignment(**arrays, aberrations=aberrations)
 

@@ -20,8 +20,6 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
 
     Parameters
     ----------
-    where
-        The caller's name, which starts the error.
     path
         The file to be written. It may exist.
     inputs
@@ -39,12 +37,12 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
 def atomic_path(path: StrPath) -> Iterator[Path]:
     """Yield a temporary file that replaces `path` if the block ends well, and is removed if not.
 
+    Any `OSError` becomes an `InputError`.
+
     Parameters
     ----------
     path
         The file to be written. A symbolic link is followed; an existing file keeps its permissions.
-    where
-        The caller's name, which starts the `InputError` that any `OSError` becomes.
     """
     path = as_path(path)
     target = os.path.realpath(path)
@@ -77,7 +75,7 @@ def _prefix(target: Path) -> str:
 def _reserve(path: Path) -> Path:
     """Create an empty file with the same suffix beside `path`, if `path` can be replaced."""
     target = Path(os.path.realpath(path))
-    temporary = target.parent / f"{_prefix(target)}{secrets.token_hex(6)}{path.suffix}"
+    temporary = target.parent / f"{_prefix(target)}{secrets.token_hex(6)}{path.suffix.lower()}"
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder", "give a file name")

@@ -6,8 +6,6 @@ import re
 
 from ..runtime.checks import InputError
 
-# CHARMM's ions, and the water of mineral structures.
-_NAMES = {"SOD": "Na", "POT": "K", "CLA": "Cl", "CAL": "Ca", "CES": "Cs", "WAT": "O"}
 #: Symbols that in capitals also name a place in a molecule, as CA does the alpha carbon.
 PLACES = frozenset(("CA", "CD", "CE", "HE", "HG", "HO", "HS", "ND", "NE", "NH", "OG", "OS", "SG"))
 
@@ -21,17 +19,13 @@ def stated(label: str) -> str | None:
     return "H" if symbol == "D" else symbol if symbol in atomic_numbers else None
 
 
-def by_custom(label: str) -> str | None:
-    """The element of a customary name whose first letters are another's symbol."""
-    return _NAMES.get(label.upper().rstrip("0123456789"))
+def named(name: str) -> str | None:
+    """The element in an atom's name, such as ``SI1`` or ``Ow``, if it can only be one."""
+    if name[:2] in PLACES:
+        return None
+    return stated(name) or (name[0] if re.fullmatch(r"[HCNO][A-Za-z]\d*", name) else None)
 
 
-def guessed(label: str) -> str | None:
-    """The element with which a label such as ``SI1``, ``CA2`` or ``Ow`` starts."""
-    two_letters = None if label[:2] in PLACES else stated(label[:2])
-    return by_custom(label) or two_letters or stated(label[:1])
-
-
-def unknown(place: str, label: str, cure: str = "use symbols such as Si") -> InputError:
-    """The refusal of a label that is no element."""
+def unknown(place: object, label: str, cure: str = "use symbols such as Si") -> InputError:
+    """The refusal of a label that tells no element."""
     return InputError(f"{place} has the unknown element {label[:20]!r}", cure)

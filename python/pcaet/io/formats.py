@@ -15,30 +15,24 @@ IMAGE_SUFFIXES = (*mrc.SUFFIXES, *tiff.SUFFIXES, ".npy", ".mat", *vendors.READER
 
 def read(path: Path, variable: str | None, *, volume: bool) -> Contents:
     """Open a volume, or else a stack of images. `variable` names an array of a MATLAB file."""
-    contents = _read(path, variable, volume)
-    if volume or suffix(path) in mrc.SUFFIXES:
-        return contents
-    return replace(contents, processed=mrc.processing(path, ""))  # A copy keeps IMOD's name.
-
-
-def _read(path: Path, variable: str | None, volume: bool) -> Contents:
     kind = suffix(path)
-    if kind == ".mat":
-        return matlab.read(path, variable, volume=volume)
-    if variable is not None:
+    if variable is not None and kind != ".mat":
         raise InputError(f"{option('variable')} is for .mat files", f"leave it out for {path}")
     if kind in mrc.SUFFIXES:
         return mrc.read(path, volume=volume)
-    if kind == ".npy":
-        return Contents(npy.read(path))
-    if path.suffix.lower() == ".emd" and (contents := emd.read(path, volume=volume)):
-        return contents
-    if volume:
+    if kind == ".mat":
+        contents = matlab.read(path, variable, volume=volume)
+    elif kind == ".npy":
+        contents = Contents(npy.read(path))
+    elif kind == ".emd" and (berkeley := emd.read(path, volume=volume)):
+        contents = berkeley
+    elif volume:
         return result.read_potential(path)
-    if kind in tiff.SUFFIXES:
-        return tiff.read(path)
-    if path.suffix.lower() in vendors.READERS:
-        return vendors.read(path)
-    raise InputError(
-        f"{path} is in no format of images", f"give one of {', '.join(IMAGE_SUFFIXES)}"
-    )
+    elif kind in tiff.SUFFIXES:
+        contents = tiff.read(path)
+    elif kind in vendors.READERS:
+        contents = vendors.read(path)
+    else:
+        cure = f"give one of {', '.join(IMAGE_SUFFIXES)}"
+        raise InputError(f"{path} is in no format of images", cure)
+    return replace(contents, processed=mrc.processing(path, ""))  # A copy keeps IMOD's name.

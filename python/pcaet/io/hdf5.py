@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,51 +12,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._version import __version__
-from ..runtime import memory
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
-from . import heaps
-from .arrays import Box, LazyArray, native
+from .arrays import Box, LazyArray
 from .atomic import atomic_path, unwritable
 from .paths import Source, StrPath, input_file
 
 if TYPE_CHECKING:
     import h5py
 
-#: The newest version of each format. A file gets the oldest version that can hold what is in it.
+#: The newest version of each format.
 VERSIONS = {
     "pcaet-series": 2,
     "pcaet-result": 1,
     "pcaet-alignment": 1,
-    "pcaet-checkpoint": 1,
+    "pcaet-checkpoint": 2,
     "pcaet-wave": 1,
 }
-# As many soft links as HDF5 itself follows.
-_MOST_LINKS = 16
 
 
 @contextmanager
-def writing(path: Path, *, new: bool) -> Iterator[h5py.File]:
-    """Start a `new` HDF5 file in an empty one, or go on with one that was started."""
+def writing(path: Path, attributes: Mapping[str, Any] | None) -> Iterator[h5py.File]:
+    """Start an HDF5 file with these attributes in an empty one; or with none, go on with it."""
     import h5py
 
     # Through a Python stream, a full disk is a plain OSError and no file lock is needed.
     with path.open("r+b") as stream:
-        with h5py.File(stream, "w" if new else "r+") as file:
+        with h5py.File(stream, "w" if attributes else "r+") as file:
+            file.attrs.update(attributes or {})
             yield file
         stream.flush()
         os.fsync(stream.fileno())  # The next to open it may be on another machine.
 
 
-def _label(file: h5py.File, kind: str, version: int) -> None:
-    file.attrs.update(format=kind, version=version, pcaet_version=__version__)
+def _label(kind: str) -> dict[str, Any]:
+    return {"format": kind, "version": VERSIONS[kind], "pcaet_version": __version__}
 
 
 @contextmanager
-def create(path: StrPath, kind: str, version: int = 1) -> Iterator[h5py.File]:
+def create(path: StrPath, kind: str) -> Iterator[h5py.File]:
     """Open a new file of the format `kind`, which appears at `path` once it is complete."""
-    with atomic_path(path) as temporary, writing(temporary, new=True) as file:
-        _label(file, kind, version)
+    with atomic_path(path) as temporary, writing(temporary, _label(kind)) as file:
         yield file
 
 
@@ -65,15 +60,12 @@ def create_shared(
     path: Path, kind: str, ranks: Communicator, write: Callable[[h5py.File], object]
 ) -> None:
     """As `create`, but each rank in turn, from rank 0 on, calls `write` to add its part."""
-    with ExitStack() as finish:
-        own = finish.enter_context(atomic_path(path)) if ranks.rank == 0 else path
+    with nullcontext(path) if ranks.rank else atomic_path(path) as own:
         temporary = ranks.allgather(own)[0]
 
         def add_part() -> None:
             try:
-                with writing(temporary, new=ranks.rank == 0) as file:
-                    if ranks.rank == 0:
-                        _label(file, kind, 1)
+                with writing(temporary, None if ranks.rank else _label(kind)) as file:
                     write(file)
             except OSError as error:
                 raise unwritable(path, error) from error
@@ -84,15 +76,21 @@ def create_shared(
 
 @contextmanager
 def opened(source: Source) -> Iterator[Reader]:
-    """Open any HDF5 file, unless it has damage that would hang or crash the library."""
+    """Open any HDF5 file, unless it would make the library read other files."""
     import h5py
 
-    with source.reading() as path:
-        if not heaps.are_intact(path):
-            fault = f"the attributes or the names in {source.path} are damaged"
-            raise InputError(fault, "copy it again")
-        with h5py.File(path, "r") as root:
-            yield Reader(source, root)
+    with source.reading() as path, h5py.File(path, "r") as root:
+
+        def leads_out(name: str, link: object) -> str | None:
+            item = root[name] if isinstance(link, h5py.HardLink) else None
+            stored_elsewhere = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
+            return name if stored_elsewhere or isinstance(link, h5py.ExternalLink) else None
+
+        file = Reader(source, root)
+        if name := root.visititems_links(leads_out):
+            fault = "is a link to data elsewhere, which is not followed"
+            raise file.error(name, fault, "copy the data into the file itself, or remove the link")
+        yield file
 
 
 @contextmanager
@@ -105,27 +103,25 @@ def read(path: StrPath, kind: str) -> Iterator[Reader]:
     if not h5py.is_hdf5(path):
         raise source.error("is not an HDF5 file", f"give a {kind} file (.h5)")
     with opened(source) as file:
-        found = file.attribute("format") if "format" in file.root.attrs else None
+        found = first(file.root, "format")
         if found != kind:
-            has = "no format attribute" if found is None else f"format {found!r}"
+            has = f"format {found!r}" if found else "no format attribute"
             raise source.error(f"has {has}", f"give a file with format {kind!r}")
         version = file.attribute("version")
-        if not isinstance(version, int | float) or version < 1 or version % 1:
-            raise source.error(f"has version {version!r}", "make it a number such as 1")
-        if version > VERSIONS[kind]:
-            newer = f"newer than the version {VERSIONS[kind]} that pcaet {__version__} reads"
-            raise source.error(f"is {kind} version {version:g}, {newer}", "upgrade pcaet")
+        if version not in range(1, VERSIONS[kind] + 1):
+            known = f"but pcaet {__version__} reads versions 1 to {VERSIONS[kind]}"
+            raise source.error(f"is {kind} version {version!r}, {known}", "upgrade pcaet")
         yield file
 
 
-def optional(item: h5py.HLObject, name: str, default: Any) -> Any:
-    """An attribute as h5py gives it, or the default if there is none of numbers or text."""
-    usable = name in item.attrs and heaps.is_number_or_text(item, name)
-    return item.attrs[name] if usable else default
+def first(item: h5py.HLObject, name: str) -> Any:
+    """An attribute's first value, or "" for none. Other writers store bytes and arrays."""
+    value = next(iter(np.ravel(item.attrs.get(name, "")).tolist()), "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 class Reader:
-    """An open file, whose items are checked before the library reads them."""
+    """An open file, whose errors name the item and the file."""
 
     def __init__(self, source: Source, root: h5py.File) -> None:
         self.source = source
@@ -140,98 +136,38 @@ class Reader:
         return InputError(f"{self.label(name)} {fault}", cure)
 
     def attribute(self, name: str) -> Any:
-        """An attribute as a number or a string. Other writers store bytes and 1-element arrays."""
+        """An attribute that must be one number or one string."""
         if name not in self.root.attrs:
             raise self.source.error(f"has no attribute {name!r}", "add it")
-        if not heaps.is_number_or_text(self.root, name):
-            raise self.error(name, "is neither a number nor text", "mend it")
-        values = np.asarray(self.root.attrs[name])
-        if values.size != 1:
-            raise self.source.error(f"has {values.size} values for {name!r}", "give one")
-        value = values.item()
-        return value.decode(errors="replace") if isinstance(value, bytes) else value
-
-    def names(self) -> list[str]:
-        """Of all the items. Groups are entered by hard links alone."""
-        names: list[bytes] = []
-        self.root.id.links.visit(names.append)
-        return [name.decode(errors="replace") for name in names]
+        if (count := np.size(self.root.attrs[name])) != 1:
+            raise self.source.error(f"has {count} values for {name!r}", "give one")
+        return first(self.root, name)
 
     def find(self, name: str) -> Any:
-        """The group or dataset called `name`, or None. One that leaves the file is refused."""
-        import h5py
-
-        elsewhere = self.error(
-            name,
-            "is a link to data elsewhere, which is not followed",
-            "copy the data into the file itself",
-        )
-        item = self.root
-        parts = name.split("/")
-        followed = 0
-        while parts:
-            if (part := parts.pop(0)) in ("", "."):
-                continue
-            link = item.get(part, getlink=True) if isinstance(item, h5py.Group) else None
-            if link is None or followed > _MOST_LINKS:
-                return None
-            if isinstance(link, h5py.SoftLink):  # Its target may itself pass through another file.
-                item = item.file if link.path.startswith("/") else item
-                parts = link.path.split("/") + parts
-                followed += 1
-            elif isinstance(link, h5py.HardLink):
-                item = item[part]
-            else:
-                raise elsewhere
-        if isinstance(item, h5py.Dataset) and (item.is_virtual or item.external):
-            raise elsewhere
-        return item
+        """The group or dataset called `name`, or None."""
+        return self.root.get(name)
 
     def dataset(self, name: str) -> h5py.Dataset:
         """The dataset called `name`, such as ``"group/item"``, unread."""
         import h5py
 
-        item = self.find(name)
-        if not isinstance(item, h5py.Dataset) or item.shape is None:
+        if not isinstance(item := self.find(name), h5py.Dataset):
             raise self.source.error(f"has no dataset {name!r}", "add it")
-        if item.id.get_type().get_class() == h5py.h5t.VLEN:  # if damaged, it crashes the library
-            raise self.error(name, "is ragged", "store an array of numbers")
-        if item.chunks:  # HDF5 unpacks a whole chunk to give any part of it.
-            size = math.prod(item.chunks) * item.dtype.itemsize
-            chunk = f"one chunk of {self.label(name)}"
-            memory.require(size, chunk, "use smaller chunks")
         return item
 
     def array(self, name: str) -> NDArray[Any]:
         """A whole dataset, in this machine's byte order."""
         item = self.dataset(name)
         self.source.require(item.shape, item.dtype.itemsize, repr(name))
-        return native(np.asarray(item[()]))
+        return np.asarray(item[()], item.dtype.newbyteorder("="))
 
     def lazy(self, name: str) -> LazyArray:
         """A dataset, unread. Each read opens the file anew, so no lock is kept."""
         import h5py
 
-        source = self.source
-
         def fetch(box: Box) -> NDArray[Any]:
-            with source.reading() as path, h5py.File(path, "r") as root:
-                return native(np.asarray(Reader(source, root).dataset(name)[box]))
+            with h5py.File(self.source.absolute, "r") as root:
+                return np.asarray(root[name][box])
 
         item = self.dataset(name)
-        return LazyArray(source, item.shape, item.dtype.newbyteorder("="), fetch)
-
-
-def check_whole(source: Source, factor: float) -> None:
-    """Before another library reads a file, refuse links out of it and sizes beyond the memory."""
-    import h5py
-
-    with opened(source) as file:
-        items = (file.find(name) for name in file.names())
-        size = sum(
-            math.prod(item.shape or ()) * item.dtype.itemsize
-            for item in items
-            if isinstance(item, h5py.Dataset)
-        )
-    cure = "if that size is right, export the images as MRC or TIFF"
-    memory.require(min(size, 10**100) * factor, f"reading {source.path}", cure)
+        return LazyArray(self.source, item.shape, item.dtype.newbyteorder("="), fetch)

@@ -12,27 +12,12 @@ import numpy as np
 from ..runtime import checks
 from ..runtime.checks import InputError
 from . import elements
-from .text import plain, read_lines
 
 if TYPE_CHECKING:
     import ase
 
-#: ASE's names for the formats.
-DUMP = "lammps-dump-text"
-DATA = "lammps-data"
-BINARY = "lammps-dump-binary"
-# In u: how far from the standard mass a force field's may be, and a rounded one.
+# In u: how far from the standard mass a force field's may be.
 _SAME_MASS = 0.05
-_ROUNDED_MASS = 1.0
-# The elements with no standard atomic weight, for which tables give the mass of an isotope.
-_UNSTABLE = [43, 61, *range(84, 90), *range(93, 119)]
-
-
-def kind_of(start: str) -> str | None:
-    """The format of a file with this beginning, as LAMMPS's have no suffix of their own."""
-    if re.search(r"^ITEM: TIMESTEP\s*$", start, re.MULTILINE):
-        return DUMP
-    return DATA if re.search(r"^[ \t]*\d+[ \t]+atom types\b", start, re.MULTILINE) else None
 
 
 def types_error(path: Path) -> InputError:
@@ -40,131 +25,79 @@ def types_error(path: Path) -> InputError:
     return InputError(
         f"{path} has numbered atom types, as LAMMPS writes them, in place of elements",
         "write it with elements ('dump_modify ID element Si O' for an xyz dump, or for a custom "
-        "one with the column 'element'), or replace the numbers by symbols",
+        "one with the column 'element'), give a data file its section Masses, or put in symbols",
     )
 
 
-def read(path: Path, kind: str) -> ase.Atoms:
-    """The atoms of a data file or of a text dump's last frame, where the file has them."""
-    lines = [plain(line) for line in read_lines(path)]
-    units = re.search(r"(?:\A.*units = |^ITEM: UNITS\s+)(\w+)", "\n".join(lines[:10]), re.MULTILINE)
+def read_data(path: Path, lines: list[str]) -> ase.Atoms:
+    """The atoms of a data file, without their image flags."""
+    from ase.io.lammpsdata import read_lammps_data
+
+    text = _text(path, lines)
+    masses = re.search(r"(?m)^\s*Masses.*\n\s*((?:[ \t]*\d.*\n)+)", text)
+    if not masses and not re.search("Masses|Atom Type Labels", text):
+        raise types_error(path)
+    rows = re.findall(r"(\d+)\s+([^\s#]+)[ \t#]*(\S*).*", masses[1] if masses else "")
+    numbers = {int(kind): _element(path, float(mass), comment) for kind, mass, comment in rows}
+    first = re.search(r"(?m)^[ \t]*Atoms\s*\n([^#\n]*)", text)
+    if first and len(first[1].split()) in (6, 9):
+        raise InputError(
+            f"the columns of the section Atoms in {path} do not tell its atom style",
+            "name it in the title, as in 'Atoms # charge' or 'Atoms # molecular'",
+        )
+    atoms: ase.Atoms = read_lammps_data(io.StringIO(text), numbers or None, read_image_flags=False)
+    return atoms
+
+
+def read_dump(path: Path, lines: list[str]) -> ase.Atoms:
+    """The last frame of a text dump."""
+    from ase.io.lammpsrun import read_lammps_dump_text
+
+    text = _text(path, [line for line in lines if line.strip()])
+    before, mark, frame = text.rpartition("ITEM: TIMESTEP")
+    layout = re.search(r"(?s)ITEM: NUMBER OF ATOMS\s+(\d+).*ITEM: ATOMS([^\n]*)\n(.*)", frame)
+    if not layout or layout[3].count("\n") < int(layout[1]):
+        raise InputError(f"the last frame of {path} is cut short", "remove that frame")
+    columns = layout[2].split()
+    if "element" not in columns:  # ASE would go by the type, or by the nearest mass.
+        raise types_error(path)
+    atoms: ase.Atoms = read_lammps_dump_text(io.StringIO(mark + frame))
+    if not {"x", "xu"} & set(columns):  # ASE leaves the box's corner out of scaled positions.
+        atoms.positions += atoms.get_celldisp().ravel()
+    if set(atoms.symbols) == {"C"} and len(set(atoms.arrays.get("type", ()))) > 1:
+        checks.warn(
+            f"all the atom types of {path} are C, which LAMMPS also writes if it is told no "
+            "elements ('dump_modify ID element Si O')"
+        )
+    if mark in before:
+        checks.warn(f"{path} has several frames, of which the last was taken")
+    return atoms
+
+
+def _text(path: Path, lines: list[str]) -> str:
+    """The lines as one text, if its lengths are in Å."""
+    units = re.search(r"(?m)(?:\A.*units = |^ITEM: UNITS\s+)(\w+)", "\n".join(lines[:10]))
     if units and units[1] not in ("metal", "real"):
         raise InputError(
             f"{path} is in LAMMPS's units {units[1][:20]!r}, whose lengths are not Å",
             "write it in the units metal or real",
         )
-    return _data(path, lines) if kind == DATA else _dump(path, lines)
-
-
-def _data(path: Path, lines: list[str]) -> ase.Atoms:
-    from ase.io.lammpsdata import read_lammps_data
-
-    if not any(line.strip().startswith(("Masses", "Atom Type Labels")) for line in lines):
-        raise InputError(
-            f"the LAMMPS data file {path} has numbered atom types and no elements",
-            "add its section Masses",
-        )
-    text = "\n".join([*lines, ""])
-    numbers = {}
-    section = re.search(r"^\s*Masses.*\n\s*((?:[ \t]*\d.*\n)+)", text, re.MULTILINE)
-    for row in section[1].splitlines() if section else ():
-        values, _, comment = row.partition("#")
-        kind, mass = values.split()[:2]
-        numbers[int(kind)] = _element(path, float(mass), "".join(comment.split()[:1]))
-    style = _style(path, text)
-    atoms: ase.Atoms = read_lammps_data(
-        io.StringIO(text), Z_of_type=numbers or None, read_image_flags=False, atom_style=style
-    )
-    return atoms
-
-
-def _style(path: Path, text: str) -> str | None:
-    """The style of six untitled columns: a charge follows the type, and a molecule precedes it."""
-    bare = re.search(r"^[ \t]*Atoms\s*\n((?:[ \t]*\d.*\n)+)", text, re.MULTILINE)
-    rows = [row.partition("#")[0].split() for row in bare[1].splitlines()] if bare else []
-    if not rows or len(rows[0]) not in (6, 9):
-        return None
-    declared = re.search(r"^[ \t]*(\d+)[ \t]+atom types", text, re.MULTILINE)
-    count = int(declared[1]) if declared else 0
-
-    def is_type(word: str) -> bool:
-        return 0 < int(word) <= count if word.isdecimal() else word[0].isalpha()
-
-    styles = [
-        style
-        for style, column in (("charge", 1), ("molecular", 2))
-        if all(is_type(word) for word in {row[column] for row in rows})
-    ]
-    if len(styles) != 1:
-        raise InputError(
-            f"the columns of the section Atoms in {path} do not tell its atom style",
-            "name it in the title, as in 'Atoms # charge' or 'Atoms # molecular'",
-        )
-    return styles[0]
-
-
-def _dump(path: Path, lines: list[str]) -> ase.Atoms:
-    from ase.data import chemical_symbols
-    from ase.io.lammpsrun import read_lammps_dump_text
-
-    starts = [row for row, line in enumerate(lines) if line.startswith("ITEM: TIMESTEP")]
-    frame = [line for line in lines[starts[-1] :] if line.strip()]
-    text = "\n".join([*frame, ""])
-    count = re.search(r"^ITEM: NUMBER OF ATOMS\s+(\d+)", text, re.MULTILINE)
-    title = next((row for row, line in enumerate(frame) if line.startswith("ITEM: ATOMS")), None)
-    if title is None or count is None or len(frame) - title - 1 < int(count[1]):
-        raise InputError(f"the last frame of {path} is cut short", "remove that frame")
-    columns = frame[title].split()[2:]
-
-    def column(name: str) -> list[str]:
-        index = columns.index(name)
-        return [line.split()[index] for line in frame[title + 1 : title + 1 + int(count[1])]]
-
-    if "element" not in columns:
-        if "mass" not in columns:
-            raise types_error(path)
-        masses = column("mass")
-        numbers = {mass: _element(path, float(mass), "") for mass in sorted(set(masses))}
-        added = ["element", *(chemical_symbols[numbers[mass]] for mass in masses)]
-        for row, word in enumerate(added, title):  # ASE would go by the nearest mass.
-            frame[row] += f" {word}"
-        text = "\n".join([*frame, ""])
-    elif "type" in columns and set(column("element")) == {"C"} and len(set(column("type"))) > 1:
-        checks.warn(
-            f"all the atom types of {path} are C, which LAMMPS also writes if it is told no "
-            "elements ('dump_modify ID element Si O')"
-        )
-    atoms: ase.Atoms = read_lammps_dump_text(io.StringIO(text), index=-1)
-    if not {"x", "xu"} & set(columns):  # ASE leaves the box's corner out of scaled positions.
-        atoms.positions += atoms.get_celldisp().ravel()
-    if len(starts) > 1:
-        checks.warn(f"{path} has several frames, of which the last was taken")
-    return atoms
+    return "\n".join([*lines, ""])
 
 
 def _element(path: Path, mass: float, comment: str) -> int:
-    """The atomic number for a mass: that of the comment if it fits, and else the nearest."""
-    from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+    """The atomic number for a mass: that of its comment if that fits, or the only one that does."""
+    from ase.data import atomic_masses, atomic_numbers
 
     errors = np.abs(atomic_masses - mass)
     named = atomic_numbers.get(elements.stated(comment) or "")
-    if named and errors[named] < _ROUNDED_MASS:
+    if named and errors[named] < 1:
         return int(named)
-    # Half a unit of the last digit. Zeros at the end may be a format's, and do not count.
-    rounding = 0.5 * 0.1 ** len(f"{mass:f}".partition(".")[2].rstrip("0"))
-    handicaps = np.zeros_like(errors)
-    handicaps[_UNSTABLE] = rounding
-    nearest = int((errors + handicaps).argmin())
-    if nearest == 0:  # ASE's dummy atom has the mass 1.
+    # A whole number may be rounded. 1 is a placeholder, and also fits ASE's dummy atom.
+    fits = (errors < 0.5).sum() == 1 if mass.is_integer() else errors.min() < _SAME_MASS
+    if not fits or named or re.fullmatch(r"CH\d?", comment):
         raise InputError(
-            f"{path} has the mass {mass:g}, a placeholder that tells no element",
-            "give LAMMPS the elements' true masses",
+            f"the mass {mass:g} in {path} does not tell one element",
+            "give the element's mass with more digits, or name it ('59 # Ni' in Masses)",
         )
-    reach = max(rounding, 3 * errors[nearest] if errors[nearest] > _SAME_MASS else 0)
-    unclear = np.sum(errors[handicaps <= handicaps[nearest]] < reach) > 1
-    if unclear or named or re.fullmatch(r"CH\d?", comment):
-        checks.warn(
-            f"the mass {mass:g} in {path} was taken for {chemical_symbols[nearest]}; if it is "
-            "not, give more digits or name the element ('59 # Ni' in Masses)"
-        )
-    return nearest
+    return int(errors.argmin())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import struct
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,31 +11,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._version import __version__
-from .arrays import Box, LazyArray, compressed, raw
-from .compression import is_compressed, unpacking
+from .arrays import LazyArray, raw
+from .compression import is_compressed, unpacked, unpacking
 from .mdoc import axis_metadata
 from .metadata import Contents, Metadata, Setting, angles_setting, energy_setting, pixel_setting
-from .paths import Source
+from .paths import Source, silenced
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".map", ".rec", ".ccp4")
 # Starts the first label of our files, in which a voxel size of 1 Å is no placeholder.
 _LABEL = "pcaet "
-_HEADER = 1024
-_FOUR_BIT = 101
-_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2", _FOUR_BIT: "u1"}
-_UNUSABLE = {3: "complex", 4: "complex", 16: "colour"}
-_FIRST_VOLUME_STACK_GROUP = 401
+_UNUSABLE_MODES = {3: "complex", 4: "complex", 16: "colour", 101: "4-bit"}
 _IMOD_STAMP = 1146047817
 # Bits of IMOD's flags: bytes are stored less 128; each byte holds two pixels.
 _SIGNED_BYTES = 1
 _PACKED_BYTES = 16
 _MRC_2014 = 20140
-# In each image's record of FEI's older header, 32 floats in SI units but for the angle.
-_OLD_FLOATS = 32
-_OLD_TILT = 0
-_OLD_AXIS = 10
-_OLD_PIXEL = 11
-_OLD_VOLTAGE = 13
+# An image's record in FEI's older header: 32 floats, in SI units but for the angles.
+_OLD_FEI = np.dtype(
+    {
+        "names": ["Alpha tilt", "Tilt axis angle", "Pixel size X", "Pixel size Y", "HT"],
+        "formats": ["f4"] * 5,
+        "offsets": [0, 40, 44, 44, 52],
+        "itemsize": 128,
+    }
+)
 # The bytes that each bit of SerialEM's flags adds to a record. The first is the tilt × 100.
 _SERIALEM_SIZES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 
@@ -52,34 +50,21 @@ def write(path: Path, volume: NDArray[np.float32], voxel_size: float) -> None:
 
 
 def read(path: Path, *, volume: bool) -> Contents:
-    """Open a volume or a stack of images: ``[z, y, x]``, with an axis more for a stack of volumes.
+    """Open a volume or a stack of images: ``[z, y, x]``, or with an axis more for many volumes."""
+    from mrcfile.mrcinterpreter import MrcInterpreter
 
-    Microscopes omit the map id and the machine stamp, so the sizes must show what the file is.
-    """
     source = Source(path, "MRC")
-    with source.reading(), unpacking(path) as stream:
-        header, order = _header(source, stream.read(_HEADER))
-        length = int(header.nsymbt)
-        if length < 0 or (length > source.size and not is_compressed(path)):
-            raise source.truncated()
-        source.require([length], 1, "the extended header")
-        extended = stream.read(length)
-        array = _array(source, header, order, stream=not volume and header.maps in (0, 3))
-        notes = {}
-        if _is_top_row_first(header, order):
-            array = array.flipped(-2)
-            notes["rows"] = "reversed, as IMOD reads an MRC file that has its top row first"
-        if header.mode == 0 and (_imod_flags(header, order) or 0) & _SIGNED_BYTES:
-            array = array.sign_toggled()
-            notes["bytes"] = "128 was added, which IMOD subtracts as it writes them"
-        array = _in_zyx_order(array, header)
-    if volume:
-        if header.ispg == 0 and header.nz == 1:
-            raise source.error("holds a single image", "give a volume")
-        return Contents(array, {"voxel_size": _voxel_size(header, path)})
-    with np.errstate(all="ignore"):  # Unused records hold any bytes.
-        metadata = _extended(header, order, extended, f"the extended header of {path}")
-    stated = _pixel_size(header, f"the header of {path}")
+    with source.reading(), silenced("mrcfile"), unpacking(path) as stream:
+        # Microscopes omit the map id and the machine stamp.
+        file = MrcInterpreter(stream, permissive=True, header_only=True)
+        header = file.header
+        array, notes = _array(source, header)
+        stated, depth = _spacings(header, f"the header of {path}")
+        if volume:
+            if header.ispg == 0 and header.nz == 1:
+                raise source.error("holds a single image", "give a volume")
+            return Contents(array, {"pixel_size": stated, "depth": depth})
+        metadata = _extended(header, bytes(file.extended_header), f"the extended header of {path}")
     recorded = metadata.get("pixel_size")
     # Programs that bin a stack update the header and copy the extended header as it was.
     if recorded is None or recorded.value is None or (stated.value or 0) > 0.99 * recorded.value:
@@ -97,26 +82,44 @@ def processing(path: Path, labels: str) -> Literal["shifted", "aligned", "transf
     """IMOD labels its coarse and its final stack alike, so only their names tell them apart."""
     if "alignframes" in labels and "transformed" not in labels:  # Only movies were aligned.
         return None
-    if stage := re.search(r"[._]((?i:pre))?(ali|ALI)([._]|$)", path.name):  # Ali is a person.
+    # "Ali" in mixed case is more likely a user's name.
+    if stage := re.search(r"[._]((?i:pre))?(ali|ALI)([._]|$)", path.name):
         return "shifted" if stage[1] else "aligned"
     return "transformed" if "transformed" in labels else None
 
 
-def _imod_flags(header: Any, order: str) -> int | None:
-    """None if IMOD did not write the file."""
-    stamp, flags = struct.unpack_from(f"{order}ii", header.tobytes(), 152)
-    return flags if stamp == _IMOD_STAMP else None
+def _array(source: Source, header: Any) -> tuple[LazyArray, dict[str, str]]:
+    """The values and the rows as IMOD reads them, and notes on what that changed."""
+    from mrcfile import utils
 
-
-def _is_top_row_first(header: Any, order: str) -> bool:
-    """The rule of IMOD's mrc_head_read. A copy that IMOD made has been reversed already."""
-    thermo_fisher = bytes(header.exttyp).startswith(b"FEI") and header.nversion == _MRC_2014
-    return bool(header.mapr == -2 or (thermo_fisher and _imod_flags(header, order) is None))
+    stamp, flags = struct.unpack_from(f"{header.mode.dtype.byteorder}ii", header.tobytes(), 152)
+    by_imod = stamp == _IMOD_STAMP
+    flags = flags if by_imod and header.mode == 0 else 0
+    packed = flags & (_PACKED_BYTES | _SIGNED_BYTES) == _PACKED_BYTES
+    if kind := "4-bit" if packed else _UNUSABLE_MODES.get(int(header.mode)):
+        raise source.error(f"holds {kind} values", "save real ones of 8 bits or more")
+    dtype = utils.data_dtype_from_header(header)
+    if header.mode == 0 and (by_imod or _is_unsigned(header)):
+        dtype = np.dtype(np.uint8)
+    shape = [int(header.nz), int(header.ny), int(header.nx)]
+    if utils.spacegroup_is_volume_stack(header.ispg) and header.mz and not header.nz % header.mz:
+        shape = utils.data_shape_from_header(header)
+    copy = unpacked(source) if is_compressed(source.path) else None
+    array = raw(source, header.nbytes + int(header.nsymbt), shape, dtype, copy)
+    notes = {}
+    # The rule of IMOD's mrc_head_read. A copy that IMOD made has been reversed already.
+    thermo_fisher = header.exttyp.item().startswith(b"FEI") and header.nversion == _MRC_2014
+    if header.mapr == -2 or (thermo_fisher and not by_imod):
+        array = array.flipped(-2)
+        notes["rows"] = "reversed, as IMOD reads an MRC file that has its top row first"
+    if flags & _SIGNED_BYTES:
+        array = array.mapped(lambda part: part + 128, np.uint8)  # modulo 256
+        notes["bytes"] = "128 was added, which IMOD subtracts as it writes them"
+    return _in_zyx_order(array, header), notes
 
 
 def _in_zyx_order(array: LazyArray, header: Any) -> LazyArray:
-    stored = [int(header.maps), int(header.mapr), int(header.mapc)]  # 1 is x, 2 is y, 3 is z.
-    stored[1] = 2 if stored[1] == -2 else stored[1]
+    stored = [int(header.maps), abs(int(header.mapr)), int(header.mapc)]  # 1 is x, 2 y and 3 z.
     if not any(stored):
         return array
     if sorted(stored) != [1, 2, 3]:
@@ -125,57 +128,8 @@ def _in_zyx_order(array: LazyArray, header: Any) -> LazyArray:
     return array.transposed([*range(extra), *(extra + stored.index(n) for n in (3, 2, 1))])
 
 
-def _header(source: Source, start: bytes) -> tuple[Any, str]:
-    """The header, in the byte order that gives a known mode and the smaller sizes."""
-    from mrcfile.dtypes import HEADER_DTYPE
-
-    readings = []
-    for order in "<>" if len(start) == _HEADER else "":
-        header = np.frombuffer(start, HEADER_DTYPE.newbyteorder(order)).view(np.recarray)[0]
-        sizes = [int(header.nx), int(header.ny), int(header.nz)]
-        if int(header.mode) in _TYPES | _UNUSABLE and min(sizes) > 0:
-            readings.append((sum(sizes), order, header))
-    if not readings:
-        raise source.error("is truncated or is not an MRC file", "copy it again")
-    _, order, header = min(readings)
-    if kind := _UNUSABLE.get(int(header.mode)):
-        raise source.error(f"holds {kind} values", "give real ones")
-    return header, order
-
-
-def _array(source: Source, header: Any, order: str, *, stream: bool) -> LazyArray:
-    mode = int(header.mode)
-    width = int(header.nx)
-    if mode == 0 and _is_packed(header, order):
-        mode = _FOUR_BIT
-        width *= 2
-    depth = int(header.mz)
-    dtype = np.dtype("u1" if mode == 0 and _unsigned(header, order) else order + _TYPES[mode])
-    shape = [int(header.nz), int(header.ny), -(-width // 2) if mode == _FOUR_BIT else width]
-    if header.ispg >= _FIRST_VOLUME_STACK_GROUP and depth > 0 and shape[0] % depth == 0:
-        shape[:1] = shape[0] // depth, depth
-    offset = _HEADER + int(header.nsymbt)
-    if is_compressed(source.path):
-        data = compressed(source, unpacking, offset, shape, dtype, stream=stream)
-    else:
-        data = raw(source, offset, shape, dtype)
-
-    def nibbles(box: Box) -> NDArray[Any]:
-        pairs = data[box[:-1]]
-        return np.stack([pairs & 15, pairs >> 4], -1).reshape(*pairs.shape[:-1], -1)[..., box[-1]]
-
-    return replace(data, shape=(*shape[:-1], width), fetch=nibbles) if mode == _FOUR_BIT else data
-
-
-def _is_packed(header: Any, order: str) -> bool:
-    flags = _imod_flags(header, order) or 0
-    return flags & (_PACKED_BYTES | _SIGNED_BYTES) == _PACKED_BYTES
-
-
-def _unsigned(header: Any, order: str) -> bool:
+def _is_unsigned(header: Any) -> bool:
     """Whether bytes run to 255, as programs wrote them before the standard of 2014."""
-    if (flags := _imod_flags(header, order)) is not None:
-        return not flags & _SIGNED_BYTES
     standard = _MRC_2014 <= header.nversion < 2 * _MRC_2014
     return bool(header.dmin >= 0 and (header.dmax > 127 or not standard))
 
@@ -184,76 +138,53 @@ def _labels(header: Any) -> str:
     return "\n".join(label.decode("latin-1") for label in header.label)
 
 
-def _spacings(header: Any) -> list[float]:
-    """Along x, y and z in Å, as the header has them."""
+def _spacings(header: Any, source: str) -> tuple[Setting, Setting]:
+    """The size of a pixel, and the step between the planes if that is at right angles to them."""
     counts = (int(header.mx), int(header.my), int(header.mz))
-    return [side / n if n else 0.0 for side, n in zip(header.cella.item(), counts, strict=True)]
-
-
-def _voxel_size(header: Any, path: Path) -> Setting:
-    sizes = _spacings(header)
-    listed = " × ".join(f"{size:g}" for size in sizes)
-    if not all(0 < size < np.inf for size in sizes):
-        fault = f"the impossible voxel size {listed} Å"
-    elif not np.allclose(sizes, sizes[0], rtol=1e-3, atol=0):
-        fault = f"unequal voxel sides of {listed} Å, which need resampling to cubes if true"
-    elif any(angle and abs(angle - 90) > 0.01 for angle in header.cellb.item()):
-        fault = "oblique axes, which need resampling to cubes if true"
-    elif sizes[0] == 1 and not _labels(header).startswith(_LABEL):
-        fault = "a voxel size of exactly 1 Å, the usual placeholder"
-    else:  # The header is float32: further digits are rounding error.
-        return Setting(float(f"{sizes[0]:.6g}"), str(path))
-    return Setting(None, f"{path} has {fault}")
-
-
-def _pixel_size(header: Any, source: str) -> Setting:
-    x, y, _ = _spacings(header)
+    x, y, z = (n and side / n for side, n in zip(header.cella.item(), counts, strict=True))
+    size = pixel_setting(x, y, source)
     if x == y == 1 and not _labels(header).startswith(_LABEL):
-        return Setting(None, f"{source} has a pixel size of exactly 1 Å, the usual placeholder")
-    return pixel_setting(x, y, source)
+        size = Setting(None, f"{source} has a pixel size of exactly 1 Å, the usual placeholder")
+    oblique = any(angle and abs(angle - 90) > 0.01 for angle in header.cellb.item())
+    return size, Setting(np.nan if oblique else z, source)
 
 
-def _extended(header: Any, order: str, extended: bytes, source: str) -> Metadata:
-    count = int(header.nz)
-    kind = bytes(header.exttyp)
-    integers, reals = struct.unpack_from(f"{order}hh", header.tobytes(), 128)
-    if not extended or int(header.maps) not in (0, 3):
-        return {}
-    if kind in (b"FEI1", b"FEI2"):
-        return _thermo_fisher(kind, order, extended, count, source)
-    # Some of FEI's programs put a record's size in bytes where the number of its integers belongs.
-    old = reals == _OLD_FLOATS and integers in (0, 4 * _OLD_FLOATS)
-    if old or (kind != b"SERI" and _labels(header).lstrip().lower().startswith("fei")):
-        if len(extended) >= 4 * _OLD_FLOATS * count:
-            rows = np.frombuffer(extended, f"{order}f4", _OLD_FLOATS * count)
-            rows = rows.reshape(count, -1).astype(np.float64)
-            first = rows[0, [_OLD_PIXEL, _OLD_PIXEL, _OLD_VOLTAGE, _OLD_AXIS]]
-            return _microscope(rows[:, _OLD_TILT], first.tolist(), source)
-    elif reals & 1 and len(extended) >= integers * count:
-        flagged = sum(size for bit, size in enumerate(_SERIALEM_SIZES) if reals >> bit & 1)
-        if integers == flagged:
-            tilts = np.ndarray(count, f"{order}i2", extended, strides=integers)
-            return {"tilt_angles": angles_setting(tilts / 100, source)}
-    return {}
-
-
-def _thermo_fisher(kind: bytes, order: str, extended: bytes, count: int, source: str) -> Metadata:
+def _extended(header: Any, extended: bytes, source: str) -> Metadata:
+    """What the microscope's program recorded for each image."""
     from mrcfile.dtypes import get_ext_header_dtype
 
-    record = get_ext_header_dtype(b"FEI1", order)  # FEI2's records start with the same.
-    size = int.from_bytes(extended[:4], "little" if order == "<" else "big")
-    size = size or get_ext_header_dtype(kind).itemsize
-    if size < record.itemsize or len(extended) < size * count:
+    if not extended or int(header.maps) not in (0, 3):
         return {}
-    rows = np.ndarray(count, record, extended, strides=size)
+    order = header.mode.dtype.byteorder
+    kind = header.exttyp.item()
+    integers, reals = struct.unpack_from(f"{order}hh", header.tobytes(), 128)
+    # Some of FEI's programs put a record's size in bytes where the number of its integers belongs.
+    old_fei = 4 * reals == _OLD_FEI.itemsize and integers in (0, _OLD_FEI.itemsize)
+    flagged = sum(size for bit, size in enumerate(_SERIALEM_SIZES) if reals >> bit & 1)
+    if kind in (b"FEI1", b"FEI2"):
+        record = get_ext_header_dtype(b"FEI1")  # FEI2's records start with the same.
+        step = struct.unpack_from(f"{order}I", extended)[0] or get_ext_header_dtype(kind).itemsize
+    elif old_fei or (kind != b"SERI" and _labels(header).lstrip().lower().startswith("fei")):
+        record = _OLD_FEI
+        step = record.itemsize
+    elif reals & 1 and integers == flagged:
+        record = np.dtype("i2")
+        step = integers
+    else:
+        return {}
+    if step < record.itemsize or len(extended) < step * int(header.nz):
+        return {}
+    rows = np.ndarray(int(header.nz), record.newbyteorder(order), extended, strides=step)
+    return (
+        _fei(rows, source) if record.names else {"tilt_angles": angles_setting(rows / 100, source)}
+    )
+
+
+def _fei(rows: NDArray[Any], source: str) -> Metadata:
     names = "Pixel size X", "Pixel size Y", "HT", "Tilt axis angle"
-    return _microscope(rows["Alpha tilt"], [float(rows[0][name]) for name in names], source)
-
-
-def _microscope(angles: object, first: list[float], source: str) -> Metadata:
-    x, y, voltage, axis = first
+    x, y, voltage, axis = (float(rows[0][name]) for name in names)
     metadata = {
-        "tilt_angles": angles_setting(angles, source),
+        "tilt_angles": angles_setting(rows["Alpha tilt"], source),
         "pixel_size": pixel_setting(x * 1e10, (y or x) * 1e10, source),
         "energy": energy_setting(voltage, source),
     }

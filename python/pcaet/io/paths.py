@@ -5,8 +5,9 @@ from __future__ import annotations
 import logging
 import math
 import os
+import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from pathlib import Path
@@ -26,27 +27,22 @@ def as_path(path: StrPath) -> Path:
 
 def reason(error: Exception) -> str:
     """Another library's error, on one line."""
-    if isinstance(error, OSError) and isinstance(error.errno, int) and error.errno:
-        return os.strerror(error.errno)
-    return " ".join(str(error).split())[:200] or type(error).__name__
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return " ".join(text.split())[:200]
 
 
 def input_file(path: StrPath) -> Path:
     """Return `path` if it is a readable file that is not empty."""
     path = as_path(path)
-    if os.path.isdir(path):
-        raise InputError(f"{path} is a folder", "give a file")
-    try:
-        if not path.is_file() and path.exists():  # Opening a pipe would wait for its writer.
-            raise InputError(f"{path} is a pipe or a device", "give a file")
+    with parsing(path, "a file"):
+        if not path.exists():
+            raise InputError(f"{path} does not exist", "check the name")
+        if not path.is_file():  # Opening a pipe would wait for its writer.
+            kind = "folder" if path.is_dir() else "pipe or a device"
+            raise InputError(f"{path} is a {kind}", "give a file")
         with path.open("rb") as stream:
-            empty = not stream.read(1)
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist", "check the name") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {reason(error)}") from None
-    if empty:
-        raise InputError(f"{path} is empty", "copy or make it again")
+            if not stream.read(1):
+                raise InputError(f"{path} is empty", "copy or make it again")
     return path
 
 
@@ -57,11 +53,6 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except MemoryError:
-        raise InputError(
-            f"{path} declares more data than fits into memory",
-            "if it is not damaged, use a machine with more",
-        ) from None
     except Exception as error:
         raise InputError(
             f"cannot read {path} as {kind} ({reason(error)})",
@@ -91,13 +82,13 @@ class Source:
     def __init__(self, path: Path, kind: str) -> None:
         self.path = path
         self._kind = kind
-        self._absolute = path.absolute()
+        #: The path to open, which holds whatever the working folder has become.
+        self.absolute = path.absolute()
         self._first = self._state()
-        self.size = self._first[1] if self._first else 0
 
     def _state(self) -> tuple[int, ...] | None:
         try:
-            status = self._absolute.stat()
+            status = self.absolute.stat()
         except OSError:
             return None
         return status.st_ino, status.st_size, status.st_mtime_ns
@@ -110,14 +101,17 @@ class Source:
         """The error for a file that holds less than its header declares."""
         return self.error("is truncated, or its header is damaged", "copy it again")
 
-    def not_images(self, content: str) -> InputError:
-        """The error for a file of spectra or of diffraction patterns."""
-        return self.error(f"holds {content}, not images", "give a series of images")
+    def check_units(self, units: Iterable[object]) -> None:
+        """Refuse a file whose axes' units are those of spectra or of diffraction patterns."""
+        for unit in units:
+            if found := re.search(r"(eV$)|^1 ?/|\^-1", str(unit)):
+                content = "a spectrum" if found[1] else "diffraction patterns"
+                raise self.error(f"holds {content}, not images", "give a series of images")
 
     def require(self, shape: Sequence[int], itemsize: float, what: str = "the array") -> None:
         """Refuse to allocate an array that the file declares, if it would not fit into memory."""
         memory.require(
-            min(math.prod(int(n) for n in shape), 10**100) * itemsize,
+            math.prod(map(float, shape)) * itemsize,
             f"{what} in {self.path}, of {' × '.join(map(str, shape))} values,",
             "if that size is right, use a machine with more memory, or else copy the file again",
         )
@@ -131,8 +125,8 @@ class Source:
 
     @contextmanager
     def reading(self) -> Iterator[Path]:
-        """Yield the path to open, which holds whatever the working folder has become."""
+        """Yield the path to open. Whatever then goes wrong is reported as this file's fault."""
         self._check_unchanged()
         with parsing(self.path, self._kind):
-            yield self._absolute
+            yield self.absolute
         self._check_unchanged()

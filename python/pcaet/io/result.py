@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from ..runtime import checks
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from ..runtime.mpi import communicator_of
-from . import alignment, emd, hdf5, mrc, npy
+from . import alignment, emd, hdf5, mrc
 from .atomic import atomic_path
 from .metadata import Contents, Setting
 from .paths import StrPath, as_path
@@ -25,13 +26,19 @@ if TYPE_CHECKING:
     import h5py
 
 _FORMAT = "pcaet-result"
-_SUFFIXES = (".h5", ".hdf5", ".mrc", ".emd", ".npy")
+# These write the potential alone, given the path and the voxel size.
+_EXPORTS: dict[str, Callable[[Path, Any, float], None]] = {
+    ".mrc": mrc.write,
+    ".emd": emd.write,
+    ".npy": lambda path, volume, _: np.save(path, volume),
+}
+_SUFFIXES = (".h5", ".hdf5", *_EXPORTS)
 
 
 def check_volume_suffix(path: StrPath, *, shared: bool = False) -> None:
     """Refuse a `path` whose suffix names no format that `save_result` writes, alone or `shared`."""
     suffix = as_path(path).suffix.lower()
-    if shared and suffix in _SUFFIXES[2:]:
+    if shared and suffix in _EXPORTS:
         raise InputError(f"{suffix} output does not work under MPI", f"end {path} in .h5")
     if suffix not in _SUFFIXES:
         raise InputError(
@@ -58,14 +65,8 @@ def load_result(path: StrPath) -> Reconstruction:
         size = file.attribute("voxel_size")
         cost = file.array("cost").astype(np.float64).ravel()
         potential = file.array("potential")
-        text = file.attribute("settings") if "settings" in file.root.attrs else "{}"
+        settings = dict(json.loads(hdf5.first(file.root, "settings") or "{}"))
         found = None if file.find("alignment") is None else alignment.read(file, "alignment/")
-    try:
-        settings = dict(json.loads(text))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the attribute 'settings' of {path} is not a JSON object", "mend or remove it"
-        ) from None
     potential = checks.real_array(f"the potential in {path}", potential, "z, y, x")
     size = checks.number(f"the voxel_size in {path}", size, above=0)
     return Reconstruction(potential.astype(np.float32, copy=False), cost, size, settings, found)
@@ -81,16 +82,13 @@ def read_potential(path: Path) -> Contents:
     """The unread potential of a result file, and its voxel size."""
     import h5py
 
-    if path.suffix.lower() not in (".h5", ".hdf5") and not h5py.is_hdf5(path):
-        cure = "give a .h5, .mrc, .map, .emd, .npy or .mat file"
-        raise InputError(f"{path} is in no known format", cure)
+    if not h5py.is_hdf5(path):
+        raise InputError(f"{path} is in no known format", f"give {', '.join(_SUFFIXES)} or .mat")
     with hdf5.read(path, _FORMAT) as file:
-        size = np.asarray(hdf5.optional(file.root, "voxel_size", []))
-        if size.size == 1 and size.dtype.kind in "iuf" and 0 < size < np.inf:
-            stored = Setting(float(size.item()), str(path))
-        else:
-            stored = Setting(None, f"{path} holds no usable voxel size")
-        return Contents(file.lazy("potential"), {"voxel_size": stored})
+        size = hdf5.first(file.root, "voxel_size")
+        usable = isinstance(size, int | float) and 0 < size < np.inf
+        metadata = {"pixel_size": Setting(size, str(path))} if usable else {}
+        return Contents(file.lazy("potential"), metadata)
 
 
 @checks.public
@@ -123,15 +121,9 @@ def save_result(path: StrPath, result: Reconstruction, *, comm: Any = None) -> N
             potential = checks.real_array("potential", potential, "z, y, x")
         potential = np.ascontiguousarray(potential, np.float32)
         voxel_size = checks.number("voxel_size", result.voxel_size, above=0)
-        if path.suffix.lower() == ".mrc":
+        if export := _EXPORTS.get(path.suffix.lower()):
             with atomic_path(path) as temporary:
-                mrc.write(temporary, potential, voxel_size)
-        elif path.suffix.lower() == ".emd":
-            with atomic_path(path) as temporary:
-                emd.write(temporary, potential, voxel_size)
-        elif path.suffix.lower() == ".npy":
-            with atomic_path(path) as temporary:
-                npy.write(temporary, potential)
+                export(temporary, potential, voxel_size)
         else:
             _write_hdf5(path, replace(result, potential=potential, voxel_size=voxel_size), ranks)
 

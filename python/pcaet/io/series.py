@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics import counts, geometry
+from ..physics import counts
 from ..physics.optics import ABERRATIONS, FIELDS, UNITS, Microscope
-from ..physics.series import PHASE, PROJECTION, LazyStack, TiltSeries
+from ..physics.series import PHASE, PROJECTION, LazyStack, TiltSeries, check_series
 from ..runtime import bars, checks
-from ..runtime.checks import InputError
 from . import hdf5
 from .arrays import LazyArray
 from .paths import StrPath
@@ -56,7 +55,6 @@ class _LazyDataset(LazyStack):
         self._array = array
         self._label = f"{name!r} in {array.source.path}"
         checks.array_form(self._label, array, "tilt, defocus, y, x")
-        array.source.require(array.shape[1:], array.dtype.itemsize, f"a tilt of {name!r}")
         self.shape = array.shape
         self.dtype = np.dtype(bool) if name == "mask" else array.dtype
 
@@ -96,21 +94,17 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
                     values[name] = _LazyDataset(file.lazy(name), name)
                 else:
                     values[name] = file.array(_stored(name))
-    with checks.within(path):
-        geometry.checked_tilt_angles(values["tilt_angles"])
     aberrations = {name: values.pop(name) for name in ABERRATIONS if name in values}
     lens = {name: values.pop(name) for name in FIELDS if name in values}
-    try:
+    with checks.within(path):
         microscope = Microscope(aberrations=aberrations, **lens)
         return TiltSeries(microscope=microscope, contrast=contrast, **values)
-    except InputError as error:
-        raise InputError(f"in {path}, {error.cause}", error.cure) from None
 
 
 def _contrast(file: hdf5.Reader) -> str:
     """In version 1 an attribute of that name is the writer's own, unless it claims projections."""
-    claimed = str(hdf5.optional(file.root, "contrast", ""))
-    if file.attribute("version") == 1 and PROJECTION not in claimed:
+    claimed = hdf5.first(file.root, "contrast")
+    if file.attribute("version") == 1 and PROJECTION not in str(claimed):
         return PHASE
     found = file.attribute("contrast")
     return checks.choice(file.label("contrast"), found, _VERSIONS)
@@ -141,17 +135,16 @@ def save_series(path: StrPath, series: TiltSeries) -> None:
 
 def write_series(path: StrPath, series: TiltSeries, *, progress: bool) -> None:
     """`save_series`, with a bar if `progress` is set."""
-    if not isinstance(series, TiltSeries):
-        raise InputError(f"series must be a TiltSeries, got a {type(series).__name__}")
+    check_series(series)
     microscope = series.microscope
     attributes = {name: getattr(series, name) for name in _NUMBERS}
     if series.contrast == PHASE or microscope != Microscope():
         attributes |= {_stored(name): getattr(microscope, name) for name in UNITS}
     if series.contrast != PHASE:
         attributes["contrast"] = series.contrast
-    with hdf5.create(path, _FORMAT, _VERSIONS[series.contrast]) as file:
+    with hdf5.create(path, _FORMAT) as file:
         file.attrs.update({name: value for name, value in attributes.items() if value})
-        file.attrs.update(microscope.aberrations)
+        file.attrs.update(microscope.aberrations, version=_VERSIONS[series.contrast])
         for name in _DATASETS:
             values = getattr(microscope if name in FIELDS else series, name)
             if len(getattr(values, "shape", ())) == 4:

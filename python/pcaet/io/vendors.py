@@ -5,23 +5,21 @@ from __future__ import annotations
 import glob
 import importlib
 import math
-import struct
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from . import hdf5, titles
-from .arrays import Box, LazyArray, native
-from .compression import require_content
+from . import hdf5
+from .arrays import wrapped
 from .metadata import (
     Contents,
     Metadata,
     Setting,
     angles_setting,
     angstroms,
+    degrees,
     energy_setting,
     pixel_setting,
 )
@@ -35,12 +33,8 @@ READERS = {
     ".emi": "tia",
     ".emd": "emd",
 }
-# The copies that RosettaSciIO makes of what it reads whole.
-_COPIES = 3
 # In mm. No objective lens has more.
 _LARGEST_CS = 20
-_SER_ITEM_SIZES = {1: 1, 2: 2, 3: 4, 4: 1, 5: 2, 6: 4, 7: 4, 8: 8, 9: 8, 10: 16}
-_SER_SPECTRA = 0x4120
 
 
 def read(path: Path) -> Contents:
@@ -57,15 +51,15 @@ def read(path: Path) -> Contents:
         ) from None
     with source.reading(), silenced("rsciio"):
         if suffix == ".emd":
-            hdf5.check_whole(source, _COPIES)
-            signals = reader(str(path), select_type="images")
+            with hdf5.opened(source):  # which refuses links out of the file
+                signals = reader(str(path), select_type="images")
         elif READERS[suffix] == "tia":
             signals = _tia(reader, source)
         else:
             signals = reader(str(path), lazy=True)
         signal = _images(source, signals)
         metadata = _metadata(signal, f"the metadata of {path}")
-        return Contents(_lazy(source, signal["data"]), metadata, top_row_first=True)
+        return Contents(wrapped(source, signal["data"]), metadata, top_row_first=True)
 
 
 def _ser_files(path: Path) -> list[Path]:
@@ -76,72 +70,24 @@ def _ser_files(path: Path) -> list[Path]:
 def _tia(reader: Any, source: Source) -> list[dict[str, Any]]:
     """A ``.ser`` holds the images, and the ``.emi`` beside it the microscope's settings."""
     path = source.path
-    if path.suffix.lower() == ".emi":
-        if not _ser_files(path):
-            raise source.error(f"keeps its images in {path.stem}_1.ser", "put that beside it")
-        require_content(path, _COPIES)
-        for part in _ser_files(path):
-            _check_ser(Source(part, "SER"))
-        return list(reader(str(path)))
-    _check_ser(source)
+    if path.suffix.lower() == ".emi" and not _ser_files(path):
+        raise source.error(f"keeps its images in {path.stem}_1.ser", "put that beside it")
     settings = path.with_name(f"{path.stem.rpartition('_')[0]}.emi")
-    if settings.is_file() and _ser_files(settings) == [path]:
+    if _ser_files(settings) == [path]:
         with suppress(Exception):  # The images are of use without the settings.
-            return _tia(reader, Source(settings, "EMI"))
+            return list(reader(str(settings)))
     return list(reader(str(path)))
 
 
-def _check_ser(source: Source) -> None:
-    """RosettaSciIO allocates what the header declares before it finds that the file is shorter."""
-    with source.reading() as path, path.open("rb") as stream:
-        _, magic, version, kind, _, total, valid = struct.unpack("<3H4I", stream.read(22))
-        if magic != 0x0197:
-            raise ValueError("it does not start as a series does")
-        if kind == _SER_SPECTRA:
-            raise source.not_images("spectra")
-        offset = struct.Struct("<I" if version <= 0x0210 else "<Q")
-        (table,) = offset.unpack(stream.read(offset.size))
-        (axes,) = struct.unpack("<I", stream.read(4))
-        places = 1
-        for _ in range(axes):
-            places *= struct.unpack("<I20x", stream.read(24))[0]
-            for _ in ("description", "unit"):
-                stream.seek(struct.unpack("<I", stream.read(4))[0], 1)
-        stream.seek(table)
-        stream.seek(offset.unpack(stream.read(offset.size))[0] + 40)
-        code, width, height = struct.unpack("<HII", stream.read(10))
-        size = width * height * _SER_ITEM_SIZES[code]
-    if valid * (size + 50) > source.size or places > total:
-        raise source.truncated()
-    source.require((total, size + 50), _COPIES)
-
-
 def _images(source: Source, signals: list[dict[str, Any]]) -> dict[str, Any]:
-    images = [
-        signal
-        for signal in signals
-        if len(signal["axes"]) > 1
-        and not any(str(axis.get("units")).endswith("eV") for axis in signal["axes"])
-    ]
-    if not images:
-        has = "a spectrum, not images" if signals else "no images"
-        raise source.error(f"holds {has}", "give a series of images")
-    images.sort(key=lambda signal: -math.prod(signal["data"].shape))
-    if len(images) > 1 and images[0]["data"].shape == images[1]["data"].shape:
-        raise source.error(f"holds {len(images)} sets of images", "export one as MRC or TIFF")
-    if str(images[0]["axes"][-1].get("units")).replace(" ", "").startswith("1/"):
-        raise source.not_images("diffraction patterns")
-    return images[0]
-
-
-def _lazy(source: Source, data: Any) -> LazyArray:
-    def fetch(box: Box) -> NDArray[Any]:
-        with source.reading(), silenced("rsciio"):
-            part = data[box]
-            lazy = hasattr(part, "compute")
-            return native(np.array(part.compute(scheduler="synchronous") if lazy else part))
-
-    return LazyArray(source, tuple(map(int, data.shape)), data.dtype.newbyteorder("="), fetch)
+    """The largest signal, which must hold images."""
+    if not signals:
+        raise source.error("holds no images", "give a series of images")
+    first, *others = sorted(signals, key=lambda signal: -signal["data"].size)
+    source.check_units(axis.get("units") for axis in first["axes"])
+    if others and others[0]["data"].shape == first["data"].shape:
+        raise source.error("holds several sets of images", "export one as MRC or TIFF")
+    return first
 
 
 def _metadata(signal: dict[str, Any], source: str) -> Metadata:
@@ -159,7 +105,7 @@ def _metadata(signal: dict[str, Any], source: str) -> Metadata:
         if 0 < abs(millimetres) < _LARGEST_CS:
             metadata["spherical_aberration"] = Setting(float(f"{millimetres * 1e7:.5g}"), source)
     shape = signal["data"].shape[:-2]
-    if leading and (unit := titles.degrees(str(leading[0].get("units")))):
+    if leading and (unit := degrees(leading[0].get("units"))):
         angles = unit * (leading[0]["offset"] + leading[0]["scale"] * np.arange(shape[0]))
         metadata["tilt_angles"] = angles_setting(np.repeat(angles, math.prod(shape[1:])), source)
     elif (tilt := _tag(signal, "Stage.tilt_alpha")) is not None:

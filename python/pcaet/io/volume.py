@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..physics import slips
 from ..runtime import checks
 from ..runtime.checks import InputError
 from . import formats
-from .arrays import Box, LazyArray
-from .metadata import Setting
+from .arrays import LazyArray
+from .metadata import Metadata, Setting
 from .paths import StrPath, input_file
 
 
@@ -52,7 +53,7 @@ def open_volume(
 ) -> Iterator[tuple[LazyArray, float]]:
     """As `load_volume`, but the volume stays in the file, and integers and slices read parts of it.
 
-    Each part is a new, finite and contiguous float32 array. A compressed file is read whole.
+    Each part is a finite and contiguous float32 array.
     """
     path = input_file(path)
     if voxel_size is not None:
@@ -61,19 +62,22 @@ def open_volume(
     data = contents.array
     name = f"the volume in {path}"
     checks.array_form(name, data, "z, y, x")
-    if voxel_size is None:
-        stored = contents.metadata.get("voxel_size", Setting(None, f"{path} holds no voxel size"))
-        if stored.value is None:
-            raise InputError(stored.source, f"give {checks.option('voxel_size')} in Å")
-        voxel_size = stored.value
+    voxel_size = voxel_size or _stored_voxel_size(path, contents.metadata)
     slips.check_pixel_size("voxel_size", voxel_size)
 
-    def fetch(box: Box) -> NDArray[Any]:
-        part = data[box]
-        if part.dtype != np.float32 or not part.flags.carray:
-            data.source.require(part.shape, 4, "the volume")
-            with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused below.
-                part = np.array(part, np.float32, order="C")
-        return checks.real_array(name, part)
+    def checked(part: NDArray[Any]) -> NDArray[Any]:
+        with np.errstate(all="ignore"):  # What overflows is then refused.
+            return checks.real_array(name, np.ascontiguousarray(part, np.float32))
 
-    yield replace(data, dtype=np.dtype(np.float32), fetch=fetch), voxel_size
+    yield data.mapped(checked, np.float32), voxel_size
+
+
+def _stored_voxel_size(path: Path, metadata: Metadata) -> float:
+    """The pixels' size in the planes, if the step between the planes ("depth") is the same."""
+    size = metadata.get("pixel_size", Setting(None, f"{path} holds no voxel size"))
+    fault = size.source
+    if size.value:
+        if math.isclose(metadata.get("depth", size).value, size.value, rel_tol=1e-3):
+            return float(size.value)
+        fault = f"{path} has unequal or oblique voxel sides, which need resampling to cubes if true"
+    raise InputError(fault, f"give {checks.option('voxel_size')} in Å")

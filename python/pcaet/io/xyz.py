@@ -1,9 +1,9 @@
-"""XYZ text on its way to and from ASE, which is strict about encodings and lax about content."""
+"""Plain, extended and Kirkland's XYZ. ASE takes any columns for the right ones, so check them."""
 
 from __future__ import annotations
 
-import bisect
 import io
+import itertools
 import json
 import numbers
 import re
@@ -15,215 +15,175 @@ from numpy.typing import NDArray
 
 from ..runtime import checks
 from ..runtime.checks import InputError
-from . import elements, kirkland, lammps
-from .text import plain, read_lines
+from . import elements, lammps
 
 if TYPE_CHECKING:
     import ase
 
+#: The start of Kirkland's format: a comment, the cell's sides, and a row of six numbers.
+KIRKLAND = re.compile(r".*\n\s*([\d.]\S*[ \t]+){2}[\d.].*\n\s*\d+([ \t]+[-+.\d]\S*){5}")
 _NAME = re.compile(r"[A-Za-z_][\w.+-]*", re.ASCII)
 # Names to which the format gives a meaning of its own.
 _RESERVED_KEYS = ("Lattice", "Properties", "pbc", "stress", "virial")
 _RESERVED_COLUMNS = ("species", "symbols", "pos", "Z")
-# Up to this many declared columns are left to ASE, as a file of no atoms has no row to check.
-_MOST_COLUMNS = 10_000
 # Numbers up to this are more often atom types than the lightest elements.
 _MOST_TYPES = 4
-# ASE knows these keys in one spelling only. Quoted text is matched so as to be passed over.
-_SPELLINGS = {"properties": "Properties", "lattice": "Lattice", "pbc": "pbc"}
+# ASE knows these keys and columns in one spelling only. Quoted text is matched to pass it over.
 _KEYS = re.compile(
-    r'"(?:\\.|[^"\\])*"|(?<!\S)(properties|pbc|lattice(?=\s*=\s*["\'\[{]))\s*=\s*',
-    re.IGNORECASE | re.ASCII,
+    r"""(?ai)"(?:\\.|[^"\\])*"|(?<!\S)(properties|lattice(?=\s*=\s*["'[{]))\s*=\s*"""
 )
-_PROPERTIES = re.compile(r"""(?<!\S)Properties=["']?([^\s"']*)["']?""")
-_NEEDED_COLUMNS = {
-    "pos": ("R:3", "pos|positions?|coords?|coordinates|xyz"),
-    "species": ("S:1", "species|elements?|symbols?"),
-    "Z": ("I:1", "z|numbers|atomic_?numbers?"),
+_COLUMNS = {
+    "pos:R:3": "(pos|positions?|coords?|coordinates):R:3",
+    "species:S:1": "(species|elements?|symbols?):S:1",
+    "Z:I:1": "(Z|numbers):I:1",
 }
-_OTHER_UNIT = re.compile(
-    r"(?<![\d.])(?<!\d[ -])\b(bohrs?|nm|(nano|pico)met(er|re)s?|fractional|atomic[ _]units?"
-    r"|(?<=in )pm|(?<=tions in )a\.u|(?<=nates in )a\.u)\b",
-    re.IGNORECASE,
+# What in a comment speaks against whole atoms at x, y and z in Å. clTEM titles its columns there.
+_OTHER_MEANING = re.compile(
+    r"(?i)(?<![\d.])(?<!\d[ -])\b(bohrs?|nm|(nano|pico)met(er|re)s?|fractional|atomic[ _]units?"
+    r"|(?<=in )pm|(?<=tions in )a\.u|(?<=nates in )a\.u|occ|x\s+z\s+y|[yz]\s+[xyz]\s+[xyz])\b"
 )
 
-#: A frame's rows, by their lines' numbers from 0.
+#: Lines by their numbers.
 Rows = dict[int, str]
 
 
-def read(path: Path) -> ase.Atoms:
-    """The last frame of a plain or extended XYZ file, or the atoms of Kirkland's."""
-    from ase.io.extxyz import read_xyz
-
-    lines = read_lines(path)
-    if kirkland.is_format(lines):
-        return kirkland.read(path, lines)
-    comment, rows, vectors, frames = _last_frame(path, lines)
-    comment = _KEYS.sub(lambda key: _SPELLINGS[key[1].lower()] + "=" if key[1] else key[0], comment)
-    options: dict[str, Any] = {}
-    if declared := _PROPERTIES.search(comment):
+def read(path: Path, lines: list[str]) -> ase.Atoms:
+    """The last frame of a plain or extended XYZ file."""
+    comment, rows = _last_frame(path, lines)
+    comment = _KEYS.sub(lambda key: f"{key[1].title()}=" if key[1] else key[0], comment)
+    declared = re.search(r"""(?<!\S)Properties=["']?([^\s"']*)["']?""", comment)
+    if declared:
         columns = _columns(path, declared[1], rows)
         # It comes first, or else a stray quote before it would hide it from ASE.
-        comment = f"Properties={columns} {comment[: declared.start()]}{comment[declared.end() :]}"
-        body = list(rows.values())
+        atoms = _extended(path, f"Properties={columns} {comment.replace(declared[0], '')}", rows)
+        if "species:S:1" not in columns and {1, 2} <= set(atoms.numbers):
+            raise lammps.types_error(path)
+        comment = " ".join(str(value) for key, value in atoms.info.items() if "unit" in key.lower())
+    elif "Lattice=" in comment or not rows:
+        atoms = _extended(path, comment, rows)
     else:
-        body = _plain_rows(path, comment, rows) + vectors
-        _check_titles(path, comment)
-        if "Lattice=" not in comment:  # Free text, which ASE would take for keys and values.
-            options["properties_parser"] = lambda line: {"comment": line}
-    text = io.StringIO("\n".join([str(len(rows)), comment, *body, ""]))
-    try:
-        atoms: ase.Atoms = next(read_xyz(text, **options))
-    except KeyError as error:
-        if re.fullmatch(r"'(Type_?)?\d+'", str(error)):
-            raise lammps.types_error(path) from None
-        raise elements.unknown(str(path), str(error).strip("'")) from None
-    if declared and "species:S:1" not in columns and {1, 2} <= set(atoms.numbers.tolist()):
-        raise lammps.types_error(path)
-    if frames > 1:
-        checks.warn(f"{path} has {frames} frames, of which the last was taken")
-    stated = [str(value) for key, value in atoms.info.items() if "unit" in key.lower()]
-    if unit := _OTHER_UNIT.search(" ".join(stated) if declared else comment):
-        checks.warn(f"{path} mentions {unit[0]}, but its positions were taken as Å")
+        atoms = _plain(path, comment, rows)
+    if mention := _OTHER_MEANING.search(comment):
+        checks.warn(f"{path} mentions {mention[0]}, but was read as whole atoms at x y z in Å")
     return atoms
 
 
-def _check_titles(path: Path, comment: str) -> None:
-    """clTEM titles the columns in the comment, as in "A x y z occ u"."""
-    words = comment.lower().split()
-    axes = [word for word in words if word in ("x", "y", "z")]
-    if sorted(axes) == ["x", "y", "z"] != axes:
+def read_kirkland(path: Path, lines: list[str]) -> ase.Atoms:
+    """The format of computem and Prismatic. ASE's reader drops the last row, whatever it is."""
+    from ase import Atoms
+
+    (_, cell), *body = ((n, line) for n, line in enumerate(lines[1:], 2) if line.strip())
+    if body.pop()[1].split()[0] != "-1":
+        raise InputError(f"{path} does not end in -1, as Kirkland's format does", "end it so")
+    table = _table(path, dict(body), "u1,3f8,f8,f8", "Kirkland's 'Z x y z occupancy rms'")
+    atoms = Atoms(table["f0"], table["f1"], cell=np.array(cell.split()[:3], float))
+    atoms.set_array("occupancies", table["f2"])
+    atoms.set_array("debye_waller_factors", 8 * np.pi**2 * table["f3"] ** 2)
+    return atoms
+
+
+def _last_frame(path: Path, lines: list[str]) -> tuple[str, Rows]:
+    """Its comment and its rows, once every line is accounted for. ASE stops at an empty line."""
+    numbered = enumerate(lines, 1)
+    filled = ((n, line) for n, line in numbered if line.strip(" \t,;"))
+    frames = 0
+    for n, line in filled:
+        if not (count := line.strip(" \t,;")).isdecimal():
+            raise InputError(
+                f"line {n} of {path} should be a number of atoms, not {count[:40]!r}",
+                "correct the count above it, or remove it" if frames else "start the file with it",
+            )
+        _, comment = next(numbered, (n, ""))
+        rows = dict(itertools.islice(filled, int(count)))
+        if len(rows) < int(count):
+            raise InputError(
+                f"{path} declares {count} atoms but holds {len(rows)}",
+                "it is truncated, has a wrong count, or lacks the comment line below the count",
+            )
+        frames += 1
+    if not frames:
+        raise InputError(f"{path} is blank", "start it with the number of atoms")
+    if frames > 1:
+        checks.warn(f"{path} has {frames} frames, of which the last was taken")
+    return comment.strip(), rows
+
+
+def _table(path: Path, rows: Rows, types: str, form: str) -> NDArray[Any]:
+    """The first columns, which have these `types`, as the fields f0, f1 and so on."""
+    columns = range(types.count(",") + 3)  # One field is the position.
+    line = 0
+    try:
+        lines = (rows[line := n] for n in rows)
+        return np.loadtxt(lines, types, comments=None, usecols=columns, ndmin=1)
+    except ValueError:
+        cure = f"it should be {form}, with blanks and decimal points"
+        raise InputError(f"line {line} of {path} is {rows[line][:60]!r}", cure) from None
+
+
+def _plain(path: Path, comment: str, rows: Rows) -> ase.Atoms:
+    """Rows of ``element x y z``. The elements are symbols or labels, or else atomic numbers."""
+    from ase import Atoms
+
+    table = _table(path, rows, "U20,3f8", "an element and x y z, as in 'Si 0.5 1 2'")
+    labels, kinds = np.unique(table["f0"], return_inverse=True)
+    found: list[Any] = [int(n) if n.isdecimal() else elements.stated(n) for n in labels]
+    if None in found:
+        raise elements.unknown(path, str(labels[found.index(None)]))
+    counted = all(map(str.isdecimal, labels))
+    if counted and (max(found) <= max(len(found), _MOST_TYPES) or "timestep" in comment.lower()):
+        raise lammps.types_error(path)
+    places = elements.PLACES & {label[:2] for label in labels}
+    if places and {"H", "C", "N"} & set(found):
         checks.warn(
-            f"the comment of {path} says {' '.join(axes)}, but its columns were taken as x y z"
+            f"{min(places)} in {path} was taken as {min(places).title()}; if it names an atom in a "
+            "molecule, replace the names by elements"
         )
-    if "occ" in words:
-        checks.warn(f"the column occ of {path} was left out, so atoms are whole")
+    if len(rows[min(rows)].split()) > 4 and not (table["f1"][:, 0] % 1).any():
+        checks.warn(f"column 2 of {path} was taken as x; if it holds types or numbers, remove it")
+    info = {"comment": comment} if comment else {}
+    return Atoms(Atoms(found).numbers[kinds], table["f1"], info=info)
 
 
 def _columns(path: Path, declared: str, rows: Rows) -> str:
     """The declaration of the columns as ASE needs it. Without ``pos``, ASE puts all atoms at 0."""
-    if not re.fullmatch(r"([^:]+:[RISL]:[0-9]{1,12}(:|$))+", declared, re.IGNORECASE):
+    columns = []
+    for name, form in re.findall(r"([^:]+)(:[^:]*:[^:]*)", declared):
+        known = (key for key, like in _COLUMNS.items() if re.fullmatch(like, name + form, re.I))
+        columns.append(next(known, name + form.upper()))
+    if "pos:R:3" not in columns:
         raise InputError(
-            f"the Properties of {path} are {declared[:60]!r}",
-            "give NAME:TYPE:COUNT for each column, as in species:S:1:pos:R:3",
-        )
-    fields = declared.rstrip(":").split(":")
-    names = fields[::3]
-    forms = [f"{kind.upper()}:{int(n)}" for kind, n in zip(fields[1::3], fields[2::3], strict=True)]
-    count = sum(map(int, fields[2::3]))
-    widths = {row: len(line.split()) for row, line in rows.items()}
-    # ASE makes a name for each column that the header declares, however many that is.
-    if count > max([_MOST_COLUMNS, *widths.values()]):
-        raise InputError(f"{path} declares {count} columns, more than it has", "mend it")
-    for row, width in widths.items():
-        if width < count:
-            raise InputError(
-                f"line {row + 1} of {path} has {width} of the {count} columns in its Properties",
-                "check that the file is complete, and that blanks part the columns",
-            )
-    if max(widths.values(), default=0) > count:
-        checks.warn(f"{path} has more columns than its Properties name")
-    found = set()
-    for name, (form, pattern) in _NEEDED_COLUMNS.items():
-        like = [i for i, n in enumerate(names) if re.fullmatch(pattern, n, re.IGNORECASE)]
-        like = [i for i in like if forms[i] == form]
-        like = [i for i in like if names[i] == name] or like
-        if len(like) == 1:
-            names[like[0]] = name
-            found.add(name)
-    if "species" in found:  # ASE would let a column of this name overrule the symbols.
-        names = [f"{name}_column" if name in ("Z", "numbers") else name for name in names]
-    listed = ", ".join(names)[:80]
-    if "pos" not in found:
-        raise InputError(
-            f"the extended XYZ file {path} has no positions among its columns ({listed})",
+            f"the extended XYZ file {path} has no positions among its columns ({declared[:80]})",
             "name them pos:R:3 in its Properties",
         )
-    if rows and not found & {"species", "Z"}:
+    if "species:S:1" in columns:  # ASE would let atomic numbers overrule the symbols.
+        columns = ["Z_column:I:1" if column == "Z:I:1" else column for column in columns]
+    elif rows and "Z:I:1" not in columns:
         raise InputError(
-            f"the extended XYZ file {path} has no elements among its columns ({listed})",
+            f"the extended XYZ file {path} has no elements among its columns ({declared[:80]})",
             "give symbols as species:S:1, and not numbered types as in LAMMPS",
         )
-    return ":".join(f"{name}:{form}" for name, form in zip(names, forms, strict=True))
-
-
-def _last_frame(path: Path, lines: list[str]) -> tuple[str, Rows, list[str], int]:
-    """Its comment, rows and cell vectors, once every line is accounted for; and the frames."""
-    filled = [row for row, line in enumerate(lines) if plain(line).strip(" \t,;")]
-    at = 0
-    frames = 0
-    while at < len(filled) or not frames:
-        start = filled[at] if filled else 0
-        first = plain("".join(lines[start : start + 1])).strip(" \t,;")
-        if not (first.isascii() and first.isdecimal() and len(first) < 19):
+    count = sum(int(column.split(":")[2]) for column in columns)
+    for n, row in rows.items():
+        if len(row.split()) != count:
             raise InputError(
-                f"line {start + 1} of {path} should be a number of atoms, not {first[:40]!r}",
-                "correct the count above it" if frames else "start the file with it",
+                f"line {n} of {path} does not have the {count} columns in its Properties",
+                "check that the file is complete, and that its Properties name every column",
             )
-        comment = "".join(lines[start + 1 : start + 2]).strip()
-        at = bisect.bisect_right(filled, start + 1)
-        rows = filled[at : at + int(first)]
-        if len(rows) < int(first):
-            raise InputError(
-                f"{path} declares {first} atoms but holds {len(rows)}",
-                "it is truncated, has a wrong count, or lacks the comment line below the count",
-            )
-        at += len(rows)
-        vectors = []
-        while at < len(filled) and lines[filled[at]].lstrip().startswith("VEC"):
-            vectors.append(plain(lines[filled[at]]).strip())
-            at += 1
-        frames += 1
-    return comment, {row: plain(lines[row]) for row in rows}, vectors, frames
+    return ":".join(columns)
 
 
-def _plain_rows(path: Path, comment: str, rows: Rows) -> list[str]:
-    """Rows of ``element x y z``, checked, with atomic numbers turned into symbols."""
-    from ase.data import atomic_numbers, chemical_symbols
+def _extended(path: Path, comment: str, rows: Rows) -> ase.Atoms:
+    from ase.io.extxyz import read_xyz
 
-    checked = []
-    numbered = set()
-    labels = {}
-    doubtful = bool(rows)
-    for row, line in rows.items():
-        place = f"line {row + 1} of {path}"
-        try:
-            element, x, y, z, *more = line.split()
-            position = f"{float(x)} {float(y)} {float(z)}"
-        except ValueError:
-            raise InputError(
-                f"{place} is {line[:60]!r}",
-                "it should be an element and x y z, with blanks and decimal points: 'Si 0.5 1 2'",
-            ) from None
-        if re.fullmatch("[0-9]{1,3}", element) and int(element) < len(chemical_symbols):
-            numbered.add(int(element))
-            element = chemical_symbols[int(element)]
-        if (symbol := elements.stated(element)) is None:
-            raise elements.unknown(place, element)
-        labels[element[:2]] = symbol
-        whole = x.isdecimal() or float(x) == atomic_numbers[symbol]
-        doubtful = doubtful and whole and bool(more) and "." in y and "." in more[0]
-        checked.append(f"{symbol} {position}")
-    if numbered:
-        counted = min(numbered) <= 1 and max(numbered) - min(numbered) < len(numbered)
-        if counted or "timestep" in comment.lower():
-            raise lammps.types_error(path)
-        if max(numbered) <= _MOST_TYPES:
-            checks.warn(
-                f"the numbers in {path} were taken as atomic numbers, not as LAMMPS's types"
-            )
-    places = sorted(labels.keys() & elements.PLACES)
-    if places and {"H", "C", "N"} & set(labels.values()):
-        checks.warn(
-            f"{places[0]} in {path} was taken as {places[0].capitalize()}; if it names an atom of "
-            f"{places[0][0]} in a molecule, replace the names by elements"
+    try:
+        atoms: ase.Atoms = next(
+            read_xyz(io.StringIO("\n".join([str(len(rows)), comment, *rows.values(), ""])))
         )
-    if doubtful:
-        checks.warn(
-            f"column 2 of {path} was taken as x, though it looks like a type or a number; if it "
-            "is, remove it"
-        )
-    return checked
+    except KeyError as error:
+        label = str(error.args[0])
+        numbered = re.fullmatch(r"(Type_?)?\d+", label)
+        raise lammps.types_error(path) if numbered else elements.unknown(path, label) from None
+    return atoms
 
 
 def write(path: Path, atoms: ase.Atoms) -> None:
