@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..physics.geometry import Floats
+from ..physics.spectra import Plane
 from .score import PM_PER_ANGSTROM, match
 
 if TYPE_CHECKING:
@@ -40,11 +42,10 @@ def shell_correlation(
     )
     shells = int(np.clip(min(first.shape) // 2, 1, _MOST_SHELLS))
     a, b = (fft.rfftn(volume, workers=threads) for volume in (first, second))
-    qz, qy = (np.fft.fftfreq(size) for size in first.shape[:2])
-    across = qy[:, None] ** 2 + np.fft.rfftfreq(first.shape[2]) ** 2
+    across = Plane(first.shape[1:]).q
     sums = np.zeros((3, 2 * shells + 1))
-    for plane, q in enumerate(qz):
-        rings = np.rint(2 * shells * np.sqrt(q**2 + across)).astype(np.intp).ravel()
+    for plane, q in enumerate(np.fft.fftfreq(len(first))):
+        rings = np.rint(2 * shells * np.hypot(q, across)).astype(np.intp).ravel()
         products = a[plane] * b[plane].conj(), np.abs(a[plane]) ** 2, np.abs(b[plane]) ** 2
         sums += [np.bincount(rings, p.real.ravel(), sums.shape[1]) for p in products]
     cross, power, other = sums[:, 1 : shells + 1]
@@ -109,11 +110,11 @@ def _at_twice_the_dose(ratio: float) -> float:
     return float(np.sqrt(ratio * min(ratio, np.sqrt((1 + ratio**2) / 2))))
 
 
-def _sigmas(atoms: Atoms) -> NDArray[np.float64]:
+def _sigmas(atoms: Atoms) -> Floats:
     return np.column_stack([atoms.arrays[f"sigma_{axis}"] for axis in "xyz"])
 
 
-def _mean_length(sigmas: NDArray[np.float64]) -> float:
+def _mean_length(sigmas: Floats) -> float:
     """Of normal errors ``[atom, 3]``: the mean of χ₃ is √(8 / 3π) of its rms."""
     return float(np.sqrt(8 / (3 * np.pi)) * np.linalg.norm(sigmas, axis=1).mean())
 

@@ -19,8 +19,6 @@ _MOST_ROTATION = 0.1  # radians
 _PATCH_ATOMS = 40  # atoms: more stand out better from chance, but feel the rotation
 _ANCHORS = 6  # patches, as the atom in the middle of one may be false
 _SAMPLE_ATOMS = 2000  # atoms that are enough for a rough fit
-# In matches per Å. Of shifts that fit equally well, this prefers the one that joins the centres.
-_SHIFT_PENALTY = 0.01
 
 
 class Motion(NamedTuple):
@@ -61,23 +59,19 @@ class _Search:
         self._offset = truth.mean(axis=0) - self._centre
 
     def anchors(self) -> Floats:
-        """Atoms with close neighbours, unlike strays in the vacuum, and near the centre."""
-        from scipy.spatial import KDTree
+        """Some atoms that are near the centre, but not all in one patch."""
+        return _nearest_first(self.points[: 4 * _ANCHORS], self._centre)[:_ANCHORS]
 
-        some = self.points[: 8 * _ANCHORS]
-        distance = KDTree(self.points).query(some, [min(8, len(self.points))])[0][:, 0]
-        some = some[np.argsort(distance, kind="stable")[: 4 * _ANCHORS]]
-        return _nearest_first(some, self._centre)[:_ANCHORS]
-
-    def score(self, motion: Motion, count: int | None = None) -> float:
-        """Σ max(1 - (d / tolerance)², 0) over the first `count` atoms, d from a true one."""
-        return float(self._offsets(motion(self.points[:count]))[1].sum())
+    def closeness(self, points: Floats) -> Floats:
+        """``max(1 - (d / tolerance)², 0)`` for each point, which lies d from a true atom."""
+        distances, _ = self._tree.query(points, distance_upper_bound=self._tolerance)
+        return np.asarray(np.maximum(1 - (distances / self._tolerance) ** 2, 0))
 
     def from_patch(self, anchor: Floats) -> list[Motion]:
         """Motions grown from the best places of the patch around `anchor`."""
         ordered = _nearest_first(self.points, anchor)
         shifts = self._partners(anchor) - anchor
-        shifts, scores = self._score_shifts(ordered[:_PATCH_ATOMS], shifts, shifts)
+        scores = self.closeness(ordered[:_PATCH_ATOMS] + shifts[:, None]).sum(axis=1)
         motions = []
         for shift in shifts[np.argsort(-scores, kind="stable")[:3]]:
             motion = self.fit(ordered[:_PATCH_ATOMS], Motion(np.eye(3), shift))
@@ -91,18 +85,16 @@ class _Search:
     def best_site(self, motion: Motion) -> Motion:
         """The same rotation with the best shift. Ever fewer shifts are tried on ever more atoms."""
         moved = motion(self.points)
-        close = self._offsets(moved[:_SAMPLE_ATOMS])[1]
+        close = self.closeness(moved[:_SAMPLE_ATOMS])
         anchor = _nearest_first(
             self.points[:_SAMPLE_ATOMS][close >= 0.8 * close.max()], self._centre
         )[0]
         shifts = np.vstack([np.zeros(3), self._partners(anchor) - motion(anchor)])
         count = 2 * _PATCH_ATOMS
         while len(shifts) > 1:
-            travel = motion(self._centre) + shifts - self._centre
-            shifts, scores = self._score_shifts(moved[:count], shifts, travel)
+            scores = self.closeness(moved[:count] + shifts[:, None]).sum(axis=1)
             kept = 1 if count >= len(moved) else max(len(shifts) // 5, 8)
-            order = np.argsort(-scores, kind="stable")[:kept]
-            shifts = shifts[order[scores[order] >= scores.max() - 0.3 * abs(scores.max())]]
+            shifts = shifts[np.argsort(-scores, kind="stable")[:kept]]
             count *= 4
         return Motion(motion.rotation, motion.translation + shifts[0])
 
@@ -127,27 +119,6 @@ class _Search:
         near = [*self._tree.query_ball_point(places, reach), self._tree.query(places)[1]]
         return self.truth[np.unique(np.concatenate(near).astype(np.intp))]
 
-    def _score_shifts(
-        self, points: Floats, shifts: Floats, travel: Floats
-    ) -> tuple[Floats, Floats]:
-        """Each shift of `points`, corrected by its mean residual, and its score.
-
-        `travel` is how far each takes the specimen from where it was given.
-        """
-        offsets, weights = self._offsets(points + shifts[:, None])
-        step = np.einsum("sp,spi->si", weights, offsets) / (weights.sum(axis=1)[:, None] + 1e-9)
-        left = np.sum((offsets - step[:, None]) ** 2, axis=2) / self._tolerance**2
-        scores = np.sum((weights > 0) * np.maximum(1 - left, 0), axis=1)
-        return shifts + step, scores - _SHIFT_PENALTY * np.linalg.norm(
-            travel - self._offset, axis=1
-        )
-
-    def _offsets(self, points: Floats) -> tuple[Floats, Floats]:
-        """The way to the nearest true atom, and a weight that falls to 0 at the tolerance."""
-        distances, partners = self._tree.query(points, distance_upper_bound=self._tolerance)
-        weights = np.maximum(1 - (distances / self._tolerance) ** 2, 0)
-        return self.truth.take(partners, axis=0, mode="clip") - points, weights
-
 
 def _nearest_first(points: Floats, centre: Floats) -> Floats:
     return points[np.argsort(np.linalg.norm(points - centre, axis=1), kind="stable")]
@@ -160,8 +131,11 @@ def rigid_motion(points: Floats, truth: Floats) -> Motion:
         return identity
     search = _Search(points, truth)
     grown = [motion for anchor in search.anchors() for motion in search.from_patch(anchor)]
-    best = max(grown, key=lambda motion: search.score(motion, _SAMPLE_ATOMS))
+    best = max(
+        grown, key=lambda motion: search.closeness(motion(search.points[:_SAMPLE_ATOMS])).sum()
+    )
     moved = search.fit(search.points, search.best_site(best), 20)
     # Atoms that fit as well where they are stay there.
     stayed = search.fit(search.points, identity, 5)
-    return moved if search.score(moved) > search.score(stayed) + 1e-3 else stayed
+    gain = np.sum(search.closeness(moved(points)) - search.closeness(stayed(points)))
+    return moved if gain > 1e-3 else stayed

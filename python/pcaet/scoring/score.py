@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
@@ -89,7 +90,7 @@ class Score:
 
 
 def match(
-    positions: ArrayLike, true_positions: ArrayLike, radius: float = 1.0
+    positions: Floats, true_positions: Floats, radius: float = 1.0
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Pair found and true positions one to one, closest pairs first.
 
@@ -107,9 +108,7 @@ def match(
     """
     from scipy.spatial import KDTree
 
-    radius = checks.number("radius", radius, above=0)
-    found = KDTree(_points("positions", positions))
-    true = KDTree(_points("true_positions", true_positions))
+    found, true = KDTree(positions), KDTree(true_positions)
     near = found.sparse_distance_matrix(true, radius, output_type="ndarray")
     near = near[np.lexsort((near["j"], near["i"], near["v"]))]
     pairs: dict[int, int] = {}
@@ -149,10 +148,11 @@ def compare(
     for name, value in (("atoms", atoms), ("truth", truth)):
         if not isinstance(value, ase.Atoms):
             raise InputError(
-                f"{name} must be an ase.Atoms, got a {type(value).__name__}; "
-                "load_atoms reads one from a file"
+                f"{name} must be an ase.Atoms, got a {type(value).__name__}",
+                "load_atoms reads one from a file",
             )
-        _points(name, value.positions)
+        if not np.isfinite(value.positions).all():
+            raise checks.not_finite(name)
     positions = atoms.positions
     rotation = None
     translation = None
@@ -185,12 +185,3 @@ def compare(
 
 def _ratio(total: float, count: int) -> float:
     return float(total) / count if count else math.nan
-
-
-def _points(name: str, value: ArrayLike) -> NDArray[Any]:
-    points = checks.host_array(name, value)
-    if points.size == 0:
-        return np.empty((0, 3))
-    if points.shape[1:] != (3,):
-        raise InputError(f"{name} must have the shape (atoms, 3), got {points.shape}")
-    return checks.real_array(name, points)
