@@ -81,8 +81,8 @@ def test_a_crash_and_a_hang_leave_the_other_results_whole(tmp_path):
     assert not is_running(int(logs["hang"][-1]))
 
 
-def test_a_real_stage_follows_one_that_crashes(tmp_path):
-    crash = "import os, sys\nif 'check' in sys.orig_argv and '-m' in sys.orig_argv: os.abort()"
+def test_real_steps_follow_one_that_crashes(tmp_path):
+    crash = "import os\nif os.environ.get('PCAET_CUDA_GRAPHS') == '0': os.abort()"
     (tmp_path / "sitecustomize.py").write_text(crash)
     paths = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
     command = [sys.executable, SCRIPT, "results", "--device=cpu", "--installed"]
@@ -93,9 +93,10 @@ def test_a_real_stage_follows_one_that_crashes(tmp_path):
     assert output == (results / "summary.txt").read_text()
     assert [row[::2] for row in outcomes(results)] == [
         ("check", "SIGABRT"),
-        ("check", "SIGABRT"),
+        ("check", "ok"),
         ("sanitizer", "ok"),
     ]
+    assert "cpu portable: ok" in output
     assert "4 of the 4 atoms" in output
 
 
