@@ -12,10 +12,12 @@ import pytest
 
 import pcaet
 from damage import spoiled
-from pcaet.models.multislice import MultisliceModel
+from pcaet.models.hrtem import Hrtem
+from pcaet.models.voxels import VoxelModel
 from pcaet.refinement.likelihood import Likelihood
 from pcaet.runtime import memory
 from pcaet.solver.descent import Descent
+from pcaet.solver.loss import VoxelLoss
 from specimens import cluster, small_series
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -53,14 +55,14 @@ def assert_same(first, second):
 @pytest.mark.parametrize(
     ("owner", "name", "call", "options"),
     [
-        (MultisliceModel, "add_back", 0, {}),
-        (MultisliceModel, "add_back", 41, {"batch": 4, "regularizer": "lasso"}),
-        (MultisliceModel, "gradient", 66, {"batch": 7, "support": np.ones((30, 37, 40))}),
+        (VoxelModel, "add_back", 0, {}),
+        (VoxelModel, "add_back", 41, {"batch": 4, "regularizer": "lasso"}),
+        (Hrtem, "gradient", 66, {"batch": 7, "support": np.ones((30, 37, 40))}),
         (Descent, "_prox", 1, {"initial": np.ones((56, 48, 56))}),
         (Descent, "_adapt", 2, {}),
-        (Descent, "free_workspace", 0, {}),
-        (MultisliceModel, "gradient", 100, {"align": True, "initial": np.zeros((56, 48, 56))}),
-        (MultisliceModel, "add_back", 75, {"align": True, "initial": np.zeros((56, 48, 56))}),
+        (VoxelLoss, "free_workspace", 0, {}),
+        (Hrtem, "gradient", 100, {"align": True, "initial": np.zeros((56, 48, 56))}),
+        (VoxelModel, "add_back", 75, {"align": True, "initial": np.zeros((56, 48, 56))}),
     ],
 )
 def test_an_interrupted_run_resumes_to_the_same_bits(
@@ -186,7 +188,7 @@ def test_a_truncated_or_unwritable_checkpoint_is_refused(tmp_path):
         pcaet.reconstruct(small_series(), resume=True)
 
 
-@pytest.mark.parametrize("name", ["estimate", "state/pace", "state/start_shifts"])
+@pytest.mark.parametrize("name", ["estimate", "state/losses", "state/start_shifts"])
 def test_a_checkpoint_with_damaged_numbers_is_refused(tmp_path, name):
     options = {"shape": (8, 21, 8), "checkpoint": tmp_path / "saved", "resume": True}
     pcaet.reconstruct(small_series(), iterations=1, checkpoint_every=1, **options)
@@ -224,7 +226,7 @@ def test_a_spoilt_checkpoint_changes_nothing_or_is_refused_in_one_line(tmp_path,
 
 def test_after_an_interruption_the_last_iteration_is_still_at_hand(monkeypatch):
     seen = []
-    interrupt(monkeypatch, MultisliceModel, "add_back", 70)
+    interrupt(monkeypatch, VoxelModel, "add_back", 70)
     with pytest.raises(KeyboardInterrupt):
         pcaet.reconstruct(small_series(), callback=seen.append)
     again = pcaet.reconstruct(small_series(), iterations=2)

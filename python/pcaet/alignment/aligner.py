@@ -7,16 +7,16 @@ the imprint of the tilts just before it, which would push the views one way for 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..models.sensitivity import DEFOCUS, LOG_GAIN
 from ..physics import geometry
 from ..physics.geometry import Floats
-from ..runtime.backend import Array, Packed
-from ..solver.sweep import Sweep
+from ..runtime.backend import Packed
+from ..solver.loss import VoxelLoss
 from .unknowns import Unknowns
 
 # The volume takes up most of any error that changes smoothly with the tilt, so plain steps would
@@ -45,86 +45,77 @@ def _smooth_functions(angles: Floats) -> Floats:
     return np.asarray(cubics @ np.linalg.pinv(cubics, 1e-3), np.float64)
 
 
+@dataclass
+class AlignerState:
+    """The corrections, their last change, and each group's step length and last slope."""
+
+    vector: Floats
+    velocity: Floats
+    step_lengths: Floats
+    slopes: Floats
+    steps: int = 0
+    #: Whether the last step still changed the views.
+    moving: bool = True
+
+
 class Aligner:
-    """Corrections to the views of a sweep's model, of which those named in `free` may change.
+    """Corrections to the views of a volume's loss, of which those named in `free` may change.
 
     `on_film` says that the images show a support film which the volume does not hold.
     """
 
-    def __init__(
-        self, sweep: Sweep, free: Collection[str], batch: int = 1, on_film: bool = False
-    ) -> None:
-        self._batch = batch  # the tilts that the solver's memory has room for
-        self._sweep = sweep
-        self._free = set(free) & set(sweep.model.alignable)
+    def __init__(self, loss: VoxelLoss, free: Collection[str], on_film: bool = False) -> None:
+        grid = loss.grid
+        self._loss = loss
         self.on_film = on_film
-        self._unknowns = self._new_unknowns()
-        self._vector, self._velocity = np.zeros((2, self._unknowns.size))
-        self.steps = 0
-        self.moving = True
-        self._step_lengths = np.ones(_GROUPS)
-        self._slopes = np.zeros(_GROUPS)
-        self._smooth = _smooth_functions(sweep.model.grid.views.angles)
+        free = set(free) & set(grid.mode.alignable)
+        self._unknowns = Unknowns(grid.views, free & _FREE_ON_A_FILM if on_film else free)
+        self._unknowns.hold_nods(~grid.free_nods())
+        vector, velocity = np.zeros((2, self._unknowns.size))
+        self.state = AlignerState(vector, velocity, np.ones(_GROUPS), np.zeros(_GROUPS))
+        self._smooth = _smooth_functions(grid.views.angles)
 
-    def step(
-        self, volume: Packed, memory: Array, pause: Callable[[], object], momentum: bool
-    ) -> None:
+    def step(self, volume: Packed, pause: Callable[[], object], momentum: bool) -> None:
         """Move the views towards fitting a volume."""
-        if self.on_film and self.steps >= _STEPS_ON_A_FILM:
-            self.moving = False
-            self.steps += 1
+        state = self.state
+        if self.on_film and state.steps >= _STEPS_ON_A_FILM:
+            state.moving = False
+            state.steps += 1
             return
-        model = self._sweep.model
+        model = self._loss.model
         unknowns = self._unknowns
-        found = model.sensitivity(*self._sweep.moments(volume, memory, self._batch, pause))
+        found = model.sensitivity(*self._loss.moments(volume, pause))
         # From a sum of squares to a negative log likelihood.
-        weight = 0.5 / (model.variance(self._sweep.mean_loss()) or math.inf)
+        weight = 0.5 / (model.imaging.variance(self._loss.mean_loss()) or math.inf)
         gradient = weight * unknowns.gradient(found, model.views)
         step = -unknowns.newton(found, model.views, weight)(gradient)
-        velocities = self._by_group(self._velocity)
+        velocities = self._by_group(state.velocity)
         slopes = np.sum(velocities * gradient, axis=1)
         # The curvature is only rough, so each group learns the length of its steps from the
         # part of its last slope that is left: near 1 the step fell short, and below 0 it overshot.
-        left = np.divide(slopes, self._slopes, out=np.zeros(_GROUPS), where=self._slopes < 0)
-        self._step_lengths *= np.select([left < -0.5, left > 0.5], [0.5, 1.5], 1)
-        self._step_lengths = np.minimum(self._step_lengths, _LONGEST_STEP)
+        left = np.divide(slopes, state.slopes, out=np.zeros(_GROUPS), where=state.slopes < 0)
+        state.step_lengths *= np.select([left < -0.5, left > 0.5], [0.5, 1.5], 1)
+        state.step_lengths = np.minimum(state.step_lengths, _LONGEST_STEP)
         # Momentum that has turned against the gradient would only overshoot further.
         keep = np.where((slopes > 0) | (not momentum), 0.0, _MOMENTUM)
         change = np.sum(
-            self._step_lengths[:, None] * self._by_group(step) + keep[:, None] * velocities, axis=0
+            state.step_lengths[:, None] * self._by_group(step) + keep[:, None] * velocities, axis=0
         )
-        vector = unknowns.without_rigid_part(self._vector + change)
-        self._velocity = vector - self._vector
-        self._slopes = np.sum(self._by_group(self._velocity) * gradient, axis=1)
-        images, angles, _ = unknowns.split(self._velocity)
+        vector = unknowns.without_rigid_part(state.vector + change)
+        state.velocity = vector - state.vector
+        state.slopes = np.sum(self._by_group(state.velocity) * gradient, axis=1)
+        images, angles, _ = unknowns.split(state.velocity)
         moves = np.mean(images[..., :2] ** 2) + np.mean(angles**2 * found.spreads)
         far = np.sqrt(moves) > _SETTLED_MOVE * model.views.pixel_size
-        self.moving = bool(far and -self._slopes.sum() / 2 > _SETTLED_GAIN * np.count_nonzero(step))
-        self.steps += 1
+        state.moving = bool(
+            far and -state.slopes.sum() / 2 > _SETTLED_GAIN * np.count_nonzero(step)
+        )
+        state.steps += 1
         self._set_corrections(vector)
 
-    def record(self) -> dict[str, Any]:
-        vectors = {"corrections": self._vector, "velocity": self._velocity}
-        rates = {"paces": self._step_lengths, "slopes": self._slopes}
-        film = {"on_film": True} if self.on_film else {}  # `restore` goes by its presence
-        return vectors | rates | film | {"steps": self.steps, "moving": self.moving}
-
-    def restore(self, record: Mapping[str, Any]) -> None:
-        self.on_film = "on_film" in record
-        self._unknowns = self._new_unknowns()
-        self._velocity[:] = record["velocity"]
-        self._step_lengths[:] = record["paces"]
-        self._slopes[:] = record["slopes"]
-        self.steps = int(record["steps"])
-        self.moving = bool(record["moving"])
-        self._set_corrections(record["corrections"])
-
-    def _new_unknowns(self) -> Unknowns:
-        grid = self._sweep.model.grid
-        free = self._free & _FREE_ON_A_FILM if self.on_film else self._free
-        unknowns = Unknowns(grid.views, free)
-        unknowns.hold_nods(~grid.free_nods())
-        return unknowns
+    def restore(self, state: AlignerState) -> None:
+        self.state = state
+        self._set_corrections(state.vector)
 
     def _by_group(self, vector: Floats) -> Floats:
         """``[group, unknown]``: a vector's shifts and angles, each as a part that is smooth in the
@@ -145,5 +136,5 @@ class Aligner:
         return groups
 
     def _set_corrections(self, vector: Floats) -> None:
-        self._vector = vector
-        self._sweep.model.set_views(self._unknowns.views(vector))
+        self.state.vector = vector
+        self._loss.model.set_views(self._unknowns.views(vector))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..models.measurements import Amplitudes
+from ..models.measurements import Measurements
 from ..physics import counts, geometry
 from ..physics.camera import Noise
 from ..physics.series import TiltSeries
@@ -111,8 +111,7 @@ def _film_offsets(series: TiltSeries, noise: Noise | None) -> Array | None:
     if not can_show_film(geometry.stage_angles(series.tilt_angles)):
         return None
     level = counts.vacuum_level(series)
-    exposure = counts.Exposure(level, math.inf if noise is None else level / noise.gain)
-    return coarse_alignment(Amplitudes(series, exposure), Communicator(), _FILM_PIXEL).ring_offsets
+    return coarse_alignment(Measurements(series), Communicator(), _FILM_PIXEL).ring_offsets
 
 
 def _too_large(squares: Array, freedom: int, deviations: float) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..models.measurements import Amplitudes
+from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics.counts import Exposure
 from ..physics.geometry import Floats
@@ -39,8 +39,7 @@ def first_corrections(
     images, angles, _ = unknowns.split(corrections)
     if series.shifts is None:  # never aligned, so the axis may be off too
         angles[:] = np.radians(
-            coarse_views(Amplitudes(series, exposure), Communicator()).angles
-            - unknowns.start.angles
+            coarse_views(Measurements(series), Communicator()).angles - unknowns.start.angles
         )
     views = unknowns.views(corrections)
     predict = predictor_for(views)

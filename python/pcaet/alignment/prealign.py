@@ -18,9 +18,8 @@ from ..models.views import Views
 from ..physics.series import PHASE, PROJECTION
 from ..runtime.backend import Backend
 from ..runtime.communicator import Communicator
-from ..solver import tuning
 from ..solver.descent import Descent, Method, Monitor
-from ..solver.sweep import Sweep
+from ..solver.loss import VoxelLoss
 from .aligner import Aligner
 from .coarse import coarse_alignment
 from .reduction import LARGEST, reduced_contrasts, reduced_views
@@ -49,18 +48,18 @@ def _fit(
     contrasts = reduced_contrasts(measurements, factor, ranks)
     shape = tuple(math.ceil(size / factor) for size in region.shape)
     start = reduced_views(views, factor, contrasts.shape[2:])
-    grid = Region(shape, region.kind, region.radius / factor).grid(start, None, True)
-    model = measurements.model(backend, grid, factor)
-    order = tuning.tilt_order(views, 0)
-    sweep = Sweep(
-        model, Communicator(), order, lambda tilt: measurements.from_contrast(contrasts[tilt])
+    electrons = views.detector.electrons * factor**2
+    start = dataclasses.replace(
+        start, detector=dataclasses.replace(views.detector, electrons=electrons)
     )
-    step = tuning.default_step(model, 1)
-    method = Method("tv", tuning.default_weight(model, step, "tv"), step, batch=1)
-    descent = Descent(sweep, method, None, Aligner(sweep, ("shift", "roll", "gain")))
+    grid = Region(shape, region.kind, region.radius / factor).grid(start, None, True)
+    loss = VoxelLoss(backend, grid, lambda tilt: measurements.from_contrast(contrasts[tilt]))
+    descent = Descent(loss, Method(), None, Aligner(loss, ("shift", "roll", "gain")))
     while len(descent.progress.costs) < _ITERATIONS and not descent.progress.stalls:
         descent.iterate(Monitor())
-    return dataclasses.replace(views, shifts=model.views.shifts, angles=model.views.angles)
+    return dataclasses.replace(
+        views, shifts=loss.model.views.shifts, angles=loss.model.views.angles
+    )
 
 
 def prealign(

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING, Any
+import types
+import typing
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._version import __version__
 from ..runtime import checks
 from ..runtime.backend import LANES, Backend, Packed
 from ..runtime.checks import InputError, option
@@ -23,14 +27,38 @@ from .paths import StrPath, as_path
 if TYPE_CHECKING:
     import h5py
 
+T = TypeVar("T")
+
 _FORMAT = "pcaet-checkpoint"
+hdf5.VERSIONS[_FORMAT] = 2
 # By default a checkpoint follows this many seconds of work, or this many times the last one's
 # writing if that is longer.
 _INTERVAL = 60.0
 _WORK_PER_WRITE = 30.0
 
-#: Named arrays; numbers are arrays of no axes.
-Record = Mapping[str, Any]
+
+class Snapshot(NamedTuple):
+    """A job at a point from which it can go on."""
+
+    #: A dataclass of numbers, arrays, lists, dicts and other dataclasses. Only the release that
+    #: wrote it reads it, so it is free to change.
+    state: Any
+    #: The named numbers and arrays that every later release can go on from.
+    kept: Mapping[str, Any]
+    #: This rank's rows of volumes that are `ny` high.
+    volumes: Mapping[str, Packed] = {}
+    backend: Backend | None = None
+    ny: int = 0
+
+
+def _dataclass(kind: Any, value: Any) -> Any:
+    """A value from JSON, as the dataclass that the annotation `kind` names, if it names one."""
+    if isinstance(kind, types.UnionType):  # X | None
+        kind = typing.get_args(kind)[0]
+    if value is None or not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
+        return value
+    hints = typing.get_type_hints(kind)
+    return kind(**{name: _dataclass(hints[name], item) for name, item in value.items()})
 
 
 def _block_sums(blocks: NDArray[np.float32]) -> list[int]:
@@ -38,7 +66,7 @@ def _block_sums(blocks: NDArray[np.float32]) -> list[int]:
     return [int(block.reshape(-1).view(np.uint64).sum()) for block in blocks]
 
 
-def _record_digest(record: Record) -> str:
+def _record_digest(record: Mapping[str, Any]) -> str:
     return digest(*(np.asarray(record[name]) for name in sorted(record)))
 
 
@@ -69,7 +97,7 @@ class Checkpoint:
             raise InputError(f"{option(name)} needs {option('checkpoint')}, the name of the file")
         self.path = None if path is None else as_path(path)
         self._every = None if every is None else checks.integer("checkpoint_every", every)
-        self._ranks = Communicator() if replicated else ranks
+        self.ranks = Communicator() if replicated else ranks
         self._writes = ranks.rank == 0 or not replicated
         self._identity = "{}"
         self._next = time.monotonic() + _INTERVAL
@@ -79,13 +107,46 @@ class Checkpoint:
                 discard_leftovers(self.path)
         #: Whether there is a file to go on from.
         self.found = ranks.allgather(resume and self.path is not None and self.path.exists())[0]
+        #: What that file was made from, and the part of its state that every release keeps.
+        self.identity: dict[str, Any] = {}
+        self.kept: dict[str, NDArray[Any]] = {}
+        self._release = None
+        if self.found:
+            self._read()
+
+    def _read(self) -> None:
+        with self._reading() as file:
+            self.identity = json.loads(file.attribute("identity"))
+            self.kept = {name: file.array(f"state/{name}") for name in file.find("state")}
+            if _record_digest(self.kept) != file.attribute("digest"):
+                raise self._damaged("its state")
+            if file.attribute("version") == 1:
+                self._upgrade()
+            else:
+                self._release = file.attribute("release")
+
+    def _upgrade(self) -> None:
+        """Version 1 stated voxels only if they were not the pixels, and called the sites values."""
+        self.identity.pop("calibrated", None)
+        voxel_size = self.identity.pop("voxel_size", self.identity["pixel_size"])
+        if self.identity["job"] == "reconstruct":
+            self.identity["voxel_size"] = voxel_size
+        else:
+            self.kept["sites"] = self.kept["values"]
+
+    def state(self, kind: type[T]) -> T | None:
+        """The state in the file that was found, if this release wrote it."""
+        if self._release != __version__:
+            return None
+        text = self.kept["json"].tobytes()
+        tree = json.loads(text, object_hook=lambda item: self.kept.get(item.get("@", ""), item))
+        return typing.cast(T, _dataclass(kind, tree))
 
     def saved_identity(self) -> dict[str, Any]:
-        """What the file that was found was made from."""
-        if not self.found:
-            return {}
-        with self._reading() as file:
-            return dict(json.loads(file.attribute("identity")))
+        return self.identity
+
+    def record(self) -> AbstractContextManager[Any]:
+        return nullcontext(self.kept)
 
     def identify(self, identity: Callable[[], Mapping[str, Any]]) -> None:
         """Say what the job is made from, and refuse a file that was made from anything else."""
@@ -93,7 +154,7 @@ class Checkpoint:
             return
         given = identity()
         self._identity = json.dumps(given)
-        if self.found and (difference := first_difference(self.saved_identity(), given)):
+        if self.found and (difference := first_difference(self.identity, given)):
             raise InputError(
                 f"the checkpoint {self.path} was made with {difference}",
                 f"use the same data and settings, or start again without {option('resume')}",
@@ -105,54 +166,51 @@ class Checkpoint:
             return self.path is not None and time.monotonic() >= self._next
         return steps is not None and steps % self._every == 0
 
-    def save(
-        self,
-        record: Record,
-        backend: Backend | None = None,
-        volumes: Mapping[str, Packed] | None = None,
-        ny: int = 0,
-    ) -> None:
-        """Write the record, and this rank's rows of volumes that are `ny` high."""
+    def save(self, snapshot: Any) -> None:
+        """Write the state as JSON, with each array beside it, and this rank's rows of volumes."""
         if self.path is None or not self._writes:
             return
         start = time.monotonic()
-        first = self._ranks.slab(ny).own.start // LANES
-        held = {n: backend.to_host(v.data) for n, v in (volumes or {}).items() if backend}
-        record = dict(record)
+        if not isinstance(snapshot, Snapshot):
+            snapshot = Snapshot(None, snapshot)
+        state, kept, volumes, backend, ny = snapshot
+        record = dict(kept)
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                name = f"array{len(record)}"
+                record[name] = value
+                return {"@": name}
+            return value.item() if isinstance(value, np.generic) else vars(value)
+
+        record["json"] = np.frombuffer(json.dumps(state, default=plain).encode(), np.uint8)
+        first = self.ranks.slab(ny).own.start // LANES
+        held = {name: backend.to_host(volume.data) for name, volume in volumes.items() if backend}
         for name, blocks in held.items():
-            shares = self._ranks.allgather(_block_sums(blocks))
+            shares = self.ranks.allgather(_block_sums(blocks))
             record[f"{name}_sums"] = np.array([s for share in shares for s in share], np.uint64)
 
         def write(file: h5py.File) -> None:
-            if self._ranks.rank == 0:
+            if self.ranks.rank == 0:
                 file.attrs.update(identity=self._identity, digest=_record_digest(record))
+                file.attrs.update(version=2, release=__version__)
                 for name, value in record.items():
                     file[f"state/{name}"] = value
             for name, blocks in held.items():
                 shape = (-(-ny // LANES), *blocks.shape[1:])
                 file.require_dataset(name, shape, np.float32)[first : first + len(blocks)] = blocks
 
-        hdf5.create_shared(self.path, _FORMAT, self._ranks, write)
+        hdf5.create_shared(self.path, _FORMAT, self.ranks, write)
         self._next = time.monotonic() + max(_INTERVAL, _WORK_PER_WRITE * (time.monotonic() - start))
-
-    @contextmanager
-    def record(self) -> Iterator[dict[str, NDArray[Any]]]:
-        """The record of the file that was found. A block that cannot use it reports the file."""
-        with self._reading() as file:
-            names = file.find("state")
-            record = {n: file.array(f"state/{n}") for n in names}
-            if _record_digest(record) != file.attribute("digest"):
-                raise self._damaged("its state")
-            yield record
 
     def read_volume(self, name: str, backend: Backend, out: Packed, ny: int) -> None:
         """Read this rank's rows of a volume, a block at a time."""
-        first = self._ranks.slab(ny).own.start // LANES
+        first = self.ranks.slab(ny).own.start // LANES
         with self._reading() as file:
             stored = file.dataset(name)
             if stored.shape != (-(-ny // LANES), *out.data.shape[1:]):
                 raise ValueError(f"{name} has the shape {stored.shape}")
-            sums = file.array(f"state/{name}_sums").tolist()
+            sums = self.kept[f"{name}_sums"].tolist()
             for block, y in enumerate(range(0, out.ny, LANES), first):
                 rows = rows_of(out, range(y, min(y + LANES, out.ny)))
                 floats = np.asarray(stored[block : block + 1], np.float32)

@@ -12,6 +12,7 @@ from ..ops.imaging import fast_size
 from ..physics import geometry, optics
 from ..physics.geometry import Floats
 from .grids import guard_band, passed_frequency, wave_size
+from .imaging import Grid
 from .views import Views
 
 
@@ -20,7 +21,7 @@ def extents(positions: Floats, rotations: Floats) -> Floats:
     return np.array([np.abs(rotation @ positions.T).max(axis=1) for rotation in rotations])
 
 
-class AtomGrid:
+class AtomGrid(Grid):
     """Slices that hold the atoms in every view, about a `centre` that turns with the specimen.
 
     Multislice runs on a wave that is no wider than the slices. Only the lens, which spreads the
@@ -47,7 +48,7 @@ class AtomGrid:
         recentre: bool,
     ) -> None:
         microscope = views.microscope
-        self.sampling = sampling = views.pixel_size / oversampling
+        sampling = views.pixel_size / oversampling
         self.thickness = thickness
         rotations = geometry.rotations(views.angles)
         depth = extents(positions, rotations[:, 2:]).max() + margin
@@ -67,26 +68,21 @@ class AtomGrid:
 
         middle = (positions.min(axis=0) + positions.max(axis=0)) / 2
         centres = [np.zeros(3), np.round(recentre * middle / sampling) * sampling]
-        #: ``(x, y, z)`` in the specimen: a whole number of pixels from the origin.
-        self.centre = min(centres, key=lambda centre: float(halves(centre).prod()))
-        middles = rotations @ self.centre
-        spans = 2 * halves(self.centre)[::-1] / sampling
+        centre = min(centres, key=lambda centre: float(halves(centre).prod()))
+        middles = rotations @ centre
+        spans = 2 * halves(centre)[::-1] / sampling
         guards = (guard + np.abs(middles).max(axis=0)[1::-1]) / sampling
-        #: The lens's period, in pixels of the wave.
-        self.period_shape = tuple(
+        period = tuple(
             wave_size(span, math.ceil(size * oversampling), band, oversampling.numerator)
             for span, size, band in zip(spans, views.image_shape, guards, strict=True)
         )
-        #: The points at which the detector samples that period.
-        self.field_shape = tuple(int(size / oversampling) for size in self.period_shape)
-        self.wave_shape = tuple(
-            min(fast_size(math.ceil(span)), period)
-            for span, period in zip(spans, self.period_shape, strict=True)
-        )
+        points = tuple(int(size / oversampling) for size in period)
+        wave = tuple(map(min, (fast_size(math.ceil(span)) for span in spans), period))
         self._first = np.floor((low[:, 2] - middles[:, 2] - margin) / thickness).astype(int)
         self._last = np.ceil((high[:, 2] - middles[:, 2] + margin) / thickness).astype(int)
         count = 2 * int(np.abs([self._first, self._last]).max()) + 1
-        self.slice_shape = (count, math.ceil(spans[0]), math.ceil(spans[1]))
+        shape = (count, math.ceil(spans[0]), math.ceil(spans[1]))
+        super().__init__(views, sampling, shape, wave, period, points, centre=centre)
 
     def planes(self, tilt: int, depths: Floats, symmetric: bool) -> range:
         """The slices that atoms at `depths` Å past the centre touch. Slice 0 holds the centre.
@@ -94,14 +90,10 @@ class AtomGrid:
         The rest are vacuum, so leaving them out changes nothing.
         """
         bounds = self._first[tilt], self._last[tilt]
-        first = int(
-            np.clip(np.floor(np.fmin.reduce(depths, initial=np.inf) / self.thickness), *bounds)
-        )
-        last = int(
-            np.clip(
-                np.ceil(np.fmax.reduce(depths, initial=-np.inf) / self.thickness), first, bounds[1]
-            )
-        )
+        lowest = np.fmin.reduce(depths, initial=np.inf) / self.thickness
+        highest = np.fmax.reduce(depths, initial=-np.inf) / self.thickness
+        first = int(np.clip(np.floor(lowest), *bounds))
+        last = int(np.clip(np.ceil(highest), first, bounds[1]))
         half = max(abs(first), abs(last))
         return range(-half, half + 1) if symmetric else range(first, last + 1)
 

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._cpu import WRENCH
 from ..physics import geometry, scattering
 from ..physics.geometry import Floats
 from ..runtime import bundles
 from ..runtime.backend import Packed
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
-from . import sensitivity
-from .atoms import AtomModel
+from .atoms import AtomModel, Gradients
+from .sensitivity import Sensitivity
 from .views import Views
 
 # Fewer sectors scatter too much, and narrower ones miss what changes slowly from tilt to tilt.
@@ -53,7 +54,7 @@ class Sums:
     losses: Floats
     by_position: Floats
     by_term: Floats
-    by_view: sensitivity.Sensitivity | None
+    by_view: Sensitivity | None
     by_blur: NDArray[np.float32] | None
     residual_map: NDArray[np.float32] | None
 
@@ -95,42 +96,31 @@ class AtomSweep:
                 "the ranks no longer have the same atoms, as their machines round differently",
                 "use machines with the same processor and the same libraries",
             )
-        atoms = model.load(positions, terms)
         layout = self._layout(len(positions), with_blur, with_map)
         results = bundles.Results(backend, layout)
         out = results.arrays
         volume = backend.zeros(layout["map"][0]) if with_map else None
-        for tilt in self._own:
-            sector = int(self.sectors[tilt])
-            gradient = model.gradient(
-                atoms,
-                tilt,
-                self._measured[tilt],
-                out["losses"][tilt],
-                out["moments"][tilt] if self._fit_views else None,
-                out["by_blur"][sector] if with_blur else None,
-                symmetric=with_map,
-            )
-            by_atom = out["by_position"][sector], out["by_term"][sector]
-            model.pull_back(atoms, gradient, *by_atom, out["wrenches"][tilt])
-            if volume is not None:
-                model.add_back(gradient.potential, tilt, -1.0, volume)
+        by_position, by_term, by_blur = (
+            [out[name][sector] for sector in self.sectors.tolist()] if name in out else []
+            for name in ("by_position", "by_term", "by_blur")
+        )
+        model.load(positions, terms)
+        model.sums = Gradients(by_position, by_term, out["wrenches"], volume)
+        model.sweep(self._own, self._measured, out["losses"], out.get("moments"), by_blur or None)
         if volume is not None:
             backend.kernels.copy(volume, out["map"])
-            del volume
+        del volume, model.sums
         sums = {name: self._ranks.allreduce(part) for name, part in results.to_host().items()}
         by_view = None
         if self._fit_views:
-            rigid = _rigid_moments(positions, terms, model.rotations, sums["wrenches"])
-            by_view = sensitivity.Sensitivity.of(
-                sums["moments"], model.views, model.field_shape, rigid
-            )
+            rotations = geometry.rotations(model.views.angles)
+            rigid = _rigid_moments(positions, terms, rotations, sums["wrenches"])
+            by_view = Sensitivity(*model.imaging.sensitivity(sums["moments"]), *rigid)
         mixing = np.kron(np.eye(model.potentials), model.footprint.mixing)
-        by_term = np.concatenate(sums["by_term"].swapaxes(0, 1), axis=2) @ mixing.T
         return Sums(
             sums["losses"].copy(),
             sums["by_position"].copy() if with_map else sums["by_position"],
-            by_term,
+            np.concatenate(sums["by_term"].swapaxes(0, 1), axis=2) @ mixing.T,
             by_view,
             sums["by_blur"].sum(axis=0) if with_blur else None,
             sums.get("map"),
@@ -142,12 +132,12 @@ class AtomSweep:
         """Each tilt's measured images, and its predicted intensities."""
         model = self.model
         backend = model.backend
-        atoms = model.load(positions, terms)
+        model.load(positions, terms)
         count = len(self._measured)
         size = self._ranks.size
         for first in range(0, count, size):
             own = first + self._ranks.rank
-            shared = self._ranks.allgather(model.images(atoms, own) if own < count else None)
+            shared = self._ranks.allgather(model.intensities(own) if own < count else None)
             for measured, predicted in zip(self._measured[first:], shared, strict=False):
                 assert predicted is not None
                 yield backend.to_host(backend.unpack(measured)), predicted
@@ -158,13 +148,13 @@ class AtomSweep:
         It is Gauss and Newton's, by a finite difference of the images.
         """
         model = self.model
-        before, after = (model.load(positions, values) for values in (terms, terms + change))
         tilts = [int(part * len(self._measured)) for part in _SAMPLED_TILTS]
-        total = 0.0
-        for tilt in tilts:
-            first, second = (np.sqrt(np.maximum(model.images(a, tilt), 0)) for a in (before, after))
-            total += 2 * model.views.weighted_squares(second - first).sum()
-        return total * len(self._measured) / len(tilts)
+        before, after = (
+            np.sqrt(np.maximum(list(map(model.load(positions, values).intensities, tilts)), 0))
+            for values in (terms, terms + change)
+        )
+        squares = model.views.weighted_squares(np.concatenate(after - before)).sum()
+        return float(2 * squares * len(self._measured) / len(tilts))
 
     def _layout(self, atoms: int, with_blur: bool, with_map: bool) -> bundles.Layout:
         model = self.model
@@ -178,10 +168,10 @@ class AtomSweep:
                 (count, model.potentials, atoms, model.footprint.mixing.shape[1]),
                 np.float32,
             ),
-            "wrenches": ((images[0], 6), np.float64),
+            "wrenches": ((images[0], WRENCH), np.float64),
         }
         if self._fit_views:
-            layout["moments"] = ((*images, *sensitivity.LENS_MOMENTS), np.float64)
+            layout["moments"] = ((*images, *model.imaging.moment_shape), np.float64)
         if with_blur:
             layout["by_blur"] = ((count, *model.field_shape), np.float32)
         if with_map:
@@ -189,12 +179,14 @@ class AtomSweep:
         return layout
 
 
-def _rigid_moments(positions: Floats, terms: Floats, rotations: Floats, wrenches: Floats) -> Floats:
-    """``[tilt, (torque, centre, spread), (x, y, z)]`` of the atoms in each view."""
+def _rigid_moments(
+    positions: Floats, terms: Floats, rotations: Floats, wrenches: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The torque, the centre and the spread of the atoms in each view."""
     weights = terms[:, : scattering.TERMS].sum(axis=1) ** 2 + 1e-30
     weights /= max(weights.sum(), 1e-30)
     centre = weights @ positions
     arms = positions - centre
     torques = wrenches[:, 3:] - np.cross(centre, wrenches[:, :3])
     spreads = np.einsum("tij,jk,tik->ti", rotations, (weights * arms.T) @ arms, rotations)
-    return np.stack([np.einsum("tij,tj->ti", rotations, torques), rotations @ centre, spreads], 1)
+    return np.einsum("tij,tj->ti", rotations, torques), rotations @ centre, spreads

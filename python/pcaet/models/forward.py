@@ -13,8 +13,10 @@ from ..runtime import checks, devices
 from ..runtime.backend import Packed, packed_size
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
-from .measurements import measurements_of
+from .imaging import Loss
+from .measurements import Measurements
 from .region import checked_region
+from .voxels import VoxelModel
 
 
 class ForwardModel:
@@ -50,38 +52,33 @@ class ForwardModel:
         threads: int | None = None,
     ) -> None:
         check_series(series)
-        self._series = series
-        self._measurements = measurements_of(series, Communicator())
-        self._views = self._measurements.views
-        region = checked_region(self._views, shape, support, Communicator())
-        grid = region.grid(self._views, binning)
+        self._measurements = Measurements(series)
+        views = self._measurements.views
+        region = checked_region(views, shape, support, Communicator())
+        grid = region.grid(views, binning)
         self._backend = backend = devices.for_device(device, threads)
         floats = 3 * packed_size(grid.shape) + packed_size(grid.upright_shape) + series.images.size
         what = f"a volume of {' × '.join(map(str, grid.shape))} voxels"
-        backend.require(4 * floats + grid.workspace_bytes(), what, "give a smaller shape")
+        backend.require(
+            4 * floats + grid.workspace_bytes(Loss.SQUARES), what, "give a smaller shape"
+        )
         self.shape: tuple[int, int, int] = grid.shape
-        self._model = grid.model(backend)
+        self._model = VoxelModel(backend, grid, Loss.SQUARES)
         self._lock = threading.Lock()
         self._volume = backend.stack(grid.shape)
-        self._slices = backend.stack(grid.upright_shape)
         self._measured: dict[int, Packed] = {}
-        self._mask = None
-        if region.mask is not None:
-            self._mask = backend.stack(grid.shape)
-            region.mask.load(backend, self._mask, flags=True)
+        self._mask = region.flags(backend)
 
     @checks.public
     def images(self, volume: ArrayLike, tilts: Iterable[int] | None = None) -> NDArray[np.float32]:
         """The predicted intensities ``[tilt, defocus, y, x]``, with vacuum = 1 in every image."""
         chosen = self._tilts(tilts)
-        images = np.empty((len(chosen), *self._series.images.shape[1:]), np.float32)
+        views = self._model.views
+        images = np.empty((len(chosen), views.defocus.shape[1], *views.image_shape), np.float32)
         with self._lock:
             self._load(volume)
             for row, tilt in enumerate(chosen):
-                images[row] = self._model.predict(
-                    self._model.project(self._volume, tilt, self._slices), tilt
-                )
-        images /= self._views.gains[chosen, :, None, None].astype(np.float32)
+                images[row] = self._model.intensities(tilt) / views.gains[tilt, :, None, None]
         return images
 
     @checks.public
@@ -103,24 +100,23 @@ class ForwardModel:
     def _evaluate(self, volume: ArrayLike, tilts: list[int], gradient: Packed | None) -> float:
         model = self._model
         backend = self._backend
-        losses = backend.empty((max(len(tilts), 1), self._views.defocus.shape[1]), np.float64)
+        losses = backend.empty((max(len(tilts), 1), model.views.defocus.shape[1]), np.float64)
         with self._lock:
             self._load(volume)
             for row, tilt in enumerate(tilts):
                 if tilt not in self._measured:
-                    self._measured[tilt] = backend.pack(
-                        model.usable(self._measurements.read(tilt), tilt)
-                    )
-                slices = model.project(self._volume, tilt, self._slices)
+                    images = model.usable(self._measurements.read(tilt), tilt)
+                    self._measured[tilt] = backend.pack(images)
+                model.load(self._volume)
                 if gradient is None:
-                    model.losses(slices, tilt, self._measured[tilt], losses[row])
+                    model.imaging.misfit(model.slices([tilt])[0], self._measured[tilt], losses[row])
                 else:
-                    model.gradient(slices, tilt, self._measured[tilt], losses[row])
-                    model.add_back(slices, tilt, 1.0, gradient)
+                    model.sweep([tilt], self._measured, {tilt: losses[row]})
+                    model.add_back(1.0, gradient)
         return float(backend.to_host(losses)[: len(tilts)].sum())
 
     def _tilts(self, tilts: Iterable[int] | None) -> list[int]:
-        count = len(self._series.images)
+        count = len(self._model.views.angles)
         if tilts is not None and not np.iterable(tilts):
             raise InputError(f"tilts must be a list of indices, got {tilts!r}")
         given = range(count) if tilts is None else tilts
@@ -136,3 +132,4 @@ class ForwardModel:
             raise InputError(f"volume has shape {array.shape}, but the model {self.shape}")
         backend.kernels.copy(backend.asarray(array), self._volume)
         backend.kernels.confine(self._volume, self._model.grid.radius, self._mask)
+        self._model.load(self._volume)

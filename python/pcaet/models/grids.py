@@ -1,4 +1,4 @@
-"""How thick the slices and how wide the wave must be."""
+"""What the lens passes, and how wide the wave must be for that."""
 
 from __future__ import annotations
 
@@ -7,13 +7,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cpu import plan_bytes as plan_bytes
 from ..ops.imaging import fast_size
 from ..physics import optics
 from ..physics.optics import Microscope
-
-# The phase in radians by which propagation over half a slice may turn the highest frequency.
-# Larger makes fewer slices, and blurs depth.
-_SLICE_PHASE = 0.15
 
 
 def highest_frequency(microscope: Microscope, pixel_size: float) -> float:
@@ -28,12 +25,6 @@ def passed_frequency(microscope: Microscope, sampling: float, level: float = 0.0
     return min(highest_frequency(microscope, sampling), damped)
 
 
-def slice_thickness(microscope: Microscope, pixel_size: float) -> float:
-    """The depth in Å that one slice can stand for before propagation within it shows."""
-    q = highest_frequency(microscope, pixel_size)
-    return 2 * _SLICE_PHASE / (math.pi * optics.wavelength(microscope.energy) * q**2)
-
-
 def guard_band(
     microscope: Microscope, defocus: NDArray[np.float64], depth: float, sampling: float
 ) -> float:
@@ -45,15 +36,3 @@ def guard_band(
 def wave_size(slices: float, image: int, guard: float, multiple: int = 1) -> int:
     """A period, in pixels, at which nothing scattered by the slices wraps round into the image."""
     return fast_size(math.ceil(max(slices, image, (slices + image) / 2 + guard)), multiple)
-
-
-def centred_spacing(count: int, thickness: float) -> NDArray[np.float64]:
-    """The steps between slices centred on the tilt axis. The last goes back to the axis."""
-    spacing = np.full(count, thickness)
-    spacing[-1] = -(count - 1) / 2 * thickness
-    return spacing
-
-
-def plan_bytes(wave_shape: tuple[int, ...], kept_slices: int, exposures: int) -> int:
-    """An imaging plan's memory: complex images for its slices, exposures, tables and set-up."""
-    return 8 * math.prod(wave_shape) * (kept_slices + exposures + 12)

@@ -16,6 +16,7 @@ from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from .region import checked_region
 from .views import Views
+from .voxels import VoxelModel
 
 
 def predict(
@@ -33,8 +34,6 @@ def predict(
     if mtf := result.settings.get("mtf"):
         views = replace(views, microscope=replace(views.microscope, mtf=mtf))
     region = checked_region(views, result.potential.shape, support, Communicator())
-    grid = region.grid(views, result.settings.get("binning"))
-    model = grid.model(backend, keep=False)
-    workspace = backend.stack(grid.upright_shape)
-    volume = backend.pack(result.potential)
-    return np.array([model.predict(model.project(volume, t, workspace), t) for t in tilts])
+    model = VoxelModel(backend, region.grid(views, result.settings.get("binning")), None)
+    model.load(backend.pack(result.potential))
+    return np.array([model.intensities(tilt) for tilt in tilts])

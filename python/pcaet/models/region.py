@@ -17,7 +17,7 @@ from ..runtime.backend import LANES, Backend, Packed
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator, rows_of
 from ..runtime.identity import digest
-from .measurements import grid_type
+from .modes import mode_of
 from .views import Views
 from .voxel_grid import VoxelGrid
 
@@ -36,11 +36,11 @@ class GivenVolume:
         self._name = name
         self._ranks = ranks
         self.shape: tuple[int, ...] = tuple(self._array.shape)
-        self._rows = ranks.slab(self.shape[1]).own
+        self.rows = ranks.slab(self.shape[1]).own
 
     def blocks(self) -> Iterator[tuple[int, NDArray[Any]]]:
         """This rank's blocks of rows, each with its first row."""
-        for y in self._rows[::LANES]:
+        for y in self.rows[::LANES]:
             yield y, checks.real_array(self._name, self._array[:, y : y + LANES])
 
     def load(self, backend: Backend, out: Packed, *, flags: bool = False) -> None:
@@ -50,7 +50,7 @@ class GivenVolume:
             if not flags and max(float(block.max()), -float(block.min())) > 1e19:
                 cause = f"{checks.option(self._name)} is so large that its images overflow"
                 raise InputError(cause, "check its unit, or leave it out")
-            start = y - self._rows.start
+            start = y - self.rows.start
             rows = rows_of(out, range(start, start + block.shape[1]))
             backend.kernels.copy(backend.asarray(block != 0 if flags else block), rows)
 
@@ -71,11 +71,20 @@ class Region:
     radius: float
     mask: GivenVolume | None = None
 
-    def grid(self, views: Views, binning: int | None, loose: bool = False) -> VoxelGrid:
+    def grid(self, views: Views, binning: int | None, aligning: bool = False) -> VoxelGrid:
         """The grid of these views, with the default binning if none is given."""
         if binning is not None:
             binning = checks.integer("binning", binning)
-        return grid_type(views)(views, self.shape, binning, self.radius, loose)
+        return VoxelGrid(views, self.shape, binning, self.radius, aligning)
+
+    def flags(self, backend: Backend) -> Packed | None:
+        """This rank's rows of any mask, on the device."""
+        if self.mask is None:
+            return None
+        nz, _, nx = self.shape
+        flags = backend.stack((nz, len(self.mask.rows), nx))
+        self.mask.load(backend, flags, flags=True)
+        return flags
 
 
 def slab_shape(views: Views, thickness: float) -> tuple[int, int, int]:
@@ -83,7 +92,7 @@ def slab_shape(views: Views, thickness: float) -> tuple[int, int, int]:
     pixel_size = views.pixel_size
     depth = checks.number("thickness", thickness, above=0) / pixel_size
     # The outer half of the guard band carries only the weak, highest frequencies.
-    reach = grid_type(views).spread(views, thickness) / 2
+    reach = mode_of(views).spread(views, thickness) / 2
     y, x = np.array(views.image_shape) / 2 + (reach + np.abs(views.shifts).max()) / pixel_size
     rotations = geometry.rotations(views.angles)
     corners = np.array([(x, y, 0), (x, -y, 0)]) @ rotations  # [view, corner, (x, y, z)]

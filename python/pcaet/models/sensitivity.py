@@ -7,15 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._cpu import LENS_MOMENTS as LENS_MOMENTS
+from .._cpu import PLANE_MOMENTS as PLANE_MOMENTS
 from ..physics import optics
 from ..physics.geometry import Floats
-from .views import Views
 
-#: The shape of one exposure's lens moments (``csrc/common/wave.hpp``), and the number of one
-#: plane's (``csrc/common/rigid.hpp``).
-LENS_MOMENTS = (5, 9, 9)
-PLANE_MOMENTS = 10
-_DEGREES = 5
+# The powers of q in the phase of an aberration, whose squares the moments hold too.
+_DEGREES = (LENS_MOMENTS[1] + 1) // 2
 
 #: The aberrations (n, m, part) that are refined, as ``Cnm cos(m φnm)`` for the real part and
 #: ``Cnm sin(m φnm)`` for the imaginary: astigmatism, coma, three-fold astigmatism and Cs.
@@ -101,14 +99,6 @@ class Sensitivity:
     torques: Floats
     centres: Floats
     spreads: Floats
-
-    @staticmethod
-    def of(lens: Floats, views: Views, field_shape: tuple[int, ...], rigid: Floats) -> Sensitivity:
-        """From the lens moments, and each view's torque, centre and spread."""
-        energy = views.microscope.energy
-        sizes = map(math.prod, (field_shape, views.image_shape))
-        curvatures = lens_curvatures(lens, energy, *sizes)
-        return Sensitivity(lens_gradients(lens, energy), curvatures, *np.swapaxes(rigid, 0, 1))
 
 
 def rigid_moments(planes: Floats, pixel_size: float, thickness: float) -> Floats:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..ops.imaging import centred_exposures
 from ..physics import geometry, optics
 from ..physics.alignment import Alignment
 from ..physics.counts import Exposure
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import PHASE, TiltSeries
+
+_IDEAL = Exposure(vacuum=1.0, electrons=math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,8 @@ class Views:
     gains: Floats
     absorption: float = 0.0
     contrast: str = PHASE
-    #: As in `Exposure`.
+    detector: Exposure = _IDEAL
+    #: That by which the loss is weighted: the detector's, and any that a fit adds.
     noise_spectrum: tuple[float, ...] | None = None
 
     @staticmethod
@@ -51,6 +54,7 @@ class Views:
             np.ones(shape) if exposure is None else exposure.gains(series),
             series.absorption,
             series.contrast,
+            exposure or _IDEAL,
             None if exposure is None else exposure.noise_spectrum,
         )
 
@@ -62,20 +66,10 @@ class Views:
 
     def weighted_squares(self, residuals: NDArray[Any]) -> Floats:
         """``[image]``: ``Σ |r(q)|² / noise(q)``, which for white noise is the sum of squares."""
+        if self.noise_spectrum is None:
+            return np.asarray(np.sum(residuals**2, (1, 2), np.float64))
         q = np.hypot(*optics.frequencies(residuals.shape[1:], (self.pixel_size,) * 2))
         weights = optics.noise_weights(self.noise_spectrum, q, self.pixel_size)
         return np.asarray(
             np.sum(np.abs(np.fft.fft2(residuals, norm="ortho")) ** 2 * weights, (1, 2))
-        )
-
-    def exposures(self, tilt: int, slice_shape: tuple[int, ...], sampling: float) -> Floats:
-        """One tilt's exposures as the kernels take them, for slices ``(y, x)`` of `sampling`."""
-        return centred_exposures(
-            self.defocus[tilt],
-            slice_shape,
-            sampling,
-            self.image_shape,
-            self.pixel_size,
-            self.shifts[tilt],
-            self.gains[tilt],
         )

@@ -1,32 +1,35 @@
-"""How large the slices of a voxel model must be, for each view."""
+"""How large the slices of a volume must be, for each view."""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..ops import orientation
 from ..ops.orientation import Shape, Step
-from ..physics.geometry import NOD, ROLL
-from ..runtime.backend import Backend
+from ..physics import geometry
+from ..physics.geometry import NOD, ROLL, Floats
+from ..runtime.backend import Backend, packed_size
+from ..runtime.communicator import Communicator
+from .grids import wave_size
+from .imaging import Grid, Loss
+from .modes import mode_of
 from .views import Views
 
-if TYPE_CHECKING:
-    from .voxels import VoxelModel
+# A nod or a roll that moves no voxel by more than this part of one is not worth its passes.
+_NEGLIGIBLE_MOVE = 0.05
+# How far alignment may yet change the tilts and the nods, in degrees, and the shifts, in pixels.
+_SPARE_TILT = 2.0
+_SPARE_NOD = 1.0
+_SPARE_SHIFT = 4
+# Pixels by which the shear for a nod may move the two faces of a slice apart: a blur of 0.06 rms.
+_SLICE_SHEAR = 0.2
 
-#: A nod or a roll that moves no voxel by more than this part of one is not worth its passes.
-NEGLIGIBLE_MOVE = 0.05
-# How far alignment may go on to change the tilts, in degrees, and the shifts, in pixels.
-_LOOSE_ANGLE = 2.0
-_LOOSE_SHIFT = 4
 
-
-class VoxelGrid(ABC):
-    """The sizes of a voxel model's arrays. It allocates none of them.
+class VoxelGrid(Grid):
+    """The sizes of a `VoxelModel`'s arrays. It allocates none of them.
 
     A view's slices are *upright* after the tilt and the nod, with the tilt axis still along y.
 
@@ -35,15 +38,12 @@ class VoxelGrid(ABC):
     shape
         Of the volume.
     binning
-        Planes of voxels in each slice, or None for the most that the model allows.
+        Planes of voxels in each slice, or None for the most that the imaging mode allows.
     radius
         Voxels farther than this from the tilt axis are taken as empty.
-    loose
+    aligning
         Leaves room for alignment to change the views a little.
     """
-
-    #: Whether slices are cut down to what the images see, even if the volume is wider.
-    crops = False
 
     def __init__(
         self,
@@ -51,95 +51,100 @@ class VoxelGrid(ABC):
         shape: tuple[int, ...],
         binning: int | None,
         radius: float,
-        loose: bool = False,
+        aligning: bool = False,
     ) -> None:
         nz, ny, nx = shape
         self.views = views
+        self.mode = mode = mode_of(views)
         self.shape = (nz, ny, nx)
         self.radius = radius
-        self.loose = loose
+        self.aligning = aligning
         pixel_size = views.pixel_size
-        self._reach = math.hypot(min(math.hypot(nz, nx) / 2, radius), ny / 2)
+        reach = math.hypot(min(math.hypot(nz, nx) / 2, radius), ny / 2)
+        nods, rolls = np.abs(np.radians(views.angles[:, [NOD, ROLL]])).T
+        # Slices that are summed take a nod as a shear, which leaves out only its foreshortening.
+        moves = (1 - np.cos(nods)) * ny / 2 if mode.additive else nods * reach
         #: The views that take the passes for a nod.
-        self.nodding = self._turned_nods()
-        self.binning = min(binning or self._default_binning(), 2 * max(shape))
-        self.rolling = loose or bool(self._shows(views.angles[:, ROLL]).any())
+        self.nodding = moves > _NEGLIGIBLE_MOVE
+        self.rolling = aligning or bool(rolls.max() * reach > _NEGLIGIBLE_MOVE)
+        planes = mode.slice_thickness(views) / pixel_size
+        if mode.additive:
+            sheared = nods[~self.nodding].max(initial=math.radians(_SPARE_NOD) * aligning)
+            planes = _SLICE_SHEAR / max(math.tan(sheared), 1e-9)
+        self.binning = min(binning or max(int(planes), 1), 2 * max(shape))
 
         # The rotated grid holds all of the support, at every tilt.
-        depths, heights, widths = np.array(
-            [self._spans(view) for view in range(len(views.angles))]
-        ).T
+        depths, heights, widths = np.array([self._spans(view) for view in range(len(nods))]).T
         self._counts = np.ceil(depths / self.binning - 1e-6).astype(int)
+        if mode.additive:  # a slab's longest chord is far less than its turned depth
+            beams = np.abs(geometry.rotations(views.angles)[:, geometry.Z])
+            depths = np.minimum(
+                depths, np.min(np.array(shape[::-1]) / np.maximum(beams, 1e-9), axis=1)
+            )
         #: The longest path through the support, in voxels.
-        self.depth = self._longest_path(depths)
-        spread = self.spread(views, self.depth * pixel_size) + np.abs(views.shifts).max()
-        self.guard = math.ceil(spread / pixel_size) + loose * _LOOSE_SHIFT
+        self.depth = float(depths.max())
+        spread = mode.spread(views, self.depth * pixel_size) + np.abs(views.shifts).max()
+        self.guard = math.ceil(spread / pixel_size) + aligning * _SPARE_SHIFT
 
         # Whatever lies beyond the guard band reaches no pixel.
         seen = [size + 2.0 * self.guard for size in views.image_shape]
-        rolls = views.angles[:, ROLL] if self.rolling else np.zeros(len(depths))
+        rolls = views.angles[:, ROLL] * self.rolling
         needed = np.max([orientation.spans(seen[0], seen[1], roll) for roll in rolls], axis=0)
-        widest = needed[1] if self.crops else max(needed[1], nx)
+        widest = needed[1] if mode.additive else max(needed[1], nx)
         self._width = orientation.even_with(min(widths.max(), widest), nx)
         self._heights = [
             orientation.even_with(min(height, max(needed[0], ny)), ny) for height in heights
         ]
-        turned = [
-            orientation.spans(h, self._width, r) for h, r in zip(self._heights, rolls, strict=True)
-        ]
-        #: The most planes, rows and columns of any view's upright slices, and of its final ones.
+        #: The most planes, rows and columns of any view's upright slices.
         self.upright_shape = (int(self._counts.max()), max(self._heights), self._width)
-        self.slice_shape = self.upright_shape
+        plane = self._rolled_plane(rolls, seen) if self.rolling else self.upright_shape[1:]
+        wave = tuple(
+            wave_size(outer, inner, self.guard)
+            for outer, inner in zip(plane, views.image_shape, strict=True)
+        )
+        count = 1 if mode.additive else self.upright_shape[0]
+        super().__init__(views, pixel_size, (count, *plane), wave, wave, wave, pixel_size)
+        #: The largest stack whose plane moments are taken.
+        self.moment_stack = self.upright_shape if mode.additive else self.slice_shape
+
+    def workspace_bytes(self, loss: Loss | None) -> int:
+        """What a model allocates, apart from the slices of its batch."""
+        chains = [
+            self.tilt_steps(view, self.views.angles[view], self.shape[1])
+            for view in np.flatnonzero(self.nodding).tolist()
+        ]
+        count, height, width = self.slice_shape
+        before_roll = (count, *self.upright_shape[1:])
+        floats = self.mode.additive * packed_size(before_roll)
+        floats += self.aligning * packed_size(self.moment_stack)
         if self.rolling:
-            across = round(float(np.median(np.abs(rolls))) / 90) % 2
-            height, width = (
-                orientation.even_with(min(span, limit), like)
-                for span, limit, like in zip(
-                    np.max(turned, axis=0), seen, (nx, ny) if across else (ny, nx), strict=True
-                )
-            )
-            self.slice_shape = (self.upright_shape[0], height, width)
+            chains.append(orientation.roll_steps(before_roll, 0, (count, height, width)))
+            floats += packed_size(self.slice_shape)
+        floats += 2 * max(map(orientation.scratch_size, chains), default=0)
+        return 4 * floats + self.mode.workspace_bytes(self, loss)
 
-    @abstractmethod
-    def model(self, backend: Backend, *, keep: bool = True) -> VoxelModel:
-        """A model on this grid, with its workspace. `keep` says whether gradients are wanted."""
+    def batch_floats(self, ranks: Communicator, batch: int) -> int:
+        """What the upright slices of a batch take on this rank."""
+        count, _, width = self.upright_shape
+        owned = -(-batch // ranks.size)
+        rows = len(ranks.slab(self.shape[1]).own)
+        others = batch - batch // ranks.size
+        return owned * packed_size(self.upright_shape) + others * packed_size((count, rows, width))
 
-    @abstractmethod
-    def workspace_bytes(self, *, keep: bool = True) -> int:
-        """What `model` allocates."""
-
-    @staticmethod
-    @abstractmethod
-    def spread(views: Views, depth: float) -> float:
-        """How far in Å from its ray a point of a specimen `depth` Å deep shows in the images."""
-
-    @abstractmethod
-    def _default_binning(self) -> int: ...
-
-    def tilts_together(self, backend: Backend) -> int:
-        """The most tilts of a batch that the model gains by taking together on this device."""
-        return 1
+    def tilts_together(self, backend: Backend, ranks: Communicator) -> int:
+        """The most tilts of a batch that are imaged in one call."""
+        return 1 if self.rolling or ranks.size > 1 else self.mode.tilts_together(backend, self)
 
     def free_nods(self) -> NDArray[np.bool_]:
-        """The views whose nod an alignment may change. A first nod would take the slower path."""
-        return self.nodding
-
-    def _turned_nods(self) -> NDArray[np.bool_]:
-        return self._shows(self.views.angles[:, NOD])
-
-    def _longest_path(self, depths: NDArray[np.float64]) -> float:
-        return float(depths.max())
-
-    def _shows(self, angles: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """Whether turns by these angles would move any voxel noticeably."""
-        return np.abs(np.radians(angles)) * self._reach > NEGLIGIBLE_MOVE
+        """The views whose nod an alignment may change without taking a slower path."""
+        return np.asarray(self.nodding | self.mode.additive)
 
     def upright(self, view: int, rows: int | None = None) -> Shape:
         """The shape of a view's upright slices; or of those from `rows` rows of the volume."""
         whole = rows is None or rows == self.shape[1]
         return int(self._counts[view]), self._heights[view] if whole else rows or 0, self._width
 
-    def tilt_steps(self, view: int, angles: NDArray[np.float64], rows: int) -> list[Step]:
+    def tilt_steps(self, view: int, angles: Floats, rows: int) -> list[Step]:
         """From `rows` rows of the volume to the view's upright slices."""
         nz, _, nx = self.shape
         nod = angles[NOD] if self.nodding[view] else 0.0
@@ -148,18 +153,19 @@ class VoxelGrid(ABC):
             (nz, rows, nx), angles[0], nod, out, self.binning, self.radius
         )
 
-    def _nod_floats(self) -> int:
-        """The scratch that the passes for a nod take."""
-        chains = (
-            self.tilt_steps(view, self.views.angles[view], self.shape[1])
-            for view in np.flatnonzero(self.nodding).tolist()
-        )
-        return 2 * max(map(orientation.scratch_size, chains), default=0)
-
     def _spans(self, view: int) -> tuple[float, float, float]:
         """The depth, height and width of the support in one view, before its roll."""
         nz, ny, nx = self.shape
         tilt, nod, _ = self.views.angles[view]
-        tilts = (tilt - _LOOSE_ANGLE, tilt, tilt + _LOOSE_ANGLE) if self.loose else (tilt,)
+        tilts = (tilt - _SPARE_TILT, tilt, tilt + _SPARE_TILT) if self.aligning else (tilt,)
         depth, width = np.max([orientation.spans(nz, nx, t, self.radius) for t in tilts], axis=0)
         return *orientation.spans(depth, ny, nod if self.nodding[view] else 0), width
+
+    def _rolled_plane(self, rolls: Floats, seen: list[float]) -> tuple[int, ...]:
+        """The rows and columns that hold what is `seen` of every view's slices after its roll."""
+        turned = [
+            orientation.spans(h, self._width, r) for h, r in zip(self._heights, rolls, strict=True)
+        ]
+        across = round(float(np.median(np.abs(rolls))) / 90) % 2
+        parities = self.shape[:0:-1] if across else self.shape[1:]
+        return tuple(map(orientation.even_with, np.minimum(np.max(turned, axis=0), seen), parities))

@@ -20,6 +20,11 @@ from .optics import Microscope, check_microscope
 CONTRASTS = PHASE, PROJECTION = "phase", "projection"
 
 
+def has_lens(contrast: str) -> bool:
+    """Whether images of this kind have a defocus, a microscope and a vacuum level."""
+    return checks.choice("contrast", contrast, CONTRASTS) == PHASE
+
+
 class LazyStack(ABC):
     """An array ``[tilt, defocus, y, x]`` that is fetched, and checked, one tilt at a time."""
 
@@ -192,15 +197,15 @@ class TiltSeries:
     ) -> None:
         axes = "tilt, defocus, y, x"
         stack: Any = images
-        projection = checks.choice("contrast", contrast, CONTRASTS) == PROJECTION
+        lens = has_lens(contrast)
         if not isinstance(stack, LazyStack):
             stack = checks.real_array("images", images)
-            if projection and stack.ndim == 3:
+            if not lens and stack.ndim == 3:
                 stack = stack[:, None]
                 if checks.host_array("mask", mask).ndim == 3:
                     mask = np.asarray(mask)[:, None]
         checks.array_form("images", stack, axes)
-        if projection:
+        if not lens:
             defocus = np.zeros(stack.shape[1]) if defocus is None else defocus
             microscope = Microscope() if microscope is None else microscope
         elif defocus is None:
@@ -224,7 +229,7 @@ class TiltSeries:
         if dose_per_image is not None:
             dose_per_image = checks.number("dose_per_image", dose_per_image, above=0)
         levels = _for_each_image("vacuum", vacuum, defoci.shape)
-        if levels is not None and levels.min() <= 0 and not projection:
+        if levels is not None and levels.min() <= 0 and lens:
             raise InputError(f"vacuum must be greater than 0, got {levels.min():g}")
         for name, value in {
             "images": stack,

@@ -1,89 +1,38 @@
-"""From a tilt series to a potential: the arguments, the defaults and the loop."""
+"""From a tilt series to a potential: the arguments and their defaults."""
 
 from __future__ import annotations
 
-import math
+import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from ..alignment.aligner import Aligner
 from ..alignment.prealign import prealign
 from ..io.checkpoint import Checkpoint
 from ..io.paths import StrPath
-from ..models.measurements import Findings, Measurements, measurements_of
-from ..models.region import GivenVolume, Region, checked_region, slab_shape
-from ..models.views import Views
-from ..models.voxels import VoxelModel
-from ..physics.alignment import warn_of_flagged
+from ..models.measurements import Measurements
+from ..models.region import GivenVolume, checked_region, slab_shape
 from ..physics.fingerprint import series_identity
 from ..physics.reconstruction import Iteration, Reconstruction
 from ..physics.series import TiltSeries, check_series
 from ..runtime import bars, checks, devices, memory
-from ..runtime.backend import Backend
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import communicator_of
-from ..solver import tuning
-from ..solver.descent import MOST_ITERATIONS, Descent, Method, Proximal
-from ..solver.footprint import peak_bytes
-from ..solver.sweep import Sweep, workspace_size
-from ..solver.window import MOST_MEMORY, THICKER_SLICES, SpecimenOutside, Window, suggest
-from .job import Job, saved_views, saved_window
-from .preparation import likely_cause, prepared
-
-# A fit has failed if its cost is this many times the noise's, which a good one ends within 20% of,
-_FAILED_NOISE = 2.0
-# and this part of an empty volume's, which is more than the voxel model's own error.
-_FAILED_SIGNAL = 0.1
-
-
-class UnexplainedWarning(UserWarning):
-    """The volume does not explain the images."""
-
-
-@dataclass(frozen=True)
-class _Choices:
-    """The checked settings that decide the course of a run. None stands for the default."""
-
-    binning: int | None
-    regularizer: str | Proximal
-    weight: float | None
-    step: float | None
-    batch: int
-    seed: int
-    align: bool
-
-    @property
-    def regularizer_name(self) -> str:
-        return self.regularizer if isinstance(self.regularizer, str) else "custom"
-
-    @property
-    def allow_window(self) -> bool:
-        """A given step or weight is meant for the whole volume, and so is a user's regulariser."""
-        usual = self.step is None and self.weight is None and isinstance(self.regularizer, str)
-        return usual and not self.align
-
-    def method(self, model: VoxelModel) -> Method:
-        step = self.step or tuning.default_step(model, self.batch)
-        like = self.regularizer if isinstance(self.regularizer, str) else "tv"
-        default = tuning.default_weight(model, step, like)
-
-        def weight(mean_loss: float) -> float:
-            return default(mean_loss) if self.weight is None else self.weight
-
-        return Method(self.regularizer, weight, step, self.batch, tuning.patience(model.grid))
+from ..solver.descent import Method, Proximal, peak_bytes
+from ..solver.tuning import STRENGTHS
+from ..solver.window import MOST_MEMORY, Window, suggest
+from .interim import Prepared, prepare
+from .solving import Problem, Solving, saved_views
 
 
 @checks.public
 def reconstruct(
-    series: TiltSeries,
+    series: TiltSeries | Prepared,
     *,
     iterations: int | None = None,
     shape: tuple[int, int, int] | None = None,
@@ -165,104 +114,92 @@ def reconstruct(
         Show a bar with the cost and the time left.
     """
     with communicator_of(comm) as ranks:
-        check_series(series)
-        if iterations is not None:
-            iterations = checks.integer("iterations", iterations)
+        stated = series.stated if isinstance(series, Prepared) else series
+        check_series(stated)
+        iterations = None if iterations is None else checks.integer("iterations", iterations)
+        binning = None if binning is None else checks.integer("binning", binning)
+        seed = checks.integer("seed", seed, least=0)
+        method = _checked_method(regularizer, weight, step, ranks)
         saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks)
-        if batch is None:
-            batch = saved.saved_identity().get("batch", ranks.size)
-        choices = _Choices(
-            binning if binning is None else checks.integer("binning", binning),
-            _checked_regularizer(regularizer, weight, ranks),
-            weight if weight is None else checks.number("weight", weight, least=0),
-            step if step is None else checks.number("step", step, above=0),
-            min(checks.integer("batch", batch), len(series.images)),
-            checks.integer("seed", seed, least=0),
-            bool(align),
-        )
+        batch = saved.identity.get("batch", ranks.size) if batch is None else batch
+        batch = min(checks.integer("batch", batch), len(stated.images))
         first = None if initial is None else GivenVolume("initial", initial, ranks)
-        in_voxels = (shape, binning, initial, None if isinstance(support, str) else support)
-        if voxel_size is None and any(given is not None for given in in_voxels):
-            voxel_size = series.pixel_size
-        stated = series
-        series, preparation = prepared(
-            stated, saved, camera=choices.align, lens=choices.align, voxel_size=voxel_size
-        )
+        if thickness is not None and shape is not None:
+            raise InputError("thickness sets the shape", "give only one of them")
+        if voxel_size is None:
+            in_voxels = (shape, binning, initial, None if isinstance(support, str) else support)
+            counted = any(given is not None for given in in_voxels)
+            voxel_size = stated.pixel_size if counted else saved.identity.get("voxel_size")
+
+        if isinstance(series, Prepared):
+            prepared = series.at(voxel_size)
+        else:
+            prepared = prepare(series, camera=align, lens=align, voxel_size=voxel_size)
+        measurements = Measurements(prepared.series)
+        views = measurements.views
         if thickness is not None:
-            if shape is not None:
-                raise InputError("thickness sets the shape; give only one of them")
-            shape = slab_shape(Views.of(series), thickness)
+            shape = slab_shape(views, thickness)
             support = "box" if support is None else support
-        region = checked_region(Views.of(series), shape, support, ranks, first)
+        region = checked_region(views, shape, support, ranks, first)
         if threads is None and ranks.local_size > 1:
             threads = thread_count(None, sharers=ranks.local_size)
-        gpu = ranks.local_rank if ranks.size > 1 else None
-        backend = devices.for_device(device, threads, gpu)
-        peak = _checked_size(backend, series, region, choices, ranks)
-        saved.identify(lambda: _identity(stated, region, first, choices, ranks) | preparation)
+        backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
+        problem = Problem(
+            backend, measurements, region, first, method, binning, batch, seed, align, iterations
+        )
+        size = _checked_size(problem, ranks)
+        saved.identify(lambda: series_identity(stated, ranks) | _identity(problem))
 
-        progress = progress and ranks.rank == 0
+        peak = size + (memory.resident() if backend.name == "cpu" else 0)
         label = f"reconstruct ({memory.gigabytes(peak)})"
-        limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(choices.batch))
-        pixels = {} if series.pixel_size == stated.pixel_size else {"pixel_size": stated.pixel_size}
-
-        def solve(window: Window | None) -> tuple[Any, Descent, Findings]:
-            descent = _start(backend, measurements, region, window, first, choices, saved, ranks)
-            job = Job(descent, saved, bar, window)
-            costs = descent.progress.costs
-            if iterations is not None and len(costs) > iterations:
-                raise InputError(
-                    f"the checkpoint {saved.path} has done {len(costs)} iterations; "
-                    f"ask for at least as many, or start again without {checks.option('resume')}"
-                )
-            potential, findings = job.run(
-                lambda: len(costs) >= limit or (not iterations and descent.converged()),
-                callback,
-                lambda: _findings(descent, measurements),
-            )
-            return potential, descent, findings
-
-        with bars.bar((iterations or 10) * len(series.images), label, progress) as bar:
-            measurements = measurements_of(series, ranks)
-            window = None
-            if saved.found and (window_shape := saved_window(saved)):
-                window = Window(window_shape, region, measurements)
-            elif not saved.found and support is None and first is None and choices.allow_window:
-                roomy = _has_room(backend, MOST_MEMORY * peak * backend.sharers(ranks))
-                window = suggest(measurements, region) if all(ranks.allgather(roomy)) else None
-            solution = None
-            with suppress(SpecimenOutside):
-                solution = solve(window)
-            if solution is None:
-                window = None
-                saved.found = False
-                solution = solve(window)
-        return _result(*solution, region, window, choices, pixels)
+        tilts = (iterations or 10) * len(stated.images)
+        with bars.bar(tilts, label, progress and ranks.rank == 0) as bar:
+            window, on_film = None, False
+            if saved.found:
+                views, on_film = saved_views(saved, views), bool(saved.kept.get("on_film"))
+                if "window" in saved.kept:
+                    window = Window(tuple(saved.kept["window"].tolist()), region)
+            elif align and first is None:
+                with one_blas_thread():
+                    views, on_film = prealign(backend, measurements, region, ranks)
+            elif support is None and first is None:
+                window = _window(problem, peak, ranks)
+            while not (
+                result := Solving(problem, views, on_film, window, saved).run(bar, callback)
+            ):
+                window, saved.found = None, False
+    if views.pixel_size == stated.pixel_size:
+        return result
+    return dataclasses.replace(
+        result, settings={**result.settings, "pixel_size": stated.pixel_size}
+    )
 
 
-def _checked_regularizer(regularizer: Any, weight: Any, ranks: Communicator) -> str | Proximal:
-    if callable(regularizer):
-        if ranks.size > 1:
-            raise InputError("a regularizer of your own does not work under MPI; use tv")
-        own: Proximal = regularizer
-        return own
+def _checked_method(regularizer: Any, weight: Any, step: Any, ranks: Communicator) -> Method:
+    if not callable(regularizer):
+        checks.choice("regularizer", regularizer, STRENGTHS)
+    elif ranks.size > 1:
+        raise InputError("a regularizer of your own does not work under MPI", "use tv")
     if regularizer == "positivity" and weight:
-        raise InputError("positivity takes no weight; choose tv or lasso")
-    return checks.choice("regularizer", regularizer, tuning.STRENGTHS)
+        raise InputError("positivity takes no weight", "choose tv or lasso")
+    return Method(
+        regularizer,
+        None if weight is None else checks.number("weight", weight, least=0),
+        None if step is None else checks.number("step", step, above=0),
+    )
 
 
-def _checked_size(
-    backend: Backend, series: TiltSeries, region: Region, choices: _Choices, ranks: Communicator
-) -> float:
+def _checked_size(problem: Problem, ranks: Communicator) -> int:
     """Refuse what the ranks cannot hold; return the peak bytes of this rank's device."""
-    grid = region.grid(Views.of(series), choices.binning, choices.align)
+    backend, region = problem.backend, problem.region
+    grid = region.grid(problem.measurements.views, problem.binning, problem.align)
     if ranks.size > 1 and grid.nodding.any():
         raise InputError(
             "general orientations (tilt_angles that turn about x) mix the rows of y, so "
             "they do not work under MPI; run in one process"
         )
     masked = region.mask is not None
-    size = peak_bytes(backend, grid, ranks, choices.batch, choices.regularizer, masked)
+    size = peak_bytes(backend, grid, ranks, problem.batch, problem.method.regularizer, masked)
     sharers = backend.sharers(ranks)
     what = f"a volume of {' × '.join(map(str, grid.shape))} voxels"
     what += f" on this machine's {sharers} ranks" if sharers > 1 else ""
@@ -272,164 +209,36 @@ def _checked_size(
     )
     backend.require(size * sharers, what, cure)
     ranks.allgather(None)  # no rank allocates before all have looked
-    return size + (memory.resident() if backend.name == "cpu" else 0)
+    return size
 
 
-def _has_room(backend: Backend, size: float) -> bool:
+def _window(problem: Problem, peak: float, ranks: Communicator) -> Window | None:
+    """A given step or weight is meant for the whole volume, and so is a user's regulariser."""
+    method, backend = problem.method, problem.backend
+    if method.step or method.weight is not None or callable(method.regularizer):
+        return None
+    size = MOST_MEMORY * peak * backend.sharers(ranks)
+    roomy = False
     with suppress(InputError):
         backend.require(size, "a window", "")
-        return True
-    return False
+        roomy = True
+    return suggest(problem.measurements, problem.region) if all(ranks.allgather(roomy)) else None
 
 
-def _identity(
-    series: TiltSeries,
-    region: Region,
-    initial: GivenVolume | None,
-    choices: _Choices,
-    ranks: Communicator,
-) -> dict[str, Any]:
-    """What a checkpoint was made from. Stored files fix these keys."""
+def _identity(problem: Problem) -> dict[str, Any]:
+    """What a checkpoint was made from, beside its series."""
+    region, method = problem.region, problem.method
     return {
         "job": "reconstruct",
-        **series_identity(series, ranks),
         "shape": region.shape,
         "support": region.kind if region.mask is None else region.mask.digest(),
-        "initial": initial and initial.digest(),
-        "binning": choices.binning,
-        "regularizer": choices.regularizer_name,
-        "weight": choices.weight,
-        "step": choices.step,
-        "batch": choices.batch,
-        "seed": choices.seed,
-        "align": choices.align,
-    }
-
-
-def _start(
-    backend: Backend,
-    measurements: Measurements,
-    region: Region,
-    window: Window | None,
-    initial: GivenVolume | None,
-    choices: _Choices,
-    saved: Checkpoint,
-    ranks: Communicator,
-) -> Descent:
-    """Put the measurements and the first estimate on the device."""
-    views = measurements.views
-    on_film = False
-    if saved.found:
-        views = saved_views(saved, views)
-    elif choices.align and initial is None:
-        with one_blas_thread():
-            views, on_film = prealign(backend, measurements, region, ranks)
-    grid = region.grid(views, choices.binning, choices.align)
-    if window is not None:
-        grid = window.region.grid(views, choices.binning or THICKER_SLICES * grid.binning)
-    model = measurements.model(backend, grid)
-    sweep = Sweep(model, ranks, tuning.tilt_order(views, choices.seed), measurements.read)
-    if not sweep.pixels.any():
-        raise InputError("every image is blank or masked; check the series")
-    mask = None
-    if region.mask is not None:
-        nz, ny, nx = region.shape
-        mask = backend.stack((nz, len(ranks.slab(ny).own), nx))
-        region.mask.load(backend, mask, flags=True)
-    aligner = Aligner(sweep, model.alignable, choices.batch, on_film) if choices.align else None
-    method = choices.method(model)
-    if window is not None:  # its noise is known, so Morozov's discrepancy principle applies
-        method = replace(method, enough=float(sweep.pixels.sum()) / (4 * measurements.electrons))
-    descent = Descent(sweep, method, mask, aligner)
-    if initial is not None and not saved.found:
-        initial.load(backend, descent.estimate)
-        descent.start_from_estimate()
-    return descent
-
-
-def _findings(descent: Descent, measurements: Measurements) -> Findings:
-    sweep = descent.sweep
-    batch = sweep.ranks.size
-
-    def moments() -> NDArray[np.float64]:
-        memory = sweep.model.backend.empty((workspace_size(sweep.model.grid, sweep.ranks, batch),))
-        return sweep.moments(descent.estimate, memory, batch, lambda: None)[0]
-
-    return measurements.findings(sweep.model, sweep.losses(), sweep.pixels, moments)
-
-
-def _result(
-    potential: Any,
-    descent: Descent,
-    findings: Findings,
-    region: Region,
-    window: Window | None,
-    choices: _Choices,
-    notes: dict[str, Any],
-) -> Reconstruction:
-    sweep = descent.sweep
-    method = descent.method
-    costs = descent.progress.costs
-    grid = sweep.model.grid
-    lost = descent.diverged()
-    if lost == len(costs):
-        raise InputError(
-            f"every iteration diverged, from a step of {method.step:.3g}; give a shorter "
-            "step or more iterations, and check the dose and the defoci"
-        )
-    final_step = method.step * descent.progress.step_scale
-    if lost:
-        checks.warn(
-            f"{lost} of {len(costs)} iterations diverged and were thrown away; the step "
-            f"was cut from {method.step:.3g} to {final_step:.3g}"
-        )
-
-    found, alignment = findings
-    left = costs[-1] / max(float(sweep.empty_losses.sum()), 1e-300)
-    noise = found.get("noise_cost", 0.0)
-    # No volume explains a film that lies outside it.
-    on_film = isinstance(descent.aligner, Aligner) and descent.aligner.on_film
-    failed = (
-        descent.converged()
-        and not on_film
-        and noise > 0
-        and costs[-1] > _FAILED_NOISE * noise
-        and left > _FAILED_SIGNAL
-    )
-    if failed:
-        checks.warn(
-            f"the volume does not explain the images: its cost has levelled off at "
-            f"{costs[-1] / noise:.3g} times the noise's; "
-            + likely_cause(choices.align, alignment.misfit),
-            UnexplainedWarning,
-        )
-    settings = {
-        "iterations": len(costs),
-        "converged": descent.converged() and not failed,
-        **({"explained": False} if failed else {}),
-        **notes,
-        "shape": list(region.shape),
-        "binning": grid.binning,
-        "regularizer": choices.regularizer_name,
-        "weight": descent.weight(costs[-1]),
+        "initial": problem.initial and problem.initial.digest(),
+        "binning": problem.binning,
+        "regularizer": method.regularizer_name,
+        "weight": method.weight,
         "step": method.step,
-        "final_step": final_step,
-        "batch": choices.batch,
-        "seed": choices.seed,
-        "support": region.kind,
-        **({} if window is None else {"window": list(window.shape)}),
-        **found,
-        "device": sweep.model.backend.name,
+        "batch": problem.batch,
+        "seed": problem.seed,
+        "align": bool(problem.align),
+        "voxel_size": problem.measurements.views.pixel_size,
     }
-    if sweep.ranks.size > 1:
-        own = sweep.ranks.slab(region.shape[1]).own if window is None else window.rows(sweep.ranks)
-        settings["rows"] = [own.start, own.stop]
-    if choices.align:
-        warn_of_flagged(alignment)
-    return Reconstruction(
-        potential,
-        np.array(costs),
-        grid.views.pixel_size,
-        settings,
-        alignment if choices.align else None,
-    )

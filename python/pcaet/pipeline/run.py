@@ -30,7 +30,7 @@ from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
 from . import files, stages, validation
 from .folder import RunFolder
-from .reconstruction import UnexplainedWarning
+from .solving import UnexplainedWarning
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
@@ -15,8 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from ..models.atom_grid import extents
 from ..models.atoms import AtomModel
 from ..models.grids import guard_band
-from ..models.multislice import MultisliceGrid
 from ..models.views import Views
+from ..models.voxel_grid import VoxelGrid
+from ..models.voxels import VoxelModel
 from ..physics import geometry, optics, scattering
 from ..physics.optics import Microscope
 from ..physics.series import CONTRASTS, PHASE, TiltSeries, checked_geometry
@@ -125,7 +125,7 @@ def _frozen_phonons(
 
     def expose(tilt: int) -> NDArray[np.float32]:
         snapshots = (rng.normal(positions, sigma) for _ in range(count))
-        images = (model.images(model.load(snapshot, terms), tilt) for snapshot in snapshots)
+        images = (model.load(snapshot, terms).intensities(tilt) for snapshot in snapshots)
         return np.asarray(sum(images) / count, np.float32)
 
     return expose
@@ -260,19 +260,19 @@ def simulate(
         if phonons:
             expose = _frozen_phonons(model, positions, terms, sigmas[0], phonons, rng.spawn(1)[0])
         else:
-            expose = functools.partial(model.images, model.load(positions, terms))
+            expose = model.load(positions, terms).intensities
     else:
         radius = np.hypot(positions[:, 0], positions[:, 2]).max()
         width, height = (2 * math.ceil((half + 6) / pixel_size) for half in (radius, reach[1]))
         size = (width + shape[1] % 2, height + shape[0] % 2, width + shape[1] % 2)
-        grid = MultisliceGrid(views, size, 1, size[0] / 2)
-        peak = 8 * math.prod(size) + grid.workspace_bytes(keep=False)
+        grid = VoxelGrid(views, size, 1, size[0] / 2)
+        peak = 8 * math.prod(size) + grid.workspace_bytes(None)
         backend.require(peak, "the voxel potential", "use fewer atoms or larger pixels")
         terms = scattering.basis(pixel_size).coefficients(numbers, sigmas)[0]
         volume = voxel_potential(backend, positions, terms, size, pixel_size)
-        voxels = grid.model(backend, keep=False)
-        workspace = backend.stack(grid.upright_shape)
-        expose = lambda tilt: voxels.predict(voxels.project(volume, tilt, workspace), tilt)  # noqa: E731
+        voxels = VoxelModel(backend, grid, None)
+        voxels.load(volume)
+        expose = voxels.intensities
 
     images = np.empty((*defoci.shape, *shape), np.float32)
     for tilt in steps(len(angles), "simulate", progress):

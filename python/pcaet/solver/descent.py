@@ -13,19 +13,21 @@ scheme of O'Donoghue and Candès, 2015).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
+from ..models.imaging import Loss
 from ..models.voxel_grid import VoxelGrid
 from ..runtime import checks
-from ..runtime.backend import LANES, Array, Packed, packed_size
+from ..runtime.backend import LANES, Array, Backend, Packed, packed_size
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
-from .sweep import Sweep, workspace_size
+from .loss import VoxelLoss
+from .tuning import STRENGTHS
 
 TV_ITERATIONS = 15
 MOST_ITERATIONS = 40
@@ -45,17 +47,10 @@ _OVERSHOOT = 1.05
 # And one that has crept to this factor of its least, that the momentum is too high. Between sparse
 # tilts it rises by about 1% with or without momentum, as the regulariser takes out noise.
 _CREEP = 1.02
+# Copies of a tilt's images that exist while they are read and scaled.
+_READING = 8
 # What is recorded for a pass whose cost or volume was not finite.
 _OVERFLOW = float(np.finfo(np.float32).max)
-# The field of `Progress` that each key of a checkpoint holds. Stored files fix the keys.
-_STORED = {
-    "ceiling": "divergent_cost",
-    "t": "t",
-    "pace": "step_scale",
-    "stalls": "stalls",
-    "visited": "tilts_done",
-    "costs": "costs",
-}
 
 #: A user's proximal operator: from a volume and a weight to a volume.
 Proximal = Callable[[Array, float], Array]
@@ -65,21 +60,24 @@ Proximal = Callable[[Array, float], Array]
 class Method:
     """The choices that an iteration follows.
 
-    `weight` takes the last pass's mean loss for a pixel. No iteration before `patience` stalls.
-    After that, one with a cost below `enough` does.
+    By default the `weight` follows from the noise, and the `step` from the loss's curvature. No
+    iteration before `patience` stalls. After that, one with a cost below `enough` does.
     """
 
-    regularizer: str | Proximal
-    weight: Callable[[float], float]
-    step: float
-    batch: int
+    regularizer: str | Proximal = "tv"
+    weight: float | None = None
+    step: float | None = None
     patience: int = 0
     enough: float = 0.0
+
+    @property
+    def regularizer_name(self) -> str:
+        return self.regularizer if isinstance(self.regularizer, str) else "custom"
 
 
 @dataclass
 class Progress:
-    """With the two volumes and the sweep's losses, all that the rest of a run depends on.
+    """With the two volumes and the last losses, all that the rest of a run depends on.
 
     `step_scale` multiplies the step and the weight alike, so it leaves the objective as it is.
     """
@@ -96,7 +94,7 @@ class Monitor:
     """What `Descent.iterate` tells its caller. Between these calls its state is not whole."""
 
     def pause(self, tilts: int = 0) -> None:
-        """The state is whole, and so many more tilts are done."""
+        """A point at which the state can be saved, after `tilts` more tilts."""
 
     def interruptible(self) -> AbstractContextManager[None]:
         """Around work that leaves the state whole wherever it stops."""
@@ -106,23 +104,36 @@ class Monitor:
 class ViewUpdates(Protocol):
     """Other unknowns, which take a step of their own after each iteration (block descent)."""
 
-    steps: int
-    #: Whether the last step still changed them.
-    moving: bool
+    #: With their `steps`, and whether the last step was still `moving` them.
+    state: Any
 
-    def step(
-        self, volume: Packed, memory: Array, pause: Callable[[], object], momentum: bool
-    ) -> None: ...
-
-    def record(self) -> dict[str, Any]: ...
-
-    def restore(self, record: Mapping[str, Any]) -> None: ...
+    def step(self, volume: Packed, pause: Callable[[], object], momentum: bool) -> None: ...
 
 
-def volume_bytes(grid: VoxelGrid, ranks: Communicator) -> int:
-    """What each of a `Descent`'s two volumes takes on this rank."""
+def peak_bytes(
+    backend: Backend,
+    grid: VoxelGrid,
+    ranks: Communicator,
+    batch: int,
+    regularizer: str | Proximal,
+    masked: bool,
+) -> int:
+    """The most that a `Descent` and its loss will allocate on this rank's device."""
     nz, ny, nx = grid.shape
-    return 4 * packed_size((nz, len(ranks.slab(ny).held), nx))
+    tilts, frames = grid.views.defocus.shape
+    own, held = ((nz, len(rows), nx) for rows in ranks.slab(ny))
+    volume = 4 * packed_size(own)
+    images = 4 * packed_size((frames, *grid.views.image_shape))
+    proximal = 0 if isinstance(regularizer, str) else 2 * volume
+    if regularizer == "tv":
+        proximal = backend.tv_bytes(held, TV_ITERATIONS)
+    # The waves of tilts that are imaged together are kept beside those of a single one.
+    together = min(batch, grid.tilts_together(backend, ranks))
+    workspace = (together + (together > 1)) * grid.workspace_bytes(Loss.REGULARISED)
+    workspace += 4 * grid.batch_floats(ranks, batch) + images * math.ceil(tilts / ranks.size)
+    iterating = workspace + max(proximal, _READING * images)
+    # The plain copy of the result is made once the workspace has been freed.
+    return int(8 * packed_size(held) + masked * volume + max(iterating, volume))
 
 
 class Descent:
@@ -134,26 +145,26 @@ class Descent:
 
     def __init__(
         self,
-        sweep: Sweep,
+        loss: VoxelLoss,
         method: Method,
         mask: Packed | None = None,
         aligner: ViewUpdates | None = None,
     ) -> None:
-        self.sweep = sweep
+        self.loss = loss
         self.aligner = aligner
         self.method = method
+        self.step = method.step or loss.default_step
         self._mask = mask
-        backend = sweep.model.backend
-        grid = sweep.model.grid
+        backend = loss.backend
+        grid = loss.grid
         nz, ny, nx = grid.shape
-        self._slab = sweep.ranks.slab(ny)
+        self._slab = loss.ranks.slab(ny)
         self._kernels = backend.kernels
         # The estimate and the extrapolated volume, with their halos. They change places in each
         # iteration, so that no third volume is needed.
         self._volumes = [backend.zeros((nz, len(self._slab.held), nx)) for _ in range(2)]
-        self._slices = backend.empty((workspace_size(grid, sweep.ranks, method.batch),))
         # Fitting the noise of one tilt may spoil the others by up to half; rounding adds a little.
-        self.progress = Progress(float(1.5 * sweep.empty_losses.sum() + 1e-9 * sweep.pixels.sum()))
+        self.progress = Progress(float(1.5 * loss.empty_losses.sum() + 1e-9 * loss.pixels.sum()))
 
     @property
     def estimate(self) -> Packed:
@@ -165,31 +176,31 @@ class Descent:
 
     def start_from_estimate(self) -> None:
         """Begin with what the caller has put into `estimate`."""
-        sweep = self.sweep
+        loss = self.loss
         if self.estimate.ny:
-            self._kernels.confine(self.estimate, sweep.model.grid.radius, self._mask)
+            self._kernels.confine(self.estimate, loss.grid.radius, self._mask)
             self._kernels.copy(self.estimate, self.extrapolated)
-        sweep.gradients(self.extrapolated, sweep.order[:1], self._slices, lambda: None)
-        self.progress.divergent_cost += 2 * len(sweep.order) * float(sweep.losses().sum())
+        before = loss.losses()
+        loss.step(self.extrapolated, loss.order[:1], 0.0, lambda: None)
+        first = float(loss.losses()[loss.order[0]].sum())
+        self.progress.divergent_cost += 2 * len(loss.order) * first
+        loss.restore(before)
 
     def iterate(self, monitor: Monitor) -> None:
         """Any step of the views, the rest of a pass over the tilts, the prox, and momentum."""
         progress = self.progress
-        sweep = self.sweep
-        method = self.method
+        loss, aligner = self.loss, self.aligner
         x, y = self.estimate, self.extrapolated
-        if self.aligner is not None and self.aligner.steps < len(progress.costs) - self.diverged():
-            self.aligner.step(x, self._slices, monitor.pause, momentum=not progress.stalls)
+        if aligner and aligner.state.steps < len(progress.costs) - self.diverged():
+            aligner.step(x, monitor.pause, momentum=not progress.stalls)
 
-        step = min(method.step * progress.step_scale, _OVERFLOW)
-        while batch := sweep.order[progress.tilts_done : progress.tilts_done + method.batch]:
-            gradients = sweep.gradients(y, batch, self._slices, monitor.pause)
-            for tilt, gradient in zip(batch, gradients, strict=True):
-                sweep.model.add_back(gradient, tilt, -step, y)
+        step = min(self.step * progress.step_scale, _OVERFLOW)
+        while batch := loss.order[progress.tilts_done : progress.tilts_done + loss.batch]:
+            loss.step(y, batch, step, monitor.pause)
             progress.tilts_done += len(batch)
             monitor.pause(len(batch))
 
-        cost = float(sweep.losses().sum())
+        cost = float(loss.losses().sum())
         if not cost < _OVERFLOW or not self._finite():
             cost = _OVERFLOW
         if cost > progress.divergent_cost:  # the pass is thrown away
@@ -208,7 +219,12 @@ class Descent:
 
     def weight(self, cost: float) -> float:
         """The regulariser's weight after a pass of this cost, at the full step."""
-        return self.method.weight(cost / max(float(self.sweep.pixels.sum()), 1))
+        method = self.method
+        if method.weight is not None:
+            return method.weight
+        strength = STRENGTHS.get(method.regularizer_name, STRENGTHS["tv"])
+        mean_loss = cost / max(float(self.loss.pixels.sum()), 1)
+        return strength * self.step * self.loss.gradient_noise(mean_loss)
 
     def diverged(self) -> int:
         """The passes that have been thrown away."""
@@ -218,28 +234,10 @@ class Descent:
         """Whether the cost has levelled off, and one pass at a shorter step has followed."""
         return self.progress.stalls >= 2
 
-    def record(self) -> dict[str, Any]:
-        """The state apart from the volumes, on the host."""
-        record = {key: getattr(self.progress, name) for key, name in _STORED.items()}
-        record["losses"] = self.sweep.losses()
-        return record if self.aligner is None else record | self.aligner.record()
-
-    def restore(self, record: Mapping[str, Any]) -> None:
-        """Go on from a `record`."""
-        self.progress = Progress(**{name: record[key].tolist() for key, name in _STORED.items()})
-        self.sweep.restore(record["losses"])
-        if self.aligner is not None:
-            self.aligner.restore(record)
-
-    def free_workspace(self) -> None:
-        """No iteration can follow."""
-        del self._slices
-        self.sweep.free_workspace()
-
     def _finite(self) -> bool:
         volume = self.extrapolated
         own = not volume.ny or self._kernels.all_finite(volume.data.reshape(-1))
-        return all(self.sweep.ranks.allgather(own))
+        return all(self.loss.ranks.allgather(own))
 
     def _adapt(self, cost: float) -> float:
         """Restart if the cost rose, shorten the step if it stalled, and return the momentum."""
@@ -247,8 +245,9 @@ class Descent:
         method = self.method
         before = state.costs[-1] if state.costs else math.inf
         done = len(state.costs) + 1
-        aligning = self.aligner is not None and self.aligner.moving and done < MOST_ITERATIONS - 2
-        level = cost >= before * (1 - _TOLERANCE / math.sqrt(method.batch))
+        aligning = self.aligner is not None and self.aligner.state.moving
+        aligning = aligning and done < MOST_ITERATIONS - 2
+        level = cost >= before * (1 - _TOLERANCE / math.sqrt(self.loss.batch))
         level = level or cost < method.enough
         halved = min(max(state.step_scale / 2, _LEAST_STEP_SCALE), state.step_scale)
         stalled = state.stalls or (level and not (done < method.patience or aligning))
@@ -263,18 +262,18 @@ class Descent:
             state.stalls += bool(stalled)
         t = state.t
         state.t = (1 + math.sqrt(1 + 4 * t**2)) / 2
-        return min((t - 1) / state.t, 1 - _FRICTION / method.batch)
+        return min((t - 1) / state.t, 1 - _FRICTION / self.loss.batch)
 
     def _prox(self, weight: float, monitor: Monitor) -> None:
         """The proximal step on `extrapolated`, in place."""
-        model = self.sweep.model
+        loss = self.loss
         regularizer = self.method.regularizer
         volume = self.extrapolated
         with_halo = self._volumes[1]
         if self._mask is not None and volume.ny:
-            self._kernels.confine(volume, model.grid.radius, self._mask)
+            self._kernels.confine(volume, loss.grid.radius, self._mask)
         if regularizer == "tv":
-            self.sweep.ranks.exchange_halos(model.backend, with_halo, model.grid.shape[1])
+            self.loss.ranks.exchange_halos(loss.backend, with_halo, loss.grid.shape[1])
         if not volume.ny:
             return
         if regularizer == "tv":
@@ -285,10 +284,10 @@ class Descent:
             with monitor.interruptible():
                 result = self._users_prox(regularizer, weight)
             self._kernels.copy(result, volume)
-        self._kernels.confine(volume, model.grid.radius, self._mask)
+        self._kernels.confine(volume, loss.grid.radius, self._mask)
 
     def _users_prox(self, proximal: Proximal, weight: float) -> Array:
-        backend = self.sweep.model.backend
+        backend = self.loss.backend
         shape = self.extrapolated.shape
         name = "the volume that regularizer returns"
         result = proximal(backend.unpack(self.extrapolated), weight)

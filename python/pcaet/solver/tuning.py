@@ -1,19 +1,14 @@
-"""The step and the regularisation weight that a series calls for.
-
-See "The solver and total variation" in docs/equations.md.
-"""
+"""How long the solver waits for a series, and the order in which it takes the tilts."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
-from ..models.voxels import VoxelModel
 from ..physics.geometry import NOD, TILT
 
 #: Each regulariser's weight, in standard deviations of the noise that one pass adds to a voxel.
@@ -32,19 +27,6 @@ def gaps(views: Views) -> NDArray[np.float64]:
     """The degrees between neighbouring directions, which sum to 180."""
     angles = np.unique(_directions(views))
     return np.diff(angles, append=angles[0] + 180)
-
-
-def default_step(model: VoxelModel, batch: int) -> float:
-    """The step on the gradient of one tilt's loss: a relaxation over its Lipschitz constant.
-
-    All the tilts of a batch share the frequencies along the axis, so their curvatures add.
-    """
-    return model.relaxation / (model.curvature() * batch)
-
-
-def default_weight(model: VoxelModel, step: float, regularizer: str) -> Callable[[float], float]:
-    """The weight of the proximal step after a pass at `step`, given its mean loss for a pixel."""
-    return lambda mean_loss: STRENGTHS[regularizer] * step * model.gradient_noise(mean_loss)
 
 
 def patience(grid: VoxelGrid) -> int:

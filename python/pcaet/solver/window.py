@@ -23,7 +23,6 @@ from ..runtime.backend import LANES, Packed
 from ..runtime.communicator import Communicator, rows_of
 from . import tuning
 from .descent import Descent
-from .sweep import workspace_size
 
 #: A smaller volume takes well under a second for an iteration, and is solved whole.
 LEAST_VOXELS = 200**3
@@ -52,17 +51,12 @@ MOST_MEMORY = 1.6
 THICKER_SLICES = 2
 
 
-class SpecimenOutside(Exception):
-    """The window does not hold all of the specimen, so the whole volume must be solved for."""
-
-
 @dataclass(frozen=True)
 class Window:
     """A centred cylinder of `shape`, which is solved for in place of the `whole` one."""
 
     shape: tuple[int, ...]
     whole: Region
-    measurements: Measurements
 
     @property
     def region(self) -> Region:
@@ -73,23 +67,16 @@ class Window:
         """The window's first voxel in the whole volume."""
         return [(whole - own) // 2 for whole, own in zip(self.whole.shape, self.shape, strict=True)]
 
-    def check(self, descent: Descent, pause: Callable[[], object]) -> None:
+    def holds_specimen(self, descent: Descent, pause: Callable[[], object]) -> bool:
         """Make a pass over the whole volume, from a copy of the estimate, and look for atoms."""
-        inner = descent.sweep.model
-        backend = inner.backend
-        ranks = descent.sweep.ranks
-        model = self.measurements.model(backend, self.whole.grid(inner.views, inner.grid.binning))
-        sweep = descent.sweep.with_model(model)
+        inner = descent.loss
+        backend, ranks = inner.backend, inner.ranks
+        loss = inner.on(self.whole.grid(inner.grid.views, inner.grid.binning), ranks.size)
         volume, highest = self._in_whole(descent)
-        slices = backend.empty((workspace_size(model.grid, ranks, ranks.size),))
-        step = tuning.default_step(model, ranks.size)
-        for first in range(0, len(sweep.order), ranks.size):
-            tilts = sweep.order[first : first + ranks.size]
-            gradients = sweep.gradients(volume, tilts, slices, pause)
-            for tilt, gradient in zip(tilts, gradients, strict=True):
-                model.add_back(gradient, tilt, -step, volume)
+        for first in range(0, len(loss.order), ranks.size):
+            loss.step(volume, loss.order[first : first + ranks.size], loss.default_step, pause)
             pause()
-        noise = step * model.gradient_noise(sweep.mean_loss())
+        noise = loss.default_step * loss.gradient_noise(loss.mean_loss())
         level = np.float32(noise * np.clip(_STREAKS * highest / noise, *_PEAK))
         nz, ny, nx = self.whole.shape
         outside = False
@@ -97,13 +84,12 @@ class Window:
             z, x, lane = np.unravel_index(np.flatnonzero(block > level), block.shape)
             beside = np.hypot(z - (nz - 1) / 2, x - (nx - 1) / 2) > self.region.radius
             outside |= bool(np.any(beside | (np.abs(y + lane - (ny - 1) / 2) > self.shape[1] / 2)))
-        if any(ranks.allgather(outside)):
-            raise SpecimenOutside
+        return not any(ranks.allgather(outside))
 
     def _in_whole(self, descent: Descent) -> tuple[Packed, float]:
         """This rank's slab of the whole volume, with the estimate in it; and its highest voxel."""
-        backend = descent.sweep.model.backend
-        ranks = descent.sweep.ranks
+        backend = descent.loss.backend
+        ranks = descent.loss.ranks
         nz, ny, nx = self.whole.shape
         z, top, x = self._corner
         held = top + np.array(ranks.slab(self.shape[1]).own, np.intp)
@@ -147,7 +133,7 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     """The window in a cylinder of voxels, or None if the images show too little vacuum."""
     views = measurements.views
     nz, ny, nx = whole.shape
-    white = views.noise_spectrum is None and math.isfinite(measurements.electrons)
+    white = views.noise_spectrum is None and math.isfinite(views.detector.electrons)
     upright = whole.kind == "cylinder" and not views.angles[:, [NOD, ROLL]].any()
     if nz * ny * nx < LEAST_VOXELS or not white or not upright:
         return None
@@ -159,7 +145,7 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
         counted = amplitude >= 0
         squares += counted * (amplitude - math.sqrt(views.gains[tilt, frame])) ** 2
         counts += counted
-    squares *= 4 * measurements.electrons  # the root of a Poisson count has the variance 1/4
+    squares *= 4 * views.detector.electrons  # the root of a Poisson count has the variance 1/4
 
     rows, columns = ((_strips(squares, axis), _strips(counts, axis)) for axis in (1, 0))
     pixels = columns[1][:2].sum()
@@ -180,7 +166,7 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     width = min(even_with(widest, nx), nx)
     if height * width**2 > _LARGEST_PART * nz * ny * nx:
         return None
-    return Window((width, height, width), whole, measurements)
+    return Window((width, height, width), whole)
 
 
 def _strips(image: NDArray[np.float32], axis: int) -> NDArray[np.float64]:

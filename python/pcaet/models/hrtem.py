@@ -1,0 +1,265 @@
+"""Phase-contrast HRTEM: multislice through the slices, the lens, and the detector."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._cpu import AMPLITUDE, LENS_MOMENTS, POISSON, plan_bytes
+from ..ops import imaging
+from ..physics import counts, diffuse, geometry, optics
+from ..physics.alignment import Alignment
+from ..physics.geometry import Floats
+from ..physics.series import TiltSeries
+from ..runtime import bundles
+from ..runtime.backend import Array, Backend, Packed, Plan
+from . import sensitivity
+from .grids import guard_band, highest_frequency
+from .imaging import Grid, Images, Imaging, Loss, Slices
+from .views import Views
+
+# The phase in radians by which propagation over half a slice may turn the highest frequency.
+# Larger makes fewer slices, and blurs depth.
+_SLICE_PHASE = 0.15
+# Electrons in a pixel beyond which a volume's own error outweighs the noise.
+_MOST_ELECTRONS = 500.0
+
+
+class Hrtem(Imaging):
+    """The squares are ``Σ (√I - a)²``, for predicted intensities I and measured amplitudes a.
+
+    Vacuum is 1. Where the noise is not white, each frequency of the residual is divided by its
+    power. Where it is, the likelihood is Poisson's, of measured intensities.
+    """
+
+    noun = "images"
+    unit = "V"
+    has_lens = True
+    additive = False
+    fits_atoms = True
+    # A volume can take up coma and three-fold astigmatism, so those are left to the atoms.
+    alignable = ("shift", "defocus", "gain", "tilt", "nod", "roll", "even")
+    least_pixels = 28
+    relaxation = 4 / 3  # the bound holds only at the peaks of the contrast transfer
+    moment_shape = LENS_MOMENTS
+    ignored = counts.IGNORED
+
+    def __init__(self, backend: Backend, grid: Grid, loss: Loss | None) -> None:
+        super().__init__(backend, grid, loss)
+        self.scale = optics.interaction(grid.views.microscope.energy) * grid.length
+        self._plan = self._new_plan(grid.views)
+        self.set_views(grid.views)
+
+    @staticmethod
+    def views_of(series: TiltSeries) -> Views:
+        views = Views.of(series, counts.measure(series))
+        if (noise := views.noise_spectrum) is None or series.microscope.mtf is not None:
+            return views
+        # No camera passes more signal than noise, so this is the least blur that it can have.
+        least = np.sqrt(np.minimum(np.divide(noise, noise[0]), 1))
+        return replace(views, microscope=replace(series.microscope, mtf=least.tolist()))
+
+    @staticmethod
+    def read(series: TiltSeries, views: Views, tilt: int) -> Images:
+        return views.detector.amplitudes(series, tilt)
+
+    @staticmethod
+    def contrast(series: TiltSeries, views: Views, tilt: int) -> Images:
+        return views.detector.contrast(series, tilt)
+
+    @staticmethod
+    def from_contrast(contrast: Images) -> Images:
+        return np.sqrt(np.maximum(1 + contrast, 0))
+
+    @staticmethod
+    def spread(views: Views, depth: float) -> float:
+        return guard_band(views.microscope, views.defocus, depth, views.pixel_size)
+
+    @staticmethod
+    def slice_thickness(views: Views) -> float:
+        q = highest_frequency(views.microscope, views.pixel_size)
+        return 2 * _SLICE_PHASE / (math.pi * optics.wavelength(views.microscope.energy) * q**2)
+
+    @staticmethod
+    def workspace_bytes(grid: Grid, loss: Loss | None) -> int:
+        kept = grid.slice_shape[0] if loss else 0
+        exposures = grid.views.defocus.shape[1]
+        lenses = (grid.period_shape != grid.wave_shape) + bool(grid.absorber)
+        lens = plan_bytes(grid.period_shape, 0, exposures)
+        return plan_bytes(grid.wave_shape, kept, exposures) + lenses * lens
+
+    @staticmethod
+    def tilts_together(backend: Backend, grid: Grid) -> int:
+        return backend.tilts_together(grid.wave_shape)
+
+    def set_views(self, views: Views) -> None:
+        """A plan takes new values of the aberrations, the MTF and the noise, but nothing else."""
+        grid = self.grid
+        new, old = views.microscope, self.views.microscope
+        tables: dict[str, Any] = {}
+        if _plan_form(views) != _plan_form(self.views):
+            del self._plan  # frees the old workspace first
+            self._plan = self._new_plan(views)
+        else:
+            if new.aberrations != old.aberrations:
+                tables |= imaging.lens_tables(new, grid.period_shape, grid.sampling)
+            if (new.mtf, views.noise_spectrum) != (old.mtf, self.views.noise_spectrum):
+                tables |= imaging.detector_tables(
+                    new, grid.field_shape, views.pixel_size, views.noise_spectrum
+                )
+        if tables:
+            sent = bundles.upload(self.backend, tables)
+            self._plan.set_lens(*map(sent.get, ("response", "rays", "modulation", "weights")))
+        self.views = views
+        self._shifts = views.shifts + (geometry.rotations(views.angles) @ grid.centre)[:, None, :2]
+        counted = self.loss is Loss.LIKELIHOOD and views.noise_spectrum is None
+        self._pixel_loss = POISSON if counted else AMPLITUDE
+
+    def intensities(self, slices: Slices) -> Images:
+        exposures = self._forward(slices, keep=False)
+        images = self.backend.empty((len(exposures), *self.views.image_shape))
+        self._plan.intensities(exposures, images)
+        return self.backend.to_host(images)
+
+    def misfit(self, slices: Slices, measured: Packed, losses: Array) -> None:
+        self._plan.misfit(self._forward(slices, keep=False), measured, self._pixel_loss, losses)
+
+    def gradient(
+        self,
+        slices: Slices,
+        measured: Packed,
+        losses: Array,
+        moments: Array | None = None,
+        by_blur: Array | None = None,
+    ) -> None:
+        exposures = self._forward(slices, keep=True)
+        self._plan.misfit(exposures, measured, self._pixel_loss, losses, moments, by_blur)
+        self._plan.backward(
+            slices.potential,
+            self.scale,
+            slices.spacing,
+            slices.gradient,
+            self.views.absorption,
+            slices.attenuation,
+            slices.by_attenuation,
+            slices.by_incident,
+        )
+
+    def gradients(self, group: Sequence[tuple[Any, ...]]) -> None:
+        """Neighbours in the group whose slices have one shape share each transform."""
+        if len(group) < 2:
+            return super().gradients(group)
+        most = self.tilts_together(self.backend, self.grid)
+        for _, run in itertools.groupby(group, lambda arguments: arguments[0].potential.shape):
+            alike = list(run)
+            spacing = alike[0][0].spacing
+            tilts = [(s.potential, self._exposures(s), images, out) for s, images, out in alike]
+            size = math.ceil(len(tilts) / math.ceil(len(tilts) / most))
+            for first in range(0, len(tilts), size):
+                part = tilts[first : first + size]
+                self._plan.gradients(
+                    part, self.scale, spacing, self._pixel_loss, self.views.absorption
+                )
+
+    def sensitivity(self, moments: Floats) -> tuple[Floats, Floats]:
+        energy = self.views.microscope.energy
+        sizes = map(math.prod, (self.grid.field_shape, self.views.image_shape))
+        curvatures = sensitivity.lens_curvatures(moments, energy, *sizes)
+        return sensitivity.lens_gradients(moments, energy), curvatures
+
+    def empty_losses(self, measured: Images, tilt: int) -> tuple[Floats, Floats]:
+        vacuum = np.sqrt(self.views.gains[tilt], dtype=np.float32)[:, None, None]
+        counted = measured >= 0
+        losses = self.views.weighted_squares(np.where(counted, measured - vacuum, 0))
+        return counted.sum((1, 2), np.float64), losses
+
+    def transfer(self, depth: float) -> tuple[float, float]:
+        views = self.views
+        microscope, pixel_size = views.microscope, views.pixel_size
+        q = np.linspace(-0.5, 0.5, 97) / pixel_size
+        heights = np.array([-0.25, 0, 0.25]) * depth
+        defoci = np.add.outer(np.median(views.defocus, axis=0), heights).ravel()
+        each = [optics.phase_contrast(microscope, q[:, None], q[None, :], df) for df in defoci]
+        radii = np.hypot(q[:, None], q)
+        blur = optics.modulation(microscope, radii, pixel_size) ** 2
+        blur *= optics.noise_weights(views.noise_spectrum, radii, pixel_size)
+        contrast = np.sum(each, axis=0) / len(heights) * blur
+        # Near focus the weak-phase contrast vanishes, but the curvature of the full model does not.
+        bound = max(contrast.max(), 0.25 * views.defocus.shape[1])
+        bound *= views.gains.mean(axis=1).max() * (1 + views.absorption) ** 2
+        return float(bound), float(contrast.mean())
+
+    def variance(self, mean_loss: float) -> float:
+        """The root of a Poisson count has the variance 1/4."""
+        return 0.25 / min(self.views.detector.electrons, _MOST_ELECTRONS)
+
+    def findings(
+        self, losses: Floats, pixels: Floats, moments: Callable[[], Floats]
+    ) -> tuple[dict[str, Any], Alignment]:
+        detector = self.views.detector
+        settings: dict[str, Any] = {
+            "wave_shape": list(self.grid.wave_shape),
+            "vacuum": detector.vacuum,
+            "noise_cost": float(pixels.sum()) / (4 * detector.electrons),
+        }
+        if (mtf := self.views.microscope.mtf) is not None:
+            settings["mtf"] = list(mtf)
+        chi_squared = 4 * detector.electrons * losses / np.maximum(pixels, 1)
+        return settings, self.views.found(detector, np.nan_to_num(chi_squared))
+
+    def _new_plan(self, views: Views) -> Plan:
+        grid = self.grid
+        background = None
+        if grid.absorber:
+            defocus = np.median(views.defocus, axis=0)
+            background = diffuse.background_transfer(
+                views.microscope, grid.absorber, defocus, grid.period_shape, grid.sampling
+            )
+        return imaging.imaging_plan(
+            self.backend,
+            views.microscope,
+            grid.wave_shape,
+            grid.sampling,
+            exposures=views.defocus.shape[1],
+            kept_slices=grid.slice_shape[0] if self.loss else 0,
+            field_shape=grid.field_shape,
+            noise_spectrum=views.noise_spectrum,
+            period_shape=grid.period_shape,
+            diffuse=background,
+        )
+
+    def _exposures(self, slices: Slices) -> Floats:
+        views = self.views
+        return imaging.centred_exposures(
+            views.defocus[slices.tilt],
+            slices.potential.shape[1:],
+            self.grid.sampling,
+            views.image_shape,
+            views.pixel_size,
+            self._shifts[slices.tilt],
+            views.gains[slices.tilt],
+        )
+
+    def _forward(self, slices: Slices, *, keep: bool) -> Floats:
+        """Send the wave through the slices, and return their exposures."""
+        self._plan.forward(
+            slices.potential,
+            self.scale,
+            slices.spacing,
+            slices.incident,
+            keep,
+            self.views.absorption,
+            slices.attenuation,
+        )
+        return self._exposures(slices)
+
+
+def _plan_form(views: Views) -> tuple[object, ...]:
+    white = views.noise_spectrum is None
+    sharp = white and views.microscope.mtf is None
+    return replace(views.microscope, aberrations={}, mtf=None), white, sharp
