@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _FORMAT = "pcaet-checkpoint"
-hdf5.VERSIONS[_FORMAT] = 2
 # By default a checkpoint follows this many seconds of work, or this many times the last one's
 # writing if that is longer.
 _INTERVAL = 60.0
@@ -117,7 +116,7 @@ class Checkpoint:
     def _read(self) -> None:
         with self._reading() as file:
             self.identity = json.loads(file.attribute("identity"))
-            self.kept = {name: file.array(f"state/{name}") for name in file.find("state")}
+            self.kept = {name: file.array(f"state/{name}") for name in file.root["state"]}
             if _record_digest(self.kept) != file.attribute("digest"):
                 raise self._damaged("its state")
             if file.attribute("version") == 1:
@@ -193,7 +192,7 @@ class Checkpoint:
         def write(file: h5py.File) -> None:
             if self.ranks.rank == 0:
                 file.attrs.update(identity=self._identity, digest=_record_digest(record))
-                file.attrs.update(version=2, release=__version__)
+                file.attrs["release"] = __version__
                 for name, value in record.items():
                     file[f"state/{name}"] = value
             for name, blocks in held.items():
