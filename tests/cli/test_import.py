@@ -14,7 +14,7 @@ LINE = "import s.mrc --tilt-angles a.tlt --energy 300000"
 
 @pytest.fixture
 def command(command):
-    mrcfile.write(IMAGES, voxel_size=0.4)
+    mrcfile.write("s.mrc", IMAGES, voxel_size=0.4)
     Path("a.tlt").write_text("-30\n0\n30\n")
     return command
 
@@ -85,7 +85,7 @@ def test_any_reader_finds_the_voxel_size_of_a_written_mrc():
     assert header[:3] == header[7:10] == (5, 4, 3)
     np.testing.assert_allclose(np.divide(header[10:13], header[7:10]), 0.37, rtol=1e-6)
     assert header[13:] == (90, 90, 90, 1, 2, 3)
-    assert mrcfile.validate()
+    assert mrcfile.validate("v.mrc")
 
 
 @pytest.mark.parametrize(

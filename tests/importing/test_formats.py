@@ -180,7 +180,7 @@ def test_unequal_pixels_that_are_overridden_still_draw_a_warning(load, counts):
 
 def test_a_header_in_nm_draws_a_warning(load, counts):
     mrcfile.write("s.mrc", counts, voxel_size=(0.05, 0.05, 1))
-    with pytest.warns(UserWarning, match="if that is nm, give pixel_size 0.5"):
+    with pytest.warns(UserWarning, match="looks like nm; give 0.5 as pixel_size"):
         assert load("s.mrc", pixel_size=None).pixel_size == 0.05
 
 

@@ -104,9 +104,9 @@ def test_an_excluded_image_is_masked_and_an_excluded_tilt_is_dropped(load, count
 
 
 def test_files_that_do_not_belong_together_are_refused(load, counts):
-    mrcfile.write(counts[:3], voxel_size=0.5)
-    mrcfile.write(counts[3:], voxel_size=0.6)
-    mrcfile.write(counts[3:, 1:])
+    mrcfile.write("a1.mrc", counts[:3], voxel_size=0.5)
+    mrcfile.write("a2.mrc", counts[3:], voxel_size=0.6)
+    mrcfile.write("a3.mrc", counts[3:, 1:])
     for names, cause in [("12", "differ in pixel size"), ("13", "one size"), ("11", "twice")]:
         with pytest.raises(InputError, match=cause):
             load([f"a{n}.mrc" for n in names], pixel_size=None)

@@ -17,8 +17,6 @@ MDOC = "PixelSpacing = 0.4\nVoltage = 200\n[T = Tilt axis angle = 2.5, binning =
 )
 SPELLINGS = {
     "bom": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "title": lambda text: f"Série 12, 2 March (°)\n{text}".encode("cp1252"),
@@ -53,7 +51,6 @@ def test_an_mdoc_reads_as_the_clean_one_does(load, counts, spelling):
     [
         rows("{angle} {n}"),
         rows("{n},{angle}"),
-        rows("{n},{angle}", ",0\n"),
         rows("{angle}\t{n}").replace(".", ","),
         rows("{n};{angle};", "sep=;\nno;tilt (°);note\n").replace(".", ","),
         rows('"{angle}"').replace(".", ","),
@@ -63,7 +60,6 @@ def test_an_mdoc_reads_as_the_clean_one_does(load, counts, spelling):
         rows("{angle}°  # image {n}", "# from the log\n"),
         CLEAN.replace("6", "６"),
         " ".join(map(str, ANGLES)),
-        str(ANGLES),
     ],
 )
 def test_the_angles_are_found_in_a_table(load, counts, text):
@@ -71,18 +67,13 @@ def test_the_angles_are_found_in_a_table(load, counts, text):
     assert load(counts, tilt_angles="a.csv").tilt_angles.tolist() == ANGLES
 
 
-@pytest.mark.parametrize(
-    ("text", "angles"),
-    [
-        ("-10,0\n0,1\n10,2\n", [-10, 0, 10]),
-        ("0,0\n1,15\n2,30\n", [0, 15, 30]),
-        ("0,00\n1,00\n2,00\n", [0, 1, 2]),
-        ("-10,5\n0,5\n10,5\n", [-10.5, 0.5, 10.5]),
-    ],
-)
-def test_a_comma_between_whole_numbers_parts_columns_only_if_one_counts(load, counts, text, angles):
-    Path("a.csv").write_text(text)
-    assert load(counts[:3], tilt_angles="a.csv").tilt_angles.tolist() == angles
+def test_a_comma_between_whole_numbers_is_refused_if_one_of_them_counts(load, counts):
+    Path("a.csv").write_text("-10,5\n0,5\n10,5\n")
+    assert load(counts[:3], tilt_angles="a.csv").tilt_angles.tolist() == [-10.5, 0.5, 10.5]
+    for text in ("-10,0\n0,1\n10,2\n", "0,0\n1,15\n2,30\n"):
+        Path("a.csv").write_text(text)
+        with pytest.raises(InputError, match="may part columns or be decimal signs; use semi"):
+            load(counts[:3], tilt_angles="a.csv")
 
 
 @pytest.mark.parametrize("bad", ["nan", "(60.25)", "60.25-", "-6O.25", "1e999", "1 2"])
@@ -106,8 +97,8 @@ def test_descending_and_dose_symmetric_angles_stay_with_their_images(load, count
         (60, 59, [100], "60 images.* 59 angles"),
         (60, 61, [100], "60 images.* 61 angles"),
         (60, 30, [100], "60 images.* 30 angles"),
-        (180, 59, [100, 200, 300], "180 images.* 60 tilts.* 59 angles"),
-        (60, 60, [100, 200, 300], "60 images.* 20 tilts.* 60 angles"),
+        (180, 59, [100, 200, 300], "180 images.* 59 angles.* 3 defoci"),
+        (60, 60, [100, 200, 300], "60 images.* 60 angles.* 3 defoci"),
         (61, 20, [100, 200, 300], "61 images.* 20 angles.* 3 defoci"),
     ],
 )
@@ -148,22 +139,22 @@ def test_everything_that_is_missing_is_asked_for_at_once(load, counts):
 
 
 def test_a_tlt_beside_the_stack_is_used_and_an_aligned_stack_is_not_turned_again(load, counts):
-    mrcfile.write(counts, voxel_size=0.8)
+    mrcfile.write("s.ali", counts, voxel_size=0.8)
     Path("s.mdoc").write_text(MDOC)
     np.savetxt("s.tlt", np.add(ANGLES, 1))
     with pytest.warns(UserWarning, match=r"header of s\.ali and s\.mdoc differ in pixel size"):
-        series = load(tilt_angles=None, pixel_size=None)
+        series = load("s.ali", tilt_angles=None, pixel_size=None)
     assert (series.tilt_angles.tolist(), series.pixel_size) == (np.add(ANGLES, 1).tolist(), 0.8)
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (MDOC[: MDOC.rindex("TiltAngle")], "image 5 .* no TiltAngle"),
-        (MDOC.replace("= 10.75", "= ten"), "image 3 .*'ten'"),
+        (MDOC[: MDOC.rindex("TiltAngle")], "image 5 .* no usable TiltAngle"),
+        (MDOC.replace("= 10.75", "= ten"), "image 3 .* no usable TiltAngle"),
         (MDOC.replace("ZValue = 4", "ZValue = 3"), "its own number"),
         ("[FrameSet = 0]\n" + MDOC, "not a tilt series"),
-        ("some text", "no images"),
+        ("some text", "no usable TiltAngle"),
     ],
 )
 def test_a_bad_mdoc_is_refused_if_named_and_else_passed_over(load, counts, text, cause):

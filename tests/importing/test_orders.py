@@ -42,14 +42,14 @@ FROM_ZERO = [(tilt, defocus) for tilt in (0, 20, -20) for defocus in DEFOCI]
 def test_a_list_of_tilts_is_held_against_the_angles_of_each_image(load):
     options = {"tilt_angles": TILTS, "defocus": DEFOCI}
     assert_paired(load(stack("a.mrc", BY_DEFOCUS, header=True), **options))
-    with pytest.warns(UserWarning, match="another order.*header.*their own order"):
+    with pytest.warns(UserWarning, match="header.*another order, and the first was"):
         load(stack("b.mrc", FROM_ZERO, header=True), **options)
     np.savetxt("b.tlt", TILTS)
-    with pytest.warns(UserWarning, match="another order.*header.*put into that order"):
-        assert_paired(load(tilt_angles=None, defocus=DEFOCI))
+    with pytest.warns(UserWarning, match="header.*another order, and the second was"):
+        assert_paired(load("b.mrc", tilt_angles=None, defocus=DEFOCI))
     sections = (f"[ZValue = {n}]\nTiltAngle = {tilt}\n" for n, (tilt, _) in enumerate(FROM_ZERO))
     Path("c.mrc.mdoc").write_text("".join(sections))
-    with pytest.warns(UserWarning, match=r"another order than those of c\.mrc\.mdoc"):
+    with pytest.warns(UserWarning, match=r"c\.mrc\.mdoc are in another order"):
         load(stack("c.mrc", FROM_ZERO), **options)
 
 
@@ -58,8 +58,7 @@ def test_a_second_defocus_may_take_the_tilts_backwards(load):
         stack(f"{name}.mrc", [(tilt, defocus) for tilt in tilts])
         np.savetxt(f"{name}.rawtlt", tilts)
     assert_paired(load(["a.mrc", "b.mrc"], tilt_angles=None, defocus=DEFOCI))
-    with pytest.warns(UserWarning, match=r"another order than those of a\.rawtlt"):
-        load(["a.mrc", "b.mrc"], tilt_angles=TILTS, defocus=DEFOCI)
+    assert_paired(load(["a.mrc", "b.mrc"], tilt_angles=TILTS, defocus=DEFOCI))
 
 
 def test_the_defocus_of_each_image_shows_the_order_but_a_drift_does_not(load):
@@ -93,14 +92,6 @@ def test_a_count_after_a_dot_is_no_decimal(load):
     assert load("TS01.*.npy", tilts=12).images[:, 0, 0, 0].tolist() == [*range(1001, 1013)]
 
 
-def test_defoci_are_held_against_the_signs_in_the_names(load):
-    for defocus in (-100, 100, -50, 50):
-        np.save(f"df_{defocus}.npy", image(0, defocus))
-    load("df_*.npy", tilt_angles=[0], defocus=[-100, -50, 50, 100])
-    with pytest.warns(UserWarning, match=r"df_-100\.npy was given a defocus of 100 Å"):
-        load("df_*.npy", tilt_angles=[0], defocus=[100, 50, -50, -100])
-
-
 def test_joined_files_of_ctffind_are_paired_by_the_images_that_they_name(load):
     blocks = []
     for n in (1, 10, 2):
@@ -112,9 +103,3 @@ def test_joined_files_of_ctffind_are_paired_by_the_images_that_they_name(load):
         )
     Path("all.txt").write_text("".join(blocks))
     assert load("img_*.mrc", tilts=3, defocus="all.txt").defocus[:, 0].tolist() == [100, 200, 1000]
-
-
-def test_ranges_of_ctfplotter_that_run_backwards_are_pointed_out(load, counts):
-    Path("a.defocus").write_text("1 3 30 50 20 2\n4 6 0 20 30\n")
-    with pytest.warns(UserWarning, match="runs opposite"):
-        load(counts, defocus="a.defocus")

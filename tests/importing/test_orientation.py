@@ -96,9 +96,9 @@ def test_imods_transforms_describe_the_raw_images(load):
     ("rows", "cause"),
     [
         ([[1, 0, 0, -1, 0, 0]] * 6, "mirrors"),
-        ([[1.1, 0, 0, 1, 0, 0]] * 6, "stretches .* 10.0%"),
-        ([[1, 0, 0, 1, 0, 0]] * 5, "5 transforms for 6 images"),
-        ([[1, 0, 0, 1]] * 6, "no IMOD"),
+        ([[1.1, 0, 0, 1, 0, 0]] * 6, "stretches .* 10.00%"),
+        ([[1, 0, 0, 1, 0, 0]] * 5, "5 rows of 6 for 6 images"),
+        ([[1, 0, 0, 1]] * 6, "rows of 4.*give IMOD"),
     ],
 )
 def test_transforms_of_no_rigid_specimen_are_refused(load, counts, rows, cause):
@@ -114,10 +114,10 @@ def test_a_slight_stretch_is_dropped_with_a_warning(load, counts):
 
 
 def test_transforms_of_an_aligned_stack_draw_a_warning(load, counts):
-    mrcfile.write(counts)
+    mrcfile.write("s.ali", counts)
     np.savetxt("s.xf", [[1, 0, 0, 1, 2, 0]] * 6)
     with pytest.warns(UserWarning, match="aligned already"):
-        load(transforms="s.xf")
+        load("s.ali", transforms="s.xf")
 
 
 def test_matrices_keep_their_orientations(load, counts):
@@ -132,9 +132,9 @@ def test_matrices_keep_their_orientations(load, counts):
 def test_a_series_tilted_about_x_is_reconstructed_with_its_own_hand(load):
     truth = small_series()
     # The content at (x, y) moves to (y, -x), and with it the axis from +y to +x.
-    mrcfile.write(truth.images.swapaxes(2, 3)[..., ::-1, :].astype(np.float32))
+    mrcfile.write("s.mrc", truth.images.swapaxes(2, 3)[..., ::-1, :].astype(np.float32))
     options = {"tilt_angles": truth.tilt_angles, "defocus": truth.defocus[0], "aperture": 19}
-    result = pcaet.reconstruct(load(tilt_axis="x", **options), device="cpu")
+    result = pcaet.reconstruct(load("s.mrc", tilt_axis="x", **options), device="cpu")
     atoms = pcaet.trace(result.potential, voxel_size=0.5, species=["O", "Si"])
     assert pcaet.compare(atoms, cluster()).found == 100
     assert pcaet.compare(atoms, cluster()).position_error < 10

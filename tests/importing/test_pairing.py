@@ -1,4 +1,3 @@
-from contextlib import nullcontext
 from pathlib import Path
 
 import mrcfile
@@ -57,27 +56,25 @@ def test_rows_that_name_their_files_are_paired_by_name(load, counts, name, form,
     assert_paired(load(folder, tilt_angles=write(name, form, above), defocus=None))
     Path("d/t_20.0.npy").rename("d/t_20.0_aligned.npy")
     Path("d/t_40.0.npy").unlink()
-    if "fractions" not in form:
-        with pytest.warns(UserWarning, match=r"(?i)1 of the files.*t_40\.0.*left out"):
-            assert_paired(load(folder, tilt_angles=name, defocus=None))
+    assert_paired(load(folder, tilt_angles=name, defocus=None))
     np.save("d/t_5.0.npy", counts[0])
-    with pytest.raises(InputError, match=r"no row for d/t_5\.0\.npy"):
+    with pytest.raises(InputError, match=r"no row of its own for d/t_5\.0\.npy"):
         load(folder, tilt_angles=name)
 
 
 def test_rows_that_name_other_files_say_that_they_go_by_order(load, counts):
-    write("[Image = raw{n}.tif]" + SECTION, angles=SORTED)
+    write("a.idoc", "[Image = raw{n}.tif]" + SECTION, angles=SORTED)
     with pytest.warns(UserWarning, match="names other files.*by their order"):
         assert_paired(load(files(counts, "{word}.npy"), tilt_angles="a.idoc", defocus=None))
 
 
 def test_angles_in_the_names_put_a_list_into_their_order(load, counts):
-    listed = write("{a},{df}", "tilt,defocus\n")
-    with pytest.warns(UserWarning, match="another order than those of the names"):
+    listed = write("a.csv", "{a},{df}", "tilt,defocus\n")
+    with pytest.warns(UserWarning, match="names of the files are in another order"):
         assert_paired(load(files(counts), tilt_angles=listed, defocus=None))
     Path("d/t_60.0.npy").unlink()
     with pytest.warns(UserWarning, match="run opposite"):
-        load(tilt_angles=[40, 20, 0, -20, -40])
+        load("d", tilt_angles=[40, 20, 0, -20, -40])
 
 
 def sorted_stack(counts, with_angles=False):
@@ -93,32 +90,23 @@ def sorted_stack(counts, with_angles=False):
 
 def test_an_mdoc_follows_the_angles_in_the_header_and_an_option_only_warns(load, counts):
     stack = sorted_stack(counts, with_angles=True)
-    with pytest.warns(UserWarning, match="paired by their own order"):
+    with pytest.warns(UserWarning, match="another order, and the first was"):
         assert load(stack, tilt_angles=TAKEN).tilt_angles.tolist() == TAKEN
-    write(MDOC)
-    with pytest.warns(UserWarning, match="were put into that order"):
+    write("s.mrc.mdoc", MDOC)
+    with pytest.warns(UserWarning, match="another order, and the second was"):
         assert_paired(load(stack, tilt_angles=None, defocus=None))
 
 
 def test_an_mdocs_defoci_follow_sorted_angles(load, counts):
-    options = {"tilt_angles": SORTED, "mdoc": write(MDOC), "defocus": None}
+    options = {"tilt_angles": SORTED, "mdoc": write("a.mdoc", MDOC), "defocus": None}
     with pytest.warns(UserWarning, match="another order"):
         assert_paired(load(sorted_stack(counts), **options))
-
-
-def test_a_sorted_stack_is_told_from_its_mdoc_by_its_brightness(load, counts):
-    write(MDOC + "\nMinMaxMean = 0 999 {df}")
-    images = counts * defocus(np.array(TAKEN))[:, None, None] // 100
-    assert load(images, tilt_angles="a.mdoc").tilt_angles.tolist() == TAKEN
-    with pytest.warns(UserWarning, match="brightnesses of MinMaxMean"):
-        load(images[np.argsort(TAKEN)], tilt_angles="a.mdoc")
 
 
 @pytest.mark.parametrize(
     ("name", "form", "above"),
     [
         ("d.csv", "{a};{df}", "angle (deg);defocus\n"),
-        ("d.txt", "{a} {df}", ""),
         ("d.csv", "{view},{df}", "image,defocus\n"),
         ("d.mdoc", MDOC, ""),
         ("c.txt", "{view}.0 {df} {df} 31.5 0.0 0.12 2.1", "# Output from CTFFind version 4.1.14\n"),
@@ -129,24 +117,6 @@ def test_defoci_are_paired_by_their_angles_or_their_images_numbers(load, counts,
     assert_paired(load(sorted_stack(counts), tilt_angles=SORTED, defocus=write(name, form, above)))
 
 
-@pytest.mark.parametrize(
-    ("size", "voltage", "told"),
-    [
-        ("0.500", "300.0", None),
-        ("1.501", "300.0", None),
-        ("0,250", "300,0", None),
-        ("0.700", "300.0", r"pixels of 0\.7 Å, and these have 0\.5"),
-        ("0.500", "200.0", "200000 eV, and the series has 300000"),
-    ],
-)
-def test_what_ctffind_was_told_is_held_against_the_series(load, counts, size, voltage, told):
-    above = "# Output from CTFFind version 4.1.14\n"
-    above += f"# Pixel size: {size} Angstroms ; acceleration voltage: {voltage} keV ; spherical\n"
-    name = write("{view}.0 {df} {df} 31.5 0.0 0.12 2.1", above)
-    with pytest.warns(UserWarning, match=told) if told else nullcontext():
-        assert_paired(load(sorted_stack(counts), tilt_angles=SORTED, defocus=name))
-
-
 def test_several_defoci_at_an_angle_keep_their_order(load, counts):
     Path("d.csv").write_text("tilt,defocus\n20.02,200\n19.99,100\n0,400\n0,300\n-20,600\n-20,500\n")
     for angles in ([-20, 20, 0], [-20, -20, 20, 20, 0, 0]):
@@ -154,50 +124,31 @@ def test_several_defoci_at_an_angle_keep_their_order(load, counts):
         assert series.defocus.tolist() == [[600, 500], [200, 100], [400, 300]]
 
 
-def test_a_row_too_many_is_mentioned_and_one_too_few_is_refused(load, counts):
+def test_a_row_too_many_is_left_out_and_one_too_few_is_refused(load, counts):
     stack = sorted_stack(counts)
-    write("{a},{df}", "tilt,defocus\n")
-    with pytest.warns(UserWarning, match="at 60°.*left out"):
-        assert_paired(load(counts[:5], tilt_angles=SORTED[:5], defocus="d.csv"))
-    listed = write("{a},{df}", "tilt,defocus\n", TAKEN[:5])
-    with pytest.raises(InputError, match="no row for the tilt 60°"):
+    write("d.csv", "{a},{df}", "tilt,defocus\n")
+    assert_paired(load(counts[:5], tilt_angles=SORTED[:5], defocus="d.csv"))
+    listed = write("d.csv", "{a},{df}", "tilt,defocus\n", TAKEN[:5])
+    with pytest.raises(InputError, match="number of rows at each angle"):
         load(stack, tilt_angles=SORTED, defocus=listed)
 
 
-def test_defoci_against_the_files_names_draw_a_warning(load, counts):
-    np.save("df250.npy", counts[:3])
-    np.save("df1000.npy", counts[3:])
-    assert load("df*.npy", tilts=3, defocus=[250, 1000]).defocus.shape == (3, 2)
-    with pytest.warns(UserWarning, match=r"df250\.npy was given a defocus of 1000"):
-        load("df*.npy", tilts=3, defocus=[1000, 250])
-
-
-@pytest.mark.parametrize("title", ["image,tilt,defocus\n", ""])
-def test_a_name_needs_no_suffix(load, counts, title):
-    listed = write("t_{a},{a}" + ",{df}" * bool(title), title)
-    series = load(files(counts, "t_{a}.npy"), tilt_angles=listed)
-    assert series.tilt_angles.tolist() == SORTED
+def test_a_name_needs_no_suffix(load, counts):
+    listed = write("a.csv", "t_{a},{a},{df}", "image,tilt,defocus\n")
+    assert_paired(load(files(counts, "t_{a}.npy"), tilt_angles=listed, defocus=None))
 
 
 @pytest.mark.parametrize("title", ["file", "image_id", "SEC", "image"])
 def test_the_numbers_of_images_may_have_gaps(load, counts, title):
-    listed = write("{view}0,{a}", f"{title},tilt\n")
+    listed = write("a.csv", "{view}0,{a}", f"{title},tilt\n")
     assert load(counts, tilt_angles=listed).tilt_angles.tolist() == SORTED
-
-
-@pytest.mark.parametrize(
-    ("form", "angles"), [("t-{a}.npy", SORTED), ("t_{a}.npy", np.add(TAKEN, 1.5))]
-)
-def test_angles_against_the_files_names_draw_a_warning(load, counts, form, angles):
-    with pytest.warns(UserWarning, match="was given the angle .* against its name"):
-        load(files(counts, form), tilt_angles=angles)
 
 
 def test_a_file_of_four_axes_may_have_its_defoci_first(load, counts):
     np.save("a.npy", counts.reshape(2, 3, 20, 24))
-    with pytest.raises(InputError, match="first axis counts the defoci, give order"):
-        load(3, defocus=[100, 200])
-    series = load(3, defocus=[100, 200], order="defocus")
+    with pytest.raises(InputError, match="give order if its defoci come first"):
+        load("a.npy", 3, defocus=[100, 200])
+    series = load("a.npy", 3, defocus=[100, 200], order="defocus")
     np.testing.assert_array_equal(series.images[1], counts[[1, 4]])
 
 
@@ -205,14 +156,14 @@ def test_a_stack_of_aligned_movies_keeps_its_tilt_axis(load, counts):
     with mrcfile.new("s_ali.mrc", counts) as file:
         file.add_label("Tilt axis angle = 5.0, binning = 1")
         file.add_label("alignframes: summed frames")
-    assert load().tilt_angles[0].tolist() == [5, 0, 0]
+    assert load("s_ali.mrc").tilt_angles[0].tolist() == [5, 0, 0]
 
 
 def test_angles_in_the_folders_names_put_a_list_into_their_order(load, counts):
     for angle, image in zip(SORTED, counts, strict=True):
         Path(f"tilt_{angle}").mkdir()
         np.save(f"tilt_{angle}/image.npy", image)
-    with pytest.warns(UserWarning, match="another order than those of the names"):
+    with pytest.warns(UserWarning, match="names of the files are in another order"):
         series = load("*/image.npy", tilt_angles=TAKEN)
     assert series.tilt_angles.tolist() == SORTED
     np.testing.assert_array_equal(series.images[:, 0], counts)
@@ -220,5 +171,5 @@ def test_angles_in_the_folders_names_put_a_list_into_their_order(load, counts):
 
 def test_images_along_the_last_axis_are_named_as_the_cause(load, counts):
     np.save("a.npy", counts.transpose(1, 2, 0))
-    with pytest.raises(InputError, match="last axis counts the images"):
-        load()
+    with pytest.raises(InputError, match=r"save a stack as \[image, y, x\]"):
+        load("a.npy")

@@ -87,7 +87,7 @@ def test_nan_pixels_are_replaced_and_masked(load, counts):
 def test_a_blank_image_is_masked_whole(load, counts, blank):
     images = counts.astype(np.float32)
     images[3] = blank
-    with pytest.warns(UserWarning, match="image 3 is blank"):
+    with pytest.warns(UserWarning, match="blank, and masked whole: image 3"):
         series = load(images)
     assert series.mask.mean(axis=(1, 2, 3)).tolist() == [0, 0, 0, 1, 0, 0]
     np.testing.assert_allclose(series.vacuum, 100, rtol=0.02)
@@ -134,11 +134,11 @@ def test_an_offset_never_wraps_around(load, counts):
 
 def test_a_series_beyond_the_memory_is_refused_but_can_be_read_lazily(load, monkeypatch):
     np.save("s.npy", np.random.default_rng(0).integers(9, 99, (6, 600, 600)))
-    monkeypatch.setattr("pcaet.runtime.memory.available", lambda where: 18e6)
+    monkeypatch.setattr("pcaet.runtime.memory.available", lambda: 18e6)
     monkeypatch.setattr("pcaet.importing.frames._WORKSPACE", 1)
     with pytest.raises(InputError, match=r"s\.npy needs about .* lazy=True"):
-        load()
-    assert load(lazy=True).images.shape == (6, 1, 600, 600)
+        load("s.npy")
+    assert load("s.npy", lazy=True).images.shape == (6, 1, 600, 600)
 
 
 @pytest.mark.parametrize(("brightness", "blank"), [(0.03, True), (0.08, False)])

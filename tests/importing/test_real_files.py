@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from pcaet import InputError
-from pcaet.importing import columns
+from pcaet.importing import lists
 from pcaet.importing.assembly import import_series
-from pcaet.importing.messages import Log
 from pcaet.io import mdoc
 from shared_data import shared_file
 
@@ -100,7 +99,7 @@ def test_a_matlab_stack_has_its_tilt_last_and_euler_angles_as_bytes(load):
     ],
 )
 def test_a_list_of_angles_gets_its_right_reading(name, shape, first):
-    angles = columns.angles(real(name), Log())["tilt_angles"].value
+    angles = lists.angles(real(name))["tilt_angles"].value
     assert angles.shape == shape
     np.testing.assert_allclose(angles[0], first, atol=1e-4)
 
@@ -111,12 +110,12 @@ def test_serialems_series_is_in_the_order_of_acquisition(load, counts):
     np.testing.assert_allclose(series.tilt_angles[:5, 1], [0, 3, -3, -6, 6], atol=0.01)
     np.testing.assert_allclose(series.tilt_angles[:, 0], 85.3 - 90)
     assert (series.pixel_size, set(series.defocus.flat)) == (5.4, {40_000})
-    assert "dose_per_image" not in mdoc.read(path)
+    assert "dose" not in mdoc.read(path, (958, 924))
 
 
 def test_a_movies_mdoc_is_no_tilt_series():
     with pytest.raises(InputError, match="movie, not a tilt series"):
-        mdoc.read(real("frame_set_multiple.mdoc"))
+        mdoc.read(real("frame_set_multiple.mdoc"), (1, 1))
 
 
 def test_imods_transforms_become_rolls_and_shifts(load, counts):

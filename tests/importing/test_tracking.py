@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.axes import Axes
 from PIL import Image
 from scipy import ndimage
 
 import pcaet
 from pcaet import InputError, cli
-from pcaet.importing import centring, preview
+from pcaet.importing import centring
 from pcaet.physics import geometry, optics
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -74,10 +75,12 @@ def test_speckle_that_moves_a_few_centres_does_not_break_the_chain_of_the_film()
     measured = rng.normal(0, 0.7, (len(tilts), 2))
     measured[24:30, 1] -= 1.2
     measured[30:36, 1] += 1.2  # The step between these is most of the film's own.
-    film = 60 * np.arctanh(np.sin(tilts))
-    pairs = centring._pairs(np.degrees(tilts), np.arange(len(tilts)) % 3)
-    links = [(a, b, np.array([0, film[b] - film[a]])) for a, b in pairs]
-    assert np.abs(centring._joined(measured, links, tilts, centring._FILM_ERROR)[0]).max() < 0.8
+    path = np.arctanh(np.sin(tilts))[:, None]
+    pairs = [(i, j) for i in range(len(tilts)) for j in (i - 1, i - 3) if j >= 0]
+    links = {(i, j): (path[i] - path[j]) * [0, 60] for i, j in pairs}
+    found, lever = centring._joined(measured, links, path, 2)
+    assert np.abs(found).max() < 0.8
+    np.testing.assert_allclose(lever, [0, 60], atol=3)
 
 
 @pytest.mark.parametrize("axis", [0, 60])
@@ -86,34 +89,20 @@ def test_the_film_around_a_particle_gives_its_shift_at_a_high_tilt(axis):
     atoms = rng.uniform([-200, -70, 30], [200, 70, 60], (30_000, 3))  # in pixels
     roll = geometry.about(geometry.Z, axis)
     patches = []
-    for angle in (55, 58):
+    for angle in (58, 55):
         x, y, _ = (atoms @ (roll @ geometry.about(geometry.Y, angle)).T).T
         image = ndimage.gaussian_filter(np.histogram2d(y, x, 96, [(-48, 48)] * 2)[0], 0.8)
         patches.append(np.float32(image - image.mean()))
-    lever = 45 * roll[1::-1, 0]
-    tilts = np.radians([55, 58])
-    shift = centring._on_film(
-        centring._Grid(96), np.array(patches), np.zeros((2, 2)), tilts, lever, (0, 1)
-    )
-    np.testing.assert_allclose(shift, lever * np.diff(tilts) / np.cos(tilts.mean()), atol=0.4)
-
-
-def test_an_image_that_matches_no_single_neighbour_is_placed_by_their_sum(monkeypatch):
-    pattern, *noise = np.random.default_rng(0).normal(size=(10, 64, 64)).astype(np.float32)
-    patches = pattern + 0.5 * np.array(noise)
-    shift = centring._Grid.shift
-    patches[4] = np.roll(patches[4], (3, -2), (0, 1))
-    fresnel = 1e-6 * (np.arange(9) == 4)  # It marks that image's own correlations, which fail.
-    monkeypatch.setattr(centring._Grid, "shift", lambda *a: None if a[3] else shift(*a))
-    monkeypatch.setattr(centring, "_matched", lambda *a: np.zeros((len(a[2]), 2)))
-    found = centring.centres(patches, np.repeat([0.0, 3, 6], 3), fresnel)
-    np.testing.assert_allclose(found[4], (3, -2), atol=0.2)
+    secants = 1 / np.cos(np.radians([58, 55]))
+    moved = 45 * roll[1::-1, 0] * np.radians(3) * secants.mean()
+    shift = centring._Patch((96, 96)).on_film(patches, np.zeros((2, 2)), secants, moved)
+    np.testing.assert_allclose(shift, moved, atol=0.4)
 
 
 def test_the_ends_of_a_series_of_one_defocus_do_not_follow_the_film():
     rng = np.random.default_rng(0)
     film = rng.normal(size=(96, 160)).astype(np.float32)
-    ball = 3 * centring._Grid(96).disc(0.15)
+    ball = 3 * centring._Patch((96, 96)).disc(0.15)
     patches = np.array([film[:, 40 - 4 * n :][:, :96] - ball for n in range(9)])
     assert np.abs(centring.centres(patches, 3.0 * np.arange(9), np.zeros(9))).max() < 1
 
@@ -152,8 +141,8 @@ def test_what_cannot_be_tracked_is_said(load, counts):
 
 def test_the_preview_labels_each_image_and_keeps_names_as_text(load, counts, monkeypatch):
     said = []
-    draw = preview._text
-    monkeypatch.setattr(preview, "_text", lambda *a, **k: (said.append(a[3]), draw(*a, **k)))
+    draw = Axes.text
+    monkeypatch.setattr(Axes, "text", lambda *a, **k: (said.append(a[3]), draw(*a, **k)))
     counts[4] = 0
     for number, image in enumerate(counts):
         np.save(f"$\\x{{<b>$_{number}.npy", image)
@@ -163,9 +152,9 @@ def test_the_preview_labels_each_image_and_keeps_names_as_text(load, counts, mon
     assert said[:12:2] == [f"{a}°   {d} Å" for a in (-30, 0, 30) for d in (100, 200)]
     assert said[1:12:2] == [
         *(f"{n}: $\\x{{<b>$_{n}.npy" for n in (3, 2, 5)),
-        *("blank: 4", "excluded: 1", "0: $\\x{<b>$_0.npy"),
+        *("4: blank", "1: excluded", "0: $\\x{<b>$_0.npy"),
     ]
-    assert any(text.startswith("warning: image 4 is blank") for text in said)
+    assert any(text.startswith("warning: blank") for text in said)
 
 
 def test_the_command_draws_the_axis_as_it_lies_in_the_series(counts):

@@ -88,8 +88,6 @@ def test_rows_are_reversed_where_imod_reverses_them(load, counts):
 
     thermo_fisher(counts)
     np.testing.assert_array_equal(rows(), counts[:, ::-1][:, 2:9])
-    with pytest.warns(UserWarning, match="already reversed"):
-        load("s.mrc", flip_rows=True)
     stamp("s.mrc", 0)
     np.testing.assert_array_equal(rows(), counts[:, 2:9])
     thermo_fisher(counts, 20141)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .. import io
-from ..importing import curves
+from ..importing import lists
 from ..physics import scattering
 from ..physics.optics import UNITS, Microscope
 from ..runtime import checks
@@ -67,7 +67,7 @@ def _curve(name: str, text: str | None) -> Any:
     """The values of --mtf or --noise-spectrum: numbers, or those of a file."""
     given = None if text is None else _options.curve(name, text)
     with checks.within(checks.option(name)):
-        return getattr(curves, name)(given) if isinstance(given, Path) else given
+        return lists.curve(given, name) if isinstance(given, Path) else given
 
 
 def _specimen(structure: Path, seed: int, recipe: dict[str, Any]) -> Atoms:

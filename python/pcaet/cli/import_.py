@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,7 @@ import click
 
 from .. import io
 from ..importing import layout, naming, preview, settings
-from ..importing.assembly import import_series, is_large
-from ..importing.messages import Log
+from ..importing.assembly import QUICK_PIXELS, import_series
 from ..io import formats
 from ..io.series import write_series
 from ..physics.optics import UNITS
@@ -118,7 +118,8 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     options["aberrations"] = _options.named("--aberration", options.pop("aberration"))
     options["exclude"] = _ranges("--exclude", options["exclude"])
     options["exclude_tilts"] = _ranges("--exclude-tilts", options["exclude_tilts"])
-    files = naming.image_files(stacks, Log())
+    with warnings.catch_warnings(action="ignore"):  # The import itself gives them.
+        files = naming.image_files(stacks)
     beside = [path for file in files for path in naming.sidecars(file).values()]
     named = [options[name] for name in _FILE_OPTIONS if isinstance(options[name], Path)]
     io.check_output(output, files + beside + named)
@@ -127,5 +128,5 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     if options["preview"] == "":
         options["preview"] = _options.beside(output, "_preview.png")
     series = import_series(stacks, lazy=True, verbose=not quiet, **options)
-    write_series(output, series, progress=not quiet and is_large(1, series.images.shape))
+    write_series(output, series, progress=not quiet and series.images.size > QUICK_PIXELS)
     _options.say(f"wrote {output}", quiet)

@@ -6,38 +6,29 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..io.atomic import check_output
-from ..io.metadata import Metadata
+from ..io.metadata import Setting
 from ..io.paths import StrPath, as_path
 from ..physics import slips
 from ..physics.optics import FIELDS, Microscope, wavelength
-from ..physics.series import CONTRASTS, PHASE, PROJECTION, TiltSeries
+from ..physics.series import PHASE, TiltSeries, has_lens
 from ..runtime import bars, checks, memory
 from ..runtime.checks import InputError, option
-from . import defects, exposure, layout, naming, orientation, pairing, settings, summary, tracking
+from . import exposure, layout, messages, naming, orientation, settings, tracking
+from .defects import Defects
 from .frames import Frames
-from .messages import Log
+from .messages import note
 from .preparation import ImageGrid, Preparation
 from .preview import SUFFIXES as PICTURE_SUFFIXES
-from .preview import Sheet, shown, thumbnail
 from .preview import write as write_preview
 
-# So many pixels are imported in a second or two.
-_QUICK_PIXELS = 1 << 25
-_SETTINGS = (
-    "tilt_angles",
-    "angle_unit",
-    "tilt_axis",
-    "pixel_size",
-    "mdoc",
-    *settings.LENS_KEYWORDS,
-)
+#: So many pixels are imported in a second or two, and need no progress bar.
+QUICK_PIXELS = 1 << 25
 
 
 @checks.public
@@ -157,161 +148,131 @@ def import_series(
         With the counts and their type unchanged, unless they were offset or binned.
     """
     options = _given_settings(locals())
-    projection = checks.choice("contrast", contrast, CONTRASTS) == PROJECTION
+    lens = has_lens(contrast)
     xf = None if transforms is None else as_path(transforms)
-    if xf is not None and xf.suffix.lower() != ".prexg" and tilt_axis is not None:
-        raise InputError(
-            "the transforms already hold the tilt axis's direction",
-            f"leave out {option('tilt_axis')}",
-        )
-    log = Log()
-    frames = Frames(naming.image_files(stacks, log), variable)
-    picture = None if preview is None else _checked_picture(preview, frames)
-    size = " × ".join(map(str, frames.shape))
-    log.note("images", f"{len(frames)} of {size} pixels, {frames.dtype}", frames.name)
-    summary.note_reading(frames, log)
-    if dose is not None:
-        options["dose_per_image"] = checks.number("dose", dose, above=0) / len(frames)
-    metadata = settings.gather(frames, options, contrast, log)
-    with log.collecting():
-        microscope = _microscope(metadata)
-    absorption = checks.fraction("absorption", absorption if "absorption" in metadata else 0)
-    summary.note_settings(metadata, tilt_sign, verbose, log)
+    if tilt_axis is not None:
+        options["tilt_axis"] = orientation.direction(tilt_axis)
+        if xf and xf.suffix.lower() != ".prexg":
+            cause = "the transforms already hold the tilt axis's direction"
+            raise InputError(cause, f"leave out {option('tilt_axis')}")
+    picture = None if preview is None else as_path(preview)
+    if picture and picture.suffix.lower() not in PICTURE_SUFFIXES:
+        raise InputError(f"{picture} is no picture", f"end it in {', '.join(PICTURE_SUFFIXES)}")
 
-    arranged = layout.arrange(frames, metadata["tilt_angles"], metadata.get("defocus"), order, log)
-    pairing.check_defoci(arranged.defocus, frames.lengths, frames.paths, log)
-    unwanted = layout.excluded(arranged, exclude, exclude_tilts, log)
-    if transforms is not None and any(stack.processed for stack in frames.stacks):
-        log.warn(f"{frames.name} seems to be aligned already; transforms belong to the raw stack")
-    orientation.check_rows(frames, metadata.get("tilt_axis"), transforms, flip_rows, log)
-    view = orientation.orient(arranged, metadata.get("tilt_axis"), xf, tilt_sign, frames.shape, log)
-    kept = replace(view.layout, numbers=view.layout.numbers[~unwanted[view.layout.numbers].all(1)])
-    steps = Preparation(frames, crop, offset, bin_pixels, flip_rows, view.turns, track)
-    if vacuum is not None:
-        vacuum = (checks.number("vacuum", vacuum) + steps.offset) * steps.factor**2
-        checks.number("vacuum", vacuum, above=None if projection else 0)
+    with messages.recording(verbose) as (notes, doubts):
+        # What the files and the options say.
+        frames = Frames(naming.image_files(stacks), variable)
+        if picture:
+            check_output(picture, frames.paths)
+        if dose is not None:
+            options["dose"] = checks.number("dose", dose, above=0) / len(frames)
+        chosen = settings.gather(frames, options, lens, verbose)
+        values = {name: setting.value for name, setting in chosen.items()}
+        microscope = Microscope(**{name: values[name] for name in FIELDS if name in values})
+        pixel = values["pixel_size"]
 
-    images = ImageGrid(kept.numbers, steps.image, steps.shape, steps.dtype)
-    _require_memory(frames, images, lazy)
-    progress = verbose and is_large(len(frames), steps.cropped_shape)
-    wanted = np.flatnonzero(~unwanted).tolist()
-    each = (
-        (n := wanted[i], steps.cropped(n)) for i in bars.steps(len(wanted), "reading", progress)
-    )
-    found = defects.survey(each, steps.cropped_shape, mask_defects and not projection)
-    if found.signed and not projection:
-        summary.warn_of_negative(frames, found, steps, log)
-    summary.note_defects(frames, found, len(wanted), log)
-    pairing.check_means(metadata.get("means"), found.levels, len(frames), log)
-    lost: list[int] = []
-    shifts = orientation.shifts(view, steps.centre) * metadata["pixel_size"].value
-    if steps.tracked:  # The particle becomes the origin.
-        fresnel = math.pi * wavelength(microscope.energy) / metadata["pixel_size"].value ** 2
-        steps.corners, lost = tracking.track(
-            steps,
-            view.layout,
-            found,
-            unwanted,
-            log,
-            fresnel=0 if projection else fresnel,
-            progress=progress,
+        # Where each image belongs.
+        places = layout.arrange(frames, chosen["tilt_angles"], chosen.get("defocus"), order)
+        unwanted = layout.excluded(places, exclude, exclude_tilts)
+        axis = chosen.get("tilt_axis")
+        orientation.check_rows(frames, axis if tilt_axis is None else None, xf, flip_rows)
+        places, turns, shifts = orientation.orient(places, axis, xf, tilt_sign, max(frames.shape))
+        kept = places.numbers[~unwanted[places.numbers].all(axis=1)]
+
+        # What is done to its pixels.
+        steps = Preparation(frames, crop, offset, bin_pixels, flip_rows, turns, track)
+        shifts = orientation.final_shifts(places, turns, shifts, steps.centre) * pixel
+        images = ImageGrid(kept, steps.image, kept.shape + steps.shape, steps.dtype)
+        held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)
+        memory.require(held, f"the series in {frames.name}", "crop or bin it, or give lazy=True")
+        if vacuum is not None:
+            note("vacuum", f"{checks.number('vacuum', vacuum):g} per pixel", option("vacuum"))
+            vacuum = (vacuum + steps.offset) * steps.factor**2
+        progress = verbose and len(frames) * steps.field.prod() > QUICK_PIXELS
+        wanted = np.flatnonzero(~unwanted).tolist()
+        each = (
+            (n := wanted[i], steps.cropped(n)) for i in bars.steps(len(wanted), "reading", progress)
         )
-        shifts[:] = 0
-    mask = _mask(found, unwanted, kept.numbers, steps)
-    with warnings.catch_warnings():
-        # The settings have been checked already, and with their sources.
-        warnings.simplefilter("ignore", slips.UnitWarning)
-        lens = orientation.aberrations(microscope.aberrations, view.turns)
-        series = TiltSeries(
-            images if lazy else images[:],
-            orientation.tilt_angles(kept),
-            kept.defocus[kept.numbers],
-            metadata["pixel_size"].value * steps.factor,
-            replace(steps.camera(microscope), aberrations=lens),
-            mask=mask if lazy or mask is None else mask[:],
-            shifts=shifts[kept.numbers] if shifts[kept.numbers].any() else None,
-            absorption=absorption,
-            contrast=contrast,
-        )
-        per_image = metadata.get("dose_per_image")
-        series = exposure.with_exposure(series, vacuum, per_image, found.signed, log, progress)
-    with log.collecting():
-        slips.check_focus(series.defocus, microscope.aberrations)
-    summary.note_result(series, log)
-    if picture is not None:
-        flags = dict.fromkeys(lost, "particle not seen") | dict.fromkeys(found.blank, "blank")
+        defects = Defects(each, steps.field, mask_defects and lens)
+        flags = dict.fromkeys(defects.blank, "blank")
         flags |= dict.fromkeys(np.flatnonzero(unwanted).tolist(), "excluded")
-        thumbnails = _thumbnails(view.layout, steps, found, progress)
-        points = shifts / (series.pixel_size * max(steps.shape))
-        sheet = Sheet(view.layout, thumbnails, frames.labels(), points, flags, not projection)
-        write_preview(picture, sheet, log)
-        log.note("preview", str(picture))
-    if verbose:
-        print("\n".join(log.lines))
-    for text in dict.fromkeys(log.warnings):
-        checks.warn(text)
+        mask: Any = steps.mask(defects.fixed, 0) if defects.fixed.any() else None
+        moving = False
+        if track:  # The particle becomes the origin.
+            fresnel = math.pi * wavelength(microscope.energy) / pixel**2 if lens else 0
+            usable = [n for n in wanted if n not in flags]
+            lost = tracking.track(steps, places, defects, usable, fresnel, progress)
+            flags |= dict.fromkeys(lost, "particle not seen")
+            shifts[:] = 0
+            beyond = (steps.corners < 0) | (steps.corners + steps.kept > steps.field)
+            moving = mask is not None or bool(beyond.any())
+        if moving or defects.transient or defects.blank or unwanted[kept].any():
+            mask = replace(
+                images,
+                fetch=lambda n: steps.mask(defects.mask(n) | unwanted[n], n),
+                dtype=np.dtype(bool),
+            )
+
+        # The settings have been checked already, and with their sources.
+        with warnings.catch_warnings(action="ignore", category=slips.UnitWarning):
+            turned = orientation.aberrations(microscope.aberrations, turns)
+            series = TiltSeries(
+                images if lazy else images[:],
+                orientation.tilt_angles(places.angles[kept]),
+                places.defocus[kept],
+                pixel * steps.factor,
+                replace(steps.camera(microscope), aberrations=turned),
+                dose_per_image=_dose(chosen.get("dose")),
+                vacuum=vacuum,
+                mask=mask if lazy or mask is None else mask[:],
+                shifts=shifts[kept] if shifts[kept].any() else None,
+                absorption=values.get("absorption", 0),
+                contrast=contrast,
+            )
+            if lens and defects.signed:
+                _warn_of_negative(frames, steps.offset, defects.least)
+            elif lens:
+                series = exposure.measured(series, progress)
+        slips.check_focus(series.defocus, microscope.aberrations)
+        kind = "images (tilt × defocus)" if lens else "projections (tilt × frame)"
+        size = f"{steps.shape[0]} × {steps.shape[1]} pixels of {series.pixel_size:.6g} Å"
+        note("series", f"{len(kept)} × {kept.shape[1]} {kind} of {size}, {steps.dtype}")
+
+        if picture:
+
+            def tile(n: int) -> tuple[Any, Any, str, bool]:
+                name = flags.get(n) or frames.paths[frames.files[n]].name[-22:]
+                return steps.image(n), steps.mask(defects.mask(n), n), f"{n}: {name}", n in flags
+
+            texts = {"red": [f"warning: {each.message}" for each in doubts], "black": notes}
+            write_preview(picture, places, tile, shifts / series.pixel_size, texts, progress)
+            note("preview", str(picture))
     return series
-
-
-def is_large(count: int, shape: Sequence[int]) -> bool:
-    """Whether so many images take long enough for a progress bar."""
-    return count * math.prod(shape) > _QUICK_PIXELS
-
-
-def _checked_picture(preview: StrPath, frames: Frames) -> Path:
-    path = as_path(preview)
-    if path.suffix.lower() not in PICTURE_SUFFIXES:
-        raise InputError(
-            f"{option('preview')} {path} is no picture",
-            f"end it in one of {', '.join(PICTURE_SUFFIXES)}",
-        )
-    check_output(path, frames.paths)
-    return path
-
-
-def _thumbnails(
-    arranged: layout.Layout, steps: Preparation, found: defects.Defects, progress: bool
-) -> dict[int, NDArray[np.float32]]:
-    numbers = np.sort(shown(arranged), axis=None).tolist()
-    each = (numbers[i] for i in bars.steps(len(numbers), "preview", progress))
-    return {n: thumbnail(steps.image(n), steps.mask(found.mask(n), n)) for n in each}
 
 
 def _given_settings(arguments: dict[str, Any]) -> dict[str, Any]:
     """Those of the arguments that override or add to the metadata, and are not at their default."""
-    defaults = import_series.__kwdefaults__ or {}
-    given = {name: arguments[name] for name in _SETTINGS if arguments[name] is not None}
-    return {
-        name: value
-        for name, value in given.items()
-        if not (isinstance(value, float | int | Mapping) and value in (defaults[name], {}))
-    }
+    names = "tilt_angles", "angle_unit", "pixel_size", "mdoc", *settings.LENS_KEYWORDS
+    given = {name: arguments[name] for name in names if arguments[name] is not None}
+    for name in ("focal_spread", "convergence", "absorption", "aberrations"):
+        if isinstance(given.get(name), float | int | Mapping) and not given[name]:
+            del given[name]
+    return given
 
 
-def _microscope(metadata: Metadata) -> Microscope:
-    try:
-        return Microscope(**{name: metadata[name].value for name in FIELDS if name in metadata})
-    except InputError as error:
-        raise InputError(error.cause, error.cure) from None
+def _dose(dose: Setting | None) -> float | None:
+    if dose is None:
+        return None
+    mean = float(np.mean(dose.value))
+    note("dose", f"{mean:.4g} e/Å² per image", dose.source)
+    return mean
 
 
-def _require_memory(frames: Frames, images: ImageGrid, lazy: bool) -> None:
-    """Refuse a series that, with its mask, would not fit into memory."""
-    held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)
-    cure = "crop or bin the images" + ("" if lazy else ", or give lazy=True")
-    memory.require(held, f"the series in {frames.name}", cure)
-
-
-def _mask(
-    found: defects.Defects,
-    unwanted: NDArray[np.bool_],
-    numbers: NDArray[np.intp],
-    steps: Preparation,
-) -> Any:
-    """None, one mask for all the images, or one for each."""
-    moving = steps.tracked and (steps.leaves_field or found.fixed.any())
-    if not (moving or found.transient or found.blank or unwanted[numbers].any()):
-        return steps.mask(found.fixed) if found.fixed.any() else None
-    return ImageGrid(
-        numbers, lambda n: steps.mask(found.mask(n) | unwanted[n], n), steps.shape, np.dtype(bool)
+def _warn_of_negative(frames: Frames, offset: float, least: float) -> None:
+    lowest = np.iinfo(frames.dtype).min if frames.dtype.kind == "i" else -np.inf
+    # Unsigned counts may be stored less half their range.
+    guess = -lowest if least < 0.9 * lowest else offset - least
+    checks.warn(
+        f"many pixels in {frames.name} are negative, so they are not counts and cannot be "
+        f"reconstructed; give the {option('offset')} that makes no electrons 0, perhaps {guess:g}"
     )

@@ -8,272 +8,190 @@ Where it does, the film around the particle is correlated again, as a fiducial.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
-from .registration import Plane, Spectra
+from ..physics.spectra import Plane, Spectrum, centred, ring_means, solve_links
 
-# The octaves whose local amplitudes show the particle, as their middles in cycles per pixel.
-_BANDS = (0.32, 0.16, 0.08)
-_ROUNDS = 3
+Image = NDArray[np.float32]
+
 # In patches: how far a centre is sought, where the particle ends, and where the template does.
 _REACH = 0.16
 _PARTICLE = 0.25
 _RADIUS = 0.38
-# In pixels: the error of a shift between two tilts, and of one between two images of a tilt.
-_TILT_ERROR = 0.25
-_FOCUS_ERROR = 0.2
-# A film is thick, and stretches as it turns.
-_FILM_ERROR = 0.5
+# In pixels: the error of a shift between two images of a tilt.
+_LINK_ERROR = 0.2
 # In degrees. Images that are further apart share too little.
 _NEAR = 8.0
-# In degrees: how far along the series links tend to follow the same thing, particle or film.
-_PERSISTENCE = 15.0
 
 
-def centres(patches: NDArray[np.float32], tilts: Floats, fresnel: Floats) -> Floats:
+def shift_between(plane: Plane, product: Spectrum, fresnel: float, reach: float) -> Floats | None:
+    """The shift (y, x) that a product of whitened spectra shows, unless chance explains it.
+
+    `fresnel` is π λ times their difference in defocus, over the pixel's area. A weak object's
+    product goes as sin χ₁ sin χ₂, of which the term cos(χ₁ - χ₂) needs no absolute defocus. `reach`
+    is a part of the plane's side.
+    """
+    lags = reach * max(plane.shape)
+    product = product * (plane.q < 0.4)  # Beyond that there is mostly noise.
+    transfers = (np.cos(each * plane.q**2, dtype="f4") for each in {0, fresnel})
+    peaks = [plane.peak(product * transfer, lags) for transfer in transfers]
+    shift, score = max(peaks, key=lambda peak: peak.score)
+    # The highest of N lags has a score of about √(2 ln N) by chance.
+    return shift[::-1] if score > np.sqrt(2 * np.log(4 * lags**2 * len(peaks))) + 0.7 else None
+
+
+def centres(patches: Image, tilts: Floats, fresnel: Floats) -> Floats:
     """``[image, (y, x)]`` from the middle of square patches of contrast.
 
     Images of one tilt follow each other, in the order of their defoci, and the tilts rise.
-    `fresnel` is each image's defocus as `Plane.shift` takes it.
     """
-    ranks = np.zeros(len(tilts), np.intp)
-    for image in range(1, len(tilts)):
-        ranks[image] = ranks[image - 1] + 1 if tilts[image] == tilts[image - 1] else 0
+    patch = _Patch(patches.shape[1:])
+    ranks = np.arange(len(tilts)) - np.searchsorted(tilts, tilts)
     # Images of like defoci share a template, if there are enough to average the specimen away.
-    groups = ranks if len(np.unique(tilts)) > 2 else 0 * ranks
-    grid = _Grid(patches.shape[-1])
+    groups = ranks * (len({*tilts}) > 2)
 
-    def by_template(found: Floats) -> Floats:
-        measured = np.empty_like(found)
-        for members in (np.flatnonzero(groups == group) for group in np.unique(groups)):
-            measured[members] = _matched(grid, patches, members, found)
-        return measured
+    def matched(found: Floats) -> Floats:
+        for group in {*groups}:
+            found[groups == group] = patch.matched(patches[groups == group], found[groups == group])
+        return found
 
-    found = by_template(np.zeros((len(patches), 2)))
-    spectra = [grid.about(patch, centre) for patch, centre in zip(patches, found, strict=True)]
-    pairs = list(_pairs(tilts, ranks))
-    links = []
-    for before, image in pairs:
-        change = fresnel[image] - fresnel[before]
-        if (shift := grid.shift(spectra[image], spectra[before], change, 2 * _REACH)) is not None:
-            links.append((before, image, shift))
-    angles = np.radians(tilts)
-    for _ in range(_ROUNDS):
-        found, lever = _joined(by_template(found), links, angles, _FILM_ERROR)
-    if lever is not None:
-        shifts = {(before, image): shift for before, image, shift in links}
-        for pair in (pair for pair in pairs if tilts[pair[0]] != tilts[pair[1]]):
-            if (shift := _on_film(grid, patches, found, angles, lever, pair)) is not None:
-                shifts[pair] = shift
-        links = [(*pair, shift) for pair, shift in shifts.items()]
-        found = _joined(by_template(found), links, angles, _FOCUS_ERROR)[0]
-    # An image that matches at most one of its neighbours, maybe by chance, is tried on their sum.
-    matches = np.bincount([image for link in links for image in link[:2]], minlength=len(found))
-    neighbours = np.bincount([image for pair in pairs for image in pair], minlength=len(found))
-    for image in np.flatnonzero(matches < np.minimum(neighbours, 2)).tolist():
-        others = [sum(pair) - image for pair in pairs if image in pair]
-        total = np.zeros(grid.q.shape, np.complex64)
-        for other in (other for other in others if matches[other] > 1):
-            transfer = np.cos((fresnel[image] - fresnel[other]) * grid.q**2)
-            total += spectra[other] * grid.centring(found[other]) * transfer
-        if (centre := grid.shift(spectra[image], total, 0, _REACH)) is not None:
-            found[image] = centre
-    return found
+    found = matched(np.zeros((len(tilts), 2)))
+    discs = (np.roll(patch.disc(_PARTICLE), centre, (0, 1)) for centre in found.round().astype(int))
+    spectra = list(map(patch.within, patches, discs))
+    # Each image is paired with the latest ones of its own defocus and of the two before.
+    pairs = [
+        (i, j)
+        for i, rank in enumerate(ranks)
+        for like in range(rank - 2, rank + 1)
+        for j in np.flatnonzero(ranks[:i] == like)[-1:]
+        if tilts[i] - tilts[j] <= _NEAR
+    ]
+    links = {
+        (i, j): shift_between(
+            patch, spectra[i] * spectra[j].conj(), fresnel[i] - fresnel[j], 2 * _REACH
+        )
+        for i, j in pairs
+    }
+    # Where the beam meets it, a film at the distance h moves past the particle by h dθ / cos θ.
+    secants = 1 / np.abs(np.cos(np.radians(tilts))).clip(0.2)
+    path = np.arcsinh(np.sin(np.radians(tilts)) * secants)[:, None]
+    for _ in range(2):
+        found, lever = _joined(matched(found), links, path, 2)
+    for i, j in pairs:
+        expected = lever * (path[i] - path[j])
+        if expected.any():
+            shift = patch.on_film(patches[[i, j]], found[[i, j]], secants[[i, j]], expected)
+            links[i, j] = links[i, j] if shift is None else shift
+    return _joined(matched(found), links, path, 1)[0]
 
 
-class _Grid(Plane):
-    """The pixels and the frequencies of a patch."""
+class _Patch(Plane):
+    """The frequencies and the pixels of a square."""
 
-    def __init__(self, side: int) -> None:
-        super().__init__((side, side))
-        self.side = side
-        steps = np.arange(side) - (side - 1) / 2
-        self.radius = np.hypot(steps[:, None], steps)
+    @property
+    def radius(self) -> Floats:
+        steps = centred(self.shape[0])
+        return np.hypot(steps[:, None], steps)
 
-    def disc(self, radius: float) -> NDArray[np.float32]:
+    def disc(self, radius: float) -> Image:
         """1 within a radius, in patches, and fading beyond it."""
-        fading = np.clip((self.radius / self.side - radius) / 0.1, 0, 1)
-        return np.asarray(np.cos(np.pi / 2 * fading) ** 2, np.float32)
+        fading = np.clip((self.radius / self.shape[0] - radius) / 0.1, 0, 1)
+        return np.asarray(np.cos(np.pi / 2 * fading) ** 2, "f4")
 
-    def about(self, patch: NDArray[np.float32], centre: Floats) -> Spectra:
-        """The whitened spectrum of what lies near a point (y, x)."""
-        disc = np.roll(self.disc(_PARTICLE), np.rint(centre).astype(np.intp), (0, 1))
-        return self.whitened((patch - np.average(patch, weights=disc)) * disc)
+    def within(self, image: Image, window: Image) -> Spectrum:
+        """The whitened spectrum of what lies in a window."""
+        return self.whitened(np.fft.rfft2((image - np.average(image, weights=window)) * window))
 
-    def centring(self, centre: Floats) -> NDArray[np.complex128]:
-        """The factor on a spectrum that moves the point (y, x) to the middle."""
-        y, x = centre
-        return np.asarray(np.exp(2j * np.pi * self.qy * y) * np.exp(2j * np.pi * self.qx * x))
+    def features(self, image: Image) -> Spectrum:
+        """The spectra of an image, and of its local amplitude in its three finest octaves."""
+        octaves = np.log2((self.q + 1e-9) / [[[0.32]], [[0.16]], [[0.08]]]).clip(-1, 1)
+        bands = np.fft.rfft2(image) * np.cos(np.pi / 2 * octaves, dtype="f4")
+        return np.fft.rfft2([image, *np.abs(self.correlation(bands))])
 
-    def rounded(self, image: Floats) -> Floats:
-        """The mean of an image over circles about its middle."""
-        ring = np.rint(self.radius).astype(np.intp).ravel()
-        used = np.unique(ring)
-        sums = (np.bincount(ring, w)[used] for w in (self.radius.ravel(), image.ravel()))
-        radii, means = (total / np.bincount(ring)[used] for total in sums)
-        return np.asarray(np.interp(self.radius, radii, means))
+    def matched(self, images: Image, found: Floats) -> Floats:
+        """The centres, by a matched filter for the images' mean about those so far `found`."""
+        side = self.shape[0]
+        features = list(map(self.features, images))
+        radius, disc = self.radius, self.disc(_RADIUS)
+        rings = radius.round().astype(int)
+        means: Any = sum(map(np.multiply, features, map(self.moving, -found[:, ::-1])))
+        powers: Any = sum(np.abs(each) ** 2 for each in features) / len(found)
+        filters, energies = np.empty_like(features[0]), np.ones((len(powers), 1, 1), "f4")
+        for n, mean in enumerate(self.correlation(means / len(found))):
+            template = np.interp(radius, ring_means(radius, rings), ring_means(mean, rings))
+            signal = np.fft.rfft2((template - np.average(template, weights=1 - disc)) * disc)
+            whole, strength = self.averaged(powers[n]), self.averaged(np.abs(signal) ** 2)
+            noise = np.maximum(whole - strength, 0.05 * whole) + 1e-6 * whole[1:].max() + 1e-30
+            # A ring's own speckle is in the template too, and would hold each image where it is.
+            chance = 3 * noise / np.maximum(np.pi * self.q * side, 1)
+            filters[n] = signal.conj() / noise * strength / (strength + chance) * (self.q > 0)
+            energies[n] += 2 * np.sum(signal * filters[n]).real
+        # A crystal's contrast moves between the octaves as it turns. So each has an amplitude of
+        # its own, whose prior is 1 ± 1, and a score is twice the best log-likelihood.
+        matches = (side**2 * self.correlation(each * filters) + 1 for each in features)
+        scores = (np.sum(each.clip(0) ** 2 / energies, axis=0) for each in matches)
+        return np.array([self.peak(np.fft.rfft2(s), _REACH * side).shift[::-1] for s in scores])
 
+    def on_film(
+        self, images: Image, found: Floats, secants: Floats, expected: Floats
+    ) -> Floats | None:
+        """The shift between two tilts of the film around the particle, if that shows one.
 
-def _features(grid: _Grid, patch: NDArray[np.float32]) -> Spectra:
-    """The spectra of a patch, and of its local amplitude in each of the bands."""
-    from scipy import fft
+        Both images are stretched across the axis to the tilt between them (cosine stretching).
+        """
+        from scipy.ndimage import affine_transform
 
-    spectrum = fft.rfft2(patch)
-    octaves = np.log2(np.maximum(grid.q, 1e-9) / np.array(_BANDS)[:, None, None])
-    filters = np.cos(np.pi / 2 * np.clip(octaves, -1, 1)).astype(np.float32)
-    amplitudes = np.abs(fft.irfft2(spectrum * filters, patch.shape))
-    return np.concatenate([spectrum[None], fft.rfft2(amplitudes)])
-
-
-def _matched(
-    grid: _Grid, patches: NDArray[np.float32], members: NDArray[np.intp], found: Floats
-) -> Floats:
-    """The members' centres, by a matched filter for their mean about the centres so far `found`."""
-    from scipy import fft
-
-    shape = patches.shape[1:]
-    total = np.zeros((len(_BANDS) + 1, *grid.q.shape), np.complex128)
-    power = np.zeros(total.shape)
-    spectra = [_features(grid, patches[image]) for image in members]
-    for features, centre in zip(spectra, found[members], strict=True):
-        total += features * grid.centring(centre)
-        power += np.abs(features) ** 2
-    disc = grid.disc(_RADIUS)
-    filters = np.empty(total.shape, np.complex64)
-    energies = np.empty((len(total), 1, 1), np.float32)
-    for index, (mean, each) in enumerate(
-        zip(total / len(members), power / len(members), strict=True)
-    ):
-        template = grid.rounded(fft.irfft2(mean, shape))
-        signal = fft.rfft2((template - np.average(template, weights=1 - disc)) * disc)
-        whole = grid.rings(each)
-        strength = grid.rings(np.abs(signal) ** 2)
-        noise = np.maximum(whole - strength, 0.05 * whole) + 1e-6 * whole[1:].max() + 1e-30
-        # A ring's own speckle is in the template too, and would hold each image where it is.
-        chance = 3 * noise / np.maximum(np.pi * grid.q * grid.side, 1)
-        filters[index] = signal.conj() / noise * (strength / (strength + chance)) * (grid.q > 0)
-        energies[index] = 2 * np.sum(signal * filters[index]).real
-
-    def centre_of(features: Spectra) -> Floats:
-        # A crystal's contrast moves between the bands as it turns. So each has an amplitude of its
-        # own, whose prior is 1 ± 1, and this is twice the log-likelihood at the best amplitudes.
-        matches = fft.irfft2(features * filters, shape, norm="forward")
-        scores = np.sum(np.maximum(matches + 1, 0) ** 2 / (energies + 1), axis=0)
-        return grid.peak(fft.rfft2(scores), _REACH)[0]
-
-    return np.array([centre_of(features) for features in spectra])
-
-
-def _pairs(tilts: Floats, ranks: NDArray[np.intp]) -> Iterator[tuple[int, int]]:
-    """Images that are alike enough to be correlated, the earlier first."""
-    latest: dict[int, int] = {}
-    for image, rank in enumerate(ranks.tolist()):
-        for before in (latest[r] for r in range(rank - 2, rank + 1) if r in latest):
-            if tilts[image] - tilts[before] <= _NEAR:
-                yield before, image
-        latest[rank] = image
-
-
-def _secant(angle: Floats) -> Floats:
-    return np.asarray(1 / np.maximum(np.abs(np.cos(angle)), 0.2))
-
-
-def _on_film(
-    grid: _Grid,
-    patches: NDArray[np.float32],
-    found: Floats,
-    tilts: Floats,
-    lever: Floats,
-    pair: tuple[int, int],
-) -> Floats | None:
-    """The shift between two tilts of the film around the particle, if that shows one.
-
-    Both images are stretched across the axis to the tilt between them (cosine stretching).
-    """
-    from scipy.ndimage import affine_transform
-
-    first, second = pair
-    across = lever / np.hypot(*lever)
-    secant = _secant((tilts[first] + tilts[second]) / 2)
-    middle = np.full(2, (grid.side - 1) / 2)
-    annulus = grid.disc(_RADIUS) * (1 - grid.disc(_PARTICLE))
-
-    expected = lever * (tilts[second] - tilts[first]) * secant
-    # Both windows hold the same film, or they would pull the shift towards their own.
-    places = {first: found[first] - expected / 2, second: found[second] + expected / 2}
-
-    def around(image: int) -> Spectra:
-        stretch = np.eye(2) + (secant / _secant(tilts[image]) - 1) * np.outer(across, across)
-        offset = middle + places[image] - stretch @ middle
-        return grid.whitened(affine_transform(patches[image], stretch, offset, order=1) * annulus)
-
-    # Each layer of the film moves by its own depth, which draws the peak out into a ridge. A blur
-    # finds its middle. No film is thicker than twice its distance from the particle's centre.
-    phase = np.pi * (grid.qy * expected[0] + grid.qx * expected[1])
-    blur = np.exp(-2 * (phase / 3) ** 2, dtype=np.float32)
-    shift = grid.shift(around(second) * blur, around(first), 0, _REACH)
-    return None if shift is None else shift + places[second] - places[first]
+        # Both windows hold the same film, or they would pull the shift towards their own.
+        places = found + np.outer([0.5, -0.5], expected)
+        annulus = self.disc(_RADIUS) * (1 - self.disc(_PARTICLE))
+        # The film moves across the tilt axis, which may lie in any direction.
+        across = np.outer(expected, expected) / (expected @ expected)
+        middle = np.subtract(self.shape, 1) / 2
+        stretches = np.eye(2) + np.multiply.outer(secants.mean() / secants - 1, across)
+        later, earlier = (
+            self.within(affine_transform(image, by, middle + place - by @ middle, order=1), annulus)
+            for image, place, by in zip(images, places, stretches, strict=True)
+        )
+        # Each layer of the film moves by its own depth, which draws the peak out into a ridge. A
+        # blur finds its middle. No film is thicker than twice its distance from the particle.
+        phase = np.pi * (self.qy * expected[0] + self.qx * expected[1])
+        blur = np.exp(-2 * (phase / 3) ** 2, dtype="f4")
+        shift = shift_between(self, later * earlier.conj() * blur, 0, _REACH)
+        return None if shift is None else shift + places[0] - places[1]
 
 
 def _joined(
-    measured: Floats, links: list[tuple[int, int, Floats]], tilts: Floats, film_error: float
-) -> tuple[Floats, Floats | None]:
-    """The centres that suit both, by iteratively reweighted least squares with Cauchy's loss.
+    measured: Floats, links: dict[tuple[int, int], Floats | None], path: Floats, slack: float
+) -> tuple[Floats, Floats]:
+    """The centres that suit both kinds of measurement, and the film's lever h as (y, x).
 
-    A link between two tilts follows the particle or the film, whichever is the more probable, with
-    the share of the nearby links that follow each as the prior. Where the beam meets it, a film at
-    the distance h moves past the particle by h dθ / cos θ. That h and a first-order term for the
-    film's slope are further unknowns on each axis. The lever h is returned too, as (y, x) across
-    the tilt axis, or None if no film moves enough to show it.
+    A film moves by h times the `path`; links that follow the particle give h = 0. Links between
+    tilts have `slack` times the error of the others.
     """
-    from scipy import sparse
-    from scipy.sparse.linalg import spsolve
-
-    if not links:
-        return measured, None
     count = len(measured)
-    first, second, shifts = (np.array(column) for column in zip(*links, strict=True))
-    own = sparse.eye_array(count, format="csr")
-    steps = own[second] - own[first]
-    middle = (tilts[first] + tilts[second]) / 2
-    secant = _secant(middle)
-    turns = (tilts[second] - tilts[first]) * secant
-    parallax = np.column_stack([turns, turns * secant * np.sin(middle)])
-    within = turns == 0
-    misfit = np.hypot(*(steps @ measured - shifts).T)
-    scatter = max(float(np.median(misfit[within] if within.any() else misfit)), 2 * _FOCUS_ERROR)
-    ridge = sparse.diags_array(np.r_[np.zeros(count), 1e-5, 1e-2])
-    on_film = np.ones(len(links), bool)
-    angles, angle_of = np.unique(middle, return_inverse=True)
-    near = np.abs(angles - angles[:, None]) < np.radians(_PERSISTENCE)
-    residuals = np.zeros(count + len(links))
-    # Links between tilts start loose, so that the centres show which of them follow the film.
-    for slack in (8, 8, 4, 4, 2, 2, 1, 1, 1):
-        between = slack * np.where(on_film, film_error, _TILT_ERROR)
-        errors = np.r_[np.full(count, scatter), np.where(within, _FOCUS_ERROR, between)]
-        tolerances = 2 * np.maximum(errors, scatter * (slack > 2))
-        weights = 1 / (1 + (residuals / tolerances) ** 2) / errors**2
-        film = sparse.csr_array(parallax * on_film[:, None])
-        matrix = sparse.block_array([[own, None], [steps, film]], format="csr")
-        weighted = matrix.T @ sparse.diags_array(weights)
-        wanted = weighted @ np.concatenate([measured, shifts])
-        normal = (weighted @ matrix + ridge).tocsc()
-        solution = spsolve(normal, wanted)
-        found = solution[:count]
-        direct = steps @ found - shifts
-        misses = np.hypot(*direct.T), np.hypot(*(direct + parallax @ solution[count:]).T)
-        following, both = (near @ np.bincount(angle_of, w) for w in (on_film & ~within, ~within))
-        share = ((following + 0.5) / (both + 1))[angle_of]
-        # A step between two centres has twice the variance of one.
-        on_film = misses[1] ** 2 - misses[0] ** 2 < 4 * scatter**2 * np.log(share / (1 - share))
-        residuals = np.r_[np.hypot(*(found - measured).T), np.where(on_film, misses[1], misses[0])]
-    lever = solution[count]
-    if np.hypot(*lever) * np.abs(turns).max() < 2 * _FILM_ERROR:
-        return found, None
-    along = np.array([lever[1], -lever[0]]) / np.hypot(*lever)
-    level = spsolve(normal[:-1, :-1], wanted[:-1] @ along)[:count]  # A slope acts only across.
-    return found + np.outer(level - found @ along, along), lever
+    known = {pair: shift for pair, shift in links.items() if shift is not None}
+    if not known:
+        return measured, np.zeros(2)
+    later, earlier = np.transpose([*known])
+    shifts = np.array([*known.values()])
+    turns = path[later] - path[earlier]
+    misses = shifts - measured[later] + measured[earlier]
+    turned = turns[:, 0] != 0
+    lever = np.median(misses[turned] / turns[turned], axis=0) if turned.any() else np.zeros(2)
+    if np.abs(turns * lever).max() < 4 * _LINK_ERROR:
+        lever, path = 0 * lever, 0 * path
+    scatter = max(np.median(np.hypot(*(misses - turns * lever).T)), 2 * _LINK_ERROR)
+    errors = np.r_[_LINK_ERROR * np.where(turned, slack, 1), [scatter] * count]
+    # A centre is a link to one more place, the patches' middle.
+    pairs = [*known, *((n, count) for n in range(count))]
+    places = solve_links(pairs, np.r_[shifts - turns * lever, measured], count + 1, errors)[0]
+    # What is left of the lever has made the chain of links drift from the measured centres.
+    misses = measured - places[:count] + places[count]
+    weights = 1 / np.hypot(2 * scatter, np.hypot(*misses.T))[:, None]
+    design = np.c_[np.ones(count), path]
+    drift = np.linalg.lstsq(design * weights, misses * weights)[0]
+    return measured - misses + design @ drift, lever - drift[1]

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..io.metadata import Setting
+from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.checks import InputError, option
 from . import naming
 from .frames import Frames
-from .messages import Log
+from .messages import note
+from .pairing import SAME_TILT
 
 #: What stays the same from one image to the next, where a file holds several tilts and defoci.
 ORDERS = ("tilt", "defocus")
-# In degrees: images within the first share a tilt; those within the second were meant to.
-_SAME_VIEW = 0.05
-_SAME_SETTING = 0.5
+#: In degrees: images whose angles differ by more are views of their own.
+SAME_VIEW = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,174 +39,122 @@ class Layout:
     """
 
     numbers: NDArray[np.intp]
-    angles: NDArray[np.float64]
-    defocus: NDArray[np.float64]
-
-    def for_each_image(self, rows: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Rows that are given for each image or for each tilt, for each image."""
-        return rows if len(rows) == len(self.angles) else _by_image(self.numbers, rows[:, None])
-
-    def split_unequal_tilts(self) -> Layout:
-        """With each image a tilt of its own, if the images of some tilt differ in their angles."""
-        if _agree(self.angles, self.numbers, _SAME_VIEW):
-            return self
-        return replace(self, numbers=self.numbers.reshape(-1, 1))
+    angles: Floats
+    defocus: Floats
 
 
-def arrange(
-    frames: Frames, angles: Setting, defocus: Setting | None, order: str | None, log: Log
-) -> Layout:
+def arrange(frames: Frames, angles: Setting, defocus: Setting | None, order: str | None) -> Layout:
     """Match angles and defoci, each for every tilt or for every image, to the images."""
-    if order is not None:
-        checks.choice("order", order, ORDERS)
+    orders = ORDERS if order is None else [checks.choice("order", order, ORDERS)]
     count = len(frames)
-    views = angles.value
-    if defocus is None:  # projections, of which each tilt may have several frames
-        if count % len(views):
-            raise InputError(
-                f"{frames.name} has {count} images, but {angles.source} has {len(views)} angles",
-                "give one angle for each image",
-            )
-        defocus = Setting(np.zeros(count // len(views)), angles.source)
-    values = defocus.value
-    if views.ndim == 1:
-        views = np.column_stack([np.zeros(len(views)), views, np.zeros(len(views))])
-    depth = _depth(frames, len(views), values, order)
-    if depth is None:
-        return Layout(_grouped(views, values, order), views, values)
+    views = angles.value if angles.value.ndim > 1 else np.outer(angles.value, [0, 1, 0]) + 0.0
+    # Without a lens, each tilt may have several frames.
+    values = defocus.value if defocus else np.zeros(max(count // len(views), 1))
+    # The images at each tilt.
+    depth = values.shape[-1]
+    shape = frames.arrays[0].shape
+    if len(shape) == 4:
+        by_defocus = order == "defocus" and len(frames.arrays) == 1 and depth != shape[1]
+        depth = shape[0] if by_defocus else shape[1]
+    elif values.shape == (count,) == views.shape[:1]:
+        return Layout(_grouped(views, values, orders), views, values)
+    elif values.shape == (count,):
+        depth = max(count // len(views), 1)
     tilts = count // depth
-    if count % depth or values.shape not in ((depth,), (count,), (tilts, depth)):
-        raise InputError(
-            f"{frames.name} has {count} images, which does not fit the {len(views)} angles of "
-            f"{angles.source} and the {values.size} defoci of {defocus.source}",
-            _cure(frames, len(views))
-            or "give one defocus for each image of a tilt, or for each image of all",
-        )
-    if len(views) == count:
-        numbers = _sharing_angles(views, depth, order)
-    elif len(views) == tilts:
-        numbers = _grid(tilts, depth, order or _likely_order(frames, values, depth))
-        views = _by_image(numbers, views[:, None])
-    else:
-        numbers = None
+
+    numbers = None
+    if count % depth == 0 and values.shape in ((depth,), (count,), (tilts, depth)):
+        if len(views) == count:
+            numbers = _sharing_angles(views, depth, orders)
+        elif len(views) == tilts:
+            numbers = _grid(count, depth, order or _likely_order(frames, values, depth))
+            views = for_each_image(numbers, views[:, None])
     if numbers is None:
-        made = f", which at the {depth} defoci of {defocus.source} make {tilts} tilts" * (depth > 1)
+        defoci = f", and {defocus.source} has {values.size} defoci" if defocus else ""
         raise InputError(
-            f"{frames.name} has {count} images{made}, but {angles.source} has {len(views)} angles",
-            _cure(frames, len(views))
-            or "give one angle for each tilt, and one defocus for each image of a tilt",
+            f"{frames.name} has {count} images, but {angles.source} has "
+            f"{len(views)} angles{defoci}",
+            "give an angle for each tilt, and a defocus for each image of a tilt or of all; "
+            f"save a stack as [image, y, x], and give {option('order')} if its defoci come first",
         )
     if min(tilts, depth) > 1:
         first = ", ".join(map(str, numbers[0]))
-        log.note("order", f"images {first} are the first tilt ({option('order')} changes that)")
+        note("order", f"images {first} are the first tilt ({option('order')} changes that)")
     if values.shape != (count,):
-        values = _by_image(numbers, values.reshape(-1, depth))
+        values = for_each_image(numbers, values.reshape(-1, depth))
     return Layout(numbers, views, values)
 
 
-def _cure(frames: Frames, angles: int) -> str | None:
-    """For a single file that has as many angles along another axis than its first."""
-    shape = frames.stacks[0].array.shape
-    if len(frames.stacks) > 1 or shape[0] == angles:
-        return None
-    if len(shape) == 4 and shape[1] == angles:
-        return f"if its first axis counts the defoci, give {option('order')} as defocus"
-    if shape[-1] == angles:
-        return "if its last axis counts the images, save it as [image, y, x]"
-    return None
-
-
-def _depth(
-    frames: Frames, angles: int, defocus: NDArray[np.float64], order: str | None
-) -> int | None:
-    """The images at each tilt, or None if only their own angles and defoci can tell."""
-    count = len(frames)
-    shape = frames.stacks[0].array.shape
-    if len(shape) == 4:
-        by_defocus = order == "defocus" and len(frames.stacks) == 1
-        return shape[0] if by_defocus and defocus.shape[-1] != shape[1] else shape[1]
-    if defocus.shape != (count,):
-        return int(defocus.shape[-1])
-    if angles == count:
-        return None
-    return 1 if count % angles else count // angles
-
-
-def _grid(tilts: int, depth: int, order: str) -> NDArray[np.intp]:
-    numbers = np.arange(tilts * depth)
-    return numbers.reshape(tilts, depth) if order == "tilt" else numbers.reshape(depth, tilts).T
-
-
-def _by_image(numbers: NDArray[np.intp], values: NDArray[np.float64]) -> NDArray[np.float64]:
+def for_each_image(numbers: NDArray[np.intp], values: Floats) -> Floats:
+    """``[image, ...]`` of values that broadcast to ``[tilt, defocus, ...]``."""
     result = np.empty((numbers.size, *values.shape[2:]))
     result[numbers] = values
     return result
 
 
-def _agree(values: NDArray[np.float64], numbers: NDArray[np.intp], tolerance: float) -> bool:
-    return bool(np.ptp(values[numbers], axis=1).max() <= tolerance)
+def spread(values: Floats, numbers: NDArray[np.intp]) -> float:
+    """The most by which the images of one tilt differ."""
+    return float(np.ptp(values[numbers], axis=1).max())
 
 
-def _sharing_angles(
-    angles: NDArray[np.float64], depth: int, order: str | None
-) -> NDArray[np.intp] | None:
+def _grid(count: int, depth: int, order: str) -> NDArray[np.intp]:
+    return np.arange(count).reshape(-1, depth, order="C" if order == "tilt" else "F")
+
+
+def _sharing_angles(angles: Floats, depth: int, orders: Iterable[str]) -> NDArray[np.intp] | None:
     """The grid whose tilts each have one angle. Each defocus may have its own order of them."""
-    grids = {name: _grid(len(angles) // depth, depth, name) for name in ORDERS}
-    tried = [grids[name] for name in ([order] if order else ORDERS)]
-    if order != "tilt":
-        runs = grids["defocus"]
-        ranked = np.take_along_axis(runs, np.argsort(angles[runs, 1], axis=0, kind="stable"), 0)
-        tried.append(ranked[np.argsort(ranked[:, 0])])
-    return next((grid for grid in tried if _agree(angles, grid, _SAME_SETTING)), None)
+    for order in orders:
+        grid = _grid(len(angles), depth, order)
+        if order == "defocus":
+            grid = np.take_along_axis(grid, np.argsort(angles[grid, 1], axis=0, kind="stable"), 0)
+            grid = grid[np.argsort(grid[:, 0])]
+        if spread(angles, grid) <= 2 * SAME_TILT:
+            return grid
+    return None
 
 
-def _likely_order(frames: Frames, defocus: NDArray[np.float64], depth: int) -> str:
+def _likely_order(frames: Frames, defocus: Floats, depth: int) -> str:
     """By defocus if each has a file of its own, or comes first in the names, or a list shows it."""
     sizes, tilts = set(frames.lengths), len(frames) // depth
-    if frames.stacks[0].array.ndim == 4:
+    if frames.arrays[0].ndim == 4:
         return "tilt"
     if defocus.shape == (len(frames),) and sizes != {depth}:
         # The runs must differ by twice as much as a steady drift of the focus would make them.
         runs = defocus.reshape(depth, tilts)
         if np.ptp(runs.mean(axis=1)) > 2 * (depth - 1) * np.ptp(runs, axis=1).max():
             return "defocus"
-    if sizes == {1}:
-        return "defocus" if naming.first_run(frames.paths) == tilts != depth else "tilt"
-    return "defocus" if sizes == {tilts} else "tilt"
+    named = sizes == {1} and naming.first_run(frames.paths) == tilts != depth
+    return "defocus" if named or sizes == {tilts} else "tilt"
 
 
-def _grouped(
-    angles: NDArray[np.float64], defocus: NDArray[np.float64], order: str | None
-) -> NDArray[np.intp]:
+def _grouped(angles: Floats, defocus: Floats, orders: Iterable[str]) -> NDArray[np.intp]:
     """The deepest grid whose tilts each have one angle and several defoci."""
     count = len(angles)
-    for depth in (n for n in range(count, 1, -1) if count % n == 0):
-        for name in [order] if order else ORDERS:
-            grid = _grid(count // depth, depth, name)
-            if _agree(angles, grid, _SAME_VIEW) and not _agree(defocus, grid, 0):
-                return grid
-    return _grid(count, 1, "tilt")
+    grids = (
+        _grid(count, n, order) for n in range(count, 1, -1) if count % n == 0 for order in orders
+    )
+    fitting = (
+        grid for grid in grids if spread(angles, grid) <= SAME_VIEW and spread(defocus, grid)
+    )
+    return next(fitting, _grid(count, 1, "tilt"))
 
 
-def excluded(layout: Layout, images: Any, tilts: Any, log: Log) -> NDArray[np.bool_]:
+def excluded(layout: Layout, images: Any, tilts: Any) -> NDArray[np.bool_]:
     """``[image]``: true for those that are named, by their own numbers or by their tilts'."""
     flags = np.zeros(len(layout.angles), bool)
-    flags[_numbers("exclude", images, len(flags), "images")] = True
-    flags[layout.numbers[_numbers("exclude_tilts", tilts, len(layout.numbers), "tilts")]] = True
+    for name, items, numbers in (
+        ("exclude", images, np.arange(len(flags))),
+        ("exclude_tilts", tilts, layout.numbers),
+    ):
+        for item in items if isinstance(items, Iterable) else [items]:
+            if checks.integer(name, item, least=0) >= len(numbers):
+                raise InputError(
+                    f"{option(name)} has {item}", f"count from 0 to {len(numbers) - 1}"
+                )
+            flags[numbers[item]] = True
     if flags.all():
         raise InputError("every image is excluded", "leave some")
     if flags.any():
         listed = ", ".join(f"{n} ({layout.angles[n, 1]:g}°)" for n in np.flatnonzero(flags))
-        log.note("excluded", f"images {listed}")
+        note("excluded", f"images {listed}")
     return flags
-
-
-def _numbers(name: str, value: Any, count: int, what: str) -> list[int]:
-    numbers = []
-    for item in value if isinstance(value, Iterable) else [value]:
-        numbers.append(checks.integer(name, item, least=0))
-        if numbers[-1] >= count:
-            raise InputError(
-                f"{option(name)} has {item}, but the {what} are numbered from 0 to {count - 1}"
-            )
-    return numbers

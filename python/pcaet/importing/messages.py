@@ -1,35 +1,41 @@
-"""What an import tells the user: its log, its warnings and its errors."""
+"""What an import tells the user. It is held back until the end, so that a failure is one line."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextvars import ContextVar
+
+import numpy as np
+
+from ..runtime import checks
+
+_NOTES: ContextVar[list[str]] = ContextVar("notes")
 
 
-@dataclass
-class Log:
-    """What the user is told once the import has succeeded, so that a failure is one line."""
-
-    lines: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def note(self, topic: str, text: str, source: str | None = None) -> None:
-        self.lines.append(f"{topic:<13}{text}" + (f", from {source}" if source else ""))
-
-    def warn(self, text: str) -> None:
-        self.warnings.append(text)
-
-    @contextmanager
-    def collecting(self) -> Iterator[None]:
-        """Keep the warnings of the rest of the library with these."""
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            yield
-        self.warnings += [str(warning.message) for warning in caught or ()]
+def note(topic: str, text: str, source: str = "") -> None:
+    """Add a line to the summary of the import that is running."""
+    _NOTES.get().append(f"{topic:<13}{text}" + (f", from {source}" if source else ""))
 
 
-def listed(numbers: list[int]) -> str:
-    """The numbers of some images, and of many the first."""
-    more = f" and {len(numbers) - 12} more" * (len(numbers) > 12)
-    return ", ".join(map(str, numbers[:12])) + more
+@contextmanager
+def recording(verbose: bool) -> Iterator[tuple[list[str], list[warnings.WarningMessage]]]:
+    """Collect the notes and the warnings, and tell them if nothing fails.
+
+    Values that overflow are masked or refused, so numpy need not warn of them.
+    """
+    notes: list[str] = []
+    _NOTES.set(notes)
+    with warnings.catch_warnings(record=True, action="always") as caught, np.errstate(all="ignore"):
+        yield notes, caught
+    if verbose:
+        print(*notes, sep="\n")
+    for text, category in {str(each.message): each.category for each in caught}.items():
+        checks.warn(text, category)
+
+
+def images(numbers: list[int]) -> str:
+    """Some images by their numbers, and of many the first."""
+    listed = ", ".join(map(str, numbers[:12])) + (", …" if len(numbers) > 12 else "")
+    return f"image {listed}" if len(numbers) == 1 else f"images {listed}"

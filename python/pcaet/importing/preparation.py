@@ -7,19 +7,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from ..physics.optics import Microscope, shot_noise
+from ..physics import spectra
+from ..physics.optics import Microscope
 from ..physics.series import LazyStack
 from ..runtime import checks
 from ..runtime.checks import InputError, option
-from . import defects
-from .binning import binned
+from .defects import fill_nonfinite
 from .frames import Frames
-
-_INTEGERS = tuple(np.dtype(f"{kind}{size}") for size in (1, 2, 4, 8) for kind in "ui")
-# A window of fewer pixels a side holds no particle that could be tracked.
-_SMALLEST_TRACKED = 16
 
 
 class Preparation:
@@ -33,148 +29,112 @@ class Preparation:
         factor: int,
         flip: bool,
         turns: int,
-        track: int | None = None,
+        track: int | None,
     ) -> None:
         self._frames = frames
-        self._flip = bool(flip)
+        self._rows = -1 if flip else 1
         self._turns = turns
         self.offset = checks.number("offset", offset)
-        self.factor = checks.integer("bin_pixels", factor)
-        self.window = _window(frames.shape, crop, self.factor)
-        self.cropped_shape = tuple(part.stop - part.start for part in self.window)
-        #: The side of the square that follows a particle; its first pixel in each cropped image.
-        self.tracked = None if track is None else _tracked(track, self.cropped_shape, self.factor)
+        self.factor = factor = checks.integer("bin_pixels", factor)
+        #: The first (y, x) of the crop, and its shape, a whole number of bins.
+        self.start, self.field = _cropping(frames.shape, crop, factor)
+        #: The shape that is kept of the field, and its first (y, x) in each image.
+        self.kept = self.field
         self.corners = np.zeros((len(frames), 2), np.intp)
-        kept = (self.tracked,) * 2 if self.tracked else self.cropped_shape
-        self.shape = tuple(n // self.factor for n in kept)[:: -1 if turns % 2 else 1]
-        self.dtype = _widened(frames.dtype, self.offset, self.factor)
+        if track is not None:
+            # A smaller window holds no particle that could be tracked.
+            if checks.integer("track", track, least=max(16, 2 * factor)) > min(self.field):
+                raise InputError(
+                    f"{option('track')} {track} does not fit into images of {self.field.tolist()}",
+                    "give the side of a square about the particle, in the files' pixels",
+                )
+            self.kept = np.full(2, track - track % factor)
+        self.shape = tuple((self.kept // factor).tolist())[:: -1 if turns % 2 else 1]
+        self.dtype = _widened(frames.dtype, self.offset, factor)
+        #: The (x, y) of the crop's centre from the whole image's, in the files' pixels.
+        self.centre = (self.start + (self.field - frames.shape) / 2)[::-1] * [1, self._rows]
 
-    @property
-    def centre(self) -> tuple[float, float]:
-        """The (x, y) of the window's centre from the whole image's, in the files' pixels."""
-        sides = zip(self.window, self._frames.shape, strict=True)
-        y, x = ((part.start + part.stop - size) / 2 for part, size in sides)
-        return x, -y if self._flip else y
-
-    def cropped(self, number: int) -> NDArray[Any]:
-        """An image before it is tracked, binned and turned, in which defects are sought."""
-        return self._offset(self._frames.read(number, self.window))
-
-    def _offset(self, image: NDArray[Any]) -> NDArray[Any]:
-        if self.offset and self.dtype.kind != "f":
-            return (image.astype(np.int64) + int(self.offset)).astype(self.dtype)
-        if not self.offset and self.dtype.kind != "f":
-            return image
-        with np.errstate(over="ignore", invalid="ignore"):  # What overflows is masked.
+    def cropped(self, number: int, window: Any = None) -> NDArray[Any]:
+        """An image's field with the offset; or its part in a window, ``[(first, end), (y, x)]``."""
+        ends = self.start + np.clip(window or [(0, 0), self.field], 0, self.field)
+        image = self._frames.read(number, tuple(map(slice, *ends.tolist())))
+        if self.dtype.kind == "f":
             image = image.astype(self.dtype, copy=False)
             return image + self.dtype.type(self.offset) if self.offset else image
+        if self.offset:
+            return (image.astype(np.int64) + int(self.offset)).astype(self.dtype)
+        return image
 
     def image(self, number: int) -> NDArray[Any]:
-        if self.tracked:
-            image = self._followed(number, self.tracked)
-        else:
-            image = defects.fill_nonfinite(self.cropped(number))[0]
-        with np.errstate(over="ignore"):
-            image = self._turned(binned(image, self.factor, self.dtype))
+        corner = self.corners[number]
+        with np.errstate(all="ignore"):  # What overflows is masked.
+            image = fill_nonfinite(self.cropped(number, [corner, corner + self.kept]))[0]
+            image = self._finished(padded(image, corner, self.kept, mode="median"), self.dtype)
         return checks.real_array(f"image {number} of {self._frames.name}, binned,", image)
 
-    def _followed(self, number: int, side: int) -> NDArray[Any]:
-        """The square about the particle, with its median where it leaves the field."""
-        corner = self.corners[number]
-        start = np.clip(corner, 0, np.array(self.cropped_shape) - side)
-        window = tuple(
-            slice(part.start + first, part.start + first + side)
-            for part, first in zip(self.window, start.tolist(), strict=True)
-        )
-        image = defects.fill_nonfinite(self._offset(self._frames.read(number, window)))[0]
-        if (corner == start).all():
-            return image
-        return cut(image, corner - start, side, np.sort(image, axis=None)[image.size // 2])
+    def mask(self, flags: NDArray[np.bool_], number: int) -> NDArray[np.bool_]:
+        """An image's mask from its field's. A bin is bad if any of its pixels is."""
+        return self._finished(cut(flags, self.corners[number], self.kept, True), bool)
 
-    @property
-    def leaves_field(self) -> bool:
-        """Whether the square that follows a particle reaches beyond some image."""
-        ends = self.corners + (self.tracked or 0)
-        return bool((self.corners < 0).any() or (ends > self.cropped_shape).any())
-
-    def mask(self, flags: NDArray[np.bool_], number: int = 0) -> NDArray[np.bool_]:
-        """A cropped image's mask, in which a bin is bad if any of its pixels is."""
-        if self.tracked:
-            flags = cut(flags, self.corners[number], self.tracked, True)
-        return self._turned(binned(flags, self.factor))
-
-    def _turned(self, image: NDArray[Any]) -> NDArray[Any]:
-        return np.rot90(image[::-1] if self._flip else image, self._turns)
-
-    def mtf(self, values: Sequence[float] | None) -> tuple[float, ...] | None:
-        """A detector's MTF up to the bins' Nyquist frequency, with the blur of the bins."""
-        if values is None or self.factor == 1:
-            return None if values is None else tuple(values)
-        q = np.linspace(0, 0.5 / self.factor, max(len(values), 17))
-        detector = np.interp(q, np.linspace(0, 0.5, len(values)), values)
-        return tuple((detector * np.sinc(q * self.factor) / np.sinc(q)).tolist())
+    def _finished(self, image: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
+        return np.rot90(binned(image, self.factor, dtype)[:: self._rows], self._turns)
 
     def camera(self, microscope: Microscope) -> Microscope:
         """The microscope with the detector that the bins make. Their gain is the pixels'."""
-        spectrum = microscope.noise_spectrum
-        if spectrum is not None and self.factor > 1:
-            # A bin's noise at q is the pixels' at each alias of q, through the bin's transfer.
-            q = np.linspace(0, 0.5 / self.factor, max(len(spectrum), 17))[:, None]
-            aliases = np.abs((q + np.arange(self.factor) / self.factor + 0.5) % 1 - 0.5)
-            transfer = np.sinc(aliases * self.factor) / np.sinc(aliases)
-            spectrum = (shot_noise(microscope, 2 * aliases) * transfer**2).sum(axis=1).tolist()
+        factor = self.factor
+        if factor == 1:
+            return microscope
+        # A bin's noise at q is the pixels' at each alias of q, through the bin's transfer.
+        q = (spectra.FREQUENCIES / 2 + np.arange(factor)[:, None]) / factor
+        aliases = np.abs(q - np.rint(q))
+        blur = np.sinc(aliases * factor) / np.sinc(aliases)
+        mtf, noise = microscope.mtf, microscope.noise_spectrum
         return replace(
             microscope,
-            mtf=self.mtf(microscope.mtf),
-            noise_spectrum=spectrum,
-            readout_noise=microscope.readout_noise and microscope.readout_noise * self.factor,
+            mtf=mtf and (spectra.lookup(mtf, 2 * aliases) * blur)[0].tolist(),
+            noise_spectrum=noise and (spectra.lookup(noise, 2 * aliases) * blur**2).sum(0).tolist(),
+            readout_noise=microscope.readout_noise and microscope.readout_noise * factor,
         )
 
 
-def cut(image: NDArray[Any], corner: NDArray[np.intp], side: int, fill: Any) -> NDArray[Any]:
-    """The square that starts at `corner`, with `fill` where it lies beyond the image."""
-    square = np.full((side, side), fill, image.dtype)
-    y0, x0 = np.clip(corner, 0, image.shape)
-    y1, x1 = np.clip(corner + side, 0, image.shape)
-    if y0 < y1 and x0 < x1:
-        y, x = corner
-        square[y0 - y : y1 - y, x0 - x : x1 - x] = image[y0:y1, x0:x1]
-    return square
+def binned(image: NDArray[Any], factor: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+    """The sum of each whole square of `factor` pixels a side; of flags, whether any is set."""
+    if factor == 1:
+        return image.astype(dtype, copy=False)
+    rows, columns = (size // factor for size in image.shape)
+    strips = image[: rows * factor, : columns * factor].reshape(rows, factor, -1).sum(1, dtype)
+    # NumPy sums along a short last axis ten times slower than it adds whole rows and columns.
+    return np.asarray(sum((strips[:, n::factor] for n in range(1, factor)), strips[:, ::factor]))
 
 
-def _tracked(size: int, shape: tuple[int, ...], factor: int) -> int:
-    """The side of the square that follows a particle, a whole number of bins."""
-    size = checks.integer("track", size, least=max(_SMALLEST_TRACKED, 2 * factor))
-    if size > min(shape):
+def padded(inside: NDArray[Any], corner: Any, shape: Any, **fill: Any) -> NDArray[Any]:
+    """The whole window that starts at `corner`, from the part of it that lies in the field."""
+    if (inside.shape == shape).all():
+        return inside
+    before = np.clip(-corner, 0, shape)
+    return np.pad(inside, np.transpose([before, shape - before - inside.shape]), **fill)
+
+
+def cut(image: NDArray[Any], corner: Any, shape: Any, fill: Any) -> NDArray[Any]:
+    """The window that starts at `corner`, with `fill` where it lies beyond the image."""
+    inside = image[tuple(map(slice, *np.maximum([corner, corner + shape], 0)))]
+    return padded(inside, corner, shape, constant_values=fill)
+
+
+def _cropping(
+    shape: tuple[int, ...], crop: Sequence[int] | None, factor: int
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    bounds = np.ravel([0, shape[0], 0, shape[1]] if crop is None else crop)
+    bounds = np.array([checks.integer("crop", bound, least=0) for bound in bounds.tolist()])
+    if len(bounds) != 4 or (bounds[1::2] > shape).any() or min(bounds[1::2] - bounds[::2]) < 2:
         raise InputError(
-            f"{option('track')} {size} does not fit into images of {shape[0]} × {shape[1]} pixels",
-            "give the side of a square about the particle, in the files' pixels",
+            f"{option('crop')} {bounds.tolist()} does not lie in images of {shape} pixels",
+            "give y0 y1 x0 x1, counted from 0, with each end one past the last pixel",
         )
-    return size - size % factor
-
-
-def _window(shape: tuple[int, ...], crop: Sequence[int] | None, factor: int) -> tuple[slice, ...]:
-    """The rows and columns that are kept, a whole number of bins."""
-    bounds = [0, shape[0], 0, shape[1]]
-    if crop is not None:
-        if np.shape(crop) != (4,):
-            raise InputError(
-                f"{option('crop')} must be four numbers (y0, y1, x0, x1), got {crop!r}"
-            )
-        bounds = [checks.integer("crop", bound, least=0) for bound in crop]
-    window = []
-    for start, stop, size in zip(bounds[::2], bounds[1::2], shape, strict=True):
-        if not start + 2 <= stop <= size:
-            raise InputError(
-                f"{option('crop')} {bounds} does not lie in images of {shape[0]} × {shape[1]} "
-                "pixels",
-                "give y0 y1 x0 x1, counted from 0, with each end one past the last pixel",
-            )
-        if stop - start < 2 * factor:
-            raise InputError(f"{stop - start} pixels are too few for bins of {factor}", "bin less")
-        spare = (stop - start) % factor
-        window.append(slice(start + spare // 2, stop - (spare - spare // 2)))
-    return tuple(window)
+    sides = bounds[1::2] - bounds[::2]
+    if min(sides) < 2 * factor:
+        raise InputError(f"{min(sides)} pixels are too few for bins of {factor}", "bin less")
+    return bounds[::2] + sides % factor // 2, sides - sides % factor
 
 
 def _widened(dtype: np.dtype[Any], offset: float, factor: int) -> np.dtype[Any]:
@@ -185,8 +145,8 @@ def _widened(dtype: np.dtype[Any], offset: float, factor: int) -> np.dtype[Any]:
         return np.result_type(dtype, np.float32)
     ends = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     low, high = ((end + int(offset)) * factor**2 for end in ends)
-    fitting = (t for t in _INTEGERS if np.iinfo(t).min <= low and high <= np.iinfo(t).max)
-    return next(fitting, np.dtype(np.float64)) if high < 1 << 63 else np.dtype(np.float64)
+    widest = min(low, -high - 1) if low < 0 else high
+    return np.min_scalar_type(widest) if -(1 << 63) <= widest < 1 << 63 else np.dtype(float)
 
 
 @dataclass
@@ -195,11 +155,8 @@ class ImageGrid(LazyStack):
 
     numbers: NDArray[np.intp]
     fetch: Callable[[int], NDArray[Any]]
-    image_shape: tuple[int, ...]
+    shape: tuple[int, ...]
     dtype: np.dtype[Any]
-
-    def __post_init__(self) -> None:
-        self.shape = (*self.numbers.shape, *self.image_shape)
 
     def read(self, tilt: int) -> NDArray[Any]:
         images = np.empty(self.shape[1:], self.dtype)

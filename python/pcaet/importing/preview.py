@@ -5,145 +5,100 @@ from __future__ import annotations
 import math
 import textwrap
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..io.atomic import atomic_path
-from .binning import binned
+from ..physics.geometry import Floats
+from ..runtime import bars
 from .layout import Layout
-from .messages import Log
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .preparation import binned
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
-# In pixels of the picture: an image, the gap beside it, its caption, and a line of the log.
+# In pixels of the picture: an image, and a line of text.
 _TILE = 160
-_GAP = 6
-_CAPTION = 34
-_LINE = 17
-_DPI = 100
+_LINE = 16
 # A picture with more tiles would be too large to open, and shows every so many tilts.
 _MOST_TILES = 1200
-_AXIS = "#ffd23f"
-_FLAG = "#d62728"
+_KEY = "yellow: the tilt axis, pointing to +y; red: masked or flagged; row 0 is at the bottom"
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """What is drawn of each image, by its number.
+def write(
+    path: Path,
+    layout: Layout,
+    fetch: Callable[[int], tuple[NDArray[Any], NDArray[np.bool_], str, bool]],
+    shifts: Floats,
+    texts: dict[str, list[str]],
+    progress: bool,
+) -> None:
+    """Draw the images by rising tilt and defocus, where a misfit stands out.
 
-    Attributes
-    ----------
-    thumbnails
-        From `thumbnail`.
-    names
-        For the captions.
-    axis_points
-        ``[image, (x, y)]``: a point on the tilt axis, from the middle, in the images' longer side.
-    flags
-        What is the matter with an image.
+    `fetch` gives an image, its mask, its name and whether it is flagged. The tilt axis lies
+    `shifts` pixels from each image's middle. The `texts` stand below, by their colours.
     """
-
-    layout: Layout
-    thumbnails: Mapping[int, NDArray[np.float32]]
-    names: list[str]
-    axis_points: NDArray[np.float64]
-    flags: Mapping[int, str]
-    with_defocus: bool
-
-
-def thumbnail(image: NDArray[Any], mask: NDArray[np.bool_]) -> NDArray[np.float32]:
-    """A small copy from 0 to 1, with NaN where pixels are masked, unless all are."""
-    factor = min(math.ceil(max(image.shape) / _TILE), *image.shape)
-    small = binned(image, factor, np.float64)
-    bad = (binned(mask, factor) & ~mask.all()) | ~np.isfinite(small)
-    low, high = np.quantile(small[~bad], [0.003, 0.997]) if not bad.all() else (0, 0)
-    scaled = np.clip((small - low) / (high - low), 0, 1) if high > low else np.zeros(small.shape)
-    return np.where(bad, np.nan, scaled).astype(np.float32)
-
-
-def shown(layout: Layout) -> NDArray[np.intp]:
-    """``[tilt, defocus]``: the images by rising tilt and defocus, where a misfit stands out."""
-    numbers = layout.numbers[np.argsort(layout.angles[layout.numbers[:, 0], 1], kind="stable")]
-    ranks = np.argsort(layout.defocus[numbers], axis=1, kind="stable")
-    numbers = np.take_along_axis(numbers, ranks, axis=1)[:, :_MOST_TILES]
-    return numbers[:: math.ceil(numbers.size / _MOST_TILES)]
-
-
-def write(path: Path, sheet: Sheet, log: Log) -> None:
-    """Draw the images above what the import has said."""
     from matplotlib.figure import Figure
 
-    numbers = shown(sheet.layout)
-    depth = numbers.shape[1]
+    numbers = layout.numbers[np.argsort(layout.angles[layout.numbers[:, 0], 1], kind="stable")]
+    numbers = np.take_along_axis(numbers, layout.defocus[numbers].argsort(kind="stable"), 1)
+    numbers = numbers[:: math.ceil(numbers.size / _MOST_TILES), :_MOST_TILES]
     columns = max(math.ceil(math.sqrt(1.6 * numbers.size)), 6)
-    columns = depth * round(columns / depth) if depth <= columns else columns
-    rows = math.ceil(numbers.size / columns)
-    width = columns * (_TILE + _GAP) + _GAP
-    key = "yellow: the tilt axis, pointing to +y; red: masked or flagged; row 0 is at the bottom"
-    if numbers.size < sheet.layout.numbers.size:
-        key += f"; only {numbers.size} of the {sheet.layout.numbers.size} images are shown"
-    said = [(f"warning: {text}", _FLAG) for text in dict.fromkeys(log.warnings)]
+    columns -= columns % min(numbers.shape[1], columns)
+    pitch = _TILE + _LINE // 2, _TILE + 2 * _LINE + 2
+    key = f"{numbers.size} of {layout.numbers.size} images; {_KEY}"
     lines = [
-        (part, colour)
-        for text, colour in [(key, "black"), *said[:20], *((t, "black") for t in log.lines)]
-        for part in textwrap.wrap(_printable(text), int(width / 8.2), max_lines=3)
+        (line, colour)
+        for colour, listed in ({"dimgrey": [key]} | texts).items()
+        for text in listed[:20]
+        for line in textwrap.wrap(text, 20 * columns, max_lines=3)
     ]
-    below = _LINE * (len(lines) + 1)
-    height = rows * (_TILE + _CAPTION) + below + _GAP
-    figure = Figure((width / _DPI, height / _DPI), _DPI, facecolor="white")
+    height = math.ceil(numbers.size / columns) * pitch[1] + _LINE * (len(lines) + 1)
+    figure = Figure((columns * pitch[0] / 100, height / 100), 100, facecolor="white")
     figure.suppressComposite = True  # PDF and SVG would merge the tiles, each over the whole page.
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height), autoscale_on=False)
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, columns * pitch[0]), ylim=(0, height))
     axes.set_axis_off()
-    for place, number in enumerate(numbers.ravel().tolist()):
-        left = _GAP + place % columns * (_TILE + _GAP)
-        bottom = height - _GAP - _TILE - place // columns * (_TILE + _CAPTION)
-        _tile(figure, axes, left, bottom, sheet, number)
-    for row, (text, colour) in enumerate(lines, 1):
-        _text(axes, _GAP, below - _LINE * row, text, colour, family="monospace", size=9)
-    with atomic_path(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DPI)
+
+    def label(x: float, y: float, text: str, colour: str, **font: Any) -> None:
+        text = "".join(letter if letter.isprintable() else "?" for letter in text)
+        axes.text(x, y, text, color=colour, parse_math=False, usetex=False, **font)
+
+    for place in bars.steps(numbers.size, "preview", progress):
+        number = numbers.item(place)
+        x, y = place % columns * pitch[0] + 4, height - 4 - _TILE - place // columns * pitch[1]
+        image, mask, name, flagged = fetch(number)
+        tile = _tile(image, mask, flagged)
+        # Each is an image of its own, as matplotlib takes about 100 bytes a pixel to draw one.
+        figure.figimage(tile, x, y, origin="lower", zorder=-1)
+        roll, tilt, _ = layout.angles[number]
+        half = np.array(tile.shape[1::-1]) / 2
+        along = np.outer(
+            range(-_TILE, _TILE), [-np.sin(np.radians(roll)), np.cos(np.radians(roll))]
+        )
+        line = along + shifts[number] * _TILE / max(image.shape)
+        line = line[(np.abs(line) <= half - 3).all(axis=1)] + half + [x, y]
+        axes.plot(*line.T, "--", color="gold", marker=(3, 0, roll), markevery=[-1][: len(line)])
+        defocus = f"   {layout.defocus[number]:.0f} Å" if layout.defocus.any() else ""
+        label(x, y - _LINE, f"{tilt + 0:.4g}°{defocus}", "black", size=9, weight="bold")
+        label(x, y - 1.8 * _LINE, name, "red" if flagged else "dimgrey", size=7.5)
+    for row, (text, colour) in enumerate(lines[::-1], 1):
+        label(4, _LINE * row, text, colour, family="monospace", size=9)
+    # A name may be in a script that the font lacks.
+    with atomic_path(path) as temporary, warnings.catch_warnings(action="ignore"):
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi="figure")
 
 
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
-
-
-def _text(axes: Axes, x: float, y: float, text: str, colour: str, **font: Any) -> None:
-    axes.text(x, y, _printable(text), color=colour, parse_math=False, usetex=False, **font)
-
-
-def _tile(figure: Figure, axes: Axes, left: int, bottom: int, sheet: Sheet, number: int) -> None:
-    small = sheet.thumbnails[number]
-    shape = [max(round(_TILE * size / max(small.shape)), 1) for size in small.shape]
-    rows, columns = (np.arange(n) * size // n for n, size in zip(shape, small.shape, strict=True))
-    grey = small[np.ix_(rows, columns)][..., None]
-    tile = np.where(np.isnan(grey), np.array([214, 39, 40]), 255 * grey)
-    flag = sheet.flags.get(number)
-    if flag:
-        tile[:3] = tile[-3:] = tile[:, :3] = tile[:, -3:] = 214, 39, 40
-    # Each is an image of its own, as matplotlib takes about 100 bytes a pixel to draw one.
-    figure.figimage(tile.astype(np.uint8), left, bottom, origin="lower", zorder=-1)
-
-    roll, tilt, _ = sheet.layout.angles[number]
-    half = np.array(shape[::-1]) / 2
-    along = np.array([-math.sin(math.radians(roll)), math.cos(math.radians(roll))])
-    through = sheet.axis_points[number] * _TILE
-    steps = np.linspace(-2, 2, 257)[:, None] * _TILE * along + through
-    steps = steps[(np.abs(steps) <= half - 3).all(axis=1)] + half + [left, bottom]
-    if len(steps):
-        head = (3, 0, roll)
-        axes.plot(*steps[[0, -1]].T, color=_AXIS, linewidth=1.4, dashes=(3, 3))
-        axes.plot(*steps[-1], color=_AXIS, marker=head, markersize=7)
-    caption = f"{tilt + 0:.4g}°" + f"   {sheet.layout.defocus[number]:.0f} Å" * sheet.with_defocus
-    _text(axes, left, bottom - 14, caption, "black", size=9, weight="bold")
-    name = f"{flag}: {number}" if flag else sheet.names[number]
-    _text(axes, left, bottom - 27, name, _FLAG if flag else "dimgrey", size=7.5)
+def _tile(image: NDArray[Any], mask: NDArray[np.bool_], flagged: bool) -> NDArray[np.uint8]:
+    """A small grey copy. Masked pixels are red, unless all are, as is a flagged one's frame."""
+    factor = min(math.ceil(max(image.shape) / _TILE), *image.shape)
+    grey = binned(image, factor, float)
+    red = binned(mask, factor, bool) & ~mask.all()
+    low, high = np.quantile(grey if red.all() else grey[~red], [0.003, 0.997])
+    grey = np.interp(grey, [low, high], [0, 255])
+    zoom = np.ix_(*(np.arange(0, size, max(grey.shape) / _TILE).astype(int) for size in grey.shape))
+    tile = np.where(red[zoom][..., None], [255, 0, 0], grey[zoom][..., None]).astype(np.uint8)
+    if flagged:
+        tile[:3] = tile[-3:] = tile[:, :3] = tile[:, -3:] = 255, 0, 0
+    return tile

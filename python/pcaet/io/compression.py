@@ -40,8 +40,3 @@ def unpacked(source: Source) -> IO[bytes]:
         shutil.copyfileobj(stream, copy)
     copy.flush()
     return copy
-
-
-def require_content(path: Path, factor: float) -> None:
-    """Refuse a file if `factor` times its size would not fit into memory."""
-    Source(path, "text").require([path.stat().st_size], factor, "the text")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -11,32 +12,23 @@ from numpy.typing import NDArray
 
 from .arrays import LazyArray
 
+# In a file that is not UTF-8, the signs Å, µ and ° have each become U+FFFD.
 _ANGSTROMS = {
-    name: size
-    for size, names in {
-        1e-2: "pm picometer picometre",
-        1.0: "a å ang angstrom angstroem ångström ångstrom angström",
-        10.0: "nm nanometer nanometre",
-        1e4: "um μm mum micron micrometer micrometre mikrometer",
-        1e7: "mm millimeter millimetre",
-        1e8: "cm centimeter centimetre",
-        1e10: "m meter metre",
-    }.items()
-    for word in names.split()
-    for name in (word, word + "s" * (len(word) > 2))
+    "pm picometer picometre": 1e-2,
+    "a å \ufffd ang angstrom angstroem ångström ångstrom angström": 1.0,
+    "nm nanometer nanometre": 10.0,
+    "um μm \ufffdm mum micron micrometer micrometre mikrometer": 1e4,
+    "mm millimeter millimetre": 1e7,
+    "cm centimeter centimetre": 1e8,
+    "m meter metre": 1e10,
 }
 _DEGREES = {
-    name: size
-    for size, names in {
-        1.0: "° º deg degs degree degrees",
-        math.degrees(1): "rad rads radian radians",
-        math.degrees(1e-3): "mrad milliradian milliradians",
-    }.items()
-    for name in names.split()
+    "° º \ufffd deg degree": 1.0,
+    "rad radian": math.degrees(1),
+    "mrad milliradian": math.degrees(1e-3),
 }
 # Outside these sizes in Å, a pixel is a placeholder or is in another unit.
-_SMALLEST_PIXEL = 0.01
-_LARGEST_PIXEL = 1e4
+_PIXEL_SIZES = 0.01, 1e4
 
 
 @dataclass(frozen=True)
@@ -45,22 +37,22 @@ class Setting:
 
     Attributes
     ----------
-    unit
-        Of tilt angles, "degrees" or "radians", if the source states it.
     names
         For each row of a list, the name of its image's file, if the source has them.
     angles
-        For each row of a list, the tilt in degrees that it belongs to; or its lowest and highest.
-    assumed
-        Of fitted defoci, each pixel size in Å and energy in eV that a fit was given.
+        For each row of a list, the tilt in degrees that it belongs to, if the source states it.
+    smooth
+        Whether a list may be interpolated between its `angles`.
+    warning
+        What the user must know of the images, even if another source gives the value.
     """
 
     value: Any
     source: str
-    unit: str | None = None
-    names: tuple[str, ...] | None = None
+    names: Sequence[str] = ()
     angles: NDArray[np.float64] | None = None
-    assumed: tuple[tuple[float, float], ...] = ()
+    smooth: bool = False
+    warning: str = ""
 
 
 #: By the keywords of `import_series` and `load_volume`.
@@ -92,23 +84,30 @@ class Contents:
     warnings: tuple[str, ...] = ()
 
 
+def _size(unit: object, sizes: dict[str, float]) -> float | None:
+    word = str(unit).strip().casefold()
+    word = word.removesuffix("s") if len(word) > 3 else word
+    return next((size for names, size in sizes.items() if word in names.split()), None)
+
+
 def angstroms(unit: object) -> float | None:
     """How many Å a unit is, or None if it is no length."""
-    return _ANGSTROMS.get(str(unit).strip().casefold())
+    return _size(unit, _ANGSTROMS)
 
 
 def degrees(unit: object) -> float | None:
     """How many degrees a unit is, or None if it is no angle."""
-    return _DEGREES.get(str(unit).strip().casefold())
+    return _size(unit, _DEGREES)
 
 
 def pixel_setting(x: float, y: float, source: str) -> Setting:
     """The size of pixels that `source` gives as `x` by `y` Å, if that is credible."""
-    if not all(_SMALLEST_PIXEL <= size <= _LARGEST_PIXEL for size in (x, y)):
-        size = y if _SMALLEST_PIXEL <= x <= _LARGEST_PIXEL else x
-        return Setting(None, f"{source} has the impossible pixel size {size:g} Å")
+    for size in (x, y):
+        if not _PIXEL_SIZES[0] <= size <= _PIXEL_SIZES[1]:
+            return Setting(None, f"{source} has the impossible pixel size {size:g} Å")
     if not math.isclose(x, y, rel_tol=1e-3):
-        return Setting(None, f"{source} has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x")
+        fault = f"{source} has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x"
+        return Setting(None, fault, warning=f"{fault}; they were taken to be square")
     return Setting(float(f"{x:.6g}"), source)  # Further digits are float32's rounding error.
 
 
