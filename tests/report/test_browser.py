@@ -15,6 +15,7 @@ from scipy import ndimage
 
 import pcaet
 from pcaet.report import _style, write_report
+from pcaet.report._structure import Structure
 from specimens import cluster, small_result, small_series
 
 playwright = pytest.importorskip("playwright.sync_api")
@@ -244,7 +245,7 @@ def test_a_slice_across_each_axis_shows_an_atom_in_its_place_with_its_ring(repor
 def test_each_tick_box_of_the_slice_shows_and_hides_its_marks(report):
     marks = {
         s.symbol: (s.colour, min(report.atoms.positions[s.members], key=np.linalg.norm))
-        for s in _style.species_of(report.atoms)
+        for s in Structure(report.atoms).species
     }
     if report.kind == "good":
         marks |= {"□ missing": (_style.MISSING, MISSING), "◇ false": (_style.FALSE, FALSE)}

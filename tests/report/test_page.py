@@ -11,6 +11,7 @@ from PIL import Image
 
 import pcaet
 from pcaet.report import _summary, _viewer, write_report
+from pcaet.report._structure import Structure
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,7 +22,7 @@ def written(folder, **arguments):
 
 
 def decoded_volume(result):
-    volume = json.loads(_viewer.viewer_data(result, Atoms(), None))["volume"]
+    volume = json.loads(_viewer.viewer_data(result, Structure(Atoms()), None))["volume"]
     sheets = [Image.open(io.BytesIO(base64.b64decode(sheet))) for sheet in volume["sheets"]]
     return volume, np.vstack(sheets).reshape(volume["size"][::-1]) * volume["white"] / 255
 

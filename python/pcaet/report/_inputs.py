@@ -9,82 +9,48 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from numpy.typing import NDArray
 
+from ..physics import counts, geometry
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import PROJECTION, TiltSeries, check_series
+from ..physics.series import TiltSeries
 from ..runtime.checks import InputError
 
-
-def check_result(result: object) -> None:
-    """Refuse anything but a `Reconstruction`."""
-    if not isinstance(result, Reconstruction):
-        raise InputError(
-            f"result must be a pcaet.Reconstruction, got {type(result).__name__}; "
-            "pcaet.load_result reads one from a file"
-        )
+_KINDS = {
+    Reconstruction: ("a pcaet.Reconstruction", "pcaet.load_result reads one from a file"),
+    Alignment: ("a pcaet.Alignment", "a reconstruction made with align=True holds one"),
+    Atoms: ("an ase.Atoms", "pcaet.load_atoms reads one from a file"),
+}
 
 
-def check_alignment(alignment: object, series: TiltSeries | None) -> None:
-    """Refuse anything but an `Alignment`, and a series that it is not for."""
-    if not isinstance(alignment, Alignment):
-        raise InputError(
-            f"alignment must be a pcaet.Alignment, got {type(alignment).__name__}; "
-            "a reconstruction made with align=True holds one"
-        )
-    if series is not None:
-        check_series(series)
-        alignment.apply(series)
-
-
-def check_atoms(name: str, atoms: object) -> None:
-    """Refuse anything but atoms at finite positions."""
-    if not isinstance(atoms, Atoms):
-        raise InputError(
-            f"{name} must be an ase.Atoms, got {type(atoms).__name__}; "
-            "pcaet.load_atoms reads one from a file"
-        )
-    if not np.isfinite(atoms.positions).all():
-        raise InputError(f"{name} has a NaN or infinite position; mend or remove it")
-
-
-def projected(result: Reconstruction) -> bool:
-    """Whether a volume was made from projections."""
-    return str(result.settings.get("contrast")) == PROJECTION
-
-
-def volume_unit(result: Reconstruction) -> str:
-    return "image unit / Å" if projected(result) else "V"
-
-
-def backgrounds(result: Reconstruction) -> NDArray[np.float64] | None:
-    """The level that was fitted to each projection."""
-    try:
-        levels = np.asarray(result.settings["background"], np.float64)
-    except (KeyError, TypeError, ValueError):
-        return None
-    return levels if levels.size else None
-
-
-def column(atoms: Atoms, name: str) -> NDArray[np.float64] | None:
-    """A finite number for each atom, or None if there is no such column or no atom."""
-    values = atoms.arrays.get(name)
-    if values is None or values.ndim != 1 or values.dtype.kind not in "iuf" or not len(values):
-        return None
-    return np.asarray(values, np.float64) if np.isfinite(values).all() else None
-
-
-def error_bars(atoms: Atoms) -> NDArray[np.float64] | None:
-    """``[atom, 3]``: the standard errors along x, y and z in Å, if the atoms have any that hold."""
-    if str(atoms.info.get("explained")) == "False":
-        return None
-    columns = [column(atoms, f"sigma_{axis}") for axis in "xyz"]
-    usable = [values for values in columns if values is not None and values.min() > 0]
-    return np.column_stack(usable) if len(usable) == 3 else None
+def check(name: str, value: object, kind: type) -> None:
+    """Refuse an argument of another kind, and atoms that are nowhere."""
+    wanted, cure = _KINDS[kind]
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {wanted}, got {type(value).__name__}", cure)
+    if isinstance(value, Atoms) and not np.isfinite(value.positions).all():
+        raise InputError(f"{name} has a NaN or infinite position", "mend or remove it")
 
 
 def number(entries: Mapping[str, Any], name: str) -> float | None:
     """An entry of the settings or of the atoms' info, if it is a finite number."""
     value = entries.get(name)
     return float(value) if isinstance(value, numbers.Real) and math.isfinite(value) else None
+
+
+def denied(entries: Mapping[str, Any], name: str) -> bool:
+    """Whether such an entry is there, and false."""
+    return str(entries.get(name)) == "False"
+
+
+def noise_cost(result: Reconstruction) -> float | None:
+    """The cost that noise alone gives, unless that is negligible."""
+    noise = number(result.settings, "noise_cost")
+    return noise if noise and len(result.cost) and noise > 1e-3 * min(result.cost) else None
+
+
+def least_tilted(series: TiltSeries) -> int:
+    """The tilt nearest to 0° that is not wholly masked."""
+    angles = geometry.stage_angles(series.tilt_angles)[:, : geometry.ROLL]
+    order: list[int] = np.argsort(np.hypot(*angles.T), kind="stable").tolist()
+    return next((tilt for tilt in order if not counts.masked(series, tilt).all()), order[0])

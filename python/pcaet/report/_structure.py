@@ -1,96 +1,140 @@
-"""What the report measures on atoms: neighbours, tetrahedra, and agreement with the truth."""
+"""What the report shows of atoms: their species, neighbours, tetrahedra and mistakes."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.data import covalent_radii
+from ase.data import chemical_symbols, covalent_radii
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..scoring.registration import rigid_motion
-from ..scoring.score import match
+from ..physics.geometry import Floats
+from ..scoring.score import PM_PER_ANGSTROM, match
+from ._inputs import check, denied
+from ._style import FALSE, MISSING, PALETTE, WRONG
 
 _BOND_FACTOR = 1.2  # times the sum of two covalent radii
-_SILICA_BOND = 1.6  # Å
-_SILICA_TOLERANCE = 0.375  # Å
-_OXYGEN = 8
-_SILICON = 14
+_SILICA_BONDS = 1.225, 1.975  # Å, the shortest and the longest
 
 
-def pairs(atoms: Atoms, reach: float) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
-    """``[pair, 2]`` indices of the atoms within `reach` Å of each other, and their distances."""
-    indices = KDTree(atoms.positions).query_pairs(reach, output_type="ndarray")
-    offsets = atoms.positions[indices[:, 0]] - atoms.positions[indices[:, 1]]
-    return indices, np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+class Species(NamedTuple):
+    """An element, its colour, and which atoms are of it."""
+
+    symbol: str
+    colour: str
+    members: NDArray[np.bool_]
 
 
-def coordination(atoms: Atoms) -> NDArray[np.intp]:
-    """Each atom's bonded neighbours. Atoms of no species take their radius from their spacing."""
-    if len(atoms) < 2:
-        return np.zeros(len(atoms), np.intp)
-    radii = covalent_radii[atoms.numbers]
-    unknown = atoms.numbers == 0
-    if unknown.any():
-        nearest = KDTree(atoms.positions).query(atoms.positions[unknown], [2])[0]
-        radii[unknown] = np.quantile(nearest, 0.9) / 2
-    indices, distances = pairs(atoms, 2 * _BOND_FACTOR * radii.max())
-    bonds = indices[distances <= _BOND_FACTOR * radii[indices].sum(axis=1)]
-    return np.bincount(bonds.ravel(), minlength=len(atoms))
+class Marks(NamedTuple):
+    """Sites ``[site, 3]`` that are drawn alike."""
+
+    label: str
+    colour: str
+    marker: str
+    sites: Floats
 
 
-def tetrahedra(atoms: Atoms) -> NDArray[np.intp] | None:
-    """``[tetrahedron, 5]``: each Si with just four O at a bond's length, then those O.
+class Structure:
+    """Atoms, and those of their columns that can be shown.
 
-    None unless both elements are present.
+    Attributes
+    ----------
+    species, kinds
+        The elements that are present, lightest first, and each atom's index in that list.
+    error_bars
+        ``[atom, 3]``: the standard errors in pm, if there are any and the atoms explain the images.
+    probability
+        Of each atom's species, if it has one.
     """
-    silicon, oxygen = (np.flatnonzero(atoms.numbers == n) for n in (_SILICON, _OXYGEN))
-    if not len(silicon) or not len(oxygen):
-        return None
-    distances, nearest = KDTree(atoms.positions[oxygen]).query(
-        atoms.positions[silicon], 8, distance_upper_bound=_SILICA_BOND + _SILICA_TOLERANCE + 1e-6
-    )
-    bonded = np.abs(distances - _SILICA_BOND) <= _SILICA_TOLERANCE
-    whole = bonded.sum(axis=1) == 4
-    return np.column_stack([silicon[whole], oxygen[nearest[whole][bonded[whole]]].reshape(-1, 4)])
+
+    def __init__(self, atoms: Atoms) -> None:
+        check("atoms", atoms, Atoms)
+        self.atoms, self.positions = atoms, atoms.positions
+        numbers, self.kinds = np.unique(atoms.numbers, return_inverse=True)
+        self.species = [
+            Species(chemical_symbols[number], PALETTE[kind % len(PALETTE)], self.kinds == kind)
+            for kind, number in enumerate(numbers)
+        ]
+        self.probability = self.column("species_probability") if numbers.any() else None
+        columns = [self.column(f"sigma_{axis}") for axis in "xyz"]
+        sigmas = [values for values in columns if values is not None and values.min() > 0]
+        valid = len(sigmas) == 3 and not denied(atoms.info, "explained")
+        self.error_bars = PM_PER_ANGSTROM * np.column_stack(sigmas) if valid else None
+
+    def column(self, name: str) -> Floats | None:
+        """A finite number for each atom, or None if there is no such column or no atom."""
+        values = self.atoms.arrays.get(name)
+        if values is None or values.ndim != 1 or values.dtype.kind not in "iuf" or not len(values):
+            return None
+        return np.asarray(values, np.float64) if np.isfinite(values).all() else None
+
+    def pairs(self, reach: float) -> tuple[NDArray[np.intp], Floats]:
+        """``[pair, 2]`` indices of the atoms within `reach` Å of each other; their distances."""
+        indices = KDTree(self.positions).query_pairs(reach, output_type="ndarray")
+        first, second = self.positions[indices.T]
+        return indices, np.linalg.norm(first - second, axis=1)
+
+    def coordination(self) -> NDArray[np.intp]:
+        """Each of several atoms' bonded neighbours. An X takes its radius from the spacing."""
+        radii = covalent_radii[self.atoms.numbers]
+        if (unknown := self.atoms.numbers == 0).any():
+            nearest = KDTree(self.positions).query(self.positions[unknown], [2])[0]
+            radii[unknown] = np.quantile(nearest, 0.9) / 2
+        indices, distances = self.pairs(2 * _BOND_FACTOR * radii.max())
+        bonds = indices[distances <= _BOND_FACTOR * radii[indices].sum(axis=1)]
+        return np.bincount(bonds.ravel(), minlength=len(radii))
+
+    @cached_property
+    def tetrahedra(self) -> NDArray[np.intp] | None:
+        """``[tetrahedron, 5]``: each Si with just four O at a bond's length, then those O.
+
+        None unless both elements are present.
+        """
+        silicon, oxygen = map(self.atoms.symbols.search, ("Si", "O"))
+        if not len(silicon) or not len(oxygen):
+            return None
+        shortest, longest = _SILICA_BONDS
+        distances, nearest = KDTree(self.positions[oxygen]).query(
+            self.positions[silicon], 8, distance_upper_bound=longest
+        )
+        bonded = (shortest <= distances) & (distances <= longest)
+        whole = bonded.sum(axis=1) == 4
+        corners = oxygen[nearest[whole][bonded[whole]]].reshape(-1, 4)
+        return np.column_stack([silicon[whole], corners])
 
 
-@dataclass(frozen=True, eq=False)
 class Agreement:
-    """Found atoms against true ones.
+    """Found atoms against true ones, matched as for the score.
 
     Attributes
     ----------
     matched, offsets
-        The found atoms that have a true one, and ``[pair, 3]`` how far off they are in Å.
+        The found atoms that have a true one, and ``[pair, 3]`` how far off they are in pm.
     false, wrong
         The found atoms that have no true one, and those that have one of another element.
     missing
         ``[site, 3]``: where the true atoms are that were not found.
+    marks
+        The missing, the false and the wrong sites.
     """
 
-    matched: NDArray[np.intp]
-    offsets: NDArray[np.float64]
-    false: NDArray[np.intp]
-    wrong: NDArray[np.intp]
-    missing: NDArray[np.float64]
+    def __init__(self, atoms: Atoms, truth: Atoms) -> None:
+        check("truth", truth, Atoms)
+        found, true = match(atoms.positions, truth.positions)
+        self.matched = found
+        self.offsets = PM_PER_ANGSTROM * (atoms.positions[found] - truth.positions[true])
+        self.false = np.delete(np.arange(len(atoms)), found)
+        self.wrong = found[atoms.numbers[found] != truth.numbers[true]]
+        self.missing = np.delete(truth.positions, true, axis=0)
+        self.marks = [
+            Marks("missing", MISSING, "s", self.missing),
+            Marks("false", FALSE, "D", atoms.positions[self.false]),
+            Marks("wrong species", WRONG, "^", atoms.positions[self.wrong]),
+        ]
 
 
-def agreement(atoms: Atoms, truth: Atoms) -> Agreement:
-    """Match atoms as the score does."""
-    found, true = match(atoms.positions, truth.positions)
-    return Agreement(
-        matched=found,
-        offsets=atoms.positions[found] - truth.positions[true],
-        false=np.delete(np.arange(len(atoms)), found),
-        wrong=found[atoms.numbers[found] != truth.numbers[true]],
-        missing=np.delete(truth.positions, true, axis=0),
-    )
-
-
-def registered(truth: Atoms, atoms: Atoms) -> Atoms:
-    """The truth where the atoms are, by the inverse of the motion that registers them."""
-    motion = rigid_motion(atoms.positions, truth.positions)
-    return Atoms(truth.numbers, (truth.positions - motion.translation) @ motion.rotation)
+def rms(values: Floats, axis: int | None = None) -> Any:
+    return np.sqrt(np.mean(values**2, axis))

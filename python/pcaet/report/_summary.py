@@ -1,50 +1,56 @@
-"""The report's numbers as HTML. Every text is escaped here, as it goes in."""
+"""The report's numbers as HTML. Only the tables hold text of the user's, which they escape."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from html import escape
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
+from ..models.modes import mode_of, mode_of_result
 from ..physics import geometry
 from ..physics.optics import UNITS
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import PROJECTION, TiltSeries
+from ..physics.series import TiltSeries
 from ..scoring.score import compare
-from . import _inputs, _structure, _style
+from ._inputs import denied, noise_cost, number
+from ._structure import Agreement, Structure, rms
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float | np.floating):
+    if isinstance(value, float):
         return f"{value:.6g}"
-    if isinstance(value, np.ndarray):
-        return _text(value.tolist())
     if isinstance(value, list | tuple):
         return ", ".join(map(_text, value))
     return "none" if value is None else str(value)
 
 
-def table(title: str, rows: Mapping[str, Any]) -> str:
-    """Names and their values, or nothing if there are none."""
+def tables(*columns: Mapping[str, Mapping[str, Any]]) -> str:
+    """Columns of tables by their titles, each of values by their names. Empty ones are left out."""
+    html = ("".join(starmap(_table, column.items())) for column in columns)
+    return "".join(f"<div>{column}</div>" for column in html if column)
+
+
+def _table(title: str, rows: Mapping[str, Any]) -> str:
     cells = "".join(
         f"<tr><th>{escape(str(name))}</th><td>{escape(_text(value))}</td></tr>"
         for name, value in rows.items()
     )
-    return f"<table><caption>{escape(title)}</caption>{cells}</table>" if rows else ""
+    return cells and f"<table><caption>{title}</caption>{cells}</table>"
 
 
-def cards(entries: Iterable[tuple[str, str, str]]) -> str:
-    """Each card is a name, a value and a remark."""
-    return "".join(
-        f"<div><dt>{escape(name)}</dt><dd><b>{escape(value)}</b>{escape(remark)}</dd></div>"
-        for name, value, remark in entries
-    )
+def _card(name: str, value: float | None, form: str, remark: str) -> str:
+    """A number, unless it is None or NaN, in the format `form`."""
+    shown = "undefined" if value is None or np.isnan(value) else form.format(value)
+    return f"<div><dt>{name}</dt><dd><b>{shown}</b>{remark}</dd></div>"
 
 
 def _axes(values: Iterable[float]) -> str:
@@ -53,101 +59,99 @@ def _axes(values: Iterable[float]) -> str:
 
 def notice(message: str, kind: str = "note") -> str:
     """A remark that stands out: a ``note`` or a ``warning``."""
-    return f'<p class="{kind}">{escape(message)}</p>'
+    return f'<p class="{kind}">{message}</p>'
 
 
 def alerts(result: Reconstruction, atoms: Atoms) -> str:
     """What the reader must know before trusting the rest."""
-    messages = []
-    if not len(atoms):
-        checked = (
-            "the volume, the alignment"
-            if _inputs.projected(result)
-            else "the potential, the defocus"
+    mode = mode_of_result(result)
+    warnings, notes = [], []
+    if not mode.fits_atoms:
+        notes.append(
+            "The images are projections, so the volume is in their unit per Å. Its atoms are "
+            "traced but not refined, and have no error bars."
         )
-        messages.append(f"No atoms were found. Check {checked} and the threshold.")
-    if _text(atoms.info.get("explained")) == "no":
-        chi_squared = _inputs.number(atoms.info, "chi_squared")
+    if not denied(result.settings, "explained"):
+        if denied(result.settings, "converged"):
+            notes.append("The reconstruction stopped before its cost had levelled off.")
+    elif "substrate_sites" in atoms.info:
+        notes.append(
+            "The volume's cost is far above the noise's, as it holds only part of the film. "
+            "Judge the fit by the atoms."
+        )
+    else:
+        warnings.append(
+            "The volume does not explain the images: its cost is far above the noise's. "
+            "Check the optics and the alignment."
+        )
+    if not len(atoms):
+        checked = "the potential, the defocus" if mode.has_lens else "the volume, the alignment"
+        warnings.append(f"No atoms were found. Check {checked} and the threshold.")
+    if denied(atoms.info, "explained"):
+        chi_squared = number(atoms.info, "chi_squared")
         level = "too high" if chi_squared is None else f"{chi_squared:.3f}"
-        messages.append(
+        warnings.append(
             f"The atoms do not explain the images: χ² per pixel is {level}, and noise alone "
             "gives 1. Check the species, the optics and the alignment before trusting any "
             "position."
         )
-    notices = [notice(message, "warning") for message in messages]
-    if _inputs.projected(result):
-        notices.append(
-            notice(
-                "The images are projections, so the volume is in their unit per Å. Its atoms are "
-                "traced but not refined, and have no error bars."
-            )
+    if result.alignment and (flagged := result.alignment.flagged).any():
+        notes.append(
+            f"The fit is far worse than usual in {flagged.sum()} of the {flagged.size} images; "
+            "see Alignment."
         )
-    if _text(result.settings.get("explained")) == "no" and "substrate_sites" in atoms.info:
-        notices.append(
-            notice(
-                "The volume's cost is far above the noise's, as it holds only part of the film. "
-                "Judge the fit by the atoms."
-            )
-        )
-    elif _text(result.settings.get("explained")) == "no":
-        message = "The volume does not explain the images: its cost is far above the noise's."
-        notices.insert(0, notice(f"{message} Check the optics and the alignment.", "warning"))
-    elif _text(result.settings.get("converged")) == "no":
-        notices.append(notice("The reconstruction stopped before its cost had levelled off."))
-    if result.alignment is not None and (flagged := result.alignment.flagged).any():
-        notices.append(
-            notice(
-                f"The fit is far worse than usual in {flagged.sum()} of the {flagged.size} images; "
-                "see Alignment."
-            )
-        )
-    return "".join(notices)
+    return "".join([*(notice(text, "warning") for text in warnings), *map(notice, notes)])
 
 
-def headline(result: Reconstruction, atoms: Atoms) -> str:
+def headline(result: Reconstruction, structure: Structure) -> str:
     """The cards for what was found."""
-    census = " · ".join(f"{s.members.sum():,} {s.symbol}" for s in _style.species_of(atoms))
-    entries = [("Atoms", f"{len(atoms):,}", census)]
-    if (sigmas := _inputs.error_bars(atoms)) is not None:
-        rms = 100 * np.sqrt(np.mean(sigmas**2, axis=0))
-        entries.append(("Error bar on each axis", f"{np.sqrt(np.mean(rms**2)):.1f} pm", _axes(rms)))
-    probability = _inputs.column(atoms, "species_probability")
-    if probability is not None and atoms.numbers.any():
+    atoms = structure.atoms
+    census = " · ".join(f"{s.members.sum():,} {s.symbol}" for s in structure.species)
+    cards = _card("Atoms", len(atoms), "{:,}", census)
+    if (sigmas := structure.error_bars) is not None:
+        cards += _card("Error bar on each axis", rms(sigmas), "{:.1f} pm", _axes(rms(sigmas, 0)))
+    if (probability := structure.probability) is not None:
         unsure = f"on average; {np.sum(probability < 0.9):,} below 90%"
-        entries.append(("Species probability", f"{probability.mean():.2%}", unsure))
-    noise = _inputs.number(result.settings, "noise_cost")
-    if (chi_squared := _inputs.number(atoms.info, "chi_squared")) is not None:
+        cards += _card("Species probability", probability.mean(), "{:.2%}", unsure)
+    if (chi_squared := number(atoms.info, "chi_squared")) is not None:
         remark = "a film adds to it" if "substrate_sites" in atoms.info else "noise alone gives 1"
-        entries.append(("χ² per pixel", f"{chi_squared:.3f}", remark))
-    elif noise and len(result.cost) and noise > 1e-3 * result.cost[-1]:
-        entries.append(("Cost over noise", f"{result.cost[-1] / noise:.3f}", "noise alone gives 1"))
-    elif (residual := _inputs.number(result.settings, "residual")) is not None:
-        entries.append(("Residual", f"{residual:.3g}", "RMS, in the images' unit"))
-    if (units := _structure.tetrahedra(atoms)) is not None:
+        cards += _card("χ² per pixel", chi_squared, "{:.3f}", remark)
+    elif noise := noise_cost(result):
+        cards += _card("Cost over noise", result.cost[-1] / noise, "{:.3f}", "noise alone gives 1")
+    elif (residual := number(result.settings, "residual")) is not None:
+        cards += _card("Residual", residual, "{:.3g}", "RMS, in the images' unit")
+    if (units := structure.tetrahedra) is not None:
         share = f"{len(units) / atoms.symbols.count('Si'):.0%} of the Si atoms"
-        entries.append(("SiO₄ tetrahedra", f"{len(units):,}", share))
-    return cards(entries)
+        cards += _card("SiO₄ tetrahedra", len(units), "{:,}", share)
+    return cards
 
 
-def score(atoms: Atoms, truth: Atoms) -> str:
+def score(structure: Structure, truth: Atoms, found: Agreement) -> str:
     """The cards for the agreement with the truth."""
+    s = compare(structure.atoms, truth)
+    along = f"RMS {_axes(s.axis_rms)}" if s.matched else "no atoms match"
+    cards = (
+        _card("Position error", s.position_error, "{:.2f} pm", along)
+        + _card("Found", s.found, "{:.2f}%", f"{len(found.missing):,} of {len(truth):,} missing")
+        + _card("False", s.false, "{:.2f}%", f"{len(found.false):,} with no true atom")
+        + _card("Right species", s.species, "{:.2f}%", f"of {s.matched:,} matched atoms")
+    )
+    if (sigmas := structure.error_bars) is not None and s.matched:
+        ratio = rms(found.offsets / sigmas[found.matched])
+        cards += _card("Error over error bar", ratio, "{:.2f}", "RMS; honest bars give 1")
+    return cards
 
-    def shown(value: float, unit: str) -> str:
-        return "undefined" if math.isnan(value) else f"{value:.2f}{unit}"
 
-    s = compare(atoms, truth)
-    rms = f"RMS {_axes(s.axis_rms)}" if s.matched else "no atoms match"
-    entries = [
-        ("Position error", shown(s.position_error, " pm"), rms),
-        ("Found", shown(s.found, "%"), f"{s.true_atoms - s.matched:,} of {s.true_atoms:,} missing"),
-        ("False", shown(s.false, "%"), f"{s.atoms - s.matched:,} with no true atom"),
-        ("Right species", shown(s.species, "%"), f"of {s.matched:,} matched atoms"),
+def halves(validation: Mapping[str, Any]) -> str:
+    """The cards for two halves of the series."""
+    limit = "the voxels' limit" if validation.get("resolution_is_nyquist") else "by the FSC"
+    shown = [
+        ("Estimated position error", "position_error", "{:.1f} pm", "mean, of the whole result"),
+        ("Resolution", "resolution", "{:.2f} Å", limit),
+        ("Atoms agree", "atoms_agree", "{:.1f}%", "within 1 Å, at half the dose"),
+        ("Species agree", "species_agree", "{:.1f}%", "of those atoms"),
     ]
-    if (sigmas := _inputs.error_bars(atoms)) is not None and s.matched:
-        found = _structure.agreement(atoms, truth)
-        ratio = np.sqrt(np.mean((found.offsets / sigmas[found.matched]) ** 2))
-        entries.append(("Error over error bar", f"{ratio:.2f}", "RMS; honest bars give 1"))
-    return cards(entries)
+    return "".join(_card(name, number(validation, key), *rest) for name, key, *rest in shown)
 
 
 def _acquisition(series: TiltSeries) -> dict[str, Any]:
@@ -164,7 +168,7 @@ def _acquisition(series: TiltSeries) -> dict[str, Any]:
         "pixel size (Å)": series.pixel_size,
         "total dose (e/Å²)": "not given" if dose is None else f"{dose * tilts * defoci:,.0f}",
     }
-    if series.contrast == PROJECTION:
+    if not mode_of(series).has_lens:
         return rows
     return rows | {
         "mean defocus (Å)": series.defocus.mean(axis=0).round(1),
@@ -179,12 +183,15 @@ def _acquisition(series: TiltSeries) -> dict[str, Any]:
 
 
 def settings(
-    result: Reconstruction, atoms: Atoms, series: TiltSeries | None, seconds: Mapping[str, float]
+    result: Reconstruction,
+    structure: Structure,
+    series: TiltSeries | None,
+    seconds: Mapping[str, float],
 ) -> str:
     """The tables of how the result was made."""
-    fitted = dict(atoms.info)
-    if (thermal := _inputs.column(atoms, "thermal_sigma")) is not None:
-        for s in _style.species_of(atoms):
+    fitted = dict(structure.atoms.info)
+    if (thermal := structure.column("thermal_sigma")) is not None:
+        for s in structure.species:
             fitted[f"thermal σ of {s.symbol} (Å)"] = f"{thermal[s.members].mean():.3f}"
     times = {stage: f"{time:.1f} s" for stage, time in seconds.items()}
     if len(times) > 1:
@@ -192,11 +199,11 @@ def settings(
     chosen = {"voxel size (Å)": result.voxel_size, **result.settings}
     if mtf := chosen.pop("mtf", None):
         chosen["MTF at Nyquist"] = np.ravel(mtf)[-1]
-    if (levels := _inputs.backgrounds(result)) is not None:
-        chosen["background"] = f"from {levels.min():.4g} to {levels.max():.4g}"
-    columns = (
-        table("Series", {} if series is None else _acquisition(series)),
-        table("Reconstruction", chosen),
-        table("Time", times) + table("Atoms", fitted),
+    with suppress(KeyError, TypeError, ValueError):  # no levels were fitted
+        levels = chosen["background"]
+        chosen["background"] = f"from {np.min(levels):.4g} to {np.max(levels):.4g}"
+    return tables(
+        {"Series": {} if series is None else _acquisition(series)},
+        {"Reconstruction": chosen},
+        {"Time": times, "Atoms": fitted},
     )
-    return "".join(f"<div>{column}</div>" for column in columns if column)

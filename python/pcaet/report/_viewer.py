@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import json
+from base64 import b64encode
 from typing import Any
 
 import numpy as np
-from ase import Atoms
 from matplotlib import colormaps
+from matplotlib.colors import Normalize, to_hex
 from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
 from ..physics.reconstruction import Reconstruction
 from ..scoring.score import PM_PER_ANGSTROM
-from . import _inputs, _structure, _style
-from .pictures import SLICE_REACH, brightest, fullest_planes
+from . import _style
+from ._structure import Agreement, Structure
+from .pictures import SLICE_REACH, brightest, fullest_planes, volume_unit
 
 # Beyond these the volume is binned: they trade detail for the page's size and a browser's memory.
 _MOST_BYTES = 7_000_000
@@ -25,23 +25,15 @@ _QUALITIES = (92, 80, 65, 50)
 _SHEET_ROWS = 8192  # every browser's canvas may be this high
 
 
-def encoded(data: bytes) -> str:
-    """Bytes as base 64."""
-    return base64.b64encode(data).decode("ascii")
-
-
 def _base64_array(values: ArrayLike, dtype: str) -> str:
-    return encoded(np.asarray(values).astype(dtype).tobytes())
+    return b64encode(np.asarray(values, dtype).tobytes()).decode()
 
 
 def _sheet(planes: NDArray[np.float32], white: float, quality: int) -> bytes:
     """Planes one below the other, as a grey JPEG."""
     grey = planes.reshape(-1, planes.shape[2]) * np.float32(255 / white) + np.float32(0.5)
-    stream = io.BytesIO()
-    Image.fromarray(grey.clip(0, 255, out=grey).astype(np.uint8)).save(
-        stream, "JPEG", quality=quality
-    )
-    return stream.getvalue()
+    image = Image.fromarray(grey.clip(0, 255, out=grey).astype(np.uint8))
+    return _style.compressed(image, "jpeg", quality=quality)
 
 
 def _halved(volume: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -82,80 +74,65 @@ def _volume(result: Reconstruction) -> dict[str, Any]:
         "voxel": float(result.voxel_size * binning),
         "binning": binning,
         "white": white,
-        "unit": _inputs.volume_unit(result),
+        "unit": volume_unit(result),
         "start": fullest_planes(volume),
         "sheets": [
-            encoded(_sheet(volume[z : z + planes], white, quality))
+            b64encode(_sheet(volume[z : z + planes], white, quality)).decode()
             for z in range(0, len(volume), planes)
         ],
     }
 
 
-def _classes(name: str, key: list[tuple[str, str]], indices: ArrayLike) -> dict[str, Any]:
-    labels = [label for label, _ in key]
-    colours = [colour for _, colour in key]
-    return {
-        "name": name,
-        "labels": labels,
-        "colours": colours,
-        "index": _base64_array(indices, "u1"),
-    }
+def _colouring(name: str, colours: list[str], indices: ArrayLike, **key: Any) -> dict[str, Any]:
+    """A way to colour the atoms. Its `key` has the colours' ``labels``, or their ``range``."""
+    return {"name": name, "colours": colours, "index": _base64_array(indices, "u1"), **key}
 
 
-def _colour_scale(
-    name: str, values: NDArray[np.float64], low: float, high: float
+def _ramp(
+    name: str, values: NDArray[np.float64], low: float | None = None, high: float | None = None
 ) -> dict[str, Any]:
-    rgb = colormaps["plasma"](np.linspace(0.15, 1, 64), bytes=True)[:, :3]
-    return {
-        "name": name,
-        "range": [f"{low:.3g}", f"{high:.3g}"],
-        "colours": [f"#{bytes(colour).hex()}" for colour in rgb],
-        "index": _base64_array(np.clip((values - low) / (high - low or 1), 0, 1) * 63 + 0.5, "u1"),
-    }
+    """A colouring by a number, by default over its whole range."""
+    scale = Normalize(low, high, clip=True)
+    indices = scale(values) * 63 + 0.5
+    colours = [*map(to_hex, colormaps["plasma"](np.linspace(0.15, 1, 64)))]
+    return _colouring(name, colours, indices, range=[f"{scale.vmin:.3g}", f"{scale.vmax:.3g}"])
 
 
-def _atoms(atoms: Atoms, truth: Atoms | None) -> dict[str, Any]:
+def _atoms(structure: Structure, found: Agreement | None) -> dict[str, Any]:
     """Positions, and the ways to colour them. The first way is by species."""
-    key = [(s.symbol, s.colour) for s in _style.species_of(atoms)]
-    colourings = [_classes("species", key, np.unique(atoms.numbers, return_inverse=True)[1])]
-    probability = _inputs.column(atoms, "species_probability")
-    sigmas = _inputs.error_bars(atoms)
-    if probability is not None and atoms.numbers.any():
-        colourings.append(_colour_scale("species probability", probability, 0.5, 1))
-    if sigmas is not None:
-        total = PM_PER_ANGSTROM * np.linalg.norm(sigmas, axis=1)
-        colourings.append(_colour_scale("error bar (pm)", total, 0, total.max()))
-    widths = _inputs.column(atoms, "thermal_sigma")
-    if widths is not None:
-        widths = PM_PER_ANGSTROM * widths
-        colourings.append(_colour_scale("thermal width (pm)", widths, widths.min(), widths.max()))
-    if (occupancy := _inputs.column(atoms, "occupancy")) is not None:
-        colourings.append(_colour_scale("occupancy", occupancy, 0, 1))
-    missing = np.empty((0, 3))
-    false = np.empty(0, np.intp)
-    if truth is not None:
-        found = _structure.agreement(atoms, truth)
-        verdicts = np.zeros(len(atoms))
-        missing = found.missing
-        false = found.false
-        verdicts[false] = 1
-        verdicts[found.wrong] = 2
-        key = [("right", _style.GREY), ("false", _style.FALSE), ("wrong species", _style.WRONG)]
-        colourings.append(_classes("the truth", key, verdicts) | {"withMissing": True})
-    units = _structure.tetrahedra(atoms)
+    colours = [s.colour for s in structure.species]
+    symbols = [s.symbol for s in structure.species]
+    colourings = [_colouring("species", colours, structure.kinds, labels=symbols)]
+    if (probability := structure.probability) is not None:
+        colourings.append(_ramp("species probability", probability, 0.5, 1))
+    if (sigmas := structure.error_bars) is not None:
+        colourings.append(_ramp("error bar (pm)", np.linalg.norm(sigmas, axis=1), 0))
+    if (widths := structure.column("thermal_sigma")) is not None:
+        colourings.append(_ramp("thermal width (pm)", PM_PER_ANGSTROM * widths))
+    if (occupancy := structure.column("occupancy")) is not None:
+        colourings.append(_ramp("occupancy", occupancy, 0, 1))
+    if found:
+        verdicts = np.zeros_like(structure.kinds)
+        verdicts[found.false], verdicts[found.wrong] = 1, 2
+        colours = [_style.GREY, _style.FALSE, _style.WRONG]
+        labels = "right", "false", "wrong species"
+        colourings.append(
+            _colouring("the truth", colours, verdicts, labels=labels, withMissing=True)
+        )
+    units = structure.tetrahedra
     return {
-        "positions": _base64_array(atoms.positions, "<f4"),
+        "positions": _base64_array(structure.positions, "<f4"),
         "colourings": colourings,
         "tetrahedra": None if units is None else _base64_array(units, "<u4"),
-        "scored": truth is not None,
-        "missing": _base64_array(missing, "<f4"),
-        "false": _base64_array(false, "<u4"),
+        "scored": bool(found),
+        "missing": _base64_array(found.missing if found else [], "<f4"),
+        "false": _base64_array(found.false if found else [], "<u4"),
         "missingColour": _style.MISSING,
         "falseColour": _style.FALSE,
         "reach": SLICE_REACH,
     }
 
 
-def viewer_data(result: Reconstruction, atoms: Atoms, truth: Atoms | None) -> str:
+def viewer_data(result: Reconstruction, structure: Structure, found: Agreement | None) -> str:
     """JSON for the scripts, with triples in the order x, y, z. It holds no text of the user's."""
-    return json.dumps({"volume": _volume(result), "atoms": _atoms(atoms, truth)})
+    return json.dumps({"volume": _volume(result), "atoms": _atoms(structure, found)})

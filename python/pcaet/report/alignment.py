@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..physics import geometry
 from ..physics.alignment import Alignment
-from ..physics.geometry import NOD, ROLL, TILT, Floats
+from ..physics.geometry import NOD, TILT, Floats
 from ..physics.series import TiltSeries
 from ..runtime import checks
-from . import _inputs, _style, _summary
-from ._style import INK, PALETTE, chart, legend
+from . import _summary
+from ._inputs import check
+from ._structure import rms
+from ._style import GREY, INK, PALETTE, blank, chart, legend, view
 
 # Degrees of nod or roll. Views that differ by more do not turn about one axis.
 _WOBBLE = 15.0
@@ -23,11 +23,10 @@ def _wrapped(degrees: Floats) -> Floats:
     return (degrees + 180) % 360 - 180
 
 
-def _declared_angles(alignment: Alignment, series: TiltSeries | None) -> Floats:
-    """Without the series, the found tilts and no nod or roll."""
-    if series is None:
-        return geometry.stage_angles(alignment.angles[:, TILT])
-    return geometry.stage_angles(series.tilt_angles)
+def _angles(alignment: Alignment, series: TiltSeries | None) -> tuple[Floats, Floats]:
+    """The declared stage angles and their corrections. With no series, the found tilts stand in."""
+    declared = geometry.stage_angles(series.tilt_angles if series else alignment.angles[:, TILT])
+    return declared, _wrapped(alignment.angles - declared)
 
 
 def _has_one_axis(alignment: Alignment) -> bool:
@@ -52,17 +51,17 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
     series
         As it was declared. With it, the defocus and the angles are shown as corrections.
     """
-    _inputs.check_alignment(alignment, series)
-    declared = _declared_angles(alignment, series)
-    x = declared[:, TILT]
-    across = "tilt (°)"
+    check("alignment", alignment, Alignment)
+    if series is not None:
+        alignment.apply(series)  # refuses one that it was not found for
+    declared, turns = _angles(alignment, series)
+    x, across = declared[:, TILT], "tilt (°)"
     if not _has_one_axis(alignment):
-        x = np.arange(len(x), dtype=float)
-        across = "view"
-    nominal = alignment.defocus.mean(axis=0, keepdims=True) if series is None else series.defocus
-    change = "found − mean" if series is None else "found − declared"
+        x, across = np.arange(len(x), dtype=float), "view"
+    nominal = series.defocus if series else alignment.defocus.mean(axis=0, keepdims=True)
+    change = "found − declared" if series else "found − mean"
 
-    figure = _style.blank(6.2)
+    figure = blank(6.2)
     (shift_x, shift_y, defocus), (angles, scale, misfit) = figure.subplots(2, 3)
     seen = np.where(alignment.misfit > 0, alignment.misfit, np.nan)
     panels = [
@@ -98,69 +97,48 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
     if handles:
         figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
 
-    chart(angles, "Angles", across, "found (°)" if series is None else f"{change} (°)")
-    turns = _wrapped(alignment.angles - declared)
-    marks = [
-        (TILT, "tilt", "s", INK),
-        (NOD, "nod", "^", _style.GREY),
-        (ROLL, "roll", "x", "#7a4fa3"),
-    ]
-    for angle, name, marker, colour in marks[series is None :]:
-        angles.plot(x, turns[:, angle], marker, color=colour, ms=3.5, label=name)
+    chart(angles, "Angles", across, f"{change} (°)" if series else "found (°)")
+    marks = [("tilt", "s", INK), ("nod", "^", GREY), ("roll", "x", "#7a4fa3")]
+    for turn, (name, marker, colour) in list(zip(turns.T, marks, strict=True))[not series :]:
+        angles.plot(x, turn, marker, color=colour, ms=3.5, label=name)
     legend(angles, 3)
     return figure
 
 
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
-def _found(alignment: Alignment, series: TiltSeries | None) -> dict[str, Any]:
-    rows = {}
+def tables(alignment: Alignment, series: TiltSeries | None) -> str:
+    """The alignment's numbers, as HTML."""
+    has_lens = _has_lens(alignment)
+    declared, turns = _angles(alignment, series)
+    found = {}
     if _has_one_axis(alignment):
-        rows["tilt axis, from +y towards −x"] = f"{alignment.tilt_axis:.2f}°"
-    rows["RMS shift on each axis"] = f"{_rms(alignment.shifts):.2f} Å"
-    if series is not None:
-        turns = _wrapped(alignment.angles - _declared_angles(alignment, series))
-        if _has_lens(alignment):
-            rows["RMS defocus correction"] = f"{_rms(alignment.defocus - series.defocus):.1f} Å"
-        rows["RMS tilt correction"] = f"{_rms(turns[:, TILT]):.2f}°"
-        rows["RMS nod correction"] = f"{_rms(turns[:, NOD]):.2f}°"
-        rows["mean roll correction"] = f"{turns[:, ROLL].mean():.2f}°"
-    if _has_lens(alignment) and (seen := alignment.misfit[alignment.misfit > 0]).size:
-        rows["median χ² per pixel"] = f"{np.median(seen):.3f}"
-    return rows
+        found["tilt axis, from +y towards −x"] = f"{alignment.tilt_axis:.2f}°"
+    found["RMS shift on each axis"] = f"{rms(alignment.shifts):.2f} Å"
+    if series:
+        if has_lens:
+            found["RMS defocus correction"] = f"{rms(alignment.defocus - series.defocus):.1f} Å"
+        tilt, nod, roll = turns.T
+        found["RMS tilt correction"] = f"{rms(tilt):.2f}°"
+        found["RMS nod correction"] = f"{rms(nod):.2f}°"
+        found["mean roll correction"] = f"{roll.mean():.2f}°"
+    if has_lens and (seen := alignment.misfit[alignment.misfit > 0]).size:
+        found["median χ² per pixel"] = f"{np.median(seen):.3f}"
 
-
-def _aberrations(alignment: Alignment, series: TiltSeries | None) -> dict[str, Any]:
-    rows = {}
+    aberrations = {}
     for name, value in alignment.aberrations.items():
-        text = f"{value:.4g} {'rad' if name.startswith('phi') else 'Å'}"
-        if series is not None:
-            text += f" (declared {series.microscope.aberrations.get(name, 0):.4g})"
-        rows[name] = text
-    return rows or {"none": ""}
+        stated = f" (declared {series.microscope.aberrations.get(name, 0):.4g})" if series else ""
+        aberrations[name] = f"{value:.4g} {'rad' if name.startswith('phi') else 'Å'}{stated}"
 
-
-def _flagged(alignment: Alignment, series: TiltSeries | None) -> dict[str, Any]:
-    angles = _declared_angles(alignment, series) if series is not None else alignment.angles
-    image, measure = ("defocus", "χ²") if _has_lens(alignment) else ("frame", "misfit")
-    return {
-        f"tilt {tilt} ({_style.view(angles[tilt])}), {image} {index}": (
+    angles = declared if series else alignment.angles
+    image, measure = ("defocus", "χ²") if has_lens else ("frame", "misfit")
+    flagged = {
+        f"tilt {tilt} ({view(angles[tilt])}), {image} {index}": (
             f"{measure} {alignment.misfit[tilt, index]:.2f}"
         )
         for tilt, index in np.argwhere(alignment.flagged)
-    } or {"none": ""}
-
-
-def tables(alignment: Alignment, series: TiltSeries | None) -> str:
-    """The alignment's numbers, as HTML."""
-    return "".join(
-        f"<div>{_summary.table(title, rows(alignment, series))}</div>"
-        for title, rows in (
-            ("Geometry", _found),
-            ("Aberrations", _aberrations),
-            ("Flagged images, counted from 0", _flagged),
-        )
-        if _has_lens(alignment) or rows is not _aberrations
+    }
+    none = {"none": ""}
+    return _summary.tables(
+        {"Geometry": found},
+        {"Aberrations": aberrations or none} if has_lens else {},
+        {"Flagged images, counted from 0": flagged or none},
     )

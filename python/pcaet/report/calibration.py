@@ -38,8 +38,8 @@ def plot_thon_rings(series: TiltSeries) -> Figure:
         _style.heading(above, f"defocus {defocus:,.0f} Å")
         _style.chart(below, "", "frequency (1/Å)", "power" if column == 0 else "")
         if not parts[column] or not _draw(above, below, series, powers[column], defocus):
-            _style.nothing(above, "no spectrum")
-            _style.nothing(below, "")
+            _style.nothing("no spectrum", above)
+            _style.nothing("", below)
     return figure
 
 

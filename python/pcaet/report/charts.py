@@ -1,40 +1,56 @@
-"""Charts of the cost and of the atoms."""
+"""Charts of the cost, of the atoms and of the validation."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
+from ..models.modes import mode_of_result
+from ..physics.geometry import Floats
 from ..physics.reconstruction import Reconstruction
 from ..runtime import checks
-from ..scoring.score import PM_PER_ANGSTROM
+from ..runtime.checks import InputError
+from ..scoring.halves import THRESHOLD
 from ..tracing.species import fit_mixture
-from . import _inputs, _structure, _style
-from ._style import ACCENT, GREY, INK, chart, legend, nothing, species_of
+from ._inputs import check, noise_cost, number
+from ._structure import Agreement, Structure, rms
+from ._style import ACCENT, DASHED, GREY, INK, blank, chart, legend, nothing
 
 _PAIR_REACH = 4.2  # Å: the first two shells of most solids
 _MOST_PAIR_CURVES = 6
 
 
-def _histogram(
-    axes: Axes,
-    values: NDArray[np.float64],
-    edges: NDArray[np.float64],
-    colour: str,
-    label: str | None = None,
-) -> None:
+def _histogram(axes: Axes, values: Floats, edges: Floats, colour: str, label: str) -> None:
     heights = np.histogram(values, edges)[0]
     axes.stairs(heights, edges, fill=True, fc=(colour, 0.4), ec=colour, lw=1, label=label)
 
 
-def _bins(count: int) -> int:
-    return int(np.clip(1.2 * np.sqrt(count), 10, 100))
+def _edges(end: float, count: int) -> Floats:
+    """Of bins from 0 for so many values."""
+    return np.linspace(0, end, int(np.clip(1.2 * np.sqrt(count), 10, 100)) + 1)
+
+
+def _bars(
+    axes: Axes, groups: Sequence[tuple[str, str, Any, Any]], names: Sequence[str] = ()
+) -> None:
+    """Groups of a label, a colour, whole-numbered places and their heights, side by side.
+
+    If those places have `names`, each bar gets its value.
+    """
+    width = 0.8 / len(groups)
+    for rank, (label, colour, places, heights) in enumerate(groups):
+        x = np.asarray(places) - 0.4 + (rank + 0.5) * width
+        bars = axes.bar(x, heights, width, color=colour, label=label)
+        if names:
+            axes.bar_label(bars, fmt="%.1f", fontsize=9 if len(groups) < 5 else 6, color=INK)
+            axes.set_xticks(places, names)
+    legend(axes, 4)
 
 
 @checks.public
@@ -46,21 +62,20 @@ def plot_cost(result: Reconstruction) -> Figure:
     result
         The level is its setting ``noise_cost``, and is left out if far below the curve.
     """
-    _inputs.check_result(result)
-    figure = _style.blank(3.3)
+    check("result", result, Reconstruction)
+    figure = blank()
     cost = np.asarray(result.cost)
-    residual = "residual" if _inputs.projected(result) else "amplitude residual"
+    residual = "amplitude residual" if mode_of_result(result).has_lens else "residual"
     axes = chart(figure.subplots(), "Cost", "iteration", f"Σ ({residual})²")
     if not cost.size:
-        nothing(axes, "no iterations were recorded")
+        nothing("no iterations were recorded", axes)
         return figure
     axes.plot(np.arange(1, len(cost) + 1), cost, "o-", color=ACCENT, ms=4, label="reconstruction")
-    noise = _inputs.number(result.settings, "noise_cost")
-    if noise is not None and noise > 1e-3 * cost.min():
-        axes.axhline(noise, color=INK, ls="--", lw=1, label="noise alone")
+    if noise := noise_cost(result):
+        axes.axhline(noise, **DASHED, label="noise alone")
     if cost.max() > 20 * cost.min() > 0:
         axes.set_yscale("log")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.locator_params("x", nbins=10, integer=True, min_n_ticks=1)
     legend(axes)
     return figure
 
@@ -74,21 +89,19 @@ def plot_intensities(atoms: Atoms) -> Figure:
     atoms
         From `pcaet.trace`, with the column ``intensity``.
     """
-    _inputs.check_atoms("atoms", atoms)
-    figure = _style.blank(3.3)
+    values = Structure(atoms).column("intensity")
+    figure = blank()
     label = "amplitude × width$^{1.5}$ (the volume's unit × Å$^{1.5}$)"
     axes = chart(figure.subplots(), "Traced intensities", label, "atoms")
-    values = _inputs.column(atoms, "intensity")
-    if values is None or not np.any(values > 0):
-        nothing(axes, "no traced intensities")
+    # An atom that refinement added has none.
+    if values is None or not np.any(traced := values > 0):
+        nothing("no traced intensities", axes)
         return figure
-    traced = values > 0  # an atom that refinement added has none
-    atoms = atoms[traced]
     values = values[traced]
-    edges = np.linspace(0, 1.15 * np.quantile(values, 0.999), _bins(len(values)) + 1)
-    species = sorted(species_of(atoms), key=lambda s: float(values[s.members].mean()))
-    for s in species:
-        _histogram(axes, values[s.members], edges, s.colour, f"{s.symbol} ({s.members.sum():,})")
+    edges = _edges(1.15 * np.quantile(values, 0.999), len(values))
+    species = Structure(atoms[traced]).species
+    for symbol, colour, members in sorted(species, key=lambda s: values[s.members].mean()):
+        _histogram(axes, values[members], edges, colour, f"{symbol} ({members.sum():,})")
     if len(species) > 1 and np.ptp(values) > 0:
         x = np.linspace(0, edges[-1], 400)
         # What a bin about each x would hold: a population may be narrower than the bins.
@@ -97,9 +110,8 @@ def plot_intensities(atoms: Atoms) -> Figure:
         curves = densities.reshape(-1, *within.shape).mean(axis=2) * len(values) * edges[1]
         axes.set_ylim(axes.get_ylim())
         axes.plot(x, curves.T, color=INK, lw=1)[0].set_label("fitted populations")
-    threshold = _inputs.number(atoms.info, "threshold")
-    if threshold is not None:
-        axes.axvline(threshold, color=GREY, ls="--", lw=1, ymax=0.85, label="threshold")
+    if (threshold := number(atoms.info, "threshold")) is not None:
+        axes.axvline(threshold, **DASHED | {"color": GREY}, ymax=0.85, label="threshold")
     axes.set_xlim(0, edges[-1])
     legend(axes, 6)
     return figure
@@ -115,38 +127,35 @@ def plot_bonds(atoms: Atoms) -> Figure:
         Two are bonded within 1.2 times the sum of their covalent radii. The six commonest kinds
         of pair are shown.
     """
-    _inputs.check_atoms("atoms", atoms)
-    figure = _style.blank(3.3)
-    species = species_of(atoms)
+    structure = Structure(atoms)
+    figure = blank()
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     chart(left, "Pair distances", "distance (Å)", "pairs")
     chart(right, "Coordination", "bonded neighbours", "atoms")
-    indices, distances = _structure.pairs(atoms, _PAIR_REACH)
+    indices, distances = structure.pairs(_PAIR_REACH)
     if not len(distances):
-        for axes in (left, right):
-            nothing(axes, "no neighbouring atoms")
+        nothing("no neighbouring atoms", left, right)
         return figure
 
-    kinds = np.sort(np.unique(atoms.numbers, return_inverse=True)[1][indices], axis=1)
+    lighter, heavier = np.sort(structure.kinds[indices]).T
     curves = []
-    for (i, one), (j, other) in combinations_with_replacement(enumerate(species), 2):
-        chosen = distances[(kinds[:, 0] == i) & (kinds[:, 1] == j)]
+    for (i, one), (j, other) in combinations_with_replacement(enumerate(structure.species), 2):
         colour = one.colour if i == j else ("#5b6675", "#7a4fa3", "#8a6d1f")[(i + j - 1) % 3]
-        curves.append((chosen, colour, f"{other.symbol}–{one.symbol}"))
+        if len(chosen := distances[(lighter == i) & (heavier == j)]):
+            curves.append((chosen, colour, f"{other.symbol}–{one.symbol}"))
     edges = np.linspace(0.5, _PAIR_REACH, 149)
     for chosen, colour, label in sorted(curves, key=lambda c: -len(c[0]))[:_MOST_PAIR_CURVES]:
-        if len(chosen):
-            _histogram(left, chosen, edges, colour, label)
-    left.set_xlim(edges[0], edges[-1])
-    legend(left, 6)
+        _histogram(left, chosen, edges, colour, label)
+    left.set_xlim(0.5, _PAIR_REACH)
+    legend(left, _MOST_PAIR_CURVES)
 
-    neighbours = _structure.coordination(atoms)
-    width = 0.8 / len(species)
-    for rank, s in enumerate(species):
-        number, count = np.unique(neighbours[s.members], return_counts=True)
-        right.bar(number - 0.4 + (rank + 0.5) * width, count, width, color=s.colour, label=s.symbol)
-    right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    legend(right, 4)
+    neighbours = structure.coordination()
+    counted = [
+        (symbol, colour, *np.unique_counts(neighbours[members]))
+        for symbol, colour, members in structure.species
+    ]
+    _bars(right, counted)
+    right.locator_params("x", nbins=10, integer=True, min_n_ticks=1)
     return figure
 
 
@@ -159,36 +168,28 @@ def plot_uncertainty(atoms: Atoms) -> Figure:
     atoms
         From `pcaet.refine`. Traced atoms have species probabilities, but no error bars.
     """
-    _inputs.check_atoms("atoms", atoms)
-    figure = _style.blank(3.3)
-    species = species_of(atoms)
+    structure = Structure(atoms)
+    figure = blank()
     left, right = figure.subplots(1, 2)
     chart(left, "Error bars", "", "mean standard error (pm)")
     chart(right, "Species probability", "probability of the assigned species", "atoms")
-    sigmas = _inputs.error_bars(atoms)
-    if sigmas is None:
-        nothing(left, "only refined atoms that explain\nthe images have error bars")
+    if (sigmas := structure.error_bars) is None:
+        nothing("only refined atoms that explain\nthe images have error bars", left)
     else:
-        width = 0.8 / len(species)
-        for rank, s in enumerate(species):
-            x = np.arange(3) - 0.4 + (rank + 0.5) * width
-            height = sigmas[s.members].mean(axis=0)
-            bars = left.bar(x, PM_PER_ANGSTROM * height, width, color=s.colour, label=s.symbol)
-            left.bar_label(bars, fmt="%.1f", fontsize=9 if len(species) < 5 else 6, color=INK)
-        left.set_xticks(range(3), ["x", "y (tilt axis)", "z"])
-        legend(left, 4)
-    probability = _inputs.column(atoms, "species_probability")
-    if probability is None or not atoms.numbers.any():
-        nothing(right, "no species were assigned")
+        means = [
+            (symbol, colour, range(3), sigmas[members].mean(axis=0))
+            for symbol, colour, members in structure.species
+        ]
+        _bars(left, means, ["x", "y (tilt axis)", "z"])
+    if (probability := structure.probability) is None:
+        nothing("no species were assigned", right)
     else:
-        edges = np.linspace(min(probability.min(), 0.5), 1, 21)
-        groups = [np.minimum(probability[s.members], 1) for s in species]
-        colours = [s.colour for s in species]
-        symbols = [s.symbol for s in species]
-        right.hist(groups, edges.tolist(), color=colours, label=symbols)
+        symbols, colours, members = zip(*structure.species, strict=True)
+        groups = [np.minimum(probability[each], 1) for each in members]
+        right.hist(groups, 20, range=(min(probability.min(), 0.5), 1), color=colours, label=symbols)
         right.set(yscale="log", ylim=(0.6, 3 * len(atoms)))
         right.minorticks_off()
-        right.legend(loc="upper left", frameon=False, fontsize=9, ncols=4, handlelength=1.4)
+        legend(right, 4, "left")
     return figure
 
 
@@ -201,48 +202,49 @@ def plot_errors(atoms: Atoms, truth: Atoms) -> Figure:
     atoms, truth
         Matched as by `pcaet.compare`. Error bars, if any, stand beside the measured RMS.
     """
-    _inputs.check_atoms("atoms", atoms)
-    _inputs.check_atoms("truth", truth)
-    figure = _style.blank(3.7)
-    found = _structure.agreement(atoms, truth)
+    structure = Structure(atoms)
+    found = Agreement(atoms, truth)
+    figure = blank(3.7)
     left, middle, right = figure.subplots(1, 3, width_ratios=[4, 3, 4])
     chart(left, "Position error", "distance from the true atom (pm)", "atoms")
     chart(middle, "Along each axis", "", "RMS (pm)")
     chart(right, "Mistaken sites, seen along z", "x (Å)", "y (Å)")
-    if len(found.matched):
-        errors = PM_PER_ANGSTROM * np.linalg.norm(found.offsets, axis=1)
-        edges = np.linspace(0, max(1.2 * np.quantile(errors, 0.995), 0.1), _bins(len(errors)) + 1)
-        for s in species_of(atoms):
-            _histogram(left, errors[s.members[found.matched]], edges, s.colour, s.symbol)
-        mean = errors.mean()
-        left.axvline(mean, color=INK, ls="--", lw=1, ymax=0.85, label=f"mean {mean:.1f} pm")
+    if len(errors := np.linalg.norm(found.offsets, axis=1)):
+        edges = _edges(max(1.2 * np.quantile(errors, 0.995), 0.1), len(errors))
+        for symbol, colour, members in structure.species:
+            _histogram(left, errors[members[found.matched]], edges, colour, symbol)
+        left.axvline(errors.mean(), **DASHED, ymax=0.85, label=f"mean {errors.mean():.1f} pm")
         legend(left, 3)
-        bars = [("measured", ACCENT, found.offsets)]
-        sigmas = _inputs.error_bars(atoms)
-        if sigmas is not None:
-            bars.append(("error bars", GREY, sigmas[found.matched]))
-        width = 0.8 / len(bars)
-        for rank, (label, colour, values) in enumerate(bars):
-            x = np.arange(3) - 0.4 + (rank + 0.5) * width
-            rms = np.sqrt(np.mean(values**2, axis=0))
-            drawn = middle.bar(x, PM_PER_ANGSTROM * rms, width, color=colour, label=label)
-            middle.bar_label(drawn, fmt="%.1f", fontsize=9, color=INK)
-        middle.set_xticks(range(3), list("xyz"))
-        legend(middle, 2)
+        groups = [("measured", ACCENT, range(3), rms(found.offsets, 0))]
+        if (sigmas := structure.error_bars) is not None:
+            groups.append(("error bars", GREY, range(3), rms(sigmas[found.matched], 0)))
+        _bars(middle, groups, list("xyz"))
     else:
-        for axes in (left, middle):
-            nothing(axes, "no atoms match")
+        nothing("no atoms match", left, middle)
 
-    outline = truth.positions[:: len(truth) // 8000 + 1]
-    right.plot(outline[:, 0], outline[:, 1], ".", color="#dfe4ea", ms=4, mew=0)
-    for label, colour, marker, sites in (
-        ("missing", _style.MISSING, "s", found.missing),
-        ("false", _style.FALSE, "D", atoms.positions[found.false]),
-        ("wrong species", _style.WRONG, "^", atoms.positions[found.wrong]),
-    ):
+    outline = truth.positions[:: len(truth) // 8000 + 1, :2]
+    right.plot(*outline.T, ".", color="#dfe4ea", ms=4, mew=0)
+    for label, colour, marker, sites in found.marks:
         size = 5 if len(sites) < 200 else 2.5
         label = f"{len(sites):,} {label}"
         right.plot(*sites[:, :2].T, marker, color=colour, ms=size, mec=INK, mew=0.3, label=label)
     right.set_aspect("equal", adjustable="datalim")
     figure.legend(handles=right.lines[1:], loc="outside lower right", ncols=3, frameon=False)
+    return figure
+
+
+def plot_shell_correlation(validation: Mapping[str, Any]) -> Figure:
+    """The Fourier shell correlation between the two halves of a validation."""
+    try:
+        shells = validation["fsc"]
+        curve = np.array([shells["frequency"], shells["correlation"]], float).reshape(2, -1)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            "validation has no Fourier shell correlation", "give that of pcaet.run"
+        ) from None
+    figure = blank()
+    axes = chart(figure.subplots(), "Fourier shell correlation", "frequency (1/Å)", "FSC")
+    axes.plot(*curve, color=ACCENT, label="between the halves")
+    axes.axhline(THRESHOLD, **DASHED, label=f"{THRESHOLD}")
+    legend(axes, 2)
     return figure

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import io
 import os
+from base64 import b64encode
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from html import escape
@@ -18,16 +19,20 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._version import __version__
-from ..io import atomic_path, check_output
+from ..io.atomic import atomic_path, check_output, unwritable
 from ..io.paths import as_path
+from ..models.modes import mode_of, mode_of_result
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import PHASE, TiltSeries, check_series
+from ..physics.series import TiltSeries, check_series
 from ..runtime import checks
 from ..runtime.checks import InputError
-from . import _inputs, _structure, _summary, charts, pictures
-from . import validation as halves
-from ._viewer import encoded, viewer_data
+from ..scoring.registration import rigid_motion
+from . import _summary, charts, pictures
+from ._inputs import check
+from ._structure import Agreement, Structure
+from ._style import compressed
+from ._viewer import viewer_data
 from .alignment import plot_alignment, tables
 from .calibration import plot_thon_rings
 
@@ -65,41 +70,19 @@ def _asset(name: str) -> str:
     return (resources.files(__package__) / "assets" / name).read_text("utf-8")
 
 
-def _drawn(figure: Figure) -> Image.Image:
-    """One drawing where `savefig` takes two, and none of the user's settings for it."""
+def _drawn(name: str, figure: Figure, caption: str) -> tuple[bytes, str]:
+    """A figure as PNG, and as HTML."""
+    # One drawing where `savefig` takes two, and none of the user's settings for it.
     pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
-    return Image.frombytes("RGBA", size, pixels).convert("RGB")
-
-
-def _png(image: Image.Image) -> bytes:
-    stream = io.BytesIO()
-    image.save(stream, "PNG", compress_level=3)
-    return stream.getvalue()
-
-
-def _embedded(name: str, caption: str, image: Image.Image, png: bytes) -> str:
-    kind = "png"
-    data = png
-    if len(png) > _LARGEST_PNG:
-        stream = io.BytesIO()
-        image.save(stream, "JPEG", quality=88, subsampling=0)
-        kind = "jpeg"
-        data = stream.getvalue()
-    return (
-        f'<figure><div><img alt="Figure: {name}" src="data:image/{kind};base64,{encoded(data)}">'
-        f"</div><figcaption>{escape(caption)}</figcaption></figure>"
+    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    png = compressed(image, "png", compress_level=3)
+    kind = "png" if len(png) <= _LARGEST_PNG else "jpeg"
+    data = png if kind == "png" else compressed(image, kind, quality=88, subsampling=0)
+    source = f"data:image/{kind};base64,{b64encode(data).decode()}"
+    return png, (
+        f'<figure><div><img alt="Figure: {name}" src="{source}"></div>'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
     )
-
-
-def _figure_folder(page: Path) -> Path:
-    folder = page.parent / "figures"
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {folder} ({error.strerror}); write the report somewhere else"
-        ) from None
-    return folder
 
 
 @checks.public
@@ -140,16 +123,14 @@ def write_report(
         What ``run(validate=True)`` found.
     """
     page = as_path(path)
-    _inputs.check_result(result)
-    _inputs.check_atoms("atoms", atoms)
-    for name, given in (("traced", traced), ("truth", truth)):
-        if given is not None:
-            _inputs.check_atoms(name, given)
+    check("result", result, Reconstruction)
+    structure = Structure(atoms)
+    traced = atoms if traced is None else traced
+    check("traced", traced, Atoms)
     if series is not None:
         check_series(series)
-    alignment = result.alignment if alignment is None else alignment
-    if alignment is not None:
-        _inputs.check_alignment(alignment, series)
+    if (alignment := result.alignment if alignment is None else alignment) is not None:
+        check("alignment", alignment, Alignment)
         result = replace(result, alignment=alignment)
     if not isinstance(seconds, Mapping | None):
         raise InputError("seconds must be a mapping such as {'trace': 1.5}")
@@ -157,60 +138,65 @@ def write_report(
         stage: checks.number(f"the time of {stage}", time)
         for stage, time in (seconds or {}).items()
     }
-    shells = None if validation is None else halves.curve(validation)
     check_output(page)
 
-    if alignment is not None and truth is not None:
-        truth = _structure.registered(truth, atoms)
-    drawn = {} if series is None else {"images": _drawn(pictures.plot_images(series, result))}
-    if series is not None and series.contrast == PHASE:
-        aligned = series if alignment is None else alignment.apply(series)
-        drawn["rings"] = _drawn(plot_thon_rings(aligned))
-    drawn["slices"] = _drawn(pictures.plot_slices(result, atoms, truth=truth))
-    drawn["cost"] = _drawn(charts.plot_cost(result))
-    drawn["intensities"] = _drawn(charts.plot_intensities(atoms if traced is None else traced))
-    drawn["uncertainty"] = _drawn(charts.plot_uncertainty(atoms))
-    drawn["bonds"] = _drawn(charts.plot_bonds(atoms))
+    # The page's sections are hidden, and its other places empty, unless they are filled below.
+    parts = defaultdict(str, unscored="hidden", unaligned="hidden", unvalidated="hidden")
+    figures = {}
+    found = None
+    if validation is not None:
+        figures["fsc"] = charts.plot_shell_correlation(validation)
+        parts.update(unvalidated="", halves=_summary.halves(validation))
+    if alignment:
+        figures["alignment"] = plot_alignment(alignment, series)
+        parts.update(unaligned="", aligned=tables(alignment, series))
     if truth is not None:
-        drawn["errors"] = _drawn(charts.plot_errors(atoms, truth))
-    if alignment is not None:
-        drawn["alignment"] = _drawn(plot_alignment(alignment, series))
-    if shells is not None:
-        drawn["fsc"] = _drawn(halves.plot_shell_correlation(*shells))
-    pngs = {name: _png(image) for name, image in drawn.items()}
-
-    captions = _CAPTIONS | (_PROJECTION_CAPTIONS if _inputs.projected(result) else {})
-    absent = {
-        "images": _summary.notice(
+        check("truth", truth, Atoms)
+        if alignment:  # the inverse of the motion that registers the atoms
+            motion = rigid_motion(atoms.positions, truth.positions)
+            truth = Atoms(truth.numbers, (truth.positions - motion.translation) @ motion.rotation)
+        found = Agreement(atoms, truth)
+        figures["errors"] = charts.plot_errors(atoms, truth)
+        parts.update(unscored="", score=_summary.score(structure, truth, found))
+    if series:
+        figures["images"] = pictures.plot_images(series, result)
+        if mode_of(series).has_lens:
+            figures["rings"] = plot_thon_rings(alignment.apply(series) if alignment else series)
+    else:
+        parts["images"] = _summary.notice(
             "The images are left out, because the series was not at hand. "
             "Add them with pcaet report --series FILE."
-        ),
-        "rings": "",
-        "errors": "",
-        "fsc": "",
-        "alignment": "",
-    }
+        )
+    figures.update(
+        slices=pictures.plot_slices(result, atoms, truth=truth),
+        cost=charts.plot_cost(result),
+        intensities=charts.plot_intensities(traced),
+        uncertainty=charts.plot_uncertainty(atoms),
+        bonds=charts.plot_bonds(atoms),
+    )
+    captions = _CAPTIONS | ({} if mode_of_result(result).has_lens else _PROJECTION_CAPTIONS)
+    pngs = {}
+    for name, figure in figures.items():
+        pngs[name], parts[name] = _drawn(name, figure, captions[name])
+
     nz, ny, nx = (f"{size * result.voxel_size:.4g}" for size in result.potential.shape)
     text = Template(_asset("page.html")).substitute(
-        absent
-        | {name: _embedded(name, captions[name], drawn[name], png) for name, png in pngs.items()},
+        parts,
         name=escape(Path(os.path.abspath(page)).parent.name or "Reconstruction"),
         extent=f"{nx} × {ny} × {nz} Å",
         version=__version__,
         alerts=_summary.alerts(result, atoms),
-        headline=_summary.headline(result, atoms),
-        score="" if truth is None else _summary.score(atoms, truth),
-        unscored="hidden" if truth is None else "",
-        unaligned="hidden" if alignment is None else "",
-        aligned="" if alignment is None else tables(alignment, series),
-        unvalidated="hidden" if validation is None else "",
-        halves="" if validation is None else halves.cards(validation),
-        settings=_summary.settings(result, atoms, series, times),
-        data=viewer_data(result, atoms, truth),
+        headline=_summary.headline(result, structure),
+        settings=_summary.settings(result, structure, series, times),
+        data=viewer_data(result, structure, found),
         style=_asset("page.css"),
         script="\n".join(map(_asset, _SCRIPTS)),
     )
-    folder = _figure_folder(page)
+    folder = page.parent / "figures"
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise unwritable(folder, error) from None
     for name, png in pngs.items():
         with atomic_path(folder / f"{name}.png") as temporary:
             temporary.write_bytes(png)
