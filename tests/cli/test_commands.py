@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pcaet
-from pcaet.benchmark.cases import Cases
+from pcaet.benchmark.cases import NAMES
 from shared_data import shared_file
 from specimens import cluster, small_series
 
@@ -112,7 +112,7 @@ def test_the_demo_needs_no_data_and_prints_its_score(command, tmp_path):
 def test_bench_reports_every_kernel_at_every_setting(command):
     rows = json.loads(command("bench --size 12 --threads 1 --threads 2 --repeats 1 --json"))
     found = [(row["kernel"], row["threads"]) for row in rows["results"]]
-    assert found == [(name, threads) for threads in (1, 2) for name in Cases.NAMES]
+    assert found == [(name, threads) for threads in (1, 2) for name in NAMES]
     assert "× floor" in command("bench --size 12 --kernel project --repeats 1")
 
 

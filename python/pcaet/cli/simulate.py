@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from .. import io
-from ..physics.series import PROJECTION
+from ..models.modes import MODES
 from ..runtime import checks
 from ..simulation import images
 from . import _experiment, _options
@@ -87,7 +87,7 @@ def simulate(
     atoms = _experiment.convert(structure, options)
     if structure != _experiment.NEEDLE:
         _centre(atoms, centre, quiet)
-    if options["contrast"] == PROJECTION:
+    if not MODES[options["contrast"]].has_lens:
         options["defocus"] = [0.0]
     if options["dose"] == math.inf:
         options["dose"] = None

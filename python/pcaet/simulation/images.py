@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..models.atom_grid import extents
 from ..models.atoms import AtomModel
 from ..models.grids import guard_band
+from ..models.modes import MODES
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
-from ..physics import geometry, optics, scattering
+from ..physics import geometry, optics, scattering, spectra
+from ..physics.geometry import Floats
 from ..physics.optics import Microscope
-from ..physics.series import CONTRASTS, PHASE, TiltSeries, checked_geometry
+from ..physics.series import PHASE, TiltSeries, checked_geometry
 from ..runtime import checks, devices, memory
 from ..runtime.backend import Backend, Packed
 from ..runtime.bars import steps
@@ -46,15 +48,13 @@ _PHONON_REACH = 6.0
 _BORDER = 2.0
 
 
-def even_tilts(count: int = TILTS, span: float = 180.0) -> NDArray[np.float64]:
+def even_tilts(count: int = TILTS, span: float = 180.0) -> Floats:
     """`count` angles in steps of ``span / count`` from ``-span / 2``."""
     return np.linspace(-span / 2, span / 2, count, endpoint=False)
 
 
-def _errors(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    if value is None:
-        return np.zeros(shape)
-    errors = checks.real_array(name, value).astype(np.float64)
+def _errors(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
+    errors = checks.real_array(name, 0 if value is None else value).astype(np.float64)
     try:
         return np.broadcast_to(errors, shape)
     except ValueError:
@@ -63,7 +63,7 @@ def _errors(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> NDArr
 
 def _image_shape(
     wanted: tuple[int, int] | None,
-    reach: NDArray[np.float64],
+    reach: Floats,
     spread: float,
     pixel_size: float,
     allow_outside: bool,
@@ -86,8 +86,8 @@ def _image_shape(
 
 def voxel_potential(
     backend: Backend,
-    positions: NDArray[np.float64],
-    coefficients: NDArray[np.float64],
+    positions: Floats,
+    coefficients: Floats,
     shape: tuple[int, ...],
     voxel_size: float,
 ) -> Packed:
@@ -111,24 +111,6 @@ def voxel_potential(
         volume,
     )
     return volume
-
-
-def _frozen_phonons(
-    model: AtomModel,
-    positions: NDArray[np.float64],
-    terms: NDArray[np.float64],
-    sigma: float,
-    count: int,
-    rng: np.random.Generator,
-) -> Callable[[int], NDArray[np.float32]]:
-    """A tilt's mean images over `count` new snapshots of the Einstein model, with resting atoms."""
-
-    def expose(tilt: int) -> NDArray[np.float32]:
-        snapshots = (rng.normal(positions, sigma) for _ in range(count))
-        images = (model.load(snapshot, terms).intensities(tilt) for snapshot in snapshots)
-        return np.asarray(sum(images) / count, np.float32)
-
-    return expose
 
 
 @checks.public
@@ -200,17 +182,20 @@ def simulate(
         As for `reconstruct`.
     """
     positions, numbers = scattering.checked_atoms(atoms)
-    angles = even_tilts() if tilt_angles is None else tilt_angles
-    phase = checks.choice("contrast", contrast, CONTRASTS) == PHASE
-    angles, defoci = checked_geometry(angles, defocus if phase else 0)
-    pixel_size = checks.number("pixel_size", pixel_size, above=0)
-    sigmas = np.full(len(numbers), checks.number("thermal_sigma", thermal_sigma, least=0))
-    dose = None if dose is None else checks.number("dose", dose, above=0)
-    rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, least=0))
     optics.check_microscope(microscope)
+    absorption = checks.fraction("absorption", absorption)
+    if not (has_lens := MODES[checks.choice("contrast", contrast, MODES)].has_lens):
+        microscope, defocus, absorption = Microscope(), 0, 0
+    angles, defoci = checked_geometry(even_tilts() if tilt_angles is None else tilt_angles, defocus)
+    pixel_size = checks.number("pixel_size", pixel_size, above=0)
+    sigma = checks.number("thermal_sigma", thermal_sigma, least=0)
+    if dose is None:
+        microscope = replace(microscope, gain=None, noise_spectrum=None, readout_noise=None)
+    else:
+        dose = checks.number("dose", dose, above=0)
+    rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, least=0))
     backend = devices.for_device(device, threads)
 
-    absorption = checks.fraction("absorption", absorption)
     true_angles = geometry.stage_angles(angles)
     true_angles[:, geometry.TILT] += _errors("tilt_errors", tilt_errors, (len(angles),))
     true_angles[:, geometry.ROLL] += checks.number("axis_error", axis_error)
@@ -221,10 +206,10 @@ def simulate(
     aberrations = dict(microscope.aberrations)
     for name, value in (aberration_errors or {}).items():
         aberrations[name] = aberrations.get(name, 0.0) + checks.number(name, value)
-    lens = dataclasses.replace(microscope, aberrations=aberrations)
+    lens = replace(microscope, aberrations=aberrations)
 
     reach = extents(positions, geometry.rotations(true_angles)).max(axis=0)
-    spread = guard_band(lens, true_defoci, 2 * reach[2], pixel_size) if phase else 0
+    spread = guard_band(lens, true_defoci, 2 * reach[2], pixel_size) if has_lens else 0
     shape = _image_shape(image_shape, reach, spread, pixel_size, allow_outside)
     views = Views(
         lens, pixel_size, shape, true_angles, true_defoci, moved, np.ones(defoci.shape), absorption
@@ -232,58 +217,59 @@ def simulate(
     smaller = "use fewer or smaller images, and check that lengths are in Å"
     memory.require(8 * defoci.size * math.prod(shape), "the series", smaller)
 
-    expose: Callable[[int], NDArray[np.float32]]
-    checks.choice("protocol", protocol, PROTOCOLS)
+    of_atoms = checks.choice("protocol", protocol, PROTOCOLS) == "atoms"
     phonons = checks.integer("frozen_phonons", frozen_phonons, least=0)
-    if phonons and not (phase and protocol == "atoms"):
+    if phonons and not (has_lens and of_atoms):
         raise InputError(
             f"{checks.option('frozen_phonons')} needs phase contrast and the protocol 'atoms'",
             "leave it out, or use those",
         )
-    if not phase:
-        expose = dark_field(backend, views, positions, numbers, sigmas[0])
-    elif protocol == "atoms":
+    blurs = np.full(len(numbers), 0 if phonons else sigma)  # a phonon's atoms are at rest
+    if not has_lens:
+        expose = dark_field(backend, views, positions, numbers, sigma)
+    elif of_atoms:
         if oversampling is None:
-            oversampling = max(
-                math.ceil(pixel_size / (_PHONON_SAMPLING if phonons else _SAMPLING)), 2
-            )
+            finest = _PHONON_SAMPLING if phonons else _SAMPLING
+            oversampling = max(math.ceil(pixel_size / finest), 2)
         model = AtomModel(
             backend,
             views,
             positions,
             oversampling=Fraction(checks.integer("oversampling", oversampling)),
             thickness=checks.number("slice_thickness", slice_thickness, above=0),
-            margin=_PHONON_REACH * sigmas[0] if phonons else 0.0,
+            margin=_PHONON_REACH * sigma if phonons else 0,
             keep=False,
         )
-        terms = model.basis.coefficients(numbers, 0 * sigmas if phonons else sigmas)[0]
-        if phonons:
-            expose = _frozen_phonons(model, positions, terms, sigmas[0], phonons, rng.spawn(1)[0])
-        else:
-            expose = model.load(positions, terms).intensities
+        terms = model.basis.coefficients(numbers, blurs)[0]
+        expose = model.load(positions, terms).intensities
     else:
-        radius = np.hypot(positions[:, 0], positions[:, 2]).max()
-        width, height = (2 * math.ceil((half + 6) / pixel_size) for half in (radius, reach[1]))
-        size = (width + shape[1] % 2, height + shape[0] % 2, width + shape[1] % 2)
-        grid = VoxelGrid(views, size, 1, size[0] / 2)
+        radius = np.hypot(*positions.T[::2]).max()
+        ny, nx = (
+            2 * math.ceil((half + 6) / pixel_size) + pixels % 2
+            for half, pixels in zip((reach[1], radius), shape, strict=True)
+        )
+        size = nx, ny, nx
+        grid = VoxelGrid(views, size, 1, nx / 2)
         peak = 8 * math.prod(size) + grid.workspace_bytes(None)
         backend.require(peak, "the voxel potential", "use fewer atoms or larger pixels")
-        terms = scattering.basis(pixel_size).coefficients(numbers, sigmas)[0]
-        volume = voxel_potential(backend, positions, terms, size, pixel_size)
+        terms = scattering.basis(pixel_size).coefficients(numbers, blurs)[0]
         voxels = VoxelModel(backend, grid, None)
-        voxels.load(volume)
+        voxels.load(voxel_potential(backend, positions, terms, size, pixel_size))
         expose = voxels.intensities
 
-    images = np.empty((*defoci.shape, *shape), np.float32)
+    images = np.zeros((*defoci.shape, *shape), np.float32)
+    (motion,) = rng.spawn(1)
+    snapshots = phonons or 1
     for tilt in steps(len(angles), "simulate", progress):
-        images[tilt] = np.maximum(expose(tilt), 0)  # a detector's blur may ring
-    series = TiltSeries(images, angles, defoci, pixel_size, microscope, absorption=absorption)
-    if not phase:
-        series = TiltSeries(images, angles, pixel_size=pixel_size, contrast=contrast)
-    if dose is not None:
-        return with_shot_noise(series, dose, rng)
-    noiseless = dataclasses.replace(microscope, gain=None, noise_spectrum=None, readout_noise=None)
-    return dataclasses.replace(series, microscope=noiseless)
+        for _ in range(snapshots):
+            if phonons:  # Einstein's model
+                model.load(motion.normal(positions, sigma), terms)
+            images[tilt] += expose(tilt)
+        images[tilt] = np.maximum(images[tilt] / snapshots, 0)  # a detector's blur may ring
+    series = TiltSeries(
+        images, angles, defoci, pixel_size, microscope, absorption=absorption, contrast=contrast
+    )
+    return series if dose is None else with_shot_noise(series, dose, rng)
 
 
 def with_shot_noise(series: TiltSeries, dose: float, rng: np.random.Generator) -> TiltSeries:
@@ -295,31 +281,18 @@ def with_shot_noise(series: TiltSeries, dose: float, rng: np.random.Generator) -
         raise InputError(f"a dose of {dose:g} is too high to count; simulate noiseless")
     most = int(brightest + 12 * math.sqrt(brightest)) + 1000
     camera = series.microscope
-    counting = camera.gain in (None, 1) and not (camera.noise_spectrum or camera.readout_noise)
-    if not 1e-30 < (camera.gain or 1) < 1e30 / most or (camera.readout_noise or 0) > 1e30:
+    gain, readout = camera.gain or 1, camera.readout_noise or 0
+    if not 1e-30 < gain < 1e30 / most or readout > 1e30:
         cause = f"{checks.option('gain')} or {checks.option('readout_noise')} is out of all range"
         raise InputError(cause, "both are in counts, and are usually 1 to 100")
+    counting = gain == 1 and not (camera.noise_spectrum or readout)
     counts = np.empty(series.images.shape, np.min_scalar_type(most) if counting else np.float32)
+    plane = spectra.Plane(counts.shape[2:])
+    transfer = np.sqrt(spectra.lookup(camera.noise_spectrum, 2 * plane.q))
     for tilt, intensities in enumerate(series.images):
         expected = vacuum * intensities.astype(np.float64)
-        electrons = rng.poisson(expected)
-        counts[tilt] = electrons if counting else _detected(camera, expected, electrons, rng)
-    return dataclasses.replace(series, images=counts, dose_per_image=per_image)
-
-
-def _detected(
-    camera: Microscope,
-    expected: NDArray[np.float64],
-    electrons: NDArray[np.int64],
-    rng: np.random.Generator,
-) -> NDArray[np.float64]:
-    """A camera's counts. `expected` has its MTF already, and the noise gets a blur of its own."""
-    noise = electrons - expected
-    if camera.noise_spectrum is not None:
-        frequency = np.hypot(*optics.frequencies(noise.shape[-2:], (0.5, 0.5)))
-        transfer = np.sqrt(optics.shot_noise(camera, frequency))
-        noise = np.fft.ifft2(np.fft.fft2(noise) * transfer).real
-    counts = (camera.gain or 1) * (expected + noise)
-    if camera.readout_noise is not None:
-        counts += rng.normal(0, camera.readout_noise, counts.shape)
-    return np.asarray(counts)
+        electrons: Any = rng.poisson(expected)
+        if camera.noise_spectrum:  # The images have their MTF already; the noise gets its own blur.
+            electrons = expected + plane.correlation(np.fft.rfft2(electrons - expected) * transfer)
+        counts[tilt] = gain * electrons + (readout and rng.normal(0, readout, expected.shape))
+    return replace(series, images=counts, dose_per_image=per_image)

@@ -4,45 +4,65 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
-from importlib import resources
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.checks import InputError
 
 if TYPE_CHECKING:
     import ase
+
 _SILICON_LATTICE = 5.431  # Å
 _MIN_DISTANCE = 1.2  # Å, between the core and the shell.
-_OVERLAP = 0.6  # Å. Shorter than any bond, so a sign of a wrong cell or wrong units.
 _MAX_VOLUME = 1e9  # Å³, some 50 million atoms. More is a slip of units, and would exhaust memory.
 
 
-@dataclass(frozen=True)
 class _Tip:
     """A cone along y that stands on the plane y = 0 and ends in a tangent spherical cap."""
 
-    base_radius: float
-    length: float
-    taper: float  # radians
+    def __init__(self, diameter: float, length: float | None, taper: float) -> None:
+        diameter = checks.number("diameter", diameter, above=0)
+        radius = diameter / 2
+        length = checks.number("length", diameter if length is None else length, least=radius)
+        angle = math.radians(checks.number("taper", taper, least=0))
+        size = f"a needle {diameter:g} Å wide and {length:g} Å long"
+        if diameter * diameter * length > _MAX_VOLUME:
+            raise InputError(f"{size} has too many atoms to hold", "make it smaller")
+        self._sin, self._cos = math.sin(angle), math.cos(angle)
+        if taper >= 45 or (room := radius * self._cos - length * self._sin) <= 0:
+            raise InputError(f"a taper of {taper:g}° leaves {size} no round tip", "lower it")
+        self.cap_radius = room / (1 - self._sin)
+        self._cap_centre = length - self.cap_radius
+        self._box = [*itertools.product((-radius, radius), (0, length), (-radius, radius))]
 
-    @property
-    def cap_radius(self) -> float:
-        sin, cos = math.sin(self.taper), math.cos(self.taper)
-        return (self.base_radius * cos - self.length * sin) / (1 - sin)
-
-    def depth(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _depth(self, points: Floats) -> Floats:
         """How far inside the curved surface the points are; negative outside."""
-        sin, cos = math.sin(self.taper), math.cos(self.taper)
-        radial = np.hypot(points[:, 0], points[:, 2])
-        axial = points[:, 1] - (self.length - self.cap_radius)
-        on_cap = axial * cos > radial * sin
-        reach = np.where(on_cap, np.hypot(radial, axial), radial * cos + axial * sin)
+        x, y, z = points.T
+        radial, axial = np.hypot(x, z), y - self._cap_centre
+        on_cap = axial * self._cos > radial * self._sin
+        reach = np.where(on_cap, np.hypot(radial, axial), radial * self._cos + axial * self._sin)
         return self.cap_radius - reach
+
+    def fill(self, unit: ase.Atoms, shallowest: float, deepest: float) -> ase.Atoms:
+        """The atoms of the endlessly repeated `unit` that lie between two depths."""
+        import ase
+
+        corners = np.floor(unit.cell.scaled_positions(np.array(self._box))).astype(int)
+        first, *others = map(range, corners.min(axis=0), corners.max(axis=0) + 1)
+        origins = np.array([*itertools.product(*others)]) @ unit.cell[1:]
+        layer = (origins[:, None] + unit.get_positions(wrap=True)).reshape(-1, 3)
+        numbers = np.tile(unit.numbers, len(origins))
+        kept = []
+        for step in first:  # A layer of cells at a time, as the turned box is mostly empty.
+            points = layer + step * unit.cell[0]
+            depth = self._depth(points)
+            inside = (points[:, 1] >= 0) & (depth >= shallowest) & (depth < deepest)
+            kept.append((numbers[inside], points[inside]))
+        return ase.Atoms(*map(np.concatenate, zip(*kept, strict=True)))
 
 
 @checks.public
@@ -88,18 +108,28 @@ def needle(
     """
     import ase.build
     from scipy.spatial import KDTree
+    from scipy.spatial.transform import Rotation
 
     shell = checks.number("shell", shell, least=0)
-    tip = _checked_tip(diameter, length, taper, shell)
+    tip = _Tip(diameter, length, taper)
+    if shell >= tip.cap_radius:
+        raise InputError(
+            f"a shell of {shell:g} Å leaves no core in a tip of radius {tip.cap_radius:.1f} Å",
+            "give a thinner shell or a larger diameter",
+        )
     vacancies = checks.number("vacancies", vacancies, least=0)
     if vacancies >= 1:
         raise InputError(f"vacancies is a fraction below 1, got {vacancies:g}; for 5% give 0.05")
     rng = np.random.default_rng(checks.integer("seed", seed, least=0))
     glass = _silica() if glass is None else _checked_glass(glass)
+    # The glass gets a uniformly random orientation, and a random offset.
+    turned = Rotation.from_quat(rng.standard_normal(4)).apply(glass.cell.array)
+    glass.set_cell(turned, scale_atoms=True)
+    glass.translate(rng.random(3) @ turned)
 
     silicon = ase.build.bulk("Si", "diamond", a=_SILICON_LATTICE, cubic=True)
-    core = _fill(tip, silicon, shell, math.inf)
-    coat = _fill(tip, _turned(glass, rng), 0, shell)
+    core = tip.fill(silicon, shell, math.inf)
+    coat = tip.fill(glass, 0, shell)
     gaps = KDTree(core.positions).query(coat.positions, distance_upper_bound=2 * _MIN_DISTANCE)[0]
     atoms: ase.Atoms = core + coat[gaps >= _MIN_DISTANCE]
     if not len(atoms):
@@ -109,30 +139,10 @@ def needle(
     return atoms
 
 
-def _checked_tip(diameter: float, length: float | None, taper: float, shell: float) -> _Tip:
-    diameter = checks.number("diameter", diameter, above=0)
-    if length is None:
-        length = diameter
-    length = checks.number("length", length, least=diameter / 2)
-    taper = checks.number("taper", taper, least=0)
-    tip = _Tip(diameter / 2, length, math.radians(taper))
-    size = f"a needle {diameter:g} Å wide and {length:g} Å long"
-    if diameter * diameter * length > _MAX_VOLUME:
-        raise InputError(f"{size} has too many atoms to hold; make it smaller")
-    if taper >= 45 or tip.cap_radius <= 0:
-        raise InputError(f"a taper of {taper:g}° leaves {size} no round tip; lower it")
-    if shell >= tip.cap_radius:
-        raise InputError(
-            f"a shell of {shell:g} Å leaves no core in a tip of radius "
-            f"{tip.cap_radius:.1f} Å; give a thinner shell or a larger diameter"
-        )
-    return tip
-
-
 def _silica() -> ase.Atoms:
     from ase.io.extxyz import read_xyz
 
-    with resources.files(__package__).joinpath("silica_glass.xyz").open() as stream:
+    with Path(__file__).with_name("silica_glass.xyz").open() as stream:
         glass: ase.Atoms = next(read_xyz(stream))
     return glass
 
@@ -147,43 +157,10 @@ def _checked_glass(glass: ase.Atoms) -> ase.Atoms:
     if not 0 < glass.cell.volume < math.inf:
         raise InputError("glass has no periodic cell; set glass.cell, or Lattice in its XYZ file")
     periodic = ase.Atoms(glass.numbers, positions, cell=glass.cell, pbc=True)
+    # No bond is half as long as the least distance, so that is a wrong cell or a wrong unit.
     # No solid has an atom per Å³, and listing the neighbours in such a cell could take very long.
-    if len(glass) > glass.cell.volume or len(neighbor_list("i", periodic, _OVERLAP)):
+    if len(glass) > glass.cell.volume or len(neighbor_list("i", periodic, _MIN_DISTANCE / 2)):
         raise InputError(
             "atoms of glass overlap when it is tiled; check its cell and its units (Å)"
         )
     return periodic
-
-
-def _turned(unit: ase.Atoms, rng: np.random.Generator) -> ase.Atoms:
-    """A periodic cell in a uniformly random orientation and at a random offset."""
-    import ase
-    from scipy.spatial.transform import Rotation
-
-    cell = Rotation.from_quat(rng.standard_normal(4)).apply(unit.cell.array)
-    scaled = unit.get_scaled_positions() + rng.random(3)
-    return ase.Atoms(unit.numbers, scaled_positions=scaled, cell=cell, pbc=True)
-
-
-def _fill(tip: _Tip, unit: ase.Atoms, shallowest: float, deepest: float) -> ase.Atoms:
-    """The atoms of the endlessly repeated `unit` that lie between two depths in the tip."""
-    import ase
-
-    cell = unit.cell.array
-    motif = unit.get_positions(wrap=True)
-    across = (-tip.base_radius, tip.base_radius)
-    box = np.array(list(itertools.product(across, (0, tip.length), across)))
-    corners = np.floor(unit.cell.scaled_positions(box)).astype(int)
-    first, *others = map(range, corners.min(axis=0), corners.max(axis=0) + 1)
-    origins = np.array(list(itertools.product(*others))) @ cell[1:]
-    layer = (origins[:, None] + motif).reshape(-1, 3)
-    layer_numbers = np.tile(unit.numbers, len(origins))
-    numbers = []
-    positions = []
-    for step in first:  # A layer of cells at a time, as the turned box is mostly empty.
-        points = layer + step * cell[0]
-        depth = tip.depth(points)
-        inside = (points[:, 1] >= 0) & (depth >= shallowest) & (depth < deepest)
-        numbers.append(layer_numbers[inside])
-        positions.append(points[inside])
-    return ase.Atoms(np.concatenate(numbers), np.concatenate(positions))
