@@ -35,8 +35,8 @@ def terms_of(model, atoms):
 
 
 def images_of(model, atoms):
-    loaded = model.load(atoms.positions, terms_of(model, atoms))
-    return np.array([model.images(loaded, tilt) for tilt in range(len(model.rotations))])
+    model.load(atoms.positions, terms_of(model, atoms))
+    return np.array([model.intensities(tilt) for tilt in range(len(model.views.angles))])
 
 
 def fine_images(views, atoms):
@@ -176,7 +176,7 @@ def test_the_sums_match_finite_differences(device):
     assert_close(np.sum(sums.by_position * move, (1, 2)), slopes(move=move), 0.02)
     change = 0.02 * terms * rng.random(terms.shape)
     assert_close(np.sum(sums.by_term * change, (1, 2)), slopes(change=change), 0.002)
-    for tilt, rotation in enumerate(sweep.model.rotations):
+    for tilt, rotation in enumerate(geometry.rotations(sweep.model.views.angles)):
         arms = atoms.positions @ rotation.T - sums.by_view.centres[tilt]
         torque = np.cross(arms, sums.by_position[tilt] @ rotation.T).sum(axis=0)
         assert_close(sums.by_view.torques[tilt], torque, 1e-8)

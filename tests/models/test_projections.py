@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pcaet.models.projections import ProjectionGrid
-from pcaet.models.sensitivity import PLANE_MOMENTS
+from pcaet._cpu import PLANE_MOMENTS
+from pcaet.models.imaging import Loss
 from pcaet.models.views import Views
+from pcaet.models.voxel_grid import VoxelGrid
+from pcaet.models.voxels import VoxelModel
 from pcaet.physics import geometry
 from pcaet.physics.optics import Microscope
 from pcaet.reference import projection
@@ -111,11 +113,12 @@ def views_of(angles, shifts=((0.3, -0.7), (-1.1, 0.4))):
 )
 def test_the_images_are_the_line_integrals_of_the_turned_specimen(backend, angles):
     views = views_of(angles)
-    grid = ProjectionGrid(views, SHAPE, None, np.inf)
+    grid = VoxelGrid(views, SHAPE, None, np.inf)
     assert grid.nodding[0] == (angles[1] == 30)
-    model = grid.model(backend)
+    model = VoxelModel(backend, grid, Loss.SQUARES)
     volume = backend.pack(gaussians(CENTRES, SHAPE))
-    images = model.predict(model.project(volume, 0, backend.stack(grid.upright_shape)), 0)
+    model.load(volume)
+    images = model.intensities(0)
     turned = (CENTRES @ geometry.rotations(views.angles[0]).T)[:, :2]
     for image, shift in zip(images, views.shifts[0], strict=True):
         expected = gaussians(turned + shift / PIXEL, image.shape) * np.sqrt(2 * np.pi) * WIDTH
@@ -125,15 +128,15 @@ def test_the_images_are_the_line_integrals_of_the_turned_specimen(backend, angle
 @pytest.mark.parametrize("angles", [(25, 0.5, -14), (-40, 8, 3)])
 def test_the_gradients_by_the_views_match_finite_differences(backend, angles):
     views = views_of(angles)
-    grid = ProjectionGrid(views, SHAPE, 1, np.inf, loose=True)
-    model = grid.model(backend)
+    grid = VoxelGrid(views, SHAPE, 1, np.inf, aligning=True)
+    model = VoxelModel(backend, grid, Loss.SQUARES)
     volume = backend.pack(gaussians(CENTRES, SHAPE))
-    workspace = backend.stack(grid.upright_shape)
+    model.load(volume)
 
     def images(change):
         turned = views.angles + change[:3]
         model.set_views(dataclasses.replace(views, angles=turned, shifts=views.shifts + change[3:]))
-        return model.predict(model.project(volume, 0, workspace), 0)
+        return model.intensities(0)
 
     measured = images(np.array([3, -1, 2, 0.2, -0.1])) + 7
 
@@ -145,7 +148,8 @@ def test_the_gradients_by_the_views_match_finite_differences(backend, angles):
     model.set_views(views)
     shapes = (2,), (2, 5), (grid.upright_shape[0], PLANE_MOMENTS)
     losses, *moments = (backend.empty(shape, float) for shape in shapes)
-    model.gradient(model.project(volume, 0, workspace), 0, backend.pack(measured), losses, *moments)
+    model.load(volume, [moments[1]])
+    model.sweep([0], [backend.pack(measured)], [losses], [moments[0]])
     found = model.sensitivity(*(backend.to_host(sums)[None] for sums in moments))
     force = found.gradients[0, :, :3].sum(axis=0)
     torque = found.torques[0] + np.cross(found.centres[0], force)

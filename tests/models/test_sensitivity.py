@@ -10,9 +10,11 @@ import pytest
 from hypothesis import given, settings
 
 from pcaet.models import sensitivity
-from pcaet.models.multislice import MultisliceGrid, MultisliceModel
+from pcaet.models.imaging import Loss
 from pcaet.models.sensitivity import LENS_MOMENTS, LENS_TERMS, PLANE_MOMENTS
 from pcaet.models.views import Views
+from pcaet.models.voxel_grid import VoxelGrid
+from pcaet.models.voxels import VoxelModel
 from pcaet.ops import orientation
 from pcaet.ops.imaging import AMPLITUDE, LINEAR, POISSON, centred_exposures, imaging_plan
 from pcaet.physics import geometry
@@ -230,27 +232,26 @@ def test_torques_match_finite_differences_in_tilt_nod_and_roll(backend, binning,
     shape, microscope = (44, 40, 44), Microscope(aperture=20)
     angles, defocus = np.array([[25.0, 8.0, -14.0]]), np.array([[-150.0, 100.0]])
     views = Views(microscope, 0.5, (36, 38), angles, defocus, np.zeros((1, 2, 2)), np.ones((1, 2)))
-    grid = MultisliceGrid(views, shape, binning, 22, loose=True)
-    model, volume = MultisliceModel(backend, grid), backend.pack(blobs(shape))
-    workspace, losses = backend.stack(grid.upright_shape), backend.empty((2,), np.float64)
+    grid = VoxelGrid(views, shape, binning, 22, aligning=True)
+    model, volume = VoxelModel(backend, grid, Loss.SQUARES), backend.pack(blobs(shape))
+    model.load(volume)
+    losses = backend.empty((2,), np.float64)
     model.set_views(
         dataclasses.replace(views, angles=np.add(angles, [3, -4, 2]), defocus=defocus + 25)
     )
-    amplitudes = np.sqrt(model.predict(model.project(volume, 0, workspace), 0))
+    amplitudes = np.sqrt(model.intensities(0))
 
     def loss(turned):
         model.set_views(dataclasses.replace(views, angles=turned))
-        return np.sum(
-            (np.sqrt(model.predict(model.project(volume, 0, workspace), 0)) - amplitudes) ** 2
-        )
+        return np.sum((np.sqrt(model.intensities(0)) - amplitudes) ** 2)
 
     expected = [np.degrees(central_difference(loss, angles, axis, 0.5)) for axis in np.eye(3)]
 
     model.set_views(views)
-    upright = model.project(volume, 0, workspace)
-    shapes = (2, *LENS_MOMENTS), (upright.shape[0], PLANE_MOMENTS)
+    shapes = (2, *LENS_MOMENTS), (grid.upright(0)[0], PLANE_MOMENTS)
     lens, planes = (backend.empty(size, np.float64) for size in shapes)
-    model.gradient(upright, 0, backend.pack(amplitudes), losses, lens, planes)
+    model.load(volume, [planes])
+    model.sweep([0], [backend.pack(amplitudes)], [losses], [lens])
     torque, centre, _ = sensitivity.rigid_moments(backend.to_host(planes), 0.5, 0.5 * binning)
     # The stage turns about the origin, which also moves the centre: a shift and a defocus.
     force = sensitivity.lens_gradients(backend.to_host(lens), LENS.energy)[:, :3].sum(axis=0)

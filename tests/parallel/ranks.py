@@ -13,7 +13,7 @@ import pcaet
 from devices import STAND_INS
 from pcaet import cli
 from pcaet.cli._stage import Stage
-from pcaet.models.multislice import MultisliceModel
+from pcaet.models.voxels import VoxelModel
 from pcaet.runtime import cuda, gpus, mpi
 from pcaet.solver import window
 from specimens import cluster
@@ -122,21 +122,21 @@ def resumed():
 
 def failures():
     for kind, echo in ((pcaet.InputError, pcaet.InputError), (ZeroDivisionError, RuntimeError)):
-        for name in ("project", "gradient", "add_back"):
+        for name in ("slices", "pull_back", "add_back"):
 
             def fail(*_, kind=kind):
                 raise kind("only here")
 
             with pytest.MonkeyPatch.context() as patch:
                 if RANK == 1:
-                    patch.setattr(MultisliceModel, name, fail)
+                    patch.setattr(VoxelModel, name, fail)
                 with pytest.raises(kind if RANK == 1 else echo, match="only here"):
                     pcaet.reconstruct(SERIES, comm=WORLD, **QUICK)
     fields = ("reconstruct", "a cause; with a semicolon", "a cure")
 
     def refuse(step):
         if RANK == 1:
-            raise pcaet.InputError(*fields)
+            raise pcaet.InputError(*fields[1:])
 
     with pytest.raises(pcaet.InputError) as caught:
         pcaet.reconstruct(SERIES, comm=WORLD, callback=refuse, **QUICK)

@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -123,7 +124,8 @@ def test_a_step_that_is_far_too_long_is_backed_off():
 
 def test_a_cost_that_creeps_up_restarts_the_momentum_before_it_may_stall():
     descent = Descent.__new__(Descent)
-    descent.method = Method("tv", lambda _: 0.0, step=1.0, batch=1, patience=24)
+    descent.method = Method(patience=24)
+    descent.loss = SimpleNamespace(batch=1)
     descent.aligner = None
     descent.progress = Progress(divergent_cost=1e3)
     momenta = []

@@ -9,8 +9,8 @@ import pytest
 from ase import Atom
 
 import pcaet
-from pcaet.models.multislice import MultisliceModel
 from pcaet.models.region import Region
+from pcaet.models.voxels import VoxelModel
 from pcaet.runtime.communicator import Communicator
 from pcaet.solver import window
 
@@ -56,7 +56,7 @@ def test_a_lone_atom_that_the_images_variance_hides_brings_back_the_whole_volume
     _, series = specimen(stray)
     monkeypatch.setattr(
         "pcaet.pipeline.reconstruction.suggest",
-        lambda measurements, whole: window.Window((48, 48, 48), whole, measurements),
+        lambda measurements, whole: window.Window((48, 48, 48), whole),
     )
     numbers = []
     result = pcaet.reconstruct(
@@ -94,14 +94,14 @@ def test_a_run_in_a_window_resumes_to_the_same_bits(tmp_path, monkeypatch, call)
     _, series = specimen()
     options = OPTIONS | {"iterations": 3}
     unbroken = pcaet.reconstruct(series, threads=2, **options)
-    add_back, calls = MultisliceModel.add_back, iter(range(1000))
+    add_back, calls = VoxelModel.add_back, iter(range(1000))
 
     def interrupted(*arguments):
         if next(calls) == call:
             signal.raise_signal(signal.SIGINT)
         add_back(*arguments)
 
-    monkeypatch.setattr(MultisliceModel, "add_back", interrupted)
+    monkeypatch.setattr(VoxelModel, "add_back", interrupted)
     options["checkpoint"] = tmp_path / "saved"
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
@@ -115,7 +115,7 @@ def test_a_run_in_a_window_resumes_to_the_same_bits(tmp_path, monkeypatch, call)
 
 @pytest.mark.parametrize("size", [1, 2, 5])
 def test_the_ranks_rows_of_a_window_make_up_the_whole_volume(size):
-    inner = window.Window((4, 40, 4), Region((8, 50, 8), "cylinder", 4), None)
+    inner = window.Window((4, 40, 4), Region((8, 50, 8), "cylinder", 4))
     volume = np.random.default_rng(0).random(inner.shape, np.float32)
     parts, rows = [], []
     for rank in range(size):

@@ -15,7 +15,6 @@ from ..ops import orientation
 from ..ops.rotation import TAPS
 from ..physics import diffuse, geometry, optics, scattering
 from ..physics.geometry import NOD, ROLL, TILT, Floats
-from ..runtime import bundles
 from ..runtime.backend import Array, Backend, Packed, packed_size
 from .atom_grid import AtomGrid
 from .grids import passed_frequency
@@ -129,9 +128,8 @@ class AtomModel(Specimen):
         backend = self.backend
         parts = terms.reshape(len(terms), self.potentials, scattering.TERMS).swapaxes(0, 1)
         coefficients = (parts @ self.footprint.mixing).astype(np.float32)
-        self._positions, self._coefficients = bundles.upload(
-            backend, {"positions": np.asarray(positions, np.float64), "terms": coefficients}
-        ).values()
+        sent = self.imaging.upload({"positions": positions.astype(float), "terms": coefficients})
+        self._positions, self._coefficients = sent["positions"], sent["terms"]
         self._indices = backend.empty(positions.shape, np.float64)
         #: Room for one tilt's gradients by index and by coefficient.
         self._parts = (

@@ -16,7 +16,6 @@ from ..physics import counts, diffuse, geometry, optics
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
-from ..runtime import bundles
 from ..runtime.backend import Array, Backend, Packed, Plan
 from . import sensitivity
 from .grids import guard_band, highest_frequency
@@ -53,6 +52,8 @@ class Hrtem(Imaging):
         super().__init__(backend, grid, loss)
         self.scale = optics.interaction(grid.views.microscope.energy) * grid.length
         self._plan = self._new_plan(grid.views)
+        #: Those of the plan's tables that have changed, and wait for an `upload`.
+        self._tables: dict[str, Any] = {}
         self.set_views(grid.views)
 
     @staticmethod
@@ -101,9 +102,10 @@ class Hrtem(Imaging):
         """A plan takes new values of the aberrations, the MTF and the noise, but nothing else."""
         grid = self.grid
         new, old = views.microscope, self.views.microscope
-        tables: dict[str, Any] = {}
+        tables = self._tables
         if _plan_form(views) != _plan_form(self.views):
             del self._plan  # frees the old workspace first
+            tables.clear()
             self._plan = self._new_plan(views)
         else:
             if new.aberrations != old.aberrations:
@@ -112,13 +114,17 @@ class Hrtem(Imaging):
                 tables |= imaging.detector_tables(
                     new, grid.field_shape, views.pixel_size, views.noise_spectrum
                 )
-        if tables:
-            sent = bundles.upload(self.backend, tables)
-            self._plan.set_lens(*map(sent.get, ("response", "rays", "modulation", "weights")))
         self.views = views
         self._shifts = views.shifts + (geometry.rotations(views.angles) @ grid.centre)[:, None, :2]
         counted = self.loss is Loss.LIKELIHOOD and views.noise_spectrum is None
         self._pixel_loss = POISSON if counted else AMPLITUDE
+
+    def upload(self, arrays: dict[str, Any]) -> dict[str, Array]:
+        sent = super().upload(arrays | self._tables)
+        if self._tables:
+            self._plan.set_lens(*map(sent.get, ("response", "rays", "modulation", "weights")))
+            self._tables.clear()
+        return sent
 
     def intensities(self, slices: Slices) -> Images:
         exposures = self._forward(slices, keep=False)
@@ -152,7 +158,7 @@ class Hrtem(Imaging):
 
     def gradients(self, group: Sequence[tuple[Any, ...]]) -> None:
         """Neighbours in the group whose slices have one shape share each transform."""
-        if len(group) < 2:
+        if len(group) < 2 or self._tables:
             return super().gradients(group)
         most = self.tilts_together(self.backend, self.grid)
         for _, run in itertools.groupby(group, lambda arguments: arguments[0].potential.shape):
@@ -247,6 +253,8 @@ class Hrtem(Imaging):
 
     def _forward(self, slices: Slices, *, keep: bool) -> Floats:
         """Send the wave through the slices, and return their exposures."""
+        if self._tables:
+            self.upload({})
         self._plan.forward(
             slices.potential,
             self.scale,

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..runtime import bundles
 from ..runtime.backend import Array, Backend, Packed
 from .views import Views
 
@@ -146,6 +147,10 @@ class Imaging(ABC):
     @abstractmethod
     def set_views(self, views: Views) -> None:
         """Take the images in a slightly different way."""
+
+    def upload(self, arrays: dict[str, Any]) -> dict[str, Array]:
+        """Send a specimen's arrays to the device, in one wait with any that the mode needs."""
+        return bundles.upload(self.backend, arrays)
 
     @abstractmethod
     def intensities(self, slices: Slices) -> Images:
