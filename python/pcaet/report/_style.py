@@ -23,8 +23,6 @@ WRONG = "#ffd23f"
 _MASKED = "#e6c84f"  # in no colour map of the pictures
 # The elements' customary colours repeat among the metals; these differ, on white and on black.
 PALETTE = ("#f0643c", "#3d9be9", "#1fb5a3", "#b07be0", "#d9a520", "#e377a8", "#8aa83c", "#a9806a")
-#: A line that marks a level.
-DASHED: dict[str, Any] = {"color": INK, "ls": "--", "lw": 1}
 WIDTH = 11.0  # inches
 #: A figure shows no more of a tilt's images.
 MOST_DEFOCI = 4
@@ -64,12 +62,12 @@ def chart(axes: Axes, title: str, x: str, y: str) -> Axes:
     return axes
 
 
-def legend(axes: Axes, columns: int = 1, side: str = "right") -> None:
+def legend(axes: Axes, columns: int = 1, place: Any = "upper right") -> None:
     """Name what is drawn, in room made above it."""
     if axes.get_yscale() == "linear":
         low, high = axes.get_ylim()
         axes.set_ylim(low, high + 0.2 * (high - low))
-    axes.legend(loc=f"upper {side}", frameon=False, fontsize=9, ncols=columns, handlelength=1.4)
+    axes.legend(loc=place, frameon=False, fontsize=9, ncols=columns, handlelength=1.4)
 
 
 def nothing(message: str, *panels: Axes) -> None:
@@ -82,7 +80,7 @@ def nothing(message: str, *panels: Axes) -> None:
 def picture(
     axes: Axes, image: NDArray[Any], pixel: float, low: float, high: float, colours: str = "gray"
 ) -> AxesImage:
-    """Show an image ``[y, x]`` about the origin, with y upwards. NaN is a masked pixel."""
+    """Show an image ``[y, x]`` about the origin, with y upwards. Masked pixels are yellow."""
     top, right = (size * pixel / 2 for size in image.shape)
     extent = (-right, right, -top, top)
     shown = axes.imshow(image, colours, vmin=low, vmax=high, origin="lower", extent=extent)

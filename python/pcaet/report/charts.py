@@ -20,7 +20,7 @@ from ..scoring.halves import THRESHOLD
 from ..tracing.species import fit_mixture
 from ._inputs import check, noise_cost, number
 from ._structure import Agreement, Structure, rms
-from ._style import ACCENT, DASHED, GREY, INK, blank, chart, legend, nothing
+from ._style import ACCENT, GREY, INK, blank, chart, legend, nothing
 
 _PAIR_REACH = 4.2  # Å: the first two shells of most solids
 _MOST_PAIR_CURVES = 6
@@ -72,7 +72,7 @@ def plot_cost(result: Reconstruction) -> Figure:
         return figure
     axes.plot(np.arange(1, len(cost) + 1), cost, "o-", color=ACCENT, ms=4, label="reconstruction")
     if noise := noise_cost(result):
-        axes.axhline(noise, **DASHED, label="noise alone")
+        axes.axhline(noise, color=INK, ls="--", lw=1, label="noise alone")
     if cost.max() > 20 * cost.min() > 0:
         axes.set_yscale("log")
     axes.locator_params("x", nbins=10, integer=True, min_n_ticks=1)
@@ -111,7 +111,7 @@ def plot_intensities(atoms: Atoms) -> Figure:
         axes.set_ylim(axes.get_ylim())
         axes.plot(x, curves.T, color=INK, lw=1)[0].set_label("fitted populations")
     if (threshold := number(atoms.info, "threshold")) is not None:
-        axes.axvline(threshold, **DASHED | {"color": GREY}, ymax=0.85, label="threshold")
+        axes.axvline(threshold, color=GREY, ls="--", lw=1, ymax=0.85, label="threshold")
     axes.set_xlim(0, edges[-1])
     legend(axes, 6)
     return figure
@@ -189,7 +189,7 @@ def plot_uncertainty(atoms: Atoms) -> Figure:
         right.hist(groups, 20, range=(min(probability.min(), 0.5), 1), color=colours, label=symbols)
         right.set(yscale="log", ylim=(0.6, 3 * len(atoms)))
         right.minorticks_off()
-        legend(right, 4, "left")
+        legend(right, 4, "upper left")
     return figure
 
 
@@ -213,7 +213,9 @@ def plot_errors(atoms: Atoms, truth: Atoms) -> Figure:
         edges = _edges(max(1.2 * np.quantile(errors, 0.995), 0.1), len(errors))
         for symbol, colour, members in structure.species:
             _histogram(left, errors[members[found.matched]], edges, colour, symbol)
-        left.axvline(errors.mean(), **DASHED, ymax=0.85, label=f"mean {errors.mean():.1f} pm")
+        left.axvline(
+            errors.mean(), color=INK, ls="--", lw=1, ymax=0.85, label=f"mean {errors.mean():.1f} pm"
+        )
         legend(left, 3)
         groups = [("measured", ACCENT, range(3), rms(found.offsets, 0))]
         if (sigmas := structure.error_bars) is not None:
@@ -245,6 +247,6 @@ def plot_shell_correlation(validation: Mapping[str, Any]) -> Figure:
     figure = blank()
     axes = chart(figure.subplots(), "Fourier shell correlation", "frequency (1/Å)", "FSC")
     axes.plot(*curve, color=ACCENT, label="between the halves")
-    axes.axhline(THRESHOLD, **DASHED, label=f"{THRESHOLD}")
+    axes.axhline(THRESHOLD, color=INK, ls="--", lw=1, label=f"{THRESHOLD}")
     legend(axes, 2)
     return figure

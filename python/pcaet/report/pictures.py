@@ -59,17 +59,14 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
     predicted = predict(series, result, [tilt], threads=1)[0]
     source = Measurements(series)
     if has_lens := source.mode.has_lens:
-        intensities = source.views.detector.intensities(series, tilt)
-        gains = source.views.gains[tilt, :, None, None]
-        measured = np.where(intensities < 0, np.nan, intensities / gains)
+        measured = np.ma.masked_less(source.views.detector.intensities(series, tilt), 0)
+        measured /= source.views.gains[tilt, :, None, None]
     else:  # each image stands on its own background
-        measured = source.read(tilt)
-        excess = np.ma.masked_invalid(measured - predicted)
-        predicted += excess.mean((1, 2), keepdims=True).filled(0)
-    seen = np.isfinite(measured)
+        measured = np.ma.masked_invalid(source.read(tilt))
+        predicted += (measured - predicted).mean((1, 2), keepdims=True).filled(0)
     residual = measured - predicted
-    greys = np.quantile(measured[seen] if seen.any() else predicted, [0.002, 0.998])
-    limit = float(np.quantile(np.abs(residual[seen]), 0.998) if seen.any() else 0) or 1e-6
+    greys = np.quantile(measured.compressed() if measured.count() else predicted, [0.002, 0.998])
+    limit = np.quantile(abs(residual).compressed() if measured.count() else 0, 0.998) or 1e-6
 
     rows = spread(defoci, MOST_DEFOCI)
     figure = blank(1.0 + len(rows) * 3.4 * np.clip(ny / nx, 0.4, 1.3))
@@ -119,9 +116,7 @@ def _overlay(
 ) -> None:
     """Mark the atoms near the slices at x, y and z = `depths`. `scale` is in points per Å."""
     positions = structure.positions
-    marks = [
-        Marks(s.symbol, s.colour, "o", positions[s.members]) for s in structure.species
-    ] + marks
+    species = [Marks(s.symbol, s.colour, "o", positions[s.members]) for s in structure.species]
     size = min((1.4 * scale) ** 2, 60)  # in points²: a little wider than an atom
     for axes, (normal, plane) in zip(panels, _PLANES.items(), strict=True):
         if (units := structure.tetrahedra) is not None:
@@ -129,7 +124,7 @@ def _overlay(
             faces = positions[:, plane][near[:, [[1, 2, 3], [1, 2, 4], [1, 3, 4], [2, 3, 4]]]]
             shapes = list(faces.reshape(-1, 3, 2))
             axes.add_collection(PolyCollection(shapes, fc="#ffd98a30", ec="none", label="SiO₄"))
-        for label, colour, marker, sites in marks:
+        for label, colour, marker, sites in species + marks:
             x, y = sites[np.abs(sites[:, normal] - depths[normal]) <= SLICE_REACH][:, plane].T
             area = size if marker == "o" else size + 16
             width = min(size / 14, 0.7) if marker == "o" else 1.0
@@ -165,14 +160,14 @@ def plot_slices(
     voxel = result.voxel_size
     sizes = np.array(potential.shape[::-1])
     if through is None:
-        indices = np.array(fullest_planes(potential))
+        indices = fullest_planes(potential)
     else:
         point = checks.real_array("through", through)
         if point.shape != (3,) or np.any(np.abs(point) > sizes * voxel / 2):
             raise InputError(
                 f"through must be a point (x, y, z) within ±{sizes * voxel / 2} Å, got {through!r}"
             )
-        indices = np.clip(np.rint(point / voxel + (sizes - 1) / 2), 0, sizes - 1).astype(int)
+        indices = np.rint(point / voxel + (sizes - 1) / 2).clip(0, sizes - 1).astype(int)
     depths = (indices - (sizes - 1) / 2) * voxel
     white = brightest(potential)
 

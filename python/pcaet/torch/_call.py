@@ -46,9 +46,8 @@ class TensorCall(Call):
         given = {name: _readable(tensor) for name, tensor in inputs.items() if tensor is not None}
         self._all_nan = False
         self._tensors: dict[int, Tensor] = {}
-        if out is not None:
-            given["out"] = out.detach()
-        super().__init__(torch.get_num_threads() if threads is None else threads, **given)
+        threads = torch.get_num_threads() if threads is None else threads
+        super().__init__(threads, **given, out=None if out is None else out.detach())
         if out is not None:
             self._tensors[id(self._arrays["out"])] = out
             torch.autograd.graph.increment_version(out)

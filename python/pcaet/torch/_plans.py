@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, UntypedStorage
 
-from ..models.grids import plan_bytes
+from .._cpu import plan_bytes
 from ..ops._specimen import Readout
 from ..runtime.backend import Backend, Plan
 
@@ -63,15 +63,14 @@ class Cache:
         backend: Backend,
         readout: Readout,
         shape: tuple[int, ...],
-        keep: bool,
-        ticket: Tensor | None = None,
+        ticket: Tensor | None,
     ) -> Iterator[Entry]:
         """A plan for this thread alone: the one that holds the waves of `ticket`, if any does.
 
-        `shape` is that of the phases.
+        `shape` is that of the phases. Without a ticket the plan need not keep any waves.
         """
         key = (backend.key, shape[1:], readout.key)
-        kept = shape[0] if keep else 0
+        kept = 0 if ticket is None else shape[0]
         size = plan_bytes(shape[1:], kept, readout.exposures)
         with self._lock:
             entry = self._take(key, kept, size, ticket)

@@ -82,10 +82,10 @@ class _WaveOp:
             readout = self._readout(call, specimen, *settings)
             result = readout.out(call, specimen)
             # A batch is sent again in the backward pass, so that memory does not grow with it.
-            keep = keep and specimen.batch <= (1,)
-            with cache.borrowed(call.backend, readout, phases.shape, keep) as entry:
-                specimen.forward(entry.plan, readout, result, keep=keep)
-                entry.keep_for(ticket if keep else None)
+            kept = ticket if keep and specimen.batch <= (1,) else None
+            with cache.borrowed(call.backend, readout, phases.shape, kept) as entry:
+                specimen.forward(entry.plan, readout, result, keep=kept is not None)
+                entry.keep_for(kept)
             return call.tensor(result), ticket
 
     def _gradients(
@@ -98,7 +98,7 @@ class _WaveOp:
             readout = self._readout(call, specimen, *settings)
             seed = readout.cotangent(call, specimen)
             by_phases, by_wave = specimen.gradient_out(), specimen.wave_gradient_out()
-            with cache.borrowed(call.backend, readout, phases.shape, True, ticket) as entry:
+            with cache.borrowed(call.backend, readout, phases.shape, ticket) as entry:
                 kept = entry.holds(ticket)
                 specimen.backward(entry.plan, readout, seed, by_phases, by_wave, kept=kept)
                 entry.keep_for(None)
@@ -157,7 +157,6 @@ def _op_arguments(
     threads: int | None,
 ) -> tuple[Any, ...]:
     """The arguments of a `_WaveOp`, about the `settings` of its readout."""
-    phases = _arguments.values("phases", phases)
     if wave is not None:
         wave = _arguments.values("wave", wave, as_complex=True)
     return (
@@ -188,6 +187,7 @@ def multislice(
 
     It is differentiable by `phases` ``[slice, y, x]`` in radians, real or complex, and by `wave`.
     """
+    phases = _arguments.values("phases", phases)
     beam = (
         checked(checks.number, "energy", energy),
         checked(checks.number, "pixel_size", pixel_size),
