@@ -158,7 +158,7 @@ def test_what_was_left_out_is_said(read, name, text, remark):
         ("a.pdb", record(" CA ", 1), "'CA'; put its symbol in columns 77-78"),
         ("a.pdb", record(" SOD", 1), "'SOD'; put its symbol"),
         ("a.cif", cif("CA1 0 0 0"), "'CA1'; give it in _atom_site_type_symbol"),
-        ("a.cif", cif("Si ? 0 0"), "NaN"),
+        ("a.cif", cif("Si 0,5 0 0"), "Si .*no number; use decimal points"),
         ("a.dump", DUMP + "ITEM: ATOMS id mass x y z\n1 28 1 0 0\n2 16 3 0 0\n", "dump_modify"),
         *(
             ("a.data", DATA.format(f"Masses\n\n1 {mass}\n2 16\n\n") + TYPES, "more digits")
@@ -312,3 +312,15 @@ def test_a_rounded_special_position_is_one_atom(read, site):
 def test_a_particle_in_a_cif_is_not_torn_by_its_cell(read):
     atoms = read("a.cif", cif("Si -.1 0 0\nO .06 0 0", NAME + "'P 1'"))
     np.testing.assert_allclose(atoms.positions[:, 0], [-1, 0.6])
+
+
+@pytest.mark.parametrize("ending", ["\n \n", "END\n", "# saved by hand\n"])
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.xyz", "2\n\n" + ROWS), ("k.xyz", KIRKLAND), ("a.pdb", PDB)]
+)
+def test_a_remark_at_the_end_is_passed_over(read, name, text, ending):
+    assert_is_the_pair(read(name, text + ending))
+
+
+def test_a_pdb_file_may_have_decimal_commas(read):
+    assert_is_the_pair(read("a.pdb", PDB.replace(".", ",")))

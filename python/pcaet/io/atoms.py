@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -23,16 +24,8 @@ if TYPE_CHECKING:
 _XYZ_SUFFIXES = (".xyz", ".extxyz")
 # ASE takes a file of these kinds for the address of a server.
 _SERVERS = ("mysql", "mariadb", "postgresql")
-# The readers of the text formats that ASE alone would misread, by ASE's names for them.
-_READERS = {
-    "xyz": xyz.read,
-    "extxyz": xyz.read,
-    "prismatic": xyz.read_kirkland,
-    "proteindatabank": pdb.read,
-    "cif": cif.read,
-    "lammps-data": lammps.read_data,
-    "lammps-dump-text": lammps.read_dump,
-}
+# The text formats that ASE alone would misread, by its names for them.
+_READERS = {"xyz": xyz.read, "extxyz": xyz.read, "proteindatabank": pdb.read, "cif": cif.read}
 _OCCUPANCIES = ("occupancy", "occupancies", "occ")
 # In Å. No bond is shorter than the first, and none in nm as long; none in pm is below the second.
 _SHORTEST_BOND = 0.5
@@ -91,18 +84,18 @@ def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
         xyz.write(temporary, atoms)
 
 
-def _text_format(path: Path, lines: list[str]) -> str | None:
-    """ASE's name for a format that ASE would miss. Some have no suffix of their own."""
+def _reader(path: Path, lines: list[str], kind: str) -> Callable[..., ase.Atoms] | None:
+    """Ours for a text that ASE takes for this `kind`. Some formats have no suffix of their own."""
     start = "\n".join(lines[:100])
     if re.search(r"(?m)^ITEM: TIMESTEP\s*$", start):
-        return "lammps-dump-text"
+        return lammps.read_dump
     if re.search(r"(?m)^[ \t]*\d+[ \t]+atom\s+types\b", start):
-        return "lammps-data"
+        return lammps.read_data
     if xyz.KIRKLAND.match(start):
-        return "prismatic"
+        return xyz.read_kirkland
     if re.fullmatch(r"\.(pdb\d*|ent)", suffix(path)):  # The archive numbers an entry's assemblies.
-        return "proteindatabank"
-    return "xyz" if suffix(path) in _XYZ_SUFFIXES else None
+        return pdb.read
+    return xyz.read if suffix(path) in _XYZ_SUFFIXES else _READERS.get(kind)
 
 
 def _read(path: Path) -> ase.Atoms:
@@ -119,7 +112,7 @@ def _read(path: Path) -> ase.Atoms:
         kind = filetype(str(path.absolute()))
     if kind in _READERS or kind not in ioformats or ioformats[kind].code.endswith("F"):  # text
         lines = read_lines(path)
-        if reader := _READERS.get(_text_format(path, lines) or kind):
+        if reader := _reader(path, lines, kind):
             return reader(path, lines)
     if kind in _SERVERS or kind not in ioformats:
         raise InputError(f"{path} is in no format that ASE knows", "give a .xyz, .pdb or .cif file")

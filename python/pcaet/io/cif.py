@@ -46,7 +46,11 @@ def read(path: Path, lines: list[str]) -> ase.Atoms:
         if not (symbol := element(site.type_symbol)):
             raise elements.unknown(path, site.type_symbol, "give it in _atom_site_type_symbol")
         site.type_symbol = symbol
-        position = gemmi.Position(*map(gemmi.cif.as_number, row))  # NaN if it is no number
+        position = gemmi.Position(*map(gemmi.cif.as_number, row))
+        if np.isnan(position.length() + crystal.cell.volume):
+            raise InputError(
+                f"the cell or {site.label} in {path} is no number", "use decimal points"
+            )
         site.fract = (
             crystal.cell.fractionalize(position) if cartesian else gemmi.Fractional(*position)
         )

@@ -27,6 +27,7 @@ def read(path: Path, lines: list[str]) -> ase.Atoms:
     """The last model, with each atom in the first of its locations."""
     from ase.io.proteindatabank import read_proteindatabank
 
+    lines = [line.replace(",", ".") for line in lines]
     *earlier, model = _models(path, lines)
     if earlier:
         checks.warn(f"{path} has {len(earlier) + 1} models, of which the last was taken")
@@ -60,7 +61,7 @@ def _models(path: Path, lines: list[str]) -> list[list[str]]:
             if len(points) > 1 or -1 in points or record.start(1) or not line[53:54].isdigit():
                 raise InputError(
                     f"line {n} of {path} does not have x, y and z in columns 31 to 54",
-                    "save it with its blanks as they were and with decimal points, or as XYZ",
+                    "save it with its blanks as they were, or as XYZ",
                 )
             models[-1].append(line)
         elif record:

@@ -31,8 +31,11 @@ def _opened(source: Source) -> Iterator[Any]:
     from tifffile import TiffFile
 
     # OME and Micro-Manager name other files, which tifffile would open.
-    alone: dict[str, Any] = {"_multifile": False, "is_mmstack": False, "is_ndtiff": False}
-    with source.reading() as path, silenced("tifffile"), TiffFile(path, **alone) as file:
+    with (
+        source.reading() as path,
+        silenced("tifffile"),
+        TiffFile(path, _multifile=False, is_mmstack=False, is_ndtiff=False) as file,
+    ):
         yield file
 
 
@@ -100,7 +103,6 @@ def _stored(source: Source, file: Any, doubts: list[str]) -> LazyArray:
 
 def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
     """A page's pixels. For LZW tifffile needs imagecodecs, but Pillow reads the usual kinds."""
-    from PIL import Image
     from tifffile import COMPRESSION, TIFF
 
     page = file.pages[index]
@@ -115,6 +117,8 @@ def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
             f"has a kind of LZW-compressed {stored.name} pixels that needs the package imagecodecs",
             "run 'pip install imagecodecs', or save it without compression",
         )
+    from PIL import Image
+
     with Image.open(file.filehandle.path, formats=["TIFF"]) as image:
         image.seek(index)
         return np.asarray(image)

@@ -53,36 +53,25 @@ def read(path: Path) -> Contents:
         if suffix == ".emd":
             with hdf5.opened(source):  # which refuses links out of the file
                 signals = reader(str(path), select_type="images")
-        elif READERS[suffix] == "tia":
-            signals = _tia(reader, source)
         else:
-            signals = reader(str(path), lazy=True)
+            signals = reader(str(_with_settings(path)), lazy=READERS[suffix] != "tia")
         signal = _images(source, signals)
         metadata = _metadata(signal, f"the metadata of {path}")
         return Contents(wrapped(source, signal["data"]), metadata, top_row_first=True)
 
 
-def _ser_files(path: Path) -> list[Path]:
-    """The files that hold the images of an ``.emi``."""
-    return sorted(path.parent.glob(f"{glob.escape(path.stem)}_[0-9].ser"))
-
-
-def _tia(reader: Any, source: Source) -> list[dict[str, Any]]:
-    """A ``.ser`` holds the images, and the ``.emi`` beside it the microscope's settings."""
-    path = source.path
-    if path.suffix.lower() == ".emi" and not _ser_files(path):
-        raise source.error(f"keeps its images in {path.stem}_1.ser", "put that beside it")
-    settings = path.with_name(f"{path.stem.rpartition('_')[0]}.emi")
-    if _ser_files(settings) == [path]:
-        with suppress(Exception):  # The images are of use without the settings.
-            return list(reader(str(settings)))
-    return list(reader(str(path)))
+def _with_settings(path: Path) -> Path:
+    """The ``.emi`` that has the settings for this ``.ser`` alone, or else the file itself."""
+    stem = path.stem.rpartition("_")[0]
+    settings = path.with_name(f"{stem}.emi")
+    alone = list(path.parent.glob(f"{glob.escape(stem)}_[0-9].ser")) == [path]
+    return settings if alone and settings.exists() else path
 
 
 def _images(source: Source, signals: list[dict[str, Any]]) -> dict[str, Any]:
     """The largest signal, which must hold images."""
     if not signals:
-        raise source.error("holds no images", "give a series of images")
+        raise source.error("holds no images", "give images, and beside an .emi its .ser")
     first, *others = sorted(signals, key=lambda signal: -signal["data"].size)
     source.check_units(axis.get("units") for axis in first["axes"])
     if others and others[0]["data"].shape == first["data"].shape:

@@ -7,6 +7,7 @@ import itertools
 import json
 import numbers
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 #: The start of Kirkland's format: a comment, the cell's sides, and a row of six numbers.
 KIRKLAND = re.compile(r".*\n\s*([\d.]\S*[ \t]+){2}[\d.].*\n\s*\d+([ \t]+[-+.\d]\S*){5}")
+_DIGIT = re.compile(r"\d")
 _NAME = re.compile(r"[A-Za-z_][\w.+-]*", re.ASCII)
 # Names to which the format gives a meaning of its own.
 _RESERVED_KEYS = ("Lattice", "Properties", "pbc", "stress", "virial")
@@ -72,8 +74,8 @@ def read_kirkland(path: Path, lines: list[str]) -> ase.Atoms:
     """The format of computem and Prismatic. ASE's reader drops the last row, whatever it is."""
     from ase import Atoms
 
-    (_, cell), *body = ((n, line) for n, line in enumerate(lines[1:], 2) if line.strip())
-    if body.pop()[1].split()[0] != "-1":
+    (_, cell), *body, (_, end) = _with_numbers(enumerate(lines[1:], 2))
+    if end.split()[0] != "-1":
         raise InputError(f"{path} does not end in -1, as Kirkland's format does", "end it so")
     table = _table(path, dict(body), "u1,3f8,f8,f8", "Kirkland's 'Z x y z occupancy rms'")
     atoms = Atoms(table["f0"], table["f1"], cell=np.array(cell.split()[:3], float))
@@ -82,10 +84,15 @@ def read_kirkland(path: Path, lines: list[str]) -> ase.Atoms:
     return atoms
 
 
+def _with_numbers(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Without the empty lines, and the remarks that hold no digit."""
+    return (line for line in lines if _DIGIT.search(line[1]))
+
+
 def _last_frame(path: Path, lines: list[str]) -> tuple[str, Rows]:
     """Its comment and its rows, once every line is accounted for. ASE stops at an empty line."""
     numbered = enumerate(lines, 1)
-    filled = ((n, line) for n, line in numbered if line.strip(" \t,;"))
+    filled = _with_numbers(numbered)
     frames = 0
     for n, line in filled:
         if not (count := line.strip(" \t,;")).isdecimal():
@@ -102,7 +109,7 @@ def _last_frame(path: Path, lines: list[str]) -> tuple[str, Rows]:
             )
         frames += 1
     if not frames:
-        raise InputError(f"{path} is blank", "start it with the number of atoms")
+        raise InputError(f"{path} holds no numbers", "start it with the number of atoms")
     if frames > 1:
         checks.warn(f"{path} has {frames} frames, of which the last was taken")
     return comment.strip(), rows
