@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,20 +9,12 @@ import numpy as np
 
 from ..runtime import checks
 from ..runtime.checks import InputError
-from . import cif, hdf5, lammps, pdb, xyz
 from .atomic import atomic_path
-from .compression import suffix
-from .paths import Source, StrPath, as_path, input_file, parsing
-from .text import read_lines
+from .paths import StrPath, as_path, input_file, parsing
 
 if TYPE_CHECKING:
     import ase
 
-_XYZ_SUFFIXES = (".xyz", ".extxyz")
-# ASE takes a file of these kinds for the address of a server.
-_SERVERS = ("mysql", "mariadb", "postgresql")
-# The text formats that ASE alone would misread, by its names for them.
-_READERS = {"xyz": xyz.read, "extxyz": xyz.read, "proteindatabank": pdb.read, "cif": cif.read}
 _OCCUPANCIES = ("occupancy", "occupancies", "occ")
 # In Å. No bond is shorter than the first, and none in nm as long; none in pm is below the second.
 _SHORTEST_BOND = 0.5
@@ -34,7 +23,7 @@ _SHORTEST_IN_PM = 70
 
 def check_atoms_suffix(path: StrPath) -> None:
     """Refuse a `path` under which other programs would not take the file for XYZ."""
-    if as_path(path).suffix.lower() not in _XYZ_SUFFIXES:
+    if as_path(path).suffix.lower() not in (".xyz", ".extxyz"):
         raise InputError("atoms are written as extended XYZ", f"end {path} in .xyz")
 
 
@@ -53,9 +42,11 @@ def load_atoms(path: StrPath) -> ase.Atoms:
     ase.Atoms
         With the positions in Å as the file has them: neither centred nor wrapped.
     """
+    from . import structures
+
     path = input_file(path)
     with parsing(path, "atoms"):
-        atoms = _read(path)
+        atoms = structures.read(path)
     with checks.within(path):
         _check_values(atoms)
     _check_plausible(path, atoms)
@@ -76,55 +67,14 @@ def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
     """
     import ase
 
+    from .structures import xyz
+
     check_atoms_suffix(path)
     if not isinstance(atoms, ase.Atoms):
         raise InputError(f"atoms must be an ase.Atoms, got a {type(atoms).__name__}")
     _check_values(atoms)
     with atomic_path(path) as temporary:
         xyz.write(temporary, atoms)
-
-
-def _reader(path: Path, lines: list[str], kind: str) -> Callable[..., ase.Atoms] | None:
-    """Ours for a text that ASE takes for this `kind`. Some formats have no suffix of their own."""
-    start = "\n".join(lines[:100])
-    if re.search(r"(?m)^ITEM: TIMESTEP\s*$", start):
-        return lammps.read_dump
-    if re.search(r"(?m)^[ \t]*\d+[ \t]+atom\s+types\b", start):
-        return lammps.read_data
-    if xyz.KIRKLAND.match(start):
-        return xyz.read_kirkland
-    if re.fullmatch(r"\.(pdb\d*|ent)", suffix(path)):  # The archive numbers an entry's assemblies.
-        return pdb.read
-    return xyz.read if suffix(path) in _XYZ_SUFFIXES else _READERS.get(kind)
-
-
-def _read(path: Path) -> ase.Atoms:
-    import ase.io
-    import h5py
-    from ase.io.formats import UnknownFileTypeError, filetype, ioformats
-
-    if h5py.is_hdf5(path):  # NetCDF trajectories are HDF5, and must not link to other files.
-        with hdf5.opened(Source(path, "HDF5")):
-            pass
-    kind = ""
-    with suppress(UnknownFileTypeError):
-        # ASE takes a relative name that starts with "mysql" or "postgres" for a server's address.
-        kind = filetype(str(path.absolute()))
-    if kind in _READERS or kind not in ioformats or ioformats[kind].code.endswith("F"):  # text
-        lines = read_lines(path)
-        if reader := _reader(path, lines, kind):
-            return reader(path, lines)
-    if kind in _SERVERS or kind not in ioformats:
-        raise InputError(f"{path} is in no format that ASE knows", "give a .xyz, .pdb or .cif file")
-    if kind in ("gromacs", "lammps-dump-binary"):  # ASE would guess from names or types.
-        raise InputError(f"{path} is in a format without elements", "save it as XYZ with symbols")
-    last = slice(-1 if ioformats[kind].single else -2, None)
-    frames = ase.io.read(path.absolute(), last, kind, parallel=False, do_not_split_by_at_sign=True)
-    atoms = frames[-1]
-    assert isinstance(atoms, ase.Atoms)
-    if len(frames) > 1:
-        checks.warn(f"{path} has several frames, of which the last was taken")
-    return atoms
 
 
 def _check_plausible(path: Path, atoms: ase.Atoms) -> None:

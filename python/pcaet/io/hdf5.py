@@ -158,7 +158,7 @@ class Reader:
     def array(self, name: str) -> NDArray[Any]:
         """A whole dataset, in this machine's byte order."""
         item = self.dataset(name)
-        self.source.require(item.shape, item.dtype.itemsize, repr(name))
+        self.source.require(item.shape, item.dtype.itemsize)
         return np.asarray(item[()], item.dtype.newbyteorder("="))
 
     def lazy(self, name: str) -> LazyArray:

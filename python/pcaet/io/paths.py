@@ -108,11 +108,11 @@ class Source:
                 content = "a spectrum" if found[1] else "diffraction patterns"
                 raise self.error(f"holds {content}, not images", "give a series of images")
 
-    def require(self, shape: Sequence[int], itemsize: float, what: str = "the array") -> None:
+    def require(self, shape: Sequence[int], itemsize: float) -> None:
         """Refuse to allocate an array that the file declares, if it would not fit into memory."""
         memory.require(
             math.prod(map(float, shape)) * itemsize,
-            f"{what} in {self.path}, of {' × '.join(map(str, shape))} values,",
+            f"an array in {self.path}, of {' × '.join(map(str, shape))} values,",
             "if that size is right, use a machine with more memory, or else copy the file again",
         )
 

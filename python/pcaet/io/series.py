@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 
 from ..physics import counts
 from ..physics.optics import ABERRATIONS, FIELDS, UNITS, Microscope
-from ..physics.series import PHASE, PROJECTION, LazyStack, TiltSeries, check_series
+from ..physics.series import (
+    CONTRASTS,
+    PHASE,
+    PROJECTION,
+    LazyStack,
+    TiltSeries,
+    check_series,
+    has_lens,
+)
 from ..runtime import bars, checks
 from . import hdf5
 from .arrays import LazyArray
@@ -20,19 +28,14 @@ if TYPE_CHECKING:
     import h5py
 
 _FORMAT = "pcaet-series"
-# Version 2 adds the attribute "contrast". A reader of version 1 would take projections for phase
-# contrast, so they, and only they, are stored as version 2.
-_VERSIONS = {PHASE: 1, PROJECTION: 2}
 _DATASETS = (
     *("images", "tilt_angles", "defocus", "vacuum", "mask", "shifts"),
     *("mtf", "noise_spectrum"),
 )
 # Others' files may hold a "gain" with a meaning of their own, so these are stored with a prefix.
 _CAMERA = ("gain", "noise_spectrum", "readout_noise")
-_REQUIRED = {
-    PHASE: ("images", "tilt_angles", "pixel_size", "defocus", "energy"),
-    PROJECTION: ("images", "tilt_angles", "pixel_size"),
-}
+_REQUIRED = ("images", "tilt_angles", "pixel_size")
+_REQUIRED_WITH_LENS = (*_REQUIRED, "defocus", "energy")
 _NUMBERS = ("pixel_size", "dose_per_image", "absorption")
 _ATTRIBUTES = (*_NUMBERS, *UNITS, *ABERRATIONS)
 
@@ -82,14 +85,15 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     """
     with hdf5.read(path, _FORMAT) as file:
         contrast = _contrast(file)
+        required = _REQUIRED_WITH_LENS if has_lens(contrast) else _REQUIRED
         _check_unread_names(file)
         values = {
             name: file.attribute(_stored(name))
             for name in _ATTRIBUTES
-            if _stored(name) in file.root.attrs or name in _REQUIRED[contrast]
+            if _stored(name) in file.root.attrs or name in required
         }
         for name in _DATASETS:
-            if name in _REQUIRED[contrast] or file.find(_stored(name)) is not None:
+            if name in required or file.find(_stored(name)) is not None:
                 if lazy and name in ("images", "mask") and file.dataset(name).ndim == 4:
                     values[name] = _LazyDataset(file.lazy(name), name)
                 else:
@@ -106,14 +110,13 @@ def _contrast(file: hdf5.Reader) -> str:
     claimed = hdf5.first(file.root, "contrast")
     if file.attribute("version") == 1 and PROJECTION not in str(claimed):
         return PHASE
-    found = file.attribute("contrast")
-    return checks.choice(file.label("contrast"), found, _VERSIONS)
+    return checks.choice(file.label("contrast"), claimed, CONTRASTS)
 
 
 def load_counts(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     """`load_series` for a command that fits the images: refuses by name a file of no counts."""
     series = load_series(path, lazy=lazy)
-    if series.contrast == PHASE:
+    if has_lens(series.contrast):
         with checks.within(path):
             counts.measure(series)
     return series
@@ -138,13 +141,14 @@ def write_series(path: StrPath, series: TiltSeries, *, progress: bool) -> None:
     check_series(series)
     microscope = series.microscope
     attributes = {name: getattr(series, name) for name in _NUMBERS}
-    if series.contrast == PHASE or microscope != Microscope():
+    # Version 2 adds the attribute "contrast". A reader of version 1 would take any other images for
+    # phase contrast, so those, and only those, are stored as version 2.
+    attributes |= {"version": 1} if series.contrast == PHASE else {"contrast": series.contrast}
+    if has_lens(series.contrast) or microscope != Microscope():
         attributes |= {_stored(name): getattr(microscope, name) for name in UNITS}
-    if series.contrast != PHASE:
-        attributes["contrast"] = series.contrast
     with hdf5.create(path, _FORMAT) as file:
         file.attrs.update({name: value for name, value in attributes.items() if value})
-        file.attrs.update(microscope.aberrations, version=_VERSIONS[series.contrast])
+        file.attrs.update(microscope.aberrations)
         for name in _DATASETS:
             values = getattr(microscope if name in FIELDS else series, name)
             if len(getattr(values, "shape", ())) == 4:
@@ -170,7 +174,7 @@ def _write_stack(file: h5py.File, name: str, stack: NDArray[Any], progress: bool
 def _check_unread_names(file: hdf5.Reader) -> None:
     """Refuse attributes that were meant to describe the microscope but would have no effect."""
     known = {_stored(name) for name in _ATTRIBUTES}
-    spellings = {_plain(name): name for name in known.difference(_REQUIRED[PHASE])}
+    spellings = {_plain(name): name for name in known.difference(_REQUIRED_WITH_LENS)}
     for name in sorted(set(file.root.attrs) - known):
         if _plain(name) in spellings:
             cure = f"rename it {spellings[_plain(name)]!r}"

@@ -40,7 +40,7 @@ _LARGEST_CS = 20
 def read(path: Path) -> Contents:
     """Open the largest set of images in a file."""
     suffix = path.suffix.lower()
-    source = Source(path, suffix[1:].upper())
+    source = Source(_with_settings(path), suffix[1:].upper())
     try:
         with silenced("rsciio"):
             reader = importlib.import_module(f"rsciio.{READERS[suffix]}").file_reader
@@ -54,7 +54,7 @@ def read(path: Path) -> Contents:
             with hdf5.opened(source):  # which refuses links out of the file
                 signals = reader(str(path), select_type="images")
         else:
-            signals = reader(str(_with_settings(path)), lazy=READERS[suffix] != "tia")
+            signals = reader(str(source.path), lazy=READERS[suffix] != "tia")
         signal = _images(source, signals)
         metadata = _metadata(signal, f"the metadata of {path}")
         return Contents(wrapped(source, signal["data"]), metadata, top_row_first=True)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 
-from ..runtime.checks import InputError
+from ase.data import atomic_numbers
+
+from ...runtime.checks import InputError
 
 #: Symbols that in capitals also name a place in a molecule, as CA does the alpha carbon.
 PLACES = frozenset(("CA", "CD", "CE", "HE", "HG", "HO", "HS", "ND", "NE", "NH", "OG", "OS", "SG"))
@@ -12,8 +14,6 @@ PLACES = frozenset(("CA", "CD", "CE", "HE", "HG", "HO", "HS", "ND", "NE", "NH", 
 
 def stated(label: str) -> str | None:
     """The symbol in any letter case, before a number or a charge: ``FE``, ``Si1`` or ``O2-``."""
-    from ase.data import atomic_numbers
-
     match = re.fullmatch(r"([A-Za-z]{1,2})([-+_(\d].*)?", label)
     symbol = match[1].capitalize() if match else ""
     return "H" if symbol == "D" else symbol if symbol in atomic_numbers else None

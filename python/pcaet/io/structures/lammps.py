@@ -5,16 +5,16 @@ from __future__ import annotations
 import io
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from ase import Atoms
+from ase.data import atomic_masses, atomic_numbers
+from ase.io.lammpsdata import read_lammps_data
+from ase.io.lammpsrun import read_lammps_dump_text
 
-from ..runtime import checks
-from ..runtime.checks import InputError
+from ...runtime import checks
+from ...runtime.checks import InputError
 from . import elements
-
-if TYPE_CHECKING:
-    import ase
 
 # In u: how far from the standard mass a force field's may be.
 _SAME_MASS = 0.05
@@ -29,10 +29,8 @@ def types_error(path: Path) -> InputError:
     )
 
 
-def read_data(path: Path, lines: list[str]) -> ase.Atoms:
+def read_data(path: Path, lines: list[str]) -> Atoms:
     """The atoms of a data file, without their image flags."""
-    from ase.io.lammpsdata import read_lammps_data
-
     text = _text(path, lines)
     masses = re.search(r"(?m)^\s*Masses.*\n\s*((?:[ \t]*\d.*\n)+)", text)
     if not masses and not re.search("Masses|Atom Type Labels", text):
@@ -45,14 +43,12 @@ def read_data(path: Path, lines: list[str]) -> ase.Atoms:
             f"the columns of the section Atoms in {path} do not tell its atom style",
             "name it in the title, as in 'Atoms # charge' or 'Atoms # molecular'",
         )
-    atoms: ase.Atoms = read_lammps_data(io.StringIO(text), numbers or None, read_image_flags=False)
+    atoms: Atoms = read_lammps_data(io.StringIO(text), numbers or None, read_image_flags=False)
     return atoms
 
 
-def read_dump(path: Path, lines: list[str]) -> ase.Atoms:
+def read_dump(path: Path, lines: list[str]) -> Atoms:
     """The last frame of a text dump."""
-    from ase.io.lammpsrun import read_lammps_dump_text
-
     text = _text(path, [line for line in lines if line.strip()])
     before, mark, frame = text.rpartition("ITEM: TIMESTEP")
     layout = re.search(r"(?s)ITEM: NUMBER OF ATOMS\s+(\d+).*ITEM: ATOMS([^\n]*)\n(.*)", frame)
@@ -61,7 +57,7 @@ def read_dump(path: Path, lines: list[str]) -> ase.Atoms:
     columns = layout[2].split()
     if "element" not in columns:  # ASE would go by the type, or by the nearest mass.
         raise types_error(path)
-    atoms: ase.Atoms = read_lammps_dump_text(io.StringIO(mark + frame))
+    atoms: Atoms = read_lammps_dump_text(io.StringIO(mark + frame))
     if not {"x", "xu"} & set(columns):  # ASE leaves the box's corner out of scaled positions.
         atoms.positions += atoms.get_celldisp().ravel()
     if set(atoms.symbols) == {"C"} and len(set(atoms.arrays.get("type", ()))) > 1:
@@ -87,8 +83,6 @@ def _text(path: Path, lines: list[str]) -> str:
 
 def _element(path: Path, mass: float, comment: str) -> int:
     """The atomic number for a mass: that of its comment if that fits, or the only one that does."""
-    from ase.data import atomic_masses, atomic_numbers
-
     errors = np.abs(atomic_masses - mass)
     named = atomic_numbers.get(elements.stated(comment) or "")
     if named and errors[named] < 1:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import gemmi
 import numpy as np
+from ase import Atoms
 
-from ..runtime import checks
-from ..runtime.checks import InputError
+from ...runtime import checks
+from ...runtime.checks import InputError
 from . import elements
-
-if TYPE_CHECKING:
-    import ase
 
 # The monoclinic and orthorhombic groups, whose numbers do not tell their axes.
 _SEVERAL_AXES = range(3, 75)
@@ -21,11 +20,8 @@ _SEVERAL_AXES = range(3, 75)
 _SAME_ATOM = 0.5
 
 
-def read(path: Path, lines: list[str]) -> ase.Atoms:
+def read(path: Path, lines: list[str]) -> Atoms:
     """The cell's atoms in the last block that has any."""
-    import gemmi
-    from ase import Atoms
-
     text = "\n".join(lines)
     # The dictionary's newer version has a dot in each tag.
     document = gemmi.cif.read_string(re.sub(r"(?m)^(\s*_\w+)\.", r"\1_", text))

@@ -9,17 +9,16 @@ import numbers
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from ase import Atoms
+from ase.io.extxyz import key_val_str_to_dict, read_xyz, write_xyz
 from numpy.typing import NDArray
 
-from ..runtime import checks
-from ..runtime.checks import InputError
+from ...runtime import checks
+from ...runtime.checks import InputError
 from . import elements, lammps
-
-if TYPE_CHECKING:
-    import ase
 
 #: The start of Kirkland's format: a comment, the cell's sides, and a row of six numbers.
 KIRKLAND = re.compile(r".*\n\s*([\d.]\S*[ \t]+){2}[\d.].*\n\s*\d+([ \t]+[-+.\d]\S*){5}")
@@ -49,7 +48,7 @@ _OTHER_MEANING = re.compile(
 Rows = dict[int, str]
 
 
-def read(path: Path, lines: list[str]) -> ase.Atoms:
+def read(path: Path, lines: list[str]) -> Atoms:
     """The last frame of a plain or extended XYZ file."""
     comment, rows = _last_frame(path, lines)
     comment = _KEYS.sub(lambda key: f"{key[1].title()}=" if key[1] else key[0], comment)
@@ -70,10 +69,8 @@ def read(path: Path, lines: list[str]) -> ase.Atoms:
     return atoms
 
 
-def read_kirkland(path: Path, lines: list[str]) -> ase.Atoms:
+def read_kirkland(path: Path, lines: list[str]) -> Atoms:
     """The format of computem and Prismatic. ASE's reader drops the last row, whatever it is."""
-    from ase import Atoms
-
     (_, cell), *body, (_, end) = _with_numbers(enumerate(lines[1:], 2))
     if end.split()[0] != "-1":
         raise InputError(f"{path} does not end in -1, as Kirkland's format does", "end it so")
@@ -127,10 +124,8 @@ def _table(path: Path, rows: Rows, types: str, form: str) -> NDArray[Any]:
         raise InputError(f"line {line} of {path} is {rows[line][:60]!r}", cure) from None
 
 
-def _plain(path: Path, comment: str, rows: Rows) -> ase.Atoms:
+def _plain(path: Path, comment: str, rows: Rows) -> Atoms:
     """Rows of ``element x y z``. The elements are symbols or labels, or else atomic numbers."""
-    from ase import Atoms
-
     table = _table(path, rows, "U20,3f8", "an element and x y z, as in 'Si 0.5 1 2'")
     labels, kinds = np.unique(table["f0"], return_inverse=True)
     found: list[Any] = [int(n) if n.isdecimal() else elements.stated(n) for n in labels]
@@ -179,11 +174,9 @@ def _columns(path: Path, declared: str, rows: Rows) -> str:
     return ":".join(columns)
 
 
-def _extended(path: Path, comment: str, rows: Rows) -> ase.Atoms:
-    from ase.io.extxyz import read_xyz
-
+def _extended(path: Path, comment: str, rows: Rows) -> Atoms:
     try:
-        atoms: ase.Atoms = next(
+        atoms: Atoms = next(
             read_xyz(io.StringIO("\n".join([str(len(rows)), comment, *rows.values(), ""])))
         )
     except KeyError as error:
@@ -193,12 +186,9 @@ def _extended(path: Path, comment: str, rows: Rows) -> ase.Atoms:
     return atoms
 
 
-def write(path: Path, atoms: ase.Atoms) -> None:
+def write(path: Path, atoms: Atoms) -> None:
     """Write one frame, with every per-atom array and the scalars of ``atoms.info``."""
-    import ase
-    from ase.io.extxyz import write_xyz
-
-    frame = ase.Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+    frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
     for name, values in atoms.arrays.items():
         if name not in frame.arrays:
             _check_name("atoms.arrays", name, _RESERVED_COLUMNS)
@@ -233,8 +223,6 @@ def _column(name: str, values: NDArray[Any]) -> NDArray[Any]:
 
 def _header_text(text: str) -> str:
     """`text` in a form that ASE reads back unchanged, and not as a number, a flag or more keys."""
-    from ase.io.extxyz import key_val_str_to_dict
-
     if re.fullmatch(r"[A-Za-z0-9./][\w ./,:+-]*", text, re.ASCII) and isinstance(
         key_val_str_to_dict(f'key="{text}"')["key"], str
     ):

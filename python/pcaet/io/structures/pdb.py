@@ -5,14 +5,13 @@ from __future__ import annotations
 import io
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ..runtime import checks
-from ..runtime.checks import InputError
+from ase import Atoms
+from ase.io.proteindatabank import read_proteindatabank
+
+from ...runtime import checks
+from ...runtime.checks import InputError
 from . import elements
-
-if TYPE_CHECKING:
-    import ase
 
 # A record behind blanks, quotes or a terminal's colour codes is found too, so as to be refused.
 _RECORD = re.compile(r'(?:[\s"]|\x1b\[[\d;]*[MK])*(ATOM\b|ATOM\d|HETATM|MODEL\b|END(MDL)?\b)')
@@ -23,10 +22,8 @@ _ORGANIC = re.compile(
 )
 
 
-def read(path: Path, lines: list[str]) -> ase.Atoms:
+def read(path: Path, lines: list[str]) -> Atoms:
     """The last model, with each atom in the first of its locations."""
-    from ase.io.proteindatabank import read_proteindatabank
-
     lines = [line.replace(",", ".") for line in lines]
     *earlier, model = _models(path, lines)
     if earlier:
@@ -46,7 +43,7 @@ def read(path: Path, lines: list[str]) -> ase.Atoms:
     text = "\n".join([*cells, *(_record(path, line) for line in kept), ""])
     if not all(map(_stated, kept)):
         checks.warn(f"{path} has atoms with no element in columns 77-78; their names were used")
-    atoms: ase.Atoms = read_proteindatabank(io.StringIO(text))
+    atoms: Atoms = read_proteindatabank(io.StringIO(text))
     return atoms
 
 
