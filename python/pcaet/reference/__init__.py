@@ -4,13 +4,8 @@ They take the same arguments, check none of them, and ignore ``threads`` and ``d
 """
 
 from .deposit import atom_slices, atom_slices_gradient
-from .propagation import (
-    amplitude_loss,
-    image_intensities,
-    image_intensities_gradient,
-    multislice,
-    multislice_gradient,
-)
+from .imaging import amplitude_loss, image_intensities, image_intensities_gradient
+from .propagation import multislice, multislice_gradient
 from .proximal import prox_l1, prox_tv
 from .rotation import (
     bin_slices,

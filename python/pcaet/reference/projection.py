@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ._arrays import Values
-from .alignment import slope
+from .rigid import slope
 from .rotation import shift_matrix
 
 
