@@ -12,8 +12,8 @@
 
 namespace pcaet::bindings {
 
-inline Projection checked_projection(ConstStack volume, ConstStack slices, double angle, int taps,
-                                     Index depth, Index factor, double radius) {
+inline Rotation checked_rotation(ConstStack volume, ConstStack slices, double angle, int taps,
+                                 Index depth, Index factor, double radius) {
   require_finite(angle, "angle");
   require(taps == kLinearTaps || taps == kSincTaps, "taps", "must be 2 or 6");
   require(depth > 0 && factor > 0, "depth and factor", "must be positive");
@@ -33,6 +33,11 @@ inline Index checked_binning(ConstStack volume, ConstStack slices, Index factor)
   factor = lesser(factor, volume.nz);
   require_shape(slices, "slices", ceil_div(volume.nz, factor), volume.ny, volume.nx);
   return factor;
+}
+
+inline void require_iterations(Index iterations) {
+  require(iterations > 0 && iterations <= kMostIterations, "iterations",
+          "must be from 1 to " + std::to_string(kMostIterations));
 }
 
 template <class Memory>
@@ -107,21 +112,21 @@ py::class_<Device> bind_backend(py::module_& module) {
                           Index factor, double radius, handle out) {
     const ConstStack from = input(volume, "volume");
     const Stack to = output(out, "out");
-    const Projection projection = checked_projection(from, to, angle, taps, depth, factor, radius);
+    const Rotation rotation = checked_rotation(from, to, angle, taps, depth, factor, radius);
     require_apart({{"out", to}}, {{"volume", from}});
     const Unlocked unlocked;
-    self.project(from, projection, to);
+    self.project(from, rotation, to);
   });
   type.def("project_adjoint", [=](Device& self, handle slices, double angle, int taps, Index depth,
                                   Index factor, double radius, float scale, bool accumulate,
                                   handle out) {
     const ConstStack from = input(slices, "slices");
     const Stack to = output(out, "out");
-    const Projection projection = checked_projection(to, from, angle, taps, depth, factor, radius);
+    const Rotation rotation = checked_rotation(to, from, angle, taps, depth, factor, radius);
     require_finite(scale, "scale");
     require_apart({{"out", to}}, {{"slices", from}});
     const Unlocked unlocked;
-    self.project_adjoint(from, projection, scale, accumulate, to);
+    self.project_adjoint(from, rotation, scale, accumulate, to);
   });
   type.def("plane_moments", [=](Device& self, handle slices, handle gradient, handle out) {
     const ConstStack planes = input(slices, "slices"), by_planes = input(gradient, "gradient");
@@ -187,11 +192,16 @@ py::class_<Device> bind_backend(py::module_& module) {
     const Stack to = output(out, "out");
     require_shape(to, "out", from.nz, from.ny, from.nx);
     require(weight >= 0, "weight", "must be at least 0");
-    require(iterations > 0 && iterations <= kMostIterations, "iterations",
-            "must be from 1 to " + std::to_string(kMostIterations));
+    require_iterations(iterations);
     require_apart({{"out", to}}, {replaceable("volume", from, to)});
     const Unlocked unlocked;
     self.prox_tv(from, weight, iterations, nonnegative, to);
+  });
+  type.def("tv_bytes", [](const Device& self, Index nz, Index ny, Index nx, Index iterations) {
+    require(lesser(nz, lesser(ny, nx)) >= 0 && greater(nz, greater(ny, nx)) < Index(1) << 48,
+            "the sizes", "must be from 0 to 2^48");
+    require_iterations(iterations);
+    return self.tv_bytes(nz, ny, nx, iterations);
   });
   type.def("prox_l1", [=](Device& self, handle volume, float weight, bool nonnegative, handle out) {
     const ConstStack from = input(volume, "volume");
@@ -289,9 +299,9 @@ py::class_<Device> bind_backend(py::module_& module) {
   type.def(
       "multislice",
       [](Device& self, Index ny, Index nx, double sampling, double wavelength, double band_limit,
-         Index kept_slices, handle lens) {
+         Index kept_slices, handle camera) {
         return std::make_unique<CheckedPlan<Memory>>(
-            self, WaveGrid{ny, nx, sampling, wavelength, band_limit, kept_slices}, lens);
+            self, WaveGrid{ny, nx, sampling, wavelength, band_limit, kept_slices}, camera);
       },
       py::keep_alive<0, 1>());
   return type;

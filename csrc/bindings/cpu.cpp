@@ -46,7 +46,7 @@ cpu::Aspect checked_aspect(const std::array<double, 3>& given) {
   return {given[0], given[1], given[2]};
 }
 
-void bind_layouts(py::module_& module) {
+void bind_common(py::module_& module) {
   module.attr("LANES") = kLanes;
   module.attr("LINEAR_TAPS") = kLinearTaps;
   module.attr("SINC_TAPS") = kSincTaps;
@@ -66,6 +66,9 @@ void bind_layouts(py::module_& module) {
   module.attr("BY_SHIFT") = pair(offsetof(ImageMoments, by_x));
   module.attr("SHIFT_CURVATURE") = pair(offsetof(ImageMoments, curvature_x));
 
+  module.attr("REST_ENERGY") = kRestEnergy;
+  module.attr("LEAST_ENERGY") = kLeastEnergy;
+  module.def("wavelength", &wavelength);
   module.def("plan_bytes", [](std::array<double, 2> shape, double kept_slices, double exposures) {
     return py::int_(py::float_(plan_bytes(shape[0], shape[1], kept_slices, exposures)));
   });
@@ -126,9 +129,10 @@ void bind_tracing(py::module_& module) {
 
 PYBIND11_MODULE(_cpu, module) {
   using namespace pcaet;
+  module.attr("MOST_THREADS") = cpu::kMostThreads;
   module.def("instruction_sets", &cpu::instruction_sets);
   bindings::bind_backend<bindings::HostMemory, Backend>(module).def(
       pybind11::init(&bindings::make_backend));
-  bindings::bind_layouts(module);
+  bindings::bind_common(module);
   bindings::bind_tracing(module);
 }

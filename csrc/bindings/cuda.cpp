@@ -27,12 +27,12 @@ void warn(const std::string& message) {
   if (PyErr_WarnEx(PyExc_RuntimeWarning, message.c_str(), 1) < 0) throw py::error_already_set();
 }
 
-// `callbacks` is True or False, or None to leave the choice to a trial.
+// `callbacks` is True or False, or None by default.
 std::unique_ptr<Backend> make_backend(int device, std::uintptr_t stream, py::object allocate,
                                       py::object callbacks, bool graphs) {
   using cuda::Fusion;
-  const Fusion fusion = callbacks.is_none()      ? Fusion::kUnlessSlower
-                        : callbacks.cast<bool>() ? Fusion::kAlways
+  const Fusion fusion = callbacks.is_none()      ? Fusion::kIfRight
+                        : callbacks.cast<bool>() ? Fusion::kAsked
                                                  : Fusion::kNever;
   const auto from_pool = [allocate](std::size_t bytes) { return allocate_with(allocate, bytes); };
   auto backend = cuda::make_backend({device, stream, from_pool, warn, fusion, graphs});
@@ -44,11 +44,10 @@ py::list fusion_trials() {
   using namespace py::literals;
   py::list trials;
   for (const cuda::FusionTrial& trial : cuda::fusion_trials()) {
-    trials.append(py::dict(
-        "device"_a = trial.device, "shape"_a = py::make_tuple(trial.tilts, trial.ny, trial.nx),
-        "right"_a = trial.right, "refused"_a = !trial.refusal.empty(), "fused"_a = trial.fused(),
-        "reason"_a = trial.reason(), "kernel_seconds"_a = trial.kernel_seconds,
-        "callback_seconds"_a = trial.callback_seconds));
+    trials.append(py::dict("device"_a = trial.device,
+                           "shape"_a = py::make_tuple(trial.tilts, trial.ny, trial.nx),
+                           "fused"_a = trial.right, "refused"_a = !trial.refusal.empty(),
+                           "reason"_a = trial.reason()));
   }
   return trials;
 }

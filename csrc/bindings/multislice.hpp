@@ -1,20 +1,17 @@
-// The Python face of a multislice plan.
+// The Python face of a plan: a Multislice, with its read-out.
 #pragma once
 
-#include <algorithm>
 #include <memory>
 #include <mutex>
 
 #include "bindings/arrays.hpp"
 #include "bindings/interpreter.hpp"
 #include "common/backend.hpp"
+#include "common/limits.hpp"
 
 namespace pcaet::bindings {
 
-inline void require_lengths(const double* lengths, Index count, const char* name) {
-  const auto fits = [](double length) { return std::abs(length) <= kLongestDistance; };
-  require(std::all_of(lengths, lengths + count, fits), name, "must be finite and within 1e12 Å");
-}
+[[noreturn]] inline void refuse(const std::string& cause) { throw py::value_error(cause); }
 
 inline Loss checked_loss(int number) {
   require(number >= 0 && number <= int(Loss::kLinear), "loss", "must be 0, 1 or 2");
@@ -25,18 +22,16 @@ inline Loss checked_loss(int number) {
 template <class Memory>
 class CheckedPlan {
  public:
-  // `lens` is None, or a tuple that holds the fields of a Lens under their names.
-  CheckedPlan(Backend& backend, const WaveGrid& grid, py::handle lens) : grid_(grid) {
-    require(grid.ny > 0 && grid.nx > 0 && grid.kept_slices >= 0 && grid.ny < kSizeLimit &&
-                grid.nx < kSizeLimit && grid.kept_slices < kSizeLimit,
-            "the wave's sizes", "must be positive and below 2^20");
-    const auto usable = [](double length) { return length > 1e-30 && length < 1e30; };
-    require(usable(grid.sampling) && usable(grid.wavelength), "the pixel size and the wavelength",
-            "must be between 1e-30 and 1e30 Å");
-    require(grid.band_limit >= 0, "band_limit", "must not be negative");
-    if (!lens.is_none()) lens_ = checked_lens(lens);
+  // `camera` is None, or a dictionary: see _kernels.pyi.
+  CheckedPlan(Backend& backend, const WaveGrid& grid, py::handle camera) : grid_(grid) {
+    check_grid(grid, refuse);
+    if (!camera.is_none()) {
+      lens_ = checked_lens(camera);
+      detector_ = checked_detector(camera);
+    }
     const Unlocked unlocked;
-    plan_ = backend.multislice(grid, lens_.exposures ? &lens_ : nullptr);
+    waves_ = backend.multislice(grid);
+    if (lens_.exposures) camera_ = backend.camera(*waves_, lens_, detector_);
   }
 
   void forward(py::handle slices, float scale, py::handle spacing, py::handle incident, bool keep,
@@ -47,7 +42,8 @@ class CheckedPlan {
             "are more than the plan can keep");
     run([&] {
       forget();
-      plan_->forward(specimen, wave, keep);
+      waves_->forward(specimen, wave, keep);
+      if (lens_.diffuse) camera_->set_attenuation(specimen.slices.over(specimen.attenuation));
       sent_ = true;
       if (keep) kept_ = specimen.slices;
     });
@@ -57,19 +53,18 @@ class CheckedPlan {
     Complex* wave = image<Complex>(out, "out");
     run([&] {
       require(sent_, "exit_wave", "needs a forward pass");
-      plan_->exit_wave(wave);
+      waves_->exit_wave(wave);
     });
   }
 
   void set_lens(py::handle response, py::handle rays, py::handle modulation, py::handle weights) {
-    const WaveGrid period = lens_.period(grid_);
-    const std::vector<Index> waves{period.ny, period.nx}, field{lens_.field_ny, lens_.field_nx};
-    const LensTables tables{replacement(response, "response", lens_.response, waves),
-                            replacement(rays, "rays", lens_.rays, waves),
-                            replacement(modulation, "modulation", lens_.modulation, field),
-                            replacement(weights, "weights", lens_.weights, field)};
+    const std::vector<Index> waves{lens_.ny, lens_.nx}, field{detector_.ny, detector_.nx};
+    const CameraTables tables{replacement(response, "response", lens_.response, waves),
+                              replacement(rays, "rays", lens_.rays, waves),
+                              replacement(modulation, "modulation", detector_.modulation, field),
+                              replacement(weights, "weights", detector_.weights, field)};
     require(lens_.exposures > 0, "the plan", "has no lens");
-    run([&] { plan_->set_lens(tables); });
+    run([&] { camera_->set_tables(tables); });
   }
 
   void intensities(py::handle exposures, py::handle out) {
@@ -78,7 +73,7 @@ class CheckedPlan {
     require_apart({{"out", images}}, {{"exposures", shots, images.nz}});
     run([&] {
       require(sent_, "intensities", "needs a forward pass");
-      plan_->intensities(shots, images);
+      camera_->intensities(shots, images);
     });
   }
 
@@ -87,7 +82,7 @@ class CheckedPlan {
     run([&] {
       require(!lens_.diffuse, "seed", "needs a lens without a diffuse background");
       require(kept_.nz > 0, "seed", "needs a forward pass that kept its waves");
-      plan_->seed(wave);
+      waves_->seed(wave);
       seeded_ = true;
     });
   }
@@ -104,18 +99,19 @@ class CheckedPlan {
     double* sums =
         moments.is_none() ? nullptr : view<Memory, double>(moments, "moments", shape).data;
     M* each = reinterpret_cast<M*>(sums);
-    require(by_blur.is_none() || lens_.modulation, "by_blur", "needs a lens with a modulation");
+    require(by_blur.is_none() || detector_.modulation, "by_blur",
+            "needs a detector with a modulation");
     float* spectrum =
         by_blur.is_none()
             ? nullptr
-            : view<Memory, float>(by_blur, "by_blur", {lens_.field_ny, lens_.field_nx}).data;
+            : view<Memory, float>(by_blur, "by_blur", {detector_.ny, detector_.nx}).data;
     require_apart({{"losses", out, images.nz},
                    {"moments", each, images.nz},
-                   {"by_blur", spectrum, lens_.field_ny * lens_.field_nx}},
+                   {"by_blur", spectrum, detector_.ny * detector_.nx}},
                   {{"measured", images}, {"exposures", shots, images.nz}});
     run([&] {
       require(sent_, "misfit", "needs a forward pass");
-      plan_->misfit(shots, images, kind, out, each, spectrum);
+      camera_->misfit(shots, images, kind, out, each, spectrum);
       seeded_ = true;
     });
   }
@@ -150,7 +146,10 @@ class CheckedPlan {
       require_shape(specimen.slices, "slices", kept_.nz, kept_.ny, kept_.nx);
       require_shape(gradients.slices, "out", kept_.nz, kept_.ny, kept_.nx);
       seeded_ = false;
-      plan_->backward(specimen, gradients);
+      waves_->backward(specimen, gradients);
+      if (lens_.diffuse && gradients.attenuation) {
+        camera_->add_attenuation_gradient(first.over(gradients.attenuation));
+      }
     });
   }
 
@@ -160,7 +159,13 @@ class CheckedPlan {
     require(!batch.empty(), "batch", "must not be empty");
     const Loss kind = checked_loss(loss);
     Specimen first{};
+    struct Tilt {
+      const Exposure* exposures;
+      ConstStack measured;
+      double* losses;
+    };
     std::vector<Tilt> tilts;
+    std::vector<float*> specimens;
     std::vector<Extent> outputs, inputs;
     for (const py::handle item : batch) {
       require(py::isinstance<py::tuple>(item) && py::len(item) == 4, "batch",
@@ -172,7 +177,8 @@ class CheckedPlan {
       const ConstStack images = stack<Memory, const float>(parts[2], "measured");
       const Exposure* shots = checked_exposures(parts[1], images, "measured");
       double* losses = view<Memory, double>(parts[3], "losses", {images.nz}).data;
-      tilts.push_back({slices.data, shots, images, losses});
+      specimens.push_back(slices.data);
+      tilts.push_back({shots, images, losses});
       outputs.insert(outputs.end(), {{"slices", slices}, {"losses", losses, images.nz}});
       inputs.insert(inputs.end(), {{"measured", images}, {"exposures", shots, images.nz}});
     }
@@ -184,7 +190,10 @@ class CheckedPlan {
     }
     run([&] {
       forget();
-      plan_->gradients(first, tilts, kind);
+      waves_->gradients(first, specimens, [&](std::size_t n) {
+        const Tilt& tilt = tilts[n];
+        camera_->misfit(tilt.exposures, tilt.measured, kind, tilt.losses, nullptr, nullptr);
+      });
     });
   }
 
@@ -216,48 +225,43 @@ class CheckedPlan {
     return view<Memory, const T>(table, name, shape).data;
   }
 
-  Lens checked_lens(py::handle given) const {
-    require(py::isinstance<py::tuple>(given), "lens", "must be None or a named tuple");
-    const auto field = [&](const char* name) {
-      require(py::hasattr(given, name), "lens",
-              std::string("must be None or have the field ") + name);
-      return py::object(given.attr(name));
-    };
-    const auto period =
-        view<HostMemory, const Complex>(field("response"), "response", {kAny, kAny}).shape;
-    require(period[0] >= grid_.ny && period[1] >= grid_.nx &&
-                greater(period[0], period[1]) < kSizeLimit,
-            "response", "must be no smaller than the wave, and below 2^20 on a side");
-    const auto table = [&](const char* name) {
-      return view<HostMemory, const Complex>(field(name), name, period).data;
-    };
-    Lens lens{field("field_ny").template cast<Index>(),
-              field("field_nx").template cast<Index>(),
-              field("exposures").template cast<Index>(),
-              table("response"),
-              field("rays").is_none() ? nullptr : table("rays"),
-              field("ray_damping").template cast<double>(),
-              nullptr,
-              nullptr,
-              period[0],
-              period[1]};
-    require(lens.field_ny > 0 && lens.field_ny <= period[0] && lens.field_nx > 0 &&
-                lens.field_nx <= period[1],
-            "the detector's field", "must be no larger than the response");
-    require(lens.exposures > 0 && lens.exposures < 1 << 16, "exposures", "must be from 1 to 65535");
-    require(std::abs(lens.ray_damping) < 1e30, "ray_damping", "must be finite");
-    const auto filter = [&](const char* name) -> const float* {
-      if (field(name).is_none()) return nullptr;
-      return view<HostMemory, const float>(field(name), name, {lens.field_ny, lens.field_nx}).data;
-    };
-    if (!field("diffuse").is_none()) {
-      const std::vector<Index> shape{lens.exposures, period[0], period[1]};
-      lens.diffuse = view<HostMemory, const Complex>(field("diffuse"), "diffuse", shape).data;
-    }
-    lens.modulation = filter("modulation");
-    lens.weights = filter("weights");
-    require(lens.modulation || !lens.weights, "weights", "must come with a modulation");
-    return lens;
+  // None if it is absent.
+  static py::object field(py::handle camera, const char* name) {
+    require(py::isinstance<py::dict>(camera), "camera", "must be None or a dictionary");
+    return camera.attr("get")(name);
+  }
+
+  // Null for None.
+  template <class T>
+  static const T* table(py::handle camera, const char* name, const std::vector<Index>& shape) {
+    const py::object given = field(camera, name);
+    return given.is_none() ? nullptr : view<HostMemory, const T>(given, name, shape).data;
+  }
+
+  Lens checked_lens(py::handle camera) const {
+    const auto response =
+        view<HostMemory, const Complex>(field(camera, "response"), "response", {kAny, kAny});
+    const Index ny = response.shape[0], nx = response.shape[1];
+    require(ny >= grid_.ny && nx >= grid_.nx && greater(ny, nx) < kSizeLimit, "response",
+            "must be no smaller than the wave, and below 2^20 on a side");
+    const auto exposures = field(camera, "exposures").template cast<Index>();
+    require(exposures > 0 && exposures < 1 << 16, "exposures", "must be from 1 to 65535");
+    const auto damping = field(camera, "ray_damping").template cast<double>();
+    require(std::abs(damping) < 1e30, "ray_damping", "must be finite");
+    const Complex* rays = table<Complex>(camera, "rays", response.shape);
+    const Complex* diffuse = table<Complex>(camera, "diffuse", {exposures, ny, nx});
+    return {ny, nx, exposures, response.data, rays, damping, diffuse};
+  }
+
+  Detector checked_detector(py::handle camera) const {
+    const auto ny = field(camera, "field_ny").template cast<Index>();
+    const auto nx = field(camera, "field_nx").template cast<Index>();
+    require(ny > 0 && ny <= lens_.ny && nx > 0 && nx <= lens_.nx, "the detector's field",
+            "must be no larger than the response");
+    const Detector detector{ny, nx, table<float>(camera, "modulation", {ny, nx}),
+                            table<float>(camera, "weights", {ny, nx})};
+    require(detector.modulation || !detector.weights, "weights", "must come with a modulation");
+    return detector;
   }
 
   Specimen checked_specimen(py::handle slices, float scale, py::handle spacing, float absorption,
@@ -265,39 +269,41 @@ class CheckedPlan {
     const ConstStack planes = stack<Memory, const float>(slices, "slices");
     require(planes.ny <= grid_.ny && planes.nx <= grid_.nx, "slices", "must fit in the wave");
     const double* steps = view<HostMemory, const double>(spacing, "spacing", {planes.nz}).data;
-    require_lengths(steps, planes.nz, "spacing");
+    check_distances("spacing", steps, planes.nz, refuse);
     require_finite(scale, "scale");
     require_finite(absorption, "absorption");
     require(!lens_.diffuse || (planes.packed && !attenuation.is_none()), "slices",
             "must be packed and come with an attenuation, as the lens has a diffuse background");
-    if (attenuation.is_none()) return {planes, scale, steps, absorption, nullptr};
+    if (attenuation.is_none()) return {planes, {scale, absorption}, steps, nullptr};
     const ConstStack second = stack<Memory, const float>(attenuation, "attenuation");
     require_alike(second, "attenuation", planes);
-    return {planes, scale, steps, absorption, second.data};
+    return {planes, {scale, absorption}, steps, second.data};
   }
 
   const Exposure* checked_exposures(py::handle exposures, ConstStack images,
                                     const char* name) const {
     require(lens_.exposures > 0, "the plan", "has no lens");
-    require(
-        images.nz == lens_.exposures && images.ny <= lens_.field_ny && images.nx <= lens_.field_nx,
-        name, "must have one image for each exposure, within the detector's field");
+    require(images.nz == lens_.exposures && images.ny <= detector_.ny && images.nx <= detector_.nx,
+            name, "must have one image for each exposure, within the detector's field");
     static_assert(sizeof(Exposure) == 4 * sizeof(double));
     const double* rows =
         view<HostMemory, const double>(exposures, "exposures", {images.nz, 4}).data;
     for (const double* row = rows; row < rows + 4 * images.nz; row += 4) {
-      require_lengths(row, 3, "defocus and shifts");
+      check_distances("defocus and shifts", row, 3, refuse);
       require(row[3] >= 0 && row[3] < 1e30, "gains", "must be finite and not negative");
     }
     return reinterpret_cast<const Exposure*>(rows);
   }
 
   WaveGrid grid_;
+  // Their tables are the caller's, and only say which the camera has.
   Lens lens_{};
+  Detector detector_{};
   // What the plan holds: an exit wave, a cotangent, and the waves in slices of this shape.
   bool sent_ = false, seeded_ = false;
   ConstStack kept_{};
-  std::unique_ptr<Multislice> plan_;
+  std::unique_ptr<Multislice> waves_;
+  std::unique_ptr<Camera> camera_;
   std::mutex mutex_;
 };
 

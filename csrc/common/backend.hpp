@@ -5,10 +5,13 @@
 // inputs unless said otherwise. No result depends on the number of threads.
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <vector>
 
 #include "common/atoms.hpp"
+#include "common/camera.hpp"
+#include "common/loss.hpp"
 #include "common/projection.hpp"
 #include "common/rigid.hpp"
 #include "common/shear.hpp"
@@ -17,16 +20,14 @@
 
 namespace pcaet {
 
-// With v = slices(m, y, x) and w the attenuation there, slice m transmits
-// exp(scale * (i v - absorption v - w)). The wave then travels spacing[m] Å.
+// After slice m the wave travels spacing[m] Å.
 struct Specimen {
   ConstStack slices;
-  float scale;
-  const double* spacing;  // host
-  float absorption = 0;
+  Transmission transmission;
+  const double* spacing;               // host
   const float* attenuation = nullptr;  // shaped and laid out as the slices; null for none
 
-  bool absorbs() const { return absorption != 0 || attenuation; }
+  bool absorbs() const { return transmission.absorption != 0 || attenuation; }
 };
 
 // Where the gradients of a loss go. Those that are null are not wanted.
@@ -37,53 +38,62 @@ struct Gradients {
   bool accumulate = false;       // adds to the first two
 };
 
-// One of a batch of tilts, whose slices have one shape and layout.
-struct Tilt {
-  float* slices;
-  const Exposure* exposures;  // host
-  ConstStack measured;
-  double* losses;
-
-  Stack over(ConstStack like) const { return {slices, like.nz, like.ny, like.nx, like.packed}; }
-};
-
-// A multislice plan: it owns its workspace and holds one exit wave and one cotangent.
+// A wave's way through a specimen and back. It owns its workspace, and holds one exit wave and the
+// cotangent of that wave, both as spectra. A read-out, such as a Camera, takes the first to its
+// measurements, and sets the second.
 class Multislice {
  public:
   virtual ~Multislice() = default;
 
   // Sends `incident` ([ny][nx]; null for a plane wave) through the specimen. With `keep`, stores
-  // what backward() needs. Behind a lens with a diffuse background, the specimen must be packed and
-  // have an attenuation.
+  // what backward() needs.
   virtual void forward(const Specimen& specimen, const Complex* incident, bool keep) = 0;
-  virtual void exit_wave(Complex* out) = 0;
-  // Replaces the tables of the plan's lens. Here they are on the device, and null for no change.
-  virtual void set_lens(const LensTables& tables) = 0;
-  // Writes the intensity of each exposure (host) to a plane of `out`. Needs a lens.
-  virtual void intensities(const Exposure* exposures, Stack out) = 0;
-
-  // Sets the cotangent for the loss Re<cotangent, exit wave>.
-  virtual void seed(const Complex* cotangent) = 0;
-  // Writes the loss of each exposure (host) against its plane of `measured`, and sets the cotangent
-  // for their sum. `moments` is null, or has room for each exposure's. Needs a lens. Unless it is
-  // null, `by_blur` gets the gradient by the logarithm of each entry of the modulation added to it.
-  virtual void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
-                      LensMoments* moments, float* by_blur) = 0;
   // Writes the gradients of the loss, and uses up the cotangent.
   virtual void backward(const Specimen& specimen, const Gradients& gradients) = 0;
 
-  // For each tilt, sends a plane wave through, writes the losses, and replaces the slices by their
-  // gradient. All are specimens like `first`, which has no attenuation. A back end may take them
-  // together.
-  virtual void gradients(const Specimen& first, const std::vector<Tilt>& tilts, Loss loss) {
-    for (const Tilt& tilt : tilts) {
+  // The plainest read-out: the wave in real space, and the loss Re<cotangent, exit wave>.
+  virtual void exit_wave(Complex* out) = 0;
+  virtual void seed(const Complex* cotangent) = 0;
+
+  // Sends a plane wave through each of a batch of specimens, and replaces their slices by the
+  // gradients. All are like `first`, which has no attenuation. read_out(n) is called while the n-th
+  // exit wave is held, and must set its cotangent. A back end may take the specimens together.
+  virtual void gradients(const Specimen& first, const std::vector<float*>& slices,
+                         const std::function<void(std::size_t)>& read_out) {
+    for (std::size_t n = 0; n < slices.size(); ++n) {
       Specimen specimen = first;
-      specimen.slices.data = tilt.slices;
+      specimen.slices.data = slices[n];
       forward(specimen, nullptr, true);
-      misfit(tilt.exposures, tilt.measured, loss, tilt.losses, nullptr, nullptr);
-      backward(specimen, {tilt.over(first.slices)});
+      read_out(n);
+      backward(specimen, {writable(first.slices, slices[n])});
     }
   }
+
+ protected:
+  static Stack writable(ConstStack like, float* data) {
+    return {data, like.nz, like.ny, like.nx, like.packed};
+  }
+};
+
+// The read-out that takes images of a Multislice's exit wave, through a lens and a detector.
+class Camera {
+ public:
+  virtual ~Camera() = default;
+
+  // Here the tables are on the device, and null for no change.
+  virtual void set_tables(const CameraTables& tables) = 0;
+  // Writes the intensity of each exposure (host) to a plane of `out`.
+  virtual void intensities(const Exposure* exposures, Stack out) = 0;
+  // Writes the loss of each exposure (host) against its plane of `measured`, and sets the cotangent
+  // for their sum. `moments` is null, or has room for each exposure's. Unless it is null, `by_blur`
+  // gets the gradient by the logarithm of each entry of the modulation added to it.
+  virtual void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
+                      LensMoments* moments, float* by_blur) = 0;
+
+  // For a lens with a diffuse background, and packed stacks: the background's source, ahead of the
+  // two above; and after misfit(), the gradient by that source, which is added.
+  virtual void set_attenuation(ConstStack attenuation) = 0;
+  virtual void add_attenuation_gradient(Stack by_attenuation) = 0;
 };
 
 class Backend {
@@ -102,9 +112,9 @@ class Backend {
   virtual bool all_finite(const float* values, Index count) = 0;
 
   // `slices` has ceil(depth / factor) planes, of any width. With factor 1 this is the rotation.
-  virtual void project(ConstStack volume, const Projection& projection, Stack slices) = 0;
+  virtual void project(ConstStack volume, const Rotation& rotation, Stack slices) = 0;
   // volume = scale * (the transpose of project)(slices), added to the volume if `accumulate`.
-  virtual void project_adjoint(ConstStack slices, const Projection& projection, float scale,
+  virtual void project_adjoint(ConstStack slices, const Rotation& rotation, float scale,
                                bool accumulate, Stack volume) = 0;
   // One entry of `out` for each plane of two packed stacks of one shape.
   virtual void plane_moments(ConstStack slices, ConstStack gradient, PlaneMoments* out) = 0;
@@ -122,10 +132,12 @@ class Backend {
   virtual void bin_slices(ConstStack volume, Index factor, Stack slices) = 0;
   virtual void bin_slices_adjoint(ConstStack slices, Index factor, Stack volume) = 0;
 
-  // Beck and Teboulle's fast gradient projection, from a zero dual field, with step 1/12. `out`
+  // Beck and Teboulle's fast gradient rotation, from a zero dual field, with step 1/12. `out`
   // may be `in`.
   virtual void prox_tv(ConstStack in, float weight, Index iterations, bool nonnegative,
                        Stack out) = 0;
+  // The workspace that prox_tv takes for a packed volume of this shape.
+  virtual double tv_bytes(Index nz, Index ny, Index nx, Index iterations) const = 0;
   // The next three take stacks of one layout, and `out` may be an input.
   virtual void prox_l1(ConstStack in, float weight, bool nonnegative, Stack out) = 0;
   // out = current + momentum * (current - previous)
@@ -143,8 +155,11 @@ class Backend {
   // The transpose of turn_atoms, added to the atoms' sums. Their wrench is added to `wrench`.
   virtual void add_atom_gradients(const AtomPullBack& atoms, double* wrench) = 0;
 
-  // `lens` may be null. The plan must not outlive the back end.
-  virtual std::unique_ptr<Multislice> multislice(const WaveGrid& grid, const Lens* lens) = 0;
+  // It must not outlive the back end.
+  virtual std::unique_ptr<Multislice> multislice(const WaveGrid& grid) = 0;
+  // `waves` is one that this back end made, and must outlive the camera.
+  virtual std::unique_ptr<Camera> camera(Multislice& waves, const Lens& lens,
+                                         const Detector& detector) = 0;
 };
 
 }  // namespace pcaet

@@ -19,7 +19,7 @@ constexpr int kLinearTaps = 2;
 constexpr int kSincTaps = 6;
 
 // Rotate onto a grid `depth` voxels deep, then sum every `factor` planes into a slice.
-struct Projection {
+struct Rotation {
   double angle;  // degrees
   int taps;      // kLinearTaps or kSincTaps
   Index depth;
@@ -83,9 +83,9 @@ struct ShearGeometry {
   Index depth, width;   // of the rotated grid
   double z_slope, x_slope, radius;
 
-  ShearGeometry(Index nz, Index nx, const Projection& projection, Index out_width)
-      : depth(projection.depth), width(out_width), radius(projection.radius) {
-    const double angle = std::fmod(projection.angle, 360.0), whole = std::nearbyint(angle / 90);
+  ShearGeometry(Index nz, Index nx, const Rotation& rotation, Index out_width)
+      : depth(rotation.depth), width(out_width), radius(rotation.radius) {
+    const double angle = std::fmod(rotation.angle, 360.0), whole = std::nearbyint(angle / 90);
     const double rest = (angle - 90 * whole) * kPi / 180;
     turns = (int(whole) + 4) % 4;
     rows = turns % 2 ? nx : nz;

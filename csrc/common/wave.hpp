@@ -1,4 +1,4 @@
-// What a multislice plan is made from, and the phases that need double precision.
+// What a multislice plan is made from, and what a slice and free space do to a wave.
 #pragma once
 
 #include <cmath>
@@ -7,10 +7,18 @@
 
 namespace pcaet {
 
-// A plan's sizes are below this, which keeps every product of them within 64 bits.
-constexpr Index kSizeLimit = Index(1) << 20;
-// In Å. Over a longer distance a double has lost the phase of any frequency that matters.
-constexpr double kLongestDistance = 1e12;
+constexpr double kRestEnergy = 510998.95;       // eV
+constexpr double kPlanckTimesC = 12398.419843;  // eV Å
+// In eV. An energy up to this can only have been meant as keV.
+constexpr double kLeastEnergy = 3000;
+
+// In Å, of an electron of `energy` eV.
+inline double wavelength(double energy) {
+  return kPlanckTimesC / std::sqrt(energy * (2 * kRestEnergy + energy));
+}
+
+// Marks a frequency that does not propagate. True rates are never positive.
+constexpr double kBlocked = 1;
 
 // The periodic grid of the wave. Slices may be smaller: they start at its first pixel, and the
 // rest is vacuum.
@@ -30,81 +38,36 @@ struct WaveGrid {
   PCAET_HD bool propagates(double q2) const {
     return q2 <= band_limit * band_limit && wavelength * wavelength * q2 < 1;
   }
-  // Turns of phase per Å of free space, less the carrier's: sqrt(1/λ² - q²) - 1/λ.
-  PCAET_HD double turns_per_length(double q2) const {
+  // Turns of phase per Å of free space, less the carrier's: sqrt(1/λ² - q²) - 1/λ. Or kBlocked.
+  PCAET_HD double rate(Index ky, Index kx) const {
+    const double qy = frequency(ky, ny), qx = frequency(kx, nx), q2 = qy * qy + qx * qx;
+    if (!propagates(q2)) return kBlocked;
     return -wavelength * q2 / (1 + sqrt(1 - wavelength * wavelength * q2));
   }
 };
 
-// One image of an exit wave. The image's first pixel lies at (shift_y, shift_x) Å from the wave's,
-// and its intensity is multiplied by `gain`.
-struct Exposure {
-  double defocus, shift_y, shift_x, gain;
-};
+// A slice of value v and attenuation w transmits exp(scale (i v - absorption v - w)).
+// `Math` gives a back end's functions of its `Real`, which is a float or a vector of them.
+struct Transmission {
+  float scale, absorption;
 
-// Turns of phase that defocus and shift give to frequency q along one axis. They are separable.
-PCAET_HD double exposure_turns(double wavelength, double defocus, double shift, double q) {
-  return (0.5 * wavelength * defocus * q + shift) * q;
-}
-
-// The lens and the detector. The detector samples the lens's whole period at field_ny by field_nx
-// points, no more than the period has; images are the first rows and columns of that field.
-// The tables are in host memory, in FFT order, and are copied by the plan. The first two have
-// the shape of the period.
-struct Lens {
-  Index field_ny, field_nx;
-  Index exposures;          // images of each exit wave
-  const Complex* response;  // aperture, focal-spread envelope and exp(-iχ) at zero defocus
-  const Complex* rays;      // ray displacement x + iy in Å at zero defocus; null if coherent
-  double ray_damping;       // the convergence envelope is exp(-|ray_damping (ray - λ defocus q)|²)
-  // [field_ny][field_nx], even: multiplies the spectrum of the intensity. Null for no blur.
-  const float* modulation;
-  // The same shape, even: the reciprocal of the noise's power. The amplitude loss is then the sum
-  // of r (weights * r), for the residual r and a convolution. Null for white noise; needs a blur.
-  const float* weights;
-  // The period in pixels of the wave, or 0 for the wave's own. A longer one is filled up with a
-  // plane wave of 1, so that multislice need not carry the vacuum over which the lens spreads.
-  Index period_ny = 0, period_nx = 0;
-  // [exposure][y][x] over the period, or null. It takes the spectrum of the specimen's attenuation,
-  // summed along the beam, to that of a background, which is added to the intensity before the gain
-  // and the blur. The lens's moments leave the background out.
-  const Complex* diffuse = nullptr;
-
-  // The grid of the period, for a wave on `grid`.
-  WaveGrid period(WaveGrid grid) const {
-    grid.ny = greater(grid.ny, period_ny);
-    grid.nx = greater(grid.nx, period_nx);
-    return grid;
+  // Unless it `absorbs`, the absorption and the attenuation are taken as zero.
+  template <class Math, class Real>
+  PCAET_HD auto of(Real value, Real attenuation, bool absorbs) const {
+    const Real phase = scale * value;
+    const auto turn = Math::exp_i(phase);
+    return absorbs ? turn * Math::exp(-absorption * phase - scale * attenuation) : turn;
   }
-};
 
-// As in Lens.
-struct LensTables {
-  const Complex *response, *rays;
-  const float *modulation, *weights;
-};
-
-// How a predicted intensity I is compared with a pixel m. The first two ignore a pixel with m < 0,
-// and take I < 0 as zero.
-enum class Loss {
-  kAmplitude,  // (√I - m)², with m an amplitude
-  kPoisson,    // (I - m - m log(I / m)) / 2, with m an intensity
-  kLinear,     // m I, with m the cotangent of some other loss
-};
-// Added to I, so that a dark pixel gives a finite loss and gradient.
-constexpr float kDarkest = 1e-12f;
-
-// What the loss of one exposure owes to each frequency q of the wave, as sums over q of
-// weight(q) qy^b qx^a, indexed [weight][b][a]. They give its gradient by any polynomial change of
-// the aberration phase, and a bound on its curvature.
-//
-// With S(q) the normalised spectrum after the lens and the gain, and R(q) the unnormalised
-// transform of the loss's gradient by the wave at the detector, let c = conj(R) S. `ray` is the
-// displacement at the exposure's defocus, times ray_damping², and zero if the lens has no rays.
-struct LensMoments {
-  enum Weight { kImaginary, kReal, kRealRayX, kRealRayY, kPower, kWeights };  // of c; and |S|²
-  static constexpr int kOrders = 9;
-  double sums[kWeights][kOrders][kOrders];
+  // A loss's gradients, from the parts of cotangent × conj(wave), both just after the slice.
+  template <class Real>
+  PCAET_HD Real by_value(Real re, Real im, bool absorbs) const {
+    return scale * (absorbs ? im - absorption * re : im);
+  }
+  template <class Real>
+  PCAET_HD Real by_attenuation(Real re) const {
+    return -scale * re;
+  }
 };
 
 }  // namespace pcaet

@@ -1,39 +1,11 @@
 // The camera's detector: from each exposure's wave to its blurred image and its loss, and back.
 #include <numeric>
 
+#include "cpu/camera.hpp"
 #include "cpu/layout.hpp"
-#include "cpu/lens.hpp"
 #include "cpu/threads.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
-namespace {
-
-// Returns the loss of each pixel, and sets `slope` to twice its derivative by the intensity.
-PCAET_INLINE Vec compare(Loss loss, Vec intensity, Vec measured, IntVec counted, Vec& slope) {
-  Vec value;
-  if (loss == Loss::kLinear) {
-    value = measured * intensity;
-    slope = 2.0f * measured;
-  } else {
-    counted &= measured >= 0.0f;
-    const IntVec dark = intensity < 0.0f;  // a blur may ring below zero
-    intensity = (dark ? Vec{} : intensity) + kDarkest;
-    if (loss == Loss::kAmplitude) {
-      const Vec inverse = rsqrt(intensity), error = intensity * inverse - measured;
-      value = error * error;
-      slope = 2.0f * error * inverse;
-    } else {
-      const Vec ratio = measured / intensity;
-      value = 0.5f * (intensity - measured + measured * log(max(ratio, splat(1e-30f))));
-      slope = 1.0f - ratio;
-    }
-    slope = dark ? Vec{} : slope;
-  }
-  slope = counted ? slope : Vec{};
-  return counted ? value : Vec{};
-}
-
-}  // namespace
 
 // Leaves one strip of the wave at the detector in `line`.
 void Camera::to_detector(const Shot& shot, Index strip, Wave* line) const {
@@ -75,7 +47,7 @@ void Camera::undetect(Index j, Index strip, Wave* wave, Wave* slopes) const {
 // Multiplies the spectrum of `blurred_`, whose rows are in Fourier space before and after, by
 // `factors`. Just before, calls visit(strip of kx, its line along ky).
 template <class Visit>
-void Camera::filter(const Field& factors, const Visit& visit) const {
+void Camera::filter(const WaveImage& factors, const Visit& visit) const {
   parallel_for(threads_, factors.strips(), [&](Index strip, int worker) {
     Wave* line = lines_.of(worker);
     blurred_.gather(strip, line);
@@ -97,10 +69,8 @@ void Camera::weighted_residual(ConstStack measured, Index j, double* partial) co
     const IntVec exists = first_lanes(measured.ny - y);
     const auto pixels = read_strip(measured, j, y, staging_.floats(worker));
     for (Index x = 0; x < measured.nx; ++x) {
-      const IntVec counted = exists & (pixels.get(x) >= 0.0f), lit = line[x].r >= 0.0f;
-      const Vec intensity = (lit ? line[x].r : Vec{}) + kDarkest, inverse = rsqrt(intensity);
-      kept[x] = {counted ? intensity * inverse - pixels.get(x) : Vec{},
-                 (counted & lit) ? inverse : Vec{}};
+      const auto residual = amplitude_residual<Math>(line[x].r, pixels.get(x)).where(exists);
+      kept[x] = {residual.value, residual.slope};
       line[x] = {kept[x].r, Vec{}};
     }
     clear(line + measured.nx, field_nx_ - measured.nx);
@@ -114,8 +84,9 @@ void Camera::weighted_residual(ConstStack measured, Index j, double* partial) co
     const Wave* kept = residual_.strip(strip);
     Vec total{};
     for (Index x = 0; x < measured.nx; ++x) {
-      total += kept[x].r * line[x].r;
-      line[x] = {2.0f * line[x].r * kept[x].i, Vec{}};
+      const auto term = amplitude_loss(PixelTerm<Vec>{kept[x].r, kept[x].i}, line[x].r);
+      total += term.value;
+      line[x] = {term.slope, Vec{}};
     }
     partial[strip] = 0;
     for (int k = 0; k < kWidth; ++k) partial[strip] += double(total[k]);
@@ -154,8 +125,8 @@ void Camera::unrecord(Index j, float* by_blur) const {
   });
 }
 
-void Camera::intensities(const Field& spectrum, const Exposure* exposures, Stack out) {
-  expose(spectrum, exposures);
+void Camera::intensities(const Exposure* exposures, Stack out) {
+  expose(exposures);
   const bool sharp = !modulation_.strips();
   for (Index j = 0; j < out.nz; ++j) {
     if (!sharp) record(j, false);
@@ -172,9 +143,9 @@ void Camera::intensities(const Field& spectrum, const Exposure* exposures, Stack
   }
 }
 
-void Camera::misfit(const Field& spectrum, const Exposure* exposures, ConstStack measured,
-                    Loss loss, double* losses, float* by_blur) {
-  expose(spectrum, exposures);
+void Camera::misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
+                    LensMoments* moments, float* by_blur) {
+  expose(exposures);
   const bool sharp = !modulation_.strips();
   const Index strips = shots_[0].image.strips();
   std::vector<double> partial(std::size_t(strips), 0.0);
@@ -193,10 +164,11 @@ void Camera::misfit(const Field& spectrum, const Exposure* exposures, ConstStack
       if (!sharp) fft_x_.inverse(line);
       const IntVec exists = first_lanes(measured.ny - y);
       const auto pixels = read_strip(measured, j, y, staging_.floats(worker));
-      Vec total{}, slope;
+      Vec total{};
       for (Index x = 0; x < measured.nx; ++x) {
-        total += compare(loss, line[x].r, pixels.get(x), exists, slope);
-        line[x] = {slope, Vec{}};
+        const auto term = pixel_loss<Math>(loss, line[x].r, pixels.get(x)).where(exists);
+        total += term.value;
+        line[x] = {term.slope, Vec{}};
       }
       partial[strip] = 0;
       for (int k = 0; k < kWidth; ++k) partial[strip] += double(total[k]);
@@ -206,6 +178,7 @@ void Camera::misfit(const Field& spectrum, const Exposure* exposures, ConstStack
     if (!sharp) unrecord(j, by_blur);
     losses[j] = std::accumulate(partial.begin(), partial.end(), 0.0);
   }
+  pull_back(moments);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

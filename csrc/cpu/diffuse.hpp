@@ -19,8 +19,8 @@ class DiffuseSource {
         spectrum_(period.nx, period.ny),
         by_spectrum_(period.nx, period.ny) {}
 
-  const Field& spectrum() const { return spectrum_; }
-  const Field& by_spectrum() const { return by_spectrum_; }
+  const WaveImage& spectrum() const { return spectrum_; }
+  const WaveImage& by_spectrum() const { return by_spectrum_; }
 
   void project(ConstStack attenuation) const {
     parallel_for(threads_, rows_.strips(), [&](Index strip, int) {
@@ -62,7 +62,7 @@ class DiffuseSource {
   int threads_;
   float norm_;
   Fft fft_y_, fft_x_;
-  Field rows_, spectrum_, by_spectrum_;
+  WaveImage rows_, spectrum_, by_spectrum_;
 };
 
 }  // namespace pcaet::cpu::PCAET_ISA

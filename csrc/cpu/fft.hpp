@@ -1,6 +1,6 @@
 // 2D FFTs as separate row and column passes, so that kernels can work between them.
 //
-// A Field holds a complex image in strips of kWidth rows with y in the lanes, so a row pass
+// A WaveImage holds a complex image in strips of kWidth rows with y in the lanes, so a row pass
 // transforms a strip where it lies. A column pass gathers kWidth columns into a line with x in the
 // lanes. The 1D transforms work in place on whole vectors; none normalises.
 #pragma once
@@ -37,6 +37,19 @@ template <class Factor>
 PCAET_INLINE void operator*=(Wave& a, Factor b) {
   a = a * b;
 }
+
+// For the formulas in csrc/common.
+struct Math {
+  static PCAET_INLINE Vec rsqrt(Vec x) { return PCAET_ISA::rsqrt(x); }
+  static PCAET_INLINE Vec log(Vec x) { return PCAET_ISA::log(x); }
+  static PCAET_INLINE Vec exp(Vec x) { return PCAET_ISA::exp(x); }
+  static PCAET_INLINE Vec at_least(Vec x, float least) { return max(x, splat(least)); }
+  static PCAET_INLINE Wave exp_i(Vec phase) {
+    Wave value;
+    sincos_small(phase, value.i, value.r);
+    return value;
+  }
+};
 
 inline void clear(Wave* line, Index count) { std::fill_n(line, count, Wave{Vec{}, Vec{}}); }
 
@@ -87,11 +100,11 @@ class Fft {
   std::unique_ptr<Chirp> chirp_;                // in place of the passes, for a large prime factor
 };
 
-// Strips of kWidth rows, padded to whole tiles. A spectrum is kept as a Field
+// Strips of kWidth rows, padded to whole tiles. A spectrum is kept as a WaveImage
 // with its axes swapped: strips of kx, each a line along ky.
-class Field {
+class WaveImage {
  public:
-  Field(Index rows, Index length)
+  WaveImage(Index rows, Index length)
       : strips_(ceil_div(rows, kWidth)),
         pitch_(round_up(length, kWidth)),
         stride_((pitch_ / kWidth | 1) * kWidth),

@@ -12,9 +12,9 @@ class Kernels final : public Backend {
   void copy(ConstStack in, Stack out) override;
   void permute(ConstStack in, const int (&order)[3], Stack out) override;
   bool all_finite(const float* values, Index count) override;
-  void project(ConstStack volume, const Projection& projection, Stack slices) override;
-  void project_adjoint(ConstStack slices, const Projection& projection, float scale,
-                       bool accumulate, Stack volume) override;
+  void project(ConstStack volume, const Rotation& rotation, Stack slices) override;
+  void project_adjoint(ConstStack slices, const Rotation& rotation, float scale, bool accumulate,
+                       Stack volume) override;
   void plane_moments(ConstStack slices, ConstStack gradient, PlaneMoments* out) override;
   void shift_planes(ConstStack in, const Offset* offsets, float scale, Stack out) override;
   void projection_misfit(ConstStack images, ConstStack measured, float sparsity, Index span,
@@ -22,6 +22,7 @@ class Kernels final : public Backend {
   void bin_slices(ConstStack volume, Index factor, Stack slices) override;
   void bin_slices_adjoint(ConstStack slices, Index factor, Stack volume) override;
   void prox_tv(ConstStack in, float weight, Index iterations, bool nonnegative, Stack out) override;
+  double tv_bytes(Index nz, Index ny, Index nx, Index iterations) const override;
   void prox_l1(ConstStack in, float weight, bool nonnegative, Stack out) override;
   void extrapolate(ConstStack current, ConstStack previous, float momentum, Stack out) override;
   void confine(Stack volume, double radius, const float* mask) override;
@@ -30,7 +31,9 @@ class Kernels final : public Backend {
   void turn_atoms(Index count, const double* positions, const Affine& map,
                   double* indices) override;
   void add_atom_gradients(const AtomPullBack& atoms, double* wrench) override;
-  std::unique_ptr<Multislice> multislice(const WaveGrid& grid, const Lens* lens) override;
+  std::unique_ptr<Multislice> multislice(const WaveGrid& grid) override;
+  std::unique_ptr<pcaet::Camera> camera(Multislice& waves, const Lens& lens,
+                                        const Detector& detector) override;
 
  private:
   int threads_;

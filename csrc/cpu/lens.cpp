@@ -1,6 +1,6 @@
 // The camera's lens: from the exit wave's spectrum to each exposure's wave, and back.
-#include "cpu/lens.hpp"
-
+#include "cpu/camera.hpp"
+#include "cpu/kernels.hpp"
 #include "cpu/threads.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
@@ -25,7 +25,7 @@ std::vector<float> frequencies(const WaveGrid& grid, Index n) {
 
 // Copies a table [ny][nx], unless it is null.
 template <class T, class AsComplex>
-void fill_spectrum(const Field& spectrum, Index ny, Index nx, const T* table,
+void fill_spectrum(const WaveImage& spectrum, Index ny, Index nx, const T* table,
                    const AsComplex& as_complex) {
   for (Index ky = 0; table && ky < ny; ++ky) {
     for (Index kx = 0; kx < nx; ++kx) {
@@ -76,10 +76,12 @@ void add(const LensMoments& part, LensMoments& total) {
 
 }  // namespace
 
-Camera::Camera(const WaveGrid& grid, const Lens& lens, int threads)
-    : grid_(lens.period(grid)),
-      field_ny_(lens.field_ny),
-      field_nx_(lens.field_nx),
+Camera::Camera(Waves& waves, const Lens& lens, const Detector& detector, int threads)
+    : exit_wave_(waves.spectrum()),
+      by_exit_wave_(waves.cotangent()),
+      grid_(lens.period(waves.grid())),
+      field_ny_(detector.ny),
+      field_nx_(detector.nx),
       ray_damping_(float(lens.ray_damping)),
       threads_(threads),
       fft_y_(field_ny_),
@@ -90,22 +92,22 @@ Camera::Camera(const WaveGrid& grid, const Lens& lens, int threads)
       qx_(frequencies(grid_, grid_.nx)),
       response_(grid_),
       rays_(lens.rays ? grid_.nx : 0, grid_.ny),
-      modulation_(lens.modulation ? field_nx_ : 0, field_ny_),
-      arrived_(lens.modulation ? field_ny_ : 0, field_nx_),
-      blurred_(lens.modulation ? field_ny_ : 0, field_nx_),
-      recorded_(lens.modulation ? field_nx_ : 0, field_ny_),
-      weights_(lens.weights ? field_nx_ : 0, field_ny_),
-      residual_(lens.weights ? field_ny_ : 0, field_nx_),
+      modulation_(detector.modulation ? field_nx_ : 0, field_ny_),
+      arrived_(detector.modulation ? field_ny_ : 0, field_nx_),
+      blurred_(detector.modulation ? field_ny_ : 0, field_nx_),
+      recorded_(detector.modulation ? field_nx_ : 0, field_ny_),
+      weights_(detector.weights ? field_nx_ : 0, field_ny_),
+      residual_(detector.weights ? field_ny_ : 0, field_nx_),
       lines_(threads, greater(field_ny_, field_nx_)),
       intensities_(threads, field_nx_),
       staging_(threads, field_nx_) {
   const auto new_shot = [&](const Response& response, bool has_rays) {
     return Shot{&response,
                 has_rays,
-                Field(1, response.values.strips()),
+                WaveImage(1, response.values.strips()),
                 std::vector<Complex>(std::size_t(grid_.ny)),
                 0,
-                Field(field_ny_, grid_.nx)};
+                WaveImage(field_ny_, grid_.nx)};
   };
   for (Index j = 0; j < lens.exposures; ++j) shots_.push_back(new_shot(response_, lens.rays));
   if (lens.diffuse) {
@@ -115,11 +117,12 @@ Camera::Camera(const WaveGrid& grid, const Lens& lens, int threads)
     }
     for (const Response& each : diffuse_responses_) diffuse_shots_.push_back(new_shot(each, false));
   }
+  const WaveGrid& grid = waves.grid();
   if (grid_.ny > grid.ny || grid_.nx > grid.nx) padding_.emplace(grid, grid_, threads);
-  set_tables({lens.response, lens.rays, lens.modulation, lens.weights});
+  set_tables({lens.response, lens.rays, detector.modulation, detector.weights});
 }
 
-void Camera::set_tables(const LensTables& tables) {
+void Camera::set_tables(const CameraTables& tables) {
   if (tables.response) response_.set(grid_, tables.response);
   fill_spectrum(rays_, grid_.ny, grid_.nx, tables.rays, [](Complex value) { return value; });
   // A filter holds the normalisation of the two transforms around it.
@@ -179,19 +182,19 @@ PCAET_INLINE void Camera::for_transfer(const Shot& shot, Index strip, const Body
   }
 }
 
-void Camera::expose(const Field& exit_wave, const Exposure* exposures) {
+void Camera::expose(const Exposure* exposures) {
   for (std::size_t j = 0; j < shots_.size(); ++j) {
     const Exposure& exposure = exposures[j];
     set_exposure(shots_[j], exposure, std::sqrt(exposure.gain));
     if (diffuse_)
       set_exposure(diffuse_shots_[j], {0, exposure.shift_y, exposure.shift_x, 0}, exposure.gain);
   }
-  if (padding_) padding_->pad(exit_wave);
-  transfer(padding_ ? padding_->padded() : exit_wave, shots_);
+  if (padding_) padding_->pad(exit_wave_);
+  transfer(padding_ ? padding_->padded() : exit_wave_, shots_);
   if (diffuse_) transfer(diffuse_->spectrum(), diffuse_shots_);
 }
 
-void Camera::transfer(const Field& spectrum, const std::vector<Shot>& shots) const {
+void Camera::transfer(const WaveImage& spectrum, const std::vector<Shot>& shots) const {
   parallel_for(threads_, spectrum.strips(), [&](Index strip, int worker) {
     const Wave* wave = spectrum.strip(strip);
     Wave* line = lines_.of(worker);
@@ -205,17 +208,16 @@ void Camera::transfer(const Field& spectrum, const std::vector<Shot>& shots) con
   });
 }
 
-void Camera::pull_back(const Field& exit_wave, const Field& by_exit_wave,
-                       LensMoments* moments) const {
+void Camera::pull_back(LensMoments* moments) const {
   if (diffuse_)
     transfer_back(diffuse_shots_, diffuse_->spectrum(), diffuse_->by_spectrum(), nullptr);
-  if (!padding_) return transfer_back(shots_, exit_wave, by_exit_wave, moments);
+  if (!padding_) return transfer_back(shots_, exit_wave_, by_exit_wave_, moments);
   transfer_back(shots_, padding_->padded(), padding_->by_padded(), moments);
-  padding_->pull_back(by_exit_wave);
+  padding_->pull_back(by_exit_wave_);
 }
 
-void Camera::transfer_back(const std::vector<Shot>& shots, const Field& spectrum,
-                           const Field& cotangent, LensMoments* moments) const {
+void Camera::transfer_back(const std::vector<Shot>& shots, const WaveImage& spectrum,
+                           const WaveImage& cotangent, LensMoments* moments) const {
   const Index strips = cotangent.strips(), count = Index(shots.size());
   std::vector<LensMoments> partial(std::size_t(moments ? count * strips : 0));
   parallel_for(threads_, strips, [&](Index strip, int worker) {
@@ -244,6 +246,13 @@ void Camera::transfer_back(const std::vector<Shot>& shots, const Field& spectrum
     moments[j] = {};
     for (Index strip = 0; strip < strips; ++strip) add(partial[j * strips + strip], moments[j]);
   }
+}
+
+std::unique_ptr<pcaet::Camera> Kernels::camera(Multislice& waves, const Lens& lens,
+                                               const Detector& detector) {
+  require_images(2 + lens.exposures, detector.ny, lens.nx);
+  const auto threads = int(lesser(threads_, ceil_div(greater(lens.ny, lens.nx), kWidth)));
+  return std::make_unique<Camera>(static_cast<Waves&>(waves), lens, detector, threads);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

@@ -6,14 +6,14 @@
 // Between them the wave is in real space along y and in Fourier space along x, normalised and in
 // the FFT's own order. So a row pass has nothing to do beside the slices, where there is vacuum,
 // and a column pass has nothing to do beyond the band limit, where the wave is zero.
+#include "cpu/multislice.hpp"
+
 #include <unistd.h>
 
 #include <numeric>
-#include <optional>
 
 #include "cpu/kernels.hpp"
 #include "cpu/layout.hpp"
-#include "cpu/lens.hpp"
 #include "cpu/threads.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
@@ -33,10 +33,7 @@ class Propagator {
       strips_.push_back(strip);
       for (Index ky = 0; ky < half_; ++ky) {
         for (int k = 0; k < kWidth; ++k) {
-          const double qy = grid.frequency(ky, grid.ny), qx = grid.frequency(kx[k], grid.nx);
-          const double q2 = qy * qy + qx * qx;
-          rates_.push_back(kx[k] < grid.nx && grid.propagates(q2) ? grid.turns_per_length(q2)
-                                                                  : kBlocked);
+          rates_.push_back(kx[k] < grid.nx ? grid.rate(ky, kx[k]) : kBlocked);
         }
       }
     }
@@ -54,7 +51,7 @@ class Propagator {
 
   Index strips() const { return Index(strips_.size()); }
   Index first_frequency(Index s) const { return strips_[s].first_frequency; }
-  const Field::Columns& columns(Index s) const { return strips_[s].columns; }
+  const WaveImage::Columns& columns(Index s) const { return strips_[s].columns; }
 
   const Wave* over(double distance, Index s) {
     Wave* values = &values_[s * half_];
@@ -76,12 +73,10 @@ class Propagator {
   }
 
  private:
-  static constexpr double kBlocked = 1;  // true rates are never positive
-
   struct Strip {
     Index first_frequency;
-    Field::Columns columns;  // where its frequencies lie in a row
-    double distance;         // of its values
+    WaveImage::Columns columns;  // where its frequencies lie in a row
+    double distance;             // of its values
   };
   Index half_;
   float norm_;
@@ -105,46 +100,39 @@ std::vector<Index> as_placed(const WaveGrid& grid, const Fft& fft_x) {
   return frequencies;
 }
 
-// The transmission function along one strip of one slice.
+// One strip of one slice.
 template <bool Absorbs>
-class Transmission {
+class Slice {
  public:
-  Transmission(const Specimen& specimen, Index m, Index y, float* staging, float* more_staging)
-      : scale_(specimen.scale),
-        absorption_(specimen.absorption),
-        slice_(read_strip(specimen.slices, m, y, staging)) {
+  Slice(const Specimen& specimen, Index m, Index y, float* staging, float* more_staging)
+      : transmission_(specimen.transmission), values_(read_strip(specimen.slices, m, y, staging)) {
     if (specimen.attenuation) {
       attenuation_ = read_strip(specimen.slices.over(specimen.attenuation), m, y, more_staging);
     }
   }
 
-  PCAET_INLINE Wave at(Index x) const {
-    const Vec phase = scale_ * slice_.get(x);
-    Wave value;
-    sincos_small(phase, value.i, value.r);
-    if constexpr (Absorbs) {
-      value *=
-          exp(-absorption_ * phase - (attenuation_.data ? scale_ * attenuation_.get(x) : Vec{}));
-    }
-    return value;
+  PCAET_INLINE Wave transmission(Index x) const {
+    const Vec attenuation = Absorbs && attenuation_.data ? attenuation_.get(x) : Vec{};
+    return transmission_.of<Math>(values_.get(x), attenuation, Absorbs);
   }
 
  private:
-  float scale_, absorption_;
-  Strip<const float> slice_, attenuation_{};
+  Transmission transmission_;
+  Strip<const float> values_, attenuation_{};
 };
 
-class Plan final : public Multislice {
+class Plan final : public Waves {
  public:
-  Plan(const WaveGrid& grid, const Lens* lens, int threads)
-      : ny_(grid.ny),
+  Plan(const WaveGrid& grid, int threads)
+      : grid_(grid),
+        ny_(grid.ny),
         nx_(grid.nx),
         threads_(int(lesser(threads, ceil_div(greater(ny_, nx_), kWidth)))),
         fft_y_(ny_),
         fft_x_(nx_),
         wave_(ny_, nx_),
         spectrum_(nx_, ny_),
-        cotangent_(grid.kept_slices || lens ? nx_ : 0, ny_),
+        cotangent_(grid.kept_slices ? nx_ : 0, ny_),
         kept_(grid.kept_slices * wave_.strips() * nx_),
         between_(grid, fft_x_, as_placed(grid, fft_x_)),
         last_(grid, fft_x_, in_order(grid)),
@@ -157,11 +145,16 @@ class Plan final : public Multislice {
       if (!Propagator::passes(grid, kx)) blocked_.push_back(fft_x_.place(kx));
     }
     for (Index ky = 0; ky < ny_; ++ky) heights_[fft_y_.place(ky)] = lesser(ky, ny_ - ky);
-    if (lens) camera_.emplace(grid, *lens, threads_);
+  }
+
+  const WaveGrid& grid() const override { return grid_; }
+  const WaveImage& spectrum() const override { return spectrum_; }
+  const WaveImage& cotangent() override {
+    if (!cotangent_.strips()) cotangent_ = WaveImage(nx_, ny_);
+    return cotangent_;
   }
 
   void forward(const Specimen& specimen, const Complex* incident, bool keep) override {
-    if (diffuse()) diffuse()->project(specimen.slices.over(specimen.attenuation));
     for (Index m = 0; m < specimen.slices.nz; ++m) {
       const Index rows = m > 0 ? specimen.slices.ny : ny_;
       parallel_for(threads_, ceil_div(rows, kWidth), [&](Index s, int worker) {
@@ -199,24 +192,12 @@ class Plan final : public Multislice {
     });
   }
 
-  void set_lens(const LensTables& tables) override { camera_->set_tables(tables); }
-
-  void intensities(const Exposure* exposures, Stack out) override {
-    camera_->intensities(spectrum_, exposures, out);
-  }
-
   void seed(const Complex* cotangent) override {
     parallel_for(threads_, wave_.strips(), [&](Index s, int) {
       wave_.read(s, cotangent, ny_, nx_);
       fft_x_.forward_unordered(wave_.strip(s));
     });
     parallel_for(threads_, last_.strips(), [&](Index s, int) { enter_spectrum(s, cotangent_); });
-  }
-
-  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
-              LensMoments* moments, float* by_blur) override {
-    camera_->misfit(spectrum_, exposures, measured, loss, losses, by_blur);
-    camera_->pull_back(spectrum_, cotangent_, moments);
   }
 
   void backward(const Specimen& specimen, const Gradients& gradients) override {
@@ -241,16 +222,12 @@ class Plan final : public Multislice {
       });
       if (m > 0) propagate<true>(specimen.spacing[m - 1]);
     }
-    if (diffuse() && gradients.attenuation) {
-      diffuse()->add_gradient(gradients.slices.over(gradients.attenuation));
-    }
   }
 
  private:
   // Kept waves that take more than this have left the cache by the time that they are read.
   static constexpr Index kCachedBytes = Index(1) << 23;
 
-  const DiffuseSource* diffuse() const { return camera_ ? camera_->diffuse() : nullptr; }
   Wave* kept(Index m, Index s) const { return kept_.get() + (m * wave_.strips() + s) * nx_; }
 
   // The columns before `first` have been normalised as they were transmitted.
@@ -264,7 +241,7 @@ class Plan final : public Multislice {
   }
 
   // Transforms strip s of the last step along y, into its line of a spectrum.
-  Wave* enter_spectrum(Index s, const Field& spectrum) const {
+  Wave* enter_spectrum(Index s, const WaveImage& spectrum) const {
     Wave* line = spectrum.strip(last_.first_frequency(s) / kWidth);
     wave_.gather(last_.columns(s), line);
     fft_y_.forward(line);
@@ -273,7 +250,7 @@ class Plan final : public Multislice {
 
   // The way back, for all the strips. change(s, line) sees each in the FFT's own order.
   template <class Change>
-  void leave_spectrum(const Field& spectrum, const Change& change) const {
+  void leave_spectrum(const WaveImage& spectrum, const Change& change) const {
     parallel_for(threads_, last_.strips(), [&](Index s, int worker) {
       const Wave* ordered = spectrum.strip(last_.first_frequency(s) / kWidth);
       Wave* line = lines_.of(worker);
@@ -309,13 +286,12 @@ class Plan final : public Multislice {
 
   template <bool Absorbs>
   void transmit(const Specimen& specimen, Index m, Index s, bool keep, int worker) const {
-    const Transmission<Absorbs> transmission(specimen, m, s * kWidth, staging(worker, 0),
-                                             staging(worker, 1));
+    const Slice<Absorbs> slice(specimen, m, s * kWidth, staging(worker, 0), staging(worker, 1));
     Wave *row = wave_.strip(s), *copy = keep ? kept(m, s) : nullptr;
     const float norm = norm_;
     const bool streams = copy && streams_;
     for (Index x = 0, nx = specimen.slices.nx; x < nx; ++x) {
-      const Wave value = row[x] * transmission.at(x);
+      const Wave value = row[x] * slice.transmission(x);
       row[x] = value * norm;
       if (streams) {
         stream(reinterpret_cast<float*>(&copy[x].r), value.r);
@@ -330,10 +306,9 @@ class Plan final : public Multislice {
   void transmit_back(const Specimen& specimen, Index m, Index s, const Gradients& gradients,
                      int worker) const {
     const Index y = s * kWidth, nx = specimen.slices.nx;
-    const Transmission<Absorbs> transmission(specimen, m, y, staging(worker, 0),
-                                             staging(worker, 1));
+    const Slice<Absorbs> slice(specimen, m, y, staging(worker, 0), staging(worker, 1));
     const IntVec exists = first_lanes(specimen.slices.ny - y);
-    const float scale = specimen.scale, absorption = specimen.absorption;
+    const Transmission transmission = specimen.transmission;
     const float norm = m > 0 ? norm_ : 1.0f;
     const bool add = gradients.accumulate;
     Wave* row = wave_.strip(s);
@@ -348,20 +323,22 @@ class Plan final : public Multislice {
       });
     };
     if (Absorbs && gradients.attenuation) {
-      write(gradients.slices.over(gradients.attenuation), staging(worker, 3),
-            [&](Index x) { return -scale * times_conjugate(row[x], transmitted[x]).r; });
+      write(gradients.slices.over(gradients.attenuation), staging(worker, 3), [&](Index x) {
+        return transmission.by_attenuation(times_conjugate(row[x], transmitted[x]).r);
+      });
     }
     write(gradients.slices, staging(worker, 2), [&](Index x) {
       const Wave product = times_conjugate(row[x], transmitted[x]);
-      row[x] = times_conjugate(row[x], transmission.at(x)) * norm;
-      return scale * (Absorbs ? product.i - absorption * product.r : product.i);
+      row[x] = times_conjugate(row[x], slice.transmission(x)) * norm;
+      return transmission.by_value(product.r, product.i, Absorbs);
     });
   }
 
+  WaveGrid grid_;
   Index ny_, nx_;
   int threads_;
   Fft fft_y_, fft_x_;
-  Field wave_, spectrum_, cotangent_;
+  WaveImage wave_, spectrum_, cotangent_;
   Buffer<Wave> kept_;          // the wave just after each slice
   Propagator between_, last_;  // only the last step gives a spectrum that must be in order
   Lines lines_, staging_;
@@ -369,18 +346,19 @@ class Plan final : public Multislice {
   bool streams_;
   std::vector<Index> blocked_;  // the places in a row that are beyond the band limit
   std::vector<Index> heights_;  // |ky| at each place in a column
-  std::optional<Camera> camera_;
 };
 
 }  // namespace
 
-std::unique_ptr<Multislice> Kernels::multislice(const WaveGrid& grid, const Lens* lens) {
-  // Its buffers are granted one by one, so a plan that no machine could hold would start to swap.
-  const auto images = double(4 + grid.kept_slices + (lens ? lens->exposures : 0));
-  const auto pixels = double(round_up(grid.ny, kWidth) * round_up(grid.nx, kWidth));
+void require_images(Index count, Index ny, Index nx) {
+  const auto pixels = double(round_up(ny, kWidth) * round_up(nx, kWidth));
   const double machine = double(sysconf(_SC_PHYS_PAGES)) * double(sysconf(_SC_PAGESIZE));
-  if (images * pixels * sizeof(Complex) > machine) throw std::bad_alloc();
-  return std::make_unique<Plan>(grid, lens, threads_);
+  if (double(count) * pixels * sizeof(Complex) > machine) throw std::bad_alloc();
+}
+
+std::unique_ptr<Multislice> Kernels::multislice(const WaveGrid& grid) {
+  require_images(4 + grid.kept_slices, grid.ny, grid.nx);
+  return std::make_unique<Plan>(grid, threads_);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

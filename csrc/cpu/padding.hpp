@@ -20,11 +20,11 @@ class Padding {
         by_padded_(period.nx, period.ny),
         lines_(threads, period.ny) {}
 
-  const Field& padded() const { return padded_; }
-  const Field& by_padded() const { return by_padded_; }
+  const WaveImage& padded() const { return padded_; }
+  const WaveImage& by_padded() const { return by_padded_; }
 
   // Writes padded().
-  void pad(const Field& spectrum) const {
+  void pad(const WaveImage& spectrum) const {
     parallel_for(threads_, spectrum.strips(), [&](Index strip, int worker) {
       Wave* line = lines_.of(worker);
       for (Index ky = 0; ky < y_.size; ++ky) line[ky] = spectrum.strip(strip)[ky] * norm_;
@@ -40,7 +40,7 @@ class Padding {
   }
 
   // The transpose of its linear part, applied to by_padded().
-  void pull_back(const Field& cotangent) const {
+  void pull_back(const WaveImage& cotangent) const {
     parallel_for(threads_, by_padded_.strips(),
                  [&](Index strip, int) { between_.scatter(by_padded_.strip(strip), strip); });
     parallel_for(threads_, between_.strips(),
@@ -76,7 +76,7 @@ class Padding {
   Axis y_, x_;
   int threads_;
   float norm_;
-  Field between_, padded_, by_padded_;
+  WaveImage between_, padded_, by_padded_;
   Lines lines_;
 };
 

@@ -38,19 +38,44 @@ struct Problem {
   Index advance;
 };
 
+// The planes of a sweep, which writes only those that all the bands have read. So `out` may be
+// `in`.
+Index advance_for(Index iterations) { return lesser(kAdvance, iterations); }
+
+// Each thread's own rows. A band narrower than its two margins would cost more than it saves.
+std::vector<Range> own_rows(Index ny, Index iterations, int threads) {
+  const Index count = greater(lesser(threads, ny / (2 * round_up(iterations, kLanes))), 1);
+  const auto edge = [&](Index b) { return lesser(ceil_div(ny, kLanes) * b / count * kLanes, ny); };
+  std::vector<Range> rows;
+  for (Index b = 0; b < count; ++b) rows.push_back({edge(b), edge(b + 1)});
+  return rows;
+}
+
+// The cells that a band holds.
+struct Ring {
+  Ring(Index nz, Index ny, Index nx, Index iterations, Range own)
+      : held{greater(own.begin - round_up(iterations, kLanes), 0),
+             lesser(own.end + round_up(iterations, kLanes), ny)},
+        planes(lesser(iterations + advance_for(iterations) + 1, nz)),
+        // Odd, so that neighbours fall in different sets of the caches.
+        rows((held.end - held.begin) | 1),
+        row_size(ceil_div(nx, kWidth) | 1) {}
+
+  Range held;
+  Index planes, rows, row_size;
+};
+
 class Band {
  public:
-  Band(const Problem& problem, Range own)
+  Band(const Problem& problem, Range own, const Ring& ring)
       : problem_(problem),
         iterations_(Index(problem.momenta.size())),
         own_(own),
-        held_{greater(own.begin - round_up(iterations_, kLanes), 0),
-              lesser(own.end + round_up(iterations_, kLanes), problem.in.ny)},
-        planes_(lesser(iterations_ + problem.advance + 1, problem.in.nz)),
+        held_(ring.held),
+        planes_(ring.planes),
         cells_(ceil_div(problem.in.nx, kWidth)),
-        // Odd, so that neighbours fall in different sets of the caches.
-        row_size_(cells_ | 1),
-        plane_size_(((held_.end - held_.begin) | 1) * row_size_),
+        row_size_(ring.row_size),
+        plane_size_(ring.rows * row_size_),
         ring_(planes_ * plane_size_ + row_size_ + kAhead),
         zeros_(ring_.get() + planes_ * plane_size_),
         rows_(kWidth * cells_ * kWidth) {
@@ -199,19 +224,26 @@ class Band {
 }  // namespace
 
 void Kernels::prox_tv(ConstStack in, float weight, Index iterations, bool nonnegative, Stack out) {
-  // A sweep then writes only planes that all the bands have read, so `out` may be `in`.
-  const Index advance = lesser(kAdvance, iterations);
+  const Index advance = advance_for(iterations);
   const Problem problem{
       in, out, weight, nonnegative ? 0.0f : -__builtin_inff(), dual_momenta(iterations), advance};
-  // A band narrower than its two margins would cost more than it saves.
-  const Index count = greater(lesser(threads_, in.ny / (2 * round_up(iterations, kLanes))), 1);
-  const auto edge = [&](Index b) { return lesser(in.blocks() * b / count * kLanes, in.ny); };
   std::vector<Band> bands;
-  for (Index b = 0; b < count; ++b) bands.emplace_back(problem, Range{edge(b), edge(b + 1)});
+  for (const Range own : own_rows(in.ny, iterations, threads_)) {
+    bands.emplace_back(problem, own, Ring(in.nz, in.ny, in.nx, iterations, own));
+  }
   for (Index front = 0; front < in.nz + iterations; front += advance) {
     if (poll) poll();
-    parallel_for(threads_, count, [&](Index b, int) { bands[b].sweep(front); });
+    parallel_for(threads_, Index(bands.size()), [&](Index b, int) { bands[b].sweep(front); });
   }
+}
+
+double Kernels::tv_bytes(Index nz, Index ny, Index nx, Index iterations) const {
+  double cells = 0;
+  for (const Range own : own_rows(ny, iterations, threads_)) {
+    const Ring ring(nz, ny, nx, iterations, own);
+    cells += double(ring.planes) * double(ring.rows) * double(ring.row_size);
+  }
+  return cells * sizeof(Cell);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

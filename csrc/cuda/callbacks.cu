@@ -17,8 +17,8 @@ using pcaet::cuda::Wave;
   const StepTable& table = *static_cast<const StepTable*>(info);
   const auto [waves, spectra, ny, nx] = table.arrays;
   const auto i = unsigned(offset), row = i / nx;
-  const Wave value = table.transmissions[StepTable::entry(in, waves)](
-      static_cast<const Wave*>(in), i, row / ny, row % ny, i % nx);
+  const Wave value = table.slices[StepTable::entry(in, waves)](static_cast<const Wave*>(in), i,
+                                                               row / ny, row % ny, i % nx);
   return {value.re, value.im};
 }
 
@@ -26,6 +26,6 @@ using pcaet::cuda::Wave;
                                                      cufftComplex value, void* info, void*) {
   const StepTable& table = *static_cast<const StepTable*>(info);
   const auto [waves, spectra, ny, nx] = table.arrays;
-  static_cast<Wave*>(out)[offset] = table.propagations[StepTable::entry(out, spectra)](
+  static_cast<Wave*>(out)[offset] = table.propagators[StepTable::entry(out, spectra)](
       {value.x, value.y}, unsigned(offset) % (ny * nx));
 }

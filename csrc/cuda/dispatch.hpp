@@ -13,22 +13,23 @@
 namespace pcaet::cuda {
 
 // When the kernels of a slice run inside cuFFT, as its callbacks. They never do if they are wrong.
-enum class Fusion { kNever, kAlways, kUnlessSlower };
+// The two forms round differently, so no timing takes part in the choice.
+enum class Fusion {
+  kNever,
+  kIfRight,
+  kAsked,  // the same, with a warning if cuFFT refuses them
+};
 
 // What came of running both forms of a slice, on waves of one size.
 struct FusionTrial {
   int device;
   Index ny, nx, tilts;
   bool right = false;
-  std::string refusal{};                            // cuFFT's, if it would not run the callbacks
-  double kernel_seconds = 0, callback_seconds = 0;  // for one slice; measured only if right
+  std::string refusal{};  // cuFFT's, if it would not run the callbacks
 
-  // A near tie goes to the callbacks, so that noise seldom changes the choice between runs.
-  bool fused() const { return right && callback_seconds <= 1.05 * kernel_seconds; }
   std::string reason() const {
     if (!refusal.empty()) return refusal;
-    if (!right) return "their result differs from the kernels'";
-    return fused() ? "they are right, and not slower" : "they are right, but slower";
+    return right ? "they are right" : "their result differs from the kernels'";
   }
 };
 

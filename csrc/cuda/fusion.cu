@@ -1,5 +1,5 @@
 // Choosing between the two forms of a slice. The first plan of each size on a device runs both,
-// compares their results and times them. The outcome is kept for the life of the process.
+// and compares their results. The outcome is kept for the life of the process.
 #include <algorithm>
 #include <mutex>
 
@@ -10,7 +10,6 @@ namespace pcaet::cuda {
 namespace {
 
 constexpr Index kSlices = 3;
-constexpr int kTimedRuns = 3;
 // Of the rms of the kernels' result. Rounding gives a few parts in ten million.
 constexpr double kTolerance = 1e-4;
 
@@ -44,26 +43,6 @@ bool agree(const std::vector<float>& actual, const std::vector<float>& expected)
   return error <= kTolerance * kTolerance * std::max(power, 1e-3 * double(actual.size()));
 }
 
-class Event {
- public:
-  Event() { check(cudaEventCreate(&event_), "cudaEventCreate"); }
-  ~Event() { static_cast<void>(cudaEventDestroy(event_)); }
-  Event(const Event&) = delete;
-  Event& operator=(const Event&) = delete;
-
-  void record(const Queue& queue) const {
-    check(cudaEventRecord(event_, queue.stream()), "cudaEventRecord");
-  }
-  double seconds_since(const Event& start) const {
-    float milliseconds = 0;
-    check(cudaEventElapsedTime(&milliseconds, start.event_, event_), "cudaEventElapsedTime");
-    return 1e-3 * milliseconds;
-  }
-
- private:
-  cudaEvent_t event_ = nullptr;
-};
-
 }  // namespace
 
 std::vector<FusionTrial> fusion_trials() {
@@ -82,7 +61,7 @@ void Stepper::choose_form() {
   if (!known) {
     try {
       if (room() > std::numeric_limits<int>::max()) throw FftError("the wave is too large");
-      try_both_forms(trial);
+      trial.right = callbacks_are_right();
     } catch (const FftError& error) {
       trial.refusal = error.what();
     }
@@ -91,78 +70,56 @@ void Stepper::choose_form() {
     lock.unlock();
   }
 
-  const bool forced = client.fusion == Fusion::kAlways;
-  if (trial.right && (forced || trial.fused())) {
+  if (trial.right) {
     if (!fused_) fused_.emplace(queue_, ny_, nx_, tilts_, true);
     return;
   }
   fused_.reset();
   // A refusal is ordinary, but a wrong result is for someone to look into.
-  if (forced || (!known && !trial.right && trial.refusal.empty())) {
+  if (client.fusion == Fusion::kAsked || (!known && trial.refusal.empty())) {
     client.warn("the cuFFT callbacks are not used (" + trial.reason() +
                 "); using separate kernels");
   }
 }
 
 // Goes forward through the slices, and then back with the gradient written over them, which goes
-// wrong if cuFFT loads any pixel twice. Each form runs as it will be used: directly, then as a
-// graph.
-void Stepper::try_both_forms(FusionTrial& trial) {
+// wrong if cuFFT loads any pixel twice. The callbacks run as a job will run them: on packed slices,
+// directly and then as a graph.
+bool Stepper::callbacks_are_right() {
   fused_.emplace(queue_, ny_, nx_, tilts_, true);
   const Index count = tilts_ * size_;
-  Stack slices{nullptr, kSlices, ny_, nx_, false};
-  const Buffer<float> phases(queue_, tilts_ * slices.size());
+  Stack slices{nullptr, kSlices, ny_, nx_, true};
+  const Index voxels = tilts_ * slices.size();
+  const Buffer<float> phases(queue_, voxels);
   const Buffer<Wave> kept(queue_, kSlices * count), spectrum(queue_, room());
   slices.data = phases.get();
-  const double spacing[] = {2, 3};
-  prepare(spacing, 2);
+  const double spacing[kSlices] = {2, 5, 3};  // the second has no table
+  prepare(spacing, kSlices);
   std::vector<Step> steps;
   for (Index n = 0; n < 2 * kSlices; ++n) {
     const Index m = n % kSlices;
-    Transmission through{slices, m, 0.5f, n == 0, kept.get() + m * count, {}};
-    through.gradient = n < kSlices ? Stack{} : slices;
-    through.tilt_stride = slices.size();
-    steps.push_back({through, over(spacing[n % 2])});
+    Slice slice{slices, m, {0.5f, 0}, n == 0, kept.get() + m * count, {}};
+    slice.gradient = n < kSlices ? Stack{} : slices;
+    slice.tilt_stride = slices.size();
+    steps.push_back({slice, after(spacing, kSlices, m, false)});
   }
 
   Graphs graphs(queue_);
-  const auto run_form = [&](bool callbacks) {
-    graphs.run([this](bool fused, const std::vector<Step>* all,
-                      Wave* out) { fused ? run_callbacks(*all, out) : run_kernels(*all, out); },
-               callbacks, &steps,
-               spectrum.get());  // the steps never change, so their address will do
-  };
   // The waves, whose pixels are of order 1, and then the gradients.
   const auto result = [&](bool callbacks) {
-    std::vector<float> values(std::size_t((2 + kSlices) * count));
-    queue_.launch_each(fill_phases, kSlices * count, phases.get());
-    run_form(callbacks);
+    std::vector<float> values(std::size_t(2 * count + voxels));
+    queue_.launch_each(fill_phases, voxels, phases.get());
+    // The steps never change, so their address will do as their key.
+    graphs.run([this](bool fused, const std::vector<Step>* all,
+                      Wave* out) { fused ? run_callbacks(*all, out) : run_kernels(*all, out); },
+               callbacks, &steps, spectrum.get());
     fft_.inverse(spectrum.get(), wave());
     queue_.download(reinterpret_cast<const float*>(wave()), 2 * count, values.data());
-    queue_.download(phases.get(), kSlices * count, values.data() + 2 * count);
+    queue_.download(phases.get(), voxels, values.data() + 2 * count);
     return values;
   };
-  const auto seconds_for_a_step = [&](bool callbacks) {
-    const Event marks[kTimedRuns + 1];
-    // The first run captures, if that is still to do, and keeps the device busy.
-    for (const Event& mark : marks) {
-      run_form(callbacks);
-      mark.record(queue_);
-    }
-    queue_.wait();
-    // Other streams' work can only lengthen a run.
-    double least = INFINITY;
-    for (int n = 0; n < kTimedRuns; ++n) {
-      least = std::min(least, marks[n + 1].seconds_since(marks[n]));
-    }
-    return least / double(steps.size());
-  };
-
   const std::vector<float> expected = result(false);
-  trial.right = agree(result(true), expected) && agree(result(true), expected);
-  if (!trial.right) return;
-  trial.kernel_seconds = seconds_for_a_step(false);
-  trial.callback_seconds = seconds_for_a_step(true);
+  return agree(result(true), expected) && agree(result(true), expected);
 }
 
 }  // namespace pcaet::cuda

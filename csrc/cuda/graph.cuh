@@ -33,10 +33,13 @@ class GraphKey {
     const auto& [data, nz, ny, nx, packed] = stack;
     add_all(data, nz, ny, nx, packed);
   }
+  // The last distance is left out, as it reaches the kernels through a table: see Stepper::after.
+  // It changes whenever a specimen off the axis turns.
   void add(const Specimen& specimen) {
-    const auto& [slices, scale, spacing, absorption, attenuation] = specimen;
+    const auto& [slices, transmission, spacing, attenuation] = specimen;
+    const auto& [scale, absorption] = transmission;
     add_all(slices, scale, absorption, attenuation);
-    append(spacing, std::size_t(slices.nz));
+    append(spacing, std::size_t(slices.nz - 1));
   }
   void add(const Gradients& gradients) {
     const auto& [slices, attenuation, incident, accumulate] = gradients;

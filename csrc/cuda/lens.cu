@@ -1,51 +1,12 @@
-// The lens, the detector and the losses. Every sum is a gather or a tree of fixed shape.
+// The camera's lens: from the exit wave's spectrum to each exposure's wave, and back.
 #include <algorithm>
 
+#include "cuda/camera.cuh"
+#include "cuda/kernels.cuh"
 #include "cuda/layout.cuh"
-#include "cuda/lens.cuh"
 #include "cuda/sum.cuh"
 
 namespace pcaet::cuda {
-
-// The camera as its kernels see it.
-struct Camera::View {
-  Index ny, nx, field_ny, field_nx, exposures;
-  float ray_damping;
-  const Wave *response, *rays;
-  const AxisFactor* factors;
-  Wave *fields, *blurred;  // the second is null for a sharp detector
-  Wave* backgrounds;       // null for none
-  Index response_stride;   // between exposures
-
-  __device__ Index place(Index j, Index y, Index x) const {
-    return (j * field_ny + y) * field_nx + x;
-  }
-  __device__ Wave& field(Index j, Index y, Index x) const { return fields[place(j, y, x)]; }
-  // The intensity that arrives at the detector, and the one that it reports.
-  __device__ float arrived(Index i) const {
-    return intensity(fields[i]) + (backgrounds ? backgrounds[i].re : 0.0f);
-  }
-  __device__ float recorded(Index i) const { return blurred ? blurred[i].re : arrived(i); }
-  // The transpose of arrived, in place, for twice the gradient by the intensity.
-  __device__ void send_back(Index i, float slope) const {
-    fields[i] = slope * fields[i];
-    if (backgrounds) backgrounds[i] = {0.5f * slope, 0};
-  }
-
-  __device__ AxisFactor along_y(Index j, Index ky) const { return factors[j * (ny + nx) + ky]; }
-  __device__ AxisFactor along_x(Index j, Index kx) const { return along_y(j, ny + kx); }
-
-  // The ray displacement times ray_damping. The lens must have rays.
-  __device__ Wave damped_ray(Index j, Index ky, Index kx) const {
-    return ray_damping * (rays[ky * nx + kx] + Wave{along_x(j, kx).ray, along_y(j, ky).ray});
-  }
-
-  __device__ Wave transfer(Index j, Index ky, Index kx) const {
-    const Wave value =
-        response[j * response_stride + ky * nx + kx] * along_x(j, kx).phase * along_y(j, ky).phase;
-    return rays ? expf(-intensity(damped_ray(j, ky, kx))) * value : value;
-  }
-};
 
 namespace {
 
@@ -107,116 +68,6 @@ __global__ void apply_lens_back(Grid grid, View view, Wave* cotangent) {
   cotangent[at.y * view.nx + at.x] = sum;
 }
 
-__global__ void detect(Grid grid, View view, Stack out) {
-  const Cell at = pixel(grid, out.packed);
-  if (at.x >= out.nx) return;
-  if (at.y < out.ny) {
-    *out.at(at.z, at.y, at.x) = view.recorded(view.place(at.z, at.y, at.x));
-  } else if (out.packed) {
-    *out.at(at.z, at.y, at.x) = 0;
-  }
-}
-
-__global__ void square_waves(Index count, View view) {
-  const Index i = element();
-  if (i < count) view.blurred[i] = {view.arrived(i), 0};
-}
-
-// `norm` is that of the two transforms around it.
-__global__ void modulate(Index count, const float* modulation, Index size, float norm,
-                         Wave* spectra, Wave* copy) {
-  const Index i = element();
-  if (i >= count) return;
-  spectra[i] = norm * modulation[i % size] * spectra[i];
-  if (copy) copy[i] = spectra[i];
-}
-
-__global__ void add_blur_gradient(Index size, Index exposures, const Wave* slopes,
-                                  const Wave* recorded, float* by_blur) {
-  const Index i = element();
-  if (i >= size) return;
-  float sum = by_blur[i];
-  for (Index k = i; k < exposures * size; k += size) {
-    sum += 0.5f * (slopes[k] * conjugate(recorded[k])).re;
-  }
-  by_blur[i] = sum;
-}
-
-__global__ void weigh_waves(Index count, View view) {
-  const Index i = element();
-  if (i < count) view.send_back(i, view.blurred[i].re);
-}
-
-// Returns the loss of a pixel, and sets `slope` to twice its derivative by the intensity.
-__device__ inline float pixel_loss(Loss loss, float predicted, float m, float& slope) {
-  if (loss == Loss::kLinear) {
-    slope = 2 * m;
-    return m * predicted;
-  }
-  if (!(m >= 0)) return slope = 0;
-  const bool dark = predicted < 0;  // a blur may ring below zero
-  predicted = (dark ? 0 : predicted) + kDarkest;
-  if (loss == Loss::kAmplitude) {
-    const float amplitude = sqrtf(predicted), error = amplitude - m;
-    slope = dark ? 0 : 2 * error / amplitude;
-    return error * error;
-  }
-  const float ratio = m / predicted;
-  slope = dark ? 0 : 1 - ratio;
-  return 0.5f * (predicted - m + m * logf(fmaxf(ratio, 1e-30f)));
-}
-
-// Sums the loss over each square. Replaces the wave by the loss's gradient, or, behind a blur, the
-// blurred intensity by the slope.
-__global__ void compare(Grid grid, View view, ConstStack measured, Loss loss, double* partial) {
-  const Cell at = pixel(grid, measured.packed);
-  float value[1] = {};
-  if (at.y < view.field_ny && at.x < view.field_nx) {
-    const Index i = view.place(at.z, at.y, at.x);
-    float slope = 0;
-    if (at.y < measured.ny && at.x < measured.nx) {
-      value[0] = pixel_loss(loss, view.recorded(i), *measured.at(at.z, at.y, at.x), slope);
-    }
-    if (view.blurred) {
-      view.blurred[i] = {slope, 0};
-    } else {
-      view.send_back(i, slope);
-    }
-  }
-  write_sums(value, partial + blockIdx.x);
-}
-
-// Replaces the blurred intensity by the amplitude's residual.
-__global__ void take_residuals(Grid grid, View view, ConstStack measured, Wave* residuals) {
-  const Cell at = pixel(grid, measured.packed);
-  if (at.y >= view.field_ny || at.x >= view.field_nx) return;
-  const Index i = view.place(at.z, at.y, at.x);
-  const float m = at.y < measured.ny && at.x < measured.nx ? *measured.at(at.z, at.y, at.x) : -1;
-  const float predicted = view.blurred[i].re, amplitude = sqrtf(fmaxf(predicted, 0) + kDarkest);
-  residuals[i] = m >= 0 ? Wave{amplitude - m, predicted < 0 ? 0 : 1 / amplitude} : Wave{0, 0};
-  view.blurred[i] = {residuals[i].re, 0};
-}
-
-// Sums the weighted loss over each square, and replaces the weighted residual by the slope.
-__global__ void compare_weighted(Grid grid, View view, const Wave* residuals, double* partial) {
-  const Cell at = pixel(grid, false);
-  float value[1] = {};
-  if (at.y < view.field_ny && at.x < view.field_nx) {
-    const Index i = view.place(at.z, at.y, at.x);
-    const float weighted = view.blurred[i].re;
-    value[0] = residuals[i].re * weighted;
-    view.blurred[i] = {2 * weighted * residuals[i].im, 0};
-  }
-  write_sums(value, partial + blockIdx.x);
-}
-
-__global__ void sum_losses(Grid grid, const double* partial, Index count, double* losses) {
-  const Index j = grid.cell().x;
-  double sum[1] = {};
-  for (Index i = threadIdx.x; i < count; i += kThreads) sum[0] += partial[j * count + i];
-  write_sums(sum, losses + j);
-}
-
 constexpr int kWeights = LensMoments::kWeights, kOrders = LensMoments::kOrders;
 
 // The moments are separable. A thread sums weight(q) qy^b over every kLanes-th ky of one kx, into
@@ -270,11 +121,12 @@ Buffer<T> uploaded(const Queue& queue, const void* table, Index count) {
 
 }  // namespace
 
-Camera::Camera(const Queue& queue, const WaveGrid& grid, const Lens& lens)
+Camera::Camera(const Queue& queue, Waves& waves, const Lens& lens, const Detector& detector)
     : queue_(queue),
-      grid_(lens.period(grid)),
-      field_ny_(lens.field_ny),
-      field_nx_(lens.field_nx),
+      waves_(waves),
+      grid_(lens.period(waves.grid())),
+      field_ny_(detector.ny),
+      field_nx_(detector.nx),
       exposures_(lens.exposures),
       ray_damping_(float(lens.ray_damping)),
       response_(uploaded<Wave>(queue, lens.response, grid_.ny * grid_.nx)),
@@ -282,24 +134,36 @@ Camera::Camera(const Queue& queue, const WaveGrid& grid, const Lens& lens)
       factors_(queue, exposures_ * (grid_.ny + grid_.nx)),
       fields_(queue, exposures_ * field_ny_ * field_nx_),
       partial_(queue, squares(field_ny_, field_nx_, exposures_).blocks()),
-      modulation_(uploaded<float>(queue, lens.modulation, field_ny_ * field_nx_)),
-      blurred_(queue, lens.modulation ? exposures_ * field_ny_ * field_nx_ : 0),
-      weights_(uploaded<float>(queue, lens.weights, field_ny_ * field_nx_)),
-      residuals_(queue, lens.weights ? exposures_ * field_ny_ * field_nx_ : 0),
+      modulation_(uploaded<float>(queue, detector.modulation, field_ny_ * field_nx_)),
+      blurred_(queue, detector.modulation ? exposures_ * field_ny_ * field_nx_ : 0),
+      weights_(uploaded<float>(queue, detector.weights, field_ny_ * field_nx_)),
+      residuals_(queue, detector.weights ? exposures_ * field_ny_ * field_nx_ : 0),
       diffuse_response_(uploaded<Wave>(queue, lens.diffuse, exposures_ * grid_.ny * grid_.nx)),
       diffuse_factors_(queue, lens.diffuse ? exposures_ * (grid_.ny + grid_.nx) : 0),
       backgrounds_(queue, lens.diffuse ? exposures_ * field_ny_ * field_nx_ : 0),
-      fft_(queue, field_ny_, field_nx_, exposures_) {
+      fft_(queue, field_ny_, field_nx_, exposures_),
+      graphs_(queue) {
+  const WaveGrid& grid = waves.grid();
   if (lens.diffuse) diffuse_.emplace(queue, grid_);
   if (grid_.ny > grid.ny || grid_.nx > grid.nx) padding_.emplace(queue, grid, grid_);
 }
 
-void Camera::set_tables(const LensTables& tables) {
+void Camera::set_tables(const CameraTables& tables) {
   const Index waves = grid_.ny * grid_.nx, field = field_ny_ * field_nx_;
   if (tables.response) queue_.copy(tables.response, waves, response_.get());
   if (tables.rays) queue_.copy(tables.rays, waves, rays_.get());
   if (tables.modulation) queue_.copy(tables.modulation, field, modulation_.get());
   if (tables.weights) queue_.copy(tables.weights, field, weights_.get());
+}
+
+void Camera::set_attenuation(ConstStack attenuation) {
+  const DeviceScope scope(queue_.client().device);
+  diffuse_->project(attenuation);
+}
+
+void Camera::add_attenuation_gradient(Stack by_attenuation) {
+  const DeviceScope scope(queue_.client().device);
+  diffuse_->add_gradient(by_attenuation);
 }
 
 View Camera::view() const {
@@ -328,19 +192,7 @@ View Camera::diffuse_view() const {
   return result;
 }
 
-void Camera::filter(const float* factors, Wave* recorded, float* by_blur) const {
-  const Index size = field_ny_ * field_nx_;
-  fft_.forward(blurred_.get(), blurred_.get());
-  if (by_blur) {
-    queue_.launch_each(add_blur_gradient, size, exposures_, blurred_.get(), recorded, by_blur);
-  }
-  queue_.launch_each(modulate, exposures_ * size, factors, size, float(1 / double(size)),
-                     blurred_.get(), by_blur ? nullptr : recorded);
-  fft_.inverse(blurred_.get(), blurred_.get());
-}
-
-// Leaves the wave at the detector in the fields, and its intensity in `blurred_` if there is one.
-void Camera::expose(const Wave* spectrum, const Exposure* exposures, Wave* recorded) const {
+void Camera::set_exposures(const Exposure* exposures) const {
   const Index length = grid_.ny + grid_.nx;
   for (Index first = 0; first < exposures_; first += ExposureBatch::kMost) {
     const Index count = lesser(ExposureBatch::kMost, exposures_ - first);
@@ -355,6 +207,9 @@ void Camera::expose(const Wave* spectrum, const Exposure* exposures, Wave* recor
     queue_.launch(set_exposure, Grid(ceil_div(length, kThreads), count), kThreads, grid_, batch,
                   diffuse_factors_.get() + first * length);
   }
+}
+
+void Camera::expose(const Wave* spectrum) const {
   if (diffuse_) {
     queue_.launch(apply_lens, squares(field_ny_, field_nx_, exposures_), kThreads, diffuse_view(),
                   diffuse_->spectrum());
@@ -366,34 +221,6 @@ void Camera::expose(const Wave* spectrum, const Exposure* exposures, Wave* recor
   }
   queue_.launch(apply_lens, squares(field_ny_, field_nx_, exposures_), kThreads, view(), spectrum);
   fft_.inverse(fields_.get(), fields_.get());
-  if (!blurred_.get()) return;
-  queue_.launch_each(square_waves, exposures_ * field_ny_ * field_nx_, view());
-  filter(modulation_.get(), recorded);
-}
-
-void Camera::intensities(const Wave* spectrum, const Exposure* exposures, Stack out) const {
-  expose(spectrum, exposures, nullptr);
-  queue_.launch(detect, squares(out.ny, out.nx, out.nz), kThreads, view(), out);
-}
-
-void Camera::misfit(const Wave* spectrum, const Exposure* exposures, ConstStack measured, Loss loss,
-                    double* losses, float* by_blur) {
-  Wave* recorded =
-      by_blur ? recorded_.reserve(queue_, exposures_ * field_ny_ * field_nx_) : nullptr;
-  expose(spectrum, exposures, recorded);
-  const Grid fields = squares(field_ny_, field_nx_, exposures_);
-  if (weights_.get() && loss == Loss::kAmplitude) {
-    queue_.launch(take_residuals, fields, kThreads, view(), measured, residuals_.get());
-    filter(weights_.get());
-    queue_.launch(compare_weighted, fields, kThreads, view(), residuals_.get(), partial_.get());
-  } else {
-    queue_.launch(compare, fields, kThreads, view(), measured, loss, partial_.get());
-  }
-  queue_.launch(sum_losses, Grid(exposures_), kThreads, partial_.get(),
-                fields.blocks() / exposures_, losses);
-  if (!blurred_.get()) return;
-  filter(modulation_.get(), recorded, by_blur);
-  queue_.launch_each(weigh_waves, exposures_ * field_ny_ * field_nx_, view());
 }
 
 void Camera::pull_back(const Wave* spectrum, Wave* cotangent, LensMoments* moments) {
@@ -415,6 +242,12 @@ void Camera::pull_back(const Wave* spectrum, Wave* cotangent, LensMoments* momen
                 spectrum, columns);
   queue_.launch(sum_moments_along_x, Grid(kOrders, kWeights, exposures_), kThreads, view(), columns,
                 moments);
+}
+
+std::unique_ptr<pcaet::Camera> Kernels::camera(Multislice& waves, const Lens& lens,
+                                               const Detector& detector) {
+  const DeviceScope scope(queue_.client().device);
+  return std::make_unique<Camera>(queue_, static_cast<Waves&>(waves), lens, detector);
 }
 
 }  // namespace pcaet::cuda

@@ -3,7 +3,7 @@
 
 #include <cuda_runtime.h>
 
-#include "common/views.hpp"
+#include "common/wave.hpp"
 
 namespace pcaet::cuda {
 
@@ -12,33 +12,42 @@ struct alignas(8) Wave {
   float re, im;
 };
 
-__device__ inline Wave operator+(Wave a, Wave b) { return {a.re + b.re, a.im + b.im}; }
-__device__ inline Wave operator*(float a, Wave b) { return {a * b.re, a * b.im}; }
-__device__ inline Wave operator*(Wave a, Wave b) {
+PCAET_HD Wave operator+(Wave a, Wave b) { return {a.re + b.re, a.im + b.im}; }
+PCAET_HD Wave operator*(float a, Wave b) { return {a * b.re, a * b.im}; }
+PCAET_HD Wave operator*(Wave a, float b) { return b * a; }
+PCAET_HD Wave operator*(Wave a, Wave b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
-__device__ inline Wave conjugate(Wave a) { return {a.re, -a.im}; }
-__device__ inline float intensity(Wave a) { return a.re * a.re + a.im * a.im; }
+PCAET_HD Wave conjugate(Wave a) { return {a.re, -a.im}; }
+PCAET_HD float intensity(Wave a) { return a.re * a.re + a.im * a.im; }
 
 // exp(iπx). Unlike sincosf it has no slow path for large arguments.
-__device__ inline Wave half_turns(float x) {
+PCAET_HD Wave half_turns(float x) {
   Wave value;
   sincospif(x, &value.im, &value.re);
   return value;
 }
 // exp(2πi turns), with the whole turns taken off in double precision.
-__device__ inline Wave unit(double turns) { return half_turns(2 * float(turns - rint(turns))); }
+PCAET_HD Wave unit(double turns) { return half_turns(2 * float(turns - rint(turns))); }
+
+// For the formulas in csrc/common.
+struct Math {
+  static PCAET_HD float rsqrt(float x) { return rsqrtf(x); }
+  static PCAET_HD float log(float x) { return logf(x); }
+  static PCAET_HD float exp(float x) { return expf(x); }
+  static PCAET_HD float at_least(float x, float least) { return fmaxf(x, least); }
+  static PCAET_HD Wave exp_i(float phase) { return half_turns(phase * float(1 / kPi)); }
+};
 
 // Slice m acting on the wave, or, with a gradient to write, its transpose on the cotangent.
-struct Transmission {
+struct Slice {
   ConstStack slices;
   Index m;
-  float scale;
+  Transmission transmission;
   bool plane_wave;  // the wave is 1, and is not read
   Wave* kept;       // the wave just after this slice; null if it is not wanted
   Stack gradient;   // may be the slices; its data is null in the forward pass
   // As in Specimen and Gradients.
-  float absorption = 0;
   bool accumulate = false;
   const float* attenuation = nullptr;
   float* by_attenuation = nullptr;
@@ -49,20 +58,17 @@ struct Transmission {
     const Wave value = plane_wave ? Wave{1, 0} : wave[i];
     if (y >= slices.ny || x >= slices.nx) return value;
     const Index voxel = slices.at(m, y, x) - slices.data + tilt * tilt_stride;
-    const float phase = scale * slices.data[voxel];
-    Wave transmission = half_turns(phase * float(1 / kPi));
-    if (absorption != 0 || attenuation) {
-      const float decay = absorption * phase + (attenuation ? scale * attenuation[voxel] : 0.0f);
-      transmission = expf(-decay) * transmission;
-    }
+    const bool absorbs = transmission.absorption != 0 || attenuation;
+    const Wave factor =
+        transmission.of<Math>(slices.data[voxel], attenuation ? attenuation[voxel] : 0.0f, absorbs);
     if (gradient.data) {
-      const Wave product = scale * (value * conjugate(kept[i]));
+      const Wave product = value * conjugate(kept[i]);
       const Index place = gradient.at(m, y, x) - gradient.data + tilt * tilt_stride;
-      write(gradient.data[place], product.im - absorption * product.re);
-      if (by_attenuation) write(by_attenuation[place], -product.re);
-      return value * conjugate(transmission);
+      write(gradient.data[place], transmission.by_value(product.re, product.im, absorbs));
+      if (by_attenuation) write(by_attenuation[place], transmission.by_attenuation(product.re));
+      return value * conjugate(factor);
     }
-    const Wave transmitted = value * transmission;
+    const Wave transmitted = value * factor;
     if (kept) kept[i] = transmitted;
     return transmitted;
   }
@@ -70,32 +76,29 @@ struct Transmission {
   __device__ void write(float& out, float value) const { out = accumulate ? out + value : value; }
 };
 
-// Marks a frequency that does not propagate. True rates are never positive.
-constexpr double kBlocked = 1;
-
-// Free space acting on the spectrum. Its transpose is the same over the opposite distance.
-struct Propagation {
-  const double* rates;  // turns of phase per Å, for each frequency
-  double distance;
-  float norm;  // cuFFT does not normalise
-  // Null, or the factors of this distance or of its opposite, which spare the double precision.
+// Free space acting on the spectrum.
+struct Propagator {
+  const double* rates;  // WaveGrid::rate of each frequency
+  double distance;      // not read if there is a table
+  float norm;           // cuFFT does not normalise
+  float sense = 1;      // -1 on the way back, which makes it the transpose
+  // Null, or the factors of the way forward, which spare the double precision.
   const Wave* table = nullptr;
-  bool opposite = false;
 
   __device__ Wave computed(Index k) const {
     const double rate = rates[k];
     return rate > 0 ? Wave{0, 0} : norm * unit(rate * distance);
   }
   __device__ Wave operator()(Wave value, Index k) const {
-    if (!table) return value * computed(k);
-    return value * (opposite ? conjugate(table[k]) : table[k]);
+    const Wave factor = table ? table[k] : computed(k);
+    return value * Wave{factor.re, sense * factor.im};
   }
 };
 
 // Transmit, transform, propagate. The backward pass is a run of these too.
 struct Step {
-  Transmission transmission;
-  Propagation propagation;
+  Slice slice;
+  Propagator propagator;
 };
 
 // The callbacks' argument. Its address is fixed when cuFFT plans, and rewriting it for each slice
@@ -109,8 +112,8 @@ struct StepTable {
     const Wave *waves, *spectra;
     unsigned ny, nx;
   } arrays;
-  Transmission transmissions[kSteps];
-  Propagation propagations[kSteps];
+  Slice slices[kSteps];
+  Propagator propagators[kSteps];
 
   // The remainder keeps a pointer that cuFFT should not have passed from causing a fault.
   __device__ static std::size_t entry(const void* array, const Wave* buffer) {

@@ -8,38 +8,34 @@ namespace {
 
 __global__ void tabulate_rates(Index count, WaveGrid grid, double* rates) {
   const Index i = element();
-  if (i >= count) return;
-  const double qy = grid.frequency(i / grid.nx, grid.ny), qx = grid.frequency(i % grid.nx, grid.nx);
-  const double q2 = qy * qy + qx * qx;
-  rates[i] = grid.propagates(q2) ? grid.turns_per_length(q2) : kBlocked;
+  if (i < count) rates[i] = grid.rate(i / grid.nx, i % grid.nx);
 }
 
-__global__ void tabulate_propagator(Index count, Propagation propagation, Wave* table) {
+__global__ void tabulate_propagator(Index count, Propagator propagator, Wave* table) {
   const Index i = element();
-  if (i < count) table[i] = propagation.computed(i);
+  if (i < count) table[i] = propagator.computed(i);
 }
 
 // Covers the first ny rows and nx columns of waves that have `size` pixels in rows of `pitch`.
-__global__ void transmit_pixels(Grid grid, Transmission transmission, Index ny, Index nx,
-                                Index pitch, Index size, Wave* waves) {
-  const Cell at = pixel(grid, transmission.slices.packed);
+__global__ void transmit_pixels(Grid grid, Slice slice, Index ny, Index nx, Index pitch, Index size,
+                                Wave* waves) {
+  const Cell at = pixel(grid, slice.slices.packed);
   const Index i = at.z * size + at.y * pitch + at.x;
-  if (at.y < ny && at.x < nx) waves[i] = transmission(waves, i, at.z, at.y, at.x);
+  if (at.y < ny && at.x < nx) waves[i] = slice(waves, i, at.z, at.y, at.x);
 }
 
-__global__ void propagate_frequencies(Grid grid, Propagation propagation, Index size,
-                                      Wave* spectra) {
+__global__ void propagate_frequencies(Grid grid, Propagator propagator, Index size, Wave* spectra) {
   const Cell cell = grid.cell();
   const Index k = cell.x * kThreads + threadIdx.x;
-  if (k < size) spectra[cell.y * size + k] = propagation(spectra[cell.y * size + k], k);
+  if (k < size) spectra[cell.y * size + k] = propagator(spectra[cell.y * size + k], k);
 }
 
 // The table travels as a kernel's argument, since a copy from the host may wait for the stream.
 __global__ void write_table(Index count, StepTable table, StepTable* out) {
   const Index s = element();
   if (s >= count) return;
-  out->transmissions[s] = table.transmissions[s];
-  out->propagations[s] = table.propagations[s];
+  out->slices[s] = table.slices[s];
+  out->propagators[s] = table.propagators[s];
   if (s == 0) out->arrays = table.arrays;
 }
 
@@ -68,27 +64,32 @@ void Stepper::prepare(const double* spacing, Index count) {
   }
 }
 
-Propagation Stepper::over(double distance) const {
-  Propagation propagation{rates_.get(), distance, float(1 / double(size_))};
-  for (int n = 0; n < 2; ++n) {
-    if (std::abs(distance) != std::abs(tabulated_[n])) continue;
-    propagation.table = propagators_.get() + n * size_;
-    propagation.opposite = distance != tabulated_[n];
+Propagator Stepper::over(double distance) const {
+  return {rates_.get(), distance, float(1 / double(size_))};
+}
+
+Propagator Stepper::after(const double* spacing, Index count, Index m, bool back) const {
+  Propagator propagator = over(spacing[m]);
+  propagator.sense = back ? -1 : 1;
+  if (m == count - 1) {
+    propagator.table = propagators_.get() + size_;
+  } else if (spacing[m] == spacing[0]) {
+    propagator.table = propagators_.get();
   }
-  return propagation;
+  return propagator;
 }
 
-void Stepper::transmit(const Transmission& transmission) const {
+void Stepper::transmit(const Slice& slice) const {
   // Vacuum leaves the wave alone, once there is one.
-  const Index ny = transmission.plane_wave ? ny_ : transmission.slices.ny;
-  const Index nx = transmission.plane_wave ? nx_ : transmission.slices.nx;
-  queue_.launch(transmit_pixels, squares(ny, nx, tilts_), kThreads, transmission, ny, nx, nx_,
-                size_, wave());
+  const Index ny = slice.plane_wave ? ny_ : slice.slices.ny;
+  const Index nx = slice.plane_wave ? nx_ : slice.slices.nx;
+  queue_.launch(transmit_pixels, squares(ny, nx, tilts_), kThreads, slice, ny, nx, nx_, size_,
+                wave());
 }
 
-void Stepper::propagate(const Propagation& propagation, Wave* spectrum) const {
+void Stepper::propagate(const Propagator& propagator, Wave* spectrum) const {
   const Grid grid(ceil_div(size_, kThreads), tilts_);
-  queue_.launch(propagate_frequencies, grid, kThreads, propagation, size_, spectrum);
+  queue_.launch(propagate_frequencies, grid, kThreads, propagator, size_, spectrum);
 }
 
 void Stepper::run(const std::vector<Step>& steps, Wave* spectrum) const {
@@ -98,9 +99,9 @@ void Stepper::run(const std::vector<Step>& steps, Wave* spectrum) const {
 void Stepper::run_kernels(const std::vector<Step>& steps, Wave* spectrum) const {
   for (const Step& step : steps) {
     if (&step != &steps.front()) fft_.inverse(spectrum, wave());
-    transmit(step.transmission);
+    transmit(step.slice);
     fft_.forward(wave(), spectrum);
-    propagate(step.propagation, spectrum);
+    propagate(step.propagator, spectrum);
   }
 }
 
@@ -112,10 +113,10 @@ void Stepper::run_callbacks(const std::vector<Step>& steps, Wave* spectrum) cons
     StepTable table{};
     table.arrays = {wave(), spectrum, unsigned(ny_), unsigned(nx_)};
     // A spare entry is safe to run and gives zero, so that a trial notices if cuFFT reaches one.
-    for (Propagation& spare : table.propagations) spare.rates = rates_.get();
+    for (Propagator& spare : table.propagators) spare.rates = rates_.get();
     for (Index s = 0; s < used; ++s) {
-      table.transmissions[s] = steps[first + std::size_t(s)].transmission;
-      table.propagations[used - 1 - s] = steps[first + std::size_t(s)].propagation;
+      table.slices[s] = steps[first + std::size_t(s)].slice;
+      table.propagators[used - 1 - s] = steps[first + std::size_t(s)].propagator;
     }
     queue_.launch_each(write_table, StepTable::kSteps, table, fused_->table());
     for (Index s = 0; s < used; ++s) {

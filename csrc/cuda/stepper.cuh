@@ -24,20 +24,23 @@ class Stepper {
   // Tabulates the propagators of the first and the last distance, unless it has them. Evenly spaced
   // slices have no other.
   void prepare(const double* spacing, Index count);
-  Propagation over(double distance) const;
+  // The propagator after slice m of those. The last is always its table, so work that was captured
+  // with one last distance serves any other.
+  Propagator after(const double* spacing, Index count, Index m, bool back) const;
 
   // Leaves the normalised spectra after the last step. There must be one.
   void run(const std::vector<Step>& steps, Wave* spectrum) const;
   // The halves of a step, in place.
-  void transmit(const Transmission& transmission) const;
-  void propagate(const Propagation& propagation, Wave* spectrum) const;
+  void transmit(const Slice& slice) const;
+  void propagate(const Propagator& propagator, Wave* spectrum) const;
 
  private:
+  Propagator over(double distance) const;
   void run_kernels(const std::vector<Step>& steps, Wave* spectrum) const;
   void run_callbacks(const std::vector<Step>& steps, Wave* spectrum) const;
   // In fusion.cu.
   void choose_form();
-  void try_both_forms(FusionTrial& trial);
+  bool callbacks_are_right();
 
   const Queue& queue_;
   Index ny_, nx_, size_, tilts_;

@@ -18,6 +18,11 @@ constexpr Index kAdvance = 32;
 // One more warp computes the estimate in the row and the column beyond a block's square.
 constexpr int kWithHalo = kThreads + 2 * kLanes;
 
+// Three iterates, of three fields each.
+constexpr Index kFields = 9;
+
+Index ring_planes(Index nz, Index iterations) { return lesser(kAdvance + iterations + 1, nz); }
+
 // One iteration over some planes. An iterate is three fields (z, y, x) of the ring's shape.
 struct Pass {
   ConstStack data;
@@ -146,8 +151,8 @@ __global__ void write_estimate(Grid grid, Pass pass, Stack out) {
 
 void Kernels::prox_tv(ConstStack in, float weight, Index iterations, bool nonnegative, Stack out) {
   const std::vector<float> momenta = dual_momenta(iterations);
-  ConstStack ring{nullptr, lesser(kAdvance + iterations + 1, in.nz), in.ny, in.nx, in.packed};
-  const Buffer<float> duals(queue_, 9 * ring.size());
+  ConstStack ring{nullptr, ring_planes(in.nz, iterations), in.ny, in.nx, in.packed};
+  const Buffer<float> duals(queue_, kFields * ring.size());
   ring.data = duals.get();
   const auto dual = [&](Index k) {
     return k < 1 ? nullptr : duals.get() + k % 3 * 3 * ring.size();
@@ -173,6 +178,11 @@ void Kernels::prox_tv(ConstStack in, float weight, Index iterations, bool nonneg
     }
   }
   clear_padding(queue_, out);
+}
+
+double Kernels::tv_bytes(Index nz, Index ny, Index nx, Index iterations) const {
+  const double plane = double(round_up(ny, kLanes)) * double(nx) * sizeof(float);
+  return double(kFields * ring_planes(nz, iterations)) * plane;
 }
 
 }  // namespace pcaet::cuda

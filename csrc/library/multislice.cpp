@@ -1,9 +1,9 @@
 #include "pcaet/multislice.hpp"
 
-#include <cmath>
 #include <mutex>
 #include <utility>
 
+#include "common/limits.hpp"
 #include "library/call.hpp"
 
 namespace pcaet {
@@ -12,29 +12,14 @@ namespace {
 using library::Call;
 using library::text;
 
-constexpr double kRestEnergy = 510998.95;       // eV
-constexpr double kPlanckTimesC = 12398.419843;  // eV Å
-// A value up to this can only have been meant as keV.
-constexpr double kLeastEnergy = 3000;
-
-double checked_wavelength(const Call& call, double energy) {
-  if (!(energy > kLeastEnergy && std::isfinite(energy))) {
-    call.refuse("energy is in eV, and must be finite and above 3000, got " + text(energy));
-  }
-  return kPlanckTimesC / std::sqrt(energy * (2 * kRestEnergy + energy));
-}
-
 std::vector<double> checked_spacing(const Call& call, std::vector<double> spacing, Index slices) {
   if (spacing.size() == 1) spacing.resize(std::size_t(slices), double(spacing.front()));
   if (Index(spacing.size()) != slices) {
     call.refuse("spacing has " + std::to_string(spacing.size()) + " values for " +
                 std::to_string(slices) + " slices; give one, or one for each slice");
   }
-  for (const double distance : spacing) {
-    if (!(std::abs(distance) <= kLongestDistance)) {
-      call.refuse("spacing must be finite and within 1e12 Å, got " + text(distance));
-    }
-  }
+  check_distances("spacing", spacing.data(), slices,
+                  [&](const std::string& cause) { call.refuse(cause); });
   return spacing;
 }
 
@@ -69,7 +54,7 @@ struct MultislicePlan::State {
     Call call(where, state ? state->threads : 1);
     if (!state) call.refuse("the plan has been moved from");
     call.check_shape("phases", phases.shape, state->shape);
-    const Specimen specimen{call.input("phases", phases), 1, state->spacing.data()};
+    const Specimen specimen{call.input("phases", phases), {1, 0}, state->spacing.data()};
     const Shape waves{given(incident) ? incident.shape.nz : 1, state->grid.ny, state->grid.nx};
     const Complex* first = given(incident) ? call.input("incident", incident, waves) : nullptr;
     return {std::move(call), specimen, waves, first};
@@ -80,7 +65,7 @@ struct MultislicePlan::State {
     if (!plan || grid.kept_slices < slices) {
       plan.reset();
       grid.kept_slices = slices;
-      plan = maker.kernels().multislice(grid, nullptr);
+      plan = maker.kernels().multislice(grid);
     }
     return *plan;
   }
@@ -104,15 +89,13 @@ MultislicePlan::MultislicePlan(Shape shape, double energy, double pixel_size,
                                std::vector<double> spacing, double band_limit, int threads) {
   Call call("MultislicePlan", threads);
   call.check_sizes("shape", shape);
-  if (greater(shape.nz, greater(shape.ny, shape.nx)) >= kSizeLimit) {
-    call.refuse("shape must have sizes below 2^20, got " + text(shape));
-  }
-  if (!(pixel_size > 0 && std::isfinite(pixel_size))) {
-    call.refuse("pixel_size must be positive and finite, got " + text(pixel_size));
+  if (!(energy > kLeastEnergy)) {
+    call.refuse("energy is in eV, and must be above " + text(kLeastEnergy) + ", got " +
+                text(energy));
   }
   if (!(band_limit > 0)) call.refuse("band_limit must be positive, got " + text(band_limit));
-  const double wavelength = checked_wavelength(call, energy);
-  const WaveGrid grid{shape.ny, shape.nx, pixel_size, wavelength, band_limit, 0};
+  const WaveGrid grid{shape.ny, shape.nx, pixel_size, wavelength(energy), band_limit, shape.nz};
+  check_grid(grid, [&](const std::string& cause) { call.refuse(cause); });
   spacing = checked_spacing(call, std::move(spacing), shape.nz);
   state_ = std::make_unique<State>(std::move(call), shape, grid, std::move(spacing), threads);
 }

@@ -29,8 +29,8 @@ Stack unbinned(Call& call, ConstStack slices, Index factor, RealView out) {
   return volume;
 }
 
-Projection projection(const Call& call, double angle, Interpolation interpolation, Index depth,
-                      Index factor) {
+Rotation checked_rotation(const Call& call, double angle, Interpolation interpolation, Index depth,
+                          Index factor) {
   if (!std::isfinite(angle)) call.refuse("angle must be finite, got " + text(angle));
   if (interpolation != Interpolation::kSinc && interpolation != Interpolation::kLinear) {
     call.refuse("interpolation must be kSinc or kLinear");
@@ -43,7 +43,7 @@ void turn(Call call, ConstRealView volume, double angle, Index factor, RealView 
           Interpolation interpolation) {
   const ConstStack from = call.input("volume", volume);
   const Stack to = call.output("out", out, binned(call, volume.shape, factor));
-  call.kernels().project(from, projection(call, angle, interpolation, from.nz, factor), to);
+  call.kernels().project(from, checked_rotation(call, angle, interpolation, from.nz, factor), to);
 }
 
 }  // namespace
@@ -58,8 +58,8 @@ void rotate_adjoint(ConstRealView volume, double angle, RealView out, Interpolat
   Call call("rotate_adjoint", threads);
   const ConstStack from = call.input("volume", volume);
   const Stack to = call.output("out", out, volume.shape);
-  call.kernels().project_adjoint(from, projection(call, angle, interpolation, to.nz, 1), 1, false,
-                                 to);
+  call.kernels().project_adjoint(from, checked_rotation(call, angle, interpolation, to.nz, 1), 1,
+                                 false, to);
 }
 
 void bin_slices(ConstRealView volume, Index factor, RealView out, int threads) {
@@ -86,8 +86,8 @@ void project_adjoint(ConstRealView slices, double angle, Index factor, RealView 
   Call call("project_adjoint", threads);
   const ConstStack from = call.input("slices", slices);
   const Stack to = unbinned(call, from, factor, out);
-  call.kernels().project_adjoint(from, projection(call, angle, interpolation, to.nz, factor), 1,
-                                 accumulate, to);
+  call.kernels().project_adjoint(from, checked_rotation(call, angle, interpolation, to.nz, factor),
+                                 1, accumulate, to);
 }
 
 }  // namespace pcaet

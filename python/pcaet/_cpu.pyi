@@ -20,10 +20,15 @@ IMAGE_MOMENTS: int  # the length of one projection's, and then its columns
 BACKGROUND: int
 BY_SHIFT: slice
 SHIFT_CURVATURE: slice
+REST_ENERGY: float  # of an electron, in eV
+LEAST_ENERGY: float  # in eV: one up to this can only have been meant as keV
+
+MOST_THREADS: int
 
 class Kernels(_kernels.Kernels):
     def __init__(self, instruction_set: str, threads: int, /) -> None: ...
 
+def wavelength(energy: float, /) -> float: ...
 def plan_bytes(wave_shape: Sequence[int], kept_slices: int, exposures: int, /) -> int: ...
 def instruction_sets() -> list[str]: ...
 def difference_of_gaussians(

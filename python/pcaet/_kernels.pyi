@@ -1,11 +1,9 @@
 # What both compiled modules bind, from csrc/bindings. No module has this name.
 
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-
-from .runtime.backend import Lens, Packed
 
 class Array(Protocol):
     """C-contiguous, on the back end's device."""
@@ -15,6 +13,7 @@ class Array(Protocol):
     @property
     def dtype(self) -> np.dtype[np.generic]: ...
 
+Packed: TypeAlias = tuple[Array, int]  # [y // 16, z, x, y % 16], and the rows of y
 # float32, as a plain array [z, y, x] or packed.
 Stack: TypeAlias = Array | Packed
 HostDoubles: TypeAlias = NDArray[np.float64]
@@ -120,6 +119,7 @@ class Kernels:
     def prox_tv(
         self, volume: Stack, weight: float, iterations: int, nonnegative: bool, out: Stack, /
     ) -> None: ...
+    def tv_bytes(self, nz: int, ny: int, nx: int, iterations: int, /) -> float: ...
     def prox_l1(self, volume: Stack, weight: float, nonnegative: bool, out: Stack, /) -> None: ...
     def extrapolate(
         self, current: Stack, previous: Stack, momentum: float, out: Stack, /
@@ -158,6 +158,8 @@ class Kernels:
         wavelength: float,
         band_limit: float,
         kept_slices: int,
-        lens: Lens | None,
+        # The fields of a Lens and a Detector (csrc/common/camera.hpp), on the host: exposures,
+        # response, ray_damping, field_ny, field_nx, and any of rays, diffuse, modulation, weights.
+        camera: dict[str, Any] | None,
         /,
     ) -> Multislice: ...

@@ -181,7 +181,8 @@ def test_threads_on_their_own_default_streams_share_no_workspace(gpu):
 
 
 def test_cufft_may_be_a_threads_first_use_of_the_device(gpu):
-    kernels = devices.for_device("cuda", None).kernels
+    with gpu.cupy.cuda.Stream(null=True):  # which is the new thread's too
+        kernels = devices.for_device("cuda", None).kernels
     with ThreadPoolExecutor(1) as pool:
         pool.submit(kernels.multislice, 6, 7, 0.5, 0.02, np.inf, 0, None).result()
 

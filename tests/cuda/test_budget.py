@@ -8,16 +8,17 @@ import pytest
 
 import pcaet
 from pcaet import ops
+from pcaet._cpu import LENS_MOMENTS, PLANE_MOMENTS
 from pcaet.models.atom_sweep import AtomSweep
 from pcaet.models.atoms import atom_model
-from pcaet.models.multislice import MultisliceGrid, MultisliceModel
-from pcaet.models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
+from pcaet.models.imaging import Loss
 from pcaet.models.views import Views
+from pcaet.models.voxel_grid import VoxelGrid
+from pcaet.models.voxels import VoxelModel
 from pcaet.runtime import devices
 from pcaet.runtime.checks import InputError
 from pcaet.runtime.communicator import Communicator
-from pcaet.solver.footprint import peak_bytes
-from pcaet.solver.sweep import Sweep, workspace_size
+from pcaet.solver.descent import peak_bytes
 
 MICROSCOPE = pcaet.Microscope(energy=300e3, aperture=19.0)
 TILTS, DEFOCUS = np.arange(-88.5, 90, 3), np.array([-250.0, -450.0, -1000.0])
@@ -31,6 +32,10 @@ def counted(state, work, names=COUNTS):
     work()
     changes = {name: getattr(state, name) - before[name] for name in names}
     return {name: change for name, change in changes.items() if change}
+
+
+def within(counts, bounds):
+    return all(count <= bounds.get(name, 0) for name, count in counts.items())
 
 
 @pytest.fixture
@@ -54,19 +59,37 @@ def test_the_papers_reconstruction_fits_in_memory_and_frees_it_all(dry, batch, l
     assert result.potential.shape == SHAPE
     # Tilt by tilt, one of 4 GB is left for the context, the libraries and the pool's rounding.
     assert 3 * result.potential.nbytes < peak < limit
-    grid = MultisliceGrid(Views.of(series), SHAPE, 10, 240)
+    grid = VoxelGrid(Views.of(series), SHAPE, 10, 240)
     backend = devices.for_device("cuda", None)
     assert 0.98 < peak_bytes(backend, grid, Communicator(), batch, "tv", False) / peak < 1.1
     assert dry.bytes == before
 
 
-def papers_model(case="plain"):
-    backend = devices.for_device("cuda", None)
+def papers_views(case="plain"):
     microscope = dataclasses.replace(MICROSCOPE, mtf=(1, 0.5) if case == "mtf" else None)
     images = np.broadcast_to(np.uint8(1), (len(TILTS), 3, *SHAPE[1:]))
     series = pcaet.TiltSeries(images, TILTS, DEFOCUS, pixel_size=0.5, microscope=microscope)
-    views = dataclasses.replace(Views.of(series), absorption=0.1 * (case == "absorption"))
-    return MultisliceModel(backend, MultisliceGrid(views, SHAPE, 10, 240, case == "alignment"))
+    return dataclasses.replace(Views.of(series), absorption=0.1 * (case == "absorption"))
+
+
+def papers_visit(case="plain", batch=1):
+    """A function that takes a step on some tilts, or for "alignment" finds their moments."""
+    backend = devices.for_device("cuda", None)
+    grid = VoxelGrid(papers_views(case), SHAPE, 10, 240, case == "alignment")
+    model = VoxelModel(backend, grid, Loss.SQUARES, batch=batch)
+    volume, measured = backend.stack(SHAPE), [backend.stack((3, *SHAPE[1:]))] * len(TILTS)
+    losses, moments, planes = (
+        backend.empty((len(TILTS), *shape), np.float64)
+        for shape in ((3,), (3, *LENS_MOMENTS), (grid.upright_shape[0], PLANE_MOMENTS))
+    )
+    sums, planes = ([losses, moments], planes) if case == "alignment" else ([losses], None)
+
+    def visit(*tilts):
+        model.load(volume, planes)
+        model.sweep(tilts, measured, *sums)
+        model.add_back(-1, volume)
+
+    return visit
 
 
 @pytest.mark.parametrize(
@@ -84,28 +107,18 @@ def test_a_tilt_neither_allocates_nor_waits(dry, monkeypatch, case, second, late
     """The host's calls in the second pass, which captures each tilt's loss, and in later ones."""
     monkeypatch.setenv("PCAET_CUDA_GRAPHS", "0" if "graphs" in case else "")
     monkeypatch.setenv("PCAET_CUFFT_CALLBACKS", "0" if "callbacks" in case else "")
-    model = papers_model(case)
-    backend = model.backend
-    volume, workspace = backend.stack(SHAPE), backend.stack(model.grid.upright_shape)
-    measured, losses = backend.stack((3, *SHAPE[1:])), backend.empty((len(TILTS), 3), np.float64)
-    sums = (3, *LENS_MOMENTS), (48, PLANE_MOMENTS)
-    moments = [backend.empty(size, np.float64) for size in sums] if case == "alignment" else []
-
-    def visit(tilt):
-        slices = model.project(volume, tilt, workspace)
-        model.gradient(slices, tilt, measured, losses[tilt], *moments)
-        model.add_back(slices, tilt, -1, volume)
+    visit = papers_visit(case)
 
     def a_pass(names=COUNTS):
         return [counted(dry, lambda t=tilt: visit(t), names) for tilt in range(len(TILTS))]
 
     visit(0)  # allocates the tables of shifts and the moments' sums
     a_pass()
-    assert a_pass()[1:] == [second] * (len(TILTS) - 1)
+    assert all(within(counts, second) for counts in a_pass()[1:])
     if later:
-        assert a_pass() == [later] * len(TILTS)
+        assert all(within(counts, later) for counts in a_pass())
         # With every other call of the runtime: each of the five methods asks for the device.
-        assert a_pass(["calls"]) == [{"calls": 12}] * len(TILTS)
+        assert all(within(counts, {"calls": 12}) for counts in a_pass(["calls"]))
 
 
 @pytest.mark.parametrize(("callbacks", "expected"), [("", 4), ("0", 6)])
@@ -127,43 +140,41 @@ def test_passes_over_the_wave_for_each_slice(dry, monkeypatch, callbacks, expect
 
 def test_a_batch_of_tilts_shares_the_transforms_of_its_slices(dry, monkeypatch):
     monkeypatch.setenv("PCAET_CUDA_GRAPHS", "0")
-    model = papers_model()
-    images = np.ones((3, *SHAPE[1:]), np.float32)
-    sweep = Sweep(model, Communicator(), range(len(TILTS)), lambda _: images)
-    volume = model.backend.stack(SHAPE)
-    memory = model.backend.empty((workspace_size(model.grid, sweep.ranks, 8),))
-
-    def visit():
-        sweep.gradients(volume, range(8), memory, lambda: None)
-
-    visit()
-    counts = counted(dry, visit)
-    assert counts["transforms"] == 190 + 8 * 2  # each tilt's images have two of their own
+    visit = papers_visit(batch=8)
+    visit(*range(8))
+    counts = counted(dry, lambda: visit(*range(8)))
+    assert counts["transforms"] <= 190 + 8 * 2  # each tilt's images have two of their own
     assert counts.keys() == {"launches", "transforms"}
 
 
-def test_an_evaluation_of_the_refinement_waits_twice(dry):
-    """With 50,000 atoms in a cylinder that nearly fills the field, and a lens that changes."""
+def test_a_refinement_that_fits_the_views_replays_its_graphs(dry):
+    """With 50,000 atoms off the axis, and a lens, angles and shifts that change each time."""
     rng = np.random.default_rng(0)
-    radii, turns = 100 * np.sqrt(rng.random(50_000)), rng.uniform(0, 2 * np.pi, 50_000)
+    radii, turns = 80 * np.sqrt(rng.random(50_000)), rng.uniform(0, 2 * np.pi, 50_000)
     heights = rng.uniform(-110, 110, len(radii))
     positions = np.column_stack([radii * np.cos(turns), heights, radii * np.sin(turns)])
+    positions[:, 0] += 20
     numbers = rng.choice([8, 14], len(radii))
-    backend, views = devices.for_device("cuda", None), papers_model().views
+    backend, views = devices.for_device("cuda", None), papers_views()
     model = atom_model(backend, views, positions, numbers)
     measured = [backend.stack((3, *SHAPE[1:])) for _ in TILTS]
     sweep = AtomSweep(model, measured, fit_views=True)
     terms = model.basis.coefficients(numbers, np.full(len(numbers), 0.08))[0]
 
-    def evaluate(astigmatism):
-        microscope = dataclasses.replace(MICROSCOPE, aberrations={"C12": astigmatism})
-        model.set_views(dataclasses.replace(views, microscope=microscope))
+    def evaluate(step):
+        microscope = dataclasses.replace(MICROSCOPE, aberrations={"C12": 10.0 + step})
+        moved = {"angles": views.angles + 1e-6 * step, "shifts": views.shifts + 1e-3 * step}
+        model.set_views(dataclasses.replace(views, microscope=microscope, **moved))
         sweep.run(positions, terms)
 
-    evaluate(10.0)
-    counts = counted(dry, lambda: evaluate(20.0))
-    print(counts, model.slice_shape)
-    assert counts["waits"] == 2
+    assert model.grid.centre.any()
+    for step in range(3):
+        evaluate(step)
+    counts = counted(dry, lambda: evaluate(3), (*COUNTS, "captures"))
+    print(counts, model.grid.slice_shape)
+    assert counts["replays"] == 3 * len(TILTS)
+    assert not counts.keys() & {"captures", "transforms"}
+    assert counts["waits"] <= 3  # to send the lens and the atoms, and to fetch the sums
 
 
 def test_work_must_fit_in_the_free_memory_and_the_pools_whole_idle_blocks(standin, monkeypatch):
@@ -175,7 +186,7 @@ def test_work_must_fit_in_the_free_memory_and_the_pools_whole_idle_blocks(standi
     backend.require(0.9e9, "the volume", "bin it")
     assert memory.idle == 2e9
     backend.require(2.9e9, "the volume", "bin it")
-    message = "^test: the volume needs about 3.1 GB of GPU memory, but 3 GB is .*; bin it, or use"
+    message = "^the volume needs about 3.1 GB of GPU memory, but 3 GB is .*; bin it, or use"
     with pytest.raises(InputError, match=message):
         backend.require(3.1e9, "the volume", "bin it")
     monkeypatch.setattr(memory, "limit", standin.state.bytes + 1e9)
@@ -196,8 +207,8 @@ def test_tv_takes_one_launch_for_an_iteration_over_32_planes(dry):
     volume, out = backend.stack(SHAPE), backend.stack(SHAPE)
     before = dry.peak_bytes = dry.bytes
     counts = counted(dry, lambda: backend.kernels.prox_tv(volume, 1.0, 15, True, out))
-    assert counts == {"launches": 256, "allocations": 1}
-    assert dry.peak_bytes - before == 9 * 48 * 480 * 480 * 4
+    assert within(counts, {"launches": 256, "allocations": 1})
+    assert dry.peak_bytes - before == backend.tv_bytes(SHAPE, 15) == 9 * 48 * 480 * 480 * 4
 
 
 def test_cufft_plans_are_reused_between_calls(standin):

@@ -11,6 +11,7 @@ from pcaet import reference
 from pcaet.physics.optics import wavelength
 from pcaet.runtime import cuda, gpus
 from pcaet.runtime.checks import InputError
+from standin import module
 from strategies import arrays, assert_close, generators, random_wave, sizes
 
 WAVE = {"energy": 300e3, "pixel_size": 0.5}
@@ -61,17 +62,20 @@ def tried(standin, shape):
 @pytest.mark.parametrize(
     ("flaw", "shape", "fused", "reason", "warning"),
     [
-        (0, (3, 100), True, "right, and not slower", False),
+        (0, (3, 100), True, "they are right", False),
         (0, (3, 131), False, "not supported", False),
         (1, (3, 102), False, "nvJitLink failed", False),
         (2, (3, 104), False, "result differs", True),
         (3, (3, 105), False, "result differs", True),
-        (4, (3, 108), False, "right, but slower", False),
+        (4, (3, 108), False, "result differs", True),
         (6, (3, 117), False, "result differs", True),
     ],
-    ids=["sound", "large prime", "no link", "loaded twice", "not stored", "slow", "other array"],
+    ids=["sound", "large prime", "no link", "loaded twice", "not stored", "packed", "other array"],
 )
-def test_by_default_the_faster_right_form_is_kept(standin, flaw, shape, fused, reason, warning):
+def test_by_default_they_are_used_if_right(
+    standin, monkeypatch, flaw, shape, fused, reason, warning
+):
+    monkeypatch.delenv("PCAET_CUFFT_CALLBACKS", raising=False)
     standin.state.fft_flaw = flaw
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -81,9 +85,8 @@ def test_by_default_the_faster_right_form_is_kept(standin, flaw, shape, fused, r
     assert [reason in str(item.message) for item in caught] == [True] * warning
 
 
-def test_the_setting_overrules_the_timing_but_not_the_comparison(standin, monkeypatch):
+def test_the_setting_does_not_overrule_the_comparison(standin, monkeypatch):
     monkeypatch.setenv("PCAET_CUFFT_CALLBACKS", "1")
-    standin.state.fft_flaw = 4
     assert tried(standin, (3, 110))[1]
     for standin.state.fft_flaw, shape in ((1, (3, 112)), (2, (3, 114))):
         with pytest.warns(RuntimeWarning, match="the cuFFT callbacks are not used"):
@@ -103,6 +106,7 @@ def test_a_later_plan_neither_links_nor_tries_nor_waits(standin):
 def test_idle_plans_change_streams_and_are_destroyed_only_after_their_transforms(standin):
     """No result is waited for until more plans have been made than are kept."""
     results = []
+    standin.state.stream = module.ANY_STREAM
     for width in (24, 24, *range(4, 14)):
         stream = standin.cupy.cuda.Stream(non_blocking=True)
         with stream:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from pcaet.ops.imaging import AMPLITUDE, imaging_plan
+from pcaet._cpu import AMPLITUDE, LENS_MOMENTS
+from pcaet.ops.imaging import imaging_plan
 from pcaet.physics.optics import Microscope
 from pcaet.runtime import devices
 from strategies import assert_close
@@ -36,6 +37,7 @@ def visits(device):
     first = {"stack": 0, "scale": 0.1, "spacing": SPACING, "absorption": 0, "tilt": 0, "images": 0}
     changes = [{}, {"stack": 1}, {"scale": 0.2}, {"absorption": 0.1}, {"tilt": 9}, {"images": 1}]
     changes += [{"spacing": 2 * SPACING}, {"spacing": np.r_[2.0, 5, SPACING[2:]]}]
+    changes += [{"spacing": np.r_[SPACING[:-1], last]} for last in (2, -2, 7)]
     results = []
     for seed, change in enumerate(3 * changes):
         stack, scale, spacing, absorption, tilt, measured = (first | change).values()
@@ -56,14 +58,43 @@ def test_graphs_follow_every_argument_and_change_no_bit(gpu, monkeypatch):
         assert_close(actual, expected, 1e-4)
 
 
-@pytest.mark.parametrize(("setting", "replays"), [("", 3 * 24 - 2 * 6 - 3), ("0", 0)])
+@pytest.mark.parametrize(("setting", "replays"), [("", 3 * 33 - 2 * 6 - 3), ("0", 0)])
 def test_work_is_replayed_from_its_second_time(standin, monkeypatch, setting, replays):
-    """Of 24 visits of three parts, 6 passes each way and 3 losses are the first of their kind."""
+    """Of 33 visits of three parts, 6 passes each way and 3 losses are the first of their kind."""
     monkeypatch.setenv("PCAET_CUDA_GRAPHS", setting)
     planned("cuda")  # its trial of the callbacks has graphs too
     before = standin.state.replays
     visits("cuda")
     assert standin.state.replays - before == replays
+
+
+def fitted_views(device, count):
+    """As in a fit of the views: no visit has the exposures or the last distance of another."""
+    backend, plan = planned(device)
+    slices, measured = backend.stack(SHAPE), backend.pack(random(0, (DEFOCI, *SHAPE[1:])))
+    losses, moments = (backend.empty((DEFOCI, *shape), np.float64) for shape in ((), LENS_MOMENTS))
+    results = []
+    for visit in range(count):
+        spacing = np.r_[SPACING[:-1], -9 + visit]
+        backend.kernels.copy(backend.asarray(random(1, SHAPE)), slices)
+        plan.forward(slices, 0.1, spacing, None, True)
+        plan.misfit(exposures(visit), measured, AMPLITUDE, losses, moments)
+        plan.backward(slices, 0.1, spacing, slices)
+        results += [backend.to_host(array).copy() for array in (losses, moments, slices.data)]
+    return results
+
+
+def test_graphs_follow_views_that_are_being_fitted(gpu):
+    for actual, expected in zip(fitted_views("cuda", 5), fitted_views("cpu", 5), strict=True):
+        assert_close(actual, expected, 1e-4)
+
+
+def test_fitting_the_views_makes_no_new_graph(standin):
+    fitted_views("cuda", 1)  # the trial of the callbacks has graphs too
+    captures, replays = standin.state.captures, standin.state.replays
+    fitted_views("cuda", 9)
+    # The first loss allocates, so it is captured one visit later than the passes.
+    assert (standin.state.captures - captures, standin.state.replays - replays) == (3, 8 + 7 + 8)
 
 
 def test_a_capture_that_fails_falls_back_with_a_warning(standin):

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcaet import ops
+from pcaet._cpu import AMPLITUDE, LINEAR, POISSON
 from pcaet.models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
-from pcaet.ops.imaging import AMPLITUDE, LINEAR, POISSON, imaging_plan
+from pcaet.ops.imaging import imaging_plan
 from pcaet.physics.optics import Microscope
 from pcaet.runtime import devices
 from pcaet.runtime.backend import Packed
@@ -160,11 +161,8 @@ def test_imaging_with_small_slices_a_coarse_detector_and_any_loss(gpu, wave, len
 
 @pytest.mark.filterwarnings("ignore:the cuFFT callbacks are not used")
 @given(arrays(st.tuples(st.sampled_from([1, 3, 18]), sizes, sizes)), layouts, layouts, st.data())
-def test_an_attenuating_specimen_with_and_without_callbacks(
-    gpu, monkeypatch, values, layout, other, data
-):
-    accumulate, callbacks = data.draw(st.tuples(st.booleans(), st.sampled_from("01")))
-    monkeypatch.setenv("PCAET_CUFFT_CALLBACKS", callbacks)
+def test_an_attenuating_specimen(gpu, values, layout, other, data):
+    accumulate = data.draw(st.booleans())
     shape, spacing = values.shape[1:], np.full(len(values), 2.0)
     wave = random_wave(data.draw(generators), shape)
 

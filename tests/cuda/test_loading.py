@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from pcaet import ops
-from pcaet.runtime import cpu, devices, gpus
+from pcaet.runtime import devices, gpus
 from pcaet.runtime.checks import InputError
 
 
@@ -64,7 +64,7 @@ def test_cuda_names_what_is_missing_and_auto_takes_the_cpu(install, compiled, ar
     modules = {"pcaet._cuda": compiled, "cupy": arrays}
     install({name: found for name, found in modules.items() if found is not None})
     assert devices.for_device("auto", None).name == "cpu"
-    with pytest.raises(InputError, match=f"^run: device 'cuda' is not available: .*{message}"):
+    with pytest.raises(InputError, match=f"^device 'cuda' is not available: .*{message}"):
         devices.for_device("cuda", None)
 
 
@@ -94,7 +94,7 @@ def test_a_driver_without_a_device_is_no_error(standin):
 
 def test_the_builds_reason_for_skipping_cuda_is_passed_on(install, monkeypatch, tmp_path):
     install({})
-    monkeypatch.setattr(cpu.module, "__file__", str(tmp_path / "_cpu.so"))
+    monkeypatch.setattr(gpus, "compiled", str(tmp_path / "_cpu.so"))
     (tmp_path / "_cuda_skipped.txt").write_text("the toolkit had no cuFFT\n")
     with pytest.raises(InputError, match=r"volume is a CUDA array, but .* had no cuFFT; reinstall"):
         ops.rotate(SimpleNamespace(__cuda_array_interface__={}), 3)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from pcaet.runtime import cuda
 from standin import module
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-in needs Linux")
@@ -18,6 +19,7 @@ UNWRITTEN = 1000
 @pytest.fixture(scope="module")
 def library():
     loaded = module.controls(module.build([Path(__file__).with_name("faulty.cu")]))
+    loaded.standin_get_state().contents.stream = module.ANY_STREAM  # these make their own
     loaded.run.restype = loaded.relay.restype = ctypes.c_char_p
     return loaded
 
@@ -76,3 +78,10 @@ def test_a_mistake_with_streams_memory_or_graphs_fails_or_spoils_the_answer(
     message = library.relay(mistake.encode(), ctypes.byref(answer)).decode()
     assert (message or answer.value) == outcome
     assert library.standin_reset() is None
+
+
+def test_by_default_work_fails_on_any_stream_but_cupys_current_one(standin):
+    backend = cuda.CudaBackend()
+    stack = backend.zeros((1, 1, 1))
+    with standin.cupy.cuda.Stream(), pytest.raises(RuntimeError, match="on the wrong stream"):
+        backend.kernels.prox_l1(stack, 1, False, stack)

@@ -11,9 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pcaet import _cpu
 from pcaet.models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
-from pcaet.runtime import cpu
-from pcaet.runtime.backend import Lens
 
 shapes = st.tuples(*[st.sampled_from([1, 1, 2, 5, 17])] * 3)
 
@@ -109,12 +108,13 @@ def tracing_calls(s):
 def target(backend, name, shape):
     """The function of that name, ready to be called."""
     if name in TRACING:
-        return getattr(cpu.module, name)
+        return getattr(_cpu, name)
     if name not in PLAN:
         return getattr(backend.kernels, name)
     table = values(shape[1:], np.complex64)
-    lens = Lens(*shape[1:], 2, table, table, 0.01, None)
-    plan = backend.kernels.multislice(*shape[1:], 0.5, 0.02, math.inf, shape[0], lens)
+    camera = {"exposures": 2, "response": table, "rays": table, "ray_damping": 0.01}
+    camera |= {"field_ny": shape[1], "field_nx": shape[2]}
+    plan = backend.kernels.multislice(*shape[1:], 0.5, 0.02, math.inf, shape[0], camera)
     plan.forward(backend.asarray(values(shape)), 0.1, np.ones(shape[0]), None, True)
     plan.seed(backend.asarray(table, np.complex64))
 

@@ -12,20 +12,19 @@ from hypothesis import strategies as st
 
 from pcaet import reference
 from pcaet.physics import optics
-from pcaet.runtime.backend import Lens
 from strategies import assert_close
 
 PHASES = np.random.default_rng(0).standard_normal((2, 4, 6), np.float32)
 TABLE = np.ones((4, 6), np.complex64)
-LENS = Lens(4, 6, 1, TABLE, TABLE, 0.0, np.ones((4, 6), np.float32))
+LENS = {"exposures": 1, "response": TABLE, "rays": TABLE, "ray_damping": 0.0}
+CAMERA = LENS | {"field_ny": 4, "field_nx": 6, "modulation": np.ones((4, 6), np.float32)}
 GRID = 4, 6, 0.5, optics.wavelength(300e3), math.inf, 2
 WAVE = {"energy": 300e3, "pixel_size": 0.5, "spacing": 2.0}
 SPACING, EXPOSURES = np.full(2, 2.0), np.array([[0.0, 0, 0, 1]])
 
 
 def replaced(items, index, value):
-    changed = (*items[:index], value, *items[index + 1 :])
-    return Lens(*changed) if isinstance(items, Lens) else changed
+    return (*items[:index], value, *items[index + 1 :])
 
 
 @pytest.mark.parametrize(
@@ -49,24 +48,32 @@ def test_a_plan_that_no_machine_holds_is_a_memory_error(backend, side, kept):
 
 
 @pytest.mark.parametrize(
-    "lens",
+    "camera",
     [
-        *((), LENS[:6], (*LENS, None), list(LENS), 7),
-        *(replaced(LENS, k, size) for k in (0, 1, 2) for size in (0, -1, 2**40, 2**70, None)),
-        *(replaced(LENS, k, table) for k in (3, 4, 6) for table in (TABLE.T, TABLE[:2], "table")),
-        *(replaced(LENS, 3, None), replaced(LENS, 5, math.nan)),
+        *({}, LENS, tuple(CAMERA.values()), 7),
+        *(
+            CAMERA | {name: size}
+            for name in ("field_ny", "field_nx", "exposures")
+            for size in (0, -1, 2**40, 2**70, None)
+        ),
+        *(
+            CAMERA | {name: table}
+            for name in ("response", "rays", "modulation", "weights", "diffuse")
+            for table in (TABLE.T, TABLE[:2], "table")
+        ),
+        *(CAMERA | {"response": None}, CAMERA | {"ray_damping": math.nan}),
     ],
 )
-def test_a_malformed_lens_is_refused(backend, lens):
+def test_a_malformed_camera_is_refused(backend, camera):
     with pytest.raises((ValueError, RuntimeError), match=r"must|has no|cast"):
-        backend.kernels.multislice(*GRID, lens)
+        backend.kernels.multislice(*GRID, camera)
 
 
 @given(st.floats(), st.sampled_from(range(7)))
 def test_vacuum_stays_vacuum_with_any_number_that_is_accepted(backend, number, index):
     """The numbers are the scale, the absorption, a spacing, and those of an exposure."""
     scale, absorption, spacing, *exposure = replaced((1.0, 0, 2, 0, 0, 0, 1), index, number)
-    plan, images = backend.kernels.multislice(*GRID, LENS), backend.empty((1, 4, 6))
+    plan, images = backend.kernels.multislice(*GRID, CAMERA), backend.empty((1, 4, 6))
     vacuum = backend.asarray(0 * PHASES)
 
     def expose():
@@ -102,7 +109,7 @@ NEEDS = {
     st.lists(st.sampled_from([*NEEDS, "keep", "backward"]), min_size=8, max_size=24), st.booleans()
 )
 def test_calls_in_any_order_are_right_or_refused(backend, names, with_lens):
-    plan = backend.kernels.multislice(*GRID, LENS if with_lens else None)
+    plan = backend.kernels.multislice(*GRID, CAMERA if with_lens else None)
     slices, gradient = backend.asarray(PHASES), backend.empty(PHASES.shape)
     wave, images = backend.empty((4, 6), np.complex64), backend.empty((1, 4, 6))
     losses, weights = backend.empty((1,), np.float64), PHASES[:1]
@@ -137,7 +144,7 @@ def test_calls_in_any_order_are_right_or_refused(backend, names, with_lens):
 
 
 def test_a_plan_keeps_its_back_end_alive(backend):
-    other = type(backend)("test")
+    other = type(backend)()
     plan, wave = other.kernels.multislice(*GRID, None), backend.empty((4, 6), np.complex64)
     del other
     gc.collect()
@@ -174,7 +181,7 @@ def test_thousands_of_plans_leak_nothing(backend, monkeypatch):
             return module.state().bytes
 
     def make():
-        return backend.kernels.multislice(*GRID, LENS)
+        return backend.kernels.multislice(*GRID, CAMERA)
 
     live = [make() for _ in range(100)]
     with_plans = allocated()

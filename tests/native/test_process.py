@@ -12,9 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pcaet import ops, reference
+from pcaet import _cpu, ops, reference
 from pcaet.models.sensitivity import PLANE_MOMENTS
-from pcaet.runtime import cpu
 from strategies import assert_close
 
 WAVE = {"energy": 300e3, "pixel_size": 0.5, "spacing": 2.0}
@@ -80,7 +79,7 @@ def assert_tv_stops_on_the_cpu(threads):
     # Untouched zeros take no memory. TV writes its result from the first plane to the last.
     volume, out = (np.zeros((20_000, 512, 4), np.float32) for _ in range(2))
     out[0] = out[-1] = 1
-    kernels = cpu.module.Kernels("portable", threads)
+    kernels = _cpu.Kernels("portable", threads)
     interrupt(lambda: kernels.prox_tv(volume, 1.0, 100, False, out), lambda: not out[0].all())
     assert out[-1].all()
     assert_close(ops.prox_tv(sample(0), 0.3, threads=threads), reference.prox_tv(sample(0), 0.3))

@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter, maximum_filter
 
-from pcaet import reference
+from pcaet import _cpu, reference
 from pcaet.runtime import cpu
 from strategies import arrays, assert_close
 
@@ -149,14 +149,14 @@ def test_an_atom_far_away_or_nowhere_changes_nothing(backend, place):
 @given(st.sampled_from([-(2**31), -1, 0, 1, 3, 2**31 - 1]), st.sampled_from([1, 300]))
 def test_any_number_of_threads(threads, depth):
     volume = np.random.default_rng(0).standard_normal((depth, 3, 5), np.float32)
-    expected = cpu.module.local_maxima(volume, 0, 1)
-    np.testing.assert_array_equal(cpu.module.local_maxima(volume, 0, threads), expected)
+    expected = _cpu.local_maxima(volume, 0, 1)
+    np.testing.assert_array_equal(_cpu.local_maxima(volume, 0, threads), expected)
     if threads < 1:
         with pytest.raises(ValueError, match="threads"):
-            cpu.module.Kernels("portable", threads)
+            _cpu.Kernels("portable", threads)
     else:
         out = np.empty_like(volume)
-        cpu.module.Kernels("portable", threads).bin_slices(volume, 1, out)
+        _cpu.Kernels("portable", threads).bin_slices(volume, 1, out)
         np.testing.assert_array_equal(out, volume)
 
 
@@ -166,9 +166,9 @@ def test_a_difference_of_gaussians_of_any_widths(volume, narrow, wide):
     out = np.empty_like(volume)
     if not 1e-6 < narrow < wide < 1e4:
         with pytest.raises(ValueError, match="widths"):
-            cpu.module.difference_of_gaussians(volume, narrow, wide, out, 2)
+            _cpu.difference_of_gaussians(volume, narrow, wide, out, 2)
         return
-    cpu.module.difference_of_gaussians(volume, narrow, wide, out, 2)
+    _cpu.difference_of_gaussians(volume, narrow, wide, out, 2)
     first, second = (
         gaussian_filter(volume.astype(float), width, mode="nearest", radius=math.ceil(3 * width))
         for width in (narrow, wide)
@@ -179,7 +179,7 @@ def test_a_difference_of_gaussians_of_any_widths(volume, narrow, wide):
 @given(tiny, st.floats(width=32))
 def test_maxima_above_any_threshold(volume, threshold):
     expected = np.flatnonzero((volume == maximum_filter(volume, 3)) & (volume > threshold))
-    np.testing.assert_array_equal(cpu.module.local_maxima(volume, threshold, 2), expected)
+    np.testing.assert_array_equal(_cpu.local_maxima(volume, threshold, 2), expected)
 
 
 @given(tiny, reals, reals, reals, st.sampled_from([-1, 0, 3, 10**4, 2**31 - 1]))
@@ -189,18 +189,18 @@ def test_a_blob_of_any_place_and_width_in_any_fit(volume, place, width, radius, 
     blobs, out = np.array([[place, 0, 0, 2, width]]), np.empty_like(volume)
     if not (np.isfinite(blobs).all() and width > 0):
         with pytest.raises(ValueError, match="blobs"):
-            cpu.module.subtract_blobs(volume, blobs, (1, 1, 1), out, 2)
+            _cpu.subtract_blobs(volume, blobs, (1, 1, 1), out, 2)
         with pytest.raises(ValueError, match="blobs"):
-            cpu.module.fit_blobs(volume, blobs, (1, 1, 1), 2.0, 0.5, 3.0, 3, 2)
+            _cpu.fit_blobs(volume, blobs, (1, 1, 1), 2.0, 0.5, 3.0, 3, 2)
         return
-    cpu.module.subtract_blobs(volume, blobs, (1, 1, 1), out, 2)
+    _cpu.subtract_blobs(volume, blobs, (1, 1, 1), out, 2)
     with np.errstate(over="ignore"):
         squares = ((np.indices(volume.shape).T - blobs[0, :3]).T / width) ** 2
         # The kernel cuts a blob off at 3.5 widths.
         assert_close(out, volume - 2 * np.exp(-squares.sum(axis=0) / 2), 0.0022, scale=2)
     if radius > 0 and 0 <= steps <= 10**4:
-        cpu.module.fit_blobs(out, blobs, (1, 1, 1), radius, 0.5, 3.0, steps, 2)
+        _cpu.fit_blobs(out, blobs, (1, 1, 1), radius, 0.5, 3.0, steps, 2)
         assert np.isfinite(blobs).all()
     else:
         with pytest.raises(ValueError, match=r"limits|steps"):
-            cpu.module.fit_blobs(out, blobs, (1, 1, 1), radius, 0.5, 3.0, steps, 2)
+            _cpu.fit_blobs(out, blobs, (1, 1, 1), radius, 0.5, 3.0, steps, 2)

@@ -7,9 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pcaet import ops, reference
+from pcaet import _cpu, ops, reference
 from pcaet.physics.optics import Microscope
-from pcaet.runtime import cpu
 
 WAVE = {"energy": 300e3, "pixel_size": 0.5, "spacing": 2.0}
 LENS = {"microscope": Microscope(aperture=19), "pixel_size": 0.5, "spacing": 2.0, "defocus": [-250]}
@@ -141,7 +140,7 @@ def test_a_bad_setting_is_refused_by_name(call, message):
         call(sample())
 
 
-@pytest.mark.parametrize("instruction_set", cpu.module.instruction_sets())
+@pytest.mark.parametrize("instruction_set", _cpu.instruction_sets())
 @pytest.mark.parametrize("name", [*CALLS, "atom_slices"])
 def test_threads_change_no_bit(name, instruction_set, monkeypatch):
     monkeypatch.setenv("PCAET_ISA", instruction_set)

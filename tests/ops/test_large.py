@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from pcaet import ops
-from pcaet.runtime import cpu
+from pcaet import _cpu, ops
 
 
-@pytest.mark.parametrize("instruction_set", cpu.module.instruction_sets())
+@pytest.mark.parametrize("instruction_set", _cpu.instruction_sets())
 @pytest.mark.parametrize("shape", [(64, 1024, 64), (41, 1555, 67), (300, 4673, 3)])
 def test_a_large_volume_has_the_bits_of_its_parts(monkeypatch, instruction_set, shape):
     monkeypatch.setenv("PCAET_ISA", instruction_set)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from pcaet import InputError, ops
-from pcaet.ops._specimen import Specimen
-from pcaet.ops.propagation import ExitWave
+from pcaet.ops._beam import Beam
+from pcaet.ops.propagation import WaveReadout
 from pcaet.runtime import gpus
 from strategies import assert_close
 
@@ -27,7 +27,7 @@ def counts(monkeypatch):
     """The plans made and the waves sent, from an empty cache."""
     pt._plans.cache.clear()
     counts = {"plan": 0, "_send": 0}
-    for owner, name in ((ExitWave, "plan"), (Specimen, "_send")):
+    for owner, name in ((WaveReadout, "plan"), (Beam, "_send")):
         run = getattr(owner, name)
 
         def counted(*args, name=name, run=run):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,17 @@ def settings(name: str, value: Any, axes: str | None = None) -> NDArray[np.float
     return checks.real_array(name, array, axes).astype(np.float64)
 
 
+def one_each(name: str, value: Any, count: int, item: str) -> NDArray[np.float64]:
+    """A setting that is given once, or for each of `count` items."""
+    values = settings(name, value)
+    if values.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} has shape {values.shape} for {count} {item}s",
+            f"give a number, or one for each {item}",
+        )
+    return np.full(count, values)
+
+
 class Call:
     """One call of an op: finds the back end of its arrays, and prepares each for the kernels."""
 
@@ -32,30 +42,25 @@ class Call:
         self.backend, self._arrays = devices.for_arrays(threads, given)
         self.kernels = self.backend.kernels
 
-    def real(self, name: str, axes: str) -> Array:
-        """The named input as finite, contiguous float32."""
-        return self._input(name, axes, "biuf", np.float32)
-
-    def complex(self, name: str, axes: str) -> Array:
-        """The named input as finite, contiguous complex64."""
-        return self._input(name, axes, "biufc", np.complex64)
+    def array(self, name: str, axes: str, dtype: DTypeLike = np.float32) -> Array:
+        """The named input as finite, contiguous float32 or complex64."""
+        if name not in self._arrays:
+            raise InputError(f"{name} must be an array [{axes}], got None")
+        checks.array_form(name, self._arrays[name], axes, "biuf" + np.dtype(dtype).kind)
+        array = self.backend.asarray(self._arrays[name], dtype)
+        self._check_values(name, array)
+        return array
 
     def parts(self, name: str, axes: str) -> tuple[Array, Array | None]:
-        """The named input's real part as `real` gives it, and its imaginary part if it has one."""
+        """The named input's real part, and its imaginary part if it has one."""
         if name not in self._arrays or self._arrays[name].dtype.kind != "c":
-            return self._input(name, axes, "biufc", np.float32), None
-        values = self.complex(name, axes)
+            return self.array(name, axes), None
+        values = self.array(name, axes, np.complex64)
         return self.backend.asarray(values.real), self.backend.asarray(values.imag)
 
-    def join(self, real: Array, imaginary: Array, out: Array) -> None:
-        """The reverse of `parts`."""
-        with nullcontext() if isinstance(out, np.ndarray) else out.device:
-            out.real = real
-            out.imag = imaginary
-
-    def shape(self, name: str) -> tuple[int, ...] | None:
-        """The shape of the named input, if it was given."""
-        return tuple(self._arrays[name].shape) if name in self._arrays else None
+    def shape(self, name: str) -> Any:
+        """The shape of the named input, or None if it was not given."""
+        return self._arrays[name].shape if name in self._arrays else None
 
     def result(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """A new array that the caller will get."""
@@ -80,14 +85,6 @@ class Call:
             if name != "out" and self.backend.overlap(out, array):
                 raise InputError(f"out overlaps {name}; give a separate array")
         return out
-
-    def _input(self, name: str, axes: str, kinds: str, dtype: DTypeLike) -> Array:
-        if name not in self._arrays:
-            raise InputError(f"{name} must be an array [{axes}], got None")
-        checks.array_form(name, self._arrays[name], axes, kinds)
-        array = self.backend.asarray(self._arrays[name], dtype)
-        self._check_values(name, array)
-        return array
 
     def _check_values(self, name: str, array: Array) -> None:
         if not self.kernels.all_finite(array.reshape(-1).view(np.float32)):

@@ -11,7 +11,7 @@ from ..physics import scattering
 from ..runtime import checks, devices
 from ..runtime.backend import Array, Backend
 from ..runtime.checks import InputError
-from ._call import Call, settings
+from ._call import Call, one_each, settings
 
 
 @dataclass(frozen=True)
@@ -22,23 +22,14 @@ class SliceGrid:
     spacing: float
     sampling: float
 
+    @property
+    def steps(self) -> list[float]:
+        """Of a voxel, along (slice, y, x)."""
+        return [self.spacing, self.sampling, self.sampling]
+
     def indices(self, positions: NDArray[np.float64]) -> NDArray[np.float64]:
         """Positions (x, y, z) in Å as fractional indices (slice, y, x)."""
-        return np.asarray(positions[:, ::-1] / self._steps() + (np.array(self.shape) - 1) / 2)
-
-    def by_position(self, by_index: NDArray[np.float64]) -> NDArray[np.float64]:
-        """A gradient by fractional indices as a gradient by positions."""
-        return (by_index / self._steps())[:, ::-1]
-
-    def _steps(self) -> NDArray[np.float64]:
-        return np.array([self.spacing, self.sampling, self.sampling])
-
-
-def _per_atom(name: str, value: ArrayLike, count: int) -> NDArray[np.float64]:
-    values = settings(name, value)
-    if values.shape not in ((), (count,)):
-        raise InputError(f"{name} has shape {values.shape} for {count} positions")
-    return np.full(count, values, np.float64)
+        return np.asarray(positions[:, ::-1] / self.steps + (np.array(self.shape) - 1) / 2)
 
 
 class _Atoms:
@@ -50,22 +41,23 @@ class _Atoms:
         positions: ArrayLike,
         numbers: ArrayLike,
         shape: tuple[int, ...],
-        steps: tuple[float, float],
+        spacing: float,
+        pixel_size: float,
         strengths: ArrayLike,
         thermal_sigma: ArrayLike,
     ) -> None:
-        spacing = checks.number("spacing", steps[0], above=0)
-        self.grid = SliceGrid(shape, spacing, checks.number("pixel_size", steps[1], above=0))
+        spacing = checks.number("spacing", spacing, above=0)
+        self.grid = SliceGrid(shape, spacing, checks.number("pixel_size", pixel_size, above=0))
         places = settings("positions", positions, "atom, xyz")
         if places.shape[1] != 3:
             raise InputError(f"positions must be [atom, 3], got shape {places.shape}")
         self.count = len(places)
-        elements = _per_atom("numbers", numbers, self.count)
+        elements = one_each("numbers", numbers, self.count, "position")
         if np.any(elements % 1):
             raise InputError("numbers must be whole atomic numbers")
         scattering.check_elements(elements.astype(int))
-        self.strengths = _per_atom("strengths", strengths, self.count)[:, None]
-        sigmas = _per_atom("thermal_sigma", thermal_sigma, self.count)
+        self.strengths = one_each("strengths", strengths, self.count, "position")[:, None]
+        sigmas = one_each("thermal_sigma", thermal_sigma, self.count, "position")
         basis = scattering.basis(self.grid.sampling)
         self.coefficients, self.slopes = basis.coefficients(elements.astype(int), sigmas)
         self.arrays = (
@@ -112,8 +104,9 @@ def atom_slices(
     """
     backend = devices.for_device(device, threads)
     sizes = checks.sizes("shape", shape, "zyx")
-    steps = (spacing, pixel_size)
-    atoms = _Atoms(backend, positions, numbers, sizes, steps, strengths, thermal_sigma)
+    atoms = _Atoms(
+        backend, positions, numbers, sizes, spacing, pixel_size, strengths, thermal_sigma
+    )
     slices = backend.stack(sizes)
     backend.kernels.deposit(*atoms.arrays, slices)
     return backend.unpack(slices)
@@ -138,15 +131,16 @@ def atom_slices_gradient(
     """
     call = Call(threads, cotangent=cotangent)
     backend = call.backend
-    steps = (spacing, pixel_size)
-    cotangent = call.real("cotangent", "slice, y, x")
-    atoms = _Atoms(backend, positions, numbers, cotangent.shape, steps, strengths, thermal_sigma)
+    cotangent = call.array("cotangent", "slice, y, x")
+    atoms = _Atoms(
+        backend, positions, numbers, cotangent.shape, spacing, pixel_size, strengths, thermal_sigma
+    )
     by_index = backend.empty((atoms.count, 3), np.float64)
     by_term = backend.empty((atoms.count, scattering.TERMS))
     backend.kernels.deposit_gradient(*atoms.arrays, backend.pack(cotangent), by_index, by_term)
     by_term = backend.to_host(by_term)
     return (
-        atoms.grid.by_position(backend.to_host(by_index)),
+        (backend.to_host(by_index) / atoms.grid.steps)[:, ::-1],
         (by_term * atoms.coefficients).sum(axis=1),
         (by_term * atoms.strengths * atoms.slopes).sum(axis=1),
     )

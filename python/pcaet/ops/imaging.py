@@ -14,10 +14,10 @@ from .._cpu import POISSON as POISSON
 from ..physics import optics
 from ..physics.optics import Microscope
 from ..runtime import checks
-from ..runtime.backend import Array, Backend, Lens, Plan
+from ..runtime.backend import Array, Backend, Plan, blocks
 from ..runtime.checks import InputError
+from ._beam import Beam
 from ._call import Call, settings
-from ._specimen import Specimen
 
 # The FFT's fastest passes. Up to four cost a pixel about the same; each one more adds this part.
 _RADICES = (8, 4, 2, 3, 5, 7)
@@ -38,9 +38,9 @@ def fast_size(least: int, multiple: int = 1) -> int:
         passes = 0
         for radix in _RADICES:
             while rest % radix == 0:
-                rest = rest // radix
-                passes = passes + 1
-        area = size * math.ceil(size / 16) if rest == 1 else math.inf
+                rest //= radix
+                passes += 1
+        area = size * blocks(size) if rest == 1 else math.inf
         return area * (1 + _EXTRA_PASS * max(passes - 4, 0))
 
     first = -(-least // multiple) * multiple
@@ -52,7 +52,7 @@ def fast_size(least: int, multiple: int = 1) -> int:
 def lens_tables(
     microscope: Microscope, shape: tuple[int, ...], sampling: float
 ) -> dict[str, NDArray[np.complex64]]:
-    """The `response` of a `Lens`, and its `rays` if the beam converges."""
+    """The lens's `response`, and its `rays` if the beam converges."""
     qy, qx = np.broadcast_arrays(*optics.frequencies(shape, (sampling, sampling)))
     passband = optics.passband(microscope, qy, qx)
     passed = passband > _BLOCKED
@@ -69,7 +69,7 @@ def detector_tables(
     pixel_size: float,
     noise_spectrum: Sequence[float] | None,
 ) -> dict[str, NDArray[np.float32]]:
-    """Those of the `modulation` and the `weights` of a `Lens` that the detector needs."""
+    """Those of the `modulation` and the `weights` that the detector needs."""
     if microscope.mtf is None and noise_spectrum is None:
         return {}
     q = np.hypot(*optics.frequencies(shape, (pixel_size, pixel_size)))
@@ -97,27 +97,22 @@ def imaging_plan(
     The lens works on the wave's period, or on a longer `period_shape` with vacuum beside the wave.
     The detector samples that period at `field_shape` points, by default at all of them.
     The amplitude loss divides each frequency by any `noise_spectrum`, from zero to Nyquist's.
-    `diffuse` is as in `Lens`.
+    `diffuse` and the tables are as in ``csrc/common/camera.hpp``.
     """
     period = period_shape or wave_shape
     field = field_shape or period
-    tables = lens_tables(microscope, period, sampling)
-    filters = detector_tables(microscope, field, sampling * period[0] / field[0], noise_spectrum)
-    lens = Lens(
-        field_ny=field[0],
-        field_nx=field[1],
-        exposures=exposures,
-        response=tables["response"],
-        rays=tables.get("rays"),
-        ray_damping=optics.ray_damping(microscope),
-        modulation=filters.get("modulation"),
-        weights=filters.get("weights"),
-        diffuse=diffuse,
-    )
+    camera = {
+        "exposures": exposures,
+        "ray_damping": optics.ray_damping(microscope),
+        "diffuse": diffuse,
+        "field_ny": field[0],
+        "field_nx": field[1],
+        **lens_tables(microscope, period, sampling),
+        **detector_tables(microscope, field, sampling * period[0] / field[0], noise_spectrum),
+    }
+    ny, nx = wave_shape
     wavelength = optics.wavelength(microscope.energy)
-    return backend.kernels.multislice(
-        wave_shape[0], wave_shape[1], sampling, wavelength, math.inf, kept_slices, lens
-    )
+    return backend.kernels.multislice(ny, nx, sampling, wavelength, math.inf, kept_slices, camera)
 
 
 def centred_exposures(
@@ -133,68 +128,66 @@ def centred_exposures(
 
     `shifts` ``[..., (x, y)]`` then moves each image's content, in Å.
     """
-    corner = [
+    exposures = np.empty((*np.broadcast(defocus, gains).shape, 4))
+    exposures[..., 0] = defocus
+    exposures[..., 1:3] = [
         ((outer - 1) * sampling - (inner - 1) * pixel_size) / 2
         for outer, inner in zip(slice_shape, image_shape, strict=True)
     ]
-    exposures = np.stack(np.broadcast_arrays(defocus, *corner, gains), axis=-1)
+    exposures[..., 3] = gains
     if shifts is not None:
         exposures[..., 1:3] -= shifts[..., ::-1]
     return exposures
 
 
-class Camera:
+class ImageReadout:
     """The readout that is centred images, for one call. `losses` holds those of the last seed."""
+
+    axes = "defocus, y, x"
+    dtype: type = np.float32
 
     def __init__(
         self,
-        call: Call,
-        specimen: Specimen,
+        beam: Beam,
         microscope: Microscope,
         pixel_size: float,
         defocus: ArrayLike,
         image_shape: tuple[int, ...] | None,
         loss: int = LINEAR,
     ) -> None:
-        outer = specimen.shape
+        self._wave_shape = crop = outer = beam.shape
         optics.check_microscope(microscope)
         pixel_size = checks.number("pixel_size", pixel_size, above=0)
         defoci = np.atleast_1d(settings("defocus", defocus))
         checks.array_form("defocus", defoci, "defocus")
-        shape = outer
         if image_shape is not None:
-            shape = checks.sizes("image_shape", image_shape, "yx")
-        if shape[0] > outer[0] or shape[1] > outer[1]:
-            raise InputError(f"the images {shape} are larger than the phases {outer}")
+            crop = checks.sizes("image_shape", image_shape, "yx")
+        if crop[0] > outer[0] or crop[1] > outer[1]:
+            raise InputError(f"the images {crop} are larger than the phases {outer}")
         self.exposures = len(defoci)
-        self.key = (microscope, pixel_size, len(defoci))
-        self.losses = call.backend.empty((len(defoci),), np.float64)
-        self.shape = (*specimen.batch, len(defoci), *shape)
+        self.key = (microscope, pixel_size, self.exposures)
+        self.losses = beam.call.backend.empty(defoci.shape, np.float64)
+        self.shape = defoci.shape + crop
         self._loss = loss
-        self._shots = centred_exposures(defoci, outer, pixel_size, shape, pixel_size)
+        self._shots = centred_exposures(defoci, outer, pixel_size, crop, pixel_size)
 
-    def plan(self, backend: Backend, shape: tuple[int, ...], kept_slices: int) -> Plan:
-        microscope, pixel_size, count = self.key
+    def plan(self, backend: Backend, kept_slices: int) -> Plan:
+        microscope, step, count = self.key
         return imaging_plan(
-            backend, microscope, shape, pixel_size, exposures=count, kept_slices=kept_slices
+            backend, microscope, self._wave_shape, step, exposures=count, kept_slices=kept_slices
         )
-
-    def out(self, call: Call, specimen: Specimen) -> Array:
-        return call.out(self.shape)
-
-    def cotangent(self, call: Call, specimen: Specimen) -> Array:
-        cotangent = call.real("cotangent", specimen.axes("defocus, y, x"))
-        if cotangent.shape != self.shape:
-            raise InputError(
-                f"cotangent has shape {cotangent.shape}, but the images have {self.shape}"
-            )
-        return cotangent
 
     def read(self, plan: Plan, out: Array) -> None:
         plan.intensities(self._shots, out)
 
     def seed(self, plan: Plan, cotangent: Array) -> None:
         plan.misfit(self._shots, cotangent, self._loss, self.losses)
+
+
+def _crop(call: Call, name: str) -> tuple[int, ...] | None:
+    """The shape of each of the named images. None if they are no images, which `Beam` refuses."""
+    given = call.shape(name) or ()
+    return given[-2:] if len(given) > 2 and all(given) else None
 
 
 @checks.public
@@ -225,12 +218,9 @@ def image_intensities(
     wave
         As for `multislice`. A batch gives ``[wave, defocus, y, x]``.
     """
-    call = Call(threads, phases=phases, wave=wave)
-    specimen = Specimen(call, spacing, absorption)
-    camera = Camera(call, specimen, microscope, pixel_size, defocus, image_shape)
-    images = camera.out(call, specimen)
-    specimen.forward(camera.plan(call.backend, specimen.shape, 0), camera, images)
-    return images
+    beam = Beam(Call(threads, phases=phases, wave=wave), spacing, absorption)
+    readout = ImageReadout(beam, microscope, pixel_size, defocus, image_shape)
+    return beam.forward(readout.plan(beam.call.backend, 0), readout)
 
 
 @checks.public
@@ -253,18 +243,11 @@ def image_intensities_gradient(
     `cotangent` is real and shaped as the images, and by default sets the crop. `wave_gradient` and
     complex gradients are as in `multislice_gradient`, and the rest is as in `image_intensities`.
     """
-    arrays = {"phases": phases, "cotangent": cotangent, "wave": wave}
-    call = Call(threads, **arrays)
-    specimen = Specimen(call, spacing, absorption)
-    given = call.shape("cotangent") or ()
-    crop = given[-2:] if image_shape is None and len(given) > 2 and all(given) else image_shape
-    camera = Camera(call, specimen, microscope, pixel_size, defocus, crop)
-    cotangent = camera.cotangent(call, specimen)
-    by_phases = specimen.gradient_out()
-    by_wave = specimen.wave_gradient_out() if wave_gradient else None
-    plan = camera.plan(call.backend, specimen.shape, specimen.count)
-    specimen.backward(plan, camera, cotangent, by_phases, by_wave)
-    return (by_phases, by_wave) if wave_gradient else by_phases
+    call = Call(threads, phases=phases, cotangent=cotangent, wave=wave)
+    beam = Beam(call, spacing, absorption)
+    crop = _crop(call, "cotangent") if image_shape is None else image_shape
+    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop)
+    return beam.backward(readout.plan(call.backend, beam.count), readout, wave_gradient)
 
 
 @checks.public
@@ -285,14 +268,10 @@ def amplitude_loss(
     rest is as in `image_intensities`.
     """
     call = Call(threads, phases=phases, amplitudes=amplitudes)
-    specimen = Specimen(call, spacing, absorption)
-    amplitudes = call.real("amplitudes", "defocus, y, x")
-    count = amplitudes.shape[0]
-    shape = amplitudes.shape[1:]
-    camera = Camera(call, specimen, microscope, pixel_size, defocus, shape, AMPLITUDE)
-    if count != camera.exposures:
-        raise InputError(f"{camera.exposures} defocus values for {count} images of amplitudes")
-    gradient = specimen.gradient_out()
-    plan = camera.plan(call.backend, specimen.shape, specimen.count)
-    specimen.backward(plan, camera, amplitudes, gradient)
-    return float(call.backend.to_host(camera.losses).sum()), gradient
+    beam = Beam(call, spacing, absorption)
+    crop = _crop(call, "amplitudes")
+    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop, AMPLITUDE)
+    if crop and (count := call.shape("amplitudes")[0]) != readout.exposures:
+        raise InputError(f"{readout.exposures} defocus values for {count} images of amplitudes")
+    gradient = beam.backward(readout.plan(call.backend, beam.count), readout, name="amplitudes")
+    return float(call.backend.to_host(readout.losses).sum()), gradient

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from .._cpu import SINC_TAPS
 from ..physics.geometry import X, Y, Z
 from ..runtime.backend import Array, Backend, Packed, packed_size
 
 Shape = tuple[int, int, int]
 
-# The voxels by which three six-tap shears can widen a stack, on both sides together.
-_SHEAR_MARGIN = 18
+# For a turn about each axis: the exchange that brings that axis to y. The turn mixes the other two.
+_ORDERS = {X: (0, 2, 1), Y: (0, 1, 2), Z: (1, 0, 2)}
 
 
 class Turn(NamedTuple):
@@ -58,6 +59,17 @@ def spans(
     return min(depth * cos + width * sin, 2 * radius), min(width * cos + depth * sin, 2 * radius)
 
 
+def _about(axis: int, stack: Shape, turn: Turn) -> list[Step]:
+    """The steps that make a `turn` of a stack about x or z. An exchange reverses its sense."""
+    i, j, k = order = _ORDERS[axis]
+    out = turn.shape
+    return [
+        Swap((stack[i], stack[j], stack[k]), order),
+        turn._replace(shape=(out[i], out[j], out[k]), angle=-turn.angle),
+        Swap(out, order),
+    ]
+
+
 def tilt_steps(
     volume: Shape, tilt: float, nod: float, out: Shape, factor: int, radius: float
 ) -> list[Step]:
@@ -66,56 +78,39 @@ def tilt_steps(
     The first step is a `Turn`. With no nod and `out` as high as the volume, it is the only one.
     """
     nz, ny, nx = volume
-    count, height, width = out
-    if not nod and height == ny:
+    if not nod and out[1] == ny:
         return [Turn(out, tilt, factor, radius)]
     # Atoms stay sharpest where a quarter turn maps whole voxels onto whole voxels.
     nz = even_with(spans(nz, nx, tilt, radius)[0], nx if round(tilt / 90) % 2 else nz)
-    return [
-        Turn((nz, ny, width), tilt, 1, radius),
-        Swap((nz, width, ny), (0, 2, 1)),
-        Turn((count, width, height), -nod, factor),
-        Swap(out, (0, 2, 1)),
-    ]
+    tilted = (nz, ny, out[2])
+    return [Turn(tilted, tilt, 1, radius), *_about(X, tilted, Turn(out, nod, factor))]
 
 
 def roll_steps(stack: Shape, roll: float, out: Shape) -> list[Step]:
     """Turn each plane of a stack about z, into `out`."""
-    count, ny, nx = stack
-    _, height, width = out
-    return [
-        Swap((ny, count, nx), (1, 0, 2)),
-        Turn((height, count, width), -roll),
-        Swap(out, (1, 0, 2)),
-    ]
-
-
-def _plane(axis: int) -> tuple[int, int]:
-    """The two indices of a shape that a turn about `axis` mixes."""
-    return {X: (0, 1), Y: (0, 2), Z: (1, 2)}[axis]
+    return _about(Z, stack, Turn(out, roll))
 
 
 def _grids(shape: Shape, turns: list[tuple[int, float]]) -> list[Shape]:
     """The grid after each turn: the smallest that drops nothing which ends within `shape`."""
+    margin = 3 * SINC_TAPS  # by which three shears can widen a stack, on both sides together
     needs = [list(map(float, shape))]
     for axis, angle in reversed(turns[1:]):
         need = needs[0].copy()
-        i, j = _plane(axis)
-        need[i], need[j] = (span + _SHEAR_MARGIN for span in spans(need[i], need[j], angle))
+        i, _, j = _ORDERS[axis]
+        need[i], need[j] = (span + margin for span in spans(need[i], need[j], angle))
         needs.insert(0, need)
     grids = [shape]
     for index, (axis, angle) in enumerate(turns):
         before = grids[-1]
-        i, j = _plane(axis)
-        later = {k for other, _ in turns[index + 1 :] for k in _plane(other)}
-        # A quarter turn is exact only if each axis keeps the parity of the one that turns into it.
-        sources = (j, i) if round(angle / 90) % 2 else (i, j)
+        later = {k for other, _ in turns[index + 1 :] for k in _ORDERS[other][::2]}
         grid = list(before)
-        for k, source, span in zip(
-            (i, j), sources, spans(before[i], before[j], angle), strict=True
-        ):
-            size = even_with(min(span + _SHEAR_MARGIN, needs[index][k]), before[source])
-            grid[k] = size if k in later else shape[k]
+        i, _, j = _ORDERS[axis]
+        for k, other in (i, j), (j, i):
+            span = min(spans(before[k], before[other], angle)[0] + margin, needs[index][k])
+            # A quarter turn is exact only if each axis keeps the parity of the one it comes from.
+            source = other if round(angle / 90) % 2 else k
+            grid[k] = even_with(span, before[source]) if k in later else shape[k]
         grids.append((grid[0], grid[1], grid[2]))
     return grids[1:]
 
@@ -126,21 +121,14 @@ def rotation_steps(shape: Shape, angles: tuple[float, ...], factor: int) -> list
     turns = [(Y, tilt)] if tilt or not (nod or (roll and factor == 1)) else []
     turns += [(axis, angle) for axis, angle in ((X, nod), (Z, roll)) if angle]
     steps: list[Step] = [] if turns[0][0] == Y else [Copy(shape)]
-    current = shape
     bins = -(-shape[0] // factor)
     for (axis, angle), (nz, ny, nx) in zip(turns, _grids(shape, turns), strict=True):
-        if axis == Y and nod:
-            steps.append(Turn((nz, ny, nx), angle))
-        elif axis == Y:
-            steps.append(Turn((bins, ny, nx), angle, factor, depth=nz))
-        elif axis == X:
-            steps.append(Swap((current[0], nx, current[1]), (0, 2, 1)))
-            steps.append(Turn((bins, nx, ny), -angle, factor, depth=nz))
-            steps.append(Swap((bins, ny, nx), (0, 2, 1)))
+        if axis == (X if nod else Y):  # the last turn that moves z does the binning
+            turn = Turn((bins, ny, nx), angle, factor, depth=nz)
         else:
-            steps += roll_steps(current, angle, (bins, ny, nx))
-        current = steps[-1].shape
-    return [*steps, Copy(current)] if isinstance(steps[-1], Swap) else steps
+            turn = Turn((bins if axis == Z else nz, ny, nx), angle)
+        steps += [turn] if axis == Y else _about(axis, steps[-1].shape, turn)
+    return [*steps, Copy(steps[-1].shape)] if isinstance(steps[-1], Swap) else steps
 
 
 def scratch_size(steps: list[Step]) -> int:

@@ -12,36 +12,35 @@ from numpy.typing import ArrayLike
 from ..physics import optics
 from ..runtime import checks
 from ..runtime.backend import Array, Backend, Plan
-from ..runtime.checks import InputError
+from ._beam import Beam
 from ._call import Call
-from ._specimen import Specimen
 
 
-class ExitWave:
+def wave_grid(
+    energy: float, pixel_size: float, band_limit: float | None
+) -> tuple[float, float, float]:
+    """The sampling, the wavelength and the band limit, as the kernels take them."""
+    return (
+        checks.number("pixel_size", pixel_size, above=0),
+        optics.wavelength(optics.checked_energy(energy)),
+        math.inf if band_limit is None else checks.number("band_limit", band_limit, above=0),
+    )
+
+
+class WaveReadout:
     """The readout that is the exit wave itself."""
 
+    axes = "y, x"
+    dtype: type = np.complex64
     exposures = 0
 
-    def __init__(self, energy: float, pixel_size: float, band_limit: float | None) -> None:
-        self.key = (
-            checks.number("pixel_size", pixel_size, above=0),
-            optics.wavelength(optics.checked_energy(energy)),
-            math.inf if band_limit is None else checks.number("band_limit", band_limit, above=0),
-        )
+    def __init__(self, beam: Beam, grid: tuple[float, float, float]) -> None:
+        self.shape = beam.shape
+        self.key = grid
 
-    def plan(self, backend: Backend, shape: tuple[int, ...], kept_slices: int) -> Plan:
-        return backend.kernels.multislice(shape[0], shape[1], *self.key, kept_slices, None)
-
-    def out(self, call: Call, specimen: Specimen) -> Array:
-        return call.out((*specimen.batch, *specimen.shape), np.complex64)
-
-    def cotangent(self, call: Call, specimen: Specimen) -> Array:
-        cotangent = call.complex("cotangent", specimen.axes("y, x"))
-        if cotangent.shape != (shape := (*specimen.batch, *specimen.shape)):
-            raise InputError(
-                f"cotangent has shape {cotangent.shape}, but the exit wave has {shape}"
-            )
-        return cotangent
+    def plan(self, backend: Backend, kept_slices: int) -> Plan:
+        ny, nx = self.shape
+        return backend.kernels.multislice(ny, nx, *self.key, kept_slices, None)
 
     def read(self, plan: Plan, out: Array) -> None:
         plan.exit_wave(out)
@@ -57,6 +56,7 @@ class MultislicePlan:
     when the phases change their shape, device or CUDA stream.
     """
 
+    @checks.public
     def __init__(
         self,
         *,
@@ -67,26 +67,24 @@ class MultislicePlan:
         absorption: float = 0.0,
         threads: int | None = None,
     ) -> None:
-        self._readout = ExitWave(energy, pixel_size, band_limit)
-        self._spacing = spacing
-        self._absorption = absorption
+        self._grid = wave_grid(energy, pixel_size, band_limit)
+        self._slices = spacing, absorption
         self._threads = threads
         self._lock = threading.Lock()
         self._plan: Plan | None = None
         self._made_for: Hashable = None
         self._kept = 0
 
+    @checks.public
     def forward(
         self, phases: Array, *, wave: Array | None = None, out: Array | None = None
     ) -> Array:
         """The exit wave, as `multislice`."""
-        call = Call(self._threads, phases=phases, wave=wave, out=out)
-        specimen = Specimen(call, self._spacing, self._absorption)
-        out = self._readout.out(call, specimen)
+        beam = Beam(Call(self._threads, phases=phases, wave=wave, out=out), *self._slices)
         with self._lock:
-            specimen.forward(self._plan_for(call, specimen.shape, 0), self._readout, out)
-        return out
+            return beam.forward(*self._plan_for(beam, 0))
 
+    @checks.public
     def gradient(
         self,
         phases: Array,
@@ -97,24 +95,19 @@ class MultislicePlan:
         out: Array | None = None,
     ) -> Array:
         """The gradient by the phases, and by the wave if asked, as `multislice_gradient`."""
-        arrays = {"phases": phases, "cotangent": cotangent, "wave": wave, "out": out}
-        call = Call(self._threads, **arrays)
-        specimen = Specimen(call, self._spacing, self._absorption)
-        cotangent = self._readout.cotangent(call, specimen)
-        out = specimen.gradient_out()
-        by_wave = specimen.wave_gradient_out() if wave_gradient else None
+        call = Call(self._threads, phases=phases, cotangent=cotangent, wave=wave, out=out)
+        beam = Beam(call, *self._slices)
         with self._lock:
-            plan = self._plan_for(call, specimen.shape, specimen.count)
-            specimen.backward(plan, self._readout, cotangent, out, by_wave)
-        return (out, by_wave) if wave_gradient else out
+            return beam.backward(*self._plan_for(beam, beam.count), wave_gradient)
 
-    def _plan_for(self, call: Call, shape: tuple[int, ...], kept: int) -> Plan:
-        if self._plan is None or self._made_for != (call.backend.key, shape) or kept > self._kept:
+    def _plan_for(self, beam: Beam, kept: int) -> tuple[Plan, WaveReadout]:
+        readout = WaveReadout(beam, self._grid)
+        key = beam.call.backend.key, beam.shape
+        if self._plan is None or self._made_for != key or kept > self._kept:
             self._plan = None  # frees the old workspace first
-            self._plan = self._readout.plan(call.backend, shape, kept)
-            self._made_for = (call.backend.key, shape)
-            self._kept = kept
-        return self._plan
+            self._plan = readout.plan(beam.call.backend, kept)
+            self._made_for, self._kept = key, kept
+        return self._plan, readout
 
 
 @checks.public

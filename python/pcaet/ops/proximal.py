@@ -35,7 +35,7 @@ def prox_tv(
     call = Call(threads, volume=volume, out=out)
     weight = checks.number("weight", weight, least=0)
     iterations = checks.integer("iterations", iterations)
-    volume = call.real("volume", "z, y, x")
+    volume = call.array("volume", "z, y, x")
     out = call.out(volume.shape)
     call.kernels.prox_tv(volume, weight, iterations, bool(nonnegative), out)
     return out
@@ -56,7 +56,7 @@ def prox_l1(
     """
     call = Call(threads, volume=volume, out=out)
     weight = checks.number("weight", weight, least=0)
-    volume = call.real("volume", "z, y, x")
+    volume = call.array("volume", "z, y, x")
     out = call.out(volume.shape)
     call.kernels.prox_l1(volume, weight, bool(nonnegative), out)
     return out

@@ -7,6 +7,7 @@ import numbers
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._cpu import LINEAR_TAPS, SINC_TAPS
 from ..physics import geometry
 from ..runtime import checks
 from ..runtime.backend import Array
@@ -14,7 +15,7 @@ from ..runtime.checks import InputError
 from ._call import Call, settings
 from .orientation import Chain, rotation_steps
 
-TAPS = {"sinc": 6, "linear": 2}
+TAPS = {"sinc": SINC_TAPS, "linear": LINEAR_TAPS}
 
 AXES = ("x", "y", "z")
 
@@ -40,59 +41,55 @@ def checked_angles(angle: ArrayLike, axis: str) -> tuple[float, ...]:
         raise InputError("Euler angles and matrices fix their own axis; leave axis out")
     if angle.ndim == 2:
         geometry.check_rotations("angle", angle[None])
-    return stage_angles(angle)
-
-
-def stage_angles(rotation: geometry.Floats) -> tuple[float, ...]:
-    """(tilt, nod, roll) of Euler angles or a matrix."""
-    if rotation.ndim == 1:
-        about = map(geometry.about, (geometry.Z, geometry.Y, geometry.X), rotation)
-        rotation = np.linalg.multi_dot(list(about))
+    else:
+        about = map(geometry.about, (geometry.Z, geometry.Y, geometry.X), angle)
+        angle = np.linalg.multi_dot(list(about))
     # At a nod of 90°, rounding errors alone would choose a tilt, and a roll to undo it.
-    return tuple(geometry.stage_angles(rotation.round(14)[None] + 0.0)[0].tolist())
+    return tuple(geometry.stage_angles(angle.round(14)[None] + 0.0)[0].tolist())
 
 
 def _bins(depth: int, factor: int) -> int:
     return -(-checks.integer("depth", depth) // checks.integer("factor", factor))
 
 
-def _check_bins(slices: Array, depth: int, factor: int) -> None:
-    expected = _bins(depth, factor)
-    if slices.shape[0] != expected:
+def _volume_to_slices(call: Call, factor: int) -> tuple[Array, Array]:
+    """The call's ``volume``, and the array for its slices."""
+    volume = call.array("volume", "z, y, x")
+    return volume, call.out((_bins(len(volume), factor), *volume.shape[1:]))
+
+
+def _slices_to_volume(call: Call, factor: int, depth: int) -> tuple[Array, Array]:
+    """The call's ``slices``, and the array for their volume."""
+    slices = call.array("slices", "slice, y, x")
+    if len(slices) != (expected := _bins(depth, factor)):
         raise InputError(
             f"depth {depth} and factor {factor} make {expected} slices, "
-            f"but slices has {slices.shape[0]}"
+            f"but slices has {len(slices)}"
         )
+    return slices, call.out((int(depth), *slices.shape[1:]))
 
 
 def run_project(call: Call, angle: ArrayLike, factor: int, axis: str, interpolation: str) -> Array:
     """`project` of the call's ``volume``."""
-    taps = checked_taps(interpolation)
-    angles = checked_angles(angle, axis)
-    volume = call.real("volume", "z, y, x")
-    out = call.out((_bins(volume.shape[0], factor), *volume.shape[1:]))
-    steps = rotation_steps(volume.shape, angles, int(factor))
-    Chain(call.backend, taps).forward(steps, volume, out)
+    volume, out = _volume_to_slices(call, factor)
+    steps = rotation_steps(volume.shape, checked_angles(angle, axis), int(factor))
+    Chain(call.backend, checked_taps(interpolation)).forward(steps, volume, out)
     return out
 
 
 def run_adjoint(
     call: Call,
-    slices: Array,
     angle: ArrayLike,
     factor: int,
     depth: int,
     axis: str,
     interpolation: str,
-    accumulate: bool = False,
+    add: float | None = None,
 ) -> Array:
-    """`project_adjoint` of slices that the call has prepared."""
-    taps = checked_taps(interpolation)
-    angles = checked_angles(angle, axis)
-    _check_bins(slices, depth, factor)
-    out = call.out((int(depth), *slices.shape[1:]))
-    steps = rotation_steps(out.shape, angles, int(factor))
-    Chain(call.backend, taps).adjoint(steps, slices, out, add=1.0 if accumulate else None)
+    """`project_adjoint` of the call's ``slices``. `add` is as for `Chain.adjoint`."""
+    slices, out = _slices_to_volume(call, factor, depth)
+    steps = rotation_steps(out.shape, checked_angles(angle, axis), int(factor))
+    Chain(call.backend, checked_taps(interpolation)).adjoint(steps, slices, out, add=add)
     return out
 
 
@@ -123,8 +120,7 @@ def rotate(
     interpolation
         ``"sinc"`` (six taps) or ``"linear"``.
     """
-    call = Call(threads, volume=volume, out=out)
-    return run_project(call, angle, 1, axis, interpolation)
+    return run_project(Call(threads, volume=volume, out=out), angle, 1, axis, interpolation)
 
 
 @checks.public
@@ -139,8 +135,10 @@ def rotate_adjoint(
 ) -> Array:
     """The exact transpose of `rotate` on a volume ``[z, y, x]``, which is not its inverse."""
     call = Call(threads, volume=volume, out=out)
-    volume = call.real("volume", "z, y, x")
-    return run_adjoint(call, volume, angle, 1, volume.shape[0], axis, interpolation)
+    volume, out = _volume_to_slices(call, 1)
+    steps = rotation_steps(out.shape, checked_angles(angle, axis), 1)
+    Chain(call.backend, checked_taps(interpolation)).adjoint(steps, volume, out)
+    return out
 
 
 @checks.public
@@ -149,8 +147,7 @@ def bin_slices(
 ) -> Array:
     """Sum every `factor` planes of a volume ``[z, y, x]``. The last bin may be short."""
     call = Call(threads, volume=volume, out=out)
-    volume = call.real("volume", "z, y, x")
-    out = call.out((_bins(volume.shape[0], factor), *volume.shape[1:]))
+    volume, out = _volume_to_slices(call, factor)
     call.kernels.bin_slices(volume, factor, out)
     return out
 
@@ -161,9 +158,7 @@ def bin_slices_adjoint(
 ) -> Array:
     """The transpose of `bin_slices`: repeat each slice `factor` times, to ``[depth, y, x]``."""
     call = Call(threads, slices=slices, out=out)
-    slices = call.real("slices", "slice, y, x")
-    _check_bins(slices, depth, factor)
-    out = call.out((int(depth), *slices.shape[1:]))
+    slices, out = _slices_to_volume(call, factor, depth)
     call.kernels.bin_slices_adjoint(slices, factor, out)
     return out
 
@@ -183,8 +178,7 @@ def project(
 
     The arguments are those of `rotate`. About y it is one pass, with no rotated volume.
     """
-    call = Call(threads, volume=volume, out=out)
-    return run_project(call, angle, factor, axis, interpolation)
+    return run_project(Call(threads, volume=volume, out=out), angle, factor, axis, interpolation)
 
 
 @checks.public
@@ -205,7 +199,6 @@ def project_adjoint(
     With `accumulate`, the result is added to `out`.
     """
     call = Call(threads, slices=slices, out=out)
-    slices = call.real("slices", "slice, y, x")
     if accumulate and out is None:
         raise InputError("accumulate needs out, the volume to add to")
-    return run_adjoint(call, slices, angle, factor, depth, axis, interpolation, bool(accumulate))
+    return run_adjoint(call, angle, factor, depth, axis, interpolation, 1.0 if accumulate else None)

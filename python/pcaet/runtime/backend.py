@@ -14,7 +14,6 @@ from . import memory
 
 if TYPE_CHECKING:
     from .._kernels import Kernels, Multislice
-    from .communicator import Communicator
 
 #: The kernels' multislice plan, which owns its workspace.
 Plan: TypeAlias = "Multislice"
@@ -22,11 +21,19 @@ Plan: TypeAlias = "Multislice"
 #: asked of it; all arithmetic goes through the kernels.
 Array: TypeAlias = Any
 
+#: In bytes, of the arrays that the kernels stream through: a row of lanes, which is a cache line.
+ALIGNMENT = 4 * LANES
+
+
+def blocks(rows: int) -> int:
+    """The blocks of a packed stack that so many rows of y take."""
+    return -(-rows // LANES)
+
 
 def packed_size(shape: tuple[int, ...]) -> int:
     """The floats in a packed stack of a shape ``(z, y, x)``."""
     nz, ny, nx = shape
-    return -(-ny // LANES) * nz * nx * LANES
+    return blocks(ny) * nz * nx * LANES
 
 
 class Packed(NamedTuple):
@@ -44,25 +51,11 @@ class Packed(NamedTuple):
         """A stack on an array's floats from `start` on, with undefined contents."""
         nz, ny, nx = shape
         floats = memory.reshape(-1)[start : start + packed_size(shape)]
-        return Packed(floats.reshape(-(-ny // LANES), nz, nx, LANES), ny)
+        return Packed(floats.reshape(blocks(ny), nz, nx, LANES), ny)
 
     def with_planes(self, count: int) -> Packed:
         """The same memory as a stack of fewer planes, with undefined contents."""
         return Packed.within(self.data, (count, *self.shape[1:]))
-
-
-class Lens(NamedTuple):
-    """The lens and the detector of a multislice plan: see ``csrc/common/wave.hpp``."""
-
-    field_ny: int
-    field_nx: int
-    exposures: int
-    response: NDArray[np.complex64]
-    rays: NDArray[np.complex64] | None
-    ray_damping: float
-    modulation: NDArray[np.float32] | None
-    weights: NDArray[np.float32] | None = None
-    diffuse: NDArray[np.complex64] | None = None
 
 
 class Backend(ABC):
@@ -72,6 +65,8 @@ class Backend(ABC):
     kernels: Kernels
     #: Equal for two back ends if a plan made by one serves the other too.
     key: Hashable
+    #: Of a device with memory of its own. It is the same in every process.
+    uuid: bytes | None = None
 
     @abstractmethod
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
@@ -89,17 +84,16 @@ class Backend(ABC):
     def overlap(self, first: Array, second: Array) -> bool:
         """Whether two arrays of this device may share memory."""
 
-    @abstractmethod
-    def synchronize(self) -> None:
-        """Wait for all work that has been started."""
+    def synchronize(self) -> None:  # noqa: B027
+        """Wait for all work that has been started. The CPU's has finished when a kernel returns."""
 
-    @abstractmethod
-    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> int:
+    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> float:
         """The workspace that ``prox_tv`` takes for a volume of this shape."""
+        return self.kernels.tv_bytes(shape[0], shape[1], shape[2], iterations)
 
-    def sharers(self, ranks: Communicator) -> int:
-        """The ranks whose work is in this device's memory. All must ask together."""
-        return ranks.local_size
+    def sharers(self, ranks: Any) -> int:
+        """As ``ranks.sharers``."""
+        return int(ranks.sharers(self))
 
     def tilts_together(self, wave_shape: tuple[int, ...]) -> int:
         """The most tilts that a plan's ``gradients`` should get, as it keeps the waves of each."""
@@ -112,7 +106,7 @@ class Backend(ABC):
     def stack(self, shape: tuple[int, ...]) -> Packed:
         """An uninitialised packed stack."""
         nz, ny, nx = shape
-        return Packed(self.empty((-(-ny // LANES), nz, nx, LANES)), ny)
+        return Packed(self.empty((blocks(ny), nz, nx, LANES)), ny)
 
     def zeros(self, shape: tuple[int, ...]) -> Packed:
         """A packed stack of zeros."""

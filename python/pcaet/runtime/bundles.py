@@ -10,17 +10,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .backend import LANES, Array, Backend
+from .backend import ALIGNMENT, LANES, Array, Backend
 
 Layout: TypeAlias = Mapping[str, tuple[tuple[int, ...], DTypeLike]]
-
-_ALIGNMENT = 4 * LANES  # bytes
 
 
 def _starts(layout: Layout) -> list[int]:
     """Where each array starts, in bytes, and then where the last ends."""
     sizes = (math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout.values())
-    return [0, *itertools.accumulate(-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes)]
+    return [0, *itertools.accumulate(-(-size // ALIGNMENT) * ALIGNMENT for size in sizes)]
 
 
 def _parts(block: Array, layout: Layout) -> dict[str, Any]:
@@ -33,7 +31,7 @@ def _parts(block: Array, layout: Layout) -> dict[str, Any]:
 def upload(backend: Backend, arrays: Mapping[str, NDArray[Any]]) -> dict[str, Array]:
     """Copies of host arrays on the device."""
     layout = {name: (array.shape, array.dtype) for name, array in arrays.items()}
-    block = np.zeros((_starts(layout)[-1] + _ALIGNMENT) // 4, np.float32)
+    block = np.zeros((_starts(layout)[-1] + ALIGNMENT) // 4, np.float32)
     for name, part in _parts(block, layout).items():
         part[...] = arrays[name]
     return _parts(backend.asarray(block), layout)
@@ -45,7 +43,7 @@ class Results:
     def __init__(self, backend: Backend, layout: Layout) -> None:
         self._backend = backend
         self._layout = layout
-        rows = _starts(layout)[-1] // _ALIGNMENT + 1
+        rows = _starts(layout)[-1] // ALIGNMENT + 1
         self._block = backend.zeros((1, LANES, rows)).data.reshape(-1)
         self.arrays = _parts(self._block, layout)
 

@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import numbers
+import os
 import sys
 import traceback
 import warnings
@@ -139,6 +140,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
         listed = ", ".join(repr(option) for option in options)
         raise InputError(f"{_spelt(name)} must be one of {listed}, got {value!r}")
     return value
+
+
+def switch(name: str) -> bool | None:
+    """An environment variable that is 0, 1 or unset."""
+    setting = os.environ.get(name)
+    return choice(name, setting, ("0", "1")) == "1" if setting else None
 
 
 def array_form(name: str, array: Any, axes: str | None, kinds: str = "biuf") -> None:

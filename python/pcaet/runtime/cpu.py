@@ -3,27 +3,20 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import math
 import os
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._cpu import MOST_THREADS, Kernels, instruction_sets
 from . import checks
-from .backend import LANES, Backend
+from .backend import ALIGNMENT, Backend
 
-if TYPE_CHECKING:
-    from .. import _cpu
-
-    module = _cpu
-else:
-    module = importlib.import_module("pcaet._cpu")
-
-_CACHE_LINE = 64
-_MOST_THREADS = 256
+module = sys.modules["pcaet._cpu"]
 
 
 @functools.cache
@@ -42,12 +35,12 @@ def _container_cores() -> float:
 
 def thread_count(threads: int | None, sharers: int = 1) -> int:
     """`threads`, or by default the cores that this process may use, beside `sharers` - 1 others."""
-    if threads is not None:
-        return min(checks.integer("threads", threads), _MOST_THREADS)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # A launcher may have bound each process to its share already, or not.
-    share = min(os.cpu_count() or 1, _container_cores()) // sharers
-    return int(max(min(cores or 1, share, _MOST_THREADS), 1))
+    if threads is None:
+        cores = os.cpu_count() or 1
+        # A launcher may have bound each process to its share already, or not.
+        bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+        threads = int(max(min(bound, min(cores, _container_cores()) // sharers), 1))
+    return min(checks.integer("threads", threads), MOST_THREADS)
 
 
 def contiguous(array: Any, dtype: DTypeLike) -> NDArray[Any]:
@@ -62,17 +55,17 @@ class CpuBackend(Backend):
     name = "cpu"
 
     def __init__(self, threads: int | None = None) -> None:
-        available = module.instruction_sets()
+        available = instruction_sets()
         wanted = os.environ.get("PCAET_ISA") or available[0]
         self.instruction_set = checks.choice("PCAET_ISA", wanted, available)
         self.threads = thread_count(threads)
-        self.kernels = module.Kernels(self.instruction_set, self.threads)
+        self.kernels = Kernels(self.instruction_set, self.threads)
         self.key = (self.name, self.instruction_set, self.threads)
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        raw = np.empty(size + _CACHE_LINE, np.uint8)
-        start = -raw.ctypes.data % _CACHE_LINE
+        raw = np.empty(size + ALIGNMENT, np.uint8)
+        start = -raw.ctypes.data % ALIGNMENT
         return raw[start : start + size].view(dtype).reshape(shape)
 
     def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
@@ -83,14 +76,3 @@ class CpuBackend(Backend):
 
     def overlap(self, first: NDArray[Any], second: NDArray[Any]) -> bool:
         return bool(np.may_share_memory(first, second))
-
-    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> int:
-        # Eight fields for a ring of planes, in overlapping bands of y: see csrc/cpu/tv.cpp.
-        nz, ny, nx = shape
-        margin = -(-iterations // LANES) * LANES
-        bands = max(min(self.threads, ny // (2 * margin)), 1)
-        rows = ny + bands + 2 * margin * (bands - 1)
-        return 4 * 8 * min(iterations + 9, nz) * rows * (nx + 24)
-
-    def synchronize(self) -> None:
-        """The CPU kernels have finished when they return."""

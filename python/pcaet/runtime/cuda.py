@@ -5,21 +5,17 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import os
 import threading
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import checks, cpu, memory
-from .backend import Array, Backend, Packed, packed_size
+from .backend import Array, Backend, Packed
 from .checks import InputError
-from .gpus import Module, Unavailable, runtime
-
-if TYPE_CHECKING:
-    from .communicator import Communicator
+from .gpus import Unavailable, runtime
 
 # cupy stages an upload in pinned memory so as not to wait, and keeps that memory for good. Beyond
 # this many bytes the wait is the lesser cost.
@@ -27,22 +23,15 @@ _LARGEST_STAGED = 1 << 24
 # A batched transform gives a GPU more threads to run, but each of its tilts keeps its own waves.
 _BATCH_PIXELS = 1 << 22
 _MOST_TILTS = 8
-_LEGACY_STREAM = 1
-_PER_THREAD_STREAM = 2  # cudaStreamPerThread: one handle for a different stream in each thread
 
 
 @functools.cache
-def _describe(module: Module, device: int) -> str:
+def _identify(module: Any, device: int) -> tuple[str, bytes]:
+    """A device's description and its UUID. Fails if the build has no code for it."""
     try:
-        return module.describe_device(device)
+        return module.describe_device(device), module.device_uuid(device)
     except RuntimeError as error:
         raise Unavailable(str(error)) from None
-
-
-def _switch(name: str) -> bool | None:
-    """An environment variable that is 0, 1 or unset."""
-    setting = os.environ.get(name)
-    return checks.choice(name, setting, ("0", "1")) == "1" if setting else None
 
 
 class _Queue:
@@ -84,17 +73,15 @@ class CudaBackend(Backend):
     def __init__(self, device: int | None = None) -> None:
         module, cupy = runtime()
         index = cupy.cuda.runtime.getDevice() if device is None else device
-        self.description = _describe(module, index)
-        callbacks = _switch("PCAET_CUFFT_CALLBACKS")
-        graphs = _switch("PCAET_CUDA_GRAPHS") is not False
+        self.description, self.uuid = _identify(module, index)
+        callbacks = checks.switch("PCAET_CUFFT_CALLBACKS")
+        graphs = checks.switch("PCAET_CUDA_GRAPHS") is not False
         self._queue = _Queue(cupy, index)
-        self.kernels = module.Kernels(
-            index, self._queue.stream.ptr, self._queue.empty, callbacks, graphs
-        )
-        thread = (
-            threading.current_thread() if self._queue.stream.ptr == _PER_THREAD_STREAM else None
-        )
-        self.key = (self.name, index, self._queue.stream.ptr, thread, callbacks, graphs)
+        stream = self._queue.stream.ptr
+        self.kernels = module.Kernels(index, stream, self._queue.empty, callbacks, graphs)
+        # That one handle is a different stream in each thread.
+        thread = stream == cupy.cuda.runtime.streamPerThread and threading.current_thread()
+        self.key = (self.name, index, stream, thread, callbacks, graphs)
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         return self._queue.empty(shape, dtype)
@@ -105,7 +92,7 @@ class CudaBackend(Backend):
 
     def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
         with self._queue.current() as cupy:
-            if isinstance(array, cupy.ndarray) or is_device_array(array):
+            if is_device_array(array):
                 array = adopt("an array", array)
             else:
                 array = cpu.contiguous(array, dtype)
@@ -129,15 +116,6 @@ class CudaBackend(Backend):
     def synchronize(self) -> None:
         with self._queue.current():
             self._queue.stream.synchronize()
-
-    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> int:
-        # Nine fields for a ring of planes: see csrc/cuda/tv.cu.
-        return 4 * 9 * packed_size((min(iterations + 33, shape[0]), *shape[1:]))
-
-    def sharers(self, ranks: Communicator) -> int:
-        # A launcher may show each rank only its own GPU, as device 0.
-        uuid = runtime().module.device_uuid(self._queue.device)
-        return ranks.allgather(uuid).count(uuid)
 
     def tilts_together(self, wave_shape: tuple[int, ...]) -> int:
         return min(max(_BATCH_PIXELS // math.prod(wave_shape), 1), _MOST_TILTS)
@@ -177,7 +155,8 @@ class _ThroughLegacyStream:
         self.__dlpack_device__ = array.__dlpack_device__
 
     def __dlpack__(self, *, stream: int, **options: Any) -> Any:
-        stream = _LEGACY_STREAM if stream == _PER_THREAD_STREAM else stream
+        handles = runtime().cupy.cuda.runtime
+        stream = handles.streamLegacy if stream == handles.streamPerThread else stream
         return self._array.__dlpack__(stream=stream, **options)
 
 

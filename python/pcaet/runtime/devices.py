@@ -34,12 +34,12 @@ def for_device(device: str, threads: int | None, gpu: int | None = None) -> Back
 
 def for_arrays(threads: int | None, arrays: dict[str, Any]) -> tuple[Backend, dict[str, Array]]:
     """The back end that holds `arrays`, and each as that back end's array type, uncopied."""
-    threads = thread_count(threads)
     on_gpu = [name for name, value in arrays.items() if cuda.is_device_array(value)]
     if not on_gpu:
         on_host = {name: dlpack.on_host(name, value) for name, value in arrays.items()}
         return CpuBackend(threads), on_host
 
+    thread_count(threads)  # a bad number is refused on any device
     for name in on_gpu:
         dlpack.refuse_tracked(name, arrays[name])
     first = on_gpu[0]

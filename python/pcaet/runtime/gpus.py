@@ -7,14 +7,9 @@ import functools
 import importlib
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-from . import cpu
-
-if TYPE_CHECKING:
-    from .. import _cuda
-
-    _stub_matches: Module = _cuda
+from .._cpu import __file__ as compiled
 
 _INSTALL = 'PCAET_CUDA=ON pip install ".[cuda]"'
 _DEVICE_FILES = Path("/dev")
@@ -24,44 +19,36 @@ class Unavailable(Exception):
     """The CUDA back end cannot run here. The message says what is missing."""
 
 
-class Module(Protocol):
-    """What the package uses of ``pcaet._cuda``, which may not have been built."""
-
-    Kernels: type[_cuda.Kernels]
-
-    def __hash__(self) -> int: ...
-    def device_count(self) -> int: ...
-    def describe_device(self, device: int, /) -> str: ...
-    def describe_libraries(self) -> str: ...
-    def device_uuid(self, device: int, /) -> bytes: ...
-    def fusion_trials(self) -> list[dict[str, Any]]: ...
-
-
 class Runtime(NamedTuple):
-    """The compiled module, and cupy."""
+    """The compiled module, as ``_cuda.pyi`` declares it, and cupy. Either may be missing here."""
 
-    module: Module
+    module: Any
     cupy: Any
 
 
-def _import_module() -> Module:
+def _load_library(name: str) -> None:
+    """Load one of NVIDIA's libraries as cupy would, wherever it lies, if it can be found."""
+    with contextlib.suppress(ImportError, OSError, RuntimeError):
+        importlib.import_module("cuda.pathfinder").load_nvidia_dynamic_lib(name)
+
+
+def _import_module() -> Any:
     try:
         return importlib.import_module("pcaet._cuda")
     except ModuleNotFoundError:
-        note = Path(str(cpu.module.__file__)).with_name("_cuda_skipped.txt")
+        note = Path(compiled).with_name("_cuda_skipped.txt")
         reason = f", because {note.read_text().strip()}" if note.exists() else ""
         raise Unavailable(
             f"pcaet was built without CUDA{reason}; reinstall it with {_INSTALL}"
         ) from None
+    except ImportError:
+        _load_library("cufft")  # which is not where the build left it
+    try:
+        return importlib.import_module("pcaet._cuda")
     except ImportError as error:
-        # cuFFT is not where the build left it. NVIDIA's finder, which comes with cupy, looks wider.
-        try:
-            importlib.import_module("cuda.pathfinder").load_nvidia_dynamic_lib("cufft")
-            return importlib.import_module("pcaet._cuda")
-        except (ImportError, OSError, RuntimeError):
-            raise Unavailable(
-                f"pcaet's CUDA module does not load ({error}); reinstall it with {_INSTALL}"
-            ) from None
+        raise Unavailable(
+            f"pcaet's CUDA module does not load ({error}); reinstall it with {_INSTALL}"
+        ) from None
 
 
 def _import_cupy() -> Any:
@@ -75,13 +62,6 @@ def _import_cupy() -> Any:
     return cupy
 
 
-def _load_linkers() -> None:
-    """Load NVRTC and nvJitLink as cupy would, so that cuFFT's callbacks get the same release."""
-    for name in ("nvrtc", "nvJitLink"):
-        with contextlib.suppress(ImportError, OSError, RuntimeError):
-            importlib.import_module("cuda.pathfinder").load_nvidia_dynamic_lib(name)
-
-
 @functools.cache
 def _search() -> Runtime | str:
     try:
@@ -90,7 +70,9 @@ def _search() -> Runtime | str:
         if module.device_count() == 0:
             return "there is no CUDA device"
         cupy = _import_cupy()
-        _load_linkers()
+        # So that cuFFT's callbacks get the same release of these as cupy does.
+        _load_library("nvrtc")
+        _load_library("nvJitLink")
         return Runtime(module, cupy)
     except (Unavailable, RuntimeError) as error:
         return str(error)
@@ -109,7 +91,7 @@ def gpu_is_present() -> bool:
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return False
     try:
-        return _import_module().device_count() > 0
+        return bool(_import_module().device_count())
     except (Unavailable, RuntimeError):
         return any(_DEVICE_FILES.glob("nvidia[0-9]*"))
 
@@ -121,7 +103,7 @@ def make_current(gpu: int) -> int:
     every rank a context there, since ``cudaSetDevice`` makes one.
     """
     module, cupy = runtime()
-    index = gpu % module.device_count()
+    index: int = gpu % module.device_count()
     try:
         cupy.cuda.runtime.setDevice(index)
     except RuntimeError as error:

@@ -10,24 +10,20 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NoReturn, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import checks
-from .backend import LANES, Backend, Packed
+from .backend import Backend, Packed
 from .checks import InputError
-from .communicator import Communicator, rows_of
+from .communicator import Communicator, Message, T
 from .signals import DeferredSignals
-
-T = TypeVar("T")
-Message = tuple[int, Packed]  # the other rank, and the rows
 
 # Floats in one message. MPI before version 4 counts in 32 bits, and some builds count bytes.
 _MESSAGE_FLOATS = 1 << 27
@@ -100,20 +96,15 @@ def communicator_of(comm: Any) -> Iterator[Communicator]:
     library = _library()
     if not isinstance(comm, library.Intracomm) or comm == library.COMM_NULL:
         raise InputError(f"comm must be an mpi4py communicator, got {comm!r}")
-    ranks = MpiCommunicator(library, comm)
-    try:
-        with ranks.guarded():
-            yield ranks
-    finally:
-        ranks.close()
+    with closing(MpiCommunicator(library, comm)) as ranks, ranks.guarded():
+        yield ranks
 
 
 class MpiCommunicator(Communicator):
     """The ranks of a communicator. The caller's own messages on it are not disturbed."""
 
     def __init__(self, library: Any, comm: Any) -> None:
-        setting = os.environ.get("PCAET_CUDA_AWARE_MPI") or "0"
-        self._cuda_aware = checks.choice("PCAET_CUDA_AWARE_MPI", setting, ("0", "1")) == "1"
+        self._cuda_aware = checks.switch("PCAET_CUDA_AWARE_MPI")
         self._mpi = library
         self._comm = comm.Dup()
         self.rank = comm.Get_rank()
@@ -137,32 +128,6 @@ class MpiCommunicator(Communicator):
             for start in range(0, flat.size, _MESSAGE_FLOATS):
                 self._comm.Allreduce(self._mpi.IN_PLACE, flat[start : start + _MESSAGE_FLOATS])
         return result
-
-    def gather(
-        self, backend: Backend, parts: Sequence[Packed], owners: Sequence[int], whole: Packed | None
-    ) -> None:
-        self._exchange(backend, list(zip(owners, parts, strict=True)), self._slabs(whole))
-
-    def scatter(
-        self, backend: Backend, parts: Sequence[Packed], owners: Sequence[int], whole: Packed | None
-    ) -> None:
-        self._exchange(backend, self._slabs(whole), list(zip(owners, parts, strict=True)))
-
-    def exchange_halos(self, backend: Backend, held: Packed, ny: int) -> None:
-        own, rows = self.slab(ny)
-        sends = []
-        receives = []
-
-        def block(y: int) -> Packed:
-            return rows_of(held, range(y - rows.start, min(y + LANES, ny) - rows.start))
-
-        if rows.start < own.start:
-            sends.append((self.rank - 1, block(own.start)))
-            receives.append((self.rank - 1, block(rows.start)))
-        if rows.stop > own.stop:
-            sends.append((self.rank + 1, block(own.stop - LANES)))
-            receives.append((self.rank + 1, block(own.stop)))
-        self._exchange(backend, sends, receives)
 
     def in_turn(self, work: Callable[[], object]) -> None:
         for rank in range(self.size):
@@ -225,15 +190,12 @@ class MpiCommunicator(Communicator):
                 RuntimeWarning,
             )
             return False
-        return self._cuda_aware
+        return bool(self._cuda_aware)
 
-    def _slabs(self, whole: Packed | None) -> list[Message]:
-        if whole is None:
-            return []
-        return [(rank, rows_of(whole, self.slab(whole.ny, rank).own)) for rank in range(self.size)]
-
-    def _exchange(self, backend: Backend, sends: list[Message], receives: list[Message]) -> None:
-        """An all-to-all of whole blocks, which are not copied if MPI can reach them."""
+    def _exchange(
+        self, backend: Backend, sends: Iterable[Message], receives: Iterable[Message]
+    ) -> None:
+        """The blocks are not copied if MPI can reach them."""
         sends, receives = (
             [(rank, rows) for rank, rows in messages if rank != self.rank and rows.ny]
             for messages in (sends, receives)

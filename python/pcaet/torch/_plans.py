@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from torch import Tensor, UntypedStorage
 
 from .._cpu import plan_bytes
-from ..ops._specimen import Readout
+from ..ops._beam import Readout
 from ..runtime.backend import Backend, Plan
 
 #: More of either lets more forward passes await their backward pass. The last plan always stays.
@@ -75,7 +75,7 @@ class Cache:
         with self._lock:
             entry = self._take(key, kept, size, ticket)
         if entry is None:
-            entry = Entry(key, kept, size, readout.plan(backend, shape[1:], kept))
+            entry = Entry(key, kept, size, readout.plan(backend, kept))
         yield entry
         with self._lock:  # not reached after an error, which leaves the plan in an unknown state
             self._make_room(entry.size)

@@ -40,9 +40,8 @@ def _transposed(
 ) -> Tensor:
     with stream(slices.device):
         call = TensorCall(threads, slices=slices)
-        planes = call.real("slices", "slice, y, x")
         return call.tensor(
-            rotation.run_adjoint(call, planes, angle.tolist(), factor, depth, axis, interpolation)
+            rotation.run_adjoint(call, angle.tolist(), factor, depth, axis, interpolation)
         )
 
 

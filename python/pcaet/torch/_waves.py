@@ -9,9 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..ops._specimen import Readout, Specimen
-from ..ops.imaging import Camera
-from ..ops.propagation import ExitWave
+from ..ops._beam import Beam, Readout
+from ..ops.imaging import ImageReadout
+from ..ops.propagation import WaveReadout, wave_grid
 from ..physics.optics import Microscope
 from ..runtime import checks
 from . import _arguments
@@ -43,7 +43,7 @@ class _WaveOp:
     schema
         The readout's own arguments, which stand between those that all these ops share.
     readout
-        Makes the readout of the call, the specimen and those arguments.
+        Makes the readout of the beam and those arguments.
     fake
         An empty result, of the op's arguments.
     """
@@ -78,13 +78,12 @@ class _WaveOp:
         ticket = _ticket(phases)
         with stream(phases.device):
             call = TensorCall(threads, out, phases=phases, wave=wave)
-            specimen = Specimen(call, spacing.numpy(force=True), absorption)
-            readout = self._readout(call, specimen, *settings)
-            result = readout.out(call, specimen)
+            beam = Beam(call, spacing.numpy(force=True), absorption)
+            readout = self._readout(beam, *settings)
             # A batch is sent again in the backward pass, so that memory does not grow with it.
-            kept = ticket if keep and specimen.batch <= (1,) else None
+            kept = ticket if keep and beam.batch <= (1,) else None
             with cache.borrowed(call.backend, readout, phases.shape, kept) as entry:
-                specimen.forward(entry.plan, readout, result, keep=kept is not None)
+                result = beam.forward(entry.plan, readout, keep=kept is not None)
                 entry.keep_for(kept)
             return call.tensor(result), ticket
 
@@ -94,13 +93,11 @@ class _WaveOp:
         spacing, *settings, absorption, threads = rest
         with stream(phases.device):
             call = TensorCall(threads, phases=phases, wave=wave, cotangent=cotangent)
-            specimen = Specimen(call, spacing.numpy(force=True), absorption)
-            readout = self._readout(call, specimen, *settings)
-            seed = readout.cotangent(call, specimen)
-            by_phases, by_wave = specimen.gradient_out(), specimen.wave_gradient_out()
+            beam = Beam(call, spacing.numpy(force=True), absorption)
+            readout = self._readout(beam, *settings)
             with cache.borrowed(call.backend, readout, phases.shape, ticket) as entry:
                 kept = entry.holds(ticket)
-                specimen.backward(entry.plan, readout, seed, by_phases, by_wave, kept=kept)
+                by_phases, by_wave = beam.backward(entry.plan, readout, True, kept=kept)
                 entry.keep_for(None)
             return call.tensor(by_phases), call.tensor(by_wave)
 
@@ -117,15 +114,14 @@ class _WaveOp:
 
 
 def _camera(
-    call: TensorCall,
-    specimen: Specimen,
+    beam: Beam,
     defocus: Tensor,
     microscope: list[float],
     pixel_size: float,
     image_shape: tuple[int, ...],
-) -> Camera:
+) -> ImageReadout:
     lens = _arguments.microscope_from(tuple(microscope))
-    return Camera(call, specimen, lens, pixel_size, defocus.numpy(force=True), image_shape)
+    return ImageReadout(beam, lens, pixel_size, defocus.numpy(force=True), image_shape)
 
 
 def _fake_images(phases: Tensor, wave: Tensor | None, *rest: Any) -> Tensor:
@@ -137,7 +133,7 @@ def _fake_images(phases: Tensor, wave: Tensor | None, *rest: Any) -> Tensor:
 _multislice = _WaveOp(
     "multislice",
     "float energy, float pixel_size, float? band_limit",
-    lambda call, specimen, *beam: ExitWave(*beam),
+    lambda beam, *settings: WaveReadout(beam, wave_grid(*settings)),
     _fake_wave,
 )
 _images = _WaveOp(

@@ -8,6 +8,7 @@
 #include <string_view>
 #include <vector>
 
+#include "cuda/slice.cuh"
 #include "machine.hpp"
 
 cufftComplex pcaet_transmit(void*, unsigned long long, void*, void*);
@@ -90,9 +91,12 @@ void transform_columns(Value* image, long long rows, long long columns, int dire
 
 void execute(const Plan& plan, cufftComplex* in, cufftComplex* out, int direction) {
   const std::int64_t flaw = state.fft_flaw;
+  const auto* table = static_cast<const pcaet::cuda::StepTable*>(plan.load_info);
+  const bool twice =
+      table && (flaw == kLoadTwice || (flaw == kLoadPackedTwice && table->slices[0].slices.packed));
   std::vector<Value> values(plan.count());
   for (std::size_t i = 0; i < values.size(); ++i) {
-    if (plan.load_info && flaw == kLoadTwice) pcaet_transmit(in, i, plan.load_info, nullptr);
+    if (twice) pcaet_transmit(in, i, plan.load_info, nullptr);
     const cufftComplex value =
         plan.load_info ? pcaet_transmit(in, i, plan.load_info, nullptr) : in[i];
     values[i] = {value.x, value.y};
@@ -116,7 +120,6 @@ void execute(const Plan& plan, cufftComplex* in, cufftComplex* out, int directio
     }
     out[i] = to[i];
   }
-  spend(std::int64_t(plan.count()) * (plan.load_info && flaw == kSlowCallbacks ? 100 : 2));
 }
 
 // Before CUDA 13.3, cuFFT has no kernels with link-time callbacks for a larger prime factor.

@@ -104,13 +104,15 @@ class _Streams(threading.local):
     @current.setter
     def current(self, stream):
         self._used[library().standin_get_device()] = stream
+        library().standin_use(stream.ptr)
 
 
 _streams = _Streams()
 
 
 def _use_current_stream():
-    assert state().stream in (-1, _streams.current.ptr), "cupy was used on the wrong stream"
+    wanted = state().stream
+    assert wanted < 0 or wanted == _streams.current.ptr, "cupy was used on the wrong stream"
 
 
 class _Memory:
@@ -267,6 +269,8 @@ cuda = SimpleNamespace(
     runtime=SimpleNamespace(
         getDevice=lambda: library().standin_get_device(),
         setDevice=_set_device,
+        streamLegacy=1,
+        streamPerThread=2,
         memGetInfo=lambda: (
             memory.total - memory.idle - memory.split - state().bytes,
             memory.total,

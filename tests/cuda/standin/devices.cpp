@@ -8,7 +8,7 @@ thread_local const char* last_error = "";
 
 State first_state() {
   State first{};
-  first.devices = 1, first.stream = -1;
+  first.devices = 1, first.stream = kCupysStream;
   return first;
 }
 
@@ -27,7 +27,8 @@ cudaError_t fail(const char* message) {
 STANDIN_EXPORT State* standin_get_state() { return &state; }
 STANDIN_EXPORT int standin_get_device() { return current_device; }
 STANDIN_EXPORT bool standin_set_device(int device) {
-  return device >= 0 && device < state.devices && (current_device = device, true);
+  return device >= 0 && device < std::min<std::int64_t>(state.devices, kMostDevices) &&
+         (current_device = device, true);
 }
 
 }  // namespace standin

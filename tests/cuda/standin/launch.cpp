@@ -113,7 +113,6 @@ cudaError_t launch(const cudaLaunchConfig_t& config, void* function, Pointers po
     }
     for (unsigned n = 0; n < grid.x; ++n) blockIdx.x = nth(n, grid.x), run_block(block.x);
     kernel = nullptr;
-    spend(threads);
   };
   return submit(config.stream, {std::move(run), std::move(pointers), threads});
 }

@@ -22,19 +22,23 @@ struct State {
   std::int64_t reversed;  // run threads and blocks from last to first
   std::int64_t dry;       // check and count, but neither run kernels nor touch memory
   std::int64_t fft_flaw;  // an FftFlaw
-  std::int64_t stream;    // if not negative, work on any other stream fails, even in order
+  std::int64_t stream;    // work on any other fails, even in order: a handle, or one of those below
   // What the host has asked for. `calls` counts every call of the runtime and of cuFFT.
   std::int64_t calls, launches, transforms, copies, replays, captures, waits, plans, allocations;
   // What the device has been given, from graphs too: kernels' threads and transforms' elements.
   std::int64_t threads, transformed;
   std::int64_t bytes, peak_bytes;
 };
+constexpr std::int64_t kCupysStream = -1;  // the default: whichever is current in cupy
+constexpr std::int64_t kAnyStream = -2;
+constexpr int kMostDevices = 16;
+
 enum FftFlaw {
   kNone,
   kDoNotLink,
   kLoadTwice,
   kSkipStore,
-  kSlowCallbacks,
+  kLoadPackedTwice,
   kDoNotCapture,
   kStoreElsewhere
 };
@@ -74,8 +78,6 @@ void follow(Place place, int device, std::function<void()> chore);
 // The number of a stream of the current device.
 int number_of(cudaStream_t stream);
 bool is_capturing(cudaStream_t stream);
-// Moves the clock that events read. It counts elements, and says nothing of any real device.
-void spend(std::int64_t elements);
 
 // memory.cpp
 

@@ -35,6 +35,10 @@ SANITIZERS = os.environ.get("PCAET_SANITIZE")
 SANITIZE = [f"-fsanitize={SANITIZERS}", "-fno-sanitize-recover=all", "-g1"] if SANITIZERS else []
 
 
+#: For `State.stream`. By default, work fails unless it is on cupy's current stream.
+CUPYS_STREAM, ANY_STREAM = -1, -2
+
+
 class State(ctypes.Structure):
     """The settings and counts that ``machine.hpp`` describes."""
 
@@ -51,7 +55,8 @@ class State(ctypes.Structure):
 
 def _made(suffix, command, contents):
     """The output of `command`, from an earlier run if that had the same command and contents."""
-    digest = hashlib.sha256(b"".join([repr(command).encode(), *contents])).hexdigest()
+    words = repr(command).replace(str(ROOT), "")  # so that a moved checkout keeps its objects
+    digest = hashlib.sha256(b"".join([words.encode(), *contents])).hexdigest()
     path = ROOT / "build" / "standin" / (digest[:20] + suffix)
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -63,11 +68,11 @@ def _made(suffix, command, contents):
 
 def build(sources):
     """A shared library of `sources` and the stand-in's runtime."""
-    folders = [CSRC / "common", CSRC / "cuda", CSRC / "bindings", HERE, HERE / "include"]
-    paths = sorted(path for folder in folders for path in folder.iterdir())
-    headers = [path.read_bytes() for path in paths if path.suffix in (".h", ".hpp", ".cuh")]
     objects = []
     for source in [*sources, *(HERE / f"{name}.cpp" for name in RUNTIME)]:
+        folders = {CSRC / "common", CSRC / "cuda", HERE, HERE / "include", source.parent}
+        paths = sorted(path for folder in folders for path in folder.iterdir())
+        headers = [path.read_bytes() for path in paths if path.suffix in (".h", ".hpp", ".cuh")]
         level = "-O0" if source.parent.name == "bindings" else "-Og" if SANITIZE else "-O2"
         command = [COMPILER, *FLAGS, *SANITIZE, level, "-c", "-xc++", source]
         objects.append(_made(".o", command, [source.read_bytes(), *headers]))
@@ -103,6 +108,7 @@ def controls(path):
         ("wait", message, pointer),
         ("copy", message, pointer, pointer, size, pointer),
         ("order", None, pointer, pointer),
+        ("use", None, pointer),
     ]:
         function = getattr(loaded, f"standin_{name}")
         function.restype = result

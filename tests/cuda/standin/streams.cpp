@@ -1,4 +1,4 @@
-// Streams, events and graphs. Work runs only when the host waits for it, and no other work does.
+// Streams and graphs. Work runs only when the host waits for it, and no other work does.
 //
 // The order between streams is kept in vector clocks (Fidge and Mattern). Work is refused if it
 // touches an allocation whose last use, on another stream, is not ordered before it.
@@ -39,10 +39,6 @@ struct CUgraph_st {
 struct CUgraphExec_st {
   std::vector<Work> nodes;
 };
-struct CUevent_st {
-  Clock clock;
-  std::shared_ptr<std::int64_t> time;
-};
 
 namespace {
 
@@ -67,8 +63,8 @@ auto& streams = *new std::map<std::tuple<int, std::uintptr_t, std::thread::id>, 
 auto& pending = *new std::list<Task>;
 auto& host = *new Clock;
 std::uint64_t places = 0;
-std::int64_t elapsed = 0;
 const char* fault = nullptr;  // of work that has run, for the next wait to report
+thread_local std::int64_t cupys_streams[kMostDevices] = {};  // the current one of each device
 
 Stream& stream_of(cudaStream_t given) {
   const std::uintptr_t handle = std::max(reinterpret_cast<std::uintptr_t>(given), kLegacy);
@@ -120,7 +116,9 @@ const char* objection(const Stream& stream, const Pointers& pointers, const char
 }
 
 cudaError_t queue(cudaStream_t handle, const std::vector<Work>& works, const char* if_freed) {
-  if (state.stream >= 0 && state.stream != reinterpret_cast<std::intptr_t>(handle)) {
+  const std::int64_t wanted =
+      state.stream == kCupysStream ? cupys_streams[current_device] : state.stream;
+  if (wanted != kAnyStream && wanted != reinterpret_cast<std::intptr_t>(handle)) {
     return fail("work on the wrong stream");
   }
   Stream& stream = stream_of(handle);
@@ -159,13 +157,18 @@ void follow(Place place, int device, std::function<void()> chore) {
 
 int number_of(cudaStream_t stream) { return stream_of(stream).number; }
 bool is_capturing(cudaStream_t stream) { return stream_of(stream).capture; }
-void spend(std::int64_t elements) { elapsed += elements; }
+
+// cupy has made a stream current, on this thread and the current device.
+STANDIN_EXPORT void standin_use(cudaStream_t stream) {
+  cupys_streams[current_device] = reinterpret_cast<std::intptr_t>(stream);
+}
 
 // These three return what went wrong, or null.
 
-// Finishes all work, and forgets the pools' idle blocks.
+// Finishes all work, and forgets the pools' idle blocks and cupy's streams.
 STANDIN_EXPORT const char* standin_reset() {
   const std::lock_guard<std::recursive_mutex> lock(mutex);
+  std::fill_n(cupys_streams, kMostDevices, 0);
   Clock all;
   for (const auto& [key, stream] : streams) all.merge(stream.clock);
   const cudaError_t status = wait_for(all);
@@ -232,25 +235,6 @@ cudaError_t cudaDeviceSynchronize() {
     all.merge(stream.clock);
   }
   return wait_for(all);
-}
-
-cudaError_t cudaEventCreate(cudaEvent_t* event) { return *event = new CUevent_st, cudaSuccess; }
-cudaError_t cudaEventDestroy(cudaEvent_t event) { return delete event, cudaSuccess; }
-
-cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t stream) {
-  const Call call;
-  const auto time = event->time = std::make_shared<std::int64_t>();
-  const cudaError_t status = submit(stream, {[time] { *time = elapsed; }, {}});
-  event->clock = stream_of(stream).clock;
-  return status;
-}
-
-cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEvent_t end) {
-  const Call call;
-  for (const auto& [stream, count] : end->clock.counts) {
-    if (!host.follows({stream, count})) return fail("the time of an event that was not waited for");
-  }
-  return *milliseconds = 1e-6f * float(*end->time - *start->time), cudaSuccess;
 }
 
 cudaError_t cudaStreamBeginCapture(cudaStream_t handle, cudaStreamCaptureMode) {

@@ -1,30 +1,26 @@
-// From the exit wave's spectrum to images and their loss, and back.
+// From the exit wave's spectrum to images and their loss, and back. The methods are in lens.cpp
+// and detector.cpp.
 #pragma once
 
 #include <optional>
 #include <vector>
 
-#include "common/wave.hpp"
 #include "cpu/diffuse.hpp"
-#include "cpu/fft.hpp"
+#include "cpu/multislice.hpp"
 #include "cpu/padding.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
 
-class Camera {
+class Camera final : public pcaet::Camera {
  public:
-  Camera(const WaveGrid& grid, const Lens& lens, int threads);
+  Camera(Waves& waves, const Lens& lens, const Detector& detector, int threads);
 
-  void set_tables(const LensTables& tables);
-
-  // The spectra are normalised: an inverse transform with no scaling gives the wave.
-  void intensities(const Field& spectrum, const Exposure* exposures, Stack out);
-  void misfit(const Field& spectrum, const Exposure* exposures, ConstStack measured, Loss loss,
-              double* losses, float* by_blur);
-  // After misfit: the gradient of its losses by the exit wave's spectrum. `moments` may be null.
-  void pull_back(const Field& exit_wave, const Field& by_exit_wave, LensMoments* moments) const;
-  // Null unless the lens has a diffuse background. pull_back writes its gradient too.
-  const DiffuseSource* diffuse() const { return diffuse_ ? &*diffuse_ : nullptr; }
+  void set_tables(const CameraTables& tables) override;
+  void intensities(const Exposure* exposures, Stack out) override;
+  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
+              LensMoments* moments, float* by_blur) override;
+  void set_attenuation(ConstStack attenuation) override { diffuse_->project(attenuation); }
+  void add_attenuation_gradient(Stack out) override { diffuse_->add_gradient(out); }
 
  private:
   // A table over the period, and for each strip of kx the |ky| from which on it is zero.
@@ -33,7 +29,7 @@ class Camera {
         : values(period.nx, period.ny), passed(std::size_t(values.strips())) {}
     void set(const WaveGrid& period, const Complex* table);
 
-    Field values;
+    WaveImage values;
     std::vector<Index> passed;
   };
 
@@ -41,31 +37,34 @@ class Camera {
   struct Shot {
     const Response* response;
     bool has_rays;
-    Field along_x;  // one vector for each strip of kx
+    WaveImage along_x;  // one vector for each strip of kx
     std::vector<Complex> along_y;
     float ray_per_frequency;
-    Field image;  // real space in y, the wave's frequencies in x
+    WaveImage image;  // real space in y, the wave's frequencies in x
   };
 
   void set_exposure(Shot& shot, const Exposure& exposure, double amplitude) const;
   template <class Body>
   void for_transfer(const Shot& shot, Index strip, const Body& body) const;
   Wave damped_ray(const Shot& shot, Index strip, Index ky) const;
-  void expose(const Field& exit_wave, const Exposure* exposures);
-  void transfer(const Field& spectrum, const std::vector<Shot>& shots) const;
-  void transfer_back(const std::vector<Shot>& shots, const Field& spectrum, const Field& cotangent,
-                     LensMoments* moments) const;
+  // From the exit wave to the shots' images; and from their gradients back to its cotangent.
+  void expose(const Exposure* exposures);
+  void pull_back(LensMoments* moments) const;
+  void transfer(const WaveImage& spectrum, const std::vector<Shot>& shots) const;
+  void transfer_back(const std::vector<Shot>& shots, const WaveImage& spectrum,
+                     const WaveImage& cotangent, LensMoments* moments) const;
   Wave* detect(Index j, Index strip, Wave* wave, int worker) const;
   void undetect(Index j, Index strip, Wave* wave, Wave* slopes) const;
   void to_detector(const Shot& shot, Index strip, Wave* line) const;
   void from_detector(const Shot& shot, Index strip, Wave* line) const;
   template <class Visit>
-  void filter(const Field& factors, const Visit& visit) const;
+  void filter(const WaveImage& factors, const Visit& visit) const;
   void record(Index j, bool keep_spectrum) const;
   void unrecord(Index j, float* by_blur) const;
   void weighted_residual(ConstStack measured, Index j, double* partial) const;
 
-  WaveGrid grid_;  // of the period
+  const WaveImage &exit_wave_, &by_exit_wave_;  // spectra
+  WaveGrid grid_;                               // of the period
   std::optional<Padding> padding_;
   Index field_ny_, field_nx_;
   float ray_damping_;
@@ -75,12 +74,12 @@ class Camera {
   std::vector<Index> fold_y_, fold_x_;
   std::vector<float> qy_, qx_;
   Response response_;
-  Field rays_;
+  WaveImage rays_;
   // Empty for a sharp detector: its modulation, one shot's wave, what is being blurred, and
   // the spectrum of the blurred intensity.
-  Field modulation_, arrived_, blurred_, recorded_;
-  // Empty for white noise: the weights, and each pixel's residual beside 1 / its amplitude.
-  Field weights_, residual_;
+  WaveImage modulation_, arrived_, blurred_, recorded_;
+  // Empty for white noise: the weights, and each pixel's residual beside its slope.
+  WaveImage weights_, residual_;
   std::vector<Shot> shots_;
   // Empty without a diffuse background: its source, and a response and a shot for each exposure.
   std::optional<DiffuseSource> diffuse_;

@@ -118,14 +118,14 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
   }
 }
 
-// All the weights and bounds of one projection. They are the same for every block.
+// All the weights and bounds of one rotation. They are the same for every block.
 template <int Taps, int Lanes>
 class Projector {
  public:
-  Projector(ConstStack volume, const Projection& projection, ConstStack slices, float scale)
-      : geometry_(volume.nz, volume.nx, projection, slices.nx),
-        factor_(lesser(projection.factor, projection.depth)),
-        bins_(ceil_div(projection.depth, factor_)),
+  Projector(ConstStack volume, const Rotation& rotation, ConstStack slices, float scale)
+      : geometry_(volume.nz, volume.nx, rotation, slices.nx),
+        factor_(lesser(rotation.factor, rotation.depth)),
+        bins_(ceil_div(rotation.depth, factor_)),
         span_(factor_ + Taps - 1 + 2 * (kRows - 1)),
         slice_pitch_(block_pitch<Lanes>(slices)) {
     const auto offset = [&](Index i, Index j) {
@@ -372,36 +372,36 @@ class Projector {
 };
 
 template <int Lanes, class Body>
-void with_taps(ConstStack volume, const Projection& projection, ConstStack slices, float scale,
+void with_taps(ConstStack volume, const Rotation& rotation, ConstStack slices, float scale,
                const Body& body) {
-  if (projection.taps == kLinearTaps) {
-    body(Projector<kLinearTaps, Lanes>(volume, projection, slices, scale));
+  if (rotation.taps == kLinearTaps) {
+    body(Projector<kLinearTaps, Lanes>(volume, rotation, slices, scale));
   } else {
-    body(Projector<kSincTaps, Lanes>(volume, projection, slices, scale));
+    body(Projector<kSincTaps, Lanes>(volume, rotation, slices, scale));
   }
 }
 
 // Two plain stacks are staged in the thinnest blocks, which are likeliest to stay in the cache.
 template <class Body>
-void with_projector(ConstStack volume, const Projection& projection, ConstStack slices, float scale,
+void with_projector(ConstStack volume, const Rotation& rotation, ConstStack slices, float scale,
                     const Body& body) {
   if (volume.packed || slices.packed) {
-    with_taps<kLanes>(volume, projection, slices, scale, body);
+    with_taps<kLanes>(volume, rotation, slices, scale, body);
   } else {
-    with_taps<kWidth>(volume, projection, slices, scale, body);
+    with_taps<kWidth>(volume, rotation, slices, scale, body);
   }
 }
 
 }  // namespace
 
-void Kernels::project(ConstStack volume, const Projection& projection, Stack slices) {
-  with_projector(volume, projection, slices, 1.0f,
+void Kernels::project(ConstStack volume, const Rotation& rotation, Stack slices) {
+  with_projector(volume, rotation, slices, 1.0f,
                  [&](const auto& projector) { projector.forward(threads_, volume, slices); });
 }
 
-void Kernels::project_adjoint(ConstStack slices, const Projection& projection, float scale,
+void Kernels::project_adjoint(ConstStack slices, const Rotation& rotation, float scale,
                               bool accumulate, Stack volume) {
-  with_projector(volume, projection, slices, scale, [&](const auto& projector) {
+  with_projector(volume, rotation, slices, scale, [&](const auto& projector) {
     projector.adjoint(threads_, slices, accumulate, volume);
   });
 }

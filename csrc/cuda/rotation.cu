@@ -214,15 +214,15 @@ __global__ void __launch_bounds__(kSweepThreads, kSweepBlocks)
 class Projector {
  public:
   Projector(const Queue& queue, Buffer<std::byte>& scratch, ConstStack volume,
-            const Projection& projection, Index width, bool adjoint)
+            const Rotation& rotation, Index width, bool adjoint)
       : queue_(queue),
-        geometry_(volume.nz, volume.nx, projection, width),
-        factor_(projection.factor),
-        linear_(projection.taps == kLinearTaps),
+        geometry_(volume.nz, volume.nx, rotation, width),
+        factor_(rotation.factor),
+        linear_(rotation.taps == kLinearTaps),
         adjoint_(adjoint) {
     const Index longest = greater(volume.nz, volume.nx);
     // Rows and columns are counted in 32 bits, and offsets in 64.
-    if (greater(longest, greater(width, projection.depth)) >= Index(1) << 28) {
+    if (greater(longest, greater(width, rotation.depth)) >= Index(1) << 28) {
       throw std::length_error("an axis is too long for the CUDA projection");
     }
     // The first shear moves a column by up to tan(22.5°) of half the width.
@@ -308,18 +308,18 @@ void run_staged(const Queue& queue, const Projector& projector, ConstStack in, S
 
 }  // namespace
 
-void Kernels::project(ConstStack volume, const Projection& projection, Stack slices) {
+void Kernels::project(ConstStack volume, const Rotation& rotation, Stack slices) {
   const std::lock_guard<std::mutex> lock(mutex_);
   const DeviceScope scope(queue_.client().device);
-  const Projector projector(queue_, scratch_, volume, projection, slices.nx, false);
+  const Projector projector(queue_, scratch_, volume, rotation, slices.nx, false);
   run_staged(queue_, projector, volume, slices, {1.0f, false});
 }
 
-void Kernels::project_adjoint(ConstStack slices, const Projection& projection, float scale,
+void Kernels::project_adjoint(ConstStack slices, const Rotation& rotation, float scale,
                               bool accumulate, Stack volume) {
   const std::lock_guard<std::mutex> lock(mutex_);
   const DeviceScope scope(queue_.client().device);
-  const Projector projector(queue_, scratch_, volume, projection, slices.nx, true);
+  const Projector projector(queue_, scratch_, volume, rotation, slices.nx, true);
   run_staged(queue_, projector, slices, volume, {scale, accumulate});
 }
 
