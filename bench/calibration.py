@@ -13,7 +13,7 @@ import tifffile
 
 import pcaet
 from common import header, machine, row, truth_of
-from pcaet.alignment.thon import astigmatism
+from pcaet.calibration.thon import astigmatism
 
 SIMULATED = (
     *(f"realistic/{name}" for name in ("unfocused", "scintillator", "laboratory", "supported")),

@@ -8,9 +8,14 @@ import pytest
 
 import pcaet
 from films import CCD, film_series, vacuum_series
-from pcaet.alignment.calibration import calibrate_camera
-from pcaet.physics import camera, counts, optics
+from pcaet.physics import camera, optics
+from pcaet.physics.spectra import lookup
+from pcaet.pipeline.preparation import prepare
 from shared_data import shared_file
+
+
+def calibrate_camera(series):
+    return prepare(series, camera=True).calibrated
 
 
 def ring_powers(images, edges):
@@ -49,7 +54,7 @@ def test_simulated_noise_has_the_stated_spectrum():
     microscope = replace(CCD, readout_noise=9)
     images = vacuum_series(microscope, electrons=30).images
     edges = np.array([0.05, 0.3, 0.6, 0.85, 1.1])
-    expected = 6 * 180 * optics.shot_noise(microscope, edges + 0.05) + 81
+    expected = 6 * 180 * lookup(microscope.noise_spectrum, edges + 0.05) + 81
     assert images.mean() == pytest.approx(180, rel=0.005)
     np.testing.assert_allclose(ring_powers(images, edges), expected, rtol=0.07)
 
@@ -57,13 +62,13 @@ def test_simulated_noise_has_the_stated_spectrum():
 def test_the_exposure_follows_the_camera():
     series = vacuum_series(replace(CCD, readout_noise=9), electrons=30)
     for stated in (series, replace(series, dose_per_image=None), replace(series, vacuum=180)):
-        exposure = counts.measure(stated)
+        exposure = camera.detector_of(stated)
         assert (exposure.vacuum, exposure.electrons) == pytest.approx((180, 30), rel=0.01)
         expected = np.add(CCD.noise_spectrum, 81 / 36 / 30)
         np.testing.assert_allclose(exposure.noise_spectrum, expected, rtol=0.01)
-    assert counts.measure(vacuum_series(pcaet.Microscope(gain=4))).noise_spectrum is None
+    assert camera.detector_of(vacuum_series(pcaet.Microscope(gain=4))).noise_spectrum is None
     with pytest.raises(pcaet.InputError, match="at a gain of 6"):
-        counts.measure(replace(series, dose_per_image=6 * series.dose_per_image))
+        camera.detector_of(replace(series, dose_per_image=6 * series.dose_per_image))
 
 
 def test_binning_at_import_gives_the_camera_of_the_bins(tmp_path):
@@ -85,7 +90,7 @@ def test_binning_at_import_gives_the_camera_of_the_bins(tmp_path):
     )
     assert (binned.microscope.gain, binned.microscope.readout_noise) == (6, 18)
     edges = np.array([0.1, 0.4, 0.8])
-    expected = 6 * 720 * optics.shot_noise(binned.microscope, edges + 0.05) + 18**2
+    expected = 6 * 720 * lookup(binned.microscope.noise_spectrum, edges + 0.05) + 18**2
     np.testing.assert_allclose(ring_powers(binned.images, edges), expected, rtol=0.08)
 
 
@@ -95,8 +100,8 @@ def test_gain_and_spectrum_are_found_with_and_without_vacuum(make):
     found = calibrate_camera(series).microscope
     assert found.gain == pytest.approx(6, rel=0.15)
     at = np.array([0.6, 0.8, 1.0] if make is vacuum_series else [0.9, 1.0])  # beyond the film's
-    power = found.gain * optics.shot_noise(found, at)
-    np.testing.assert_allclose(power, 6 * optics.shot_noise(CCD, at), rtol=0.1)
+    power = found.gain * lookup(found.noise_spectrum, at)
+    np.testing.assert_allclose(power, 6 * lookup(CCD.noise_spectrum, at), rtol=0.1)
 
 
 def test_a_stated_dose_gives_the_gain_if_the_noise_agrees_and_goes_if_not():
@@ -117,7 +122,10 @@ def test_a_read_out_noise_above_all_the_noise_is_dropped():
 
 def test_a_counting_camera_and_a_stated_one_are_left_as_they_are():
     counted = film_series(pcaet.Microscope())
-    for series in (counted, replace(counted, dose_per_image=None), film_series(CCD)):
+    assert (
+        prepare(replace(counted, dose_per_image=None), camera=True).calibrated.microscope.gain == 1
+    )
+    for series in (counted, film_series(CCD)):
         found = calibrate_camera(series)
         assert (found.microscope, found.dose_per_image) == (
             series.microscope,

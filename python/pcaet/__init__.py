@@ -11,7 +11,7 @@ from .runtime.checks import InputError
 
 # A program that wants only the kernels does not wait for the rest: each name loads on first use.
 _HOMES = {
-    "alignment.calibration": ["calibrate"],
+    "pipeline.calibration": ["calibrate"],
     "physics.alignment": ["Alignment"],
     "pipeline.exit_wave": ["exit_wave"],
     "pipeline.refinement": ["refine"],
@@ -34,7 +34,6 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from .alignment.calibration import calibrate
     from .importing.assembly import import_series
     from .io import (
         load_alignment,
@@ -52,6 +51,7 @@ if TYPE_CHECKING:
     from .physics.optics import Microscope
     from .physics.reconstruction import Iteration, Reconstruction
     from .physics.series import TiltSeries
+    from .pipeline.calibration import calibrate
     from .pipeline.exit_wave import exit_wave
     from .pipeline.reconstruction import reconstruct
     from .pipeline.refinement import refine

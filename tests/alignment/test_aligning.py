@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import pcaet
-from pcaet.alignment.coarse import coarse_views
+from pcaet.alignment.coarse import coarse_alignment
 from pcaet.alignment.unknowns import Unknowns
 from pcaet.models.atoms import atom_model
-from pcaet.models.measurements import measurements_of
+from pcaet.models.measurements import Measurements
 from pcaet.models.views import Views
-from pcaet.physics import counts, geometry
+from pcaet.physics import camera, geometry
 from pcaet.refinement.likelihood import Likelihood
 from pcaet.runtime import devices
 from pcaet.runtime.communicator import Communicator
@@ -86,8 +86,8 @@ def assert_exact(atoms):
 
 def test_the_coarse_alignment_comes_within_a_pixel():
     series = drifted()[0]
-    views = coarse_views(measurements_of(series, Communicator()), Communicator())
-    assert errors(views)[0] < 0.5
+    views = coarse_alignment(Measurements(series), Communicator())
+    assert errors(dataclasses.replace(Views.of(series), shifts=views.shifts))[0] < 0.5
     assert views.angles[0, geometry.ROLL] == pytest.approx(3, abs=1.5)
 
 
@@ -137,7 +137,7 @@ def test_the_likelihood_has_the_gradient_of_finite_differences_by_each_kind_of_u
     }
     series = pcaet.simulate(truth, tilt_angles=[[5, -50, 8], [0, 20, 0]], device="cpu", **options)
     exposure, backend = (
-        counts.measure(series),
+        camera.detector_of(series),
         devices.for_device(device.name, None),
     )
     unknowns = Unknowns(Views.of(series))

@@ -7,8 +7,8 @@ import pytest
 
 import pcaet
 from films import CCD, film_series, vacuum_series
-from pcaet.alignment import thon
-from pcaet.alignment.calibration import calibrate_lens
+from pcaet.calibration import thon
+from pcaet.pipeline.preparation import prepare
 from shared_data import shared_file
 
 PLAIN = pcaet.Microscope()
@@ -119,7 +119,7 @@ def test_the_command_prints_and_stores_what_the_function_finds(command, tmp_path
     found = pcaet.calibrate(stated)
     assert np.array_equal(stored.defocus, found.defocus)
     assert stored.microscope == found.microscope
-    assert f"tilt 2, image 1 700 Å {found.defocus[2, 1]:.0f} Å" in " ".join(out.split())
+    assert f"image 1 700 Å {found.defocus[:, 1].min():.0f}" in " ".join(out.split())
     assert f"{found.microscope.gain:.3g}" in out
     assert (tmp_path / "c_rings.png").read_bytes().startswith(b"\x89PNG")
     assert "s.h5" in command("calibrate s.h5 -o s.h5", status=2).err
@@ -166,7 +166,7 @@ def test_a_heavy_crystal_on_a_zone_axis_does_not_overrule_right_defoci():
         oversampling=2,
         device="cpu",
     )
-    assert np.array_equal(calibrate_lens(series).defocus, series.defocus)
+    assert np.array_equal(prepare(series, lens=True).series.defocus, series.defocus)
 
 
 @pytest.mark.filterwarnings("ignore:.*no clear Thon rings")
@@ -177,4 +177,4 @@ def test_a_heavy_crystal_near_a_zone_axis_follows_the_other_tilts():
     series = pcaet.simulate(
         atoms, tilt_angles=angles, defocus=[-250, -450, -1000], dose=15_000, device="cpu"
     )
-    np.testing.assert_allclose(calibrate_lens(series).defocus, series.defocus, atol=80)
+    np.testing.assert_allclose(prepare(series, lens=True).series.defocus, series.defocus, atol=80)

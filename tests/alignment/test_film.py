@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import pcaet
 from pcaet.alignment.coarse import coarse_alignment
-from pcaet.models.measurements import measurements_of
+from pcaet.models.measurements import Measurements
 from pcaet.physics import geometry
 from pcaet.runtime.communicator import Communicator
 from specimens import cluster
@@ -60,7 +60,7 @@ def errors(found):
 
 
 def coarse(series):
-    return coarse_alignment(measurements_of(series, Communicator()), Communicator())
+    return coarse_alignment(Measurements(series), Communicator())
 
 
 def test_a_particle_in_vacuum_shows_no_film():

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import pcaet
-from pcaet.models.resampling import default_voxel_size, resampled
-from pcaet.physics import counts
+from pcaet.models.resampling import resampled
+from pcaet.physics import camera
+from pcaet.pipeline.preparation import prepare
 from pcaet.report import write_report
 from pcaet.simulation.images import even_tilts
 from specimens import cluster, small_series
@@ -83,8 +84,12 @@ def test_resampling_keeps_the_level_the_origin_and_the_noise_power():
     assert masked.sum() == pytest.approx(series.mask.sum() / 2.35**2, rel=0.4)
     residuals = (images - expected)[:, ~masked]
     assert np.abs(residuals.mean(axis=0)).max() < 3.5
-    exposure = counts.measure(coarse)
+    exposure = camera.detector_of(coarse)
     assert residuals.var() / exposure.vacuum**2 == pytest.approx(1 / exposure.electrons, rel=0.05)
+
+
+def default_voxel_size(series):
+    return prepare(series).series.pixel_size
 
 
 def test_the_default_voxels_follow_the_information_in_the_images():

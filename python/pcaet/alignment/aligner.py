@@ -33,7 +33,7 @@ _SETTLED_GAIN = 0.01
 _SETTLED_MOVE = 0.003
 # A volume takes in a film that lies outside it at the wrong depth. That pulls the defoci and the
 # lens towards the film's, and each tilt towards its neighbours, so the atoms must find those.
-_FREE_ON_A_FILM = {"shift", "roll", "gain"}
+IN_THE_IMAGE = {"shift", "roll", "gain"}
 # It pulls the shifts too, but slowly. Their errors are near their least after 3 to 10 steps.
 _STEPS_ON_A_FILM = 6
 
@@ -69,7 +69,7 @@ class Aligner:
         self._loss = loss
         self.on_film = on_film
         free = set(free) & set(grid.mode.alignable)
-        self._unknowns = Unknowns(grid.views, free & _FREE_ON_A_FILM if on_film else free)
+        self._unknowns = Unknowns(grid.views, free & IN_THE_IMAGE if on_film else free)
         self._unknowns.hold_nods(~grid.free_nods())
         vector, velocity = np.zeros((2, self._unknowns.size))
         self.state = AlignerState(vector, velocity, np.ones(_GROUPS), np.zeros(_GROUPS))

@@ -17,8 +17,7 @@ from numpy.typing import NDArray
 from ..physics import optics
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
-from .correlation import vertex
-from .spectra import tukey
+from ..physics.spectra import tukey, vertex
 
 Singles = NDArray[np.float32]
 Spectrum = NDArray[np.complex64]
@@ -96,7 +95,7 @@ class Predictor:
         self._chi = optics.even_phase(microscope, qy[band], qx[band]).astype(np.float32)
 
         # Unfaded, the frame would look like an edge.
-        window = np.outer(*(tukey(size).astype(np.float32) for size in shape))
+        window = tukey(shape)
         # Chance correlations are this much wider where the windows overlap fully than on average.
         self._widening = math.sqrt(math.prod(self._padded) * np.sum(window**4)) / np.sum(window**2)
         spectra = fft.rfft2(contrasts * window / np.linalg.norm(window), self._padded)

@@ -7,14 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..models.measurements import Measurements
 from ..models.views import Views
-from ..physics.counts import Exposure
+from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
-from ..runtime.communicator import Communicator
-from .coarse import coarse_views
-from .correlation import Correlator, offsets
+from ..physics.spectra import Correlator
+from .coarse import CoarseAlignment
 from .unknowns import Unknowns
 
 # An image is moved if it agrees with its prediction less than this part as well as it could. The
@@ -30,25 +28,33 @@ Predictor = Callable[[int], NDArray[np.float32]]
 
 def first_corrections(
     series: TiltSeries,
-    exposure: Exposure,
+    detector: Detector,
     unknowns: Unknowns,
     predictor_for: Callable[[Views], Predictor],
+    coarse: CoarseAlignment | None = None,
 ) -> Floats:
-    """Corrections from which gradients can take over."""
+    """Corrections from which gradients can take over.
+
+    A series that was never aligned has its tilt axis from the `coarse` alignment.
+    """
     corrections = np.zeros(unknowns.size)
     images, angles, _ = unknowns.split(corrections)
-    if series.shifts is None:  # never aligned, so the axis may be off too
-        angles[:] = np.radians(
-            coarse_views(Measurements(series), Communicator()).angles - unknowns.start.angles
-        )
+    if coarse:
+        angles[:] = np.radians(coarse.angles - unknowns.start.angles)
     views = unknowns.views(corrections)
     predict = predictor_for(views)
     correlator = Correlator(views.image_shape, views.pixel_size)
-    for tilt, row in enumerate(images):
+    for tilt, rows in enumerate(images):
         predicted = predict(tilt)
         predicted -= predicted.mean(axis=(1, 2), keepdims=True)
-        found, agreement = offsets(exposure.contrast(series, tilt), predicted, correlator)
-        near = np.linalg.norm(found, axis=1) < _LATTICE_STEP
-        astray = agreement < np.where(near & (series.shifts is not None), _ALIGNED, _UNALIGNED)
-        row[astray, :2] = found[astray]
+        spectra = correlator.spectra(np.array([detector.contrast(series, tilt), predicted]))
+        for row, product in zip(rows, spectra[0] * spectra[1].conj(), strict=True):
+            # Bragg peaks are toned down, as they agree at every site of the lattice.
+            sizes = np.abs(product)
+            product /= np.sqrt(sizes + 3 * np.median(sizes) + 1e-30)
+            shift = correlator.peak(product).shift
+            correlation = correlator.correlation(product)
+            trusted = series.shifts is not None and np.hypot(*shift) < _LATTICE_STEP
+            if correlation[0, 0] < (_ALIGNED if trusted else _UNALIGNED) * correlation.max():
+                row[:2] = shift
     return corrections

@@ -140,7 +140,7 @@ class Unknowns:
         images, angles, _ = self.split(vector)
         start = self.start
         across = geometry.rotations(start.angles + np.degrees(angles))[:, :2]
-        move = _least_squares(across, images[..., :2].mean(axis=1))
+        move = translation(start.angles + np.degrees(angles), images[..., :2])
         if not self.split(self._scales).angles[:, NOD].all():
             return np.array([0, angles[:, TILT].mean(), 0]), move
         axes = geometry.turning_axes(start.angles + np.degrees(angles))
@@ -168,6 +168,11 @@ class Unknowns:
             angles[:, TILT] -= turn[1]
         images[..., :3] -= (geometry.rotations(now) @ move)[:, None]
         return vector
+
+
+def translation(angles: Floats, shifts: Floats) -> Floats:
+    """The move ``(x, y, z)`` of the specimen that best stands for its images' `shifts`."""
+    return _least_squares(geometry.rotations(angles)[:, :2], shifts.mean(axis=1))
 
 
 def _forces(images: Floats) -> Floats:

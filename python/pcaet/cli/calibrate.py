@@ -10,97 +10,76 @@ import click
 import numpy as np
 
 from .. import io
-from ..alignment import thon
-from ..alignment.calibration import Calibration, find_calibration
-from ..alignment.search import AS_STATED
-from ..physics import counts, optics
-from ..physics.optics import Microscope
+from ..calibration import thon
+from ..calibration.lens import LensCalibration
+from ..physics import counts, spectra
+from ..physics.detector import Detector
+from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..pipeline.calibration import find_calibration
 from . import _options
 
-# With more images than this, and several tilts, the defoci are summarised over the tilts.
-_LISTED = 24
 _UNKNOWN = "kept: the images do not tell"
 
+#: A name, the stated value, the found one, and a remark.
 Row = tuple[str, str, str, str]
 
 
-def _verdict(changed: bool, determined: bool) -> str:
-    return _UNKNOWN if not determined else "" if changed else "confirmed"
+def _span(defocus: Floats) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.0f}" for end in (defocus.min(), defocus.max()))) + " Å"
 
 
-def _defocus_rows(found: Calibration) -> Iterator[Row]:
-    before = found.stated.defocus
-    after = found.series.defocus
-    determined = found.lens.determined
-    if before.size <= _LISTED or len(before) == 1:
-        for at in np.ndindex(before.shape):
-            name = f"tilt {at[0]}, " * (len(before) > 1) + f"image {at[1]}"
-            verdict = _verdict(after[at] != before[at], bool(determined[at]))
-            yield f"defocus, {name}", f"{before[at]:.0f} Å", f"{after[at]:.0f} Å", verdict
-        return
-    for column, (old, new, known) in enumerate(zip(before.T, after.T, determined.T, strict=True)):
-        spans = (" to ".join(dict.fromkeys(f"{f(v):.0f}" for f in (min, max))) for v in (old, new))
+def _defocus_rows(stated: TiltSeries, lens: LensCalibration) -> Iterator[Row]:
+    """One for each image of a tilt, over all the tilts."""
+    columns = zip(stated.defocus.T, lens.series.defocus.T, lens.determined.T, strict=True)
+    for column, (old, new, known) in enumerate(columns):
         change = (new - old)[new != old]
-        notes = (
-            [f"{change.size} tilts moved by {change.mean():+.0f} ± {change.std():.0f} Å"]
-            if change.size
-            else []
-        )
-        for count, verdict in (
-            (np.sum(known & (new == old)), "confirmed"),
-            (np.sum(~known), _UNKNOWN),
-        ):
-            notes += [f"{count} {verdict}"] * bool(count)
-        yield f"defocus, image {column}", f"{next(spans)} Å", f"{next(spans)} Å", "; ".join(notes)
+        kept = {"confirmed": np.sum(known & (new == old)), _UNKNOWN: np.sum(~known)}
+        notes = [f"{n} {word}" if len(old) > 1 else word for word, n in kept.items() if n]
+        if change.size and len(old) > 1:
+            moved = f"{change.size} tilts moved by {change.mean():+.0f} ± {change.std():.0f} Å"
+            notes.insert(0, moved)
+        yield f"defocus, image {column}", _span(old), _span(new), "; ".join(notes)
 
 
-def _astigmatism(microscope: Microscope) -> str:
-    value = thon.astigmatism(microscope)
+def _astigmatism(series: TiltSeries) -> str:
+    value = thon.astigmatism(series.microscope)
     return f"{abs(value):.0f} Å at {np.angle(value) / 2 % math.pi:.2f} rad" if value else "none"
 
 
-def _lens_rows(found: Calibration) -> Iterator[Row]:
-    lens = found.lens
-    yield from _defocus_rows(found)
-    if lens.mistake != AS_STATED:
+def _lens_rows(stated: TiltSeries, lens: LensCalibration) -> Iterator[Row]:
+    yield from _defocus_rows(stated, lens)
+    if lens.mistake:
         yield "sign and order", "", "", f"corrected: the rings fit with {lens.mistake}"
     if lens.determined.any() and not lens.signed:
-        doubt = "probably wrong, by the atoms' contrast" if lens.inverted else "kept"
-        yield "sign of the defoci", "", "", f"{doubt}: the rings are the same for either"
-    before, after = (series.microscope for series in (found.stated, found.series))
-    changed = before.aberrations != after.aberrations
-    verdict = _verdict(changed, changed or lens.mostly_determined)
-    yield "astigmatism (C12)", _astigmatism(before), _astigmatism(after), verdict
+        verdict = "probably wrong, by the atoms' contrast" if lens.inverted else "kept"
+        yield "sign of the defoci", "", "", f"{verdict}: the rings are the same for either"
+    before, after = _astigmatism(stated), _astigmatism(lens.series)
+    verdict = "confirmed" if lens.determined.mean() >= 0.5 else _UNKNOWN
+    yield "astigmatism (C12)", before, after, verdict if before == after else ""
 
 
-def _spectrum(microscope: Microscope) -> str:
-    if microscope.noise_spectrum is None:
+def _spectrum(series: TiltSeries) -> str:
+    if (table := series.microscope.noise_spectrum) is None:
         return "white"
-    return ", ".join(f"{v:.2f}" for v in optics.shot_noise(microscope, np.array([0.5, 1.0])))
+    return ", ".join(f"{value:.2f}" for value in spectra.lookup(table, [0.5, 1]))
 
 
-def _dose(series: TiltSeries, gain: float) -> str:
-    if series.dose_per_image is not None:
-        return f"{series.dose_per_image:.4g} e/Å²"
-    vacuum = counts.vacuum_level(series)
-    return f"{vacuum / gain / series.pixel_size**2:.4g} e/Å²"
+def _given(value: float | None, form: str) -> str:
+    return "not given" if value is None else form.format(value)
 
 
-def _camera_rows(found: Calibration) -> Iterator[Row]:
-    noise = found.noise
-    before, after = (series.microscope for series in (found.stated, found.series))
-    stated = "not given" if before.gain is None else f"{before.gain:.3g}"
-    if noise is None:
-        yield "gain and noise", stated, stated, _UNKNOWN
+def _camera_rows(stated: TiltSeries, found: TiltSeries, seen: Detector | None) -> Iterator[Row]:
+    before = _given(stated.microscope.gain, "{:.3g}")
+    if seen is None:
+        yield "gain and noise", before, before, _UNKNOWN
         return
-    gain = after.gain or noise.gain
-    remark = "counts for each electron"
-    remark += ": a counting camera" if noise.counted else ", a guess" * noise.extrapolated
-    yield "gain", stated, f"{gain:.3g}", remark
-    yield "noise spectrum", _spectrum(before), _spectrum(after), "at half Nyquist and at Nyquist"
-    dose = "not given" if found.stated.dose_per_image is None else _dose(found.stated, gain)
-    yield "dose of an image", dose, _dose(found.series, gain), ""
+    gain = found.microscope.gain or seen.gain
+    kind = ": a counting camera" if seen.counted else ", a guess" if seen.guessed else ""
+    yield "gain", before, f"{gain:.3g}", f"counts for each electron{kind}"
+    yield "noise spectrum", _spectrum(stated), _spectrum(found), "at half Nyquist and at Nyquist"
+    dose = found.dose_per_image or counts.vacuum_level(found) / gain / found.pixel_size**2
+    yield "dose of an image", _given(stated.dose_per_image, "{:.4g} e/Å²"), f"{dose:.4g} e/Å²", ""
 
 
 @click.command()
@@ -112,15 +91,17 @@ def calibrate(series: Path, output: Path, quiet: bool) -> None:
     picture = _options.beside(output, "_rings.png")
     for path in (output, picture):
         io.check_output(path, [series])
-    found = find_calibration(io.load_series(series, lazy=True))
+    stated = io.load_series(series, lazy=True)
+    lens, seen = find_calibration(stated)
 
     from ..report.calibration import plot_thon_rings
 
-    figure = plot_thon_rings(found.series)
-    io.save_series(output, found.series)
+    figure = plot_thon_rings(lens.series)
+    io.save_series(output, lens.series)
     with io.atomic_path(picture) as temporary:
         figure.savefig(temporary, format="png")
-    rows = [("", "stated", "found", ""), *_lens_rows(found), *_camera_rows(found)]
+    rows = [("", "stated", "found", ""), *_lens_rows(stated, lens)]
+    rows += _camera_rows(stated, lens.series, seen)
     _options.say(_options.table(rows), quiet)
     _options.say(f"{output}: the series with these values", quiet)
     _options.say(f"{picture}: its Thon rings beside the fit", quiet)

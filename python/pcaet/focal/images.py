@@ -5,12 +5,11 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..alignment.reduction import BAND, reduce
 from ..physics import optics
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
@@ -22,6 +21,33 @@ _FEWEST_PIXELS = 64
 # The signal's power that may be lost by reducing, as a part of the noise's that is kept.
 _LOST = 0.05
 _RINGS = 64
+BAND = 0.9
+
+
+def _centred(count: int, spacing: float = 1.0) -> Floats:
+    return (np.arange(count) - (count - 1) / 2) * spacing
+
+
+def reduced_shape(shape: tuple[int, ...], factor: float) -> tuple[int, ...]:
+    return tuple(max(int(size / factor), 1) for size in shape)
+
+
+def reduce(images: NDArray[Any], factor: float) -> NDArray[np.float32]:
+    """Images ``[..., y, x]`` with pixels `factor` times as large, about the same centre."""
+    from scipy import fft
+
+    shape = images.shape[-2:]
+    edge = 0.5 * BAND / factor
+    qy, qx = np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1])
+    rows, columns = np.abs(qy) < edge, qx < edge
+    qy, qx = qy[rows], qx[columns]
+    weights = (np.hypot(qy[:, None], qx) < edge) * np.where(qx > 0, 2, 1) / (shape[0] * shape[1])
+    spectra = fft.rfft2(images)[..., rows, :][..., columns] * weights
+    along_y, along_x = (
+        np.exp(2j * np.pi * np.outer(_centred(few, factor) + (many - 1) / 2, q))
+        for few, many, q in zip(reduced_shape(shape, factor), shape, (qy, qx), strict=True)
+    )
+    return np.asarray((along_y @ spectra @ along_x.T).real, np.float32)
 
 
 class Settings(NamedTuple):

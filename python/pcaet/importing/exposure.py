@@ -29,9 +29,7 @@ def measured(series: TiltSeries, progress: bool) -> TiltSeries:
             # Any other estimate is left to the solver, which makes it from the same noise.
             dose = float(doses.mean())
         elif noise:
-            source = (
-                f"the noise ({'a guess of ' if noise.extrapolated else ''}{gain:.3g} per electron)"
-            )
+            source = f"the noise ({'a guess of ' if noise.guessed else ''}{gain:.3g} per electron)"
         note("dose", f"{doses.min():.4g} to {doses.max():.4g} e/Å² per image", source)
     return replace(series, vacuum=levels, dose_per_image=dose)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._cpu import AMPLITUDE, LENS_MOMENTS, POISSON, plan_bytes
 from ..ops import imaging
-from ..physics import counts, diffuse, geometry, optics
+from ..physics import camera, counts, diffuse, geometry, optics
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
@@ -58,12 +58,9 @@ class Hrtem(Imaging):
 
     @staticmethod
     def views_of(series: TiltSeries) -> Views:
-        views = Views.of(series, counts.measure(series))
-        if (noise := views.noise_spectrum) is None or series.microscope.mtf is not None:
-            return views
-        # No camera passes more signal than noise, so this is the least blur that it can have.
-        least = np.sqrt(np.minimum(np.divide(noise, noise[0]), 1))
-        return replace(views, microscope=replace(series.microscope, mtf=least.tolist()))
+        detector = camera.detector_of(series)
+        microscope = replace(series.microscope, mtf=detector.mtf)
+        return replace(Views.of(series, detector), microscope=microscope)
 
     @staticmethod
     def read(series: TiltSeries, views: Views, tilt: int) -> Images:

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from ..physics import geometry, optics
 from ..physics.alignment import Alignment
-from ..physics.counts import Exposure
+from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import PHASE, TiltSeries
 
-_IDEAL = Exposure(vacuum=1.0, electrons=math.inf)
+_IDEAL = Detector(vacuum=1.0, electrons=math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +36,13 @@ class Views:
     gains: Floats
     absorption: float = 0.0
     contrast: str = PHASE
-    detector: Exposure = _IDEAL
+    detector: Detector = _IDEAL
     #: That by which the loss is weighted: the detector's, and any that a fit adds.
     noise_spectrum: tuple[float, ...] | None = None
 
     @staticmethod
-    def of(series: TiltSeries, exposure: Exposure | None = None) -> Views:
-        """As the series declares them. Without an exposure, vacuum is 1 in every image."""
+    def of(series: TiltSeries, detector: Detector | None = None) -> Views:
+        """As the series declares them. Without a detector, vacuum is 1 in every image."""
         shape = series.defocus.shape
         return Views(
             series.microscope,
@@ -51,16 +51,16 @@ class Views:
             geometry.stage_angles(series.tilt_angles),
             series.defocus,
             np.zeros((*shape, 2)) if series.shifts is None else series.shifts,
-            np.ones(shape) if exposure is None else exposure.gains(series),
+            np.ones(shape) if detector is None else detector.gains(series),
             series.absorption,
             series.contrast,
-            exposure or _IDEAL,
-            None if exposure is None else exposure.noise_spectrum,
+            detector or _IDEAL,
+            None if detector is None else detector.noise_spectrum,
         )
 
-    def found(self, exposure: Exposure, misfit: Floats) -> Alignment:
+    def found(self, detector: Detector, misfit: Floats) -> Alignment:
         """These views as the result of an alignment."""
-        vacuum = self.gains * exposure.vacuum
+        vacuum = self.gains * detector.vacuum
         aberrations = dict(self.microscope.aberrations)
         return Alignment(self.shifts, self.defocus, vacuum, self.angles, aberrations, misfit)
 

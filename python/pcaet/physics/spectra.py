@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from . import optics
 from .geometry import Floats
 
 Spectrum: TypeAlias = NDArray[np.complexfloating[Any, Any]]
@@ -25,16 +26,16 @@ FREQUENCIES = np.linspace(0, 1, 33)
 _KEPT = 0.95
 # A ring whose power is less than this part above the noise holds no signal: the noise is not known
 # any better.
-_NOISE_ERROR = 0.02
-# The reach in pixels of the Lanczos kernel that interpolates a correlation, and the most samples
+_NOISE_ERROR = 0.05
+# The reach in pixels of the kernel that interpolates a correlation, and the most samples
 # around which it does.
-_LOBES = 6
+_REACH = 12
 _CANDIDATES = 64
 
 
 def centred(count: int) -> Floats:
     """The places of `count` pixels from their centre."""
-    return np.arange(count) - (count - 1) / 2
+    return np.arange(count, dtype=np.float64) - (count - 1) / 2
 
 
 def tukey(shape: Sequence[int], taper: float = 0.5) -> NDArray[np.float32]:
@@ -146,15 +147,16 @@ def highest_peak(
     high = np.flatnonzero(flat >= flat.max() - abs(flat.max()) / 2)
     highest = high[np.argsort(-flat[high], kind="stable")[:_CANDIDATES]]
     y, x = np.divmod(highest, correlation.shape[1])
-    taps = np.arange(-_LOBES, _LOBES + 1)
+    taps = np.arange(-_REACH, _REACH + 1)
     rows = (y[:, None] + taps) % correlation.shape[0]
     columns = (x[:, None] + taps) % correlation.shape[1]
     between, step = np.linspace(-0.6, 0.6, 13, retstep=True)
+    # The sinc's window is Gaussian, as the ripple of a shorter one would move a broad peak.
     distances = between[:, None] - taps
-    kernel = np.sinc(distances) * np.sinc(distances / (_LOBES + 0.5))
-    kernel /= kernel.sum(axis=1, keepdims=True)
+    kernel = np.sinc(distances) * np.exp(-((3 * distances / _REACH) ** 2))
     heights = kernel @ correlation[rows[:, :, None], columns[:, None, :]] @ kernel.T
-    best, row, column = map(int, np.unravel_index(heights.argmax(), heights.shape))
+    inner = np.pad(heights[:, 1:-1, 1:-1], [(0, 0), (1, 1), (1, 1)], constant_values=-np.inf)
+    best, row, column = map(int, np.unravel_index(inner.argmax(), heights.shape))
     if not heights.any():
         return np.zeros(2), 0.0
     finer = np.array([vertex(heights[best, row], column), vertex(heights[best, :, column], row)])
@@ -203,6 +205,13 @@ class Plane:
         limits = np.maximum(sizes, 1.5 * self.averaged(sizes)) + 1e-30
         return np.asarray(spectrum / limits, spectrum.dtype)
 
+    def phase_transfer(self, microscope: optics.Microscope, defocus: Floats) -> NDArray[np.float32]:
+        """``[defocus, qy, qx]``: ``sin χ`` in the passband, as a weak phase object is imaged."""
+        rate = np.pi * optics.wavelength(microscope.energy) * self.q**2
+        chi = optics.even_phase(microscope, self.qy, self.qx) - rate * defocus[:, None, None]
+        passed = optics.passband(microscope, self.qy, self.qx)
+        return np.sin(chi, dtype=np.float32) * passed.astype(np.float32)
+
     def moving(self, shifts: Floats) -> Spectrum:
         """The factor on a spectrum that moves its content by ``[..., (x, y)]``."""
         x, y = (-2j * np.pi * shifts[..., axis, None, None] for axis in range(2))
@@ -238,6 +247,7 @@ class Correlator(Plane):
 
         super().__init__([fft.next_fast_len(n + n // 2, True) for n in image_shape], pixel_size)
         self.window = tukey(image_shape, taper)
+        self._centre = (np.array(image_shape[::-1]) - 1) / 2 * pixel_size
 
     def spectra(self, images: NDArray[Any]) -> Spectrum:
         """Of images with a mean of 0. White noise has its variance as their square."""
@@ -249,6 +259,22 @@ class Correlator(Plane):
         """The reverse of `spectra`, still faded."""
         rows, columns = self.window.shape
         return self.correlation(spectrum)[..., :rows, :columns] * np.linalg.norm(self.window)
+
+    def sample(self, spectrum: Spectrum, qy: Floats, qx: Floats) -> Spectrum:
+        """A spectrum between its points, with the origin at the images' centre."""
+        from scipy.ndimage import map_coordinates
+
+        half = spectrum * self.moving(-self._centre)
+        opposite = np.roll(half[::-1, (self.shape[1] - 1) // 2 : 0 : -1], 1, axis=0).conj()
+        bins = [q * n * self.pixel_size for q, n in zip((qy, qx), self.shape, strict=True)]
+        return np.asarray(map_coordinates(np.hstack([half, opposite]), bins, mode="grid-wrap"))
+
+    def upright(self, spectrum: Spectrum, roll: float) -> Spectrum:
+        """A spectrum with a turn of `roll` degrees about the images' centre undone."""
+        if not roll:
+            return spectrum
+        q = (self.qx + 1j * self.qy) * np.exp(1j * math.radians(roll))
+        return self.sample(spectrum, q.imag, q.real) * self.moving(self._centre)
 
 
 def solve_links(

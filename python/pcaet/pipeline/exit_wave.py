@@ -7,7 +7,6 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from ..alignment.calibration import calibrate_camera, calibrate_lens
 from ..focal.images import FocalImages, Settings
 from ..focal.recovery import Recovery, recover
 from ..focal.result import ExitWave
@@ -18,6 +17,7 @@ from ..runtime import bars, checks, devices, memory
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError, option
 from ..runtime.cpu import thread_count
+from .preparation import prepare
 
 # A wave that misses more than this part of the contrast does not explain the images. A measured
 # series leaves about a sixth, as its specimen changes, and a misaligned one more than half.
@@ -70,8 +70,9 @@ def exit_wave(
     waves = np.empty((tilts, *shape), np.complex64)
     views = []
     with one_blas_thread(), fft.set_workers(thread_count(threads)):
-        series = calibrate_camera(series)
-        rings = calibrate_lens(series) if align else None
+        found = prepare(series, camera=True, lens=align).calibrated
+        series = dataclasses.replace(found, defocus=series.defocus)
+        rings = found if align else None
         if rings is not None:
             series = dataclasses.replace(series, microscope=rings.microscope)
         exposure = counts.measure(series)

@@ -1,51 +1,100 @@
-"""What a stage does to a series before it fits it, and what it says if the fit then fails."""
+"""A series that is calibrated and resampled once, for all the stages of a run."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..alignment.calibration import calibrate_camera, calibrate_lens
-from ..io.checkpoint import Checkpoint
-from ..models.resampling import default_voxel_size, resampled
+from ..alignment.coarse import CoarseAlignment, coarse_alignment
+from ..calibration.lens import calibrate_lens
+from ..models.measurements import Measurements
+from ..models.resampling import default_voxel_size, is_fine, resampled
+from ..physics import counts
+from ..physics.alignment import Alignment
+from ..physics.camera import detector_of, estimate_noise, with_camera
+from ..physics.detector import Detector
 from ..physics.geometry import Floats
-from ..physics.series import PHASE, TiltSeries
+from ..physics.series import TiltSeries, has_lens
 from ..runtime import checks
+from ..runtime.blas import one_blas_thread
+from ..runtime.communicator import Communicator
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A series as it was `stated`, and `calibrated` on the same pixels, which states its noise.
+
+    Attributes
+    ----------
+    voxel_size
+        In Å, of `series`. None is the coarsest that the images allow.
+    seen
+        The detector that the noise has shown, if it was measured.
+    first_alignment
+        The coarse alignment, if the calibration has made it.
+    """
+
+    stated: TiltSeries
+    calibrated: TiltSeries
+    voxel_size: float | None
+    seen: Detector | None = None
+    first_alignment: CoarseAlignment | None = None
+
+    @cached_property
+    def series(self) -> TiltSeries:
+        """Calibrated and resampled."""
+        size = self.voxel_size or default_voxel_size(self.calibrated, self.seen)
+        return resampled(self.calibrated, size)
+
+    @cached_property
+    def detector(self) -> Detector:
+        """Of `series`, if it has a lens."""
+        return detector_of(self.series)
+
+    @one_blas_thread()
+    def coarse(self, ranks: Communicator) -> CoarseAlignment:
+        """The alignment that needs no model."""
+        return self.first_alignment or coarse_alignment(Measurements(self.series), ranks)
+
+    def aligned(self, alignment: Alignment) -> Prepared:
+        """With the views that a stage has found."""
+        stated, calibrated = map(alignment.apply, (self.stated, self.calibrated))
+        return Prepared(stated, calibrated, self.voxel_size, self.seen)
+
+    def at(self, voxel_size: float | None) -> Prepared:
+        """On other pixels."""
+        return replace(self, voxel_size=voxel_size)
+
+
+@one_blas_thread()
+def prepare(
+    series: TiltSeries, *, camera: bool = False, lens: bool = False, voxel_size: float | None = None
+) -> Prepared:
+    """Calibrate the `camera` unless its gain is stated, and the `lens`, if the series has them."""
+    if voxel_size is not None:
+        voxel_size = checks.number("voxel_size", voxel_size, above=0)
+    if not has_lens(series.contrast):
+        return Prepared(series, series, voxel_size)
+    counts.vacuum_level(series)  # refuses images of no counts
+    camera = camera and series.microscope.gain is None
+    seen = estimate_noise(series) if camera or lens or is_fine(series) else None
+    calibrated = with_camera(series, seen) if camera and seen else series
+    if not (calibrated.microscope.gain or calibrated.dose_per_image):
+        gain = detector_of(calibrated, seen).gain
+        calibrated = replace(calibrated, microscope=replace(calibrated.microscope, gain=gain))
+    if not lens:
+        return Prepared(series, calibrated, voxel_size, seen)
+    found = calibrate_lens(calibrated, seen)
+    return Prepared(series, found.series, voxel_size, seen, found.coarse)
 
 
 def prepared(
-    series: TiltSeries,
-    saved: Checkpoint,
-    *,
-    camera: bool,
-    lens: bool,
-    voxel_size: float | None = None,
-) -> tuple[TiltSeries, dict[str, Any]]:
-    """The series calibrated and resampled, and the entries that say so in a checkpoint's identity.
-
-    A checkpoint goes on as it began: one that lacks these entries had neither step.
-    """
-    before = saved.saved_identity()
-    identity: dict[str, Any] = {}
-    if (
-        series.contrast == PHASE
-        and (camera or lens)
-        and (not saved.found or "calibrated" in before)
-    ):
-        series = calibrate_camera(series) if camera else series
-        series = calibrate_lens(series) if lens else series
-        identity["calibrated"] = True
-    if voxel_size is None:
-        voxel_size = (
-            before.get("voxel_size", series.pixel_size)
-            if saved.found
-            else default_voxel_size(series)
-        )
-    coarse = resampled(series, checks.number("voxel_size", voxel_size, above=0))
-    if coarse is not series or "voxel_size" in before:
-        identity["voxel_size"] = coarse.pixel_size
-    return coarse, identity
+    series: TiltSeries, saved: Any, *, camera: bool, lens: bool
+) -> tuple[TiltSeries, dict[str, Any]]:  # TRANSITION
+    return prepare(series, camera=camera, lens=lens).series, {}
 
 
 def likely_cause(aligned: bool, misfit: Floats) -> str:

@@ -26,7 +26,7 @@ from ..runtime.mpi import communicator_of
 from ..solver.descent import Method, Proximal, peak_bytes
 from ..solver.tuning import STRENGTHS
 from ..solver.window import MOST_MEMORY, Window, suggest
-from .interim import Prepared, prepare
+from .preparation import Prepared, prepare
 from .solving import Problem, Solving, saved_views
 
 
@@ -161,7 +161,9 @@ def reconstruct(
                     window = Window(tuple(saved.kept["window"].tolist()), region)
             elif align and first is None:
                 with one_blas_thread():
-                    views, on_film = prealign(backend, measurements, region, ranks)
+                    views, on_film = prealign(
+                        backend, measurements, region, ranks, prepared.coarse(ranks)
+                    )
             elif support is None and first is None:
                 window = _window(problem, peak, ranks)
             while not (

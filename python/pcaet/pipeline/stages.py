@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from .. import io
-from ..alignment.calibration import calibrate_camera
 from ..io import validation as validation_file
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import PHASE, TiltSeries
+from ..physics.series import TiltSeries
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import communicator_of
 from ..tracing.tracer import trace
 from . import files, refinement, validation
 from .folder import RunFolder
+from .preparation import prepare
 from .reconstruction import reconstruct
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def validated(
     if folder and not folder.begin("validate", quiet):
         return validation_file.read(folder.validation)
     if alignment:  # the halves share it, and so lie in one frame
-        series = calibrate_camera(series) if series.contrast == PHASE else series
+        series = prepare(series, camera=True).calibrated
         series = alignment.apply(series)
     entries = validation.validate(series, atoms, job, thread_count(threads))
     if folder:

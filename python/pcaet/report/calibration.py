@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..alignment import spectra
-from ..alignment.spectra import Array
+from ..calibration import periodograms
 from ..physics import counts, geometry, optics
+from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from . import _style
 from ._style import ACCENT, INK
@@ -26,7 +26,7 @@ def plot_thon_rings(series: TiltSeries) -> Figure:
     angles = geometry.stage_angles(series.tilt_angles)
     order = np.argsort(np.abs(angles[:, geometry.TILT]), kind="stable").tolist()
     tilt = next((tilt for tilt in order if not counts.masked(series, tilt).all()), order[0])
-    transforms, parts, _ = spectra.transforms(series, tilt)
+    transforms, parts = periodograms.transforms(series, tilt)
     powers = np.abs(transforms) ** 2
     columns = np.unique(np.linspace(0, len(powers) - 1, _COLUMNS).round().astype(int))
 
@@ -43,11 +43,12 @@ def plot_thon_rings(series: TiltSeries) -> Figure:
     return figure
 
 
-def _draw(above: Axes, below: Axes, series: TiltSeries, power: Array, defocus: float) -> bool:
+def _draw(above: Axes, below: Axes, series: TiltSeries, power: Floats, defocus: float) -> bool:
     """One image's spectrum and its profile. False if it has too little to draw."""
     from scipy import ndimage
 
-    qy, qx = spectra.half_frequencies(series)
+    plane = periodograms.plane_of(series)
+    qy, qx = plane.qy, plane.qx
     highest = min(0.5 / series.pixel_size, optics.cutoff(series.microscope), _HIGHEST)
     rows = np.flatnonzero(np.abs(qy[:, 0]) <= highest)
     rows = rows[np.argsort(qy[rows, 0])]

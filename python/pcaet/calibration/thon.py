@@ -15,15 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics import optics
+from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import TiltSeries
-from .spectra import Array, Spectra
+from .periodograms import Periodograms
 
 # The spread of φ in radians about the stated absorption's: light atoms have 0.1, heavy ones 0.3.
 _PHASE_SPREAD = 0.15
 _ITERATIONS = 8
-# A bin counts with no more than this many standard errors (Huber's loss).
-_HUBER = 3.0
 
 
 def astigmatism(microscope: Microscope) -> complex:
@@ -40,7 +39,7 @@ def with_astigmatism(microscope: Microscope, value: complex) -> Microscope:
 
 
 class Rings:
-    """The phase ``2(χ - φ)`` of the rings in the bins of `spectra`, for the stated lens.
+    """The phase ``2(χ - φ)`` of the rings in the bins of `measured`, for the stated lens.
 
     Attributes
     ----------
@@ -52,32 +51,27 @@ class Rings:
         The change of defocus in Å that moves the rings by one, where they tell the most.
     """
 
-    def __init__(self, spectra: Spectra, series: TiltSeries) -> None:
-        self.spectra = spectra
+    def __init__(self, measured: Periodograms, series: TiltSeries) -> None:
+        self.measured = measured
         self.wavelength = optics.wavelength(series.microscope.energy)
-        self.rate = 2 * np.pi * self.wavelength * spectra.q2
-        q = np.sqrt(spectra.q2) * np.exp(1j * spectra.azimuth)
+        self.rate = 2 * np.pi * self.wavelength * measured.q2
+        q = np.sqrt(measured.q2) * np.exp(1j * measured.azimuth)
         lens = with_astigmatism(series.microscope, 0)
         self.fixed = 2 * (optics.even_phase(lens, q.imag, q.real) - math.atan(series.absorption))
-        weights = spectra.samples.sum(axis=0) * spectra.signal**2
+        weights = measured.samples.sum(axis=0) * measured.signal**2
         self.period = 2 * np.pi / math.sqrt(np.average(self.rate**2, weights=weights))
-        self.directions = np.stack([np.cos(2 * spectra.azimuth), np.sin(2 * spectra.azimuth)])
+        self.directions = np.stack([np.cos(2 * measured.azimuth), np.sin(2 * measured.azimuth)])
 
-    def phase(self, defocus: float, astigmatism: complex) -> Array:
-        """``[sector, ring]``: the phase at a defocus and an astigmatism."""
-        along = astigmatism.real * self.directions[0] + astigmatism.imag * self.directions[1]
-        return np.asarray(self.fixed - self.rate * (defocus - along))
-
-    def blur(self, defocus: Array) -> Array:
+    def blur(self, defocus: Floats) -> Floats:
         """``[..., ring]``: the variance of the phase within a bin, which damps the rings."""
-        q = self.spectra.q
+        q = self.measured.q
         higher = np.gradient(np.median(self.fixed, axis=0), q)
         slope = higher - 4 * np.pi * self.wavelength * q * defocus[..., None]
         return np.asarray((slope * (q[1] - q[0])) ** 2 / 12)
 
 
 @dataclass(frozen=True)
-class Fit:
+class RingFit:
     """The values that fit the rings best, with standard errors.
 
     Attributes
@@ -91,33 +85,30 @@ class Fit:
         blur of the bins.
     """
 
-    defocus: Array
-    error: Array
+    defocus: Floats
+    error: Floats
     astigmatism: complex
     astigmatism_error: float
-    background: Array
-    visibility: Array
+    background: Floats
+    visibility: Floats
     blur: float
 
 
-def fit(rings: Rings, start: Array, first_astigmatism: complex, used: NDArray[np.intp]) -> Fit:
+def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: NDArray[np.intp]) -> RingFit:
     """Minimise Whittle's ``Σ n (P/M + log M)`` over the images numbered `used`, by Fisher scoring.
 
     Each image's own unknowns are eliminated by a Schur complement. Gaussian priors hold the defoci
     and the astigmatism within a part of a ring of their start.
     """
-    spectra = rings.spectra
-    smooth = spectra.smooth
+    measured = rings.measured
+    smooth = measured.smooth
     hats = smooth.shape[1]
-    shape = spectra.q2.shape
-    # An image's own unknowns: its background, how that is stretched by drift, and its defocus.
-    stretch = rings.directions * spectra.q / spectra.q[-1]
-    backgrounds = np.concatenate([np.broadcast_to(smooth.T[:, None], (hats, *shape)), stretch])
-    own = np.column_stack([spectra.background[used], np.zeros((len(used), 2)), start[used]])
+    # An image's own unknowns: its background and its defocus.
+    own = np.column_stack([measured.log_fit(smooth)[used], start[used]])
     own_start = own.copy()
-    own_prior = np.r_[np.full(hats + 2, 0.1), (6 / rings.period) ** 2]
+    own_prior = np.r_[np.full(hats, 0.1), (6 / rings.period) ** 2]
     # The series': the logit of v, the astigmatism, φ, and the blur in units of the bins'.
-    guess = np.clip(np.linalg.lstsq(smooth, spectra.signal / 2)[0], 0.05, 0.5)
+    guess = np.clip(np.linalg.lstsq(smooth, measured.signal / 2)[0], 0.05, 0.5)
     shared_start = np.r_[
         np.log(guess / (1 - guess)), first_astigmatism.real, first_astigmatism.imag, 0, 1
     ]
@@ -125,35 +116,33 @@ def fit(rings: Rings, start: Array, first_astigmatism: complex, used: NDArray[np
     spreads = np.r_[np.full(hats, 1.5), rings.period / 4, rings.period / 4, _PHASE_SPREAD, 10]
     limits = np.r_[np.full(hats, 1.0), rings.period / 12, rings.period / 12, 0.1, np.inf]
 
-    size = own.shape[1]
-    jacobian = np.empty((size + len(shared), *shape))
-    jacobian[: size - 1] = backgrounds
+    size = hats + 1
+    jacobian = np.empty((size + len(shared), *measured.q2.shape))
+    jacobian[:hats] = smooth.T[:, None]
     flat = jacobian.reshape(len(jacobian), -1)
     normal = np.empty((len(used), len(flat), len(flat)))
     gradient = np.empty((len(used), len(flat)))
-    dispersion = np.ones(len(used))
     for _ in range(_ITERATIONS):
         visibility = 1 / (1 + np.exp(-smooth @ shared[:hats]))
+        along = np.tensordot(shared[-4:-2], rings.directions, 1)
         for row, image in enumerate(used):
-            phase = rings.phase(own[row, -1], complex(*shared[hats : hats + 2])) - 2 * shared[-2]
+            phase = rings.fixed - rings.rate * (own[row, -1] - along) - 2 * shared[-2]
             blur = rings.blur(own[row, -1]) / 2
             depth = visibility * np.exp(-shared[-1] * blur)
             cosine = depth * np.cos(phase)
             modulation = 1 - cosine
             by_phase = depth * np.sin(phase) / modulation
             by_log_depth = -cosine / modulation
-            jacobian[size - 1] = -rings.rate * by_phase
+            jacobian[hats] = -rings.rate * by_phase
             jacobian[size:-4] = (smooth.T * (1 - visibility))[:, None] * by_log_depth
             jacobian[-4:-2] = rings.directions * (rings.rate * by_phase)
             jacobian[-2] = -2 * by_phase
             jacobian[-1] = -blur * by_log_depth
-            model = np.exp(own[row, :-1] @ flat[: size - 1]) * modulation.ravel()
-            samples = spectra.samples[image].ravel()
-            residual = spectra.power[image].ravel() / model - 1
-            reach = _HUBER * np.sqrt(dispersion[row] / np.maximum(samples, 1e-9))
-            residual = np.clip(residual, -reach, reach + reach**2 / 3)
-            dispersion[row] = max(samples @ residual**2 / max(np.count_nonzero(samples), 1), 1)
-            weighted = flat * (samples / dispersion[row])
+            model = np.exp(smooth @ own[row, :-1]) * modulation
+            samples = measured.samples[image].ravel()
+            residual = (measured.power[image] / model).ravel() - 1
+            dispersion = max(samples @ residual**2 / max(np.count_nonzero(samples), 1), 1)
+            weighted = flat * (samples / dispersion)
             normal[row] = weighted @ flat.T
             gradient[row] = weighted @ residual
 
@@ -176,11 +165,11 @@ def fit(rings: Rings, start: Array, first_astigmatism: complex, used: NDArray[np
     defocus[used] = own[:, -1]
     error = np.full(len(start), np.inf)
     error[used] = np.sqrt(inverse[:, -1, -1])
-    return Fit(
+    return RingFit(
         defocus,
         error,
-        complex(*shared[hats : hats + 2]),
-        math.sqrt(covariance.diagonal()[hats : hats + 2].mean()),
+        complex(*shared[-4:-2]),
+        math.sqrt(covariance.diagonal()[-4:-2].mean()),
         np.exp(smooth @ own[:, :hats].mean(axis=0)),
         visibility,
         float(shared[-1]),

@@ -1,0 +1,1 @@
+"""The defoci and the astigmatism of a series, from the Thon rings of its images."""

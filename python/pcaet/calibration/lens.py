@@ -1,0 +1,173 @@
+"""The defoci and the astigmatism that Thon rings show, and whether they overrule stated ones."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..alignment import film
+from ..alignment.coarse import CoarseAlignment, coarse_alignment
+from ..models.measurements import Measurements
+from ..models.views import Views
+from ..physics import counts, geometry
+from ..physics.detector import Detector
+from ..physics.geometry import Floats
+from ..physics.series import TiltSeries
+from ..runtime import checks
+from ..runtime.communicator import Communicator
+from . import periodograms, polarity, thon
+from .search import Search
+
+# What the weak-phase model may miss a defocus by, in periods of the rings: 0.2 rad of χ.
+_MODEL_ERROR = 1 / 16
+
+
+@dataclass(frozen=True)
+class LensCalibration:
+    """What the rings show.
+
+    Attributes
+    ----------
+    series
+        With their defoci and astigmatism. A value that they confirm, or cannot tell, is the stated
+        one exactly.
+    determined
+        ``[tilt, defocus]``: whether the rings tell the defocus.
+    mistake
+        What was wrong with the sign or the order of the stated defoci.
+    signed
+        Whether the rings tell underfocus from overfocus.
+    inverted
+        Whether they do not, and the atoms' contrast speaks for the opposite sign.
+    coarse
+        The alignment, if it was made to look for a support film.
+    """
+
+    series: TiltSeries
+    determined: NDArray[np.bool_]
+    mistake: str | None = None
+    signed: bool = False
+    inverted: bool = False
+    coarse: CoarseAlignment | None = None
+
+
+def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration:
+    """Search and fit twice: the first fit gives the second search a sharper filter.
+
+    `seen` is from `camera.estimate_noise`. Warns only of a wrong sign or order.
+    """
+    unknown = LensCalibration(series, np.zeros(series.defocus.shape, bool))
+    if (measured := periodograms.measure(series, seen)) is None:
+        return unknown
+    rings = thon.Rings(measured, series)
+    lit = np.flatnonzero(measured.samples.any(axis=(1, 2)))
+    stated = thon.astigmatism(series.microscope)
+
+    search = Search(rings, series.defocus)
+    found = search.best(search.astigmatism(stated))
+    some = lit[np.linspace(0, len(lit) - 1, min(len(lit), periodograms.SAMPLED)).astype(int)]
+    fit = thon.fit(rings, found.defocus.ravel(), found.astigmatism, some)
+    found = Search(rings, series.defocus, fit).best(fit.astigmatism)
+    if not (sure := lit[found.sure.ravel()[lit]]).size:
+        return unknown
+    fit = thon.fit(rings, found.defocus.ravel(), found.astigmatism, sure)
+
+    # A particle's neighbouring frequencies are not independent, so the error is up to twice this.
+    if abs(fit.astigmatism - stated) > 6 * fit.astigmatism_error + _MODEL_ERROR * rings.period / 2:
+        series = replace(
+            series, microscope=thon.with_astigmatism(series.microscope, fit.astigmatism)
+        )
+    offsets = fit.defocus.reshape(found.listed.shape) - found.listed
+    errors = fit.error.reshape(offsets.shape)
+    corrections, determined = _corrections(series, offsets, errors, rings.period)
+    coarse = _coarse(replace(series, defocus=found.listed + corrections), seen)
+    if coarse and coarse.ring_offsets is not None:
+        offsets -= coarse.ring_offsets[:, None]
+        corrections, determined = _corrections(series, offsets, errors, rings.period)
+    corrections[found.outliers] = np.median(corrections[determined])
+    determined[found.outliers] = True
+    series = replace(series, defocus=found.listed + corrections)
+
+    if found.mistake:
+        checks.warn(
+            f"the Thon rings fit the stated defoci only with {found.mistake}, which is used; "
+            "positive is underfocus"
+        )
+    if inverted := not found.signed and polarity.is_inverted(series, measured.q[-1]):
+        checks.warn(
+            "the atoms have the contrast of the opposite defocus, so the defoci probably have the "
+            "wrong sign; positive is underfocus"
+        )
+    return LensCalibration(series, determined, found.mistake, found.signed, inverted, coarse)
+
+
+def _coarse(series: TiltSeries, seen: Detector | None) -> CoarseAlignment | None:
+    """The coarse alignment, if it could show a support film, whose depth adds to the defocus."""
+    views = Views.of(series, seen or Detector(counts.vacuum_level(series), math.inf))
+    if not film.can_show_film(views.angles):
+        return None
+    return coarse_alignment(Measurements(series, views), Communicator())
+
+
+def _too_large(squares: Floats, freedom: int, deviations: float) -> bool:
+    """Whether a sum of squared standard scores lies this many `deviations` above its mean."""
+    return freedom > 0 and squares.sum() > freedom + max(
+        freedom, deviations * math.sqrt(2 * freedom)
+    )
+
+
+def _corrections(
+    series: TiltSeries, offsets: Floats, errors: Floats, period: float
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """``[tilt, defocus]``: what to add to the stated defoci, and the images that the rings tell.
+
+    Nothing, if the stated values fit. Else one offset for each tilt, if the stated steps fit.
+    Else each image's own. An image without a fit has an infinite error.
+    """
+    floor = _MODEL_ERROR * period
+    fitted = np.isfinite(errors)
+    tilts = np.asarray(fitted.any(axis=1))
+    weights = 1 / (errors**2 + (floor / 4) ** 2)
+    total = np.where(tilts, weights.sum(axis=1), 1.0)
+    means = (weights * offsets).sum(axis=1) / total
+
+    squares = (offsets - means[:, None]) ** 2 / (errors**2 + floor**2)
+    freedoms = fitted.sum(axis=1) - 1
+    # In a test of the whole series, no one value counts for more than three standard errors.
+    all_uneven = _too_large(np.minimum(squares, 9), int(freedoms[tilts].sum()), 5)
+    uneven = np.array(
+        [[all_uneven or _too_large(*row, 10)] for row in zip(squares, freedoms, strict=True)]
+    )
+
+    spread = np.sqrt(1 / total + floor**2)
+    means[tilts] *= _moved(series, tilts, means[tilts], spread[tilts], period)
+    corrections = np.where(uneven, offsets * fitted, means[:, None])
+    return corrections, np.where(uneven, fitted, tilts[:, None])
+
+
+def _moved(
+    series: TiltSeries, tilts: NDArray[np.bool_], offsets: Floats, errors: Floats, period: float
+) -> NDArray[np.bool_]:
+    """Which of `tilts` have another defocus than the stated one, given their rings' `offsets`.
+
+    Rings give the defocus at the specimen, not at the tilt axis. A particle off the axis adds
+    ``z cos θ - x sin θ``, and a film under it ``z / cos θ``; neither is an error of the lens.
+    """
+    angles = geometry.stage_angles(series.tilt_angles)[tilts, geometry.TILT]
+    theta = np.radians(angles)
+    half_field = max(series.images.shape[2:]) * series.pixel_size / 2
+    # The specimen's own phase moves all the offsets alike.
+    common = _MODEL_ERROR * period
+    residuals = [offsets - np.clip(np.median(offsets), -common, common)]
+    if film.can_show_depth(angles):
+        for depth in (np.cos(theta), 1 / np.maximum(np.abs(np.cos(theta)), 0.1)):
+            design = np.column_stack([depth, np.sin(theta)])
+            place = np.linalg.lstsq(design / errors[:, None], offsets / errors)[0]
+            residuals.append(offsets - design @ place.clip(-half_field, half_field))
+    scores = np.minimum((residuals / errors) ** 2, 9)
+    best = scores.sum(axis=1).argmin()
+    slipped = np.abs(residuals[best]) > np.maximum(5 * errors, period / 2)
+    return np.asarray(slipped | _too_large(scores[best], len(theta), 4))
