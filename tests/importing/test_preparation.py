@@ -87,7 +87,7 @@ def test_nan_pixels_are_replaced_and_masked(load, counts):
 def test_a_blank_image_is_masked_whole(load, counts, blank):
     images = counts.astype(np.float32)
     images[3] = blank
-    with pytest.warns(UserWarning, match="blank, and masked whole: image 3"):
+    with pytest.warns(UserWarning, match=r"images \[3\] are blank"):
         series = load(images)
     assert series.mask.mean(axis=(1, 2, 3)).tolist() == [0, 0, 0, 1, 0, 0]
     np.testing.assert_allclose(series.vacuum, 100, rtol=0.02)

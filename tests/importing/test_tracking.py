@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage
 
@@ -135,14 +135,14 @@ def test_what_cannot_be_tracked_is_said(load, counts):
         load(counts, track=21)
     images = counts_of()[::2].copy()
     images[2] = np.random.default_rng(0).poisson(80, images.shape[1:])
-    with pytest.warns(UserWarning, match="no particle stands out in image 2;"):
+    with pytest.warns(UserWarning, match=r"no particle stands out in the images \[2\];"):
         load(images, tilt_angles=ANGLES, track=WINDOW)
 
 
 def test_the_preview_labels_each_image_and_keeps_names_as_text(load, counts, monkeypatch):
     said = []
-    draw = Axes.text
-    monkeypatch.setattr(Axes, "text", lambda *a, **k: (said.append(a[3]), draw(*a, **k)))
+    draw = Figure.text
+    monkeypatch.setattr(Figure, "text", lambda *a, **k: (said.append(a[3]), draw(*a, **k)))
     counts[4] = 0
     for number, image in enumerate(counts):
         np.save(f"$\\x{{<b>$_{number}.npy", image)
@@ -154,7 +154,7 @@ def test_the_preview_labels_each_image_and_keeps_names_as_text(load, counts, mon
         *(f"{n}: $\\x{{<b>$_{n}.npy" for n in (3, 2, 5)),
         *("4: blank", "1: excluded", "0: $\\x{<b>$_0.npy"),
     ]
-    assert any(text.startswith("warning: blank") for text in said)
+    assert any(text.startswith("warning: the images [4] are blank") for text in said)
 
 
 def test_the_command_draws_the_axis_as_it_lies_in_the_series(counts):

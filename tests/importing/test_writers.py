@@ -119,7 +119,7 @@ def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_says_so(load, c
     for name in ("s.preali", "s_preali.mrc"):
         assert load(name).tilt_angles[0].tolist() == [5.5, 0, 0]
     assert load("s_ali.mrc").tilt_angles.ndim == 1
-    with pytest.warns(UserWarning, match=r"give tilt_axis 5\.5 if it was only shifted"):
+    with pytest.warns(UserWarning, match=r"5\.5° may not hold.*give tilt_axis"):
         assert load("other.mrc").tilt_angles.ndim == 1
 
 

@@ -20,7 +20,6 @@ from ..physics.optics import UNITS
 from ..runtime.checks import InputError
 from . import _options
 
-_FILE_OPTIONS = ("tilt_angles", "defocus", "mdoc", "transforms", "mtf", "noise_spectrum")
 _microscope = _options.group(
     *(
         click.option(f"--{name.replace('_', '-')}", type=float, help=f"In {unit}.")
@@ -120,8 +119,8 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     options["exclude_tilts"] = _ranges("--exclude-tilts", options["exclude_tilts"])
     with warnings.catch_warnings(action="ignore"):  # The import itself gives them.
         files = naming.image_files(stacks)
-    beside = [path for file in files for path in naming.sidecars(file).values()]
-    named = [options[name] for name in _FILE_OPTIONS if isinstance(options[name], Path)]
+    beside = [p for file in files for end in naming.SIDECARS if (p := naming.sidecar(file, end))]
+    named = [value for value in options.values() if isinstance(value, Path)]
     io.check_output(output, files + beside + named)
     if formats.suffix(output) in formats.IMAGE_SUFFIXES:
         raise InputError("a series is written as HDF5", f"end {output} in .h5")

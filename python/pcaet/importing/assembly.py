@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..io.atomic import check_output
-from ..io.metadata import Setting
 from ..io.paths import StrPath, as_path
 from ..physics import slips
 from ..physics.optics import FIELDS, Microscope, wavelength
@@ -149,6 +148,8 @@ def import_series(
     """
     options = _given_settings(locals())
     lens = has_lens(contrast)
+    if angle_unit is not None:
+        checks.choice("angle_unit", angle_unit, settings.ANGLE_UNITS)
     xf = None if transforms is None else as_path(transforms)
     if tilt_axis is not None:
         options["tilt_axis"] = orientation.direction(tilt_axis)
@@ -166,7 +167,10 @@ def import_series(
             check_output(picture, frames.paths)
         if dose is not None:
             options["dose"] = checks.number("dose", dose, above=0) / len(frames)
-        chosen = settings.gather(frames, options, lens, verbose)
+        chosen = settings.gather(frames, options, lens, angle_unit)
+        if not chosen["tilt_angles"].source:
+            single = "the series is taken as one tilt at 0°, as no tilt angles are given"
+            (notes.append if verbose else checks.warn)(single)
         values = {name: setting.value for name, setting in chosen.items()}
         microscope = Microscope(**{name: values[name] for name in FIELDS if name in values})
         pixel = values["pixel_size"]
@@ -186,7 +190,6 @@ def import_series(
         held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)
         memory.require(held, f"the series in {frames.name}", "crop or bin it, or give lazy=True")
         if vacuum is not None:
-            note("vacuum", f"{checks.number('vacuum', vacuum):g} per pixel", option("vacuum"))
             vacuum = (vacuum + steps.offset) * steps.factor**2
         progress = verbose and len(frames) * steps.field.prod() > QUICK_PIXELS
         wanted = np.flatnonzero(~unwanted).tolist()
@@ -222,7 +225,7 @@ def import_series(
                 places.defocus[kept],
                 pixel * steps.factor,
                 replace(steps.camera(microscope), aberrations=turned),
-                dose_per_image=_dose(chosen.get("dose")),
+                dose_per_image=np.mean(values["dose"]) if "dose" in values else None,
                 vacuum=vacuum,
                 mask=mask if lazy or mask is None else mask[:],
                 shifts=shifts[kept] if shifts[kept].any() else None,
@@ -230,7 +233,11 @@ def import_series(
                 contrast=contrast,
             )
             if lens and defects.signed:
-                _warn_of_negative(frames, steps.offset, defects.least)
+                checks.warn(
+                    f"many pixels in {frames.name} are negative, so they cannot be reconstructed "
+                    f"as counts; give the {option('offset')} that makes no electrons 0, such as "
+                    "32768 for unsigned counts that are stored as signed"
+                )
             elif lens:
                 series = exposure.measured(series, progress)
         slips.check_focus(series.defocus, microscope.aberrations)
@@ -239,40 +246,25 @@ def import_series(
         note("series", f"{len(kept)} × {kept.shape[1]} {kind} of {size}, {steps.dtype}")
 
         if picture:
-
-            def tile(n: int) -> tuple[Any, Any, str, bool]:
-                name = flags.get(n) or frames.paths[frames.files[n]].name[-22:]
-                return steps.image(n), steps.mask(defects.mask(n), n), f"{n}: {name}", n in flags
-
-            texts = {"red": [f"warning: {each.message}" for each in doubts], "black": notes}
-            write_preview(picture, places, tile, shifts / series.pixel_size, texts, progress)
+            write_preview(
+                picture,
+                places,
+                lambda n: (steps.image(n), steps.mask(defects.mask(n), n)),
+                shifts / series.pixel_size,
+                [frames.paths[file].name for file in frames.files],
+                flags,
+                [f"warning: {each.message}" for each in doubts] + notes,
+                progress,
+            )
             note("preview", str(picture))
     return series
 
 
 def _given_settings(arguments: dict[str, Any]) -> dict[str, Any]:
     """Those of the arguments that override or add to the metadata, and are not at their default."""
-    names = "tilt_angles", "angle_unit", "pixel_size", "mdoc", *settings.LENS_KEYWORDS
+    names = "mdoc", "tilt_angles", "pixel_size", "vacuum", *settings.LENS_KEYWORDS
     given = {name: arguments[name] for name in names if arguments[name] is not None}
     for name in ("focal_spread", "convergence", "absorption", "aberrations"):
         if isinstance(given.get(name), float | int | Mapping) and not given[name]:
             del given[name]
     return given
-
-
-def _dose(dose: Setting | None) -> float | None:
-    if dose is None:
-        return None
-    mean = float(np.mean(dose.value))
-    note("dose", f"{mean:.4g} e/Å² per image", dose.source)
-    return mean
-
-
-def _warn_of_negative(frames: Frames, offset: float, least: float) -> None:
-    lowest = np.iinfo(frames.dtype).min if frames.dtype.kind == "i" else -np.inf
-    # Unsigned counts may be stored less half their range.
-    guess = -lowest if least < 0.9 * lowest else offset - least
-    checks.warn(
-        f"many pixels in {frames.name} are negative, so they are not counts and cannot be "
-        f"reconstructed; give the {option('offset')} that makes no electrons 0, perhaps {guess:g}"
-    )

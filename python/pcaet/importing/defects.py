@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..physics.counts import MOST_NEGATIVE, is_blank
 from ..runtime import checks
-from . import messages
+from .messages import note
 
 # Times its surroundings: a hot pixel in one image, and a hot and a dead one in the sum of all.
 _HOT = 4.0
@@ -39,8 +39,8 @@ class Defects:
         By an image's number, its further bad pixels as packed and deflated bits, if it has any.
     blank
         The numbers of the images that show nothing.
-    signed, least
-        Whether too many values are negative to be counts, and the lowest value.
+    signed
+        Whether too many values are negative to be counts.
     """
 
     def __init__(
@@ -50,16 +50,15 @@ class Defects:
         hits = np.zeros(shape, np.int32)
         flagged, levels, gains, negative = {}, {}, [], []
         self.blank: list[int] = []
-        self.least = undefined = 0.0
+        undefined = 0
         for number, stored in images:
             image, bad = fill_nonfinite(stored)
             least, most = float(image.min()), float(image.max())
-            self.least = min(self.least, least)
             negative.append(np.count_nonzero(image < 0) / image.size if least < 0 else 0)
             if least == most:
                 self.blank.append(number)
                 continue
-            undefined += np.count_nonzero(bad)
+            undefined += int(np.count_nonzero(bad))
             # An odd stride meets both kinds of rows of an interlaced detector.
             sample = image[:: image.size // SAMPLED | 1].astype(float)
             sample = np.minimum(sample, np.quantile(sample, 0.98) or sample.max())
@@ -87,12 +86,12 @@ class Defects:
             usual = np.median([*levels.values()])
             self.blank += [number for number, level in levels.items() if is_blank(level, usual)]
         if self.blank:
-            checks.warn(f"blank, and masked whole: {messages.images(sorted(self.blank))}")
+            checks.warn(f"the images {sorted(self.blank)} are blank, and masked whole")
         if undefined:
-            checks.warn(f"{undefined:.0f} NaN or infinite pixels were replaced and masked")
+            checks.warn(f"{undefined} NaN or infinite pixels were replaced and masked")
         if self.fixed.any() or self.transient:
             more = f"more in {len(self.transient)} images"
-            messages.note("masked", f"{self.fixed.sum()} pixels of the detector, and {more}")
+            note("masked", f"{self.fixed.sum()} pixels of the detector, and {more}")
 
     def _more(self, bits: bytes) -> NDArray[np.bool_]:
         flags = np.unpackbits(np.frombuffer(zlib.decompress(bits), np.uint8), count=self.fixed.size)

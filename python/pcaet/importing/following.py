@@ -2,7 +2,7 @@
 
 A particle has more contrast than a film or vacuum, and is darker or brighter. Maps of both are
 filtered for blobs of its size. Where it is faint or has rivals, the correlation of two images tells
-where it has gone, or else the pattern of all the blobs does.
+where it has gone. If that fails, the nearest blob is taken and the particle counts as hidden.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _MOST_TRIED = 5
 
 def follow(
     contrast: Callable[[int], Image], start: int, fresnel: Floats, size: float, dark: bool
-) -> tuple[Floats, list[int]]:
+) -> tuple[Floats, set[int]]:
     """A particle's (y, x) in each image that `contrast` gives; and the images that hide it.
 
     It fits into `size` pixels, and is the one nearest to the middle of the image `start`. `fresnel`
@@ -40,25 +40,23 @@ def follow(
 
     cell = 1 << max(int(np.log2(size / _CELLS)), 1)
     places = np.zeros((len(fresnel), 2))
-    lost = []
-    # The binned field and the blobs of the images from which another may be reached.
-    seen: dict[int, tuple[Image, Floats]] = {}
-    for number in (*range(start, len(places)), *range(start)[::-1]):
+    lost = set()
+    # The binned fields of the last images in which the particle was seen.
+    seen: dict[int, Image] = {}
+    for number in (*range(start, len(places)), *range(start, -1, -1)):
+        seen = {} if number == start else dict([*seen.items()][-_MOST_TRIED:])
         image = contrast(number)
         factor = -(-max(image.shape) // _LARGEST_CORRELATED)
         small, blobs = binned(image, factor), _blobs(image, cell, size / cell, dark)
         least = min(max(_COMPARABLE * blobs.max(), _SIGNIFICANT), blobs.max())
         peaks = np.argwhere((blobs == maximum_filter(blobs, _CELLS // 2 + 1)) & (blobs >= least))
-        near = sorted(seen, key=lambda n: abs(n - number))[:_MOST_TRIED]
-        # Those next to the start are kept for the way back.
-        seen = {n: seen[n] for n in seen if n in near or n - start < _MOST_TRIED}
-        near.sort(key=lambda n: abs(fresnel[n] - fresnel[number]))
+        near = sorted(seen, key=lambda n: (abs(fresnel[n] - fresnel[number]), abs(n - number)))
         shift = None
         for before in near if len(peaks) > 1 or blobs.max() < 2 * _SIGNIFICANT else []:
             # Of the earlier image, only the surroundings of the particle are sought.
             around = 2.5 - 5 * _distances(small, places[before] / factor) * factor / size
             plane = Correlator(small.shape, 1, 0.01)
-            new, old = map(plane.spectra, (small, seen[before][0] * around.clip(0, 1).astype("f4")))
+            new, old = map(plane.spectra, (small, seen[before] * around.clip(0, 1).astype("f4")))
             change = (fresnel[number] - fresnel[before]) / factor**2
             shift = shift_between(
                 plane, plane.whitened(new) * plane.whitened(old).conj(), change, 0.4
@@ -69,32 +67,20 @@ def follow(
                 peak = np.argwhere(weighted == weighted.max())[0]
                 break
         else:
-            # The peak at which the maps agree best. A short jump wins a tie.
-            origin = places[near[0]] / cell if near else np.divide(blobs.shape, 2) - 0.5
-            jumps = np.hypot(*((peaks - origin) / blobs.shape).T)
-            agreement = (
-                _agreement(blobs, seen[near[0]][1])[*(peaks - origin.astype(int)).T] if near else 1
-            )
-            peak = peaks[np.argmax(agreement * (1 - 0.1 * jumps))]
+            origin = places[near[0]] / cell if near else np.divide(blobs.shape, 2)
+            peak = peaks[np.hypot(*(peaks + 0.5 - origin).T).argmin()]
         place = highest_peak(blobs, _distances(blobs, peak) == 0)[0][::-1]
         places[number] = (place + 0.5) * cell - 0.5
-        if shift is None and blobs[*peak] < _SIGNIFICANT:
-            lost.append(number)
+        if shift is None and (blobs[*peak] < _SIGNIFICANT or (near and len(peaks) > 1)):
+            lost.add(number)
         if number not in lost or not seen:
-            seen[number] = small, blobs
+            seen[number] = small
     return places, lost
 
 
 def _distances(image: Floats | Image, place: Floats) -> Floats:
     rows, columns = map(np.arange, image.shape)
     return np.asarray(np.hypot(rows[:, None] - place[0], columns - place[1]))
-
-
-def _agreement(blobs: Floats, before: Floats) -> Floats:
-    """The correlation of two maps' strong blobs."""
-    plane = Correlator(blobs.shape, 1, 0.01)
-    new, old = (plane.spectra((m / m.max() - _COMPARABLE / 2).clip(0)) for m in (blobs, before))
-    return np.asarray(plane.correlation(new * old.conj()))
 
 
 def _blobs(image: Image, cell: int, size: float, dark: bool) -> Floats:

@@ -20,8 +20,6 @@ from .pairing import SAME_TILT
 
 #: What stays the same from one image to the next, where a file holds several tilts and defoci.
 ORDERS = ("tilt", "defocus")
-#: In degrees: images whose angles differ by more are views of their own.
-SAME_VIEW = 0.05
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,9 @@ def arrange(frames: Frames, angles: Setting, defocus: Setting | None, order: str
         by_defocus = order == "defocus" and len(frames.arrays) == 1 and depth != shape[1]
         depth = shape[0] if by_defocus else shape[1]
     elif values.shape == (count,) == views.shape[:1]:
-        return Layout(_grouped(views, values, orders), views, values)
+        # The deepest grid whose tilts each have one angle and several defoci.
+        grids = (_sharing_angles(views, n, orders) for n in range(count, 1, -1) if count % n == 0)
+        depth = next((g.shape[1] for g in grids if g is not None and spread(values, g)), 1)
     elif values.shape == (count,):
         depth = max(count // len(views), 1)
     tilts = count // depth
@@ -125,18 +125,6 @@ def _likely_order(frames: Frames, defocus: Floats, depth: int) -> str:
             return "defocus"
     named = sizes == {1} and naming.first_run(frames.paths) == tilts != depth
     return "defocus" if named or sizes == {tilts} else "tilt"
-
-
-def _grouped(angles: Floats, defocus: Floats, orders: Iterable[str]) -> NDArray[np.intp]:
-    """The deepest grid whose tilts each have one angle and several defoci."""
-    count = len(angles)
-    grids = (
-        _grid(count, n, order) for n in range(count, 1, -1) if count % n == 0 for order in orders
-    )
-    fitting = (
-        grid for grid in grids if spread(angles, grid) <= SAME_VIEW and spread(defocus, grid)
-    )
-    return next(fitting, _grid(count, 1, "tilt"))
 
 
 def excluded(layout: Layout, images: Any, tilts: Any) -> NDArray[np.bool_]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io import ctf, matlab, npy
+from ..io import ctf, matlab, mdoc, npy
 from ..io.metadata import Metadata, Setting, angstroms, degrees
 from ..io.paths import input_file
 from ..io.table import Table, is_count, read_table, words
@@ -35,8 +35,23 @@ _OTHER_SIGN = r"(?im)\b(over|under)(.?focus|\W*$)|\bc10?\b|target_defocus"
 _FILE_NAME = re.compile(r"(?i)\.(mrcs?|st|tiff?|eer|dm[34]|ser|em[di]|npy|mat)(\.gz)?$")
 
 
+def read(path: Path, name: str, unit: str | None, shape: tuple[int, ...]) -> Metadata:
+    """What a file says that is given for the keyword `name`, with images of this `shape`.
+
+    Angles come in degrees, from `unit` if that is given; and defoci in Å.
+    """
+    # An editor may have added .txt to the name.
+    if name == "mdoc" or re.search(r"(?i)\.[mi]doc(\.txt)?$", path.name):
+        return mdoc.read(path, shape)
+    if name == "tilt_angles":
+        return angles(path, unit)
+    return {
+        name: defocus(path, unit) if name == "defocus" else Setting(curve(path, name), str(path))
+    }
+
+
 def angles(path: Path, unit: str | None = None) -> Metadata:
-    """The tilts or Euler angles in a file, in degrees; and the defoci if it has them too."""
+    """The tilts or Euler angles in a file; and the defoci if it has them too."""
     if stored := _stored(path, "angle|tilt"):
         values, name = stored
         values = values.T if values.shape[:1] == (3,) != values.shape[1:2] else values
@@ -57,24 +72,26 @@ def angles(path: Path, unit: str | None = None) -> Metadata:
     return metadata
 
 
-def defocus(path: Path, angle_unit: str | None) -> Setting:
-    """``[image]``, ``[defocus]`` or ``[tilt, defocus]`` in Å."""
+def defocus(path: Path, unit: str | None = None) -> Setting:
+    """``[image]``, ``[defocus]`` or ``[tilt, defocus]``, with their angles if the file has any."""
     if stored := _stored(path, "defoc"):
         return Setting(stored[0] * _defocus_factor(path, stored[1]), str(path))
     if path.suffix.lower() == ".defocus":
         return ctf.ctfplotter(path)
     table = _table(path)
-    return ctf.ctffind(table) or _defoci(table, angle_unit)
+    return ctf.ctffind(table) or _defoci(table, unit)
 
 
 def curve(path: Path, name: str) -> Floats:
     """A detector's "mtf" or "noise_spectrum", at even steps from zero to the Nyquist frequency."""
-    title = ""
-    if stored := _stored(path, "mtf" if name == "mtf" else "noise|nps"):
+    pattern, title = "mtf" if name == "mtf" else "noise|nps", ""
+    if stored := _stored(path, pattern):
         values = stored[0]
     else:
         table = read_table(path)
-        values, title = table.numbers(range(len(table.titles))).squeeze(), words(table.titles[0])
+        columns = table.named(r"freq|nyq|^q\b") + table.named(pattern)
+        columns = columns if len(columns) > 1 else [*range(len(table.titles))]
+        values, title = table.numbers(columns).squeeze(), words(table.titles[columns[0]])
     if values.ndim == 1:
         return values
     if values.shape[1:] == (2,) and not any(map(angstroms, title.split())):

@@ -33,9 +33,3 @@ def recording(verbose: bool) -> Iterator[tuple[list[str], list[warnings.WarningM
         print(*notes, sep="\n")
     for text, category in {str(each.message): each.category for each in caught}.items():
         checks.warn(text, category)
-
-
-def images(numbers: list[int]) -> str:
-    """Some images by their numbers, and of many the first."""
-    listed = ", ".join(map(str, numbers[:12])) + (", …" if len(numbers) > 12 else "")
-    return f"image {listed}" if len(numbers) == 1 else f"images {listed}"

@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from ..io.compression import is_compressed
 from ..io.formats import IMAGE_SUFFIXES, suffix
 from ..io.paths import as_path, input_file
 from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.checks import InputError
 
+#: The suffixes of metadata that may lie beside a stack.
+SIDECARS = (".tlt", ".mdoc", ".rawtlt")
 _NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?)")
 
 
@@ -82,12 +85,7 @@ def first_run(paths: list[Path]) -> int:
     return next(runs, 1)
 
 
-def sidecars(path: Path) -> dict[str, Path]:
-    """The metadata files that lie beside a stack under its name, by their suffixes."""
-    plain = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2") else path
-    return {
-        end: beside
-        for end in (".mdoc", ".tlt", ".rawtlt")
-        for beside in (plain.with_suffix(end), Path(f"{plain}{end}"))
-        if os.path.isfile(beside)
-    }
+def sidecar(path: Path, end: str) -> Path | None:
+    """The file with this suffix that lies beside a stack under its name."""
+    plain = path.with_suffix("") if is_compressed(path) else path
+    return next(filter(os.path.isfile, (Path(f"{plain}{end}"), plain.with_suffix(end))), None)

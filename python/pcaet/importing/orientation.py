@@ -21,11 +21,13 @@ from ..physics.optics import ABERRATIONS
 from ..runtime import checks
 from ..runtime.checks import InputError, option
 from .frames import Frames
-from .layout import SAME_VIEW, Layout, for_each_image, spread
+from .layout import Layout, for_each_image, spread
 from .messages import note
 
 # A transform that stretches by more than this part does not describe a rigid specimen.
 _MOST_STRETCH = 0.05
+# In degrees: images whose angles differ by more are views of their own.
+_SAME_VIEW = 0.05
 # In degrees: an alignment corrects a microscope's stated axis by less.
 _OTHER_AXIS = 20.0
 
@@ -75,7 +77,7 @@ def orient(
         "tilt axis", told, source + (f"; the images were turned by {-90 * turns}°" if turns else "")
     )
     numbers = layout.numbers
-    if spread(angles, numbers) > SAME_VIEW:
+    if spread(angles, numbers) > _SAME_VIEW:
         numbers = numbers.reshape(-1, 1)
     return Layout(numbers, angles, layout.defocus), turns, shifts
 

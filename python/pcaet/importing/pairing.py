@@ -108,7 +108,7 @@ def in_names(angles: Setting, paths: list[Path]) -> Setting | None:
     return None
 
 
-def against(angles: Setting, known: Setting, *, follow: bool) -> Setting:
+def against(angles: Setting, known: Setting, follow: bool) -> Setting:
     """Check a list of angles against those that are `known` of each image, and maybe `follow`."""
     listed, wanted = tilts(angles), tilts(known)
     sources = f"{angles.source} and {known.source}"

@@ -58,23 +58,25 @@ class Preparation:
         """An image's field with the offset; or its part in a window, ``[(first, end), (y, x)]``."""
         ends = self.start + np.clip(window or [(0, 0), self.field], 0, self.field)
         image = self._frames.read(number, tuple(map(slice, *ends.tolist())))
-        if self.dtype.kind == "f":
-            image = image.astype(self.dtype, copy=False)
-            return image + self.dtype.type(self.offset) if self.offset else image
-        if self.offset:
-            return (image.astype(np.int64) + int(self.offset)).astype(self.dtype)
-        return image
+        # The sum fits into the type, so it is right even where a term wraps round.
+        return (
+            np.add(image, self.offset, dtype=self.dtype, casting="unsafe") if self.offset else image
+        )
 
     def image(self, number: int) -> NDArray[Any]:
         corner = self.corners[number]
         with np.errstate(all="ignore"):  # What overflows is masked.
             image = fill_nonfinite(self.cropped(number, [corner, corner + self.kept]))[0]
-            image = self._finished(padded(image, corner, self.kept, mode="median"), self.dtype)
+            image = self._finished(
+                cut(image, corner.clip(max=0), self.kept, mode="median"), self.dtype
+            )
         return checks.real_array(f"image {number} of {self._frames.name}, binned,", image)
 
     def mask(self, flags: NDArray[np.bool_], number: int) -> NDArray[np.bool_]:
         """An image's mask from its field's. A bin is bad if any of its pixels is."""
-        return self._finished(cut(flags, self.corners[number], self.kept, True), bool)
+        return self._finished(
+            cut(flags, self.corners[number], self.kept, constant_values=True), bool
+        )
 
     def _finished(self, image: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
         return np.rot90(binned(image, self.factor, dtype)[:: self._rows], self._turns)
@@ -107,18 +109,12 @@ def binned(image: NDArray[Any], factor: int, dtype: DTypeLike = np.float32) -> N
     return np.asarray(sum((strips[:, n::factor] for n in range(1, factor)), strips[:, ::factor]))
 
 
-def padded(inside: NDArray[Any], corner: Any, shape: Any, **fill: Any) -> NDArray[Any]:
-    """The whole window that starts at `corner`, from the part of it that lies in the field."""
-    if (inside.shape == shape).all():
-        return inside
-    before = np.clip(-corner, 0, shape)
-    return np.pad(inside, np.transpose([before, shape - before - inside.shape]), **fill)
-
-
-def cut(image: NDArray[Any], corner: Any, shape: Any, fill: Any) -> NDArray[Any]:
-    """The window that starts at `corner`, with `fill` where it lies beyond the image."""
+def cut(image: NDArray[Any], corner: Any, shape: Any, **fill: Any) -> NDArray[Any]:
+    """The window that starts at `corner`, filled by ``numpy.pad`` where it leaves the image."""
     inside = image[tuple(map(slice, *np.maximum([corner, corner + shape], 0)))]
-    return padded(inside, corner, shape, constant_values=fill)
+    before = np.clip(-corner, 0, shape)
+    missing = np.transpose([before, shape - before - inside.shape])
+    return np.pad(inside, missing, **fill) if missing.any() else inside
 
 
 def _cropping(

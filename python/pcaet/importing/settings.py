@@ -6,12 +6,10 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..io import mdoc
 from ..io.metadata import Metadata, Setting, abridged, angstroms
 from ..io.paths import as_path
 from ..io.text import number
@@ -26,65 +24,62 @@ from .messages import note
 ANGLE_UNITS = ("degrees", "radians")
 #: The keywords that mean nothing without a lens.
 LENS_KEYWORDS = ("defocus", *FIELDS, "absorption")
-_NEEDED = {
-    "tilt_angles": "a file of degrees",
-    "defocus": "in Å",
-    "pixel_size": "in Å",
-    "energy": "in eV",
-}
+#: The keywords that may name a file.
+FILE_KEYWORDS = ("mdoc", "tilt_angles", "defocus", "mtf", "noise_spectrum")
+_NEEDED = {"tilt_angles": "°", "defocus": "Å", "pixel_size": "Å", "energy": "eV"}
 
 
-def gather(frames: Frames, options: dict[str, Any], has_lens: bool, verbose: bool) -> Metadata:
-    """The usable settings, with all that a series needs. `options` are the given keywords.
+def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | None) -> Metadata:
+    """The usable settings, with all that a series needs.
 
-    The ``"dose"`` is that of one image, or a list of them.
+    `options` are the given keywords, and `unit` is that of the angles. The ``"dose"`` is that of
+    one image, or of each. A single view that has no angle is given 0°, with no source.
     """
     unused = () if has_lens else LENS_KEYWORDS
     if ignored := [option(name) for name in unused if options.pop(name, None) is not None]:
         checks.warn(f"projections have no lens, so {', '.join(ignored)} had no effect")
-    if (unit := options.pop("angle_unit", None)) is not None:
-        checks.choice("angle_unit", unit, ANGLE_UNITS)
     given, named = _given(frames, options, unit)
-    tlt, beside, rawtlt = (
-        _sidecar(frames, end, None if "tilt_angles" in options else unit)
-        for end in (".tlt", ".mdoc", ".rawtlt")
+    tlt, mdoc, rawtlt = (
+        _sidecar(frames, end, None if "tilt_angles" in given else unit) for end in naming.SIDECARS
     )
     header = frames.joined([stack.metadata for stack in frames.stacks])
-    # Files that all state the same stage angle have none.
     stage = header.get("tilt_angles")
+    # Files that all state the same stage angle have none.
     if stage and np.size(stage.value) > 1 and not np.ptp(stage.value):
+        stage = None
         del header["tilt_angles"]
-    # A .tlt holds refined angles. A header's pixel size has followed any binning.
-    files = [named, tlt, beside, header, rawtlt]
-    found = {
-        name: [each[name] for each in files if name in each]
-        for name in {name for each in (given, *files) for name in each}.difference(unused)
-    }
-    found.get("pixel_size", []).sort(key=lambda each: each is not header.get("pixel_size"))
-    if "tilt_axis" not in given:
-        _drop_straightened_axis(frames, found.get("tilt_axis", []))
-    chosen = {
-        name: best
-        for name in sorted(found)
-        if (best := _chosen(name, given.get(name), found[name]))
-    }
 
-    if "pixel_size" in chosen:
-        chosen["pixel_size"] = _pixel_size(chosen["pixel_size"], typed="pixel_size" in given)
-    if "defocus" in chosen:
-        chosen["defocus"] = _defocus(frames, chosen["defocus"], unit)
+    found: dict[str, list[Setting]] = {}
+    # A .tlt holds refined angles. A header's pixel size has followed any binning.
+    for metadata in named, tlt, mdoc, header, rawtlt:
+        for name in metadata.keys() - unused:
+            listed = found.setdefault(name, [])
+            listed.insert(
+                0 if name == "pixel_size" and metadata is header else len(listed), metadata[name]
+            )
+    if "tilt_axis" in found and "tilt_axis" not in given:
+        found["tilt_axis"] = _unless_straightened(frames, found["tilt_axis"])
+    chosen = {name: s for name in sorted(found) if (s := _first(name, found[name], name in given))}
+    chosen |= given
+
+    if defocus := chosen.get("defocus"):
+        defocus = _defocus(defocus)
     # Angles that are there but cannot be used show that the images are a tilt series.
-    single = "tilt_angles" not in found and _is_single_view(frames, chosen.get("defocus"))
-    if single:
+    if "tilt_angles" not in found | given and _is_single_view(frames, defocus):
         chosen["tilt_angles"] = Setting(np.zeros(1), "")
-    _check_complete(frames, [name for name in _NEEDED if name not in {*chosen, *unused}], found)
+    if missing := [name for name in _NEEDED if name not in {*chosen, *unused}]:
+        causes = [f"no {', '.join(missing).replace('_', ' ')} can be taken from {frames.name}"]
+        causes += [setting.source for name in missing for setting in found.get(name, [])]
+        cures = (f"{option(name)} ({_NEEDED[name]})" for name in missing)
+        raise InputError(": ".join(causes), f"give {', '.join(cures)}")
+    chosen["pixel_size"] = _pixel_size(chosen["pixel_size"], "pixel_size" in given)
 
     angles = chosen["tilt_angles"]
-    stage = header.get("tilt_angles")
     if angles is stage:
         angles = lists.in_degrees(angles, unit)
-    elif stage and stage.value is not None:  # An option overrides a header, but no other list does.
-        angles = pairing.against(angles, stage, follow="tilt_angles" not in given)
+    elif stage and stage.value is not None:  # Only a plain list in an option overrides a header.
+        follow = "tilt_angles" not in given or angles.angles is not None
+        angles = pairing.against(angles, stage, follow)
     elif known := pairing.in_names(angles, frames.paths):
         angles = pairing.against(angles, known, follow=True)
     else:
@@ -92,168 +87,118 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, verbose: boo
             if other.value is not None:
                 angles = pairing.against(angles, other, follow=False)
     chosen["tilt_angles"] = angles
-    if has_lens:
-        chosen["defocus"] = pairing.by_angle(chosen["defocus"], angles)
-        _add_spherical_aberration(chosen)
-
     tilts = pairing.tilts(angles)
-    if single:
-        note("tilts", "one tilt at 0°, as no tilt angles are given")
-        if not verbose:
-            checks.warn("the series is taken as one tilt at 0°, as no tilt angles are given")
-    else:
-        note(
-            "tilts",
-            f"{len(tilts)} angles of {tilts.min():.4g} to {tilts.max():.4g}°",
-            angles.source,
-        )
+    note("tilts", f"{len(tilts)} angles of {min(tilts):.4g} to {max(tilts):.4g}°", angles.source)
     if len(tilts) > 1 and np.ptp(angles.value, axis=0).max() < pairing.SAME_TILT:
         checks.warn(f"all the angles of {angles.source} are the same")
-    for name, symbol in ({"defocus": "Å", "pixel_size": "Å"} | UNITS).items():
-        if setting := chosen.get(name):
-            checks.real_array(option(name), setting.value)
-            note(name.replace("_", " "), f"{abridged(setting.value)} {symbol}", setting.source)
+    if defocus:
+        chosen["defocus"] = pairing.by_angle(defocus, angles)
+        _add_spherical_aberration(chosen, len(tilts))
+    for name, symbol in (
+        _NEEDED | UNITS | {"dose": "e/Å² per image", "vacuum": "per pixel"}
+    ).items():
+        if (setting := chosen.get(name)) and setting is not angles:
+            values = abridged(checks.real_array(option(name), setting.value))
+            note(name.replace("_", " "), f"{values} {symbol}", setting.source)
     return chosen
 
 
-def _path(value: object) -> Path | None:
-    """The file that an option names, if it is not the values themselves."""
-    return as_path(value) if isinstance(value, str | os.PathLike) else None
-
-
 def _given(frames: Frames, options: dict[str, Any], unit: str | None) -> tuple[Metadata, Metadata]:
-    """The options, and what else the files say that they name."""
-    given = {name: Setting(value, option(name)) for name, value in options.items()}
-    named: Metadata = {}
-    if "mdoc" in given:
-        named = mdoc.read(as_path(given.pop("mdoc").value), frames.shape)
-        named = pairing.by_name(named, frames.paths)
-    if (path := _path(options.get("tilt_angles"))) and mdoc.is_mdoc(path):
-        named |= pairing.by_name(mdoc.read(path, frames.shape), frames.paths)
-        del given["tilt_angles"]
-    elif path:
-        listed = pairing.by_name(lists.angles(path, unit), frames.paths)
-        given["tilt_angles"] = listed.pop("tilt_angles")
-        named |= listed
-    elif "tilt_angles" in given:
-        given["tilt_angles"] = lists.in_degrees(given["tilt_angles"], unit)
-    for name in ("mtf", "noise_spectrum"):
-        if path := _path(options.get(name)):
-            given[name] = Setting(lists.curve(path, name), str(path))
+    """The options, and what else is said by the files that they name for the angles."""
+    given, named = {}, {}
+    for name, value in options.items():
+        given[name] = Setting(value, option(name))
+        if name == "mdoc" or (name in FILE_KEYWORDS and isinstance(value, str | os.PathLike)):
+            listed = lists.read(as_path(value), name, unit, frames.shape)
+            listed = pairing.by_name(listed, frames.paths)
+            if name != "mdoc":
+                given[name] = listed.pop(name, Setting(None, f"{value} has no {name}"))
+            if given[name].value is None:
+                raise InputError(given[name].source, "mend it, or list the values")
+            named |= listed if name != "defocus" else {}
+        elif name == "tilt_angles":
+            given[name] = lists.in_degrees(given[name], unit)
     return given, named
 
 
 def _sidecar(frames: Frames, end: str, unit: str | None) -> Metadata:
     """What the files with this suffix say, if one lies beside each stack."""
-    paths = [path for stack in frames.paths if (path := naming.sidecars(stack).get(end))]
+    paths = [path for stack in frames.paths if (path := naming.sidecar(stack, end))]
     if len(paths) < len(frames.paths):
         return {}
     try:
-        each = [
-            mdoc.read(p, frames.shape) if end == ".mdoc" else lists.angles(p, unit) for p in paths
-        ]
+        return frames.joined(
+            [lists.read(path, "tilt_angles", unit, frames.shape) for path in paths]
+        )
     except InputError as error:
-        unused = f"{error.cause}, so it was not used"
-        return {"tilt_angles": Setting(None, str(error), warning=unused)}
-    return frames.joined(each)
+        checks.warn(f"{error.cause}, so it was not used")
+        return {"tilt_angles": Setting(None, str(error))}
 
 
-def _drop_straightened_axis(frames: Frames, axes: list[Setting]) -> None:
+def _unless_straightened(frames: Frames, axes: list[Setting]) -> list[Setting]:
     """An aligned stack has its axis along y, and still carries the raw stack's direction."""
-    states = {stack.processed for stack in frames.stacks}
-    if states & {"aligned", "transformed"}:
-        for axis in [axis for axis in axes if axis.value is not None][:1]:
-            unused = f"the tilt axis of {axis.value:g}° in {axis.source} was not used"
-            if "aligned" in states:
-                note("aligned", f"by its name, so {unused}")
-            else:
-                checks.warn(
-                    f"{frames.name} has been transformed, so {unused}; give {option('tilt_axis')} "
-                    f"{axis.value:g} if it was only shifted, or y if it is aligned"
-                )
-        axes.clear()
+    processed = frames.stacks[0].processed
+    if processed == "aligned":
+        note("aligned", f"by its name, so the tilt axis in {axes[0].source} was not used")
+        return []
+    if processed == "transformed" and axes[0].value is not None:
+        doubt = (
+            f"the tilt axis of {axes[0].value:g}° may not hold for the transformed {frames.name}"
+        )
+        return [Setting(None, doubt)]
+    return axes
 
 
-def _chosen(name: str, given: Setting | None, found: list[Setting]) -> Setting | None:
-    """The option, or else the first usable setting of the files."""
+def _first(name: str, found: list[Setting], overridden: bool) -> Setting | None:
+    """The first usable setting of the files, with a warning of what leaves it in doubt."""
     for setting in found:
         if setting.warning:
             checks.warn(setting.warning)
-    if given:
-        return given
     usable = [setting for setting in found if setting.value is not None]
-    if not usable:
-        if found and name in ("tilt_axis", "dose"):
-            checks.warn(f"{found[0].source}, so that was not used; give {option(name)}")
+    if overridden:
         return None
-    best = usable[0]
-    for other in usable[1:] if name in ("defocus", "pixel_size", "energy") else ():
-        alike = np.shape(other.value) == np.shape(best.value)
-        if alike and not np.allclose(other.value, best.value, rtol=0.01):
+    if found and not usable and name in ("tilt_axis", "dose"):
+        checks.warn(f"{found[0].source}, so that was not used; give {option(name)}")
+    for other in usable[1:] if name in ("pixel_size", "energy") else ():
+        if not np.isclose(other.value, usable[0].value, rtol=0.01):
             checks.warn(
-                f"{best.source} and {other.source} differ in {name.replace('_', ' ')}; the first "
-                f"was taken, so give {option(name)} if that is wrong"
+                f"{usable[0].source} and {other.source} differ in {name.replace('_', ' ')}; the "
+                f"first was taken, so give {option(name)} if that is wrong"
             )
-    return best
-
-
-def _check_complete(frames: Frames, missing: list[str], found: dict[str, list[Setting]]) -> None:
-    if missing:
-        causes = [setting.source for name in missing for setting in found.get(name, [])]
-        if absent := [f"no {name.replace('_', ' ')}" for name in missing if name not in found]:
-            causes.append(f"the metadata of {frames.name} has {', '.join(absent)}")
-        cures = ", ".join(f"{option(name)} ({_NEEDED[name]})" for name in missing)
-        raise InputError(", and ".join(causes), f"give {cures}")
+    return usable[0] if usable else None
 
 
 def _is_single_view(frames: Frames, defocus: Setting | None) -> bool:
     """Whether the images are one, or a focal series. A tilt series comes back to each defocus."""
-    if len(frames) == 1 or defocus is None:
+    if len(frames) == 1 or not defocus:
         return len(frames) == 1
     tilted = any(array.ndim == 4 and array.shape[0] > 1 for array in frames.arrays)
     each = defocus.value.squeeze().shape == (len(frames),)
-    return each and not tilted and np.unique(defocus.value, return_counts=True)[1].min() == 1
+    return each and not tilted and 1 in np.unique_counts(defocus.value).counts
 
 
-def _add_spherical_aberration(chosen: Metadata) -> None:
+def _add_spherical_aberration(chosen: Metadata, tilts: int) -> None:
     """Take the files' Cs for a single view that is given none.
 
     DigitalMicrograph's Cs is whatever was last typed into it. A wrong one would spoil a volume,
     but no fit of a wave, so for a tilt series it is only mentioned.
     """
-    cs = chosen.get("spherical_aberration")
     given = chosen["aberrations"].value if "aberrations" in chosen else {}
-    if cs and isinstance(given, Mapping) and "C30" not in given:
-        stated = f"{cs.value / 1e7:g} mm"
-        if chosen["tilt_angles"].value.size == 1:
+    if (cs := chosen.get("spherical_aberration")) and isinstance(given, Mapping):
+        taken = tilts == 1 and "C30" not in given
+        note("Cs", f"{cs.value:g} Å" + ("" if taken else " (not used as C30)"), cs.source)
+        if taken:
             chosen["aberrations"] = Setting({**given, "C30": cs.value}, cs.source)
-        else:
-            stated += f" (not used; give {option('aberrations')} C30={cs.value:g} if it is right)"
-        note("Cs", stated, cs.source)
 
 
-def _defocus(frames: Frames, setting: Setting, angle_unit: str | None) -> Setting:
-    """``[image]``, ``[defocus]`` or ``[tilt, defocus]`` in Å, from values or their file."""
-    if path := _path(setting.value):
-        if mdoc.is_mdoc(path):
-            setting = mdoc.read(path, frames.shape).get(
-                "defocus", Setting(None, f"{path} has none")
-            )
-        else:
-            setting = lists.defocus(path, angle_unit)
-        if setting.value is None:
-            raise InputError(setting.source, "give each image a TargetDefocus, or list the defoci")
-        setting = pairing.by_name({"defocus": setting}, frames.paths)["defocus"]
+def _defocus(setting: Setting) -> Setting:
     values = np.atleast_1d(checks.real_array(f"the defocus of {setting.source}", setting.value))
     if slips.look_like_microns(values):
-        unit, factor = slips.length_unit(np.abs(values).max(), "µm")
-        checks.warn(
-            f"the defocus is {abridged(values)} Å; if that is {unit}, multiply by {factor:,}"
-        )
+        checks.warn(f"the defocus is in Å, and {abridged(values)} looks like µm or metres")
     return replace(setting, value=values.astype(float))
 
 
-def _pixel_size(setting: Setting, *, typed: bool) -> Setting:
+def _pixel_size(setting: Setting, typed: bool) -> Setting:
     """In Å. A size that looks like nm must be typed with its unit."""
     value, unit = setting.value, None
     if isinstance(value, str):

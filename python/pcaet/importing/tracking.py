@@ -44,7 +44,7 @@ def track(
     focus = fresnel * layout.defocus[order] / factor**2
     start = int(np.abs(tilts).argmin())
 
-    with bars.bar(2 * len(order), "tracking", progress) as bar:
+    with bars.bar(2 * len(order) + 1, "tracking", progress) as bar:
 
         def contrast(index: int) -> Any:
             """An image about its mean and over its spread, binned, with bad pixels at 0."""
@@ -56,9 +56,7 @@ def track(
 
         places, hidden = following.follow(contrast, start, focus, size / factor, fresnel > 0)
         corners = np.rint(places - (side - 1) / 2).astype(np.intp)
-        patches = np.array(
-            [cut(contrast(i), c, np.full(2, side), 0) for i, c in enumerate(corners)]
-        )
+        patches = np.array([cut(contrast(i), c, side) for i, c in enumerate(corners)])
     centres = (corners + side / 2 + centring.centres(patches, tilts, focus)) * factor
     steps.corners[:] = (steps.field - size) // 2
     steps.corners[order] = np.rint(centres - size / 2)
@@ -66,7 +64,7 @@ def track(
     messages.note("tracked", f"the particle at y = {y:.0f}, x = {x:.0f} of image {order[start]}")
     if lost := sorted(order[index] for index in hidden):
         checks.warn(
-            f"no particle stands out in {messages.images(lost)}; look at the {option('preview')}, "
+            f"no particle stands out in the images {lost}; look at the {option('preview')}, "
             "and exclude what is off, or give a size of about 1.5 particles"
         )
     return lost

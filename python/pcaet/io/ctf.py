@@ -59,17 +59,14 @@ def ctfplotter(path: Path) -> Setting:
     flags = 0
     if first[1:] == [0, 0, 0, 0, 3]:
         flags = int(rows.pop(at)[0] or 0)
-    elif first[5:] in ([1], [2]):  # the version
-        first.pop()
     if not rows:
         raise InputError(f"{path} holds no fit of IMOD's ctfplotter", "save one")
     astigmatic, shifted = bool(flags & _Flags.ASTIGMATISM), bool(flags & _Flags.PHASE_SHIFT)
     width = 5 + 2 * astigmatic + shifted
     for n, row in rows.items():
-        if None in row or len(row) not in (width, width + shifted):  # with a cut-on frequency
+        if None in row or len(row) - width not in (0, 1):  # The last may be a version or a cut-on.
             raise bad_line(path, n, "is not a row as IMOD's ctfplotter writes them")
-    # As in IMOD, a later row replaces an earlier one of the same views.
-    values = np.array([*{(row[0], row[1]): row[:width] for row in rows.values()}.values()], float)
+    values = np.array([row[:width] for row in rows.values()], float)
     defocus = values[:, 4]
     if astigmatic:  # A row that was fitted without it has 0 for the second defocus.
         defocus = np.where(values[:, 5] == 0, defocus, values[:, 4:6].mean(axis=1))

@@ -14,11 +14,6 @@ from .metadata import Metadata, Setting, energy_setting, pixel_setting
 from .text import bad_line, number, read_lines
 
 
-def is_mdoc(path: Path) -> bool:
-    """An editor may have added .txt to the name."""
-    return path.name.lower().removesuffix(".txt").endswith((".mdoc", ".idoc"))
-
-
 def axis_metadata(titles: str, source: str) -> Metadata:
     """The direction of the tilt axis, which SerialEM writes into a title."""
     if match := re.search(r"(?i)Tilt\saxis\sangle\s*=\s*([-+]?\d+(?:[.,]\d+)?)", titles):
@@ -46,7 +41,9 @@ def read(path: Path, shape: tuple[int, ...]) -> Metadata:
     tilts = listed("TiltAngle")
     if tilts.value is None:
         raise InputError(tilts.source, "give the whole .mdoc file of a tilt series")
-    metadata = {"tilt_angles": tilts} | axis_metadata("\n".join(lines), str(path))
+    metadata = {"tilt_angles": replace(tilts, angles=tilts.value)} | axis_metadata(
+        "\n".join(lines), str(path)
+    )
     # Defocus is a readout against no true focus. TargetDefocus is in µm, and negative underfocus.
     for name, key, factor in ("defocus", "TargetDefocus", -1e4), ("dose", "ExposureDose", 1):
         if any(number(image.get(key.lower(), "0")) != 0 for image in images):
