@@ -118,7 +118,7 @@ def known_wave(electrons: float) -> float:
     """The rms error of a wave, over its rms departure from vacuum, from seven drifting images."""
     from scipy.ndimage import gaussian_filter
 
-    from pcaet.reference.alignment import Shot
+    from pcaet.reference.imaging import Shot
 
     random = np.random.default_rng(0)
     phase = gaussian_filter(random.normal(size=(384, 384)), 1.2, mode="wrap")

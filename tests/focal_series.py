@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import pcaet
-from pcaet.reference.alignment import Shot
+from pcaet.reference.imaging import Shot
 
 LENS = pcaet.Microscope(300e3, focal_spread=20, aberrations={"C30": 1e5})
 

@@ -145,7 +145,7 @@ def test_unrelated_images_are_not_called_converged():
 
 
 def test_a_fit_that_is_cut_short_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr(fit, "_MOST_EVALUATIONS", 2)
+    monkeypatch.setattr(fit, "_MOST_STEPS", 2)
     with pytest.warns(UserWarning, match="still improving"):
         assert not pcaet.exit_wave(series_of(GLASS, PIXEL, SHAPE, DEFOCUS)).converged.any()
 

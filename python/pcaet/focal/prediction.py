@@ -1,0 +1,118 @@
+"""What some images of a focal series predict of another, and where that one matches best.
+
+The images that are placed give the Wiener estimate of the wave's amplitude and phase, as in
+`linear`. That predicts an image at any defocus, with the reversals of contrast that defeat a plain
+correlation.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..models.sensitivity import DEFOCUS
+from ..physics import optics, spectra
+from ..physics.geometry import Floats
+from .images import FocalSeries
+from .linear import Band, Table, posterior
+
+# The part of the signal's power that first order is taken to miss.
+_NONLINEAR = 0.2
+# A frequency with this many times the median power of its ring counts half.
+_BRAGG = 8.0
+# The part of its score that a trial at the end of the range gives up. One image predicts the same
+# on both sides of its own focus, and a lattice repeats along the beam: this takes the stated focus.
+_PREFERENCE = 0.15
+
+
+class Predictor:
+    """The spectra of a series' images, and the sums over those that are placed.
+
+    A *place* is an image's shift x, shift y and defocus, in Å.
+
+    Attributes
+    ----------
+    increment
+        The change of defocus in Å that turns χ by 45° at the highest frequency.
+    """
+
+    def __init__(self, series: FocalSeries) -> None:
+        from scipy import ndimage
+
+        views = series.views
+        self.increment = views.pixel_size**2 / optics.wavelength(views.microscope.energy)
+        plane = spectra.Correlator(views.image_shape, views.pixel_size, 0.5)
+        inside = (plane.q > 0) & (plane.q < 0.5 / views.pixel_size)
+        self._band = band = Band(plane, inside, views.microscope)
+        # Chance correlations are this much wider where the windows overlap fully than on average.
+        squares = plane.window**2
+        self._widening = math.sqrt(math.prod(plane.shape) * np.sum(squares**2)) / np.sum(squares)
+        each = plane.spectra(series.contrasts)
+        power = np.mean(abs(each[series.seen]) ** 2, axis=0)
+        noise = series.noise(band.q).astype(np.float32)
+        power = np.maximum(ndimage.uniform_filter(power, 3, mode=("wrap", "mirror"))[inside], noise)
+        # Each frequency is scaled by its own power, and Bragg peaks, which agree at every site of
+        # the lattice, count even less in the correlation. Edges and defects then decide.
+        self._spectra = each[:, inside] / np.sqrt(power)
+        rings = plane.rings(min(views.image_shape) // 8)[inside]
+        usual = np.exp(spectra.ring_means(np.log(power), rings), dtype=np.float32)[rings]
+        self._weights = 1 / (1 + power / (_BRAGG * usual))
+        signal = 1 - noise / power
+        self._error = 1 - (1 - _NONLINEAR) * signal
+        self._ratio = signal / self._error
+
+    def clear(self, phase_share: float) -> None:
+        """Take out all the images. The phase is to have `phase_share` of the wave's power.
+
+        With a half, only differences of defocus count, and no other aberration.
+        """
+        self._stiffness = 0.5 / (1 - phase_share), 0.5 / phase_share
+        self._normal = np.zeros((2, 2, len(self._ratio)), np.float32)
+        self._sums = np.zeros((2, len(self._ratio)), np.complex64)
+
+    def add(self, image: int, place: Floats, sign: int = 1) -> None:
+        """Place an image, or with `sign` -1 take it out again."""
+        transfer = self._band.transfer(place[DEFOCUS])
+        weighted = sign * self._ratio * transfer
+        self._normal += weighted * transfer[:, None]
+        self._sums += weighted * self._centred(image, place)
+
+    def match(self, image: int, near: Floats, trials: int) -> tuple[float, Floats]:
+        """How well an image fits at best, in standard deviations of chance, and in which place.
+
+        That is within half a period of `near`, and `trials` increments of defocus on either side.
+        """
+        band = self._band
+        means, covariance = posterior(self._normal, self._stiffness, self._sums)
+        steps = np.arange(-trials, trials + 1)
+        defoci = near[DEFOCUS] + self.increment * steps
+        preference = 1 - _PREFERENCE * abs(steps) / max(trials, 1)
+
+        products = means.conj() * (self._weights * self._spectra[image])
+        peaks = [self._peak(np.sum(products * band.transfer(f), axis=0), near) for f in defoci]
+        score, shift = peaks[np.argmax([score for score, _ in peaks] * preference)]
+
+        # A correlation is blind to the strength of the contrast, so the likelihood sets the focus.
+        centred = self._centred(image, shift)
+        likelihoods = np.empty(len(defoci))
+        for trial, transfer in enumerate(map(band.transfer, defoci)):
+            unknown = np.einsum("if,ijf,jf->f", transfer, covariance, transfer)
+            variance = self._error * (1 + self._ratio * unknown)
+            squares = abs(centred - np.sum(means * transfer, axis=0)) ** 2
+            likelihoods[trial] = -np.sum(squares / variance + np.log(variance), dtype=float)
+        trial = int(np.argmax((likelihoods - likelihoods.min()) * preference))
+        between = spectra.vertex(likelihoods, trial) if 0 < trial < 2 * trials else 0.0
+        return score, np.append(shift, defoci[trial] + self.increment * between)
+
+    def _centred(self, image: int, place: Floats) -> Table:
+        return np.asarray(self._spectra[image] * self._band.plane.moving(-place)[self._band.inside])
+
+    def _peak(self, product: Table, near: Floats) -> tuple[float, Floats]:
+        plane = self._band.plane
+        correlation = plane.correlation(self._band.spread(product))
+        peak, height = spectra.highest_peak(correlation)
+        period = np.array(plane.shape[::-1]) * plane.pixel_size
+        shift = peak * plane.pixel_size
+        shift -= period * np.rint((shift - near[:DEFOCUS]) / period)
+        return height / max(self._widening * correlation.std(), 1e-30), shift

@@ -1,0 +1,163 @@
+"""Shifts and defoci within one focal series, each image against what the others predict."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from ..models.sensitivity import DEFOCUS, LOG_GAIN
+from ..physics import optics, spectra
+from ..physics.geometry import Floats
+from .fit import Flags
+from .images import FocalSeries
+from .prediction import Predictor
+from .wave import FreeWave, Settings, taken
+
+# In Å: the least distance from its expected focus at which an image is looked for.
+_LEAST_RANGE = 200.0
+# The most trial defoci on either side. A wider range is searched at a lower resolution.
+_TRIALS = 24
+# Scores in units of the best that chance gives, sqrt(2 ln n) for n trials. An image is placed with
+# the first, as the fit will show if it is wrong; a series needs the second from half of its images;
+# and the third leaves no doubt.
+_PLACED = 0.7
+_REGISTERED = 1.2
+_CERTAIN = 3.0
+# A later try must score this part more, as defoci of the opposite sign can score the same.
+_BETTER = 0.05
+# In Å: what all the rings of a specimen that is not weak may be off by together.
+_RING_BIAS = 5.0
+# The phase's share of the wave's power: for any specimen and lens, and for a thin specimen whose
+# defoci are about right. The second draws twice as much from few images.
+_PHASE_SHARES = (0.5, 0.9)
+
+
+def _search_range(defocus: Floats) -> float:
+    """In Å. It is two and a half steps of focus, as two frames may be missing."""
+    return max(2.5 * float(np.median(np.diff(np.unique(defocus)))), _LEAST_RANGE)
+
+
+def _chance(trials: int) -> float:
+    """The best of so many normal scores."""
+    return math.sqrt(2 * math.log(trials))
+
+
+def register(
+    series: FocalSeries, stated: Settings, rings: Floats, limit: float
+) -> tuple[Settings, Flags]:
+    """The settings that frequencies up to `limit` show, and the images that match the others.
+
+    `rings` are the defoci that Thon rings show. Only differences between images are found.
+    """
+    seen = series.seen
+    reach = _search_range(stated[seen, DEFOCUS])
+    wavelength = optics.wavelength(series.views.microscope.energy)
+    coarse = series.reduced(min(limit, math.sqrt(_TRIALS / (4 * wavelength * reach))))
+    predictor = Predictor(coarse)
+    trials = min(math.ceil(reach / predictor.increment), _TRIALS)
+    chance = _chance(2 * _TRIALS * coarse.contrasts[0].size)
+    starts = [rings, stated[:, DEFOCUS]]
+    if np.ptp((rings - stated[:, DEFOCUS])[seen]) <= _LEAST_RANGE / 2:
+        starts.pop()
+    settings = stated.copy()
+    best = np.zeros(len(seen))
+    for defocus, share in itertools.product(starts, _PHASE_SHARES):
+        predictor.clear(share)
+        start = np.column_stack([stated[:, :DEFOCUS], defocus])
+        places, scores = _place_in_turn(predictor, start, seen, trials, _PLACED * chance)
+        registered = scores.any() and np.median(scores[scores > 0]) > _REGISTERED * chance
+        if registered and scores.sum() > (1 + _BETTER) * best.sum():
+            settings[:, :LOG_GAIN], best = places, scores
+        if best[seen].min() > _CERTAIN * chance:
+            break
+    # A lens keeps the mean, so the means differ as the beam does.
+    means = series.means[seen].ravel()
+    settings[seen, LOG_GAIN] = np.log(means * np.exp(stated[seen, LOG_GAIN]).sum() / means.sum())
+    return settings, best > 0
+
+
+def _place_in_turn(
+    predictor: Predictor, start: Floats, seen: Flags, trials: int, needed: float
+) -> tuple[Floats, Floats]:
+    """Place the images outwards in focus from a good one, and then each against all the rest.
+
+    Returns their places, and their scores, which are 0 for those that match none.
+    """
+    places = start.copy()
+    scores = np.zeros(len(start))
+    defocus = start[:, DEFOCUS]
+
+    def place(image: int, near: Floats, trials: int) -> None:
+        score, found = predictor.match(image, near, trials)
+        scores[image] = score if score > needed else 0
+        if scores[image]:
+            places[image] = found
+            predictor.add(image, found)
+
+    def predicts(pair: tuple[int, int]) -> float:
+        first, second = pair
+        predictor.add(first, start[first])
+        score, _ = predictor.match(second, start[second], 0)
+        predictor.add(first, start[first], -1)
+        return score
+
+    # The first is that which best predicts its neighbour in focus, so that it is not a spoilt one.
+    order = sorted(np.flatnonzero(seen).tolist(), key=defocus.item)
+    first, _ = max(itertools.pairwise(order), key=predicts)
+    scores[first] = needed
+    predictor.add(first, start[first])
+    order.sort(key=abs(defocus - defocus[first]).item)
+    for image in 2 * order:  # one that failed may match once more are placed
+        if not scores[image]:
+            nearest = np.where(scores > 0, abs(defocus - defocus[image]), np.inf).argmin()
+            place(image, start[image] + places[nearest] - start[nearest], trials)
+    for image in order:
+        if scores[image] and np.count_nonzero(scores) > 1:
+            predictor.add(image, places[image], -1)
+            place(image, places[image], 2)
+    return places, scores
+
+
+def centred(found: Settings, stated: Settings, rings: Floats, matched: Flags) -> Settings:
+    """With the zeros of shift and focus set, as the wave can make up for any change in them.
+
+    The means stay as stated. But the defoci get the mean of the Thon `rings`', outliers apart, if
+    that differs by three times what their scatter allows. An image that is not `matched` gets the
+    corrections of those taken before and after it.
+    """
+    changes = (found - stated)[matched]
+    changes[:, :LOG_GAIN] -= changes[:, :LOG_GAIN].mean(axis=0)
+    offsets = (rings - stated[:, DEFOCUS])[matched] - changes[:, DEFOCUS]
+    deviations = abs(offsets - np.median(offsets))
+    offsets = offsets[deviations <= max(3 * 1.48 * np.median(deviations), _LEAST_RANGE / 4)]
+    if abs(offsets.mean()) > 3 * math.hypot(offsets.std() / math.sqrt(len(offsets)), _RING_BIAS):
+        changes[:, DEFOCUS] += offsets.mean()
+    images = np.arange(len(matched))
+    return stated + np.transpose([np.interp(images, images[matched], c) for c in changes.T])
+
+
+def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None:
+    """An image's settings by the full model, from the specimen's wave; None if chance does as well.
+
+    Near focus a thin specimen's contrast is of second order, which `register` does not predict.
+    """
+    series = specimen.series
+    plane = spectra.Correlator(series.views.image_shape, series.views.pixel_size)
+    measured = plane.whitened(plane.spectra(series.contrasts[image]))
+    # The mode makes as many images at a time as the series has.
+    count = len(settings)
+    trials = np.tile(settings[image], (count * math.ceil(_TRIALS / count), 1))
+    reach = _search_range(settings[series.seen, DEFOCUS])
+    trials[:, DEFOCUS] += np.linspace(-reach, reach, len(trials))
+    peaks = []
+    for batch in trials.reshape(-1, *settings.shape):
+        specimen.set_views(taken(specimen.views, batch))
+        for predicted in specimen.intensities(0):
+            product = measured * plane.spectra(predicted - predicted.mean()).conj()
+            peaks.append(plane.peak(product))
+    best = int(np.argmax([peak.score for peak in peaks]))
+    if peaks[best].score < _REGISTERED * _chance(len(trials) * measured.size):
+        return None
+    return np.asarray(trials[best] + [*peaks[best].shift, 0, 0])
