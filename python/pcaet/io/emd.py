@@ -99,12 +99,14 @@ def read(path: Path, *, volume: bool) -> Contents | None:
         source.check_units(axis.unit for axis in axes)
         # HyperSpy alone has the group "signals", and it reverses the axes as it writes them.
         axes = sorted(axes[::-1] if name.startswith("signals/") else axes, key=_Axis.rank)
-        if volume and [axis.name for axis in axes] != ["z", "y", "x"]:
-            # Programs store the axes in either order, so only their names tell the hand.
-            raise source.error(
-                "has no volume whose axes are named x, y and z", "name them, or save it as MRC"
-            )
         metadata = _geometry(axes, f"the axes of {path}")
+        if volume:
+            # Programs store the axes in either order, so only their names tell the hand.
+            if [axis.name for axis in axes] != ["z", "y", "x"]:
+                raise source.error(
+                    "has no volume whose axes are named x, y and z", "name them, or save it as MRC"
+                )
+            metadata["depth"] = Setting(axes[0].step() or 0, str(path))
         if voltage := number(str(hdf5.first(file.find("microscope") or file.root, "voltage"))):
             metadata["energy"] = energy_setting(voltage, f"the metadata of {path}")
     named = [axis.letter for axis in axes[-2:]] == ["y", "x"]
@@ -123,13 +125,13 @@ def _largest(file: hdf5.Reader) -> str | None:
             sizes[name] = item.size
 
     file.root.visititems(note)
-    ranked = sorted(sizes, key=lambda name: -sizes[name])
-    if len(ranked) > 1 and sizes[ranked[0]] == sizes[ranked[1]]:
+    largest = [name for name in sizes if sizes[name] == max(sizes.values())]
+    if len(largest) > 1:
         raise file.source.error(
-            f"holds several sets of images ({ranked[0]!r}, {ranked[1]!r})",
+            f"holds several sets of images ({', '.join(largest)})",
             "save the right one in a file of its own",
         )
-    return ranked[0] if ranked else None
+    return largest[0] if largest else None
 
 
 def _axes(group: Any, shape: tuple[int, ...]) -> list[_Axis]:
@@ -146,7 +148,7 @@ def _axes(group: Any, shape: tuple[int, ...]) -> list[_Axis]:
             if len(coordinates) != size:  # Two values stand for even steps.
                 coordinates = coordinates[0] + np.diff(coordinates) * np.arange(size)
         name, unit = (
-            hdf5.first(item, n) or hdf5.first(item, f"dim_{n}") for n in ("name", "units")
+            str(hdf5.first(item, n) or hdf5.first(item, f"dim_{n}")) for n in ("name", "units")
         )
         # A prefix is set off as in "[n_m]".
         axes.append(_Axis(index, name.strip().lower(), re.sub(r"[\[\]_ ]", "", unit), coordinates))
@@ -160,12 +162,10 @@ def _geometry(axes: list[_Axis], source: str) -> Metadata:
         unit = degrees(first.unit)
         if unit or not np.array_equal(tilts, np.arange(len(tilts))):  # The default counts them.
             metadata["tilt_angles"] = angles_setting(tilts * (unit or 1), source)
-    *others, y, x = [axis.step() for axis in axes]
+    y, x = (axis.step() for axis in axes[-2:])
     if x is not None and y is not None:
         metadata["pixel_size"] = pixel_setting(x, y, source)
         if not (x and y):
             fault = "pixels of uneven sizes, or of exactly 1 unit, the usual placeholder"
             metadata["pixel_size"] = Setting(None, f"{source} have {fault}")
-    if others and others[0] is not None:
-        metadata["depth"] = Setting(others[0], source)
     return metadata

@@ -103,8 +103,7 @@ def read(path: StrPath, kind: str) -> Iterator[Reader]:
     if not h5py.is_hdf5(path):
         raise source.error("is not an HDF5 file", f"give a {kind} file (.h5)")
     with opened(source) as file:
-        found = first(file.root, "format")
-        if found != kind:
+        if (found := first(file.root, "format")) != kind:
             has = f"format {found!r}" if found else "no format attribute"
             raise source.error(f"has {has}", f"give a file with format {kind!r}")
         version = file.attribute("version")

@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import optics
 from ..runtime.checks import InputError, option
@@ -39,10 +38,9 @@ def read(path: Path, variable: str | None, *, volume: bool) -> Contents:
         dtype = np.result_type(array.dtype, np.float32)
         # What overflows is masked by the import.
         array = array.mapped(np.errstate(all="ignore")(lambda part: part.astype(dtype) ** 2), dtype)
-    settings = {key: np.asarray(arrays[key], np.float64) for key in _SETTINGS if key in arrays}
     return Contents(
         array,
-        _geometry(settings, path) | _optics(settings, path),
+        _metadata(arrays, path),
         top_row_first=True,
         notes={"axes": f"{name} was taken as (y, x, image), as is usual in MATLAB"},
     )
@@ -60,7 +58,8 @@ def _choose(path: Path, names: list[str], variable: str | None, what: str) -> st
     return fitting[0]
 
 
-def _geometry(settings: dict[str, NDArray[np.float64]], path: Path) -> Metadata:
+def _metadata(arrays: dict[str, LazyArray], path: Path) -> Metadata:
+    settings = {key: np.asarray(arrays[key], np.float64) for key in _SETTINGS if key in arrays}
     metadata = {}
     if (angles := settings.get("tilt_angles")) is not None:
         metadata["tilt_angles"] = Setting(np.atleast_1d(angles.squeeze()), f"tilt_angles in {path}")
@@ -70,11 +69,6 @@ def _geometry(settings: dict[str, NDArray[np.float64]], path: Path) -> Metadata:
         if defocus.ndim == 2 and (angles is None or defocus.shape[1] == angles.size):
             defocus = defocus.T
         metadata["defocus"] = Setting(defocus, f"defocus_stack in {path}, with its sign reversed")
-    return metadata
-
-
-def _optics(settings: dict[str, NDArray[np.float64]], path: Path) -> Metadata:
-    metadata = {}
     if "pixel_size" in settings:
         y, x = np.resize(settings["pixel_size"], 2).tolist()
         metadata["pixel_size"] = pixel_setting(x, y, f"pixel_size in {path}")
