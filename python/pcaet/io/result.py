@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _FORMAT = "pcaet-result"
 # These write the potential alone, given the path and the voxel size.
-_EXPORTS: dict[str, Callable[[Path, Any, float], None]] = {
+_EXPORTS: dict[str, Callable[..., None]] = {
     ".mrc": mrc.write,
     ".emd": emd.write,
     ".npy": lambda path, volume, _: np.save(path, volume),
@@ -132,7 +132,6 @@ def _write_hdf5(path: Path, result: Reconstruction, ranks: Communicator) -> None
     settings = dict(result.settings)
     nz, own, nx = result.potential.shape
     heights = ranks.allgather(own)
-    ny = sum(heights)
     first = sum(heights[: ranks.rank])
     if ranks.size > 1:
         del settings["rows"]
@@ -144,7 +143,7 @@ def _write_hdf5(path: Path, result: Reconstruction, ranks: Communicator) -> None
             file["cost"] = np.asarray(result.cost, np.float64)
             if result.alignment is not None:
                 alignment.write(file.create_group("alignment"), result.alignment)
-        potential = file.require_dataset("potential", (nz, ny, nx), np.float32)
+        potential = file.require_dataset("potential", (nz, sum(heights), nx), np.float32)
         potential[:, first : first + own] = result.potential
 
     hdf5.create_shared(path, _FORMAT, ranks, write)

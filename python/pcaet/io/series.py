@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics import counts
+from ..physics import camera
 from ..physics.optics import ABERRATIONS, FIELDS, UNITS, Microscope
 from ..physics.series import (
     CONTRASTS,
@@ -116,9 +116,8 @@ def _contrast(file: hdf5.Reader) -> str:
 def load_counts(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     """`load_series` for a command that fits the images: refuses by name a file of no counts."""
     series = load_series(path, lazy=lazy)
-    if has_lens(series.contrast):
-        with checks.within(path):
-            counts.measure(series)
+    with checks.within(path):
+        camera.check_counts(series)
     return series
 
 

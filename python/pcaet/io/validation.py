@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ def read(path: Path) -> dict[str, Any]:
     return entries
 
 
-def write(path: Path, entries: Mapping[str, Any]) -> None:
+def write(path: Path, entries: dict[str, Any]) -> None:
     """Create or replace the file."""
     with atomic_path(path) as temporary:
-        temporary.write_text(json.dumps(_HEADER | dict(entries), indent=2, allow_nan=False) + "\n")
+        temporary.write_text(json.dumps(_HEADER | entries, indent=2, allow_nan=False) + "\n")

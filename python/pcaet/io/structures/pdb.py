@@ -14,7 +14,10 @@ from ...runtime.checks import InputError
 from . import elements
 
 # A record behind blanks, quotes or a terminal's colour codes is found too, so as to be refused.
-_RECORD = re.compile(r'(?:[\s"]|\x1b\[[\d;]*[MK])*(ATOM\b|ATOM\d|HETATM|MODEL\b|END(MDL)?\b)')
+# The first group is an atom's; any other record ends a model.
+_RECORD = re.compile(
+    r'(?i)(?:[\s"]|\x1b\[[\d;]*[MK])*(?:(ATOM\b|ATOM\d|HETATM)|MODEL\b|END(MDL)?\b)'
+)
 # In these residues an atom's name starts with its element, which has one letter.
 _ORGANIC = re.compile(
     "ALA|ARG|AS[NP]|CYS|GL[NUY]|HI[SDEP]|ILE|LEU|LYS|MET|PHE|PRO|SER|THR|TRP|TYR|VAL|D?[ACGTU]"
@@ -51,8 +54,8 @@ def _models(path: Path, lines: list[str]) -> list[list[str]]:
     """The atoms' lines in each model that has any."""
     models: list[list[str]] = [[]]
     for n, line in enumerate(lines, 1):
-        record = _RECORD.match(line.upper())
-        if record and record[1].startswith(("ATOM", "HETATM")):
+        record = _RECORD.match(line)
+        if record and record[1]:
             # The fields are not parted by blanks, so a shifted line would give other numbers.
             points = {line[start : start + 8].find(".") for start in (30, 38, 46)}
             if len(points) > 1 or -1 in points or record.start(1) or not line[53:54].isdigit():
