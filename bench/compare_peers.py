@@ -25,7 +25,8 @@ from pcaet import ops
 from pcaet.benchmark.cases import BINNING
 from pcaet.benchmark.timing import timed
 from pcaet.runtime.cpu import thread_count
-from pcaet.tracing.blobs import BlobFinder
+from pcaet.tracing.blobs import BlobFinder, overlap
+from pcaet.tracing.volume import Volume
 from peers import in_torch, rotation, waves
 
 THREADS = thread_count(None)
@@ -126,7 +127,7 @@ def atom_fits() -> None:
     def theirs() -> np.ndarray:
         return np.array([fit(blob) for blob in blobs]) - starts
 
-    finder = BlobFinder(volume, width, THREADS)
+    finder = BlobFinder(Volume(volume, None, overlap(width), len(volume)), width, THREADS)
     peers = {"scipy least_squares, one thread": theirs}
     race("fit 1000 atoms", lambda: finder.fit(blobs, 10)[:, :3] - starts, peers, 0.03)
 

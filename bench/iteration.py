@@ -28,16 +28,17 @@ import pcaet
 from common import header, machine, row, run_measured, truth_of
 from pcaet.benchmark.cases import BINNING, iteration_floor
 from pcaet.benchmark.timing import measure_floor
-from pcaet.models.multislice import MultisliceModel
+from pcaet.models.hrtem import Hrtem
+from pcaet.models.voxels import VoxelModel
 from pcaet.runtime.cpu import thread_count
 from pcaet.simulation.images import DEFOCUS, MICROSCOPE, TILTS, even_tilts
 from pcaet.solver.descent import Descent
 from scores import score
 
 STAGES = {
-    "project": (MultisliceModel, "project"),
-    "multislice and lens": (MultisliceModel, "gradient"),
-    "transpose": (MultisliceModel, "add_back"),
+    "project": (VoxelModel, "slices"),
+    "multislice and lens": (Hrtem, "gradient"),
+    "transpose": (VoxelModel, "add_back"),
     "TV": (Descent, "_prox"),
 }
 
@@ -61,9 +62,9 @@ def time_iterations(path: str | None, size: int, support: str | None, count: int
     marks = []
 
     def clocked(stage: str, method: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Any, **options: Any) -> Any:
             start = time.perf_counter()
-            result = method(*arguments)
+            result = method(*arguments, **options)
             spent[stage] += (time.perf_counter() - start) * bool(marks)
             return result
 

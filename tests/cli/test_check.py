@@ -93,8 +93,9 @@ def test_a_gpus_report_has_both_forms_with_times_and_comes_from_every_kernel(sta
 
     sources = "".join(path.read_text() for path in Path(module.CSRC, "cuda").glob("*.cu"))
     kernels = re.findall(r"__global__ void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)", sources)
-    # The probe is only loaded. The others serve the callbacks, which this process must not try.
-    assert set(kernels) - module.launched_kernels() == {"probe", "fill_phases", "write_table"}
+    # The probe is only loaded, and no op exchanges z with x.
+    left = set(kernels) - module.launched_kernels() - {"probe", "swap_z_and_x"}
+    assert left == {"fill_phases", "write_table"}  # of the callbacks, which are another process's
 
 
 @pytest.fixture
