@@ -29,5 +29,6 @@ def series_identity(series: TiltSeries, ranks: Communicator) -> dict[str, Any]:
         **{name: digest(getattr(series, name)) for name in arrays},
         **{name: getattr(series, name) for name in ("pixel_size", "dose_per_image", "absorption")},
         **dataclasses.asdict(series.microscope),
-        **({} if series.contrast == PHASE else {"contrast": series.contrast}),
+        # Stored identities name no contrast for the default one.
+        "contrast": None if series.contrast == PHASE else series.contrast,
     }

@@ -12,19 +12,21 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from .. import io
+from ..io import validation
 from ..io.atomic import discard_leftovers
 from ..io.paths import as_path
+from ..models.modes import mode_of_result
 from ..models.region import SUPPORTS
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import PROJECTION
 from ..runtime import checks
 from ..runtime.checks import InputError
 
 if TYPE_CHECKING:
     from ase import Atoms
 
-Product: TypeAlias = "Reconstruction | Alignment | Atoms"
+#: A dict holds the entries of a validation.
+Product: TypeAlias = "Reconstruction | Alignment | Atoms | dict[str, Any]"
 
 
 def volume_files(options: Mapping[str, Any]) -> dict[str, Path]:
@@ -86,8 +88,8 @@ def describe(product: Product) -> str:
     if isinstance(product, Reconstruction):
         chosen = product.settings
         prior = f"{chosen['regularizer']} weight {chosen['weight']:.3g}"
-        if chosen.get("contrast") != PROJECTION:
-            prior = f"binning {chosen['binning']}, {prior} V"
+        if not (mode := mode_of_result(product)).additive:
+            prior = f"binning {chosen['binning']}, {prior} {mode.unit}"
         return (
             f"{' × '.join(map(str, chosen['shape']))} voxels after {chosen['iterations']} "
             f"iterations on the {chosen['device']} device ({prior})"
@@ -97,6 +99,15 @@ def describe(product: Product) -> str:
             f"shifts of {np.sqrt(np.mean(product.shifts**2)):.2f} Å rms, tilt axis at "
             f"{product.tilt_axis:.2f}°, {product.flagged.sum()} images flagged"
         )
+    if isinstance(product, dict):
+        phrases = {
+            "position_error": "position error {:.1f} pm",
+            "resolution": "resolution {:.2f} Å",
+            "atoms_agree": "the halves share {:.1f}% of their atoms",
+            "species_agree": "and {:.1f}% of the species",
+        }
+        known = (text.format(product[k]) for k, text in phrases.items() if product[k] is not None)
+        return ", ".join(known) or "the halves agree on nothing"
     counts = ", ".join(f"{n} {name}" for name, n in sorted(product.symbols.formula.count().items()))
     fit = product.info.get("chi_squared")
     notes = (f" ({counts})" if counts else "") + (f", χ² per pixel {fit:.3f}" if fit else "")
@@ -109,6 +120,8 @@ def store(path: Path, product: Product, quiet: bool, comm: Any = None) -> None:
         io.save_result(path, product, comm=comm)
     elif isinstance(product, Alignment):
         io.save_alignment(path, product)
+    elif isinstance(product, dict):
+        validation.write(path, product)
     else:
         io.save_atoms(path, product)
     say(f"{path}: {describe(product)}", quiet)

@@ -80,9 +80,11 @@ class RunFolder:
         if series is not None:
             inputs = [series, *inputs]
             series = series.parent.resolve() / series.name  # a link moves with its folder
-        aligned = [self.alignment] * stages["reconstruct"]["align"]
-        film = [self.substrate] * bool(stages.get("refine", {}).get("substrate"))
-        outputs = [*self.outputs.values(), self.report, self.record_file, *aligned, *film]
+        outputs = [*self.outputs.values(), self.report, self.record_file]
+        if stages["reconstruct"]["align"]:
+            outputs.append(self.alignment)
+        if stages.get("refine", {}).get("substrate"):
+            outputs.append(self.substrate)
         for path in outputs:
             io.check_output(path, inputs)
         with suppress(*() if resume else (InputError,)):  # a new run replaces a damaged record

@@ -16,21 +16,23 @@ from numpy.typing import ArrayLike
 
 from .. import io
 from ..io.paths import Source, StrPath, as_path
+from ..models.modes import mode_of
 from ..models.region import GivenVolume
 from ..physics import scattering
 from ..physics.alignment import Alignment
 from ..physics.fingerprint import series_identity
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import PHASE, TiltSeries, check_series
+from ..physics.series import TiltSeries, check_series
 from ..runtime import checks
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from ..runtime.mpi import communicator_of
 from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
-from . import files, stages, validation
+from . import files, validation
 from .folder import RunFolder
 from .solving import UnexplainedWarning
+from .stages import Stages, on_first_rank
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -165,15 +167,6 @@ def run(
         "support": support,
         "align": bool(align),
     }
-    # These change how a stage runs, but not what it gives.
-    execution = {
-        "checkpoint_every": checkpoint_every,
-        "resume": resume,
-        "comm": comm,
-        "device": device,
-        "threads": threads,
-        "progress": progress,
-    }
     if output is None and (resume or checkpoint_every is not None):
         name = "resume" if resume else "checkpoint_every"
         raise InputError(f"{name} needs output, the folder that holds the checkpoints")
@@ -192,7 +185,8 @@ def run(
         truth = io.load_atoms(truth)
     elif truth is not None:
         scattering.checked_atoms(truth)
-    refining = refine and species is not None and series.contrast == PHASE
+    mode = mode_of(series)
+    refining = refine and species is not None and mode.fits_atoms
     film = None
     if substrate is not None:
         film = scattering.checked_species(substrate, "substrate").tolist()
@@ -204,12 +198,19 @@ def run(
             )
     if validate:
         validation.check_tilts(series)
-    tracing = {"species": species, "threads": threads, **limits}
-    fitting = {"species": species, "substrate": substrate}
+    job = Stages(
+        series,
+        solver,
+        {"species": species, "threads": threads, **limits},
+        {"species": species, "substrate": substrate} if refining else None,
+        {"device": device, "threads": threads, "progress": progress},
+        {"checkpoint_every": checkpoint_every, "resume": resume, "comm": comm},
+        quiet,
+    )
 
-    def prepared_folder(path: StrPath) -> RunFolder:
+    def prepared_folder(path: StrPath, opened: dict[str, Any]) -> RunFolder:
         wanted = {
-            "reconstruct": _identity(series, solver),
+            "reconstruct": _identity(series, solver | opened),
             "trace": {"species": numbers, **limits},
         }
         if refining:
@@ -220,63 +221,35 @@ def run(
         folder.prepare(series_file, inputs, wanted, resume)
         return folder
 
-    folder = None
     with files.open_volumes(volumes, voxel_size or series.pixel_size) as opened:
-        solver |= opened
         if output is not None:
-            folder = stages.on_first_rank(comm, lambda: prepared_folder(output))
-            folder.writes = ranks.rank == 0
+            job.folder = on_first_rank(comm, functools.partial(prepared_folder, output, opened))
+            job.folder.writes = ranks.rank == 0
         with warnings.catch_warnings():
             if film:  # No volume holds the whole film. The refinement gives the verdict.
                 warnings.simplefilter("ignore", UnexplainedWarning)
-            potential = stages.reconstructed(series, folder, quiet, solver | execution)
-    solver |= volumes  # a compressed volume is in memory
-    del opened
-
-    traced = stages.on_first_rank(comm, lambda: stages.traced(potential, folder, quiet, tracing))
-    alignment = film_sites = None
-    if align:
-        alignment = (
-            io.alignment_in_result(potential)
-            if isinstance(potential, Path)
-            else potential.alignment
-        )
-    if refining:
-        atoms, alignment, film_sites = stages.refined(
-            series, traced, alignment, folder, quiet, fitting | execution
-        )
-    else:
-        need = (
-            checks.option("species")
-            if series.contrast == PHASE
-            else "phase contrast, not projections"
-        )
-        files.say(f"the atoms are not refined: that needs {need}", quiet or not refine)
-        atoms = traced.copy()
-        if folder and folder.writes:
-            files.store(folder.atoms, atoms, quiet)
-            if alignment:  # in place of any that an earlier refinement left
-                io.save_alignment(folder.alignment, alignment)
-
-    found = None
+            job.reconstruct(opened)
+    del opened  # a compressed volume is in memory
+    job.trace()
+    if refine and not refining:
+        need = checks.option("species") if mode.fits_atoms else f"phase contrast, not {mode.noun}"
+        files.say(f"the atoms are not refined: that needs {need}", quiet)
+    job.refine()
     if validate:
-        machine = {"device": device, "threads": threads, "progress": progress}
-        job = functools.partial(
-            stages.half_job,
-            potential,
-            solver | machine,
-            tracing,
-            fitting | machine if refining else None,
-        )
-        found = stages.on_first_rank(
-            comm, lambda: stages.validated(series, atoms, alignment, job, folder, quiet, threads)
-        )
-    if folder:
-        stages.on_first_rank(comm, lambda: folder.write_report(folder.report, series, truth))
+        job.validate()
+    made = job.made
+    if folder := job.folder:
+        on_first_rank(comm, lambda: folder.write_report(folder.report, series, truth))
         files.say(f"{folder.report}: open it in a browser", quiet)
-    score = None if truth is None else compare(atoms, truth, register=align)
-    kept = Source(potential, "HDF5") if isinstance(potential, Path) else potential
-    return Run(traced, atoms, alignment, score, film_sites, found, kept)
+    return Run(
+        made["traced"],
+        made["atoms"],
+        made["alignment"],
+        None if truth is None else compare(made["atoms"], truth, register=align),
+        made.get("substrate"),
+        made.get("validation"),
+        Source(folder.potential, "HDF5") if folder else made["potential"],
+    )
 
 
 def _identity(series: TiltSeries, solver: dict[str, Any]) -> dict[str, Any]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from .. import io
-from ..io import validation as validation_file
-from ..physics.alignment import Alignment
+from ..io.validation import read as read_validation
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
 from ..runtime.cpu import thread_count
@@ -19,7 +19,7 @@ from ..runtime.mpi import communicator_of
 from ..tracing.tracer import trace
 from . import files, refinement, validation
 from .folder import RunFolder
-from .preparation import prepare
+from .preparation import Prepared, prepare
 from .reconstruction import reconstruct
 
 if TYPE_CHECKING:
@@ -35,131 +35,131 @@ def on_first_rank(comm: Any, work: Callable[[], T]) -> T:
         return ranks.allgather([work()] if ranks.rank == 0 else [])[0][0]
 
 
-def reconstructed(
-    series: TiltSeries, folder: RunFolder | None, quiet: bool, options: dict[str, Any]
-) -> Reconstruction | Path:
-    """The result, or its file if there is a folder, so that the later stages have its memory."""
-    if folder and not folder.begin("reconstruct", quiet):
-        return folder.potential
-    checkpoint = folder.checkpoints["reconstruct"] if folder else None
-    result = reconstruct(series, checkpoint=checkpoint, **options)
-    _finish("reconstruct", result, result.alignment, folder, quiet, comm=options["comm"])
-    return folder.potential if folder else result
+@dataclass
+class Stages:
+    """One run, and what it has `made` so far, by the names of a `RunFolder`'s files.
 
+    `solver`, `tracing` and `fitting` are the options that decide a stage's result. Those of the
+    `machine` and for `resuming` change only how it runs.
+    """
 
-def traced(
-    potential: Reconstruction | Path, folder: RunFolder | None, quiet: bool, options: dict[str, Any]
-) -> Atoms:
-    if folder and not folder.begin("trace", quiet):
-        return io.load_atoms(folder.traced)
-    with _volume_of(potential) as (volume, voxel_size):
-        atoms = _rounded(trace(volume, voxel_size, **options))
-    _finish("trace", atoms, None, folder, quiet)
-    return atoms
+    series: TiltSeries
+    solver: dict[str, Any]
+    tracing: dict[str, Any]
+    fitting: dict[str, Any] | None
+    machine: dict[str, Any]
+    resuming: dict[str, Any]
+    quiet: bool
+    folder: RunFolder | None = None
+    made: dict[str, Any] = field(default_factory=dict)
+    _prepared: Prepared | None = None
 
+    def reconstruct(self, volumes: dict[str, Any]) -> None:
+        """With a folder only the potential's file is kept, so that later stages have its memory."""
+        if self._is_due("reconstruct"):
+            options = self.solver | volumes | self._execution("reconstruct")
+            result = reconstruct(self._prepare(lens=self.solver["align"]), **options)
+            self._finish("reconstruct", potential=result, alignment=result.alignment)
+        if self.folder:
+            path = self.made["potential"] = self.folder.potential
+            self.made["alignment"] = io.alignment_in_result(path) if self.solver["align"] else None
 
-def refined(
-    series: TiltSeries,
-    start: Atoms,
-    alignment: Alignment | None,
-    folder: RunFolder | None,
-    quiet: bool,
-    options: dict[str, Any],
-) -> tuple[Atoms, Alignment | None, Atoms | None]:
-    if folder and not folder.begin("refine", quiet):
-        film = None if options["substrate"] is None else io.load_atoms(folder.substrate)
-        return io.load_atoms(folder.atoms), alignment and io.load_alignment(folder.alignment), film
-    atoms = refinement.refine(
-        alignment.apply(series) if alignment else series,
-        start,
-        align=alignment is not None,
-        checkpoint=folder.checkpoints["refine"] if folder else None,
-        **options,
-    )
-    alignment = atoms.info.pop("alignment", None)
-    film = atoms.info.pop("substrate", None)
-    atoms = _rounded(atoms)
-    if film is not None:
-        film = _rounded(film)
-    _finish("refine", atoms, alignment, folder, quiet, film, options["comm"])
-    return atoms, alignment, film
+    def trace(self) -> None:
+        def traced() -> Atoms:
+            with self._volume() as (volume, voxel_size):
+                return _rounded(trace(volume, voxel_size, **self.tracing))
 
+        if self._is_due("trace", traced=io.load_atoms):
+            self._finish("trace", traced=on_first_rank(self.resuming["comm"], traced))
 
-def half_job(
-    whole: Reconstruction | Path,
-    solver: dict[str, Any],
-    tracing: dict[str, Any],
-    fitting: dict[str, Any] | None,
-    series: TiltSeries,
-) -> tuple[Reconstruction, Atoms]:
-    """The stages once more, on the voxels of the `whole` result but from nothing of its own."""
-    with _volume_of(whole) as (volume, voxel_size):
-        grid = {"voxel_size": voxel_size, "shape": None if solver["thickness"] else volume.shape}
-    solver = solver | grid | {"align": False, "initial": None}
-    with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
-        result = reconstruct(series, **solver | opened)
-    atoms = trace(result.potential, voxel_size, **tracing)
-    return result, atoms if fitting is None else refinement.refine(series, atoms, **fitting)
+    def refine(self) -> None:
+        """With no `fitting`, the traced atoms are the final ones."""
+        traced, alignment = self.made["traced"], self.made["alignment"]
+        if self.fitting is None:
+            self.made["atoms"] = traced.copy()
+            if self.folder:  # in place of any that an earlier refinement left
+                self._store({"atoms": traced, "alignment": alignment})
+        elif self._is_due(
+            "refine",
+            atoms=io.load_atoms,
+            alignment=alignment and io.load_alignment,
+            substrate=self.fitting["substrate"] and io.load_atoms,
+        ):
+            options = self.fitting | self._execution("refine")
+            found = refinement.refined(self._aligned(), traced, align=bool(alignment), **options)
+            atoms, film = _rounded(found.atoms), found.substrate
+            film = None if film is None else _rounded(film)
+            self._finish("refine", atoms=atoms, alignment=found.alignment, substrate=film)
 
+    def validate(self) -> None:
+        """The halves share the alignment, and so lie in one frame."""
 
-def validated(
-    series: TiltSeries,
-    atoms: Atoms,
-    alignment: Alignment | None,
-    job: Callable[[TiltSeries], tuple[Reconstruction, Atoms]],
-    folder: RunFolder | None,
-    quiet: bool,
-    threads: int | None,
-) -> dict[str, Any]:
-    if folder and not folder.begin("validate", quiet):
-        return validation_file.read(folder.validation)
-    if alignment:  # the halves share it, and so lie in one frame
-        series = prepare(series, camera=True).calibrated
-        series = alignment.apply(series)
-    entries = validation.validate(series, atoms, job, thread_count(threads))
-    if folder:
-        with folder.finishing("validate"):
-            validation_file.write(folder.validation, entries)
-    files.say(
-        f"{folder.validation if folder else 'validate'}: {validation.describe(entries)}", quiet
-    )
-    return entries
+        def entries() -> dict[str, Any]:
+            series, threads = self._aligned().calibrated, thread_count(self.machine["threads"])
+            return validation.validate(series, self.made["atoms"], self._half_job, threads)
 
+        if self._is_due("validate", validation=read_validation):
+            self._finish("validate", validation=on_first_rank(self.resuming["comm"], entries))
 
-def _volume_of(potential: Reconstruction | Path) -> AbstractContextManager[tuple[Any, float]]:
-    if isinstance(potential, Path):
-        return io.open_volume(potential)
-    return nullcontext((potential.potential, potential.voxel_size))
+    def _half_job(self, series: TiltSeries) -> tuple[Reconstruction, Atoms]:
+        """The stages once more, on the voxels of the whole result but from nothing of its own."""
+        with self._volume() as (volume, voxel_size):
+            shape = None if self.solver["thickness"] else volume.shape
+        own = {"voxel_size": voxel_size, "shape": shape, "align": False, "initial": None}
+        solver = self.solver | self.machine | own
+        prepared = prepare(series)
+        with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
+            result = reconstruct(prepared, **solver | opened)
+        atoms = trace(result.potential, voxel_size, **self.tracing)
+        if self.fitting is not None:
+            atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
+        return result, atoms
 
+    def _prepare(self, lens: bool = False) -> Prepared:
+        """The one calibration. Once there is an alignment, that holds the lens."""
+        if self._prepared is None:
+            self._prepared = prepare(self.series, camera=self.solver["align"], lens=lens)
+        return self._prepared
 
-def _finish(
-    stage: str,
-    product: files.Product,
-    alignment: Alignment | None,
-    folder: RunFolder | None,
-    quiet: bool,
-    film: Atoms | None = None,
-    comm: Any = None,
-) -> None:
-    """Say what a stage has made, and store it if there is a folder."""
-    if folder is None:
-        for made in (product, alignment) if alignment else (product,):
-            files.say(f"{stage}: {files.describe(made)}", quiet)
-        return
-    shared = isinstance(product, Reconstruction)
+    def _aligned(self) -> Prepared:
+        alignment = self.made["alignment"]
+        return self._prepare().aligned(alignment) if alignment else self._prepare()
 
-    def store_the_rest() -> None:
-        if not shared:
-            files.store(folder.outputs[stage], product, quiet)
-        if alignment:
-            files.store(folder.alignment, alignment, quiet)
-        if film is not None:
-            files.store(folder.substrate, film, quiet)
+    def _execution(self, stage: str) -> dict[str, Any]:
+        checkpoint = self.folder and self.folder.checkpoints[stage]
+        return self.machine | self.resuming | {"checkpoint": checkpoint}
 
-    with folder.finishing(stage):
-        if shared:
-            files.store(folder.outputs[stage], product, quiet, comm)
-        on_first_rank(comm, store_the_rest)
+    def _volume(self) -> AbstractContextManager[tuple[Any, float]]:
+        potential = self.made["potential"]
+        if isinstance(potential, Path):
+            return io.open_volume(potential)
+        return nullcontext((potential.potential, potential.voxel_size))
+
+    def _is_due(self, stage: str, **readers: Callable[[Path], Any] | None) -> bool:
+        """Whether a stage has still to be done. If not, read what it has made."""
+        if self.folder is None or self.folder.begin(stage, self.quiet):
+            return True
+        self.made |= {name: read(getattr(self.folder, name)) for name, read in readers.items() if read}
+        return False
+
+    def _finish(self, stage: str, **products: Any) -> None:
+        """Say what a stage has made, and store it if there is a folder."""
+        self.made |= products
+        if self.folder:
+            with self.folder.finishing(stage):
+                self._store(products)
+            return
+        for name, product in products.items():
+            if product is not None and name != "substrate":
+                files.say(f"{stage}: {files.describe(product)}", self.quiet)
+
+    def _store(self, products: dict[str, Any]) -> None:
+        """All the ranks write their rows of the potential, and the first one the rest."""
+        comm = self.resuming["comm"]
+        for name, product in products.items():
+            with communicator_of(comm) as ranks:
+                if product is not None and (name == "potential" or ranks.rank == 0):
+                    files.store(getattr(self.folder, name), product, self.quiet, comm)
 
 
 def _rounded(atoms: Atoms) -> Atoms:

@@ -62,15 +62,3 @@ def validate(
             "confirmed"
         )
     return entries
-
-
-def describe(entries: dict[str, Any]) -> str:
-    """The main entries in one line."""
-    phrases = {
-        "position_error": "position error {:.1f} pm",
-        "resolution": "resolution {:.2f} Å",
-        "atoms_agree": "the halves share {:.1f}% of their atoms",
-        "species_agree": "and {:.1f}% of the species",
-    }
-    known = [text.format(entries[key]) for key, text in phrases.items() if entries[key] is not None]
-    return ", ".join(known) or "the halves agree on nothing"
