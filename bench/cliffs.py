@@ -10,22 +10,23 @@ from __future__ import annotations
 
 import argparse
 import math
-import time
 from collections.abc import Callable
+from functools import partial
+from timeit import timeit
 
 import numpy as np
 
 from common import header, machine, row
-from pcaet.benchmark.cases import BINNING, noise_descent
+from pcaet.benchmark.cases import BINNING, iteration_seconds
 from pcaet.runtime.cpu import CpuBackend
-from pcaet.solver.descent import TV_ITERATIONS, Monitor
+from pcaet.solver.descent import TV_ITERATIONS
 
 ROWS = 64
 ANGLES = (20.0, -65.0, 40.0, 85.0, -5.0)
 
 
-def calls(width: int, tilts: int) -> dict[str, tuple[Callable[[], object], int]]:
-    """Each call, and the voxels that it works on."""
+def calls(width: int, tilts: int) -> dict[str, tuple[Callable[[], float], int]]:
+    """Each call, which returns its seconds, and the voxels that it works on."""
     backend = CpuBackend()
     kernels = backend.kernels
     volume = backend.pack(np.random.default_rng(0).random((width, ROWS, width), np.float32))
@@ -39,10 +40,12 @@ def calls(width: int, tilts: int) -> dict[str, tuple[Callable[[], object], int]]
         ],
         "prox_tv": lambda: kernels.prox_tv(volume, 0.1, TV_ITERATIONS, True, out),
     }
-    found = {name: (call, ROWS * width**2) for name, call in thin.items()}
+    found = {
+        name: (partial(timeit, call, number=1), ROWS * width**2) for name, call in thin.items()
+    }
     if tilts:
-        descent = noise_descent(backend, width, 3 * width // 4, tilts, "positivity")
-        found["iteration"] = lambda: descent.iterate(Monitor()), width**3
+        job = partial(iteration_seconds, width, 3 * width // 4, 1, tilts, regularizer="positivity")
+        found["iteration"] = lambda: job(device="cpu")[0], width**3
     return found
 
 
@@ -61,9 +64,7 @@ def main() -> None:
             least = [math.inf] * 3
             for _ in range(options.rounds):
                 for place, (call, voxels) in enumerate(each[name] for each in three):
-                    start = time.perf_counter()
-                    call()
-                    least[place] = min(least[place], (time.perf_counter() - start) / voxels)
+                    least[place] = min(least[place], call() / voxels)
             ratios.setdefault(name, {})[width] = 2 * least[1] / (least[0] + least[2])
     print(machine())
     header("kernel", "the worst widths, against the mean of their neighbours")

@@ -11,13 +11,10 @@ import math
 import resource
 import subprocess
 import sys
-import time
 from typing import Any
 
 from common import header, machine, pcaet_json, row
-from pcaet.benchmark.cases import noise_descent
-from pcaet.runtime.cpu import CpuBackend
-from pcaet.solver.descent import Monitor
+from pcaet.benchmark.cases import iteration_seconds
 
 
 def iteration(size: int, *more: object) -> dict[str, Any]:
@@ -49,14 +46,11 @@ def plot(path: str, results: list[dict[str, Any]]) -> None:
 
 def child(size: int, tilts: int, count: int) -> None:
     """Get ready, wait for a line of input, and print the seconds and peak GB of some iterations."""
-    descent = noise_descent(CpuBackend(), size, 3 * size // 4, tilts)
     print(flush=True)
     input()
-    start = time.perf_counter()
-    for _ in range(count):
-        descent.iterate(Monitor())
+    seconds = iteration_seconds(size, 3 * size // 4, count, tilts, device="cpu")
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(json.dumps([(time.perf_counter() - start) / count, memory]))
+    print(json.dumps([sum(seconds) / count, memory]))
 
 
 def at_once(jobs: int, size: int, tilts: int, count: int) -> list[float]:

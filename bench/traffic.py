@@ -15,14 +15,14 @@ import numpy as np
 
 from common import header, python_on, row
 from pcaet.benchmark.cases import BINNING
-from pcaet.models.multislice import MultisliceGrid
 from pcaet.models.views import Views
+from pcaet.models.voxel_grid import VoxelGrid
 from pcaet.runtime import mpi
 from pcaet.runtime.backend import LANES, packed_size
 from pcaet.runtime.communicator import Communicator, rows_of
 from pcaet.runtime.cpu import CpuBackend
 from pcaet.simulation.images import DEFOCUS, MICROSCOPE, even_tilts
-from pcaet.solver.footprint import peak_bytes
+from pcaet.solver.descent import peak_bytes
 
 
 def message(gigabytes: float) -> None:
@@ -51,7 +51,7 @@ def traffic(size: int) -> None:
         np.zeros((*defocus.shape, 2)),
         defocus * 0 + 1,
     )
-    grid, ranks = MultisliceGrid(views, (size,) * 3, BINNING, size / 2), Communicator()
+    grid, ranks = VoxelGrid(views, (size,) * 3, BINNING, size / 2), Communicator()
     slices = 4 * sum(packed_size(grid.upright(view)) for view in range(len(angles)))
     header("ranks", "GB sent in an iteration", "by each rank", "GB of memory for each rank")
     for ranks.size in (8, 16, 32, 64):

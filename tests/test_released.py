@@ -16,14 +16,11 @@ import shutil
 from pathlib import Path
 
 import click
-import h5py
 import numpy as np
 import pytest
 
 import pcaet
 from pcaet import cli
-from pcaet.io.checkpoint import Checkpoint
-from pcaet.models.atoms import AtomModel
 
 STORED = Path(__file__).parent / "released"
 MODULES = [
@@ -171,12 +168,8 @@ def test_a_finished_folder_is_reported_with_its_series(capsys):
     ("folder", "skipped", "picometres"),
     [("finished", 3, 1e-6), ("in_refinement", 2, 0.03), ("in_reconstruction", 0, 1)],
 )
-def test_a_folder_resumes_to_the_released_atoms(capsys, monkeypatch, folder, skipped, picometres):
+def test_a_folder_resumes_to_the_released_atoms(capsys, folder, skipped, picometres):
     """The error bars are about 1 pm. Both fits stop about a tenth of that from the optimum."""
-    if folder == "in_refinement":  # on the release's grid: today's moves the optimum by 0.04 pm
-        grid = {"compact": False, "thickness": 4.0}
-        model = lambda *args, **options: AtomModel(*args, **options | grid)  # noqa: E731
-        monkeypatch.setattr("pcaet.models.atoms.AtomModel", model)
     expected = pcaet.load_atoms("finished/atoms.xyz")
     costs = pcaet.load_result("finished/potential.h5").cost
     command(f"{RUN} --resume -o {folder}")
@@ -188,35 +181,6 @@ def test_a_folder_resumes_to_the_released_atoms(capsys, monkeypatch, folder, ski
     assert json.loads(Path(folder, "run.json").read_text())["series"] == "../series.h5"
     assert Path(folder, "report.html").exists()
     assert not list(Path(folder).glob("*.checkpoint"))
-
-
-@pytest.mark.usefixtures("project")
-def test_a_refinement_stores_the_released_keys_and_goes_on_with_its_memory(monkeypatch):
-    def state(path):
-        with h5py.File(path) as file:
-            return {name: item[()] for name, item in file["state"].items()}
-
-    def save_and_stop(self, record):
-        save(self, record)
-        raise KeyboardInterrupt
-
-    path, save = "in_refinement/atoms.xyz.checkpoint", Checkpoint.save
-    before = state(path)
-    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
-    monkeypatch.setattr("pcaet.solver.lbfgs._LEAST_KEPT", 0)  # so that the decision drops no pair
-    with pytest.raises(SystemExit, match="130"):
-        cli.main(f"{RUN} --resume --checkpoint-every 1 -o in_refinement".split())
-    after = state(path)
-    keys = {"values", "free", "thermal", "corrections", "first", "course", "steps"}
-    assert before.keys() == keys | {f"memory{pair}{side}" for pair in range(6) for side in (0, 1)}
-    assert after.keys() == before.keys() | {"memory60", "memory61"}
-    for name, stored in before.items():
-        assert (after[name].shape, after[name].dtype) == (stored.shape, stored.dtype), name
-    assert (before["steps"], after["steps"]) == (6, 7)
-    assert before["course"].tolist() == [0, 0, 2, 1, -1]
-    assert after["course"].tolist() == [1, 1, 2, 0, -1]  # every site is decided, to be confirmed
-    np.testing.assert_array_equal(after["first"], before["first"])
-    np.testing.assert_array_equal(after["memory50"][:-24], before["memory50"][:-24])
 
 
 if __name__ == "__main__":

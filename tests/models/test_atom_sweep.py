@@ -15,7 +15,8 @@ from pcaet.models.views import Views
 from pcaet.ops.imaging import LINEAR, centred_exposures, imaging_plan
 from pcaet.physics import geometry, optics, scattering
 from pcaet.reference import deposit
-from pcaet.reference.alignment import Shot, through_specimen
+from pcaet.reference.imaging import Shot
+from pcaet.reference.propagation import through_specimen
 from pcaet.runtime import devices
 from specimens import cluster
 from strategies import assert_close, generators, microscopes, slice_shapes

@@ -9,17 +9,20 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
+from pcaet._cpu import AMPLITUDE, LENS_MOMENTS, LINEAR, PLANE_MOMENTS, POISSON
 from pcaet.models import sensitivity
 from pcaet.models.imaging import Loss
-from pcaet.models.sensitivity import LENS_MOMENTS, LENS_TERMS, PLANE_MOMENTS
+from pcaet.models.sensitivity import LENS_TERMS
 from pcaet.models.views import Views
 from pcaet.models.voxel_grid import VoxelGrid
 from pcaet.models.voxels import VoxelModel
 from pcaet.ops import orientation
-from pcaet.ops.imaging import AMPLITUDE, LINEAR, POISSON, centred_exposures, imaging_plan
+from pcaet.ops.imaging import centred_exposures, imaging_plan
 from pcaet.physics import geometry
 from pcaet.physics.optics import Microscope
-from pcaet.reference import alignment
+from pcaet.reference.imaging import Shot, pixel_losses
+from pcaet.reference.propagation import through_specimen
+from pcaet.reference.rigid import plane_moments
 from pcaet.runtime import devices
 from strategies import arrays, assert_close, assert_transposes, central_difference, random_wave
 
@@ -43,7 +46,7 @@ def backend(device):
 
 
 def specimen(phases=PHASES, **options):
-    return alignment.through_specimen(phases, SPACING, LENS.energy, SAMPLING, ABSORPTION, **options)
+    return through_specimen(phases, SPACING, LENS.energy, SAMPLING, ABSORPTION, **options)
 
 
 def shots(microscope, stride):
@@ -52,7 +55,7 @@ def shots(microscope, stride):
     measured = np.random.default_rng(1).uniform(0.6, 1.4, (2, *shape)).astype(np.float32)
     measured[0, 3, 4] = measured[1, -1, :5] = -1
     settings = (-180.0, (0.7, -0.4), 0.8), (120.0, (-1.1, 0.2), 1.3)
-    return [alignment.Shot(microscope, SAMPLING, shape, *s, stride) for s in settings], measured
+    return [Shot(microscope, SAMPLING, shape, *s, stride) for s in settings], measured
 
 
 def corrected(shot, change):
@@ -80,7 +83,7 @@ def test_the_references_lens_gradients_match_finite_differences(loss, mtf, strid
     wave, _ = specimen()
 
     def value(change):
-        return alignment.pixel_losses(loss, corrected(shot, change).image(wave), measured)[0].sum()
+        return pixel_losses(loss, corrected(shot, change).image(wave), measured)[0].sum()
 
     expected = [central_difference(value, 0 * UNITS, step) for step in np.diag(UNITS)]
     actual = UNITS * shot.misfit(wave, measured, loss, LENS_TERMS)[2]
@@ -161,7 +164,7 @@ def test_a_blur_that_rings_below_zero_gives_no_gradient_there(backend):
     phases = np.zeros_like(PHASES)
     phases[-1, :, 21:] = 200  # absorbs half of the wave
     microscope = Microscope(mtf=(1, 1, 1, 0, 0))
-    shot = alignment.Shot(microscope, SAMPLING, PHASES.shape[1:], SPACING[-1])
+    shot = Shot(microscope, SAMPLING, PHASES.shape[1:], SPACING[-1])
     wave, measured = specimen(phases)[0], np.ones((1, *shot.shape), np.float32)
     image = shot.image(wave)
     measured[0, np.abs(image) < 0.01] = -1  # rounding would decide which side these are on
@@ -176,7 +179,7 @@ def test_a_blur_that_rings_below_zero_gives_no_gradient_there(backend):
 def test_lens_curvatures_are_within_a_factor_of_two_of_the_true_ones(stride):
     backend, microscope = devices.for_device("cpu", 1), Microscope(aperture=15)
     phases = np.random.default_rng(0).normal(0, 0.1, (3, 96, 96)).astype(np.float32)
-    shot = alignment.Shot(microscope, SAMPLING, (96 // stride,) * 2, -400.0, stride=stride)
+    shot = Shot(microscope, SAMPLING, (96 // stride,) * 2, -400.0, stride=stride)
     wave, _ = specimen(phases)
     amplitudes = np.sqrt(shot.image(wave))[None].astype(np.float32)
 
@@ -199,7 +202,7 @@ def test_plane_moments_match_the_reference(backend, slices):
     found = backend.empty((len(slices), PLANE_MOMENTS), np.float64)
     backend.kernels.plane_moments(backend.pack(slices), backend.pack(gradient), found)
     scale = math.sqrt(slices[0].size) * np.abs(slices).max() ** 2
-    expected = alignment.plane_moments(slices, gradient)
+    expected = plane_moments(slices, gradient)
     for actual, sums in zip(backend.to_host(found).T, expected.T, strict=True):
         assert_close(actual, sums, scale=max(scale, np.abs(sums).max()))
 
@@ -263,7 +266,7 @@ def test_the_torque_is_that_of_the_forces_about_the_centre():
     slices = blobs((40, 40, 44)).astype(float)
     z, y, x = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in slices.shape))
     # The loss <G, S> with this G changes by ΣS for each pixel of a move along each axis.
-    planes = alignment.plane_moments(slices, x + y + z + 0 * slices)
+    planes = plane_moments(slices, x + y + z + 0 * slices)
     torque, centre, _ = sensitivity.rigid_moments(planes, 1.0, 1.0)
     mass = np.array([np.sum(slices * axis) for axis in (x, y, z)]) / slices.sum()
     assert_close(torque, np.cross(mass - centre, np.full(3, slices.sum())), 1e-3, slices.sum())

@@ -7,10 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pcaet.models.sensitivity import LENS_MOMENTS, lens_gradients
-from pcaet.ops.imaging import AMPLITUDE, POISSON, centred_exposures, imaging_plan
+from pcaet._cpu import AMPLITUDE, LENS_MOMENTS, POISSON
+from pcaet.models.sensitivity import lens_gradients
+from pcaet.ops.imaging import centred_exposures, imaging_plan
 from pcaet.physics.optics import Microscope
-from pcaet.reference import alignment
+from pcaet.reference.imaging import Shot
+from pcaet.reference.propagation import through_specimen
 from pcaet.runtime import devices
 from strategies import assert_close, central_difference, generators, random_wave, sizes
 
@@ -27,10 +29,10 @@ def scene(rng, field, stride, microscope, noise):
     measured = rng.uniform(0.8, 1.2, (2, *shape)).astype(np.float32)
     measured[rng.random(measured.shape) < 0.05] = -1
     shots = [
-        alignment.Shot(microscope, SAMPLING, shape, *values, stride, noise)
+        Shot(microscope, SAMPLING, shape, *values, stride, noise)
         for values in ((-180.0, (0.7, -0.4), 0.8), (120.0, (-1.1, 0.2), 1.3))
     ]
-    return phases, *alignment.through_specimen(phases, SPACING, 300e3, SAMPLING), shots, measured
+    return phases, *through_specimen(phases, SPACING, 300e3, SAMPLING), shots, measured
 
 
 def test_white_weights_give_the_plain_amplitude_loss():

@@ -161,7 +161,7 @@ class Hrtem(Imaging):
         for _, run in itertools.groupby(group, lambda arguments: arguments[0].potential.shape):
             alike = list(run)
             spacing = alike[0][0].spacing
-            tilts = [(s.potential, self._exposures(s), images, out) for s, images, out in alike]
+            tilts = [(s.potential, self._exposures(s), images, out) for s, images, out, *_ in alike]
             size = math.ceil(len(tilts) / math.ceil(len(tilts) / most))
             for first in range(0, len(tilts), size):
                 part = tilts[first : first + size]

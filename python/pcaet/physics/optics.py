@@ -9,33 +9,27 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cpu import LEAST_ENERGY, REST_ENERGY
+from .._cpu import wavelength as wavelength
 from ..runtime import checks
 from ..runtime.checks import InputError
 from . import slips
-
-_REST_ENERGY = 510998.95  # eV
-_PLANCK_TIMES_C = 12398.419843  # eV Å
 
 #: The orders (n, m) of every axial aberration up to the fifth.
 _ORDERS = tuple((n, m) for n in range(1, 6) for m in range((n + 1) % 2, n + 2, 2))
 ABERRATIONS = tuple(f"C{n}{m}" for n, m in _ORDERS) + tuple(f"phi{n}{m}" for n, m in _ORDERS if m)
 
 
-def wavelength(energy: float) -> float:
-    """The relativistic wavelength in Å of an electron of `energy` eV."""
-    return _PLANCK_TIMES_C / math.sqrt(energy * (2 * _REST_ENERGY + energy))
-
-
 def interaction(energy: float) -> float:
     """The interaction parameter σ in rad/(V Å) at `energy` eV."""
-    relativistic = (_REST_ENERGY + energy) / (2 * _REST_ENERGY + energy)
+    relativistic = (REST_ENERGY + energy) / (2 * REST_ENERGY + energy)
     return 2 * math.pi / (wavelength(energy) * energy) * relativistic
 
 
 def checked_energy(energy: float) -> float:
     """Return `energy` in eV, refusing a value that can only have been meant as keV."""
     energy = checks.number("energy", energy, above=0)
-    if energy <= 3000:
+    if energy <= LEAST_ENERGY:
         raise InputError(
             f"energy is in eV, and {energy:g} is too low for a transmission microscope",
             f"for {energy:g} keV give {energy * 1000.0:.0f}",

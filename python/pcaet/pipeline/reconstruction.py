@@ -202,7 +202,7 @@ def _checked_size(problem: Problem, ranks: Communicator) -> int:
         )
     masked = region.mask is not None
     size = peak_bytes(backend, grid, ranks, problem.batch, problem.method.regularizer, masked)
-    sharers = backend.sharers(ranks)
+    sharers = ranks.sharers(backend)
     what = f"a volume of {' × '.join(map(str, grid.shape))} voxels"
     what += f" on this machine's {sharers} ranks" if sharers > 1 else ""
     cure = (
@@ -219,7 +219,7 @@ def _window(problem: Problem, peak: float, ranks: Communicator) -> Window | None
     method, backend = problem.method, problem.backend
     if method.step or method.weight is not None or callable(method.regularizer):
         return None
-    size = MOST_MEMORY * peak * backend.sharers(ranks)
+    size = MOST_MEMORY * peak * ranks.sharers(backend)
     roomy = False
     with suppress(InputError):
         backend.require(size, "a window", "")

@@ -139,7 +139,9 @@ class Stages:
         """Whether a stage has still to be done. If not, read what it has made."""
         if self.folder is None or self.folder.begin(stage, self.quiet):
             return True
-        self.made |= {name: read(getattr(self.folder, name)) for name, read in readers.items() if read}
+        self.made |= {
+            name: read(getattr(self.folder, name)) for name, read in readers.items() if read
+        }
         return False
 
     def _finish(self, stage: str, **products: Any) -> None:

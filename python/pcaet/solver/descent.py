@@ -126,7 +126,7 @@ def peak_bytes(
     images = 4 * packed_size((frames, *grid.views.image_shape))
     proximal = 0 if isinstance(regularizer, str) else 2 * volume
     if regularizer == "tv":
-        proximal = backend.tv_bytes(held, TV_ITERATIONS)
+        proximal = backend.kernels.tv_bytes(*held, TV_ITERATIONS)
     # The waves of tilts that are imaged together are kept beside those of a single one.
     together = min(batch, grid.tilts_together(backend, ranks))
     workspace = (together + (together > 1)) * grid.workspace_bytes(Loss.REGULARISED)
