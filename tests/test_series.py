@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pcaet
-from pcaet.physics import counts, optics
+from pcaet.physics import camera, counts, optics
 
 GOOD = {
     "images": np.ones((3, 2, 4, 5)),
@@ -55,19 +55,17 @@ def test_an_impossible_microscope_is_refused_by_name(options, message):
 
 
 @pytest.mark.parametrize(
-    ("given", "fields", "message"),
+    ("fields", "message"),
     [
-        (["a: b; c"], ("", "a: b; c", ""), "a: b; c"),
-        (["run", "x: is; odd"], ("run", "x: is; odd", ""), "run: x: is; odd"),
-        (
-            ["run", "two\nlines", "mend it"],
-            ("run", "two\nlines", "mend it"),
-            "run: two lines; mend it",
-        ),
+        (("", "a: b; c", ""), "a: b; c"),
+        (("run", "x: is; odd", ""), "run: x: is; odd"),
+        (("run", "two\nlines", "mend it"), "run: two lines; mend it"),
     ],
 )
-def test_an_error_keeps_its_fields_and_message_through_pickling(given, fields, message):
-    error = pickle.loads(pickle.dumps(pcaet.InputError(*given)))
+def test_an_error_keeps_its_fields_and_message_through_pickling(fields, message):
+    error = pcaet.InputError(*fields[1:])
+    error.where = fields[0]
+    error = pickle.loads(pickle.dumps(error))
     assert (error.where, error.cause, error.cure) == fields
     assert str(error) == message
 
@@ -88,14 +86,14 @@ NEEDLE = np.where(abs(np.arange(96) - 48) < 30, FILM, 1)
 @pytest.mark.parametrize("stated", [0.7, 0.9, 1.15, 1.8])
 def test_a_wrong_dose_gives_way_to_the_images_level(stated, electrons):
     with pytest.warns(UserWarning, match="dose_per_image gives .* used instead"):
-        exposure = counts.measure(dosed(1, stated, electrons))
+        exposure = camera.detector_of(dosed(1, stated, electrons))
     assert exposure.vacuum == exposure.electrons == pytest.approx(electrons, rel=0.01)
 
 
 @pytest.mark.parametrize(("intensity", "stated"), [(NEEDLE, 1.3), (FILM, 0.7)])
 def test_a_specimen_on_the_rim_does_not_excuse_every_dose(intensity, stated):
     with pytest.warns(UserWarning, match="dose_per_image gives"):
-        exposure = counts.measure(dosed(intensity, stated))
+        exposure = camera.detector_of(dosed(intensity, stated))
     assert 0.79 * 70 < exposure.vacuum < 70
 
 
@@ -114,13 +112,13 @@ def test_a_specimen_on_the_rim_does_not_excuse_every_dose(intensity, stated):
     ids=["vacuum", "film", "needle", "absorber", "restless beam", "masked rim"],
 )
 def test_a_right_dose_is_kept_whatever_covers_the_rim(intensity, fields, electrons):
-    exposure = counts.measure(dosed(intensity, 1, electrons, **fields))
+    exposure = camera.detector_of(dosed(intensity, 1, electrons, **fields))
     assert exposure == counts.Exposure(electrons, electrons)
 
 
 def test_intensities_are_not_taken_for_counts_at_a_dose_near_one_electron():
     series = pcaet.TiltSeries(**GOOD | {"images": np.full((3, 2, 64, 64), 1.001)}, dose_per_image=3)
-    assert counts.measure(series) == counts.Exposure(1, 0.75)
+    assert camera.detector_of(series) == counts.Exposure(1, 0.75)
 
 
 def test_a_ragged_mask_of_projections_is_refused():

@@ -19,7 +19,6 @@ class Measurements:
         self.series = series
         self.mode = mode_of(series)
         self.views = views or self.mode.views_of(series)
-        self.electrons = self.views.detector.electrons
 
     def read(self, tilt: int) -> Images:
         return self.mode.read(self.series, self.views, tilt)
@@ -46,6 +45,3 @@ class Measurements:
             means[tilt] = np.sum(images, (1, 2), np.float64, where=images >= 0) / pixels
         means = ranks.allreduce(means)
         return np.where(means > 0, means, 1)
-
-
-LineIntegrals = Measurements

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -86,7 +87,7 @@ class Stages:
             substrate=self.fitting["substrate"] and io.load_atoms,
         ):
             options = self.fitting | self._execution("refine")
-            found = refinement.refined(self._aligned(), traced, align=bool(alignment), **options)
+            found = _refined(self._aligned(), traced, align=bool(alignment), **options)
             atoms, film = _rounded(found.atoms), found.substrate
             film = None if film is None else _rounded(film)
             self._finish("refine", atoms=atoms, alignment=found.alignment, substrate=film)
@@ -105,14 +106,19 @@ class Stages:
         """The stages once more, on the voxels of the whole result but from nothing of its own."""
         with self._volume() as (volume, voxel_size):
             shape = None if self.solver["thickness"] else volume.shape
-        own = {"voxel_size": voxel_size, "shape": shape, "align": False, "initial": None}
+        own: dict[str, Any] = {
+            "voxel_size": voxel_size,
+            "shape": shape,
+            "align": False,
+            "initial": None,
+        }
         solver = self.solver | self.machine | own
         prepared = prepare(series)
         with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
             result = reconstruct(prepared, **solver | opened)
         atoms = trace(result.potential, voxel_size, **self.tracing)
         if self.fitting is not None:
-            atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
+            atoms = _refined(prepared, atoms, **self.fitting | self.machine).atoms
         return result, atoms
 
     def _prepare(self, lens: bool = False) -> Prepared:
@@ -170,3 +176,9 @@ def _rounded(atoms: Atoms) -> Atoms:
         if values.dtype.kind == "f":
             atoms.arrays[name] = np.round(values.astype(np.float64), _XYZ_DECIMALS)
     return atoms
+
+
+def _refined(prepared: Prepared, start: Atoms, **options: Any) -> Any:
+    atoms = refinement.refine(prepared.stated, start, **options)
+    found = {name: atoms.info.pop(name, None) for name in ("alignment", "substrate")}
+    return SimpleNamespace(atoms=atoms, **found)

@@ -124,7 +124,7 @@ def peak_bytes(
     own, held = ((nz, len(rows), nx) for rows in ranks.slab(ny))
     volume = 4 * packed_size(own)
     images = 4 * packed_size((frames, *grid.views.image_shape))
-    proximal = 0 if isinstance(regularizer, str) else 2 * volume
+    proximal: float = 0 if isinstance(regularizer, str) else 2 * volume
     if regularizer == "tv":
         proximal = backend.kernels.tv_bytes(*held, TV_ITERATIONS)
     # The waves of tilts that are imaged together are kept beside those of a single one.
