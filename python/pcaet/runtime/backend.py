@@ -21,9 +21,6 @@ Plan: TypeAlias = "Multislice"
 #: asked of it; all arithmetic goes through the kernels.
 Array: TypeAlias = Any
 
-#: In bytes, of the arrays that the kernels stream through: a row of lanes, which is a cache line.
-ALIGNMENT = 4 * LANES
-
 
 def blocks(rows: int) -> int:
     """The blocks of a packed stack that so many rows of y take."""
@@ -80,9 +77,9 @@ class Backend(ABC):
     def to_host(self, array: Array) -> NDArray[Any]:
         """`array` in numpy, once the device has finished it. May share its memory."""
 
-    @abstractmethod
-    def overlap(self, first: Array, second: Array) -> bool:
+    def overlap(self, *arrays: Array) -> bool:
         """Whether two arrays of this device may share memory."""
+        return np.may_share_memory(*arrays)
 
     def synchronize(self) -> None:  # noqa: B027
         """Wait for all work that has been started. The CPU's has finished when a kernel returns."""

@@ -10,20 +10,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .backend import ALIGNMENT, LANES, Array, Backend
+from .backend import LANES, Array, Backend, blocks
 
 Layout: TypeAlias = Mapping[str, tuple[tuple[int, ...], DTypeLike]]
 
 
 def _starts(layout: Layout) -> list[int]:
-    """Where each array starts, in bytes, and then where the last ends."""
+    """Where each array starts, and then where the last ends, in aligned rows of `LANES` floats."""
     sizes = (math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout.values())
-    return [0, *itertools.accumulate(-(-size // ALIGNMENT) * ALIGNMENT for size in sizes)]
+    return [0, *itertools.accumulate(blocks(size // 4 + 1) for size in sizes)]
 
 
 def _parts(block: Array, layout: Layout) -> dict[str, Any]:
+    floats = block.reshape(-1)
     return {
-        name: block[start // 4 :].view(dtype)[: math.prod(shape)].reshape(shape)
+        name: floats[start * LANES :].view(dtype)[: math.prod(shape)].reshape(shape)
         for (name, (shape, dtype)), start in zip(layout.items(), _starts(layout), strict=False)
     }
 
@@ -31,7 +32,7 @@ def _parts(block: Array, layout: Layout) -> dict[str, Any]:
 def upload(backend: Backend, arrays: Mapping[str, NDArray[Any]]) -> dict[str, Array]:
     """Copies of host arrays on the device."""
     layout = {name: (array.shape, array.dtype) for name, array in arrays.items()}
-    block = np.zeros((_starts(layout)[-1] + ALIGNMENT) // 4, np.float32)
+    block = np.zeros(_starts(layout)[-1] * LANES, np.float32)
     for name, part in _parts(block, layout).items():
         part[...] = arrays[name]
     return _parts(backend.asarray(block), layout)
@@ -43,9 +44,8 @@ class Results:
     def __init__(self, backend: Backend, layout: Layout) -> None:
         self._backend = backend
         self._layout = layout
-        rows = _starts(layout)[-1] // ALIGNMENT + 1
-        self._block = backend.zeros((1, LANES, rows)).data.reshape(-1)
+        self._block = backend.zeros((1, LANES, _starts(layout)[-1])).data
         self.arrays = _parts(self._block, layout)
 
     def to_host(self) -> dict[str, NDArray[Any]]:
-        return _parts(np.ascontiguousarray(self._backend.to_host(self._block)), self._layout)
+        return _parts(self._backend.to_host(self._block), self._layout)

@@ -100,7 +100,10 @@ class Communicator:
 
     def in_turn(self, work: Callable[[], object]) -> None:
         """Let one rank after another do its work."""
-        work()
+        for rank in range(self.size):
+            if rank == self.rank:
+                work()
+            self.allgather(None)
 
     @contextmanager
     def guarded(self) -> Iterator[None]:

@@ -14,8 +14,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from .._cpu import MOST_THREADS, Kernels, instruction_sets
 from . import checks
-from .backend import ALIGNMENT, Backend
+from .backend import Backend
 
+_CACHE_LINE = 64  # bytes
 module = sys.modules["pcaet._cpu"]
 
 
@@ -64,8 +65,8 @@ class CpuBackend(Backend):
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        raw = np.empty(size + ALIGNMENT, np.uint8)
-        start = -raw.ctypes.data % ALIGNMENT
+        raw = np.empty(size + _CACHE_LINE, np.uint8)
+        start = -raw.ctypes.data % _CACHE_LINE
         return raw[start : start + size].view(dtype).reshape(shape)
 
     def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
@@ -73,6 +74,3 @@ class CpuBackend(Backend):
 
     def to_host(self, array: NDArray[Any]) -> NDArray[Any]:
         return array
-
-    def overlap(self, first: NDArray[Any], second: NDArray[Any]) -> bool:
-        return bool(np.may_share_memory(first, second))

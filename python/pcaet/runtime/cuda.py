@@ -7,6 +7,7 @@ import functools
 import math
 import threading
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -107,11 +108,10 @@ class CudaBackend(Backend):
         with self._queue.current():
             return np.asarray(array.get())
 
-    def overlap(self, first: Array, second: Array) -> bool:
-        # cupy's own test misses two imports of the same memory.
-        low, high = _bounds(first)
-        other_low, other_high = _bounds(second)
-        return low < other_high and other_low < high
+    def overlap(self, *arrays: Array) -> bool:
+        # cupy's own test misses two imports of the same memory. numpy's reads only the bounds.
+        views = (SimpleNamespace(__array_interface__=a.__cuda_array_interface__) for a in arrays)
+        return super().overlap(*views)
 
     def synchronize(self) -> None:
         with self._queue.current():
@@ -136,12 +136,6 @@ class CudaBackend(Backend):
                 f"{memory.gigabytes(room)} is available on cuda:{self._queue.device}",
                 f"{cure}, or use the device 'cpu'",
             )
-
-
-def _bounds(array: Array) -> tuple[int, int]:
-    spans = [(size - 1) * stride for size, stride in zip(array.shape, array.strides, strict=True)]
-    low = array.data.ptr + sum(span for span in spans if span < 0)
-    return low, low + sum(abs(span) for span in spans) + array.dtype.itemsize
 
 
 class _ThroughLegacyStream:

@@ -24,9 +24,6 @@ class _Export:
         self.flagged = "dltensor_versioned" in repr(capsule)
         return capsule
 
-    def __dlpack_device__(self) -> tuple[int, int]:
-        return 1, 0  # kDLCPU. numpy goes by the device in the capsule.
-
 
 def refuse_tracked(name: str, value: Any) -> None:
     """Refuse a tensor whose gradient would silently be lost."""

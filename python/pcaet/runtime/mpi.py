@@ -12,7 +12,7 @@ import ctypes
 import functools
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any, NoReturn
 
@@ -128,13 +128,6 @@ class MpiCommunicator(Communicator):
             for start in range(0, flat.size, _MESSAGE_FLOATS):
                 self._comm.Allreduce(self._mpi.IN_PLACE, flat[start : start + _MESSAGE_FLOATS])
         return result
-
-    def in_turn(self, work: Callable[[], object]) -> None:
-        for rank in range(self.size):
-            if rank == self.rank:
-                work()
-            with DeferredSignals():
-                self._roll_call()
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
