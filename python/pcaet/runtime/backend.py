@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -21,6 +21,8 @@ Plan: TypeAlias = "Multislice"
 #: asked of it; all arithmetic goes through the kernels.
 Array: TypeAlias = Any
 
+_CACHE_LINE = 64  # bytes
+
 
 def blocks(rows: int) -> int:
     """The blocks of a packed stack that so many rows of y take."""
@@ -31,6 +33,12 @@ def packed_size(shape: tuple[int, ...]) -> int:
     """The floats in a packed stack of a shape ``(z, y, x)``."""
     nz, ny, nx = shape
     return blocks(ny) * nz * nx * LANES
+
+
+def contiguous(array: Any, dtype: DTypeLike) -> NDArray[Any]:
+    """A host array as aligned, C-contiguous `dtype`, copied only if it is not."""
+    with np.errstate(over="ignore"):  # becomes infinity, which the callers refuse
+        return np.require(array, dtype, ["C", "A", "E"])
 
 
 class Packed(NamedTuple):
@@ -55,8 +63,11 @@ class Packed(NamedTuple):
         return Packed.within(self.data, (count, *self.shape[1:]))
 
 
-class Backend(ABC):
-    """A device's memory and its kernels, which ``csrc/common/backend.hpp`` describes."""
+class Backend:
+    """A device's memory and its kernels, which ``csrc/common/backend.hpp`` describes.
+
+    The memory here is the host's. A device with its own overrides the methods that touch it.
+    """
 
     name: str
     kernels: Kernels
@@ -65,23 +76,26 @@ class Backend(ABC):
     #: Of a device with memory of its own. It is the same in every process.
     uuid: bytes | None = None
 
-    @abstractmethod
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         """An uninitialised array."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        raw = np.empty(size + _CACHE_LINE, np.uint8)
+        start = -raw.ctypes.data % _CACHE_LINE
+        return raw[start : start + size].view(dtype).reshape(shape)
 
-    @abstractmethod
     def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
         """`array`, from the host or this device, copied only if its type or layout needs it."""
+        return contiguous(array, dtype)
 
-    @abstractmethod
-    def to_host(self, array: Array) -> NDArray[Any]:
+    def to_host(self, array: NDArray[Any]) -> NDArray[Any]:
         """`array` in numpy, once the device has finished it. May share its memory."""
+        return array
 
     def overlap(self, *arrays: Array) -> bool:
         """Whether two arrays of this device may share memory."""
         return np.may_share_memory(*arrays)
 
-    def synchronize(self) -> None:  # noqa: B027
+    def synchronize(self) -> None:
         """Wait for all work that has been started. The CPU's has finished when a kernel returns."""
 
     def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> float:
@@ -102,8 +116,7 @@ class Backend(ABC):
 
     def stack(self, shape: tuple[int, ...]) -> Packed:
         """An uninitialised packed stack."""
-        nz, ny, nx = shape
-        return Packed(self.empty((blocks(ny), nz, nx, LANES)), ny)
+        return Packed.within(self.empty((packed_size(shape),)), shape)
 
     def zeros(self, shape: tuple[int, ...]) -> Packed:
         """A packed stack of zeros."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -13,12 +12,12 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}
 
 
 def bar(total: int, label: str, shown: bool) -> tqdm[Any]:
-    """A bar with the time left. In a log file it is redrawn seldom."""
+    """``range(total)`` with a bar, to loop over or update. A log file gets it seldom."""
     from tqdm import tqdm
 
     seconds = 0.2 if shown and sys.stderr.isatty() else 20.0
     return tqdm(
-        total=total,
+        range(total),
         desc=label,
         disable=not shown,
         bar_format=_FORMAT,
@@ -28,9 +27,4 @@ def bar(total: int, label: str, shown: bool) -> tqdm[Any]:
     )
 
 
-def steps(count: int, label: str, shown: bool) -> Iterator[int]:
-    """``range(count)`` with a bar."""
-    with bar(count, label, shown) as progress:
-        for step in range(count):
-            yield step
-            progress.update()
+steps = bar

@@ -7,16 +7,12 @@ import math
 import os
 import sys
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
 from .._cpu import MOST_THREADS, Kernels, instruction_sets
 from . import checks
 from .backend import Backend
+from .backend import contiguous as contiguous
 
-_CACHE_LINE = 64  # bytes
 module = sys.modules["pcaet._cpu"]
 
 
@@ -44,12 +40,6 @@ def thread_count(threads: int | None, sharers: int = 1) -> int:
     return min(checks.integer("threads", threads), MOST_THREADS)
 
 
-def contiguous(array: Any, dtype: DTypeLike) -> NDArray[Any]:
-    """A host array as aligned, C-contiguous `dtype`, copied only if it is not."""
-    with np.errstate(over="ignore"):  # becomes infinity, which the callers refuse
-        return np.require(array, dtype, ["C", "A", "E"])
-
-
 class CpuBackend(Backend):
     """numpy arrays, and the kernels of the best instruction set or the one in ``PCAET_ISA``."""
 
@@ -62,15 +52,3 @@ class CpuBackend(Backend):
         self.threads = thread_count(threads)
         self.kernels = Kernels(self.instruction_set, self.threads)
         self.key = (self.name, self.instruction_set, self.threads)
-
-    def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        raw = np.empty(size + _CACHE_LINE, np.uint8)
-        start = -raw.ctypes.data % _CACHE_LINE
-        return raw[start : start + size].view(dtype).reshape(shape)
-
-    def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> NDArray[Any]:
-        return contiguous(array, dtype)
-
-    def to_host(self, array: NDArray[Any]) -> NDArray[Any]:
-        return array

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import checks, cpu, memory
-from .backend import Array, Backend, Packed
+from . import checks, memory
+from .backend import Array, Backend, Packed, contiguous
 from .checks import InputError
 from .gpus import Unavailable, runtime
 
@@ -96,7 +96,7 @@ class CudaBackend(Backend):
             if is_device_array(array):
                 array = adopt("an array", array)
             else:
-                array = cpu.contiguous(array, dtype)
+                array = contiguous(array, dtype)
                 if array.nbytes > _LARGEST_STAGED:
                     uploaded = cupy.empty(array.shape, array.dtype)
                     uploaded.set(array)
@@ -138,22 +138,6 @@ class CudaBackend(Backend):
             )
 
 
-class _ThroughLegacyStream:
-    """Asks a DLPack producer for the legacy stream in place of the per-thread one.
-
-    torch refuses the latter. CUDA orders it after the legacy stream, so nothing is lost.
-    """
-
-    def __init__(self, array: Any) -> None:
-        self._array = array
-        self.__dlpack_device__ = array.__dlpack_device__
-
-    def __dlpack__(self, *, stream: int, **options: Any) -> Any:
-        handles = runtime().cupy.cuda.runtime
-        stream = handles.streamLegacy if stream == handles.streamPerThread else stream
-        return self._array.__dlpack__(stream=stream, **options)
-
-
 def is_device_array(value: Any) -> bool:
     """Whether `value` is in CUDA memory. Imports nothing."""
     if hasattr(value, "__dlpack_device__"):
@@ -166,19 +150,26 @@ def adopt(name: str, value: Any) -> Array:
     cupy = runtime().cupy
     if isinstance(value, cupy.ndarray):
         return value
+
+    def export(*, stream: int, **options: Any) -> Any:
+        # torch refuses the per-thread stream, which CUDA orders after the legacy one anyway.
+        handles = cupy.cuda.runtime
+        stream = handles.streamLegacy if stream == handles.streamPerThread else stream
+        return value.__dlpack__(stream=stream, **options)
+
     try:
         # torch exports such a view without its sign. A copy made here could be freed, on torch's
         # stream, while cupy's still reads it.
         if hasattr(value, "is_neg") and value.is_neg():
             raise ValueError("it is lazily negated; give its resolve_neg()")
         # cupy ignores the read-only flag of both protocols, and only this one's is in reach.
-        if name == "out":
-            interface = getattr(value, "__cuda_array_interface__", None)
-            if interface and interface["data"][1]:
-                raise ValueError("it is read-only")
+        interface = name == "out" and getattr(value, "__cuda_array_interface__", None)
+        if interface and interface["data"][1]:
+            raise ValueError("it is read-only")
         # DLPack comes first: it orders the streams without stopping the host.
         if hasattr(value, "__dlpack__") and hasattr(value, "__dlpack_device__"):
-            return cupy.from_dlpack(_ThroughLegacyStream(value))
+            producer = SimpleNamespace(__dlpack__=export, __dlpack_device__=value.__dlpack_device__)
+            return cupy.from_dlpack(producer)
         address = value.__cuda_array_interface__["data"][0]
         # On any device but the array's own, cupy would make a copy.
         with cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(address).device):

@@ -12,19 +12,6 @@ from . import checks
 from .checks import InputError
 
 
-class _Export:
-    """Passes on an array's DLPack capsule, and notes whether that can say "read-only"."""
-
-    def __init__(self, array: Any) -> None:
-        self._array = array
-        self.flagged = False
-
-    def __dlpack__(self, **options: Any) -> Any:
-        capsule = self._array.__dlpack__(**options)
-        self.flagged = "dltensor_versioned" in repr(capsule)
-        return capsule
-
-
 def refuse_tracked(name: str, value: Any) -> None:
     """Refuse a tensor whose gradient would silently be lost."""
     if getattr(value, "requires_grad", False):
@@ -40,14 +27,21 @@ def on_host(name: str, value: Any) -> NDArray[Any]:
         return checks.host_array(name, value)
     if name != "out" and hasattr(value, "resolve_neg"):
         value = value.resolve_conj().resolve_neg()  # torch's lazy signs, which DLPack cannot carry
-    export: Any = _Export(value)
+    flagged = False  # whether the capsule can say "read-only"
+
+    def export(**options: Any) -> Any:
+        nonlocal flagged
+        capsule = value.__dlpack__(**options)
+        flagged = "dltensor_versioned" in repr(capsule)
+        return capsule
+
     try:
-        array = np.from_dlpack(export)
+        array = np.from_dlpack(SimpleNamespace(__dlpack__=export))
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         if name != "out" and hasattr(value, "__array__"):
             return checks.host_array(name, value)
         raise InputError(f"{name} cannot be shared with numpy ({error})") from None
-    if name == "out" and not export.flagged and not _immutable(value):
+    if name == "out" and not flagged and not _immutable(value):
         # numpy takes every array from before DLPack 1.0 to be read-only.
         interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
         return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
