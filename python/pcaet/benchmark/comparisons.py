@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import ops, reference
-from .._cpu import AMPLITUDE, LENS_MOMENTS, LINEAR, PLANE_MOMENTS, POISSON, SINC_TAPS
+from .. import _cpu, ops, reference
 from ..models.sensitivity import LENS_TERMS, lens_gradients
 from ..ops.imaging import centred_exposures, imaging_plan
 from ..physics.optics import Microscope
-from ..reference import alignment, projection
+from ..reference import projection
+from ..reference.imaging import Shot
+from ..reference.propagation import through_specimen
+from ..reference.rigid import plane_moments
 from ..runtime.backend import Backend, Packed
 
 #: Of a result's largest value. Rounding gives a few parts in a million.
@@ -27,7 +29,6 @@ TOLERANCE = 2e-5
 _SHAPE = (53, 37, 70)
 _WAVE_SHAPE = (4, 42, 54)
 _MICROSCOPE = Microscope(aperture=24, focal_spread=20, convergence=0.2, aberrations={"C30": 1e5})
-_LOSSES = {"amplitude": AMPLITUDE, "poisson": POISSON, "linear": LINEAR}
 
 #: A back end's results and the expected ones: two arrays, or two tuples of them.
 Results = tuple[Any, Any]
@@ -63,7 +64,7 @@ def _in_a_support(backend: Backend) -> Results:
     stepped = values - 0.5 * inside * reference.project_adjoint(projected, -58, 5, _SHAPE[0])
 
     kernels = backend.kernels
-    geometry = (-58.0, SINC_TAPS, _SHAPE[0], 5, radius)
+    geometry = (-58.0, _cpu.SINC_TAPS, _SHAPE[0], 5, radius)
     volume = backend.pack(values)
     slices, ahead = map(backend.stack, (projected.shape, _SHAPE))
     kernels.project(volume, *geometry, slices)
@@ -77,9 +78,9 @@ def _in_a_support(backend: Backend) -> Results:
 def _plane_moments(backend: Backend) -> Results:
     slices = uniform((11, *_SHAPE[1:]))
     gradient = slices[::-1, ::-1]
-    found = backend.empty((len(slices), PLANE_MOMENTS), np.float64)
+    found = backend.empty((len(slices), _cpu.PLANE_MOMENTS), np.float64)
     backend.kernels.plane_moments(backend.pack(slices), backend.pack(gradient), found)
-    return backend.to_host(found).T, tuple(alignment.plane_moments(slices, gradient).T)
+    return backend.to_host(found).T, tuple(plane_moments(slices, gradient).T)
 
 
 def _line_integrals(backend: Backend) -> Results:
@@ -93,7 +94,9 @@ def _line_integrals(backend: Backend) -> Results:
 
     kernels = backend.kernels
     plane, found, gradient = map(backend.stack, (summed.shape, measured.shape, measured.shape))
-    losses, moments = (backend.empty(shape, np.float64) for shape in ((2,), (2, 5)))
+    losses, moments = (
+        backend.empty(shape, np.float64) for shape in ((2,), (2, _cpu.IMAGE_MOMENTS))
+    )
     kernels.shift_planes(backend.pack(slices), backend.asarray(shears, np.float64), 1, plane)
     kernels.shift_planes(plane, backend.asarray(shears[:2], np.float64), 0.5, found)
     kernels.projection_misfit(found, backend.pack(measured), 0.1, 2, gradient, losses, moments)
@@ -122,9 +125,9 @@ def _misfit(
     shifts = np.array([[0.7, -0.4], [-1.1, 0.2]])
     gains = np.array([0.8, 1.3])
 
-    wave, pull_back = alignment.through_specimen(phases, spacing, microscope.energy, sampling)
+    wave, pull_back = through_specimen(phases, spacing, microscope.energy, sampling)
     shots = [
-        alignment.Shot(microscope, sampling, shape, z, shift, gain, stride, noise)
+        Shot(microscope, sampling, shape, z, shift, gain, stride, noise)
         for z, shift, gain in zip(defocus, shifts, gains, strict=True)
     ]
     fits = [
@@ -148,11 +151,13 @@ def _misfit(
     )
     slices = backend.pack(phases)
     recorded = backend.stack(measured.shape)
-    found, moments = (backend.empty((2, *rest), np.float64) for rest in ((), LENS_MOMENTS))
+    found, moments = (backend.empty((2, *rest), np.float64) for rest in ((), _cpu.LENS_MOMENTS))
     spectrum = backend.asarray(np.zeros(field)) if mtf else None
     plan.forward(slices, 1.0, spacing, None, True)
     plan.intensities(exposures, recorded)
-    plan.misfit(exposures, backend.pack(measured), _LOSSES[loss], found, moments, spectrum)
+    plan.misfit(
+        exposures, backend.pack(measured), getattr(_cpu, loss.upper()), found, moments, spectrum
+    )
     plan.backward(slices, 1.0, spacing, slices)
     # Steps of the unknowns that change the loss by similar amounts, so that each one counts.
     units = np.array([0.1, 0.1, 10, 0.01, *(0.005 / 0.024 ** (n + 1) for n, _, _ in LENS_TERMS)])

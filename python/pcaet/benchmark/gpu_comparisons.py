@@ -13,6 +13,7 @@ from .. import ops
 from .._cpu import AMPLITUDE
 from ..ops.imaging import imaging_plan
 from ..physics.optics import Microscope
+from ..pipeline.reconstruction import reconstruct
 from ..pipeline.run import run
 from ..runtime import gpus
 from ..runtime.backend import Backend
@@ -71,23 +72,6 @@ def _dlpack_round_trip(backend: Backend) -> Results:
     return result, ops.rotate(ops.prox_tv(ops.rotate(values, 20), 0.1), -20)
 
 
-def _repeated_gradients(backend: Backend, tilts: int) -> tuple[Any, ...]:
-    """Three times on the same memory: a GPU runs it directly, captures it, and replays it."""
-    plan = imaging_plan(backend, Microscope(), _SHAPE[1:], 0.4, exposures=1, kept_slices=_SHAPE[0])
-    slices = backend.empty((tilts, *_SHAPE))
-    losses = backend.empty((tilts, 1), np.float64)
-    measured = backend.asarray(uniform((1, *_SHAPE[1:]), 0.5, 1.5))
-    exposures = np.array([[-250.0, 0, 0, 1]])
-    batch: list[Any] = [(slices[n], exposures, measured, losses[n]) for n in range(tilts)]
-    results = []
-    for values in uniform((3, tilts, *_SHAPE)):
-        for n in range(tilts):
-            backend.kernels.copy(backend.asarray(values[n]), slices[n])
-        plan.gradients(batch, 0.2, np.full(_SHAPE[0], 3.0), AMPLITUDE, 0.0)
-        results += [backend.to_host(array).copy() for array in (slices, losses)]
-    return tuple(results)
-
-
 def _diffuse_gradients(backend: Backend) -> tuple[Any, ...]:
     """Of a specimen that scatters diffusely, on a period longer than its wave."""
     period = (24, 30)
@@ -110,6 +94,12 @@ def _simulation(backend: Backend) -> Any:
     return _simulate(dose=None, device=backend.name).images
 
 
+def _potential(backend: Backend, batch: int) -> Any:
+    """A GPU runs the tilts directly, then captures them as graphs, and then replays those."""
+    series = _simulate(dose=1e6, device="cpu")
+    return reconstruct(series, iterations=3, batch=batch, device=backend.name).potential
+
+
 def _whole_job(backend: Backend) -> tuple[Any, ...]:
     """The potential and the refined positions of four atoms."""
     job = run(_simulate(dose=1e6, device="cpu"), ["Si"], iterations=4, device=backend.name)
@@ -123,8 +113,8 @@ def gpu_outcomes(backend: Backend) -> list[dict[str, Any]]:
         "a conversion by cupy": _conversion,
         "DLPack on a second stream": _dlpack_round_trip,
         "a diffuse background": _with_cpu(_diffuse_gradients),
-        "a tilt as graphs": _with_cpu(partial(_repeated_gradients, tilts=1)),
-        "a batch of tilts as graphs": _with_cpu(partial(_repeated_gradients, tilts=3)),
+        "a tilt as graphs": _with_cpu(partial(_potential, batch=1)),
+        "a batch of tilts as graphs": _with_cpu(partial(_potential, batch=3)),
         "a simulation": _with_cpu(_simulation),
     }
     for stage, shape in _NEEDLE_WAVES.items():
