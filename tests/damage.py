@@ -206,7 +206,7 @@ FILES = {
     "dm.tif": (_digital_micrograph, imported),
     "s.emd": (_emd, lambda path: import_series(path, defocus=100, energy=3e5)),
     "units.csv": (
-        _rows("t_{tilt}.npy;{tilt},0;2{n} nm", "file;tilt;C10\n;deg;nm\n", [2, 0, 3, 1]),
+        _rows("t_{tilt}.npy;{tilt},0;2{n}", "file;tilt (deg);defocus (nm)\n", [2, 0, 3, 1]),
         _with_named_files,
     ),
     "a.idoc": (
