@@ -83,6 +83,7 @@ def assert_is_the_pair(atoms):
         ("a.data", MASSES + "1 1 1 0 0 1 0 0\n2 2 2.6 0 0 0 -1 0\n"),
         ("a.data", MASSES.replace("atomic", "charge") + "1 1 2.4 1 0 0\n2 2 -1.2 2.6 0 0\n"),
         ("a.data", BARE + TYPES),
+        ("a.cif", cif("Si .1 0 0\nO .26 0 0").replace("data_a", "data_my sample")),
         ("a.xyz", '2\nlattice = "5 0 0 0 5 0 0 0 5"\n' + ROWS),
         ("a.cif", cif("SI1 .1 0 0\nOw2 .26 0 0")),
         ("a.cif", cif("Si 1 0 0\nO 2.6 0 0").replace("fract", "Cartn")),
@@ -143,10 +144,18 @@ def test_what_was_left_out_is_said(read, name, text, remark):
         ("a.data", DATA.format("Masses\n\n1 1.0\n2 1.0\n\n") + TYPES, "mass 1 in .*name it"),
         ("a.cif", "data_a\nloop_\n_atom_site.Cartn_x\n1\n", "mmCIF"),
         ("a.data", BARE + "1 1 1 1 0 0\n2 1 2 2.6 0 0\n", "'Atoms # charge'"),
-        ("a.cif", cif("Au 0 0 0", NAME + "FM3-M"), "unknown.*add the loop"),
+        ("a.cif", cif("Au 0 0 0", NAME + "FM3-M"), "unknown.*list all in the loop"),
         ("a.cif", cif("Au 0 0 0", "_space_group_name_Hall what"), "unknown"),
         ("a.cif", cif("Au 0 0 0", "_space_group.name_Schoenflies Oh.5"), "unknown"),
         ("a.cif", cif("Au 0 0 0", NAME + "P21/m", cell=(5, 6, 7, 90, 90, 99)), "not have the sym"),
+        *(
+            (
+                "a.cif",
+                cif("Si .1 .2 .3", f"loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n{op}"),
+                "no group",
+            )
+            for op in ("-y,x,z", "-x,what")
+        ),
         ("a.cif", cif("Q1 0 0 0"), "unknown element 'Q1'"),
         ("a.xyz", "1\nProperties=type:I:1:pos:R:3\n1 1 0 0\n", "no elements"),
         ("a.xyz", "1\nProperties=species:S:1:velo:R:3\nSi 1 0 0\n", "no positions"),
@@ -165,7 +174,7 @@ def test_what_was_left_out_is_said(read, name, text, remark):
             for mass in ("40", "59", "209.0", "14.03 # CH2", "28.085 # Fe")
         ),
         *(
-            ("a.cif", cif("Ca .1 .2 .25", symmetry), "add the loop")
+            ("a.cif", cif("Ca .1 .2 .25", symmetry), "list all in the loop")
             for symmetry in (
                 NAME + "'F d -3 m'",
                 NAME + "'F d -3 m Z'",

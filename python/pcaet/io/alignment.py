@@ -46,7 +46,7 @@ def read(file: hdf5.Reader, prefix: str = "") -> Alignment:
             raise file.error(name, fault, "align again")
     aberrations = {
         name: checks.number(file.label(name), array(f"aberrations/{name}"))
-        for name in file.find(f"{prefix}aberrations") or ()
+        for name in file.root.get(f"{prefix}aberrations", ())
     }
     return Alignment(**arrays, aberrations=aberrations)
 

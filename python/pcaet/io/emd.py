@@ -95,7 +95,7 @@ def read(path: Path, *, volume: bool) -> Contents | None:
         if name is None:
             return None
         stored = file.lazy(name)
-        axes = _axes(file.find(name).parent, stored.shape)
+        axes = _axes(file.root[name].parent, stored.shape)
         source.check_units(axis.unit for axis in axes)
         # HyperSpy alone has the group "signals", and it reverses the axes as it writes them.
         axes = sorted(axes[::-1] if name.startswith("signals/") else axes, key=_Axis.rank)
@@ -107,7 +107,7 @@ def read(path: Path, *, volume: bool) -> Contents | None:
                     "has no volume whose axes are named x, y and z", "name them, or save it as MRC"
                 )
             metadata["depth"] = Setting(axes[0].step() or 0, str(path))
-        if voltage := number(str(hdf5.first(file.find("microscope") or file.root, "voltage"))):
+        if voltage := number(str(hdf5.first(file.root.get("microscope", file.root), "voltage"))):
             metadata["energy"] = energy_setting(voltage, f"the metadata of {path}")
     named = [axis.letter for axis in axes[-2:]] == ["y", "x"]
     guess = "the file does not name x and y, so its axes were taken as [image, y, x]"

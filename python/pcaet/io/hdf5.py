@@ -142,15 +142,11 @@ class Reader:
             raise self.source.error(f"has {count} values for {name!r}", "give one")
         return first(self.root, name)
 
-    def find(self, name: str) -> Any:
-        """The group or dataset called `name`, or None."""
-        return self.root.get(name)
-
     def dataset(self, name: str) -> h5py.Dataset:
         """The dataset called `name`, such as ``"group/item"``, unread."""
         import h5py
 
-        if not isinstance(item := self.find(name), h5py.Dataset):
+        if not isinstance(item := self.root.get(name), h5py.Dataset):
             raise self.source.error(f"has no dataset {name!r}", "add it")
         return item
 

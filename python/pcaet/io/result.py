@@ -66,7 +66,7 @@ def load_result(path: StrPath) -> Reconstruction:
         cost = file.array("cost").astype(np.float64).ravel()
         potential = file.array("potential")
         settings = dict(json.loads(hdf5.first(file.root, "settings") or "{}"))
-        found = None if file.find("alignment") is None else alignment.read(file, "alignment/")
+        found = alignment.read(file, "alignment/") if "alignment" in file.root else None
     potential = checks.real_array(f"the potential in {path}", potential, "z, y, x")
     size = checks.number(f"the voxel_size in {path}", size, above=0)
     return Reconstruction(potential.astype(np.float32, copy=False), cost, size, settings, found)

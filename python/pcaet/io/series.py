@@ -93,7 +93,7 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
             if _stored(name) in file.root.attrs or name in required
         }
         for name in _DATASETS:
-            if name in required or file.find(_stored(name)) is not None:
+            if name in required or _stored(name) in file.root:
                 if lazy and name in ("images", "mask") and file.dataset(name).ndim == 4:
                     values[name] = _LazyDataset(file.lazy(name), name)
                 else:

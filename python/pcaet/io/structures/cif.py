@@ -22,9 +22,10 @@ _SAME_ATOM = 0.5
 
 def read(path: Path, lines: list[str]) -> Atoms:
     """The cell's atoms in the last block that has any."""
-    text = "\n".join(lines)
-    # The dictionary's newer version has a dot in each tag.
-    document = gemmi.cif.read_string(re.sub(r"(?m)^(\s*_\w+)\.", r"\1_", text))
+    # The dictionary's newer version has a dot in each tag, and users put blanks in a block's name.
+    document = gemmi.cif.read_string(
+        re.sub(r"(?m)^(\s*_\w+)\.|^(data_\S*) .*", r"\1\2_", "\n".join(lines))
+    )
     blocks = [block for block in document if block.find_values("_atom_site_label")]
     if not blocks:
         raise InputError(
@@ -85,10 +86,13 @@ def _set_symmetry(path: Path, crystal: Any, text: str) -> None:
     crystal.spacegroup_hm = name
     crystal.determine_and_set_spacegroup("S.H1N")
     stated = re.search(r"(?i)(space_group\w*_(name\S*|number)|tables_number)\s+[^?.\s]", text)
-    if crystal.symops or not stated:
-        return
     group = crystal.spacegroup
-    if not group or crystal.check_spacegroup():
+    if crystal.symops or not stated:
+        # gemmi passes over a list that it cannot use.
+        if len(crystal.symops) <= len(crystal.cell.images) + 1:
+            return
+        fault = "its operations are no group"
+    elif not group or crystal.check_spacegroup():
         fault = "its space group is unknown, or is not that of its number"
     elif not crystal.cell.is_compatible_with_spacegroup(group, 0.01 * crystal.cell.a**2):
         fault = f"its cell does not have the symmetry of {group.hm}"
@@ -97,11 +101,11 @@ def _set_symmetry(path: Path, crystal: Any, text: str) -> None:
         or (not name and group.number in _SEVERAL_AXES)
         or re.search("(?i)coordinate_system_code|space_group_setting", text)
     ):
-        fault = f"leaves open the origin or the axes of {group.hm}"
+        fault = f"it leaves open the origin or the axes of {group.hm}"
     else:
         return
     raise InputError(
-        f"{path} lists no symmetry operations, and {fault}",
-        "add the loop _space_group_symop_operation_xyz, or give only the group's full name, such "
+        f"the symmetry of {path} is in doubt: {fault}",
+        "list all in the loop _space_group_symop_operation_xyz, or give only the group's full name, such "
         "as 'P 1 21/n 1' or 'F d -3 m :1', in _space_group_name_H-M_alt",
     )
