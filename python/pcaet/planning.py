@@ -19,13 +19,11 @@ from .refinement.coupling import Relaxation
 from .refinement.information import Information
 from .runtime import checks
 from .scoring.score import PM_PER_ANGSTROM
+from .simulation.images import SAMPLING
 
 if TYPE_CHECKING:
     from ase import Atoms
     from numpy.typing import ArrayLike
-
-# Of the basis in Å. It holds the scattering out to 3 / Å, beyond what any lens passes.
-_SAMPLING = 0.2
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ def predict(
     information = _information(tilt_angles, defocus, dose, pixel_size, microscope)
     width = checks.number("thermal_sigma", thermal_sigma, least=0)
     species = np.array(sorted(set(numbers.tolist()), key=scattering.contrast))
-    kinds = scattering.basis(_SAMPLING).coefficients(species, np.full(len(species), width))[0]
+    kinds = scattering.basis(SAMPLING).coefficients(species, np.full(len(species), width))[0]
 
     crowding = Relaxation(information, kinds.mean(axis=0), positions, np.ones(len(atoms), bool))
     widening = crowding.of_variances()
@@ -123,4 +121,4 @@ def _information(
         gains=np.ones(defoci.shape),
         noise_spectrum=tuple(power + readout for power in camera.noise_spectrum or (1.0, 1.0)),
     )
-    return Information(views, electrons, scattering.basis(_SAMPLING))
+    return Information(views, electrons, scattering.basis(SAMPLING))

@@ -29,7 +29,7 @@ def layout(path):
 
 def test_the_command_writes_the_wave_its_alignment_and_its_picture(command):
     out, _ = command("exit-wave s.h5 --align -o w.h5")
-    with hdf5.read("test", "w.h5", wave.FORMAT) as file:
+    with hdf5.read("w.h5", wave.FORMAT) as file:
         assert error(file.array("wave")[0], WAVE, 0.4) < 0.2
         assert file.attribute("pixel_size") == 0.4
         assert file.attribute("gain") == pytest.approx(1, abs=0.2)

@@ -1,6 +1,7 @@
 """`pcaet.run`, and the command that calls it."""
 
 import dataclasses
+import inspect
 import os
 import shutil
 import weakref
@@ -42,7 +43,8 @@ def test_every_option_of_the_command_is_a_keyword_with_the_same_default():
     for name in ("series", "output", "species", "quiet"):
         del parsed.params[name]
     assert parsed.params.pop("mpi") is False
-    assert parsed.params | {"progress": False, "comm": None} == pcaet.run.__kwdefaults__
+    defaults = inspect.unwrap(pcaet.run).__kwdefaults__
+    assert parsed.params | {"progress": False, "comm": None} == defaults
 
 
 @pytest.mark.filterwarnings("ignore:.*do not explain")  # the shifted images, unaligned

@@ -38,8 +38,8 @@ DOSE = 50_000.0
 MICROSCOPE = Microscope(energy=300e3, aperture=19.0)
 PROTOCOLS = ("atoms", "voxels")
 
-# The coarsest default grid of the wave, in Å. It holds the scattering out to 2.7 / Å.
-_SAMPLING = 0.17
+#: The coarsest default grid of the wave, in Å. It holds the scattering out to 2.7 / Å.
+SAMPLING = 0.17
 # The same for frozen phonons, most of whose loss is to high angles. It holds 3.6 / Å.
 _PHONON_SAMPLING = 0.125
 # No atom of a frozen phonon is further than this many rms displacements from its site.
@@ -229,7 +229,7 @@ def simulate(
         expose = dark_field(backend, views, positions, numbers, sigma)
     elif of_atoms:
         if oversampling is None:
-            finest = _PHONON_SAMPLING if phonons else _SAMPLING
+            finest = _PHONON_SAMPLING if phonons else SAMPLING
             oversampling = max(math.ceil(pixel_size / finest), 2)
         model = AtomModel(
             backend,
