@@ -190,7 +190,7 @@ def import_series(
         held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)
         memory.require(held, f"the series in {frames.name}", "crop or bin it, or give lazy=True")
         if vacuum is not None:
-            vacuum = (vacuum + steps.offset) * steps.factor**2
+            vacuum = (checks.number("vacuum", vacuum) + steps.offset) * steps.factor**2
         progress = verbose and len(frames) * steps.field.prod() > QUICK_PIXELS
         wanted = np.flatnonzero(~unwanted).tolist()
         each = (

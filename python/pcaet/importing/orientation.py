@@ -52,7 +52,7 @@ def orient(
     Returns the layout, with φ holding what the quarter turns leave; those turns, as the ``k`` of
     ``numpy.rot90``; and the shifts ``[image, (x, y)]`` in the files' pixels, before the turns.
     """
-    if isinstance(sign, bool) or sign not in (1, -1):
+    if abs(checks.number("tilt_sign", sign)) != 1:
         raise InputError(f"{option('tilt_sign')} must be 1 or -1, got {sign!r}")
     rolls = np.zeros(len(layout.angles))
     shifts = np.zeros((len(rolls), 2))

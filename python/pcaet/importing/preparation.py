@@ -120,8 +120,8 @@ def cut(image: NDArray[Any], corner: Any, shape: Any, **fill: Any) -> NDArray[An
 def _cropping(
     shape: tuple[int, ...], crop: Sequence[int] | None, factor: int
 ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    bounds = np.ravel([0, shape[0], 0, shape[1]] if crop is None else crop)
-    bounds = np.array([checks.integer("crop", bound, least=0) for bound in bounds.tolist()])
+    given = checks.host_array("crop", [0, shape[0], 0, shape[1]] if crop is None else crop)
+    bounds = np.array([checks.integer("crop", bound, least=0) for bound in given.ravel().tolist()])
     if len(bounds) != 4 or (bounds[1::2] > shape).any() or min(bounds[1::2] - bounds[::2]) < 2:
         raise InputError(
             f"{option('crop')} {bounds.tolist()} does not lie in images of {shape} pixels",

@@ -51,7 +51,7 @@ def track(
             bar.update()
             image = binned(steps.cropped(order[index]), factor)
             good = np.isfinite(image) > binned(defects.mask(order[index]), factor, bool)
-            sample = image[good][:: 1 + image.size // SAMPLED]
+            sample = image[good][:: 1 + image.size // SAMPLED] if good.any() else image
             return np.nan_to_num((image - sample.mean()) / sample.std() * good, False, 0, 0, 0)
 
         places, hidden = following.follow(contrast, start, focus, size / factor, fresnel > 0)
