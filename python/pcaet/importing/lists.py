@@ -212,7 +212,7 @@ def _tilt_columns(table: Table) -> list[int]:
 def _untitled(table: Table) -> list[int]:
     """The columns of angles in a table that names none: one, a single row, or Euler angles."""
     columns = _uncounted(table, table.numeric)
-    if len(table.titles) == 1 and not table.named("focus|dose"):
+    if len(table.titles) == 1 and not table.named("^(de)?focus|^dose$"):
         return columns
     if not any(table.titles):
         # Of Euler angles from a single-axis stage, only θ is large.
