@@ -60,9 +60,9 @@ def read_dump(path: Path, lines: list[str]) -> Atoms:
     atoms: Atoms = read_lammps_dump_text(io.StringIO(mark + frame))
     if not {"x", "xu"} & set(columns):  # ASE leaves the box's corner out of scaled positions.
         atoms.positions += atoms.get_celldisp().ravel()
-    if set(atoms.symbols) == {"C"} and len(set(atoms.arrays.get("type", ()))) > 1:
+    if set(atoms.symbols) == {"C"}:
         checks.warn(
-            f"all the atom types of {path} are C, which LAMMPS also writes if it is told no "
+            f"all the atoms of {path} are C, which LAMMPS also writes if it is told no "
             "elements ('dump_modify ID element Si O')"
         )
     if mark in before:
