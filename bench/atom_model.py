@@ -22,7 +22,8 @@ import pcaet
 from common import header, machine, row, truth_of
 from pcaet.models.atoms import AtomModel, atom_model
 from pcaet.models.views import Views
-from pcaet.physics import counts, scattering
+from pcaet.physics import scattering
+from pcaet.physics.camera import detector_of
 from pcaet.refinement.likelihood import Likelihood
 from pcaet.runtime.blas import one_blas_thread
 from pcaet.runtime.cpu import CpuBackend
@@ -38,17 +39,17 @@ def measure(name: str, likelihood: Likelihood, truth: Atoms) -> None:
     def evaluate(widths: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         terms, slopes = (values[kinds] for values in basis.coefficients(numbers, widths))
         start = time.perf_counter()
-        found = likelihood.evaluate(truth.positions, terms)
+        found = likelihood.evaluate(likelihood.model.views, truth.positions, terms)
         seconds.append(time.perf_counter() - start)
-        by_width = np.bincount(kinds, np.sum(found.by_term * slopes, axis=1))
-        return found.value, found.by_position, by_width
+        by_width = np.bincount(kinds, np.sum(found.by_term.sum(axis=0) * slopes, axis=1))
+        return 2 * likelihood.scale * found.losses.sum(), found.by_position.sum(axis=0), by_width
 
     # One Newton step, with the Hessian from differences.
     widths = np.full(len(numbers), scattering.THERMAL_SIGMA)
     slope = evaluate(widths)[2]
     hessian = [evaluate(widths + step)[2] - slope for step in WIDTH_STEP * np.eye(len(numbers))]
     widths -= WIDTH_STEP * np.linalg.solve(np.transpose(hessian), slope)
-    value, by_position, _ = evaluate(widths)
+    deviance, by_position, _ = evaluate(widths)
     variances = likelihood.information.position_variances(basis.coefficients(numbers, widths)[0])
     steps = np.sqrt(np.mean(by_position**2 * variances[kinds], axis=0))
     grid = likelihood.model.grid
@@ -56,7 +57,7 @@ def measure(name: str, likelihood: Likelihood, truth: Atoms) -> None:
         name,
         " × ".join(map(str, (grid.slice_shape[0], *grid.wave_shape))),
         f"{min(seconds):.2f}",
-        f"{likelihood.dispersion(value):.4f}",
+        f"{likelihood.observed.dispersion(deviance):.4f}",
         ", ".join(f"{step:.3f}" for step in steps),
     )
 
@@ -69,17 +70,17 @@ def main() -> None:
     options = parser.parse_args()
     series = pcaet.load_series(options.series)
     truth = pcaet.load_atoms(truth_of(options.series, "atoms.xyz"))
-    exposure = counts.measure(series)
-    views = Views.of(series, exposure)
+    detector = detector_of(series)
+    views = Views.of(series, detector)
     backend = CpuBackend()
     print(machine(), end="\n\n")
     header("grid", "slices and wave", "seconds", "deviance over the noise's", "step / σ")
-    model = atom_model(backend, views, truth.positions, truth.numbers, electrons=exposure.electrons)
-    measure(Likelihood(series, exposure, model), truth)
+    model = atom_model(backend, views, truth.positions, truth.numbers, electrons=detector.electrons)
+    measure(Likelihood(series, model), truth)
     if options.fine:
         finer = Fraction(max(math.ceil(series.pixel_size / 0.17), 2))
         model = AtomModel(backend, views, truth.positions, oversampling=finer, thickness=2.0)
-        measure(Likelihood(series, exposure, model), truth)
+        measure(Likelihood(series, model), truth)
 
 
 if __name__ == "__main__":

@@ -140,19 +140,22 @@ def test_the_likelihood_has_the_gradient_of_finite_differences_by_each_kind_of_u
         camera.detector_of(series),
         devices.for_device(device.name, None),
     )
-    unknowns = Unknowns(Views.of(series))
+    unknowns = Unknowns(Views.of(series, exposure))
     model = atom_model(backend, unknowns.start, truth.positions, truth.numbers)
-    likelihood = Likelihood(series, exposure, model, unknowns)
+    likelihood = Likelihood(series, model, fit_views=True)
     terms = model.basis.coefficients(truth.numbers, np.full(len(truth), 0.08))[0]
     sizes = np.zeros(unknowns.size)
     images, angles, terms_of_lens = unknowns.split(sizes)
     images[:], angles[:], terms_of_lens[:] = (0.1, 0.1, 10, 0.02), 0.03, (10, 10, *[500] * 4, 5e4)
     here = sizes * rng.standard_normal(unknowns.size)
-    gradient = likelihood.evaluate(truth.positions, terms, here).by_correction
+    views = unknowns.views(here)
+    by_view = likelihood.evaluate(views, truth.positions, terms).by_view
+    gradient = unknowns.gradient(by_view, views)
     for kind in np.unique(sizes):
         step = 0.03 * (sizes == kind) * sizes * np.sign(gradient)
         ahead, behind = (
-            likelihood.evaluate(truth.positions, terms, here + s).value for s in (step, -step)
+            likelihood.evaluate(unknowns.views(here + s), truth.positions, terms).losses.sum()
+            for s in (step, -step)
         )
         assert (ahead - behind) / 2 == pytest.approx(gradient @ step, rel=0.02)
 

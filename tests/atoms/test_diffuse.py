@@ -10,12 +10,14 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import pcaet
+from pcaet._cpu import AMPLITUDE, POISSON
 from pcaet.models.atom_sweep import AtomSweep
 from pcaet.models.atoms import AtomModel, atom_model
 from pcaet.models.views import Views
-from pcaet.ops.imaging import AMPLITUDE, POISSON, centred_exposures, imaging_plan
+from pcaet.ops.imaging import centred_exposures, imaging_plan
 from pcaet.physics import diffuse, optics, scattering
-from pcaet.reference.alignment import Shot, diffuse_background, through_specimen
+from pcaet.reference.imaging import Shot, diffuse_background
+from pcaet.reference.propagation import through_specimen
 from pcaet.runtime import devices
 from pcaet.simulation import images
 from specimens import cluster
@@ -105,7 +107,7 @@ def test_absorption_and_the_background_each_bring_the_model_closer_to_frozen_pho
         grid = {"oversampling": Fraction(2), "thickness": 2.0, "absorber": absorber}
         model = AtomModel(backend, Views.of(series), atoms.positions, **grid)
         terms = model.basis.coefficients(atoms.numbers, np.full(len(atoms), 0.08))[0]
-        return np.linalg.norm(model.images(model.load(atoms.positions, terms), 0) - series.images)
+        return np.linalg.norm(model.load(atoms.positions, terms).intensities(0) - series.images)
 
     whole, elastic = error(78), error(None)
     transfer = diffuse.background_transfer

@@ -12,11 +12,12 @@ from scipy.special import softmax
 import pcaet
 from pcaet.models.atoms import atom_model
 from pcaet.models.views import Views
-from pcaet.physics import counts
-from pcaet.refinement import belief, coupling, film
+from pcaet.physics.camera import detector_of
+from pcaet.refinement import belief, coupling
+from pcaet.refinement.film.sites import find_surface
 from pcaet.refinement.likelihood import Likelihood
 from pcaet.refinement.planes import Planes
-from pcaet.refinement.species_table import Species
+from pcaet.refinement.species import Species
 from pcaet.runtime import devices
 
 
@@ -37,13 +38,14 @@ def likelihood_of(truth, **options):
     """The information, an atom's terms, and the gradient by each atom's x, y, z and amount."""
     series = pcaet.simulate(truth, defocus=[90, 200], dose=1e8, **options)
     backend = devices.for_device("cpu", None)
-    model = atom_model(backend, Views.of(series), truth.positions, truth.numbers)
-    likelihood = Likelihood(series, counts.measure(series), model)
+    views = Views.of(series, detector_of(series))
+    model = atom_model(backend, views, truth.positions, truth.numbers)
+    likelihood = Likelihood(series, model)
     terms = model.basis.coefficients(truth.numbers, np.full(len(truth), 0.08))[0]
 
     def gradient(unknowns):
-        found = likelihood.evaluate(unknowns[:, :3], unknowns[:, 3:] * terms)
-        return np.column_stack([found.by_position, found.by_term @ terms[0]]).ravel()
+        found = likelihood.evaluate(views, unknowns[:, :3], unknowns[:, 3:] * terms)
+        return np.column_stack([found.by_position.sum(0), found.by_term.sum(0) @ terms[0]]).ravel()
 
     return likelihood.information, terms, gradient
 
@@ -56,13 +58,12 @@ def test_the_coupling_of_two_atoms_is_that_of_the_likelihoods_own_hessian():
     here = np.column_stack([truth.positions, [1, 1]])
     steps = 0.01 * np.eye(8).reshape(8, 2, 4)
     hessian = np.array([gradient(here + step) - gradient(here - step) for step in steps]) / 0.02
-    pair = np.array([[0, 1]])
+    relaxation = coupling.Relaxation(information, terms[0], truth.positions, np.ones(2, bool))
     own = information.of_change(terms[0])
     assert own == pytest.approx(hessian[3, 3], rel=0.1)
-    mutual = coupling.of_strengths(information, terms[:1], truth.positions, pair).item()
+    mutual = relaxation.of_amounts(terms[:1], np.ones(1, bool)).item()
     assert mutual / own == pytest.approx(hessian[3, 7] / hessian[3, 3], abs=0.03)
 
-    relaxation = coupling.Relaxation(information, terms[0], truth.positions, np.ones(2, bool))
     lost = hessian[3, 4:7] @ np.linalg.solve(hessian[4:7, 4:7], hessian[4:7, 3]) / hessian[3, 3]
     assert 1 - relaxation.of_curvature(terms[:1])[0] == pytest.approx(lost, rel=0.25)
     places = np.ix_(*[[0, 1, 2, 4, 5, 6]] * 2)
@@ -86,13 +87,13 @@ def test_a_change_that_a_plane_shares_is_as_stiff_as_in_the_likelihood(sheet, un
     step = 0.01 * np.eye(4)[unknown]
     exact = (gradient(here + step) - gradient(here - step))[unknown::4].mean() / 0.02
     planes = Planes(information, truth.positions)
+    spectra = np.array(information.whitened(terms[:1], planes.frequencies))
+    own = information.of_change(terms[0])
     if unknown == 1:
         own = 1 / information.position_variances(terms[:1])[0, 1]
-        spectra = planes.of_moves(terms[:1])
-    else:
-        own = information.of_change(terms[0])
-        spectra = planes.of_amounts(terms[:1])
-    shared = planes.coupled(spectra, np.ones((len(truth), 1))).mean() - planes.own(spectra).item()
+        spectra = -2j * np.pi * planes.frequencies * spectra
+    others = 1 - np.eye(len(truth))[..., None]
+    shared = np.mean([planes.coupled(spectra, others[atom])[atom] for atom in range(len(truth))])
     assert exact > 2 * own
     assert own + shared == pytest.approx(exact, rel=0.2)
 
@@ -100,7 +101,10 @@ def test_a_change_that_a_plane_shares_is_as_stiff_as_in_the_likelihood(sheet, un
 def test_the_planes_system_is_solved(sheet):
     truth, information, terms, _ = sheet
     planes = Planes(information, truth.positions)
-    spectra = planes.of_amounts(terms[:1]) / np.sqrt(information.of_change(terms[0]))
+    spectra = (
+        information.whitened(terms[:1], planes.frequencies)
+        / information.of_change(terms[:1]) ** 0.5
+    )
     scales, gradients = np.random.default_rng(0).uniform(0.5, 1, (2, len(truth), 1))
     found = planes.solved(spectra, scales, gradients)
     back = found + scales * planes.coupled(spectra, scales * found)
@@ -121,11 +125,11 @@ def test_an_atoms_leverage_grows_with_the_atoms_in_line_and_falls_with_the_views
     assert not coupling.leverages(information, terms[0], positions[:1]).any()
 
 
-def test_alike_species_share_a_level_whose_node_is_the_films():
-    species = Species([78, 26, 28, 27, 8], film=[6])
+def test_alike_species_share_a_level_for_which_the_substrates_stands():
+    species = Species([78, 26, 28, 27, 8], substrate=[6])
     levels = dict(zip(species.numbers.tolist(), species.levels[1:].tolist(), strict=True))
     assert levels == {6: 1, 8: 1, 26: 2, 27: 2, 28: 2, 78: 3}
-    assert species.numbers[species.nodes[1:] - 1].tolist() == [6, 27, 78]
+    assert species.numbers[species.typical[1:] - 1].tolist() == [6, 27, 78]
 
 
 VIEWS = Views.of(pcaet.TiltSeries(np.ones((1, 1, 120, 100)), [0], [100], 0.5, pcaet.Microscope()))
@@ -141,7 +145,7 @@ def test_a_films_surface_is_found_on_either_side(side, thickness):
     depths = sites @ normal - 9
     kept = (np.abs(depths - thickness / 2) < thickness / 2) | (np.linalg.norm(sites, axis=1) < 12)
     kept[::50] = True  # false sites
-    slab = film.find_slab(VIEWS, sites[kept])
+    slab = find_surface(VIEWS, sites[kept])
     near = np.linalg.norm(sites, axis=1) < 15
     np.testing.assert_allclose(slab.depths(sites[near]), depths[near], atol=0.7)
 
@@ -149,5 +153,5 @@ def test_a_films_surface_is_found_on_either_side(side, thickness):
 def test_a_gas_a_particle_and_a_wire_are_no_films():
     sites = gas(20000)
     for kept in (sites[::10], sites[np.linalg.norm(sites, axis=1) < 20]):
-        assert film.find_slab(VIEWS, kept) is None
-    assert film.find_slab(VIEWS, sites[np.hypot(sites[:, 0], sites[:, 2]) < 9]) is None
+        assert find_surface(VIEWS, kept) is None
+    assert find_surface(VIEWS, sites[np.hypot(sites[:, 0], sites[:, 2]) < 9]) is None

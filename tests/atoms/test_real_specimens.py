@@ -9,8 +9,7 @@ from ase import Atoms
 from scipy.spatial import KDTree
 
 import pcaet
-from pcaet.pipeline import refinement
-from pcaet.refinement import job
+from pcaet.refinement import rounds
 from pcaet.scoring.score import match
 from specimens import cluster
 
@@ -85,14 +84,20 @@ def test_a_refinement_on_a_film_resumes_to_the_same_bits(tmp_path, monkeypatch):
     refine = functools.partial(
         pcaet.refine, series, truth + in_field(film), species=["N", "Ti"], substrate=["C"], **CPU
     )
-    records = []
-    monkeypatch.setattr(refinement.Checkpoint, "due", lambda self, steps: True)
-    monkeypatch.setattr(refinement.Checkpoint, "save", lambda self, record: records.append(record))
-    whole = refine()
-    assert records[-4]["film_noise"].max() > 0
-    fit = job.fit
-    monkeypatch.setattr(job, "fit", lambda of, state, *a: fit(of, state.restored(records[-4]), *a))
-    assert refine().positions.tobytes() == whole.positions.tobytes()
+    whole, advance = refine(), rounds.advance
+
+    def stopping(at, progress, threads):
+        if progress.phase == rounds.Phase.POLISH:
+            assert max(at.likelihood.noise) > 1
+            raise KeyboardInterrupt
+        return advance(at, progress, threads)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rounds, "advance", stopping)
+        with pytest.raises(KeyboardInterrupt):
+            refine(checkpoint=tmp_path / "saved")
+    resumed = refine(checkpoint=tmp_path / "saved", resume=True)
+    assert resumed.positions.tobytes() == whole.positions.tobytes()
 
 
 @pytest.mark.parametrize("options", [{"species": None}, {"refine": False}, {"substrate": "Cc"}])

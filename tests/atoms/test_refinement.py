@@ -1,28 +1,27 @@
 import dataclasses
+import functools
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from ase import Atoms
 
 import pcaet
-from pcaet.alignment.unknowns import Unknowns
+from pcaet.alignment.unknowns import EVERYTHING
 from pcaet.models.atoms import atom_model
 from pcaet.models.views import Views
-from pcaet.physics import counts
-from pcaet.refinement import envelope
-from pcaet.refinement.blocks import (
-    Blocks,
-    Envelope,
-    Sites,
-    ThermalWidths,
-    Variation,
-    ViewCorrections,
-)
+from pcaet.physics.camera import detector_of
+from pcaet.refinement.blocks import KINDS, first_estimate
+from pcaet.refinement.blocks.sites import Sites
+from pcaet.refinement.blocks.variation import Variation
 from pcaet.refinement.estimate import Estimate
-from pcaet.refinement.likelihood import Likelihood, with_envelope
-from pcaet.refinement.species_table import Species
+from pcaet.refinement.likelihood import Likelihood
+from pcaet.refinement.scene import Scene
+from pcaet.refinement.species import Species
+from pcaet.refinement.start import Start
 from pcaet.runtime import devices
+from pcaet.runtime.communicator import Communicator
 from pcaet.scoring.score import match
 from pcaet.solver import lbfgs
 from specimens import cluster, small_result, small_series
@@ -69,8 +68,8 @@ def test_the_rounding_of_the_objective_changes_no_step(monkeypatch):
     truth = cluster(radius=3)
     series = pcaet.simulate(truth, tilt_angles=np.arange(0, 180, 15), dose=1e5)
     expected = pcaet.refine(series, truth, device="cpu")
-    exact, errors = Estimate.objective, itertools.cycle([-0.02, 0.02])
-    monkeypatch.setattr(Estimate, "objective", lambda self: exact(self) + next(errors))
+    exact, errors = Estimate.objective.func, itertools.cycle([-0.02, 0.02])
+    monkeypatch.setattr(Estimate, "objective", property(lambda self: exact(self) + next(errors)))
     atoms = pcaet.refine(series, truth, device="cpu")
     assert atoms.positions.tobytes() == expected.positions.tobytes()
 
@@ -122,56 +121,78 @@ def test_projections_are_refused_by_name():
 
 
 def test_lbfgs_forgets_a_step_that_was_mostly_of_an_unknown_that_is_gone():
-    pairs = [(np.array(step), np.array(step)) for step in ([1.0, 0.5], [0.5, 1.0])]
-    ((step, change),) = lbfgs.carried(pairs, lambda vector: vector[:1])
-    assert step.tolist() == change.tolist() == [1.0]
+    steps = [{"kept": np.array([a]), "gone": np.array([b])} for a, b in ([1, 0.5], [0.5, 1])]
+    ((step, change),) = lbfgs.carry([(s, s) for s in steps], lambda v: {"kept": v["kept"]})
+    assert step["kept"].tolist() == change["kept"].tolist() == [1]
 
 
-def test_lbfgs_with_exact_line_searches_solves_a_quadratic_in_as_many_steps_as_unknowns():
+def test_lbfgs_minimises_a_quadratic_of_several_blocks_and_reports_each_fall():
     rng = np.random.default_rng(0)
-    root, point, memory = rng.standard_normal((9, 6)), rng.standard_normal(6), []
-    hessian = root.T @ root
-    for _ in range(6):
-        step = lbfgs.direction(hessian @ point, memory, lambda g: g / np.diag(hessian))
-        step *= -(step @ hessian @ point) / (step @ hessian @ step)
-        memory = lbfgs.usable([*memory, (step, hessian @ step), (step, -step)])
-        fall = (point @ hessian @ point - (point + step) @ hessian @ (point + step)) / 2
-        assert lbfgs.gain(hessian @ point, memory[-1]) == pytest.approx(fall)
-        point = point + step
+    root = rng.standard_normal((9, 6))
+
+    def point(flat):
+        def named(vector):
+            return {"first": vector[:4].reshape(2, 2), "second": vector[4:]}
+
+        objective, gradient = np.sum((root @ flat) ** 2) / 2, root.T @ root @ flat
+        return SimpleNamespace(values=named(flat), objective=objective, gradient=named(gradient))
+
+    def move(start, step):
+        return point(np.concatenate([(start.values[n] + step[n]).ravel() for n in step]))
+
+    here, memory = point(rng.standard_normal(6)), []
+    for _ in range(30):
+        before = here.objective
+        here, memory, fall = lbfgs.step(here, memory, functools.partial(move, here), pairs=6)
+        assert fall == pytest.approx(before - here.objective)
     assert len(memory) == 6
-    np.testing.assert_allclose(point, 0, atol=1e-9)
+    assert here.objective < 1e-12
 
 
-def test_each_block_has_the_gradient_of_the_objective_and_a_preconditioner_that_descends():
-    truth, rng = cluster(radius=3.5), np.random.default_rng(0)
-    series = pcaet.simulate(truth, tilt_angles=[-50, 20, 70], defocus=[-120], dose=3e4)
-    unknowns, numbers = Unknowns(Views.of(series)), np.array([8, 14])
-    backend = devices.for_device("cpu", None)
-    blur = -0.3 * envelope.KNOTS
-    model = atom_model(backend, with_envelope(unknowns.start, blur), truth.positions, numbers)
-    likelihood = Likelihood(series, counts.measure(series), model, unknowns)
+@pytest.fixture(scope="module")
+def estimate():
+    """One that has every kind of block."""
+    truth, rng = cluster(["O", "Pt"], radius=3.5), np.random.default_rng(0)
+    lens = pcaet.Microscope(mtf=[1, 0.7])
+    options = {"tilt_angles": [-50, 20, 70], "defocus": [-120], "dose": 5e4, "microscope": lens}
+    series = pcaet.simulate(truth, **options)
+    species, positions = Species([8, 78]), truth.positions + 0.05
+    strengths = species.strengths(truth.numbers)
+    views, weights = Views.of(series, detector_of(series)), species.weights(strengths)[:, 1:]
+    scene = Scene(views, species, positions, weights, np.zeros(len(truth), int))
+    machine = devices.for_device("cpu", None), Communicator()
+    at = first_estimate(Start(series, scene, strengths, positions, EVERYTHING, None, *machine))
     free = np.arange(len(truth)) % 2 == 0
-    strengths = np.where(free, rng.uniform(1.2, 1.8, len(truth)), 1 + (truth.numbers == 14))
+    strengths[free] = rng.uniform(1.2, 1.8, free.sum())
     occupancies = np.where(free, 1, rng.uniform(0.5, 1, len(truth)))
-    blocks = Blocks(
-        ThermalWidths(np.array([0.2, 0.15]), Species(numbers)),
-        ViewCorrections(*np.zeros((2, unknowns.size))),
-        Envelope(blur, blur),
-        Sites(np.column_stack([truth.positions + 0.05, strengths]), free, occupancies),
+    return at.including(
+        Sites(np.column_stack([positions, strengths]), free, occupancies),
+        KINDS["ThermalWidths"](np.array([0.2, 0.15])),
         Variation(0.01 * ~free, np.zeros(len(truth)), np.full(len(truth), 1e-4)),
     )
-    here = Estimate(likelihood, blocks)
-    for block in (block for block in blocks if block.values.size):
-        step = 0.03 * block.preconditioner(here)(block.gradient(here))
-        ahead, behind = (
-            Estimate(
-                likelihood,
-                blocks.with_values(b.values + s if b is block else b.values for b in blocks),
-            ).objective()
-            for s in (step, -step)
-        )
-        assert ahead > behind
-        assert (ahead - behind) / 2 == pytest.approx(np.vdot(block.gradient(here), step), rel=0.03)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_each_block_has_the_gradient_of_the_objective_and_a_preconditioner_that_descends(
+    estimate, name
+):
+    block, gradient = estimate.blocks[name], estimate.gradient[name]
+    step = 0.03 * block.preconditioner(estimate)(gradient)
+    ahead, behind = (
+        estimate.including(dataclasses.replace(block, values=block.values + s)).objective
+        for s in (step, -step)
+    )
+    assert ahead > behind
+    assert (ahead - behind) / 2 == pytest.approx(np.vdot(gradient, step), rel=0.03)
+
+
+def test_a_block_that_is_not_fitted_is_absent(monkeypatch):
+    names, step = set(), lbfgs.step
+    monkeypatch.setattr(
+        lbfgs, "step", lambda at, *a, **k: names.update(at.values) or step(at, *a, **k)
+    )
+    pcaet.refine(small_series(), cluster(), device="cpu")
+    assert names == {"Sites", "ThermalWidths"}
 
 
 def test_wrong_optics_are_warned_of():
@@ -194,20 +215,21 @@ def test_the_likelihood_is_poissons_and_its_gradient_matches_finite_differences(
     )
     assert series.images.min() == 0
     backend = devices.for_device(device.name, None)
-    model = atom_model(backend, Views.of(series), truth.positions, truth.numbers)
-    likelihood = Likelihood(series, counts.measure(series), model)
+    views = Views.of(series, detector_of(series))
+    model = atom_model(backend, views, truth.positions, truth.numbers)
+    likelihood = Likelihood(series, model)
     terms = model.basis.coefficients(truth.numbers, np.full(len(truth), 0.08))[0]
-    here = likelihood.evaluate(truth.positions, terms)
+    here = likelihood.evaluate(views, truth.positions, terms)
 
-    images = [model.images(model.load(truth.positions, terms), tilt) for tilt in (0, 1)]
+    images = [predicted for _, predicted in likelihood.images(views, truth.positions, terms)]
     mean, seen = 5 * np.array(images, float), series.images
     deviance = mean - seen + seen * np.log(np.maximum(seen, 1) / mean)
-    assert here.value == pytest.approx(deviance.sum(), rel=1e-5)
+    assert likelihood.scale * here.losses.sum() == pytest.approx(deviance.sum(), rel=1e-5)
 
     moves, changes = 0.01 * rng.standard_normal(truth.positions.shape), 0.02 * terms
     ahead, behind = (
-        likelihood.evaluate(truth.positions + sign * moves, terms + sign * changes).value
-        for sign in (1, -1)
+        likelihood.evaluate(views, truth.positions + s * moves, terms + s * changes).losses.sum()
+        for s in (1, -1)
     )
-    slope = np.vdot(here.by_position, moves) + np.vdot(here.by_term, changes)
-    assert (ahead - behind) / 2 == pytest.approx(slope, rel=0.01, abs=2e-3)
+    slope = np.sum(here.by_position * moves) + np.sum(here.by_term * changes)
+    assert likelihood.scale * (ahead - behind) / 2 == pytest.approx(slope, rel=0.01, abs=2e-3)

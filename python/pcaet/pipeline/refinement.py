@@ -1,132 +1,68 @@
-"""Refinement: its arguments and its result."""
+"""Refinement: its arguments, its loop and its result."""
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..alignment import matching
-from ..alignment.unknowns import Unknowns
-from ..io.checkpoint import Checkpoint
+from ..alignment.unknowns import EVERYTHING, Unknowns
+from ..io.checkpoint import Checkpoint, Snapshot
 from ..io.paths import StrPath
-from ..models.atoms import MARGIN, AtomModel, absorbs, atom_model
+from ..models.modes import mode_of
 from ..models.views import Views
-from ..physics import counts, scattering
 from ..physics.alignment import Alignment, warn_of_flagged
 from ..physics.fingerprint import series_identity
-from ..physics.scattering import checked_species, contrast
-from ..physics.series import PROJECTION, TiltSeries, check_series
-from ..refinement import envelope, findings, job, rounds
-from ..refinement.blocks import Absorption, Blocks, Envelope, Sites, ThermalWidths, ViewCorrections
-from ..refinement.likelihood import Likelihood, pearson, with_envelope
-from ..refinement.species_table import Species, SpeciesTable, mixed
+from ..physics.scattering import checked_atoms, checked_species
+from ..physics.series import TiltSeries, check_series
+from ..refinement import findings, rounds
+from ..refinement.blocks import KINDS, first_estimate
+from ..refinement.blocks.sites import Sites
+from ..refinement.estimate import Estimate
+from ..refinement.film.sites import outline
+from ..refinement.likelihood import Observed
+from ..refinement.scene import Scene
+from ..refinement.species import Species
+from ..refinement.start import Start
 from ..runtime import bars, checks, devices
 from ..runtime.backend import Backend
 from ..runtime.blas import one_blas_thread
-from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from ..runtime.cpu import thread_count
 from ..runtime.identity import digest
 from ..runtime.mpi import communicator_of
 from ..scoring.score import match
 from . import verdict
-from .preparation import prepared
+from .loop import Loop
+from .preparation import Prepared, prepare
 
 if TYPE_CHECKING:
     from ase import Atoms
-_USUAL_EVALUATIONS = 30
+
+_USUAL_STEPS = 20
 
 
-def _first_blocks(atoms: Atoms, species: Species, unknowns: Unknowns | None) -> Blocks:
-    """The start. An atom of none of the species gets the strength that matches its contrast."""
-    present, kinds = np.unique(atoms.numbers, return_inverse=True)
-    strengths = np.interp([contrast(n) for n in present], species.contrasts, species.levels)[kinds]
-    corrections = np.zeros(unknowns.size if unknowns else 0)
-    return Blocks(
-        ThermalWidths(np.full(len(species.numbers), scattering.THERMAL_SIGMA), species),
-        ViewCorrections(corrections, corrections, unknowns.plausible if unknowns else 0),
-        Envelope(np.zeros(0), np.zeros(0)),
-        Sites(np.column_stack([atoms.positions, strengths]), np.ones(len(atoms), bool)),
-    )
+class Refinement(NamedTuple):
+    """The specimen's atoms; and if they were asked for, the views and the substrate's sites."""
+
+    atoms: Atoms
+    alignment: Alignment | None
+    substrate: Atoms | None
 
 
-def _first_terms(model: AtomModel, blocks: Blocks) -> NDArray[np.float64]:
-    species = blocks.widths.species
-    table = SpeciesTable(model.basis, species, blocks.widths.values, np.zeros(0))
-    return mixed(species.weights(blocks.sites.strengths, blocks.sites.free), table.own)
+@dataclass(frozen=True, eq=False)
+class _State:
+    """What a checkpoint holds: the fields of each block by its name, and the rest of the fit."""
+
+    blocks: dict[str, dict[str, Any]]
+    noise: list[float] | None
+    with_map: bool
+    progress: rounds.Progress
 
 
-def _predictor(backend: Backend, blocks: Blocks, views: Views) -> matching.Predictor:
-    positions = blocks.sites.positions
-    model = atom_model(backend, views, positions, blocks.widths.species.numbers, keep=False)
-    return functools.partial(model.images, model.load(positions, _first_terms(model, blocks)))
-
-
-def _field_outline(views: Views) -> NDArray[np.float64]:
-    """Points on the rims of the cylinder that every tilt sees, which a film fills."""
-    height, radius = np.array(views.image_shape) * views.pixel_size / 2 - MARGIN / 2
-    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    rims = [(radius * np.cos(a), y, radius * np.sin(a)) for a in angles for y in (-height, height)]
-    return np.array(rims)
-
-
-def _first_envelope(
-    backend: Backend, series: TiltSeries, exposure: counts.Exposure, views: Views, blocks: Blocks
-) -> Envelope:
-    """From the stated MTF, or else from the images.
-
-    With a camera that counts, the atoms' widths take up any blur. Heavy atoms' cannot, as their
-    absorption follows their width, so they get an envelope if the blur is beyond their vibration.
-    """
-    species = blocks.widths.species
-    counting = exposure.noise_spectrum is None
-    values = np.zeros(0)
-    if views.microscope.mtf is not None:
-        values = envelope.of_mtf(views)
-    elif not counting or absorbs(views, species.numbers, exposure.electrons):
-        contrast = functools.partial(exposure.contrast, series)
-        predict = _predictor(backend, blocks, views)
-        values = envelope.regressed(views, exposure.electrons, contrast, predict)
-        if species.in_film.any():
-            values = envelope.ties(views.pixel_size) @ values
-        if counting and not envelope.is_beyond_vibration(views, values):
-            values = np.zeros(0)
-    return Envelope(values, values)
-
-
-def _carry_columns(traced: Atoms, refined: Atoms) -> None:
-    """Give refined atoms the Gaussians that tracing fitted at their sites; new atoms get zeros."""
-    new, old = match(refined.positions, traced.positions)
-    for name in ("amplitude", "width", "intensity"):
-        if name in traced.arrays:
-            refined.new_array(name, np.zeros(len(refined)))
-            refined.arrays[name][new] = traced.arrays[name][old]
-
-
-def _declared_alignment(series: TiltSeries) -> Alignment:
-    """The series' own values, with the χ² of vacuum. Views fitted to no atoms are noise."""
-    checks.warn(
-        "there are no atoms to align the images to, so the alignment is the series' "
-        "own; check the tracing, the species and the optics"
-    )
-    exposure = counts.measure(series)
-    views = Views.of(series, exposure)
-    misfit = np.zeros(views.gains.shape)
-    for tilt, gains in enumerate(views.gains):
-        images = exposure.intensities(series, tilt)
-        pixels = np.count_nonzero(images >= 0, axis=(1, 2))
-        misfit[tilt] = pearson(images, gains[:, None, None], exposure.electrons) / np.maximum(
-            pixels, 1
-        )
-    return views.found(exposure, misfit)
-
-
-@one_blas_thread()
+@checks.public
 def refine(
     series: TiltSeries,
     atoms: Atoms,
@@ -175,134 +111,174 @@ def refine(
         0.08 Å. For heavy atoms, ``info["diffuse_scattering"]`` is the fitted strength of their
         thermal diffuse scattering, which is 1 in the Einstein model.
     """
-    with communicator_of(comm) as ranks:
-        if threads is None and ranks.local_size > 1:
-            threads = thread_count(None, sharers=ranks.local_size)
-        saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks, replicated=True)
-        progress = progress and ranks.rank == 0
-        return _refined(
-            series, atoms, species, align, substrate, saved, ranks, device, threads, progress
+    check_series(series)
+    if not mode_of(series).fits_atoms:
+        raise checks.InputError(
+            f"the series has contrast {series.contrast!r}, and atoms can be fitted only to "
+            "phase-contrast images",
+            "use the atoms from trace as they are",
         )
+    prepared = prepare(series, camera=align, lens=align and series.shifts is None)
+    found = refined(
+        prepared,
+        atoms,
+        species=species,
+        align=align,
+        substrate=substrate,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        resume=resume,
+        comm=comm,
+        device=device,
+        threads=threads,
+        progress=progress,
+    )
+    if align:
+        found.atoms.info["alignment"] = found.alignment
+    if found.substrate is not None:
+        found.atoms.info["substrate"] = found.substrate
+    return found.atoms
 
 
-def _refined(
-    series: TiltSeries,
+@one_blas_thread()
+def refined(
+    prepared: Prepared,
     atoms: Atoms,
+    *,
     species: Sequence[str] | None,
-    align: bool,
     substrate: Sequence[str] | None,
-    saved: Checkpoint,
-    ranks: Communicator,
     device: str,
     threads: int | None,
     progress: bool,
-) -> Atoms:
-    """Every rank takes the same steps, on the same sums."""
-    check_series(series)
-    if series.contrast == PROJECTION:
-        raise InputError(
-            "the series has contrast 'projection', and atoms can be fitted only to "
-            "phase-contrast images; use the atoms from trace as they are"
-        )
+    align: bool = False,
+    checkpoint: StrPath | None = None,
+    checkpoint_every: int | None = None,
+    resume: bool = False,
+    comm: Any = None,
+) -> Refinement:
+    """`refine`, of a series that is prepared. Every rank takes the same steps, on the same sums."""
     film = [] if substrate is None else checked_species(substrate, "substrate").tolist()
-    if hasattr(atoms, "numbers") and len(atoms) == 0:
-        result = atoms[:]
-        if film:
-            result.info["substrate"] = atoms[:]
-        if align:
-            result.info["alignment"] = _declared_alignment(series)
-        return result
-    if species is not None:
-        numbers = checked_species(species)
-        if hasattr(atoms, "numbers"):  # sites of no species start as the faintest
-            atoms = atoms.copy()
-            atoms.numbers[atoms.numbers == 0] = numbers[0]
-    positions, given = scattering.checked_atoms(atoms)
-    if species is None:
-        numbers = checked_species(sorted(set(atoms.get_chemical_symbols())))
-
-    backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
-    stated = series
-    series, preparation = prepared(
-        stated, saved, camera=bool(align), lens=align and stated.shifts is None
-    )
-    saved.identify(
-        lambda: (
-            series_identity(stated, ranks)
-            | {
-                "atoms": digest(positions, given),
-                "species": numbers.tolist(),
+    with communicator_of(comm) as ranks:
+        saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks, replicated=True)
+        if threads is None and ranks.local_size > 1:
+            threads = thread_count(None, sharers=ranks.local_size)
+        backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
+        if hasattr(atoms, "numbers") and not len(atoms):
+            found = Refinement(atoms[:], None, atoms[:] if film else None)
+        else:
+            atoms, numbers = _checked(atoms, species)
+            identity = {
+                "job": "refine",
+                "atoms": digest(*checked_atoms(atoms)),
+                "species": numbers,
                 "align": bool(align),
                 "substrate": film or None,
             }
-            | preparation
-        )
-    )
-    exposure = counts.measure(series)
-    views = Views.of(series, exposure)
-    unknowns = Unknowns(views) if align else None
-    if film and not align:
-        unknowns = Unknowns(views, ["gain"])  # a film dims each image, the more at higher tilts
-    kinds = Species(numbers, film)
-    blocks = _first_blocks(atoms, kinds, unknowns)
-    state = job.State(blocks)
-    if saved.found:
-        with saved.record() as record:
-            state = state.restored(record)
-    elif unknowns and align:
-        predictor_for = functools.partial(_predictor, backend, blocks)
-        first = matching.first_corrections(series, exposure, unknowns, predictor_for)
-        state = job.State(blocks._replace(views=ViewCorrections(first, first, unknowns.plausible)))
-    if unknowns:
-        views = unknowns.views(state.blocks.views.initial)
-    if not saved.found:
-        fitted = _first_envelope(backend, series, exposure, views, blocks)
-        state = job.State(state.blocks._replace(envelope=fitted))
-    if state.blocks.envelope.initial.size:
-        views = with_envelope(views, state.blocks.envelope.initial)
-    if film:  # its noise has a spectrum, even if the camera's has none
-        exposure = dataclasses.replace(exposure, noise_spectrum=exposure.noise_spectrum or (1, 1))
-        views = dataclasses.replace(views, noise_spectrum=exposure.noise_spectrum)
-        positions = np.vstack([positions, _field_outline(views)])
-    # A checkpoint that began without diffuse scattering goes on without.
-    elastic = saved.found and not state.blocks.absorption.values.size
-    electrons = 0.0 if elastic else exposure.electrons
-    model = atom_model(backend, views, positions, kinds.numbers, electrons=electrons)
-    likelihood = Likelihood(series, exposure, model, unknowns, ranks)
-    if model.potentials > 1 and not saved.found:
-        terms = _first_terms(model, blocks)
-        absorption = Absorption.first(likelihood, blocks.sites.positions, terms)
-        state = job.State(state.blocks._replace(absorption=absorption))
-    if not saved.found:
-        sites = rounds.first_sites(likelihood, state.blocks)
-        state = job.State(state.blocks._replace(sites=sites))
-    with bars.bar(_USUAL_EVALUATIONS, "refine", progress) as bar:
+            saved.identify(lambda: series_identity(prepared.stated, ranks) | identity)
+            at = _first(prepared, atoms, Species(numbers, film), align, backend, ranks)
+            at = _fitted(at, saved, thread_count(threads), progress and ranks.rank == 0)
+            found = _result(at, atoms, align)
+    if align and not len(found.atoms):
+        return found._replace(alignment=_declared_alignment(prepared, backend))
+    return found
 
-        def report(value: float) -> None:
-            bar.total = max(bar.total or 0, bar.n + 2)
-            bar.set_postfix_str(
-                f"deviance {2 * value / likelihood.pixels.sum():.4f}", refresh=False
-            )
+
+def _checked(atoms: Atoms, species: Sequence[str] | None) -> tuple[Atoms, list[int]]:
+    """The atoms, and the species' numbers. Sites of no species start as the faintest."""
+    if species is not None and hasattr(atoms, "numbers"):
+        atoms = atoms.copy()
+        atoms.numbers[atoms.numbers == 0] = checked_species(species)[0]
+    checked_atoms(atoms)
+    return atoms, checked_species(
+        sorted(set(atoms.symbols)) if species is None else species
+    ).tolist()
+
+
+def _first(
+    prepared: Prepared,
+    atoms: Atoms,
+    species: Species,
+    align: bool,
+    backend: Backend,
+    ranks: Communicator,
+) -> Estimate:
+    series = prepared.series
+    views = Views.of(series, prepared.detector)
+    extent = positions = atoms.get_positions()
+    free: Sequence[str] = EVERYTHING if align else ()
+    if species.of_substrate.any():
+        # A film fills the field and dims each image. Its noise has a spectrum with any camera.
+        views = replace(views, noise_spectrum=views.noise_spectrum or (1, 1))
+        extent = np.vstack([positions, outline(views)])
+        free = free or ["gain"]
+    strengths = species.strengths(atoms.numbers)
+    weights = species.weights(strengths)[:, 1:]
+    scene = Scene(views, species, positions, weights, np.zeros(len(atoms), np.intp))
+    coarse = prepared.coarse(ranks) if align and series.shifts is None else None
+    return first_estimate(Start(series, scene, strengths, extent, free, coarse, backend, ranks))
+
+
+def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> Estimate:
+    """Run the rounds from the start `at`, or from the checkpoint."""
+    progress, steps = rounds.Progress(), int(saved.kept.get("steps", 0))
+    if state := saved.state(_State):
+        blocks = {name: KINDS[name](**fields) for name, fields in state.blocks.items()}
+        likelihood = at.likelihood.with_noise(state.noise)
+        at, progress = Estimate(likelihood, at.declared, blocks, state.with_map), state.progress
+    elif saved.found:
+        at = at.including(Sites(saved.kept["sites"], saved.kept["free"]))
+
+    def snapshot() -> Snapshot:
+        fields = {name: vars(block) for name, block in at.blocks.items()}
+        sites = Sites.of(at)
+        kept = {"sites": sites.values, "free": sites.free, "steps": steps}
+        return Snapshot(_State(fields, at.likelihood.noise, at.with_map, progress), kept)
+
+    with Loop(saved, snapshot) as loop, bars.bar(_USUAL_STEPS, "refine", shown) as bar:
+        while progress.phase != rounds.Phase.DONE and len(at.scene.positions):
+            with loop.interruptible():
+                deviance = at.deviance / at.likelihood.observed.pixels.sum()
+                after = rounds.advance(at, progress, threads)
+            (at, progress), steps = after, steps + 1
+            loop.stepped(steps)
+            bar.total = max(bar.total, bar.n + 2)
+            bar.set_postfix_str(f"deviance {deviance:.4f}", refresh=False)
             bar.update()
-
-        estimate = job.fit(likelihood, state, saved, report, thread_count(threads))
         bar.total = bar.n
+    return at
 
-    estimate = estimate.informed()
-    result, support = findings.as_atoms(estimate)
-    counted = series.microscope.gain is None
-    misfit = verdict.judge(result, estimate, counted=counted, aligned=bool(align))
-    verdict.warn_of_confusion(estimate)
-    if film:
-        result.info.update(substrate=support, substrate_sites=len(support))
-    _carry_columns(atoms, result)
-    if align and not len(result):
-        result.info["alignment"] = _declared_alignment(series)
-    elif unknowns and align:
-        corrections = estimate.blocks.views.values
-        result.positions = unknowns.moved(result.positions, corrections)
-        support.positions = unknowns.moved(support.positions, corrections)
-        found = unknowns.views(unknowns.without_rigid_part(corrections)).found(exposure, misfit)
-        result.info["alignment"] = found
-        warn_of_flagged(found)
-    return result
+
+def _result(at: Estimate, traced: Atoms, align: bool) -> Refinement:
+    """The atoms with their verdict. If aligned, they are moved into the declared views' frame."""
+    posterior = rounds.posterior_of(at)
+    atoms, film = findings.as_atoms(posterior)
+    misfit = verdict.judge(atoms, posterior, aligned=align)
+    # The atoms keep the Gaussians that tracing fitted at their sites; new ones get zeros.
+    new, old = match(atoms.positions, traced.positions)
+    for name in ("amplitude", "width", "intensity"):
+        if name in traced.arrays:
+            atoms.new_array(name, np.zeros(len(atoms)))
+            atoms.arrays[name][new] = traced.arrays[name][old]
+    alignment = None
+    if align and len(atoms):
+        unknowns, corrections = Unknowns(at.declared.views), at.values["ViewCorrections"]
+        for part in (atoms, film):
+            part.positions = unknowns.moved(part.positions, corrections)
+        views = unknowns.views(unknowns.without_rigid_part(corrections))
+        alignment = views.found(views.detector, misfit)
+        warn_of_flagged(alignment)
+    if not at.scene.species.of_substrate.any():
+        return Refinement(atoms, alignment, None)
+    atoms.info["substrate_sites"] = len(film)
+    return Refinement(atoms, alignment, film)
+
+
+def _declared_alignment(prepared: Prepared, backend: Backend) -> Alignment:
+    """The series' own values, with the χ² of vacuum. Views fitted to no atoms are noise."""
+    checks.warn(
+        "there are no atoms to align the images to, so the alignment is the series' "
+        "own; check the tracing, the species and the optics"
+    )
+    views = Views.of(prepared.series, prepared.detector)
+    observed = Observed(prepared.series, views, backend)
+    return views.found(views.detector, observed.empty / np.maximum(observed.pixels, 1))

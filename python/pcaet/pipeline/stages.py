@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -87,7 +86,7 @@ class Stages:
             substrate=self.fitting["substrate"] and io.load_atoms,
         ):
             options = self.fitting | self._execution("refine")
-            found = _refined(self._aligned(), traced, align=bool(alignment), **options)
+            found = refinement.refined(self._aligned(), traced, align=bool(alignment), **options)
             atoms, film = _rounded(found.atoms), found.substrate
             film = None if film is None else _rounded(film)
             self._finish("refine", atoms=atoms, alignment=found.alignment, substrate=film)
@@ -118,7 +117,7 @@ class Stages:
             result = reconstruct(prepared, **solver | opened)
         atoms = trace(result.potential, voxel_size, **self.tracing)
         if self.fitting is not None:
-            atoms = _refined(prepared, atoms, **self.fitting | self.machine).atoms
+            atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
         return result, atoms
 
     def _prepare(self, lens: bool = False) -> Prepared:
@@ -176,9 +175,3 @@ def _rounded(atoms: Atoms) -> Atoms:
         if values.dtype.kind == "f":
             atoms.arrays[name] = np.round(values.astype(np.float64), _XYZ_DECIMALS)
     return atoms
-
-
-def _refined(prepared: Prepared, start: Atoms, **options: Any) -> Any:
-    atoms = refinement.refine(prepared.stated, start, **options)
-    found = {name: atoms.info.pop(name, None) for name in ("alignment", "substrate")}
-    return SimpleNamespace(atoms=atoms, **found)

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..physics import geometry
 from ..physics.geometry import Floats
-from ..refinement import film, film_noise, findings, rounds
-from ..refinement.estimate import Estimate
+from ..refinement import findings, rounds
+from ..refinement.decisions import Posterior
+from ..refinement.film import noise, sites
 from ..runtime import checks
 from ..runtime.checks import option
 from .preparation import likely_cause
@@ -27,32 +28,36 @@ _ABOVE = 0.02
 _CLEARANCE = 3.0
 
 
-def judge(atoms: Atoms, at: Estimate, *, counted: bool, aligned: bool) -> Floats:
+def judge(atoms: Atoms, posterior: Posterior, *, aligned: bool) -> Floats:
     """Record in `atoms` how well they explain the images; return each image's χ² per pixel."""
-    likelihood = at.likelihood
-    pixels = likelihood.pixels
-    if supported := at.species.in_film.any():
-        _, left, each = film_noise.measure(at)
+    at = posterior.at
+    observed, views = at.likelihood.observed, at.scene.views
+    pixels, empty = observed.pixels, observed.empty.sum()
+    if supported := at.scene.species.of_substrate.any():
+        _, left, each = noise.measure(at)
     else:
-        each = np.array([likelihood.chi_squared(*pair) for pair in likelihood.images(at)])
-        left = likelihood.unexplained(float(each.sum() / pixels.sum()))
+        each = np.array([observed.chi_squared(*pair) for pair in at.images()])
+        left = observed.unexplained(each.sum() / pixels.sum())
     fitted = float(each.sum() / pixels.sum())
-    # Views that are free can hide atoms, by moving them out of the field or of the focus.
-    # Each correction gains 1 from noise alone.
-    expected = at.information.of_change(at.terms).sum() + 2 * at.blocks.views.values.size
-    if aligned and likelihood.is_blank() and likelihood.gain(each.sum()) < expected / 2:
-        del atoms[:]
+    chance = 4 * math.sqrt(2 / pixels.sum())
+    if aligned and empty / pixels.sum() - 1 < chance:
+        # Vacuum explains the images. Views that are free can then hide atoms, by moving them out of
+        # the field or of the focus. Each correction gains 1 from noise alone.
+        signal = posterior.information.of_change(at.coefficients.terms).sum()
+        if empty - each.sum() < signal / 2 + at.values["ViewCorrections"].size:
+            del atoms[:]
     misfit = each / np.maximum(pixels, 1)
     if supported:
-        misfit = film_noise.relative_misfit(misfit, likelihood.model.views.angles[:, geometry.TILT])
+        misfit = noise.relative_misfit(misfit, views.angles[:, geometry.TILT])
     # The excess must be beyond chance, and a real part of what there was to explain. A noise level
     # that was measured from the images has its own error.
-    chance = 4 * math.sqrt(2 / pixels.sum()) + (0.01 if counted else _NOISE_LEVEL_ERROR)
+    chance += 0.01 if views.detector.counted else _NOISE_LEVEL_ERROR
     explained = fitted - 1 < chance or left < (_TOLERATED_ON_FILM if supported else _TOLERATED)
     atoms.info.update(chi_squared=fitted, explained=bool(explained))
-    on_film = not supported and _rests_on_film(atoms, at)
+    surface = None if supported else sites.find_surface(views, atoms.positions)
+    on_film = surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE
     if on_film:
-        _warn(
+        checks.warn(
             "the specimen seems to rest on a support film, whose atoms are now among its own; name "
             f"the film's elements with {option('substrate')}, such as C"
         )
@@ -65,7 +70,7 @@ def judge(atoms: Atoms, at: Estimate, *, counted: bool, aligned: bool) -> Floats
             if supported
             else f"χ² per pixel is {fitted:.3f}, and noise alone gives 1"
         )
-        _warn(
+        checks.warn(
             f"the atoms do not explain the images ({measure}), so "
             + (
                 "the fit has failed, and has no error bars"
@@ -74,22 +79,16 @@ def judge(atoms: Atoms, at: Estimate, *, counted: bool, aligned: bool) -> Floats
             )
             + ("" if on_film else f"; {likely_cause(aligned, misfit)}")
         )
+    _warn_of_confusion(posterior)
     return np.asarray(misfit)
 
 
-def warn_of_confusion(at: Estimate) -> None:
+def _warn_of_confusion(posterior: Posterior) -> None:
     """Name the species that the dose cannot tell apart."""
     from ase.data import chemical_symbols as symbols
 
-    if pairs := findings.confused_species(at):
+    if pairs := findings.confused_species(posterior):
         rates = ", ".join(f"{symbols[a]} from {symbols[b]} ({r:.0%} wrong)" for a, b, r in pairs)
-        _warn(f"at this dose the images hardly tell {rates}; go by each atom's species_probability")
-
-
-def _rests_on_film(atoms: Atoms, at: Estimate) -> bool:
-    slab = film.find_slab(at.likelihood.model.views, atoms.positions)
-    return slab is not None and bool(np.mean(slab.depths(atoms.positions) < -_CLEARANCE) > _ABOVE)
-
-
-def _warn(text: str) -> None:
-    checks.warn(text)
+        checks.warn(
+            f"at this dose the images hardly tell {rates}; go by each atom's species_probability"
+        )

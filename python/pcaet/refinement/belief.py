@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
 
-_ITERATIONS = 12
+#: Of a fixed-point iteration on probabilities, after which they hardly change.
+SWEEPS = 12
 _DAMPING = 0.3  # the part of a message that is kept, so that loops do not ring
-_MOST_ENERGY = 200.0  # keeps exponentials in range
+_MOST_ENERGY = np.log(np.finfo(float).max) / 2  # keeps exponentials in range
 
 
 def normalised(log_odds: Floats) -> Floats:
@@ -26,15 +27,15 @@ def log_marginals(log_odds: Floats, pairs: NDArray[np.intp], energies: Floats) -
     sites, ends = np.unique(pairs, return_inverse=True)
     ends = ends.reshape(-1, 2).T
     factors = np.exp(-np.clip(energies, -_MOST_ENERGY, _MOST_ENERGY))
-    #: ``[end, pair, state]``: the logarithm of what each end is told by the other.
+    #: ``[end, pair, state]``: the logarithm of each end's message from the other.
     messages = np.zeros((2, len(pairs), log_odds.shape[1]))
     beliefs = log_odds[sites]
-    for iteration in range(_ITERATIONS if len(pairs) else 0):
+    for iteration in range(SWEEPS if len(pairs) else 0):
         first, second = normalised(beliefs[ends] - messages)
-        told = np.log(
+        update = np.log(
             [np.einsum("pkl,pl->pk", factors, second), np.einsum("pkl,pk->pl", factors, first)]
         )
-        messages = told + _DAMPING * (iteration > 0) * (messages - told)
+        messages = update + _DAMPING * (iteration > 0) * (messages - update)
         sums = [np.bincount(ends.ravel(), state.ravel()) for state in np.moveaxis(messages, 2, 0)]
         beliefs = log_odds[sites] + np.transpose(sums)
     result = log_odds.copy()

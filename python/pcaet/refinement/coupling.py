@@ -8,13 +8,11 @@ from numpy.typing import NDArray
 from ..physics.geometry import Floats
 from .information import Information
 
-#: In Å. Strengths couple through their low frequencies, and so reach further than positions.
+#: In Å. Atoms that are nearer are coupled pair by pair.
 NEAR = 3.0
-FAR = 6.0
-_CELL = 0.2  # Å, to which a displacement is rounded, so that many pairs share their work
-_RADII = np.arange(0, FAR + 2 * _CELL, 0.02)
-_COLUMN = 4.0  # Å, the side of the columns in which sites are counted
-_SAMPLED_VIEWS = 8
+#: In Å: a step that samples all that an atom's image holds.
+CELL = 0.2
+_RADII = np.arange(0, NEAR + 2 * CELL, CELL / 10)
 _LEAST_CURVATURE = 0.5  # below which a series to second order does not hold
 _MOST_VIEWS = 60  # more views change the sums little
 
@@ -27,17 +25,25 @@ def pairs_within(positions: Floats, distance: float) -> NDArray[np.intp]:
     return np.asarray(tree.query_pairs(distance, output_type="ndarray"), np.intp)
 
 
+def suppressed(positions: Floats, scores: Floats, distance: float) -> NDArray[np.bool_]:
+    """Non-maximum suppression: the sites that lie within `distance` of one with a higher score."""
+    first, second = pairs_within(positions, distance).T
+    losers = np.zeros(len(positions), bool)
+    losers[np.where(scores[first] < scores[second], first, second)] = True
+    return losers
+
+
 class _Displacements:
-    """The distinct displacements of pairs, as each view sees them."""
+    """The displacements of pairs in each view. They are rounded, so that many share their work."""
 
     def __init__(
         self, information: Information, positions: Floats, pairs: NDArray[np.intp]
     ) -> None:
-        side = 2 * int(FAR / _CELL) + 5
-        cells = np.rint((positions[pairs[:, 0]] - positions[pairs[:, 1]]) / _CELL).astype(np.intp)
+        side = 2 * int(NEAR / CELL) + 5
+        cells = np.rint((positions[pairs[:, 0]] - positions[pairs[:, 1]]) / CELL).astype(np.intp)
         keys = np.ravel_multi_index((cells + side // 2).T, (side,) * 3)
         distinct, self.index = np.unique(np.minimum(keys, side**3 - 1 - keys), return_inverse=True)
-        steps = (np.transpose(np.unravel_index(distinct, (side,) * 3)) - side // 2) * _CELL
+        steps = (np.transpose(np.unravel_index(distinct, (side,) * 3)) - side // 2) * CELL
         rotations = information.rotations
         #: ``[view, (x, y), 3]``: the images' axes, and how many views each stands for.
         self.axes = rotations[:: -(-len(rotations) // _MOST_VIEWS), :2]
@@ -48,23 +54,12 @@ class _Displacements:
         self.radii = np.rint(self.lengths / _RADII[1]).astype(np.intp)
 
 
-def of_strengths(
-    information: Information, kinds: Floats, positions: Floats, pairs: NDArray[np.intp]
-) -> Floats:
-    """``[pair, kind, kind]``: the mixed second derivative by the amounts of two `kinds`."""
-    apart = _Displacements(information, positions, pairs)
-    overlap = information.overlap(kinds, _RADII)
-    sums = np.zeros((len(apart.radii), *overlap.shape[1:]))
-    for radii in apart.radii.T:
-        sums += overlap[radii]
-    return np.asarray(apart.weight * sums[apart.index])
-
-
 class Relaxation:
-    """What follows from each site's neighbours being free to move, to second order in the coupling.
+    """The coupling of each site to its neighbours, and what follows if those are free to move.
 
     The blocks of a pair are derivatives of the overlap k(r) of their images, summed over the views.
-    The neighbours' strengths cancel, so one `kind` of atom stands for them all.
+    The neighbours' strengths cancel, so one `kind` of atom stands for them all. Their moves are
+    taken to second order in the coupling.
     """
 
     def __init__(
@@ -73,14 +68,21 @@ class Relaxation:
         self._information = information
         self._kind = kind
         self._occupied = occupied
-        self._pairs = pairs_within(positions, NEAR)
-        self._apart = apart = _Displacements(information, positions, self._pairs)
+        self.pairs = pairs_within(positions, NEAR)
+        self._apart = apart = _Displacements(information, positions, self.pairs)
         self._slope = _slope(information.overlap(kind[None], _RADII)[:, 0, 0])
         self._along = -np.gradient(self._slope, _RADII)
         directions = apart.seen / (apart.lengths[..., None] + 1e-9)
         self._units = np.einsum("cvi,vij->cvj", directions, apart.axes)
         self._planes = np.einsum("vai,vaj->vij", apart.axes, apart.axes)
         self._inverse = np.linalg.inv(self._along[0] * self._planes.sum(axis=0) + np.eye(3))
+
+    def of_amounts(self, kinds: Floats, chosen: NDArray[np.bool_]) -> Floats:
+        """``[pair, kind, kind]``: the mixed derivative by the amounts of `kinds`, in some pairs."""
+        apart = self._apart
+        overlap = self._information.overlap(kinds, _RADII)
+        sums = np.asarray(sum(overlap[radii] for radii in apart.radii.T))
+        return np.asarray(apart.weight * sums[apart.index[chosen]])
 
     def of_variances(self) -> Floats:
         """``[site, (x, y, z)]``: the factor on a position's variance.
@@ -114,8 +116,8 @@ class Relaxation:
         return np.asarray(np.maximum(1 - self._sums(lost / len(changes)), _LEAST_CURVATURE))
 
     def _sums(self, of_cells: Floats) -> Floats:
-        values = (of_cells[self._apart.index, None] * self._occupied[self._pairs[:, ::-1]]).ravel()
-        return np.asarray(np.bincount(self._pairs.ravel(), values, len(self._occupied)), np.float64)
+        values = (of_cells[self._apart.index, None] * self._occupied[self.pairs[:, ::-1]]).ravel()
+        return np.asarray(np.bincount(self.pairs.ravel(), values, len(self._occupied)), np.float64)
 
 
 def leverages(information: Information, kind: Floats, positions: Floats) -> Floats:
@@ -125,15 +127,15 @@ def leverages(information: Information, kind: Floats, positions: Floats) -> Floa
     So it is 3nA / 2V, for the area A in which two of them overlap.
     """
     rotations = information.rotations
-    sampled = rotations[:: -(-len(rotations) // _SAMPLED_VIEWS), :2]
+    sampled = rotations[:: len(rotations) // len(information.shares), :2]
     counts = np.zeros(len(positions))
     for axes in sampled:
-        cells = np.floor(np.einsum("ij,aj->ia", axes, positions) / _COLUMN)
+        cells = np.floor(np.einsum("ij,aj->ia", axes, positions) / NEAR)
         _, column, sizes = np.unique(
             cells[0] + 1j * cells[1], return_inverse=True, return_counts=True
         )
         counts += sizes[column] - 1
-    density = counts / (len(sampled) * _COLUMN**2)
+    density = counts / (len(sampled) * NEAR**2)
     taken = 1.5 * density * information.slope_area(kind) / len(rotations)
     return np.asarray(np.minimum(taken, 1 - _LEAST_CURVATURE))
 

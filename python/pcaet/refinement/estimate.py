@@ -1,109 +1,155 @@
-"""A point of the refinement: the unknowns' values, and all that is worked out from them."""
+"""A point of the refinement: named blocks of unknowns, and all that follows from their values."""
 
 from __future__ import annotations
 
-import copy
-import dataclasses
-import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from ..models.atom_sweep import Sums
+from ..models.imaging import Images
 from ..physics.geometry import Floats
-from ..solver.lbfgs import Preconditioner
-from . import coupling
-from .blocks import Blocks, join
+from ..solver.lbfgs import Vector
 from .likelihood import Likelihood
-from .neighbourhood import Neighbourhood
-from .planes import Planes
-from .species_table import SpeciesTable, mixed, projected
+from .scene import Coefficients, Scene
+from .start import Start
+
+Preconditioner: TypeAlias = Callable[[Floats], Floats]
 
 
+@dataclass(frozen=True, eq=False)
+class Block(ABC):
+    """Unknowns of one kind. A checkpoint saves the fields, whose arrays never change in place."""
+
+    #: How far a value may move in one step. It is broadcast against the values.
+    LONGEST_STEP: ClassVar[ArrayLike] = np.inf
+    BOUNDS: ClassVar = (-np.inf, np.inf)
+
+    values: Floats
+
+    @classmethod
+    def first(cls, start: Start) -> Self | None:
+        """The block at the start; None if it is not fitted, or not yet."""
+        return None
+
+    @abstractmethod
+    def apply(self, scene: Scene) -> Scene:
+        """The scene with these values."""
+
+    @abstractmethod
+    def gradient(self, at: Estimate) -> Floats:
+        """Of the objective, in the shape of the values."""
+
+    @abstractmethod
+    def preconditioner(self, at: Estimate) -> Preconditioner:
+        """An estimate of the inverse of this block's Hessian."""
+
+    def penalty(self, at: Estimate) -> float:
+        """The negative log prior, which the objective adds to the negative log likelihood."""
+        return 0.0
+
+    def moved(self, step: Floats) -> Self:
+        """After a step, within the limits."""
+        step = np.clip(step, np.negative(self.LONGEST_STEP), self.LONGEST_STEP)
+        return replace(self, values=np.clip(self.values + step, *self.BOUNDS))
+
+    def carried(self, step: Floats, origins: NDArray[np.intp]) -> Floats:
+        """A step from before the sites changed. `origins` are their former indices, or -1."""
+        return step
+
+    def findings(self, at: Estimate) -> dict[str, Any]:
+        """What it adds to the atoms' ``info``."""
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
-    """The blocks, with the likelihood evaluated at their values."""
+    """The `blocks` by name, applied to the `declared` scene. The sweep runs when it is needed."""
 
-    def __init__(self, likelihood: Likelihood, blocks: Blocks, *, with_map: bool = False) -> None:
-        self.likelihood = likelihood
-        self.information = likelihood.information
-        self.blocks = blocks
-        sites = blocks.sites
-        self.species = blocks.widths.species
-        basis = likelihood.model.basis
-        basis = dataclasses.replace(basis, interaction=basis.interaction * blocks.absorption.factor)
-        self.table = SpeciesTable(
-            basis, self.species, blocks.widths.values, blocks.variation.values
-        )
-        #: ``[site, species]``.
-        self.weights = self.species.weights(sites.strengths, sites.free)
-        if sites.occupancies.size:
-            self.weights *= sites.occupancies[:, None]
-        #: ``[site, term]``.
-        self.terms = mixed(self.weights, self.table.own)
-        self.evaluation = likelihood.evaluate(
-            blocks.sites.positions,
-            self.terms,
-            blocks.views.values,
-            blocks.envelope.values,
-            with_map=with_map,
-        )
-        self.dispersion = likelihood.dispersion(self.evaluation.value)
+    likelihood: Likelihood
+    declared: Scene
+    blocks: dict[str, Block]
+    #: Whether the sweep also back-projects the residual.
+    with_map: bool = False
 
-    @functools.cached_property
-    def by_variance(self) -> Floats:
-        """``[site, species]``: the gradient by the mean square displacements."""
-        return self.weights * projected(self.evaluation.by_term, self.table.by_variance)
+    def including(self, *blocks: Block) -> Estimate:
+        """With these blocks, in place of any of their kinds."""
+        named = {type(block).__name__: block for block in blocks}
+        return Estimate(self.likelihood, self.declared, self.blocks | named)
 
-    @functools.cached_property
-    def seen(self) -> Floats:
-        """``[site, sector]``: the part of each sector's tilts that show a site."""
-        return self.information.seen(self.blocks.sites.positions)
+    def moved(self, step: Vector, *, with_map: bool = False) -> Estimate:
+        blocks = {name: block.moved(step[name]) for name, block in self.blocks.items()}
+        return replace(self, blocks=blocks, with_map=with_map)
 
-    @functools.cached_property
-    def visibility(self) -> Floats:
-        """``[site]``: the part of all the tilts that do."""
-        shares = self.information.shares
-        return np.asarray(np.einsum("ak,k->a", self.seen, shares))
+    @property
+    def values(self) -> Vector:
+        return {name: block.values for name, block in self.blocks.items()}
 
-    @functools.cached_property
-    def neighbourhood(self) -> Neighbourhood:
-        return Neighbourhood(self.blocks.sites.positions)
-
-    @functools.cached_property
-    def planes(self) -> Planes:
-        return Planes(self.information, self.blocks.sites.positions)
-
-    @functools.cached_property
-    def leverages(self) -> Floats:
-        """``[site]``: `coupling.leverages`, with the mean of the species standing for all."""
-        kind = self.table.species.mean(axis=0)
-        return coupling.leverages(self.information, kind, self.blocks.sites.positions)
-
-    @functools.cached_property
-    def in_specimen(self) -> NDArray[np.bool_]:
-        """``[site]``: those that are held on one of the specimen's species."""
-        return np.asarray(~self.blocks.sites.free & self.weights[:, ~self.species.in_film].any(1))
-
-    def informed(self) -> Estimate:
-        """A copy for decisions and error bars, whose information has the envelope as fitted."""
-        if not self.blocks.envelope.values.size:
-            return self
-        other = copy.copy(self)
-        for stale in ("planes", "leverages"):
-            vars(other).pop(stale, None)
-        other.information = self.likelihood.information_with(self.blocks.envelope.values)
-        return other
-
+    @cached_property
     def objective(self) -> float:
-        """What the refinement minimises."""
-        return self.evaluation.value + sum(block.penalty(self) for block in self.blocks)
+        return self.deviance / 2 + sum(block.penalty(self) for block in self.blocks.values())
 
-    def gradient(self) -> Floats:
-        """Of the objective, by `Blocks.vector`."""
-        return join(block.gradient(self) for block in self.blocks)
+    @cached_property
+    def gradient(self) -> Vector:
+        return {name: block.gradient(self) for name, block in self.blocks.items()}
 
-    def preconditioner(self) -> Preconditioner:
+    def preconditioner(self) -> Callable[[Vector], Vector]:
         """Block diagonal."""
-        each = [block.preconditioner(self) for block in self.blocks]
-        return lambda vector: join(
-            apply(part) for apply, part in zip(each, self.blocks.split(vector), strict=True)
+        each = {name: block.preconditioner(self) for name, block in self.blocks.items()}
+        return lambda vector: {name: each[name](part) for name, part in vector.items()}
+
+    @cached_property
+    def scene(self) -> Scene:
+        scene = self.declared
+        for block in self.blocks.values():
+            scene = block.apply(scene)
+        return scene
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.likelihood.model.basis, self.scene)
+
+    @cached_property
+    def sums(self) -> Sums:
+        return self.likelihood.evaluate(
+            self.scene.views, self.scene.positions, self.coefficients.terms, with_map=self.with_map
         )
+
+    def images(self) -> Iterator[tuple[Images, Images]]:
+        """Each tilt's measured and predicted images."""
+        scene = self.scene
+        return self.likelihood.images(scene.views, scene.positions, self.coefficients.terms)
+
+    @property
+    def deviance(self) -> float:
+        return 2 * self.likelihood.scale * float(self.sums.losses.sum())
+
+    @property
+    def dispersion(self) -> float:
+        return self.likelihood.observed.dispersion(self.deviance)
+
+    @cached_property
+    def by_term(self) -> Floats:
+        """``[site, term]``: the gradient of the negative log likelihood by the coefficients."""
+        return np.asarray(self.sums.by_term.sum(axis=0))
+
+    @cached_property
+    def by_variance(self) -> Floats:
+        """``[site, species]``: the same by the mean square displacements."""
+        slopes = np.einsum("...t,...kt->...k", self.by_term, self.coefficients.by_variance)
+        return np.asarray(self.scene.weights * slopes)
+
+    @cached_property
+    def seen(self) -> Floats:
+        """``[site, sector]``: the part of all the tilts that lie in a sector and show a site."""
+        return self.likelihood.information.seen(self.scene.positions)
+
+    @cached_property
+    def visibility(self) -> Floats:
+        """``[site]``: the part of all the tilts that show it."""
+        return np.asarray(self.seen.sum(axis=1))

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from . import belief, envelope, information, misfit
+from . import belief, information
 from .decisions import Posterior
-from .estimate import Estimate
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -18,52 +17,48 @@ if TYPE_CHECKING:
 _CONFUSED = 0.05
 
 
-def as_atoms(at: Estimate) -> tuple[Atoms, Atoms]:
-    """The specimen's atoms, and the sites of a support film."""
+def as_atoms(posterior: Posterior) -> tuple[Atoms, Atoms]:
+    """The specimen's atoms, and the substrate's sites."""
     from ase import Atoms
 
-    sites = at.blocks.sites
-    info = {}
-    if (fitted := at.blocks.envelope.values).size:
-        info = {
-            "envelope": np.array(envelope.as_mtf(fitted))[::4],
-            "nyquist": 0.5 / at.likelihood.model.views.pixel_size,
-        }
-    if at.blocks.absorption.values.size:
-        info["diffuse_scattering"] = at.blocks.absorption.factor
-    posterior = Posterior(at)
-    in_film = at.species.in_film[sites.strengths.astype(np.intp) - 1]
-    odds = np.where(at.species.in_film == in_film[:, None], posterior.marginals()[:, 1:], -np.inf)
-    kinds = odds.argmax(axis=1)
-    each = np.arange(len(kinds))
+    at = posterior.at
+    species = at.scene.species
+    in_substrate = species.of_substrate[at.scene.states - 1]
+    odds = posterior.marginals()[:, 1:]
+    odds[species.of_substrate != in_substrate[:, None]] = -np.inf
+    chosen = np.arange(len(odds)), odds.argmax(axis=1)
 
-    variances = information.variances(at.information.of_position(at.terms, at.seen))
-    variances *= np.maximum(posterior.relaxation.of_variances(), 1 / (1 - at.leverages[:, None]))
-    variances *= misfit.of_positions(at)[:, None]
-    atoms = Atoms(at.species.numbers[kinds], sites.positions)
-    for name, values in zip(("sigma_x", "sigma_y", "sigma_z"), variances.T, strict=True):
-        atoms.new_array(name, np.sqrt(values))
-    atoms.new_array("species_probability", belief.normalised(odds)[each, kinds])
-    atoms.new_array("thermal_sigma", np.broadcast_to(at.table.own_widths, odds.shape)[each, kinds])
-    atoms.new_array("occupancy", posterior.occupancies[each, kinds])
-    specimen = atoms[~in_film]
-    specimen.info = info
-    return specimen, atoms[in_film]
+    dispersion = posterior.dispersion
+    coupled = np.maximum(posterior.relaxation.of_variances().T, 1 / (1 - dispersion.leverages))
+    bounds = information.variances(
+        posterior.information.of_position(at.coefficients.terms, at.seen)
+    )
+    atoms = Atoms(species.numbers[chosen[1]], at.scene.positions)
+    for axis, variances in zip("xyz", bounds.T * coupled * dispersion.of_positions(), strict=True):
+        atoms.new_array(f"sigma_{axis}", np.sqrt(variances))
+    atoms.new_array("species_probability", belief.normalised(odds)[chosen])
+    atoms.new_array("thermal_sigma", np.broadcast_to(at.coefficients.widths, odds.shape)[chosen])
+    atoms.new_array("occupancy", posterior.occupancies[chosen])
+    specimen = atoms[~in_substrate]
+    for block in at.blocks.values():
+        specimen.info |= block.findings(at)
+    return specimen, atoms[in_substrate]
 
 
-def confused_species(at: Estimate) -> list[tuple[int, int, float]]:
+def confused_species(posterior: Posterior) -> list[tuple[int, int, float]]:
     """Pairs of atomic numbers that the images hardly tell apart, and how often they would fail.
 
     That is Φ(-d / 2), for the distance d between the two in standard deviations of the noise.
     """
     from scipy.special import ndtr
 
-    if not at.in_specimen.any():
+    if posterior.in_substrate.all():
         return []
-    dispersion = np.median(misfit.of_strengths(at)[at.in_specimen])
+    species, coefficients = posterior.at.scene.species, posterior.at.coefficients.species
+    dispersion = np.median(posterior.dispersions[~posterior.in_substrate])
     pairs = []
-    for a, b in itertools.combinations(np.flatnonzero(~at.species.in_film), 2):
-        curvature = at.information.of_change(at.table.species[a] - at.table.species[b])
-        if (rate := float(ndtr(-np.sqrt(curvature / dispersion) / 2))) > _CONFUSED:
-            pairs.append((int(at.species.numbers[a]), int(at.species.numbers[b]), rate))
+    for a, b in itertools.combinations(np.flatnonzero(~species.of_substrate), 2):
+        curvature = posterior.information.of_change(coefficients[a] - coefficients[b])
+        if (rate := ndtr(-np.sqrt(curvature / dispersion) / 2)) > _CONFUSED:
+            pairs.append((species.numbers[a], species.numbers[b], rate))
     return pairs

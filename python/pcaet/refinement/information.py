@@ -10,9 +10,8 @@ import numpy as np
 from ..models.atom_sweep import sectors
 from ..models.grids import highest_frequency
 from ..models.views import Views
-from ..physics import geometry, optics, scattering
+from ..physics import geometry, optics, scattering, spectra
 from ..physics.geometry import Floats
-from . import envelope
 
 _LEAST_SEEN = 0.2  # as the lens spreads an atom from beyond the field into it
 _RINGS = 200  # of frequency, for the overlap of two atoms
@@ -21,14 +20,14 @@ _RINGS = 200  # of frequency, for the overlap of two atoms
 class Information:
     """The curvature of the negative log likelihood, as quadratic forms in an atom's coefficients.
 
-    Only the elastic terms count. The coupling between atoms is in `coupling`.
+    Only the elastic terms count. The coupling between atoms is in `coupling`. Only the transfer,
+    which the constructor works out, is particular to phase contrast.
     """
 
     def __init__(self, views: Views, electrons: float, basis: scattering.Basis) -> None:
         microscope = views.microscope
         pixel_size = views.pixel_size
         self.rotations = rotations = geometry.rotations(views.angles)
-        self.wavelength = optics.wavelength(microscope.energy)
         self._shifts = views.shifts.mean(axis=1)
         self._field = np.array(views.image_shape[::-1]) * pixel_size / 2
         edge = min(optics.cutoff(microscope), 1.5 * highest_frequency(microscope, pixel_size))
@@ -41,14 +40,14 @@ class Information:
         terms = scattering.blur(basis.widths, q)
         # An amplitude has the variance 1 / 4 electrons in each pixel.
         unit = 4 * electrons * (optics.interaction(microscope.energy) * dq / pixel_size) ** 2
-        camera = unit * optics.modulation(microscope, q, pixel_size) ** 2
+        camera = unit * spectra.lookup(microscope.mtf, 2 * pixel_size * q) ** 2
         camera *= optics.noise_weights(views.noise_spectrum, q, pixel_size)
 
         def form(weight: Floats | float) -> Floats:
             return np.asarray(np.einsum("sq,tq->st", terms * (camera * weight), terms))
 
         # Moving along the beam changes the defocus, which shows where the contrast is weakest.
-        along_beam = (np.pi * self.wavelength * q**2) ** 2
+        along_beam = (np.pi * optics.wavelength(microscope.energy) * q**2) ** 2
         self._in_view = np.array(
             [
                 form(contrast * (2 * np.pi * qx) ** 2),
@@ -57,36 +56,38 @@ class Information:
             ]
         )
         self._strength = len(rotations) * form(contrast)
-        hats = envelope.basis(2 * pixel_size * q)
-        self._envelope = len(rotations) * np.array([form(contrast * hat) for hat in hats])
         self._members = np.equal.outer(np.unique(sectors(views)), sectors(views)).astype(float)
         #: ``[sector]``: its part of the tilts.
         self.shares = self._members.mean(axis=1)
         self._directions = np.einsum("kv,vai,vaj->kaij", self._members, rotations, rotations)
+        self._directions /= self.shares[:, None, None, None]
         rings = np.rint(q / q.max() * _RINGS).astype(np.intp)
-        self._frequencies = np.arange(_RINGS + 1) / _RINGS * q.max()
+        #: ``[ring]``, in 1/Å.
+        self.frequencies = np.linspace(0, q.max(), _RINGS + 1)
         self._rings = np.bincount(rings, camera * contrast)
-        self._ring_areas = np.bincount(rings) * dq**2
-        self._ring_terms = scattering.blur(basis.widths, self._frequencies)
+        #: The same for each unit of area. A ring that holds no sample is interpolated.
+        sampled = np.unique(rings)
+        density = spectra.ring_means(camera * contrast, rings)[sampled] / dq**2
+        self._ring_density = np.interp(np.arange(_RINGS + 1), sampled, density)
+        self._ring_terms = scattering.blur(basis.widths, self.frequencies)
 
     def product(self, first: Floats, second: Floats) -> Floats:
         """``aᵀFb``, for changes ``[..., term]`` of an atom's coefficients."""
-        curved = np.einsum("...s,st->...t", _elastic(first), self._strength)
+        curved = _elastic(first) @ self._strength
         return np.asarray(np.einsum("...t,...t->...", curved, _elastic(second)))
 
     def of_change(self, coefficients: Floats) -> Floats:
         """The curvature along each change ``[..., term]`` of an atom's coefficients."""
         return self.product(coefficients, coefficients)
 
-    def of_envelope(self, coefficients: Floats) -> Floats:
-        """The curvature by each value of the envelope, for atoms ``[atom, term]``."""
-        elastic = _elastic(coefficients)
-        return np.asarray(
-            np.einsum("kst,st->k", self._envelope, np.einsum("as,at", *[elastic] * 2))
-        )
+    def of_rings(self, coefficients: Floats) -> Floats:
+        """``[ring]``: the curvature by a factor on the contrast of the atoms ``[atom, term]``."""
+        moments = _elastic(coefficients).T @ _elastic(coefficients)
+        power = np.sum(self._ring_terms * (moments @ self._ring_terms), axis=0)
+        return np.asarray(len(self.rotations) * self._rings * power)
 
     def of_position(self, coefficients: Floats, seen: Floats) -> Floats:
-        """``[atom, 3, 3]`` in 1/Å², from the parts `seen` ``[atom, sector]`` of the tilts."""
+        """``[atom, 3, 3]`` in 1/Å², from what the sectors have `seen` of each."""
         elastic = _elastic(coefficients)
         curved = np.einsum("as,vst->avt", elastic, self._in_view)
         sizes = seen[:, :, None] * np.einsum("avt,at->av", curved, elastic)[:, None]
@@ -94,10 +95,10 @@ class Information:
 
     def position_variances(self, coefficients: Floats) -> Floats:
         """``[kind, (x, y, z)]`` in Å²: the Cramér-Rao bound for each kind ``[kind, term]``."""
-        return variances(self.of_position(coefficients, np.ones((1, len(self.shares)))))
+        return variances(self.of_position(coefficients, self.shares[None]))
 
     def seen(self, positions: Floats) -> Floats:
-        """``[site, sector]``: the part of each sector's tilts that have a site in their field."""
+        """``[site, sector]``: the part of all the tilts that lie in a sector and show a site."""
         seen = np.ones((len(positions), len(self.shares)))
         reach = self._field.min() - np.abs(self._shifts).max()
         outer = np.flatnonzero(np.einsum("ai,ai->a", positions, positions) > reach**2)
@@ -105,23 +106,20 @@ class Information:
             places = np.einsum("vij,aj->avi", self.rotations[members, :2], positions[outer])
             inside = (np.abs(places + self._shifts[members]) < self._field).all(axis=2)
             seen[outer, sector] = np.maximum(inside.mean(axis=1), _LEAST_SEEN)
-        return seen
+        return seen * self.shares
 
     def overlap(self, coefficients: Floats, distances: Floats) -> Floats:
         """``[distance, kind, kind]``: ``aᵀFb`` in one view, for atoms so many Å apart in it."""
         from scipy.special import j0
 
-        spectra = np.einsum("kt,tq->kq", _elastic(coefficients), self._ring_terms)
-        waves = self._rings * j0(2 * np.pi * np.outer(distances, self._frequencies))
-        return np.asarray(np.einsum("rq,kq,lq->rkl", waves, spectra, spectra))
+        atoms = _elastic(coefficients) @ self._ring_terms
+        waves = self._rings * j0(2 * np.pi * np.outer(distances, self.frequencies))
+        return np.asarray(np.einsum("rq,kq,lq->rkl", waves, atoms, atoms))
 
-    def whitened(self, coefficients: Floats, frequencies: Floats) -> Floats:
+    def whitened(self, coefficients: Floats, frequencies: Floats) -> list[Floats]:
         """``[kind, frequency]``: the spectra whose products, over the plane, are `overlap`."""
-        sampled = self._ring_areas > 0
-        weights = np.sqrt(self._rings[sampled] / self._ring_areas[sampled])
-        spectra = np.einsum("kt,tq->kq", _elastic(coefficients), self._ring_terms[:, sampled])
-        rings = self._frequencies[sampled]
-        return np.array([np.interp(frequencies, rings, weights * s, right=0) for s in spectra])
+        atoms = _elastic(coefficients) @ self._ring_terms * np.sqrt(self._ring_density)
+        return [np.interp(frequencies, self.frequencies, atom, right=0) for atom in atoms]
 
     def slope_area(self, coefficients: Floats) -> float:
         """In Å²: the area over which the images of two atoms' displacements overlap in one view.
@@ -129,10 +127,9 @@ class Information:
         By Parseval's theorem it is ``2 ∫ w² q⁴ / (∫ w q²)²``, for the information w at each
         frequency.
         """
-        q = self._frequencies
-        weights = self._rings * (_elastic(coefficients) @ self._ring_terms) ** 2 * q**2
-        squares = np.sum(weights**2 / np.maximum(self._ring_areas, 1e-30))
-        return float(2 * squares / max(weights.sum() ** 2, 1e-300))
+        slopes = (_elastic(coefficients) @ self._ring_terms * self.frequencies) ** 2
+        squares = np.sum(self._rings * self._ring_density * slopes**2)
+        return float(2 * squares / max(np.sum(self._rings * slopes) ** 2, 1e-300))
 
 
 def variances(information: Floats) -> Floats:

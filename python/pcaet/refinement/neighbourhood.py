@@ -7,13 +7,9 @@ from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
 
-#: In Å. The weight's rms width takes in a few dozen atoms, and so shows no shell of neighbours.
-WIDTH = 2.4
+# In Å. The weight's rms width takes in a few dozen atoms, and so shows no shell of neighbours.
+_WIDTH = 2.4
 _CELL = 1.6
-_TRUNCATE = 2.5
-# Sites are grouped by how buried they are into so many classes, of at least so many sites.
-_CLASSES = 5
-_LEAST_CLASS = 40
 
 
 class Neighbourhood:
@@ -35,12 +31,4 @@ class Neighbourhood:
 def _smoothed(grid: NDArray[np.generic]) -> Floats:
     from scipy.ndimage import gaussian_filter
 
-    return np.asarray(gaussian_filter(grid, WIDTH / _CELL, mode="constant", truncate=_TRUNCATE))
-
-
-def burial_classes(density: Floats, members: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """``[site]``: classes from the surface inwards, with equal numbers of `members`."""
-    count = int(np.clip(members.sum() // _LEAST_CLASS, 1, _CLASSES))
-    if count == 1:
-        return np.zeros(len(density), np.intp)
-    return np.searchsorted(np.quantile(density[members], np.arange(1, count) / count), density)
+    return np.asarray(gaussian_filter(grid, _WIDTH / _CELL, mode="constant"))

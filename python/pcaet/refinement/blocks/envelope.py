@@ -1,0 +1,110 @@
+"""The envelope that damps the images' contrast: the camera's MTF times any image spread."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...models.atoms import absorbs
+from ...models.grids import passed_frequency
+from ...physics import optics, spectra
+from ...physics.geometry import Floats
+from ..estimate import Block, Estimate, Preconditioner
+from ..scene import Scene
+from ..start import Start
+
+#: Frequencies over Nyquist's between which the envelope's logarithm is linear. They crowd towards
+#: zero, where that is 0, and where a scintillator's halo makes it fall fast.
+KNOTS = np.array([1, 2, 4, 6, 8, 11, 14, 18, 23, 32]) / 32
+# In Å. Added in quadrature to the atoms' first width of 0.08 Å it makes 0.14 Å, which is more than
+# a heavy atom vibrates in a solid.
+_MOST_VIBRATION = 0.12
+
+
+class Envelope(Block):
+    """Its logarithm at the `KNOTS`. It takes the place of the MTF."""
+
+    LONGEST_STEP = 0.1
+    #: A blur cannot raise the contrast, and 1% of it is as good as none.
+    BOUNDS = (np.log(0.01), 0.0)
+
+    @classmethod
+    def first(cls, start: Start) -> Self | None:
+        """From the stated MTF, or else from the images.
+
+        With a camera that counts, the atoms' widths take up any blur. Heavy atoms' cannot, as their
+        absorption follows their width, so they get an envelope if the blur is beyond any vibration.
+        """
+        views = start.scene.views
+        detector, mtf = views.detector, views.microscope.mtf
+        if mtf is not None:
+            return cls(np.log(spectra.lookup(mtf, KNOTS).clip(*np.exp(cls.BOUNDS))))
+        if detector.poisson and not absorbs(views, start.scene.species.numbers, detector.electrons):
+            return None
+        ratios = _contrast_ratios(start).clip(*np.exp(cls.BOUNDS))
+        nyquist = 0.5 / views.pixel_size
+        q = 0.75 * min(passed_frequency(views.microscope, views.pixel_size, 0.1), nyquist)
+        vibration = np.exp(-2 * (np.pi * _MOST_VIBRATION * q) ** 2)
+        sharp = np.interp(q / nyquist, KNOTS, ratios) > vibration
+        return None if detector.poisson and sharp else cls(np.log(ratios))
+
+    def apply(self, scene: Scene) -> Scene:
+        mtf = np.exp(self.values @ _hats(spectra.FREQUENCIES)).tolist()
+        microscope = replace(scene.views.microscope, mtf=mtf)
+        return replace(scene, views=replace(scene.views, microscope=microscope))
+
+    def gradient(self, at: Estimate) -> Floats:
+        by_blur = at.sums.by_blur
+        assert by_blur is not None
+        radii = 2 * np.hypot(*optics.frequencies(by_blur.shape, (1.0, 1.0)))
+        return at.likelihood.scale * _at_knots(radii, by_blur)
+
+    def preconditioner(self, at: Estimate) -> Preconditioner:
+        """Jacobi's, damped as if each value were known to a `LONGEST_STEP`.
+
+        Until some sites are held it is 0, or their strengths would trade against its height.
+        """
+        information = at.likelihood.information
+        radii = 2 * at.scene.views.pixel_size * information.frequencies
+        curvatures = _at_knots(radii, information.of_rings(at.coefficients.terms))
+        return partial(np.multiply, at.scene.states.any() / (curvatures + self.LONGEST_STEP**-2))
+
+    def findings(self, at: Estimate) -> dict[str, Any]:
+        envelope = np.exp(self.values @ _hats(spectra.FREQUENCIES[::2]))
+        return {"envelope": envelope, "nyquist": 0.5 / at.scene.views.pixel_size}
+
+
+def _hats(radii: Floats) -> Floats:
+    """``[knot, radius]``: the basis of linear interpolation, at frequencies over Nyquist's."""
+    knots = np.append(0, KNOTS)
+    return np.array([np.interp(radii, knots, hat) for hat in np.eye(len(knots))[1:]])
+
+
+def _at_knots(radii: Floats, values: NDArray[Any]) -> Floats:
+    """The transpose of that interpolation."""
+    return np.asarray(np.einsum("kq,q->k", _hats(radii.ravel()), values.ravel()))
+
+
+def _contrast_ratios(start: Start) -> Floats:
+    """About each knot, ``Σ Re(M P*) / Σ |P|²``, over up to 20 tilts.
+
+    That is the least-squares ratio of the measured contrast M to the P of atoms without a blur.
+    """
+    from scipy.fft import rfft2
+
+    views = start.scene.views
+    predict = start.predictor(views)
+    radii = 2 * spectra.Plane(views.image_shape).q
+    cross, power = np.zeros((2, *radii.shape))
+    for tilt in range(0, len(views.angles), -(-len(views.angles) // 20)):
+        measured = views.detector.contrast(start.series, tilt)
+        used = measured.any(axis=(1, 2))
+        images = predict(tilt)[used]
+        predicted = rfft2(images / images.mean(axis=(1, 2), keepdims=True) - 1)
+        cross += np.sum((rfft2(measured[used]) * predicted.conj()).real, axis=0)
+        power += np.sum(np.abs(predicted) ** 2, axis=0)
+    return _at_knots(radii, cross) / (_at_knots(radii, power) + 1e-30)

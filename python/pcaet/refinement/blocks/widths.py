@@ -1,0 +1,66 @@
+"""Each species' thermal vibration."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from ...physics.geometry import Floats
+from ..estimate import Block, Estimate, Preconditioner
+from ..scene import WIDTH_BOUNDS, WIDTH_STEP, Scene
+from ..start import Start
+
+
+class ThermalWidths(Block):
+    """``[species]``: the rms displacement along each axis, in Å."""
+
+    LONGEST_STEP = 0.04
+    BOUNDS = WIDTH_BOUNDS
+
+    @classmethod
+    def first(cls, start: Start) -> Self:
+        return cls(np.full(len(start.scene.species.numbers), start.scene.widths))
+
+    def apply(self, scene: Scene) -> Scene:
+        return replace(scene, widths=self.values)
+
+    def gradient(self, at: Estimate) -> Floats:
+        by_penalty = (_penalties(at, WIDTH_STEP) - _penalties(at, -WIDTH_STEP)) / (2 * WIDTH_STEP)
+        return np.asarray(2 * self.values * at.by_variance.sum(axis=0) + by_penalty)
+
+    def preconditioner(self, at: Estimate) -> Preconditioner:
+        """Jacobi's, with the Fisher information summed over the sites of each level.
+
+        Species that are alike keep one width, or the widths would drive them apart. A substrate
+        keeps its first width, as only those of its atoms are seen that noise makes sharper.
+        """
+        scene = at.scene
+        members = np.sum(scene.weights**2, axis=0) + 1
+        curvatures = members * at.likelihood.information.of_change(at.coefficients.by_width)
+        levels, fitted = scene.species.levels[1:], ~scene.species.of_substrate
+        together = np.equal.outer(levels, levels) & np.outer(fitted, fitted)
+        inverse = together / (together @ curvatures + 1)
+        if scene.views.microscope.mtf is not None:
+            # A width that all share looks like the envelope, which is fitted. So the steps are
+            # projected to hold the widths' mean, weighted by their information.
+            shares = inverse @ curvatures
+            inverse -= np.outer(shares, shares) / (shares @ curvatures + 1e-30)
+        return partial(np.matmul, inverse)
+
+    def penalty(self, at: Estimate) -> float:
+        return float(_penalties(at, 0).sum())
+
+
+def _penalties(at: Estimate, widening: float) -> Floats:
+    """``[species]``: -¼ Σ log σ², over the held atoms' Cramér-Rao variances along each axis.
+
+    Atoms whose positions follow the noise look sharper by the variance of those positions. This
+    term cancels that bias of the widths, to first order.
+    """
+    coefficients = at.coefficients.species + widening * at.coefficients.by_width
+    members = np.bincount(at.scene.states, minlength=len(coefficients) + 1)[1:]
+    variances = at.likelihood.information.position_variances(coefficients)
+    return np.asarray(-0.25 * members * np.log(variances).sum(axis=1))

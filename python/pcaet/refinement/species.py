@@ -1,0 +1,58 @@
+"""What a site may be, and the continuous relaxation of that choice."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..physics import scattering
+from ..physics.geometry import Floats
+
+# Species share a level if their contrasts are within this factor, which a width could mimic.
+_ALIKE = 1.2
+
+
+class Species:
+    """The elements of the specimen and of its substrate, faintest first.
+
+    A site's *state* is 0 for vacuum, or else 1 + the index of its species. That choice is discrete,
+    so until it is made it is relaxed to a *strength*, which has a gradient. The strength runs
+    through the *levels* of contrast: 0 is vacuum, 1 the faintest species, 2 the next, and so on.
+    Species that are alike share a level.
+    """
+
+    def __init__(self, specimen: ArrayLike, substrate: ArrayLike = ()) -> None:
+        numbers = np.append(specimen, substrate).astype(np.int64)
+        contrasts = np.array([scattering.contrast(number) for number in numbers.tolist()])
+        order = np.argsort(contrasts, kind="stable")
+        #: ``[species]``. The substrate's sites only serve the fit of the others.
+        self.numbers = numbers[order]
+        self.of_substrate = order >= np.size(specimen)
+        #: ``[state]``.
+        self.contrasts = np.append(0, contrasts[order])
+        self.levels = np.append(0, np.cumsum(self.contrasts[1:] > _ALIKE * self.contrasts[:-1]))
+        #: ``[level]``: the state that stands for it.
+        self.typical = np.array([self._typical(level) for level in range(self.levels[-1] + 1)])
+
+    def _typical(self, level: int) -> int:
+        states = np.flatnonzero(self.levels == level)
+        # Most undecided sites are then the substrate's or noise, and must not pull at a width.
+        if level and self.of_substrate[states - 1].any():
+            states = states[self.of_substrate[states - 1]]
+        return int(states[len(states) // 2])
+
+    def strengths(self, numbers: NDArray[np.int64]) -> Floats:
+        """Those that match the contrasts of any elements."""
+        present, index = np.unique(numbers, return_inverse=True)
+        contrasts = [scattering.contrast(number) for number in present]
+        return np.interp(contrasts, self.contrasts, self.levels)[index]
+
+    def level_below(self, strengths: Floats) -> NDArray[np.intp]:
+        """The lower of the two levels that each strength is made from."""
+        return np.clip(np.floor(strengths), 0, len(self.typical) - 2).astype(np.intp)
+
+    def weights(self, strengths: Floats) -> Floats:
+        """``[site, state]``: linear between the levels, and beyond the first and the last."""
+        below = self.level_below(strengths)
+        pure = np.eye(len(self.levels))[self.typical]
+        return np.asarray(pure[below] + (strengths - below)[:, None] * np.diff(pure, axis=0)[below])

@@ -1,0 +1,53 @@
+"""What the blocks of unknowns start from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..alignment.coarse import CoarseAlignment
+from ..models.atoms import atom_model
+from ..models.imaging import Images
+from ..models.views import Views
+from ..physics.geometry import Floats
+from ..physics.series import TiltSeries
+from ..runtime.backend import Backend
+from ..runtime.communicator import Communicator
+from .likelihood import Likelihood
+from .scene import Coefficients, Scene
+
+
+@dataclass(eq=False)
+class Start:
+    """The images, and the first `scene`, to which each block that has started is applied."""
+
+    series: TiltSeries
+    scene: Scene
+    #: ``[site]``: the strengths that the given atoms have.
+    strengths: Floats
+    #: Points that the model's grid must hold.
+    extent: Floats
+    #: Which of the alignment's unknowns are fitted, and any first guess at the tilt axis.
+    free_views: Collection[str]
+    coarse: CoarseAlignment | None
+    backend: Backend
+    ranks: Communicator
+
+    def predictor(self, views: Views) -> Callable[[int], Images]:
+        """Gives each tilt's images of the first atoms."""
+        scene = self.scene
+        model = atom_model(self.backend, views, scene.positions, scene.species.numbers, keep=False)
+        return model.load(scene.positions, Coefficients(model.basis, scene).terms).intensities
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Its grid is made for the views as they are when it is first asked for."""
+        views, numbers = self.scene.views, self.scene.species.numbers
+        electrons = views.detector.electrons
+        model = atom_model(self.backend, views, self.extent, numbers, electrons=electrons)
+        return Likelihood(self.series, model, fit_views=bool(self.free_views), ranks=self.ranks)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.likelihood.model.basis, self.scene)
