@@ -6,7 +6,8 @@ import pytest
 
 import pcaet
 from pcaet import InputError
-from pcaet.physics.counts import IGNORED, Exposure, masked
+from pcaet.physics.counts import IGNORED, masked
+from pcaet.physics.detector import Detector
 from shared_data import shared_file
 from specimens import small_series
 
@@ -147,5 +148,5 @@ def test_the_import_and_the_solver_agree_on_what_is_blank(load, counts, brightne
     images[3] *= brightness
     with warnings.catch_warnings(action="ignore"):
         series = load(images, vacuum=100)
-        ignored = Exposure(100, 100).intensities(replace(series, mask=None), 3) == IGNORED
+        ignored = Detector(100, 100).intensities(replace(series, mask=None), 3) == IGNORED
     assert masked(series, 3).all() == ignored.all() == blank

@@ -194,7 +194,7 @@ def import_series(
         progress = verbose and len(frames) * steps.field.prod() > QUICK_PIXELS
         wanted = np.flatnonzero(~unwanted).tolist()
         each = (
-            (n := wanted[i], steps.cropped(n)) for i in bars.steps(len(wanted), "reading", progress)
+            (n := wanted[i], steps.cropped(n)) for i in bars.bar(len(wanted), "reading", progress)
         )
         defects = Defects(each, steps.field, mask_defects and lens)
         flags = dict.fromkeys(defects.blank, "blank")

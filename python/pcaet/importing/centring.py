@@ -183,15 +183,18 @@ def _joined(
     turned = turns[:, 0] != 0
     lever = np.median(misses[turned] / turns[turned], axis=0) if turned.any() else np.zeros(2)
     if np.abs(turns * lever).max() < 4 * _LINK_ERROR:
-        lever, path = 0 * lever, 0 * path
-    scatter = max(np.median(np.hypot(*(misses - turns * lever).T)), 2 * _LINK_ERROR)
+        # There is no film. A particle looks different at each tilt, so its links are rougher.
+        lever, path, slack = 0 * lever, 0 * path, 5
+    # Speckle moves the centres of neighbouring tilts alike, so their steps understate the error.
+    scatter = 2 * max(np.median(np.hypot(*(misses - turns * lever).T)), _LINK_ERROR)
     errors = np.r_[_LINK_ERROR * np.where(turned, slack, 1), [scatter] * count]
     # A centre is a link to one more place, the patches' middle.
     pairs = [*known, *((n, count) for n in range(count))]
     places = solve_links(pairs, np.r_[shifts - turns * lever, measured], count + 1, errors)[0]
     # What is left of the lever has made the chain of links drift from the measured centres.
     misses = measured - places[:count] + places[count]
-    weights = 1 / np.hypot(2 * scatter, np.hypot(*misses.T))[:, None]
-    design = np.c_[np.ones(count), path]
-    drift = np.linalg.lstsq(design * weights, misses * weights)[0]
+    design, drift = np.c_[np.ones(count), path], np.zeros((2, 2))
+    for _ in range(5):  # reweighted for Cauchy's loss
+        weights = 1 / np.hypot(scatter / 2, np.hypot(*(misses - design @ drift).T))[:, None]
+        drift = np.linalg.lstsq(design * weights, misses * weights)[0]
     return measured - misses + design @ drift, lever - drift[1]

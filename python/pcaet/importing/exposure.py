@@ -38,7 +38,7 @@ def _vacuum_levels(series: TiltSeries, gain: float, progress: bool) -> Floats | 
     """Each image's vacuum level, or None if no image has a positive one."""
     rim = counts.rim(series.images.shape)
     found = []
-    for tilt in bars.steps(len(series.images), "vacuum", progress):
+    for tilt in bars.bar(len(series.images), "vacuum", progress):
         for image, bad in zip(series.images[tilt], counts.masked(series, tilt), strict=True):
             values = image[rim > bad if (rim > bad).any() else ~bad]
             found.append((values.sum(dtype=float) / values.size, values.size))

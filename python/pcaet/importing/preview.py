@@ -60,7 +60,7 @@ def write(
         text = "".join(letter if letter.isprintable() else "?" for letter in text)
         figure.text(x / width, y / height, text, parse_math=False, usetex=False, size=8, **font)
 
-    for place in bars.steps(len(numbers), "preview", progress):
+    for place in bars.bar(len(numbers), "preview", progress):
         n = numbers.item(place)
         x, y = place % columns * across, height - _TILE - place // columns * down
         roll, tilt, _ = layout.angles[n]
