@@ -212,7 +212,7 @@ def import_series(
         if moving or defects.transient or defects.blank or unwanted[kept].any():
             mask = replace(
                 images,
-                fetch=lambda n: steps.mask(defects.mask(n) | unwanted[n], n),
+                fetch=lambda n: steps.mask(defects.mask(n), n) | unwanted[n],
                 dtype=np.dtype(bool),
             )
 

@@ -67,18 +67,19 @@ class Defects:
                 # Shot noise: neighbours differ by a variance of 2 × gain × level.
                 gains.append(np.mean(np.diff(sample) ** 2) / (2 * level))
                 if most > _HOT * level:
-                    hot = _hot(image, level, gains[-1])
-                    bad |= hot
-                    image = np.where(hot, np.float32(level), image)
-                total += image
+                    bad |= _hot(image, level, gains[-1])
+                np.add(total, image, out=total, where=~bad)
+                total[bad] += level
             if bad.any():
-                hits += bad
+                hits[bad] += 1
                 flagged[number] = zlib.compress(np.packbits(bad).data, 1)
         self.signed = bool(np.mean(negative) > MOST_NEGATIVE)
         self.fixed: NDArray[np.bool_] = hits == max(len(levels), 1)
         if len(gains) >= _FEWEST_SUMMED:
             self.fixed |= (hits > len(levels) // 2) | _always_odd(total, np.median(gains))
-        self.transient = {n: bits for n, bits in flagged.items() if self._more(bits).any()}
+        self.transient = {
+            n: bits for n, bits in flagged.items() if (self._with_fixed(bits) > self.fixed).any()
+        }
         if not levels:
             checks.warn("every image is blank")
             self.blank.clear()
@@ -93,14 +94,15 @@ class Defects:
             more = f"more in {len(self.transient)} images"
             note("masked", f"{self.fixed.sum()} pixels of the detector, and {more}")
 
-    def _more(self, bits: bytes) -> NDArray[np.bool_]:
+    def _with_fixed(self, bits: bytes) -> NDArray[np.bool_]:
         flags = np.unpackbits(np.frombuffer(zlib.decompress(bits), np.uint8), count=self.fixed.size)
-        return flags.view(bool).reshape(self.fixed.shape) > self.fixed
+        return flags.view(bool).reshape(self.fixed.shape) | self.fixed
 
     def mask(self, number: int) -> NDArray[np.bool_]:
         """``[y, x]``: the pixels of an image that are to be ignored."""
-        more = number in self.transient and self._more(self.transient[number])
-        return self.fixed | more | (number in self.blank)
+        if number in self.blank:
+            return np.ones_like(self.fixed)
+        return self._with_fixed(self.transient[number]) if number in self.transient else self.fixed
 
 
 def fill_nonfinite(image: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.bool_]]:

@@ -40,7 +40,7 @@ def _vacuum_levels(series: TiltSeries, gain: float, progress: bool) -> Floats | 
     found = []
     for tilt in bars.bar(len(series.images), "vacuum", progress):
         for image, bad in zip(series.images[tilt], counts.masked(series, tilt), strict=True):
-            values = image[rim > bad if (rim > bad).any() else ~bad]
+            values = image[used if (used := rim > bad).any() else ~bad]
             found.append((values.sum(dtype=float) / values.size, values.size))
     levels, sizes = np.transpose(found).reshape(2, *series.defocus.shape)
     lit = levels > 0

@@ -23,11 +23,13 @@ def read_lines(path: Path) -> list[str]:
             cause = f"{path} is UTF-16, a workbook, or no text at all"
             raise InputError(cause, "save it as text or CSV in UTF-8")
         text = (start + stream.read()).decode("utf-8-sig", "replace")
-    return re.split(r"\r\n?|\n", plain(text))
+    return plain(text).replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def plain(text: str) -> str:
     """`text` with a typographic minus sign or dash as a hyphen, and only plain blanks."""
+    if text.isascii():
+        return text
     return re.sub("[\xa0\u2009\u202f]", " ", re.sub("[\u2010-\u2014\u2212]", "-", text))
 
 
