@@ -167,6 +167,8 @@ void bad_arrays_are_refused_and_nothing_is_written() {
 void bad_plans_are_refused() {
   CHECK_REFUSES("energy is in eV", MultislicePlan(kSlices, 300, 0.5, {1}));
   CHECK_REFUSES("pixel_size must be", MultislicePlan(kSlices, 300e3, 0, {1}));
+  CHECK_REFUSES("pixel_size must be", MultislicePlan(kSlices, 300e3, 1e-300, {1}));
+  CHECK_REFUSES("wavelength must be", MultislicePlan(kSlices, INFINITY, 0.5, {1}));
   CHECK_REFUSES("2 values for 3 slices", MultislicePlan(kSlices, 300e3, 0.5, {1, 2}));
   CHECK_REFUSES("spacing must be finite", MultislicePlan(kSlices, 300e3, 0.5, {NAN}));
   CHECK_REFUSES("within 1e12", MultislicePlan(kSlices, 300e3, 0.5, {1e300}));

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcaet import reference
+from pcaet._cpu import AMPLITUDE, LENS_MOMENTS
 from pcaet.physics import optics
 from strategies import assert_close
 
@@ -141,6 +142,18 @@ def test_calls_in_any_order_are_right_or_refused(backend, names, with_lens):
             assert_close(backend.to_host(gradient), expected, scale=9)
         else:
             held["cotangent"] = TABLE if name == "seed" else 2 * weights[0] * exit_wave
+
+
+def test_a_plan_that_keeps_no_waves_gives_the_same_loss_and_moments(backend):
+    def misfit(kept):
+        plan = backend.kernels.multislice(*GRID[:-1], kept, CAMERA)
+        sums = backend.empty((1,), np.float64), backend.empty((1, *LENS_MOMENTS), np.float64)
+        plan.forward(backend.asarray(PHASES), 1, SPACING, None, False)
+        plan.misfit(EXPOSURES, backend.asarray(np.ones((1, 4, 6))), AMPLITUDE, *sums)
+        return [backend.to_host(array) for array in sums]
+
+    np.testing.assert_equal(misfit(0), misfit(2))
+    assert misfit(0)[0] > 0
 
 
 def test_a_plan_keeps_its_back_end_alive(backend):
