@@ -174,7 +174,7 @@ def test_a_refinement_that_fits_the_views_replays_its_graphs(dry):
     print(counts, model.grid.slice_shape)
     assert counts["replays"] == 3 * len(TILTS)
     assert not counts.keys() & {"captures", "transforms"}
-    assert counts["waits"] <= 3  # to send the lens and the atoms, and to fetch the sums
+    assert counts["waits"] <= 2  # to send the atoms with the lens, and to fetch the sums
 
 
 def test_work_must_fit_in_the_free_memory_and_the_pools_whole_idle_blocks(standin, monkeypatch):
@@ -208,7 +208,7 @@ def test_tv_takes_one_launch_for_an_iteration_over_32_planes(dry):
     before = dry.peak_bytes = dry.bytes
     counts = counted(dry, lambda: backend.kernels.prox_tv(volume, 1.0, 15, True, out))
     assert within(counts, {"launches": 256, "allocations": 1})
-    assert dry.peak_bytes - before == backend.tv_bytes(SHAPE, 15) == 9 * 48 * 480 * 480 * 4
+    assert dry.peak_bytes - before == backend.kernels.tv_bytes(*SHAPE, 15) == 9 * 48 * 480**2 * 4
 
 
 def test_cufft_plans_are_reused_between_calls(standin):

@@ -9,6 +9,8 @@ import pytest
 
 from pcaet import _cpu, ops, reference
 from pcaet.physics.optics import Microscope
+from pcaet.runtime import checks
+from pcaet.runtime.blas import one_blas_thread
 
 WAVE = {"energy": 300e3, "pixel_size": 0.5, "spacing": 2.0}
 LENS = {"microscope": Microscope(aperture=19), "pixel_size": 0.5, "spacing": 2.0, "defocus": [-250]}
@@ -152,6 +154,12 @@ def test_threads_change_no_bit(name, instruction_set, monkeypatch):
         return CALLS[name][1](values, threads=threads).tobytes()
 
     assert run(1) == run(2) == run(5)
+
+
+def test_a_warning_names_the_callers_line_through_a_decorator():
+    with pytest.warns(UserWarning, match="beware") as caught:
+        one_blas_thread()(checks.warn)("beware")
+    assert caught[0].filename == __file__
 
 
 def rotated(angle):

@@ -194,11 +194,11 @@ def own_gpus():
     assert_same(result, tiny, iterations=2)
 
     with mpi.communicator_of(WORLD) as team:
-        assert cuda.CudaBackend(0).sharers(team) == SIZE
-        assert cuda.CudaBackend(RANK).sharers(team) == 1
+        assert team.sharers(cuda.CudaBackend(0)) == SIZE
+        assert team.sharers(cuda.CudaBackend(RANK)) == 1
         # As under Slurm's --gpus-per-task: each rank sees one device, which is its own.
         patch.setattr(gpus.runtime().module, "device_uuid", lambda _: bytes([RANK]))
-        assert cuda.CudaBackend(0).sharers(team) == 1
+        assert team.sharers(cuda.CudaBackend(0)) == 1
 
 
 def broken_exchange():

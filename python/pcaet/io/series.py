@@ -166,7 +166,7 @@ def _write_stack(file: h5py.File, name: str, stack: NDArray[Any], progress: bool
         compression="gzip",
         compression_opts=1,  # Noise hardly compresses further at the slower levels.
     )
-    for tilt in bars.steps(len(stack), f"writing {name}", progress):
+    for tilt in bars.bar(len(stack), f"writing {name}", progress):
         item[tilt] = stack[tilt]
 
 

@@ -8,9 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._cpu import AMPLITUDE as AMPLITUDE
-from .._cpu import LINEAR as LINEAR
-from .._cpu import POISSON as POISSON
+from .._cpu import AMPLITUDE, LINEAR
 from ..physics import optics
 from ..physics.optics import Microscope
 from ..runtime import checks

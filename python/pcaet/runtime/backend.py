@@ -73,8 +73,6 @@ class Backend:
     kernels: Kernels
     #: Equal for two back ends if a plan made by one serves the other too.
     key: Hashable
-    #: Of a device with memory of its own. It is the same in every process.
-    uuid: bytes | None = None
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         """An uninitialised array."""
@@ -98,13 +96,9 @@ class Backend:
     def synchronize(self) -> None:
         """Wait for all work that has been started. The CPU's has finished when a kernel returns."""
 
-    def tv_bytes(self, shape: tuple[int, ...], iterations: int) -> float:
-        """The workspace that ``prox_tv`` takes for a volume of this shape."""
-        return self.kernels.tv_bytes(shape[0], shape[1], shape[2], iterations)
-
-    def sharers(self, ranks: Any) -> int:
-        """As ``ranks.sharers``."""
-        return int(ranks.sharers(self))
+    def uuid(self) -> bytes | None:
+        """Of a device with memory of its own. It is the same in every process."""
+        return None
 
     def tilts_together(self, wave_shape: tuple[int, ...]) -> int:
         """The most tilts that a plan's ``gradients`` should get, as it keeps the waves of each."""

@@ -25,6 +25,3 @@ def bar(total: int, label: str, shown: bool) -> tqdm[Any]:
         maxinterval=2 * seconds,
         smoothing=0.05,
     )
-
-
-steps = bar

@@ -48,4 +48,4 @@ class Results:
         self.arrays = _parts(self._block, layout)
 
     def to_host(self) -> dict[str, NDArray[Any]]:
-        return _parts(self._backend.to_host(self._block), self._layout)
+        return _parts(np.ascontiguousarray(self._backend.to_host(self._block)), self._layout)

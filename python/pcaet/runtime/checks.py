@@ -64,7 +64,9 @@ def warn(text: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's program that called pcaet."""
     caller = sys._getframe(1)
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(caller))
-    inside = itertools.takewhile(lambda name: name.partition(".")[0] == "pcaet", modules)
+    # A function that a context manager decorates is called from contextlib.
+    ours = "pcaet", "contextlib"
+    inside = itertools.takewhile(lambda name: name.partition(".")[0] in ours, modules)
     warnings.warn(text, category, stacklevel=len(list(inside)) + 2)
 
 

@@ -65,7 +65,8 @@ class Communicator:
     def sharers(self, backend: Backend) -> int:
         """The ranks whose work is in this device's memory."""
         # A launcher may show each rank only its own GPU, as device 0, so the index says nothing.
-        return self.allgather(backend.uuid).count(backend.uuid) if backend.uuid else self.local_size
+        uuid = backend.uuid()
+        return self.allgather(uuid).count(uuid) if uuid else self.local_size
 
     def gather(
         self, backend: Backend, parts: Sequence[Packed], owners: Sequence[int], whole: Packed | None

@@ -5,15 +5,11 @@ from __future__ import annotations
 import functools
 import math
 import os
-import sys
 from pathlib import Path
 
 from .._cpu import MOST_THREADS, Kernels, instruction_sets
 from . import checks
 from .backend import Backend
-from .backend import contiguous as contiguous
-
-module = sys.modules["pcaet._cpu"]
 
 
 @functools.cache

@@ -27,10 +27,10 @@ _MOST_TILTS = 8
 
 
 @functools.cache
-def _identify(module: Any, device: int) -> tuple[str, bytes]:
-    """A device's description and its UUID. Fails if the build has no code for it."""
+def _describe(module: Any, device: int) -> Any:
+    """Fails if the build has no code for the device."""
     try:
-        return module.describe_device(device), module.device_uuid(device)
+        return module.describe_device(device)
     except RuntimeError as error:
         raise Unavailable(str(error)) from None
 
@@ -74,7 +74,7 @@ class CudaBackend(Backend):
     def __init__(self, device: int | None = None) -> None:
         module, cupy = runtime()
         index = cupy.cuda.runtime.getDevice() if device is None else device
-        self.description, self.uuid = _identify(module, index)
+        self.description: str = _describe(module, index)
         callbacks = checks.switch("PCAET_CUFFT_CALLBACKS")
         graphs = checks.switch("PCAET_CUDA_GRAPHS") is not False
         self._queue = _Queue(cupy, index)
@@ -116,6 +116,9 @@ class CudaBackend(Backend):
     def synchronize(self) -> None:
         with self._queue.current():
             self._queue.stream.synchronize()
+
+    def uuid(self) -> bytes:
+        return bytes(runtime().module.device_uuid(self._queue.device))
 
     def tilts_together(self, wave_shape: tuple[int, ...]) -> int:
         return min(max(_BATCH_PIXELS // math.prod(wave_shape), 1), _MOST_TILTS)

@@ -24,7 +24,7 @@ from ..physics.optics import Microscope
 from ..physics.series import PHASE, TiltSeries, checked_geometry
 from ..runtime import checks, devices, memory
 from ..runtime.backend import Backend, Packed
-from ..runtime.bars import steps
+from ..runtime.bars import bar
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
 from .dark_field import dark_field
@@ -260,7 +260,7 @@ def simulate(
     images = np.zeros((*defoci.shape, *shape), np.float32)
     (motion,) = rng.spawn(1)
     snapshots = phonons or 1
-    for tilt in steps(len(angles), "simulate", progress):
+    for tilt in bar(len(angles), "simulate", progress):
         for _ in range(snapshots):
             if phonons:  # Einstein's model
                 model.load(motion.normal(positions, sigma), terms)

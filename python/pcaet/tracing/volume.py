@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime import checks, memory
-from ..runtime.cpu import contiguous
+from ..runtime.backend import contiguous
 from .background import Planes, Reader, without_background
 
 # More waste less on the overlap; fewer take less memory, and answer Ctrl-C sooner.
