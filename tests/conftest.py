@@ -83,10 +83,13 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if device_of(item) in wanted]
 
 
-def pytest_runtest_logfinish():
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
     """A worker of `pytest -n` whose GPU has failed ends, and xdist goes on with a new one."""
-    if "PYTEST_XDIST_WORKER" in os.environ and GPUS and GPUS[0].fault():
+    result = yield
+    if hasattr(item.config, "workerinput") and GPUS and GPUS[0].fault():
         os._exit(1)
+    return result
 
 
 def activated(request, monkeypatch):
