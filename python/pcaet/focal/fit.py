@@ -20,9 +20,6 @@ _MOST_STEPS = 150
 # The fit ends once three steps together lower the loss by less than this part of it. Images without
 # noise are taken to have a third of that part of their contrast's power as noise.
 _TOLERANCE = 3e-3
-# Errors of shift, defocus (in Å) and log gain that are plausible after the registration. They
-# bound the steps where the images say little, and bias nothing.
-_PLAUSIBLE = np.array([1.0, 1.0, 100.0, 0.1])
 
 
 class Fit(NamedTuple):
@@ -65,7 +62,7 @@ def fit_wave(
     aligning = bool(free.any())
     if aligning:
         specimen.evaluate(basis.wave(basis.parts(values["wave"])), start + unlit, True)
-        scales = (specimen.sensitivity()[1][free].mean(axis=0) + noise / 2 / _PLAUSIBLE**2) ** -0.5
+        scales = specimen.sensitivity()[1][free].mean(axis=0) ** -0.5
         # Corrections have no mean, as the wave could make up for one.
         relative = np.diag(free) - np.outer(free, free) / free.sum()
         values["settings"] = np.zeros_like(start)

@@ -21,7 +21,8 @@ _LOST = 0.05
 class FocalSeries:
     """The `intensities` ``[image, y, x]`` of one tilt, negative where they are `ignored`.
 
-    Of the `views`, only the microscope, the detector and the pixels count.
+    Of the `views`, only the microscope, the detector and the pixels count. The wave is to have no
+    frequency beyond the `cutoff` in 1/Å.
 
     Attributes
     ----------
@@ -31,9 +32,10 @@ class FocalSeries:
         Each image's mean ``[image, 1, 1]``, and the image over that, less 1. It is 0 if ignored.
     """
 
-    def __init__(self, intensities: Images, views: Views) -> None:
+    def __init__(self, intensities: Images, views: Views, cutoff: float = np.inf) -> None:
         self.intensities = intensities
         self.views = views
+        self.cutoff = cutoff
         self.ignored = intensities < 0
         self.seen = ~self.ignored.all(axis=(1, 2))
         self.means = np.maximum(counts.means(intensities, self.ignored), 1e-6)
@@ -59,10 +61,13 @@ class FocalSeries:
     def reduced(self, limit: float) -> FocalSeries:
         """In the largest pixels that hold frequencies up to `limit` in 1/Å."""
         views = self.views
+        # A tenth of the band is spare. A factor near 1 would save less than it costs.
         factor = min(0.45 / (limit * views.pixel_size), min(views.image_shape) / _FEWEST_PIXELS)
         if factor <= 1.25:
             return self
         intensities = self.means * (1 + spectra.resample(self.contrasts, factor)).clip(0)
         if self.ignored.any():
             intensities[spectra.resample_mask(self.ignored, factor)] = counts.IGNORED
-        return FocalSeries(intensities, coarser_views(views, factor))
+        return FocalSeries(
+            intensities, coarser_views(views, factor), 0.5 / (views.pixel_size * factor)
+        )

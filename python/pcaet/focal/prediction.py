@@ -19,7 +19,8 @@ from .linear import Band, Table, posterior
 
 # The part of the signal's power that first order is taken to miss.
 _NONLINEAR = 0.2
-# A frequency with this many times the median power of its ring counts half.
+# A frequency with this many times the usual power of its ring counts half. Without that, a faint
+# series of a crystal may be placed whole lattice steps off, and still seem to fit.
 _BRAGG = 8.0
 # The part of its score that a trial at the end of the range gives up. One image predicts the same
 # on both sides of its own focus, and a lattice repeats along the beam: this takes the stated focus.
@@ -59,8 +60,7 @@ class Predictor:
         usual = np.exp(spectra.ring_means(np.log(power), rings), dtype=np.float32)[rings]
         self._weights = 1 / (1 + power / (_BRAGG * usual))
         signal = 1 - noise / power
-        self._error = 1 - (1 - _NONLINEAR) * signal
-        self._ratio = signal / self._error
+        self._ratio = signal / (1 - signal + _NONLINEAR * signal)
 
     def clear(self, phase_share: float) -> None:
         """Take out all the images. The phase is to have `phase_share` of the wave's power.
@@ -73,10 +73,11 @@ class Predictor:
 
     def add(self, image: int, place: Floats, sign: int = 1) -> None:
         """Place an image, or with `sign` -1 take it out again."""
-        transfer = self._band.transfer(place[DEFOCUS])
+        band = self._band
+        transfer = band.transfer(place[DEFOCUS])
         weighted = sign * self._ratio * transfer
         self._normal += weighted * transfer[:, None]
-        self._sums += weighted * self._centred(image, place)
+        self._sums += weighted * (self._spectra[image] * band.plane.moving(-place)[band.inside])
 
     def match(self, image: int, near: Floats, trials: int) -> tuple[float, Floats]:
         """How well an image fits at best, in standard deviations of chance, and in which place.
@@ -84,35 +85,26 @@ class Predictor:
         That is within half a period of `near`, and `trials` increments of defocus on either side.
         """
         band = self._band
-        means, covariance = posterior(self._normal, self._stiffness, self._sums)
+        means, _ = posterior(self._normal, self._stiffness, self._sums)
+        products = means.conj() * (self._weights * self._spectra[image])
+
+        def scores_at(defocus: float) -> Table:
+            product = band.spread(np.sum(products * band.transfer(defocus), axis=0))
+            correlation = band.plane.correlation(product)
+            return np.asarray(correlation / max(self._widening * correlation.std(), 1e-30))
+
         steps = np.arange(-trials, trials + 1)
         defoci = near[DEFOCUS] + self.increment * steps
-        preference = 1 - _PREFERENCE * abs(steps) / max(trials, 1)
+        scores = np.array([scores_at(defocus).max() for defocus in defoci])
+        best = int(np.argmax(scores * (1 - _PREFERENCE * abs(steps) / max(trials, 1))))
+        between = spectra.vertex(scores, best) if 0 < best < 2 * trials else 0.0
+        defocus = defoci[best] + self.increment * between
+        score, shift = best_shift(scores_at(defocus), band.plane.pixel_size, near)
+        return score, np.append(shift, defocus)
 
-        products = means.conj() * (self._weights * self._spectra[image])
-        peaks = [self._peak(np.sum(products * band.transfer(f), axis=0), near) for f in defoci]
-        score, shift = peaks[np.argmax([score for score, _ in peaks] * preference)]
 
-        # A correlation is blind to the strength of the contrast, so the likelihood sets the focus.
-        centred = self._centred(image, shift)
-        likelihoods = np.empty(len(defoci))
-        for trial, transfer in enumerate(map(band.transfer, defoci)):
-            unknown = np.einsum("if,ijf,jf->f", transfer, covariance, transfer)
-            variance = self._error * (1 + self._ratio * unknown)
-            squares = abs(centred - np.sum(means * transfer, axis=0)) ** 2
-            likelihoods[trial] = -np.sum(squares / variance + np.log(variance), dtype=float)
-        trial = int(np.argmax((likelihoods - likelihoods.min()) * preference))
-        between = spectra.vertex(likelihoods, trial) if 0 < trial < 2 * trials else 0.0
-        return score, np.append(shift, defoci[trial] + self.increment * between)
-
-    def _centred(self, image: int, place: Floats) -> Table:
-        return np.asarray(self._spectra[image] * self._band.plane.moving(-place)[self._band.inside])
-
-    def _peak(self, product: Table, near: Floats) -> tuple[float, Floats]:
-        plane = self._band.plane
-        correlation = plane.correlation(self._band.spread(product))
-        peak, height = spectra.highest_peak(correlation)
-        period = np.array(plane.shape[::-1]) * plane.pixel_size
-        shift = peak * plane.pixel_size
-        shift -= period * np.rint((shift - near[:DEFOCUS]) / period)
-        return height / max(self._widening * correlation.std(), 1e-30), shift
+def best_shift(correlation: Table, pixel_size: float, near: Floats) -> tuple[float, Floats]:
+    """The height of a periodic map's peak, and its shift in Å within half a period of `near`."""
+    peak, height = spectra.highest_peak(correlation)
+    period = np.array(correlation.shape[::-1])
+    return height, (peak - period * np.rint((peak - near[:2] / pixel_size) / period)) * pixel_size

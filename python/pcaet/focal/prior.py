@@ -22,9 +22,12 @@ def _curvature(series: FocalSeries, views: Views, band: Band) -> Table:
     total = np.zeros((2, 2, len(band.q)), np.float32)
     for weight, defocus in zip(weights.tolist(), views.defocus[0], strict=True):
         transfer = band.transfer(defocus)
+        if microscope.convergence:
+            rays = optics.aberration_phase(microscope, band.qy, band.qx, defocus)[1]
+            transfer *= np.exp(-(abs(optics.ray_damping(microscope) * rays) ** 2))
         total += weight * transfer * transfer[:, None]
-    envelope = abs(optics.transfer_function(microscope, band.qy, band.qx, views.defocus.mean()))
-    total *= 2 * (envelope * spectra.lookup(microscope.mtf, 2 * views.pixel_size * band.q)) ** 2
+    blur = spectra.lookup(microscope.mtf, 2 * views.pixel_size * band.q)
+    total *= 2 * (optics.passband(microscope, band.qy, band.qx) * blur) ** 2
     return total
 
 
@@ -44,7 +47,7 @@ class WaveBasis:
         size = views.pixel_size
         plane = spectra.Plane(by_wave.shape, size)
         inside = np.maximum(abs(plane.qy), plane.qx) < 0.4999 / size  # Nyquist's has no sign
-        inside &= plane.q < optics.cutoff(views.microscope)
+        inside &= plane.q < min(series.cutoff, optics.cutoff(views.microscope))
         self._band = band = Band(plane, inside, views.microscope)
         # A frequency with qx > 0 stands for its opposite too.
         self._count = np.where(band.qx > 0, 2, 1).astype(np.float32)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ import numpy as np
 from ..models.views import Views
 from ..physics import counts, spectra
 from ..physics.alignment import outliers
-from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..runtime.backend import Backend
 from .fit import Fit, Flags, fit_wave
@@ -47,8 +45,6 @@ def recover(
     stated: Settings,
     rings: Floats | None,
     tick: Callable[[], object],
-    *,
-    last: bool = False,
 ) -> tuple[Wave, Recovery]:
     """The wave of `given`, in its own pixels.
 
@@ -82,24 +78,21 @@ def recover(
         if matched[doubted].any():
             _, fit = fitted(fit.settings)
 
-    detector = given.views.detector
     noise = series.views.detector.variance
+    gain = given.views.detector.gain
+    misfit = fit.misfit
     # A specimen that fills the field hides the noise, which is then overrated; the residual is not.
     # The least is the rounding of single precision.
-    if not last and 1e-12 < fit.error < _OVERRATED * noise:
-        electrons = (given.views.pixel_size / series.views.pixel_size) ** 2 / fit.error
-        white = replace(
-            given.views, detector=Detector(detector.vacuum, electrons), noise_spectrum=None
-        )
-        given = FocalSeries(given.intensities, white)
-        return recover(backend, given, stated, rings, tick, last=True)
+    if 1e-12 < fit.error < _OVERRATED * noise:
+        misfit = misfit * noise / fit.error
+        gain = fit.error * series.views.detector.electrons * gain
+        noise = fit.error
     used = matched if matched.any() else seen
     contrast = np.mean((series.means * series.contrasts)[used] ** 2, where=~series.ignored[used])
     missed = (fit.error - (1 + _NOISE_ERROR) * noise) / max(contrast - noise, noise / 10)
     unmatched = seen & ~matched & (rings is not None)
-    return _in_frame(fit.wave, series.views.pixel_size, given.views), Recovery(
-        fit.settings, fit.misfit, unmatched, detector.gain, np.clip(missed, 0, 1), fit.settled
-    )
+    wave = _in_frame(fit.wave, series.views.pixel_size, given.views)
+    return wave, Recovery(fit.settings, misfit, unmatched, gain, np.clip(missed, 0, 1), fit.settled)
 
 
 def _in_frame(wave: Wave, sampling: float, views: Views) -> Wave:

@@ -12,7 +12,7 @@ from ..physics import optics, spectra
 from ..physics.geometry import Floats
 from .fit import Flags
 from .images import FocalSeries
-from .prediction import Predictor
+from .prediction import Predictor, best_shift
 from .wave import FreeWave, Settings, taken
 
 # In Å: the least distance from its expected focus at which an image is looked for.
@@ -109,7 +109,7 @@ def _place_in_turn(
     scores[first] = needed
     predictor.add(first, start[first])
     order.sort(key=abs(defocus - defocus[first]).item)
-    for image in 2 * order:  # one that failed may match once more are placed
+    for image in order:
         if not scores[image]:
             nearest = np.where(scores > 0, abs(defocus - defocus[image]), np.inf).argmin()
             place(image, start[image] + places[nearest] - start[nearest], trials)
@@ -139,13 +139,18 @@ def centred(found: Settings, stated: Settings, rings: Floats, matched: Flags) ->
 
 
 def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None:
-    """An image's settings by the full model, from the specimen's wave; None if chance does as well.
+    """An image's settings by the full model, from the specimen's wave.
 
     Near focus a thin specimen's contrast is of second order, which `register` does not predict.
+    The squared error ``Σ m² - 2 Σ m p + Σ p²`` is found for every shift at once. Unlike a
+    correlation it sees a lattice that is one step off. The result is None if the best may be
+    chance, or leaves both half of the image's variance and twice its noise.
     """
     series = specimen.series
-    plane = spectra.Correlator(series.views.image_shape, series.views.pixel_size)
-    measured = plane.whitened(plane.spectra(series.contrasts[image]))
+    views = specimen.views
+    plane = spectra.Correlator(views.image_shape, views.pixel_size)
+    measured = series.contrasts[image]
+    by_measured, by_counted = plane.spectra(np.array([measured, ~series.ignored[image]]))
     # The mode makes as many images at a time as the series has.
     count = len(settings)
     trials = np.tile(settings[image], (count * math.ceil(_TRIALS / count), 1))
@@ -153,11 +158,20 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
     trials[:, DEFOCUS] += np.linspace(-reach, reach, len(trials))
     peaks = []
     for batch in trials.reshape(-1, *settings.shape):
-        specimen.set_views(taken(specimen.views, batch))
-        for predicted in specimen.intensities(0):
-            product = measured * plane.spectra(predicted - predicted.mean()).conj()
-            peaks.append(plane.peak(product))
-    best = int(np.argmax([peak.score for peak in peaks]))
-    if peaks[best].score < _REGISTERED * _chance(len(trials) * measured.size):
-        return None
-    return np.asarray(trials[best] + [*peaks[best].shift, 0, 0])
+        specimen.set_views(taken(views, batch))
+        for intensity in specimen.intensities(0):
+            predicted = intensity / intensity.mean() - 1
+            plain, squared = plane.spectra(np.array([predicted, predicted**2])).conj()
+            # The error is for 2/3 of the prediction, whose noise would else favour empty places.
+            fall = plane.correlation(by_measured * plain - by_counted * squared / 3)
+            peaks.append(best_shift(fall, views.pixel_size, np.zeros(2)))
+    best = int(np.argmax([height for height, _ in peaks]))
+    height, shift = peaks[best]
+    explained, variance = 1.5 * height, measured.var()
+    chance = _REGISTERED * _chance(len(trials) * measured.size)
+    if explained > max(
+        chance**2 * variance / measured.size,
+        min(variance / 2, variance - 2 * views.detector.variance),
+    ):
+        return np.asarray(trials[best] + [*shift, 0, 0])
+    return None
