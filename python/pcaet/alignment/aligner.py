@@ -12,8 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..models.sensitivity import DEFOCUS, LOG_GAIN
-from ..physics import geometry
 from ..physics.geometry import Floats
 from ..runtime.backend import Packed
 from ..solver.loss import VoxelLoss
@@ -22,32 +20,21 @@ from .unknowns import Unknowns
 # The volume takes up most of any error that changes smoothly with the tilt, so plain steps would
 # crawl. More momentum than this rings.
 _MOMENTUM = 0.7
-# The longest step, in Newton steps.
-_LONGEST_STEP = 8.0
-# The groups of unknowns that each have a step length: see `Aligner._by_group`.
-_GROUPS = 6
 # The views have settled once a step gains less than this in log likelihood for each unknown. Its
 # noise alone is worth 1/2.
 _SETTLED_GAIN = 0.01
 # Or once it moves them by less than this many pixels, rms.
 _SETTLED_MOVE = 0.003
-# A volume takes in a film that lies outside it at the wrong depth. That pulls the defoci and the
-# lens towards the film's, and each tilt towards its neighbours, so the atoms must find those.
+#: The unknowns that only move or scale an image. A volume takes in a film that lies outside it at
+#: the wrong depth, which pulls all the others, so the atoms must find those.
 IN_THE_IMAGE = {"shift", "roll", "gain"}
 # It pulls the shifts too, but slowly. Their errors are near their least after 3 to 10 steps.
 _STEPS_ON_A_FILM = 6
 
 
-def _smooth_functions(angles: Floats) -> Floats:
-    """``[tilt, tilt]``: the projection onto cubics in the direction of the beam."""
-    beams = np.column_stack([np.ones(len(angles)), geometry.rotations(angles)[:, geometry.Z]])
-    cubics = np.einsum("ti,tj,tk->tijk", beams, beams, beams).reshape(len(beams), -1)
-    return np.asarray(cubics @ np.linalg.pinv(cubics, 1e-3), np.float64)
-
-
 @dataclass
 class AlignerState:
-    """The corrections, their last change, and each group's step length and last slope."""
+    """The corrections, their last change, and each kind's step length and last slope."""
 
     vector: Floats
     velocity: Floats
@@ -71,70 +58,44 @@ class Aligner:
         free = set(free) & set(grid.mode.alignable)
         self._unknowns = Unknowns(grid.views, free & IN_THE_IMAGE if on_film else free)
         self._unknowns.hold_nods(~grid.free_nods())
+        # Unknowns of one kind, such as the shifts or the angles, have one plausible size.
+        sizes, self._kinds = np.unique(self._unknowns.plausible, return_inverse=True)
         vector, velocity = np.zeros((2, self._unknowns.size))
-        self.state = AlignerState(vector, velocity, np.ones(_GROUPS), np.zeros(_GROUPS))
-        self._smooth = _smooth_functions(grid.views.angles)
+        self.state = AlignerState(vector, velocity, np.ones(len(sizes)), np.zeros(len(sizes)))
 
     def step(self, volume: Packed, pause: Callable[[], object], momentum: bool) -> None:
         """Move the views towards fitting a volume."""
-        state = self.state
+        state, unknowns, model = self.state, self._unknowns, self._loss.model
         if self.on_film and state.steps >= _STEPS_ON_A_FILM:
             state.moving = False
             state.steps += 1
             return
-        model = self._loss.model
-        unknowns = self._unknowns
         found = model.sensitivity(*self._loss.moments(volume, pause))
         # From a sum of squares to a negative log likelihood.
         weight = 0.5 / (model.imaging.variance(self._loss.mean_loss()) or math.inf)
         gradient = weight * unknowns.gradient(found, model.views)
         step = -unknowns.newton(found, model.views, weight)(gradient)
-        velocities = self._by_group(state.velocity)
-        slopes = np.sum(velocities * gradient, axis=1)
-        # The curvature is only rough, so each group learns the length of its steps from the
-        # part of its last slope that is left: near 1 the step fell short, and below 0 it overshot.
-        left = np.divide(slopes, state.slopes, out=np.zeros(_GROUPS), where=state.slopes < 0)
-        state.step_lengths *= np.select([left < -0.5, left > 0.5], [0.5, 1.5], 1)
-        state.step_lengths = np.minimum(state.step_lengths, _LONGEST_STEP)
-        # Momentum that has turned against the gradient would only overshoot further.
-        keep = np.where((slopes > 0) | (not momentum), 0.0, _MOMENTUM)
-        change = np.sum(
-            state.step_lengths[:, None] * self._by_group(step) + keep[:, None] * velocities, axis=0
-        )
+
+        # The curvature is only rough. A kind whose slope has turned by over half of what it was has
+        # overshot, and halves its steps. Its momentum ends as soon as the slope turns.
+        slopes = np.bincount(self._kinds, state.velocity * gradient)
+        state.step_lengths[slopes > np.abs(state.slopes) / 2] /= 2
+        pass  # GROW
+        keep = _MOMENTUM * momentum * (slopes <= 0)
+        change = state.step_lengths[self._kinds] * step + keep[self._kinds] * state.velocity
         vector = unknowns.without_rigid_part(state.vector + change)
-        state.velocity = vector - state.vector
-        state.slopes = np.sum(self._by_group(state.velocity) * gradient, axis=1)
+        state.vector, state.velocity = vector, vector - state.vector
+        state.slopes = np.bincount(self._kinds, state.velocity * gradient)
+
         images, angles, _ = unknowns.split(state.velocity)
         moves = np.mean(images[..., :2] ** 2) + np.mean(angles**2 * found.spreads)
         far = np.sqrt(moves) > _SETTLED_MOVE * model.views.pixel_size
-        state.moving = bool(
-            far and -state.slopes.sum() / 2 > _SETTLED_GAIN * np.count_nonzero(step)
-        )
+        gains = -state.slopes.sum() / 2 > _SETTLED_GAIN * np.count_nonzero(step)
+        state.moving = bool(far and gains)
         state.steps += 1
-        self._set_corrections(vector)
+        self.restore(state)
 
     def restore(self, state: AlignerState) -> None:
+        """Give the model the views of a state."""
         self.state = state
-        self._set_corrections(state.vector)
-
-    def _by_group(self, vector: Floats) -> Floats:
-        """``[group, unknown]``: a vector's shifts and angles, each as a part that is smooth in the
-        tilt and the rest; its defoci with the aberrations; and its gains.
-        """
-        groups = np.zeros((_GROUPS, len(vector)))
-        images, angles, lens = self._unknowns.split(vector)
-        slow_shifts, shifts, slow_turns, turns, focus, gains = map(self._unknowns.split, groups)
-        slow_shifts.images[..., :2] = (
-            np.einsum("ts,sdi->ti", self._smooth, images[..., :2])[:, None] / images.shape[1]
-        )
-        shifts.images[..., :2] = images[..., :2] - slow_shifts.images[..., :2]
-        slow_turns.angles[:] = np.einsum("ts,si->ti", self._smooth, angles) * (angles != 0)
-        turns.angles[:] = angles - slow_turns.angles
-        focus.images[..., DEFOCUS] = images[..., DEFOCUS]
-        focus.lens[:] = lens
-        gains.images[..., LOG_GAIN] = images[..., LOG_GAIN]
-        return groups
-
-    def _set_corrections(self, vector: Floats) -> None:
-        self.state.vector = vector
-        self._loss.model.set_views(self._unknowns.views(vector))
+        self._loss.model.set_views(self._unknowns.views(state.vector))

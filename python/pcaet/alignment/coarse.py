@@ -27,7 +27,7 @@ _NEIGHBOURS = 4
 # still share.
 _DEPTH = 0.2
 # The robust standard deviations by which the tilt axis must stand out from other directions.
-_AXIS_EVIDENCE = 5.0
+_AXIS_EVIDENCE = 4.0
 
 
 class CoarseAlignment(NamedTuple):

@@ -25,8 +25,6 @@ _STEEPEST = 80.0
 _DEPTH = 10.0
 # Å: the rms radius over which a picture's power is averaged. That leaves about 10% of noise.
 _PATCH = 4.0
-# Power that is this part above the film's has the weight 1/e.
-_EXCESS = 0.7
 # The standard deviations that stretching must add to the peaks of the steepest links. Chance adds
 # about 0.3, and a compact specimen's are lowered.
 _STRETCH_EVIDENCE = 1.5
@@ -98,7 +96,7 @@ class _Pictures:
         power = gaussian_filter(images**2, radius, axes=(1, 2))
         power /= gaussian_filter(correlator.window**2, radius)
         power /= np.quantile(power, 0.25, axis=(1, 2), keepdims=True) + 1e-30
-        weights = np.exp(-((np.maximum(power - 1, 0) / _EXCESS) ** 2))
+        weights = np.maximum(power, 1) ** -2
         self._layers = np.stack([images, weights * correlator.window, weights], axis=1)
         self.shares = 1 / np.maximum(power.mean(axis=(1, 2)), 1)
 
