@@ -68,7 +68,12 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
 
     search = Search(rings, series.defocus)
     found = search.best(search.astigmatism(stated))
-    some = lit[np.linspace(0, len(lit) - 1, min(len(lit), periodograms.SAMPLED)).astype(int)]
+    # The best guesses of many images give the background even if none is sure. Those of a few
+    # would only confirm themselves.
+    some = lit[found.sure.ravel()[lit] | (len(lit) >= counts.SAMPLED_TILTS)]
+    if not some.size:
+        return unknown
+    some = some[np.linspace(0, len(some) - 1, min(len(some), periodograms.SAMPLED)).astype(int)]
     fit = thon.fit(rings, found.defocus.ravel(), found.astigmatism, some)
     found = Search(rings, series.defocus, fit).best(fit.astigmatism)
     if not (sure := lit[found.sure.ravel()[lit]]).size:

@@ -172,7 +172,8 @@ class Search:
         rivals = np.abs(trials - np.abs(defocus[:, None])) > self._step * _STEPS / 2
         lead = totals.max(axis=1) - totals.max(axis=1, where=rivals, initial=-np.inf)
         unique = lead > _LEAD * (_SURE + self._peaks(evidence, defocus))
-        return offsets, unique & (totals.max() > _SURE + math.sqrt(len(totals)))
+        clear = unique.mean() >= 0.5 and totals.max() > _SURE + math.sqrt(len(totals))
+        return offsets, unique & clear
 
     def _outliers(self, offsets: NDArray[np.intp], sure: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """``[tilt]``: those far from an offset that most share, and not to be believed.
