@@ -5,6 +5,7 @@ import pytest
 
 import pcaet
 from pcaet.physics import camera, counts, optics
+from pcaet.physics.detector import Detector
 
 GOOD = {
     "images": np.ones((3, 2, 4, 5)),
@@ -113,12 +114,12 @@ def test_a_specimen_on_the_rim_does_not_excuse_every_dose(intensity, stated):
 )
 def test_a_right_dose_is_kept_whatever_covers_the_rim(intensity, fields, electrons):
     exposure = camera.detector_of(dosed(intensity, 1, electrons, **fields))
-    assert exposure == counts.Exposure(electrons, electrons)
+    assert exposure == Detector(electrons, electrons)
 
 
 def test_intensities_are_not_taken_for_counts_at_a_dose_near_one_electron():
     series = pcaet.TiltSeries(**GOOD | {"images": np.full((3, 2, 64, 64), 1.001)}, dose_per_image=3)
-    assert camera.detector_of(series) == counts.Exposure(1, 0.75)
+    assert camera.detector_of(series) == Detector(1, 0.75)
 
 
 def test_a_ragged_mask_of_projections_is_refused():

@@ -178,3 +178,20 @@ def test_a_heavy_crystal_near_a_zone_axis_follows_the_other_tilts():
         atoms, tilt_angles=angles, defocus=[-250, -450, -1000], dose=15_000, device="cpu"
     )
     np.testing.assert_allclose(prepare(series, lens=True).series.defocus, series.defocus, atol=80)
+
+
+def test_a_run_measures_the_noise_and_aligns_coarsely_once(monkeypatch):
+    from pcaet.alignment import coarse
+    from pcaet.physics import noise
+    from specimens import cluster
+
+    calls = []
+    for module, name in ((noise, "lowest_power"), (coarse, "merged")):
+        original = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, f=original, n=name: calls.append(n) or f(*a))
+    series = pcaet.simulate(
+        cluster(), tilt_angles=range(-60, 61, 6), defocus=[130, 320], pixel_size=0.25, dose=1e5,
+        image_shape=(96, 96), oversampling=1,
+    )  # fmt: skip
+    pcaet.run(replace(series, dose_per_image=None), ["O", "Si"], align=True, validate=True)
+    assert calls == ["lowest_power", "merged"]

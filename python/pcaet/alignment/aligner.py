@@ -82,7 +82,9 @@ class Aligner:
         # if over half of its last slope is reversed, and fallen short if over half is left.
         slopes = np.bincount(self._kinds, state.velocity * gradient)
         state.step_lengths[slopes > np.abs(state.slopes) / 2] /= 2
-        state.step_lengths[(slopes < state.slopes / 2) & (state.step_lengths < _LONGEST_STEP)] *= 1.5
+        state.step_lengths[(slopes < state.slopes / 2) & (state.step_lengths < _LONGEST_STEP)] *= (
+            1.5
+        )
         # Momentum that has turned against the gradient would only overshoot further.
         keep = _MOMENTUM * momentum * (slopes <= 0)
         change = state.step_lengths[self._kinds] * step + keep[self._kinds] * state.velocity

@@ -7,6 +7,7 @@ all the pictures share one profile. A support film that fills the field is follo
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ _NEIGHBOURS = 4
 # The rms depth of a specimen, as a part of the field's width. It says which frequencies two tilts
 # still share.
 _DEPTH = 0.2
-# The robust standard deviations by which the tilt axis must stand out from other directions.
-_AXIS_EVIDENCE = 4.0
+# A specimen stands out if its columns of the image have this many times the power of the emptiest.
+_STANDS_OUT = 1.5
 
 
 class CoarseAlignment(NamedTuple):
@@ -47,7 +48,7 @@ def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseA
     factor = max(max(views.image_shape) / LARGEST, has_lens * COARSEST / views.pixel_size, 1)
     contrasts, views = reduced(measurements, views, factor, ranks)
     shifts, angles = views.shifts.copy(), views.angles.copy()
-    if not (lit := contrasts.any(axis=(1, 2, 3))).any():
+    if not (lit := np.asarray(contrasts.any(axis=(1, 2, 3)))).any():
         return CoarseAlignment(shifts, angles)
     correlator = Correlator(views.image_shape, views.pixel_size)
     pictures = []
@@ -90,7 +91,7 @@ def _pairs(beams: Floats) -> list[tuple[int, int]]:
 
 
 def _chain(
-    pictures: list[Spectrum], rotations: Floats, correlator: Correlator, drifts: bool
+    pictures: Sequence[Spectrum], rotations: Floats, correlator: Correlator, drifts: bool
 ) -> Floats:
     """Each upright picture's shift, up to a constant, from the shifts between neighbours.
 
@@ -116,8 +117,8 @@ def _chain(
     return np.linalg.solve(laplacians + prior, laplacians @ shifts.T[..., None])[..., 0].T
 
 
-def _axis(pictures: list[Spectrum], correlator: Correlator) -> float:
-    """The roll within ±45° that aligned pictures share; 0 if they do not show one."""
+def _axis(pictures: Sequence[Spectrum], correlator: Correlator) -> float:
+    """The roll of under 45° that aligned pictures share; 0 if they do not show one."""
     size = max(correlator.shape)
     radii = np.arange(size // 16 + 1, size // 2) / (size * correlator.pixel_size)
     rolls, step = np.linspace(-45, 45, 2 * size + 1, retstep=True)
@@ -127,19 +128,19 @@ def _axis(pictures: list[Spectrum], correlator: Correlator) -> float:
     scores = np.sum(np.abs(lines) ** 2, axis=1)
     scores -= np.median(scores)
     best = int(scores.argmax())
-    clear = scores[best] > _AXIS_EVIDENCE * 1.48 * np.median(np.abs(scores))
+    clear = scores[best] > spectra.SIGNIFICANT * 1.48 * np.median(np.abs(scores))
     if not clear or best in (0, len(rolls) - 1):
         return 0.0
     return float(rolls[best] + spectra.vertex(scores, best) * step)
 
 
-def _centre(pictures: list[Spectrum], correlator: Correlator) -> Floats:
+def _centre(pictures: Sequence[Spectrum], correlator: Correlator) -> Floats:
     """Where ``(x, y)`` the detail of aligned pictures lies, if it stands out from the field."""
     power = np.mean([correlator.image(picture) ** 2 for picture in pictures], axis=0)
     centre = np.zeros(2)
     for axis, profile in enumerate((power.mean(axis=0), power.mean(axis=1))):
         inner = profile[len(profile) // 10 : len(profile) - len(profile) // 10]
-        if inner.max() > 1.5 * inner.min():
+        if inner.max() > _STANDS_OUT * inner.min():
             weights = np.maximum(profile - (0.8 * inner.min() + 0.2 * inner.max()), 0)
             centre[axis] = np.average(spectra.centred(len(profile)), weights=weights)
     return centre * correlator.pixel_size

@@ -16,11 +16,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..physics import geometry, spectra
+from ..physics.counts import SAMPLED_TILTS
 from ..physics.geometry import NOD, ROLL, TILT, Floats, Z
 from ..physics.spectra import Correlator, Spectrum
 
 # A film is nearly edge-on at this tilt, so a series that goes further has none.
 _STEEPEST = 80.0
+# Fewer tilts, or a narrower range, cannot tell a depth from each image's own errors.
+_FEWEST_TILTS = 8
+_LEAST_RANGE = 50.0
 # Å: the rms depth of a film about its middle. It says which frequencies two tilts still share.
 _DEPTH = 10.0
 # Å: the rms radius over which a picture's power is averaged. That leaves about 10% of noise.
@@ -73,8 +77,8 @@ def has_one_axis(angles: Floats) -> bool:
 
 
 def can_show_depth(tilts: Floats) -> bool:
-    """Whether there are the 8 tilts over 50° that tell a depth from each image's own errors."""
-    return bool(len(tilts) >= 8 and np.ptp(tilts) >= 50)
+    """Whether these tilts could show how far something lies from the tilt axis."""
+    return bool(len(tilts) >= _FEWEST_TILTS and np.ptp(tilts) >= _LEAST_RANGE)
 
 
 def can_show_film(angles: Floats) -> bool:
@@ -155,12 +159,12 @@ def find_film(
         if cosines.min() < math.cos(math.radians(_STEEPEST)):
             break
         upright = _Pictures([correlator.upright(p, roll) for p in pictures], tilts, correlator)
-        steepest = sorted(links[: len(tilts) - 1], key=lambda link: cosines[list(link)].sum())[:6]
+        steepest = sorted(links[: len(tilts) - 1], key=lambda link: cosines[list(link)].sum())
         stretched, plain = (
-            np.mean([upright.agreement(link, scales) for link in steepest])
+            np.mean([upright.agreement(link, scales) for link in steepest[: SAMPLED_TILTS // 2]])
             for scales in (cosines, np.ones(len(tilts)))
         )
-        if stretched - plain < max(_STRETCH_EVIDENCE, 0.1 * plain):
+        if stretched - plain < _STRETCH_EVIDENCE:
             break
         steps, slopes, curvatures = np.stack([upright.follow(link, cosines) for link in links], 1)
 

@@ -11,7 +11,7 @@ from ..models.modes import mode_of
 from ..models.views import Views
 from ..physics.counts import SAMPLED_TILTS
 from ..physics.geometry import Floats
-from ..physics.spectra import Correlator, Spectrum
+from ..physics.spectra import LOUDEST, Correlator, Spectrum
 
 # Å rms of the blur that is taken from a projection. What is left is its atoms and its outline.
 _HIGH_PASS = 3.0
@@ -45,7 +45,7 @@ def _as_phases(
     contrasts: NDArray[np.float32], views: Views, correlator: Correlator
 ) -> Iterator[Filtered]:
     """Weak-phase estimates of the specimen, weighted by the series' own signal and noise."""
-    lit = contrasts.any(axis=(2, 3))
+    lit = np.asarray(contrasts.any(axis=(2, 3)))
     some = np.flatnonzero(lit.any(axis=1))[:: -(-len(lit) // SAMPLED_TILTS)]
     power = np.mean(np.abs(correlator.spectra(contrasts[some][lit[some]])) ** 2, axis=0)
     transfers = correlator.phase_transfer(views.microscope, views.defocus[some][lit[some]])
@@ -57,8 +57,7 @@ def _as_phases(
         transfer = correlator.phase_transfer(views.microscope, defocus) * used[:, None, None]
         transfer *= np.sqrt(signal)
         spectra = correlator.spectra(images) / noise**0.5
-        # No frequency counts for over twice its rms, or a lattice would lock onto its next site.
-        limits = 2 * np.sqrt(1 + transfer**2)
+        limits = LOUDEST * np.sqrt(1 + transfer**2)
         yield spectra * (transfer * limits / np.maximum(np.abs(spectra), limits)), transfer**2
 
 

@@ -18,7 +18,7 @@ from ..models.views import Views
 from ..physics import geometry
 from ..runtime.backend import Backend
 from ..runtime.communicator import Communicator
-from ..solver.descent import Descent, Method, Monitor
+from ..solver.descent import MOST_ITERATIONS, Descent, Method, Monitor
 from ..solver.loss import VoxelLoss
 from .aligner import IN_THE_IMAGE, Aligner
 from .coarse import CoarseAlignment
@@ -27,7 +27,6 @@ from .unknowns import translation
 
 # Beyond this many Å in a pixel, a specimen that is small enough for less has too little contrast.
 _COARSEST = 2.0
-_ITERATIONS = 25
 # Projections of a film share no line, as it leaves the field, so they show the tilt axis only to so
 # many degrees. A smaller turn is left to the gradients.
 _FILM_AXIS_ERROR = 5.0
@@ -67,7 +66,7 @@ def prealign(
             backend, grid, list(map(measurements.from_contrast, contrasts)).__getitem__
         )
         descent = Descent(loss, Method(), None, Aligner(loss, IN_THE_IMAGE))
-        while len(descent.progress.costs) < _ITERATIONS and not descent.progress.stalls:
+        while len(descent.progress.costs) < MOST_ITERATIONS and not descent.progress.stalls:
             descent.iterate(Monitor())
         fitted = loss.model.views
         # A dense film may have no contrast in reduced projections, whose fit then scatters them.

@@ -29,8 +29,7 @@ def reduced(
     for tilt in range(ranks.rank, len(contrasts), ranks.size):
         contrasts[tilt] = spectra.resample(measurements.contrast(tilt), factor)
     lens = views.microscope
-    # A lens that passed the corners, or the Nyquist frequency itself, would alias.
-    edge = min(optics.cutoff(lens), 0.45 / views.pixel_size)
+    edge = min(optics.cutoff(lens), 0.5 / views.pixel_size)
     lens = replace(lens, aperture=1e3 * optics.wavelength(lens.energy) * edge)
     return ranks.allreduce(contrasts), replace(
         views, microscope=lens, gains=np.ones_like(views.gains)

@@ -112,11 +112,10 @@ def measure(series: TiltSeries, seen: Detector | None) -> Periodograms | None:
     sector = np.minimum((azimuth / np.pi + 0.5) * SECTORS, SECTORS - 1).astype(np.intp)
     bins = sector * (rings + 1) + ring
 
-    def binned(values: Floats, kept: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-        sums, sizes = (
-            np.bincount(bins[kept], w, SECTORS * (rings + 1)) for w in (values[kept], None)
-        )
-        return (sums / np.maximum(sizes, 1)).reshape(SECTORS, -1), sizes.reshape(SECTORS, -1) * 1.0
+    def binned(values: Floats, kept: NDArray[np.bool_]) -> Floats:
+        """``[(mean, count), sector, ring]``."""
+        means = spectra.ring_means(values[kept], bins[kept], SECTORS * (rings + 1))
+        return np.reshape([means, np.bincount(bins[kept], minlength=len(means))], (2, SECTORS, -1))
 
     # The axes hold the stripes of a detector's rows and columns.
     usable = (plane.qy != 0) & (plane.qx != 0)

@@ -9,8 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..physics.series import TiltSeries
+from ..physics.spectra import SIGNIFICANT
 from .periodograms import SAMPLED, plane_of, transforms
 
+# The fewest images whose scatter gives a standard error.
+_FEWEST = 6
 # A thick film's skewness is near zero, with either sign. A particle's is 0.1 to 0.4.
 _LEAST_SKEWNESS = 0.05
 
@@ -25,7 +28,7 @@ def is_inverted(series: TiltSeries, highest: float) -> bool:
         )
         phases = plane.correlation(transforms(series, tilt)[0] * transfer)
         skews += [np.mean((phase / phase.std()) ** 3) for phase in phases if phase.any()]
-    # Five standard errors, which six images are the fewest to give.
-    return len(skews) >= 6 and bool(
-        np.mean(skews) < -max(_LEAST_SKEWNESS, 5 * np.std(skews, ddof=1) / len(skews) ** 0.5)
-    )
+    if len(skews) < _FEWEST:
+        return False
+    error = np.std(skews, ddof=1) / len(skews) ** 0.5
+    return bool(np.mean(skews) < -max(_LEAST_SKEWNESS, SIGNIFICANT * error))

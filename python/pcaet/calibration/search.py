@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
+from ..physics.spectra import SIGNIFICANT
 from .periodograms import SAMPLED, SECTORS
 from .thon import RingFit, Rings
 
@@ -23,11 +24,15 @@ _RELATIVE_REACH = 0.3
 # Trial defoci for each period of the rings, and the most on either side of a stated one.
 _STEPS = 16
 _MOST_STEPS = 400
-# Evidence that noise does not reach in the hundred or so independent trials of a search.
-_SURE = 8.0
+# The periods of the rings within which the astigmatism is sought.
+_ASTIGMATISM_PERIODS = 2
+# Evidence that noise does not reach in a search.
+_SURE = SIGNIFICANT**2 / 2
 # The part of its evidence by which a choice must lead another, as the model has flaws: a crystal's
 # few frequencies fit many defoci alike.
 _LEAD = 0.3
+# The part of the evidence that such a flaw may give to one listing of the defoci over another.
+_MODEL_ERROR = 0.1
 
 
 class Found(NamedTuple):
@@ -75,7 +80,7 @@ class Search:
         steps = math.ceil(reach / self._step)
         self._offsets = np.arange(-steps, steps + 1)
         self._half = math.ceil(largest / self._step) + steps + 1
-        self._margin = 4 * _STEPS  # room for the stated astigmatism, and for that which is sought
+        self._margin = 2 * _ASTIGMATISM_PERIODS * _STEPS  # with room for a stated one
         last = self._half + self._margin
         trials = self._step * np.arange(-last, last + 1, dtype=np.float64)
         self._turns = np.exp(-2j * np.pi * ((np.arange(SECTORS) + 0.5) / SECTORS - 0.5))
@@ -101,12 +106,12 @@ class Search:
     def astigmatism(self, stated: complex) -> complex:
         """The trial at which the images' best defoci, of either sign, correlate most.
 
-        The trials lie within two periods of the `stated` value, a quarter of a period apart.
+        The trials lie around the `stated` value, a quarter of a period apart, as `_peaks` allows.
         """
         images = np.argsort(-self._correlation(stated).max(axis=1), kind="stable")[: SAMPLED // 2]
-        axis = np.linspace(-2, 2, 17)
+        axis = np.arange(-_ASTIGMATISM_PERIODS, _ASTIGMATISM_PERIODS + 1e-9, 1 / 4)
         grid = (axis[:, None] + 1j * axis).ravel()
-        trials = stated + self._step * _STEPS * grid[np.abs(grid) <= 2]
+        trials = stated + self._step * _STEPS * grid[np.abs(grid) <= _ASTIGMATISM_PERIODS]
         scores = [np.sum(self._correlation(trial, images).max(axis=1) ** 2) for trial in trials]
         return complex(trials[np.argmax(scores)])
 
@@ -143,9 +148,9 @@ class Search:
         """``[image, trial]``: z. Astigmatism gives each sector a defocus of its own."""
         moves = np.rint((astigmatism * self._turns).real / self._step).astype(int)
         starts = np.clip(self._margin - moves, 0, 2 * self._margin)
-        sums, norms = sum(
-            table[:, images, at : at + 2 * self._half + 1]
-            for table, at in zip(self._tables, starts, strict=True)
+        parts = zip(self._tables, starts, strict=True)
+        sums, norms = np.sum(
+            [t[:, images, at : at + 2 * self._half + 1] for t, at in parts], axis=0
         )
         return np.asarray(sums / np.sqrt(norms + 1e-6), np.float64)
 
@@ -187,9 +192,9 @@ class Search:
         if len(usual) <= np.count_nonzero(sure.any(axis=1)) / 2:
             return np.zeros(len(even), bool)
         middle = np.median(usual)
-        reach = 4 * 1.48 * np.median(np.abs(usual - middle)) + _STEPS / 2
+        reach = SIGNIFICANT * 1.48 * np.median(np.abs(usual - middle)) + _STEPS / 2
         far = np.mean(np.abs(offsets - middle) > reach, axis=1) >= 0.5
-        return np.where(self._crystalline, far | ~even, far & ~even) & sure.any(axis=1)
+        return np.asarray(np.where(self._crystalline, far | ~even, far & ~even) & sure.any(axis=1))
 
     def _peaks(self, evidence: Floats, defocus: Floats) -> Floats:
         """``[image]``: the most evidence within an eighth of a period of each image's `defocus`."""
@@ -225,7 +230,7 @@ class Search:
 
 def _margin(evidence: float) -> float:
     """A difference from this much `evidence` that may be a flaw of the model."""
-    return _LEAD * (_SURE + abs(evidence) / 3)
+    return _LEAD * _SURE + _MODEL_ERROR * abs(evidence)
 
 
 def _beats(ours: float, theirs: float) -> bool:

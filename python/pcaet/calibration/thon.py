@@ -18,7 +18,7 @@ from ..physics import optics
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import TiltSeries
-from .periodograms import Periodograms
+from .periodograms import SECTORS, Periodograms
 
 # The spread of φ in radians about the stated absorption's: light atoms have 0.1, heavy ones 0.3.
 _PHASE_SPREAD = 0.15
@@ -60,7 +60,9 @@ class Rings:
         self.fixed = 2 * (optics.even_phase(lens, q.imag, q.real) - math.atan(series.absorption))
         weights = measured.samples.sum(axis=0) * measured.signal**2
         self.period = 2 * np.pi / math.sqrt(np.average(self.rate**2, weights=weights))
-        self.directions = np.stack([np.cos(2 * measured.azimuth), np.sin(2 * measured.azimuth)])
+        # Astigmatism is averaged over the width of a sector.
+        twice = 2 * measured.azimuth
+        self.directions = np.sinc(1 / SECTORS) * np.stack([np.cos(twice), np.sin(twice)])
 
     def blur(self, defocus: Floats) -> Floats:
         """``[..., ring]``: the variance of the phase within a bin, which damps the rings."""

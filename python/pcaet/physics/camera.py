@@ -11,7 +11,7 @@ from ..runtime.checks import InputError
 from . import counts, noise, optics
 from .detector import Detector
 from .series import TiltSeries, has_lens
-from .spectra import FREQUENCIES, lookup
+from .spectra import FREQUENCIES, SIGNIFICANT, lookup
 
 # Gains that differ by less than this part are not told apart.
 _TOLERANCE = 0.15
@@ -28,33 +28,21 @@ _PIXELS = 6_000_000
 def estimate_noise(series: TiltSeries, *, white: bool = False) -> Detector | None:
     """The detector that the images' noise shows, for pixels at their mean.
 
-    With `white`, the highest frequencies alone count. None if the images have no noise, or are too
-    small or too masked to tell.
+    With `white`, the highest frequencies alone count, for which few pixels do. None if the
+    images have no noise, or are too small or too masked to tell.
     """
-    if (shortest := min(series.images.shape[2:])) < 16:
+    if (found := noise.lowest_power(series, _PIXELS // 10 if white else _PIXELS)) is None:
         return None
-    # A wave has two unknowns at each frequency, so that four images cancel it well. As a focal
-    # series drifts, either end may show the most vacuum.
-    tilts = _PIXELS // (1 + 9 * white) * len(series.images) // series.images.size + 1
-    stacks = [
-        (images[end].copy(), ignored[end].copy())
-        for images, ignored in counts.sample(series, tilts)
-        for end in ([np.s_[:4], np.s_[-4:]] if len(images) > 4 else [np.s_[:]])
-    ]
-    if (found := noise.lowest_power(stacks, shortest)) is None:
-        return None
-    curve, lowest = found
-    level = float(np.mean([counts.means(*stack).mean() for stack in stacks]))
+    curve, touched, level, whole = found
     gain, middle, corner = np.exp(np.interp([0, 0.7, 1.1], noise.KNOTS, curve)).tolist()
     if gain < 1e-7 * level:  # rounding errors, or ten million electrons in a pixel
         return None
 
     # Power above a white floor is the specimen's if the floor is that of the stated dose, or if
     # it is flat and the power is not seen to level off. A film may double it at zero frequency.
-    guessed = lowest > 0.15
+    guessed = bool(touched > noise.KNOTS[2])
     flat = middle < (1 + _TOLERANCE) * corner
     dosed = _agree((series.dose_per_image or 0) * series.pixel_size**2, level / corner)
-    whole = not any((images[~ignored] % 1).any() for images, ignored in stacks)
     if whole and _agree(corner, 1) and (gain < 2 or flat or dosed):
         return Detector(level, level)
     if white or gain < (2 if dosed else 1 + 2 * _TOLERANCE) * corner or (flat and guessed):
@@ -154,7 +142,7 @@ def _exposure(series: TiltSeries) -> tuple[float, float | None]:
     electrons = series.dose_per_image * series.pixel_size**2
     expected = (gain or 1) * electrons
     are_counts = 0.5 < vacuum / expected < 1.5
-    if series.vacuum is not None and (gain is None or _agree(vacuum, expected, 1.25)):
+    if series.vacuum is not None and (gain is None or _agree(vacuum, expected)):
         return vacuum, vacuum / gain if gain else electrons
     if series.vacuum is None and are_counts and _rim_allows(series, expected):
         return expected, electrons
@@ -193,4 +181,4 @@ def _rim_allows(series: TiltSeries, vacuum: float) -> bool:
     error = np.sqrt((means.var(axis=0).max() + variances.max() / image[sides[0]].size) / len(means))
     excess = means.mean(axis=0).max() - 1
     covered = series.absorption > 0 or contrast.min() > _RIM_TOLERANCE
-    return bool((excess if covered else abs(excess)) < _RIM_TOLERANCE + 4 * error)
+    return bool((excess if covered else abs(excess)) < _RIM_TOLERANCE + SIGNIFICANT * error)

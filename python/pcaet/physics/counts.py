@@ -96,11 +96,3 @@ def vacuum_level(series: TiltSeries) -> float:
             "they must be counts or intensities, with no background subtracted",
         )
     return float(level if series.vacuum is None else series.vacuum.mean())
-
-
-def __getattr__(name: str) -> Any:  # TRANSITION
-    if name not in ("measure", "Exposure"):
-        raise AttributeError(name)
-    from . import camera
-
-    return camera.detector_of if name == "measure" else camera.Detector

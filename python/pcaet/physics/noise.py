@@ -10,8 +10,7 @@ Frequencies are in units of the Nyquist frequency here, and powers are over the 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,6 +18,7 @@ from numpy.typing import NDArray
 
 from . import counts, spectra
 from .geometry import Floats
+from .series import TiltSeries
 from .spectra import Spectrum
 
 #: The logarithm of the spectrum is linear between these frequencies. Below the first, which is the
@@ -27,37 +27,57 @@ KNOTS = np.array([1, 4, 8, 16, 24, 32, 40, 48, 56, 64, 77, 91]) / 64
 # Sides of the tiles. Small ones fit into vacuum; large ones resolve low frequencies and Thon rings.
 _SIDES = (32, 64, 256)
 # The most pixels along a side that the tiles cover. In a larger image they lie apart.
-_COVERED = 4 * _SIDES[-1]
+_COVERED = 1024
 # The parts of the tiles that count as the quietest: more give a surer bound, fewer a tighter one.
 _QUIETEST = (1, 1 / 8, 1 / 32)
 # What the slope changes by from knot to knot. Toward zero frequency it flattens more readily than
 # it steepens, which is what a specimen's power does.
-_BENDS = (0.5, 0.15)
-# What a bound may miss by for other reasons than chance, such as a spectrum that is not round.
-_MODEL_ERROR = 0.03
+_FLATTENS = 0.5
+_STEEPENS = 0.15
+# The images that are combined. A wave has two unknowns at each frequency, so three can cancel it.
+_COMBINED = 4
 
 
-def lowest_power(
-    stacks: Iterable[tuple[NDArray[Any], NDArray[np.bool_]]], shortest: int
-) -> tuple[Floats, float] | None:
+class LowestPower(NamedTuple):
     """The log of the noise power at `KNOTS`, and the lowest frequency at which a bound touches it.
 
-    `stacks` are a few images of one tilt each, with their masks, and `shortest` is their side.
-    None if no tile of them shows noise.
+    The pixels that were measured have the mean `level`, and may all be `whole` numbers.
     """
+
+    curve: Floats
+    touched: float
+    level: float
+    whole: bool
+
+
+def lowest_power(series: TiltSeries, pixels: int) -> LowestPower | None:
+    """From about so many `pixels`. None if the images are too small, or no tile shows noise."""
+    if (shortest := min(series.images.shape[2:])) < _SIDES[0] // 2:
+        return None
     singles: dict[int, list[Floats]] = {min(side, shortest // 2 * 2): [] for side in _SIDES}
     combinations: list[Floats] = []
-    for images, ignored in stacks:
-        images = counts.filled(images, ignored)
-        for side, logs in singles.items():
-            tiles, usable = _tile_spectra(images, ignored, side)
-            logs.extend(_log_powers(tiles[usable]))
-        if len(images) > 1:
-            combinations.extend(_cancelled(tiles[:, usable.all(axis=0)]))
+    levels = []
+    whole = True
+    for stored, masks in counts.sample(
+        series, pixels * len(series.images) // series.images.size + 1
+    ):
+        # As a focal series drifts, either end may show the most vacuum.
+        for start in {0, max(len(stored) - _COMBINED, 0)}:
+            ignored = masks[start : start + _COMBINED]
+            images = counts.filled(stored[start : start + _COMBINED], ignored)
+            levels.append(images.mean())
+            whole = whole and not np.any(images % 1, where=~ignored)
+            for side, logs in singles.items():
+                tiles, usable = _tile_spectra(images, ignored, side)
+                logs.extend(_log_powers(tiles[usable]))
+            if len(images) > 1:
+                combinations.extend(_cancelled(tiles[:, usable.all(axis=0)]))
     bounds = [_quiet_bounds(np.array(logs), side) for side, logs in singles.items() if logs]
     if combinations:
         bounds.append(_cancelled_bounds(np.array(combinations), max(singles)))
-    return _lower_envelope(*np.concatenate(bounds, axis=1)) if bounds else None
+    if not bounds:
+        return None
+    return LowestPower(*_lower_envelope(*np.hstack(bounds)), float(np.mean(levels)), whole)
 
 
 def _tile_spectra(
@@ -74,7 +94,7 @@ def _tile_spectra(
         for array in (images, ignored)
     )
     weights = spectra.tukey((side, side), 1) ** 2
-    kept = 1 - np.tensordot(holes, weights) / weights.sum()
+    kept = 1 - np.tensordot(holes.astype(np.float32), weights) / weights.sum()
     means = tiles.mean(axis=(2, 3))
     # Padding has no noise, and that of a shadow is the read-out's.
     edges = np.s_[..., 0, :], np.s_[..., -1, :], np.s_[..., 0], np.s_[..., -1]
@@ -94,7 +114,7 @@ def _log(spectrum: Spectrum) -> NDArray[Any]:
 
 def _standard_error(samples: NDArray[Any]) -> Floats:
     """Of a mean of independent values of `_log`, each of which has the variance π²/6."""
-    return np.asarray(np.sqrt(np.pi**2 / 6 / samples + _MODEL_ERROR**2))
+    return np.asarray(np.sqrt(np.pi**2 / 6 / samples + spectra.NOISE_ERROR**2))
 
 
 def _rings(side: int) -> NDArray[np.intp]:
@@ -111,7 +131,7 @@ def _log_powers(tiles: Spectrum) -> Floats:
     logs = _log(quadrants).reshape(len(tiles), 2, len(ring))
     sizes = np.bincount(ring)[1:]
     sums = np.add.reduceat(logs[..., np.argsort(ring)], np.cumsum(sizes) - sizes, axis=-1)
-    return np.asarray(sums / sizes)
+    return np.asarray(sums / sizes.astype(np.float32))
 
 
 def _quiet_bounds(logs: Floats, side: int) -> Floats:
@@ -168,7 +188,7 @@ def _cancelled_bounds(logs: Floats, side: int) -> Floats:
 
 
 def _lower_envelope(frequency: Floats, bound: Floats, error: Floats) -> tuple[Floats, float]:
-    """`lowest_power`, by iteratively reweighted least squares.
+    """A `LowestPower`'s first two fields, by iteratively reweighted least squares.
 
     A bound that lies z standard errors above the curve has the Geman-McClure weight
     ``1 / (1 + z²/2)²``, so that the specimen's power is passed over. The unknowns are the curve's
@@ -188,7 +208,7 @@ def _lower_envelope(frequency: Floats, bound: Floats, error: Floats) -> tuple[Fl
     unknowns = np.zeros(len(KNOTS))
     for _ in range(20):
         root = 1 / (error * (1 + np.maximum(above, 0) ** 2 / 2))
-        scales = np.where(bends @ unknowns > 0, *_BENDS)
+        scales = np.where(bends @ unknowns > 0, _FLATTENS, _STEEPENS)
         rows = np.vstack([matrix * root[:, None], bends / scales[:, None]])
         unknowns = lsq_linear(rows, np.r_[bound * root, np.zeros(len(bends))], limits, "bvls").x
         above = (bound - matrix @ unknowns) / error

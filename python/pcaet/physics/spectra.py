@@ -22,11 +22,15 @@ Table: TypeAlias = Sequence[float] | Floats
 
 #: The steps of a table that is measured or rescaled, in units of the Nyquist frequency.
 FREQUENCIES = np.linspace(0, 1, 33)
+#: The standard deviations that chance does not reach in a hundred or so trials.
+SIGNIFICANT = 4.0
+#: No frequency counts in a correlation for more than this many times the usual size in its ring.
+#: Bragg peaks agree at every site of a lattice, and would lock it onto the wrong one.
+LOUDEST = 1.5
 # The part of the information on the atoms' positions that is kept. The error bars grow by 2.5%.
 _KEPT = 0.95
-# A ring whose power is less than this part above the noise holds no signal: the noise is not known
-# any better.
-_NOISE_ERROR = 0.05
+#: The part to which a noise spectrum is known, as it is not quite round or smooth.
+NOISE_ERROR = 0.05
 # The reach in pixels of the kernel that interpolates a correlation, and the most samples
 # around which it does.
 _REACH = 12
@@ -74,7 +78,7 @@ def information_limit(power: Floats, noise: Floats) -> float:
     noise's N. It is 1 for images without signal.
     """
     q = np.linspace(0, 1, len(power))
-    information = np.cumsum(np.maximum(power / noise - 1 - _NOISE_ERROR, 0) * q**3)
+    information = np.cumsum(np.maximum(power / noise - 1 - NOISE_ERROR, 0) * q**3)
     if not information[-1] > 0:
         return 1.0
     return min(float(q[np.searchsorted(information, _KEPT * information[-1])] + q[1] / 2), 1.0)
@@ -200,9 +204,9 @@ class Plane:
         return np.interp(np.arange(len(FREQUENCIES)), filled, ring_means(values, rings)[filled])
 
     def whitened(self, spectrum: Spectrum) -> Spectrum:
-        """A spectrum made flat, with its Bragg peaks cut down: they agree at every lattice site."""
+        """A spectrum made flat, with its Bragg peaks cut down to `LOUDEST`."""
         sizes = np.abs(spectrum)
-        limits = np.maximum(sizes, 1.5 * self.averaged(sizes)) + 1e-30
+        limits = np.maximum(sizes, LOUDEST * self.averaged(sizes)) + 1e-30
         return np.asarray(spectrum / limits, spectrum.dtype)
 
     def phase_transfer(self, microscope: optics.Microscope, defocus: Floats) -> NDArray[np.float32]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -89,12 +88,6 @@ def prepare(
         return Prepared(series, calibrated, voxel_size, seen)
     found = calibrate_lens(calibrated, seen)
     return Prepared(series, found.series, voxel_size, seen, found.coarse)
-
-
-def prepared(
-    series: TiltSeries, saved: Any, *, camera: bool, lens: bool
-) -> tuple[TiltSeries, dict[str, Any]]:  # TRANSITION
-    return prepare(series, camera=camera, lens=lens).series, {}
 
 
 def likely_cause(aligned: bool, misfit: Floats) -> str:
