@@ -99,4 +99,4 @@ def fit_wave(
     count = pixels @ used
     error = squares @ used / max(count - basis.freedom, count / 10)
     misfit = squares / (noise * np.maximum(pixels, 1))
-    return Fit(point.wave, point.settings, misfit, float(error), settled)
+    return Fit(point.wave, point.settings, misfit, float(error), bool(settled))

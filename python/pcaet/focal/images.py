@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ..alignment.reduction import coarser_views
@@ -37,7 +35,7 @@ class FocalSeries:
         self.views = views
         self.cutoff = cutoff
         self.ignored = intensities < 0
-        self.seen = ~self.ignored.all(axis=(1, 2))
+        self.seen = np.asarray(~self.ignored.all(axis=(1, 2)))
         self.means = np.maximum(counts.means(intensities, self.ignored), 1e-6)
         self.contrasts = np.where(self.ignored, 0, intensities / self.means - 1)
 
@@ -45,8 +43,7 @@ class FocalSeries:
         """The noise's power at frequencies in 1/Å."""
         return self.views.detector.noise_power(2 * self.views.pixel_size * q)
 
-    @cached_property
-    def limits(self) -> Floats:
+    def limits(self) -> tuple[float, float]:
         """The frequencies in 1/Å below which lie half of the information, and all that matters."""
         q = spectra.FREQUENCIES / (2 * self.views.pixel_size)
         noise = q * self.noise(q)  # a ring's size goes with q
@@ -56,7 +53,7 @@ class FocalSeries:
         information = np.cumsum(q * (useful / (useful + noise + 1e-30)) ** 2)
         half = np.argmax(information >= information[-1] / 2)
         whole = np.argmax(signal.sum() - np.cumsum(signal) <= _LOST * np.cumsum(noise))
-        return q[[half, whole]] + q[1]
+        return float(q[half] + q[1]), float(q[whole] + q[1])
 
     def reduced(self, limit: float) -> FocalSeries:
         """In the largest pixels that hold frequencies up to `limit` in 1/Å."""

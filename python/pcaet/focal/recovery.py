@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ..models.views import Views
 from ..physics import counts, spectra
 from ..physics.alignment import outliers
+from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..runtime.backend import Backend
 from .fit import Fit, Flags, fit_wave
@@ -17,10 +19,9 @@ from .images import FocalSeries
 from .registration import centred, register, rematch
 from .wave import FreeWave, Settings, Wave
 
-# How far the stated noise may be off before its excess counts as a failure of the fit.
+# How far the stated noise may be off. A residual above that is a failure of the fit, and one that
+# is twice as far below it shows the true noise.
 _NOISE_ERROR = 0.3
-# The noise was overrated if the residual shows less than this part of it.
-_OVERRATED = 0.5
 
 
 class Recovery(NamedTuple):
@@ -50,7 +51,7 @@ def recover(
 
     With `rings`, the defoci that Thon rings show, the `stated` settings are only a start.
     """
-    half, whole = given.limits
+    half, whole = given.limits()
     series = given.reduced(whole)
     seen = series.seen
     settings, matched = stated, np.zeros_like(seen)
@@ -67,7 +68,7 @@ def recover(
 
     specimen, fit = fitted(settings)
     poor = matched & outliers(fit.misfit)
-    doubted = np.flatnonzero(seen & ~matched | poor)
+    doubted = np.flatnonzero(seen & ~matched | poor).tolist()
     if 0 < 2 * len(doubted) < seen.sum():
         if poor.any():
             matched &= ~poor
@@ -78,21 +79,24 @@ def recover(
         if matched[doubted].any():
             _, fit = fitted(fit.settings)
 
-    noise = series.views.detector.variance
+    used = matched if matched.any() else seen
+    detector = series.views.detector
     gain = given.views.detector.gain
-    misfit = fit.misfit
     # A specimen that fills the field hides the noise, which is then overrated; the residual is not.
     # The least is the rounding of single precision.
-    if 1e-12 < fit.error < _OVERRATED * noise:
-        misfit = misfit * noise / fit.error
-        gain = fit.error * series.views.detector.electrons * gain
-        noise = fit.error
-    used = matched if matched.any() else seen
+    if 1e-12 < fit.error < (1 - 2 * _NOISE_ERROR) * detector.variance:
+        gain *= fit.error * detector.electrons
+        detector = Detector(detector.vacuum, 1 / fit.error)
+        series.views = replace(series.views, detector=detector)
+        fit = fit_wave(FreeWave(backend, series, fit.settings), fit.settings, used, matched, tick)
+    noise = detector.variance
     contrast = np.mean((series.means * series.contrasts)[used] ** 2, where=~series.ignored[used])
     missed = (fit.error - (1 + _NOISE_ERROR) * noise) / max(contrast - noise, noise / 10)
     unmatched = seen & ~matched & (rings is not None)
     wave = _in_frame(fit.wave, series.views.pixel_size, given.views)
-    return wave, Recovery(fit.settings, misfit, unmatched, gain, np.clip(missed, 0, 1), fit.settled)
+    return wave, Recovery(
+        fit.settings, fit.misfit, unmatched, gain, np.clip(missed, 0, 1), fit.settled
+    )
 
 
 def _in_frame(wave: Wave, sampling: float, views: Views) -> Wave:

@@ -135,7 +135,8 @@ def centred(found: Settings, stated: Settings, rings: Floats, matched: Flags) ->
     if abs(offsets.mean()) > 3 * math.hypot(offsets.std() / math.sqrt(len(offsets)), _RING_BIAS):
         changes[:, DEFOCUS] += offsets.mean()
     images = np.arange(len(matched))
-    return stated + np.transpose([np.interp(images, images[matched], c) for c in changes.T])
+    filled = [np.interp(images, images[matched], change) for change in changes.T]
+    return np.asarray(stated + np.transpose(filled))
 
 
 def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None:

@@ -63,12 +63,13 @@ class FreeWave(Specimen):
             "crop or bin the images, and check that their shifts are in Å",
         )
         super().__init__(backend, grid, Loss.SQUARES)
+        self._by_incident = backend.empty(shape, np.complex64)
         self._slices = Slices(
             0,
             backend.pack(np.zeros(grid.slice_shape, np.float32)),
             np.zeros(1),
             backend.stack(grid.slice_shape),
-            by_incident=backend.empty(shape, np.complex64),
+            by_incident=self._by_incident,
         )
         # A quarter of the variance cancels the bias of the square root.
         amplitudes = np.sqrt(abs(series.intensities) + views.detector.variance / 4)
@@ -80,7 +81,7 @@ class FreeWave(Specimen):
         return [self._slices]
 
     def pull_back(self, imaged: list[Slices]) -> None:
-        self._by_wave = self.backend.to_host(imaged[0].by_incident)
+        self._by_wave = self.backend.to_host(self._by_incident)
 
     def evaluate(
         self, wave: Wave, settings: Settings, sensitive: bool = False

@@ -23,7 +23,6 @@ THRESHOLD = 0.143
 _MOST_SHELLS = 64
 # Fewer pairs give the position error to worse than a tenth.
 _LEAST_PAIRS = 20
-_MEDIAN_OF_CHI_3 = 1.538
 
 
 def shell_correlation(
@@ -77,6 +76,8 @@ def agreement(whole: Atoms, first: Atoms, second: Atoms) -> dict[str, Any]:
     both find only the clearer atoms. So where there are error bars, the differences measure how far
     those are off, and the whole's error bars, so corrected, give its error.
     """
+    from scipy.special import chdtri
+
     i, j = match(first.positions, second.positions)
     count = (len(first) + len(second)) / 2
     differences = first.positions[i] - second.positions[j]
@@ -86,8 +87,9 @@ def agreement(whole: Atoms, first: Atoms, second: Atoms) -> dict[str, Any]:
         error = distances.mean() / 2
         if all("sigma_x" in atoms.arrays for atoms in (whole, first, second)):
             expected = np.hypot(_sigmas(first)[i], _sigmas(second)[j])
-            # The median, as some pairs match by chance.
-            ratio = np.median(np.linalg.norm(differences / expected, axis=1)) / _MEDIAN_OF_CHI_3
+            # The median, as some pairs match by chance, over that of χ with 3 degrees of freedom.
+            scores = np.linalg.norm(differences / expected, axis=1)
+            ratio = np.median(scores) / np.sqrt(chdtri(3, 0.5))
             error = _at_twice_the_dose(ratio) * _mean_length(_sigmas(whole))
     named = len(i) and first.numbers.any()
     return {

@@ -13,9 +13,7 @@ import numpy as np
 
 from ..physics.geometry import Floats
 
-# An atom r Å from the centre has its partner within _SEARCH_RADIUS + _MOST_ROTATION r.
-_SEARCH_RADIUS = 20.0  # Å
-_MOST_ROTATION = 0.1  # radians
+_SEARCH_RADIUS = 20.0  # Å from an atom to its partner, once the origins or the centres are joined
 _PATCH_ATOMS = 40  # atoms: more stand out better from chance, but feel the rotation
 _ANCHORS = 6  # patches, as the atom in the middle of one may be false
 _SAMPLE_ATOMS = 2000  # atoms that are enough for a rough fit
@@ -114,9 +112,8 @@ class _Search:
 
     def _partners(self, anchor: Floats) -> Floats:
         """The true atoms that `anchor` may be."""
-        reach = _SEARCH_RADIUS + _MOST_ROTATION * np.linalg.norm(anchor - self._centre)
         places = np.array([anchor, anchor + self._offset])
-        near = [*self._tree.query_ball_point(places, reach), self._tree.query(places)[1]]
+        near = [*self._tree.query_ball_point(places, _SEARCH_RADIUS), self._tree.query(places)[1]]
         return self.truth[np.unique(np.concatenate(near).astype(np.intp))]
 
 

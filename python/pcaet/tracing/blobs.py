@@ -21,7 +21,6 @@ WIDTH = 4
 
 # In units of the typical atom's width.
 _FILTER = (0.65, 1.3)  # the paper's 0.5 and 1 voxel, for its atoms
-_FIT_RADIUS = 2.6  # wider averages more noise, and takes in more of the neighbours
 _WIDTHS = (0.6, 1.6)
 # In voxels. A narrower blob is one voxel, and has no position of its own.
 _LEAST_WIDTH = 0.45
@@ -51,11 +50,11 @@ def merge(blobs: Blobs, distance: float) -> Blobs:
 
 def overlap(width: float) -> int:
     """The planes beyond a slab that finding and fitting blobs of this width in it look at."""
-    return math.ceil(max(3 * _FILTER[1], _FIT_RADIUS) * width) + 1
+    return math.ceil(3 * _FILTER[1] * width) + 1
 
 
 def _raised(blobs: Blobs, planes: int) -> Blobs:
-    return blobs + np.array([planes, 0, 0, 0, 0])
+    return np.add(blobs, [planes, 0, 0, 0, 0], dtype=float)
 
 
 class BlobFinder:
@@ -103,7 +102,8 @@ class BlobFinder:
     def fit(self, blobs: Blobs, steps: int = 3, widths: tuple[float, float] = _WIDTHS) -> Blobs:
         """Refit each blob with the others subtracted, and drop those that vanish or leave."""
         limits = max(widths[0] * self.width, _LEAST_WIDTH), widths[1] * self.width
-        radius = _FIT_RADIUS * self.width
+        # A fit sees what the filter saw: two widths of its wide Gaussian.
+        radius = 2 * _FILTER[1] * self.width
         shape = np.array(self.volume.shape)
         fitted = blobs.copy()
         planes = np.clip(blobs[:, 0], 0, shape[0] - 1)

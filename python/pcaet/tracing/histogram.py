@@ -24,7 +24,7 @@ _OUTLIERS = 0.02
 _EVIDENCE = 10.0
 # The range of a species' standard deviation over its mean. At the upper end half the mean, where
 # atoms are cut from noise, is still 1.5 standard deviations away.
-_RELATIVE_WIDTHS = (0.03, 1 / 3)
+RELATIVE_WIDTHS = (0.03, 1 / 3)
 
 
 class Populations(NamedTuple):
@@ -105,7 +105,7 @@ class Histogram:
         bounds = [(-5, most), (-8, 0), (0, 8), (0.5, 2.5)]
         for mean in means:
             start += [log_count(np.abs(self._centres / mean - 1) < 0.15), mean, 0.12]
-            bounds += [(-5, most), (2 * self._faintest, 1.1), _RELATIVE_WIDTHS]
+            bounds += [(-5, most), (2 * self._faintest, 1.1), RELATIVE_WIDTHS]
         # With bounds, this is L-BFGS-B.
         result = minimize(self._cost, start, jac=True, bounds=bounds, options={"ftol": 1e-11})
         return result.fun, result.x

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..physics.geometry import Floats
-from .histogram import Histogram, Populations
+from .histogram import RELATIVE_WIDTHS, Histogram, Populations
 
 # Peaks under this part of the strongest are taken for the imperfect shape of their neighbours.
 _FAINTEST = 0.05
@@ -22,21 +22,14 @@ _NO_NOISE = 0.05
 _GAP = 0.005
 # Å: a peak's surroundings are 3 × 3 × 3 such cells, which hold two shells of a solid.
 _CELL = 2.5
-# Atoms in 1 Å³ that no solid reaches. Diamond has 0.18.
+# Atoms in 1 Å³ that no solid reaches: diamond has 0.18. Metals, oxides and their glasses stay under
+# half of it: corundum has 0.12.
 _DENSEST = 0.25
-# And that metals, oxides and their glasses stay under. Corundum has 0.12.
-_DENSEST_GLASS = 0.12
 # A specimen's core is clean if at most this part of its peaks is under half the typical one. That
 # is so for atoms up to a relative width of 0.5, and not for the tail that noise leaves.
 _CLEAN = 0.15
 # It stands out if its median peak is this many times that of all the peaks. Even noise gives 1.1.
 _STANDS_OUT = 1.25
-# The interquartile range of the distances to the nearest neighbour, over their median, is 0.5 for
-# random points. For the densest maxima of noise, which exclude each other, it is 0.16 or more.
-_ORDERED = 0.13
-# A species that the histogram does not show is cut at this part of its expected mean: one standard
-# deviation below it, for the widest population.
-_HIDDEN_CUT = 2 / 3
 
 
 class Thresholds(NamedTuple):
@@ -138,15 +131,6 @@ def _around(positions: Floats, weights: Floats) -> Floats:
     return np.asarray(27 * uniform_filter(sums, 3, mode="constant").ravel()[indices] - weights)
 
 
-def _ordered(positions: Floats) -> bool:
-    """Whether points have a sharp first shell of neighbours."""
-    from scipy.spatial import KDTree
-
-    nearest = KDTree(positions, balanced_tree=False).query(positions, [2])[0]
-    low, middle, high = np.quantile(nearest, [0.25, 0.5, 0.75])
-    return bool(len(positions) >= _FEWEST and high - low < _ORDERED * middle)
-
-
 def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None) -> Thresholds:
     """`thresholds`, with what the peaks' `positions` in Å add.
 
@@ -158,16 +142,17 @@ def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None
     if len(values) < _FEWEST:
         return found
     # A support film's peaks are as strong as a light atom's, and the histogram may take both for
-    # noise. The cut then goes below that species, unless it lies within the bulk of the noise.
+    # noise. The cut then goes one standard deviation of the widest population below that species,
+    # unless it lies within the bulk of the noise.
     bulk = float(np.median(values))
     if not found.gap and bulk < found.lightest < found.likely:
-        found = found._replace(likely=max(_HIDDEN_CUT * found.lightest, bulk))
+        found = found._replace(likely=max((1 - RELATIVE_WIDTHS[1]) * found.lightest, bulk))
     power = _around(positions, values**2)
     core = power >= np.quantile(power, 0.99) / 2
     half = half_typical(values[core])
     least = half if levels is None else half * levels.min() / levels.mean()
     cut = least if found.doubt else found.likely
-    density = np.median(_around(positions, 1.0 * (values > cut))[core]) / (3 * _CELL) ** 3
+    density = np.median(_around(positions, (values > cut).astype(float))[core]) / (3 * _CELL) ** 3
     if density > _DENSEST:
         beyond = found.surely if found.doubt else np.inf
         return Thresholds(beyond, beyond, "its peaks stand closer than the atoms of any solid")
@@ -175,8 +160,8 @@ def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None
         return found
     if found.mixed:
         least = min(least, found.likely)  # the core may hold only the heaviest species
-    if found.doubt is None or _ordered(positions[values > half]):
+    if found.doubt is None:
         return Thresholds(least, 2 * least, gap=False, mixed=found.mixed)
-    if density < _DENSEST_GLASS and np.median(values[core]) > _STANDS_OUT * bulk:
+    if density < _DENSEST / 2 and np.median(values[core]) > _STANDS_OUT * bulk:
         return Thresholds(least, 2 * least, gap=False, by_core_alone=True)
     return found
