@@ -162,6 +162,7 @@ def test_an_undeclared_blur_is_not_taken_for_the_heavy_atoms_vibration():
     series = pcaet.TiltSeries(counts, sharp.tilt_angles, sharp.defocus, 0.25, LENS)
     atoms = pcaet.refine(series, alloy(), device="cpu")
     assert pcaet.compare(atoms, alloy()).species == 100
+    assert atoms.arrays["thermal_sigma"][atoms.numbers == 78] == pytest.approx(0.08, abs=0.01)
     q = np.linspace(0, atoms.info["nyquist"], len(atoms.info["envelope"]))
     expected = np.exp(-2 * (np.pi * 0.25 * 0.6) ** 2)
     assert np.interp(0.6, q, atoms.info["envelope"]) == pytest.approx(expected, rel=0.1)

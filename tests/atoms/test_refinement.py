@@ -167,7 +167,7 @@ def estimate():
     occupancies = np.where(free, 1, rng.uniform(0.5, 1, len(truth)))
     return at.including(
         Sites(np.column_stack([positions, strengths]), free, occupancies),
-        KINDS["ThermalWidths"](np.array([0.2, 0.15])),
+        dataclasses.replace(at.blocks["ThermalWidths"], values=np.array([0.2, 0.15])),
         Variation(0.01 * ~free, np.zeros(len(truth)), np.full(len(truth), 1e-4)),
     )
 

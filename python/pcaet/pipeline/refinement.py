@@ -238,10 +238,10 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> Estim
         while progress.phase != rounds.Phase.DONE and len(at.scene.positions):
             with loop.interruptible():
                 deviance = at.deviance / at.likelihood.observed.pixels.sum()
-                after = rounds.advance(at, progress, threads)
-            (at, progress), steps = after, steps + 1
+                at, progress = rounds.advance(at, progress, threads)
+            steps += 1
             loop.stepped(steps)
-            bar.total = max(bar.total, bar.n + 2)
+            bar.total = max(bar.total or 0, bar.n + 2)
             bar.set_postfix_str(f"deviance {deviance:.4f}", refresh=False)
             bar.update()
         bar.total = bar.n

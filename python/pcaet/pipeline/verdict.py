@@ -51,7 +51,7 @@ def judge(atoms: Atoms, posterior: Posterior, *, aligned: bool) -> Floats:
         misfit = noise.relative_misfit(misfit, views.angles[:, geometry.TILT])
     # The excess must be beyond chance, and a real part of what there was to explain. A noise level
     # that was measured from the images has its own error.
-    chance += 0.01 if views.detector.counted else _NOISE_LEVEL_ERROR
+    chance += 0.01 if views.microscope.gain in (None, 1) else _NOISE_LEVEL_ERROR
     explained = fitted - 1 < chance or left < (_TOLERATED_ON_FILM if supported else _TOLERATED)
     atoms.info.update(chi_squared=fitted, explained=bool(explained))
     surface = None if supported else sites.find_surface(views, atoms.positions)

@@ -33,33 +33,11 @@ def suppressed(positions: Floats, scores: Floats, distance: float) -> NDArray[np
     return losers
 
 
-class _Displacements:
-    """The displacements of pairs in each view. They are rounded, so that many share their work."""
-
-    def __init__(
-        self, information: Information, positions: Floats, pairs: NDArray[np.intp]
-    ) -> None:
-        side = 2 * int(NEAR / CELL) + 5
-        cells = np.rint((positions[pairs[:, 0]] - positions[pairs[:, 1]]) / CELL).astype(np.intp)
-        keys = np.ravel_multi_index((cells + side // 2).T, (side,) * 3)
-        distinct, self.index = np.unique(np.minimum(keys, side**3 - 1 - keys), return_inverse=True)
-        steps = (np.transpose(np.unravel_index(distinct, (side,) * 3)) - side // 2) * CELL
-        rotations = information.rotations
-        #: ``[view, (x, y), 3]``: the images' axes, and how many views each stands for.
-        self.axes = rotations[:: -(-len(rotations) // _MOST_VIEWS), :2]
-        self.weight = len(rotations) / len(self.axes)
-        #: ``[cell, view, (x, y)]``, and the index of its length in `_RADII`.
-        self.seen = np.einsum("vij,cj->cvi", self.axes, steps)
-        self.lengths = np.hypot(self.seen[..., 0], self.seen[..., 1])
-        self.radii = np.rint(self.lengths / _RADII[1]).astype(np.intp)
-
-
 class Relaxation:
-    """The coupling of each site to its neighbours, and what follows if those are free to move.
+    """What follows from each site's neighbours being free to move, to second order in the coupling.
 
     The blocks of a pair are derivatives of the overlap k(r) of their images, summed over the views.
-    The neighbours' strengths cancel, so one `kind` of atom stands for them all. Their moves are
-    taken to second order in the coupling.
+    The neighbours' strengths cancel, so one `kind` of atom stands for them all.
     """
 
     def __init__(
@@ -69,20 +47,23 @@ class Relaxation:
         self._kind = kind
         self._occupied = occupied
         self.pairs = pairs_within(positions, NEAR)
-        self._apart = apart = _Displacements(information, positions, self.pairs)
-        self._slope = _slope(information.overlap(kind[None], _RADII)[:, 0, 0])
+        # The pairs' displacements are rounded to cells, so that many share their work.
+        side = 2 * int(NEAR / CELL) + 5
+        cells = np.rint(np.diff(positions[self.pairs], axis=1)[:, 0] / CELL).astype(np.intp)
+        keys = np.ravel_multi_index((cells + side // 2).T, (side,) * 3)
+        distinct, self._cells = np.unique(np.minimum(keys, side**3 - 1 - keys), return_inverse=True)
+        steps = (np.array(np.unravel_index(distinct, (side,) * 3)).T - side // 2) * CELL
+        axes = information.rotations[:: -(-len(information.rotations) // _MOST_VIEWS), :2]
+        #: ``[view, 3, 3]``: the projections onto the images' planes.
+        self._planes = axes.swapaxes(1, 2) @ axes
+        #: ``[cell, view]``: a displacement's length in the image, by `_RADII`, and its direction.
+        seen = np.tensordot(steps, self._planes, (1, 1))
+        lengths = np.linalg.norm(seen, axis=2)
+        self._radii = np.rint(lengths / _RADII[1]).astype(np.intp)
+        self._units = seen / (lengths[..., None] + 1e-9)
+        self._slope = _slope(information.overlap(kind, kind, _RADII))
         self._along = -np.gradient(self._slope, _RADII)
-        directions = apart.seen / (apart.lengths[..., None] + 1e-9)
-        self._units = np.einsum("cvi,vij->cvj", directions, apart.axes)
-        self._planes = np.einsum("vai,vaj->vij", apart.axes, apart.axes)
         self._inverse = np.linalg.inv(self._along[0] * self._planes.sum(axis=0) + np.eye(3))
-
-    def of_amounts(self, kinds: Floats, chosen: NDArray[np.bool_]) -> Floats:
-        """``[pair, kind, kind]``: the mixed derivative by the amounts of `kinds`, in some pairs."""
-        apart = self._apart
-        overlap = self._information.overlap(kinds, _RADII)
-        sums = np.asarray(sum(overlap[radii] for radii in apart.radii.T))
-        return np.asarray(apart.weight * sums[apart.index[chosen]])
 
     def of_variances(self) -> Floats:
         """``[site, (x, y, z)]``: the factor on a position's variance.
@@ -90,13 +71,12 @@ class Relaxation:
         It comes from the Schur complement ``F - Σ K F⁻¹ K`` of its Fisher information F, where K is
         minus the Hessian of k.
         """
-        radii = self._apart.radii
         across = np.append(self._along[0], -self._slope[1:] / _RADII[1:])
-        blocks = np.einsum("cv,vij->cij", across[radii], self._planes)
-        bent = self._units * (self._along - across)[radii, None]
+        blocks = np.einsum("cv,vij->cij", across[self._radii], self._planes)
+        bent = self._units * (self._along - across)[self._radii, None]
         blocks += np.einsum("cvi,cvj->cij", bent, self._units)
-        leaks = np.einsum("ij,cjk->cik", self._inverse, blocks)
-        added = np.einsum("cij,cij->ci", np.einsum("cik,kj->cij", leaks, self._inverse), leaks)
+        leaks = self._inverse @ blocks
+        added = np.sum(leaks @ self._inverse * leaks, axis=2)
         lost = np.column_stack([self._sums(a) for a in (added / np.diag(self._inverse)).T])
         return np.asarray(1 / np.maximum(1 - lost, _LEAST_CURVATURE))
 
@@ -105,18 +85,17 @@ class Relaxation:
 
         It is the Schur complement ``1 - Σ GᵀF⁻¹G / k(0)``, where G is the gradient of k.
         """
-        overlaps = self._information.overlap(np.vstack([self._kind, changes]), _RADII)
+        overlap = self._information.overlap
         lost = np.zeros(len(self._units))
-        for k in range(1, len(changes) + 1):
-            pulls = np.einsum(
-                "cv,cvi->ci", _slope(overlaps[:, 0, k])[self._apart.radii], self._units
-            )
-            whole = len(self._planes) * overlaps[0, k, k] + 1e-30
-            lost += np.einsum("ci,ij,cj->c", pulls, self._inverse, pulls) / whole
+        for change in changes:
+            slopes = _slope(overlap(self._kind, change, _RADII))[self._radii]
+            pulls = np.einsum("cv,cvi->ci", slopes, self._units)
+            whole = len(self._planes) * overlap(change, change, _RADII[:1]) + 1e-30
+            lost += np.sum(pulls @ self._inverse * pulls, axis=1) / whole
         return np.asarray(np.maximum(1 - self._sums(lost / len(changes)), _LEAST_CURVATURE))
 
     def _sums(self, of_cells: Floats) -> Floats:
-        values = (of_cells[self._apart.index, None] * self._occupied[self.pairs[:, ::-1]]).ravel()
+        values = (of_cells[self._cells, None] * self._occupied[self.pairs[:, ::-1]]).ravel()
         return np.asarray(np.bincount(self.pairs.ravel(), values, len(self._occupied)), np.float64)
 
 

@@ -1,4 +1,4 @@
-"""Which sites exist and what they are: Bayesian model selection, with neighbours taken together.
+"""Which sites exist and what they are: Bayesian model selection, site by site.
 
 The priors know no lattice, bond or stoichiometry: atoms are likelier where others are, and do not
 overlap.
@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..physics.geometry import Floats
-from . import belief, coupling, occupancy
+from . import coupling, occupancy
 from .dispersion import Dispersion
 from .estimate import Estimate
 
@@ -22,7 +22,6 @@ SURE = 8.0
 _LONE_ATOMS = 0.01
 # So many sure atoms show how close the specimen's atoms come.
 _ENOUGH = 100
-_LEAST_TAIL = 0.1  # Å, the least width of the edge of that distribution
 _MOST_CROWDING = 1.0  # log odds, as the voids of a dense solid are not those of a gas
 
 
@@ -42,6 +41,8 @@ class Posterior:
     def __init__(
         self, at: Estimate, log_priors: Callable[[Estimate, Floats], Floats] | None = None
     ) -> None:
+        from scipy.special import softmax
+
         self.at = at
         scene = at.scene
         #: For the views as they are now.
@@ -78,30 +79,9 @@ class Posterior:
         odds += self._exclusion(odds.max(axis=1))[:, None]
         #: ``[site, state]``: the log odds against vacuum, with the other sites as they are.
         self.log_odds = np.insert(odds, 0, 0, axis=1)
-
-    def marginals(self) -> Floats:
-        """``[site, state]``: the log odds against vacuum, as the neighbours may change too.
-
-        Two sites that change by Δᵢ and Δⱼ lose ΔᵢᵀKΔⱼ / φ more than each would alone. That is at
-        most half the curvature of a change, so only pairs in so much doubt are linked.
-        """
-        at = self.at
-        costs = np.diff(np.sort(self.log_odds))[:, -1]
-        curvature = self.information.of_change(at.coefficients.by_strength).max()
-        linked = costs[self.relaxation.pairs].sum(axis=1) < SURE + curvature / 2
-        pairs = self.relaxation.pairs[linked]
-        states = np.eye(self.log_odds.shape[1])[:, 1:]
-        changes = states * self.occupancies[:, None] - at.scene.weights[:, None]
-        changes *= np.sqrt(at.visibility / self.dispersions)[:, None, None]
-        first, second = changes[pairs.T]
-        mixed = self.relaxation.of_amounts(at.coefficients.species, linked)
-        energies = first @ mixed @ second.swapaxes(1, 2)
-        # Of those, the pairs count in which both sites might leave their likeliest states.
-        below = self.log_odds.max(axis=1, keepdims=True) - self.log_odds
-        first, second = np.where(below > 0, below, np.inf)[pairs.T]
-        kept = (first[:, :, None] + second[:, None] + energies < SURE).any(axis=(1, 2))
-        odds = belief.log_marginals(self.log_odds, pairs[kept], energies[kept])
-        return np.asarray(odds - odds[:, :1])
+        #: ``[site]``: those of its likeliest species, and the probability that it is empty.
+        self.existence = odds.max(axis=1)
+        self.empty = softmax(self.log_odds, axis=1)[:, 0]
 
     def _log_evidence(self, patterns: Floats) -> Floats:
         """``[pattern, site, species]``: the gain over vacuum, times the volume of the position."""
@@ -143,7 +123,7 @@ class Posterior:
         pairs = self.relaxation.pairs
         pairs = pairs[(existence[pairs].max(axis=1) > 0) & ~self.in_substrate[pairs].any(axis=1)]
         distances = np.linalg.norm(positions[pairs[:, 0]] - positions[pairs[:, 1]], axis=1)
-        deviations = 2 + np.maximum(edge - distances, 0) / max(shoulder - edge, _LEAST_TAIL)
+        deviations = 2 + np.maximum(edge - distances, 0) / (shoulder - edge + 1e-9)
         weaker = pairs[np.arange(len(pairs)), existence[pairs].argmin(axis=1)]
         np.maximum.at(penalties, weaker, np.minimum((deviations**2 - 4) / 2, SURE))
         crowding = self.density * 4 / 3 * np.pi * shoulder**3 * ~self.in_substrate

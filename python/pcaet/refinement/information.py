@@ -28,6 +28,7 @@ class Information:
         microscope = views.microscope
         pixel_size = views.pixel_size
         self.rotations = rotations = geometry.rotations(views.angles)
+        self.wavelength = optics.wavelength(microscope.energy)
         self._shifts = views.shifts.mean(axis=1)
         self._field = np.array(views.image_shape[::-1]) * pixel_size / 2
         edge = min(optics.cutoff(microscope), 1.5 * highest_frequency(microscope, pixel_size))
@@ -47,7 +48,7 @@ class Information:
             return np.asarray(np.einsum("sq,tq->st", terms * (camera * weight), terms))
 
         # Moving along the beam changes the defocus, which shows where the contrast is weakest.
-        along_beam = (np.pi * optics.wavelength(microscope.energy) * q**2) ** 2
+        along_beam = (np.pi * self.wavelength * q**2) ** 2
         self._in_view = np.array(
             [
                 form(contrast * (2 * np.pi * qx) ** 2),
@@ -106,15 +107,15 @@ class Information:
             places = np.einsum("vij,aj->avi", self.rotations[members, :2], positions[outer])
             inside = (np.abs(places + self._shifts[members]) < self._field).all(axis=2)
             seen[outer, sector] = np.maximum(inside.mean(axis=1), _LEAST_SEEN)
-        return seen * self.shares
+        return np.asarray(seen * self.shares)
 
-    def overlap(self, coefficients: Floats, distances: Floats) -> Floats:
-        """``[distance, kind, kind]``: ``aᵀFb`` in one view, for atoms so many Å apart in it."""
+    def overlap(self, first: Floats, second: Floats, distances: Floats) -> Floats:
+        """``[distance]``: ``aᵀFb`` in one view, for atoms so many Å apart in it."""
         from scipy.special import j0
 
-        atoms = _elastic(coefficients) @ self._ring_terms
-        waves = self._rings * j0(2 * np.pi * np.outer(distances, self.frequencies))
-        return np.asarray(np.einsum("rq,kq,lq->rkl", waves, atoms, atoms))
+        a, b = _elastic(np.array([first, second])) @ self._ring_terms
+        waves = j0(2 * np.pi * np.outer(distances, self.frequencies))
+        return np.asarray(waves @ (self._rings * a * b))
 
     def whitened(self, coefficients: Floats, frequencies: Floats) -> list[Floats]:
         """``[kind, frequency]``: the spectra whose products, over the plane, are `overlap`."""

@@ -51,6 +51,10 @@ class Planes:
         self._length = next_fast_len(int(2 * (local[0].max() + NEAR) / CELL), real=True)
         #: Along the axis, in 1/Å.
         self.frequencies: Floats = rfftfreq(self._length, CELL)
+        # A plane is blurred in a view that leans towards the axis, and by the Ewald sphere.
+        q = self.frequencies[:, None]
+        leaning = (q * (beams @ self.axis)) ** 2 + (information.wavelength * q**2 / 2) ** 2
+        self._coherence = np.exp(-4 * np.pi**2 * local[1:].var(axis=1).mean() * leaning).mean(1)
         below, rest = np.divmod(local[0] / CELL, 1)
         nodes = (columns * self._length + below.astype(np.intp))[:, None] + np.arange(2)
         weights = np.column_stack([1 - rest, rest])
@@ -67,7 +71,7 @@ class Planes:
         from scipy.fft import irfft, rfft
 
         grids = (self._sampling.T @ changes).T.reshape(len(spectra), -1, self._length)
-        images = self._overlaps @ np.einsum("kcq,kq->cq", rfft(grids), spectra)
+        images = self._overlaps @ np.einsum("kcq,kq->cq", rfft(grids), spectra) * self._coherence
         grids = irfft(spectra.conj()[:, None] * images, self._length)
         return np.asarray(self._sampling @ grids.reshape(len(spectra), -1).T / CELL)
 

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from ..solver import lbfgs
-from . import belief, changes
+from . import changes
 from .decisions import Posterior
 from .estimate import Estimate
 from .film import noise, sites
@@ -26,8 +26,7 @@ FAILED = 0.5
 _LEAST_ROUNDS = 2
 _MOST_ROUNDS = 8
 _MOST_DECISIONS = 4  # after which only near ties still change
-# The most steps in the first round, and in a later round of each phase.
-_FIRST_STEPS = 8
+# The most steps in a round of each phase.
 _GROW_STEPS = 5
 _DECIDE_STEPS = 2
 _POLISH_STEPS = 12
@@ -55,7 +54,7 @@ class Progress:
 
     memory: list[lbfgs.Secant] = field(default_factory=list)
     phase: int = Phase.GROW
-    steps_left: int = _FIRST_STEPS
+    steps_left: int = _GROW_STEPS
     rounds: int = 0
     atoms: int = 0
 
@@ -101,10 +100,10 @@ def _end_round(
     failed = unexplained > FAILED and (rounds >= _LEAST_ROUNDS or not growing)
 
     if growing and not failed:
-        empty = belief.normalised(posterior.log_odds[~posterior.in_substrate])[:, 0]
+        empty = posterior.empty[~posterior.in_substrate]
         atoms = int(np.sum(empty < 0.5))
         # The count must rise by more than twice its own standard error.
-        rising = atoms - progress.atoms > max(_FEW * atoms, 2 * np.sqrt(empty @ (1 - empty)))
+        rising = atoms - progress.atoms > max(_FEW * atoms, 2 * math.sqrt(empty @ (1 - empty)))
         if rounds < _MOST_ROUNDS and (rising or (on_film and rounds < _LEAST_ROUNDS)):
             growth = changes.grown(posterior, threads)
             if growth.origins.min(initial=0) < 0:

@@ -45,7 +45,7 @@ class Species:
         """Those that match the contrasts of any elements."""
         present, index = np.unique(numbers, return_inverse=True)
         contrasts = [scattering.contrast(number) for number in present]
-        return np.interp(contrasts, self.contrasts, self.levels)[index]
+        return np.asarray(np.interp(contrasts, self.contrasts, self.levels)[index])
 
     def level_below(self, strengths: Floats) -> NDArray[np.intp]:
         """The lower of the two levels that each strength is made from."""

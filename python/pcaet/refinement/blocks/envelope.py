@@ -45,12 +45,11 @@ class Envelope(Block):
             return cls(np.log(spectra.lookup(mtf, KNOTS).clip(*np.exp(cls.BOUNDS))))
         if detector.poisson and not absorbs(views, start.scene.species.numbers, detector.electrons):
             return None
-        ratios = _contrast_ratios(start).clip(*np.exp(cls.BOUNDS))
+        values = _regressed(start).clip(*cls.BOUNDS)
         nyquist = 0.5 / views.pixel_size
         q = 0.75 * min(passed_frequency(views.microscope, views.pixel_size, 0.1), nyquist)
-        vibration = np.exp(-2 * (np.pi * _MOST_VIBRATION * q) ** 2)
-        sharp = np.interp(q / nyquist, KNOTS, ratios) > vibration
-        return None if detector.poisson and sharp else cls(np.log(ratios))
+        sharp = np.interp(q / nyquist, KNOTS, values) > -2 * (np.pi * _MOST_VIBRATION * q) ** 2
+        return None if detector.poisson and sharp else cls(values)
 
     def apply(self, scene: Scene) -> Scene:
         mtf = np.exp(self.values @ _hats(spectra.FREQUENCIES)).tolist()
@@ -89,10 +88,11 @@ def _at_knots(radii: Floats, values: NDArray[Any]) -> Floats:
     return np.asarray(np.einsum("kq,q->k", _hats(radii.ravel()), values.ravel()))
 
 
-def _contrast_ratios(start: Start) -> Floats:
-    """About each knot, ``Σ Re(M P*) / Σ |P|²``, over up to 20 tilts.
+def _regressed(start: Start) -> Floats:
+    """First values, from the measured contrast M and the contrast P of atoms without a blur.
 
-    That is the least-squares ratio of the measured contrast M to the P of atoms without a blur.
+    About each knot the envelope is the least-squares ratio ``Σ Re(M P*) / Σ |P|²``, over up to 20
+    tilts. A smoothing spline through the logarithms bridges the knots that the images hardly show.
     """
     from scipy.fft import rfft2
 
@@ -104,7 +104,15 @@ def _contrast_ratios(start: Start) -> Floats:
         measured = views.detector.contrast(start.series, tilt)
         used = measured.any(axis=(1, 2))
         images = predict(tilt)[used]
-        predicted = rfft2(images / images.mean(axis=(1, 2), keepdims=True) - 1)
-        cross += np.sum((rfft2(measured[used]) * predicted.conj()).real, axis=0)
+        predicted = rfft2(images / images.mean(axis=(1, 2), keepdims=True) - 1, norm="ortho")
+        cross += np.sum((rfft2(measured[used], norm="ortho") * predicted.conj()).real, axis=0)
         power += np.sum(np.abs(predicted) ** 2, axis=0)
-    return _at_knots(radii, cross) / (_at_knots(radii, power) + 1e-30)
+    power = _at_knots(radii, power) + 1e-30
+    ratios = np.clip(_at_knots(radii, cross) / power, *np.exp(Envelope.BOUNDS))
+    # No ratio is trusted to better than 2%, as the atoms are only rough.
+    precisions = 1 / (1 / (2 * views.detector.electrons * power * ratios**2 + 1e-6) + 0.02**2)
+    # The slope may change by about 1 from knot to knot.
+    slopes = np.diff(np.eye(len(KNOTS)), axis=0, prepend=0) / np.diff(KNOTS, prepend=0)[:, None]
+    bends = np.diff(slopes, axis=0)
+    normal = np.diag(precisions) + bends.T @ bends
+    return np.asarray(np.linalg.solve(normal, precisions * np.log(ratios)))

@@ -14,10 +14,9 @@ from ..estimate import Block, Estimate, Preconditioner
 from ..information import Information
 from ..scene import Scene
 
-# Atoms get their own widths if the layers' means scatter by this part of the noise's variance.
-_GRADED = 0.1
-# The least variance of the prior, as a part of that of one atom's estimate.
-_LEAST_PRIOR = 0.05
+# Atoms get their own widths if the layers' means scatter by this part of the variance of one atom's
+# estimate. The prior is never narrower than that.
+_LEAST_SCATTER = 0.1
 # Atoms are grouped into so many layers, of equal numbers, from the surface inwards.
 _LAYERS = 5
 
@@ -25,8 +24,6 @@ _LAYERS = 5
 @dataclass(frozen=True, eq=False)
 class Variation(Block):
     """``[site]``: what each adds to its species' mean square displacement, in Å²."""
-
-    LONGEST_STEP = 0.02
 
     #: Of each site's normal prior.
     means: Floats
@@ -58,12 +55,12 @@ class Variation(Block):
         layers = np.searchsorted(edges, posterior.density)
         centres = means(layers, estimates)
         # Under chance the sum is a χ² with fewer degrees of freedom than there are layers.
-        least = max(_GRADED * members.sum(), _LAYERS * SURE)
+        least = max(_LEAST_SCATTER * members.sum(), _LAYERS * SURE)
         if scene.excess is None and np.sum(precisions * centres**2) < least:
             return None
         noise = means(layers, posterior.dispersions / curvatures)
         spreads = np.maximum(
-            means(layers, (estimates - centres) ** 2) - noise, _LEAST_PRIOR * noise
+            means(layers, (estimates - centres) ** 2) - noise, _LEAST_SCATTER * noise
         )
         # A substrate's sites keep their species' width, as most are too faint to show their own.
         own = ~posterior.in_substrate

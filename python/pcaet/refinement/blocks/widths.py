@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -14,15 +14,23 @@ from ..scene import WIDTH_BOUNDS, WIDTH_STEP, Scene
 from ..start import Start
 
 
+@dataclass(frozen=True, eq=False)
 class ThermalWidths(Block):
     """``[species]``: the rms displacement along each axis, in Å."""
 
     LONGEST_STEP = 0.04
     BOUNDS = WIDTH_BOUNDS
 
+    #: A width that all share looks like an envelope. So if that is fitted, the steps hold the
+    #: widths' mean with these weights, which are their information at the start. Otherwise 0.
+    held: Floats
+
     @classmethod
     def first(cls, start: Start) -> Self:
-        return cls(np.full(len(start.scene.species.numbers), start.scene.widths))
+        scene = start.scene
+        each = start.likelihood.information.of_change(start.coefficients.by_width)
+        held = (scene.views.microscope.mtf is not None) * np.sum(scene.weights**2, axis=0) * each
+        return cls(np.full(len(held), scene.widths), held)
 
     def apply(self, scene: Scene) -> Scene:
         return replace(scene, widths=self.values)
@@ -43,11 +51,8 @@ class ThermalWidths(Block):
         levels, fitted = scene.species.levels[1:], ~scene.species.of_substrate
         together = np.equal.outer(levels, levels) & np.outer(fitted, fitted)
         inverse = together / (together @ curvatures + 1)
-        if scene.views.microscope.mtf is not None:
-            # A width that all share looks like the envelope, which is fitted. So the steps are
-            # projected to hold the widths' mean, weighted by their information.
-            shares = inverse @ curvatures
-            inverse -= np.outer(shares, shares) / (shares @ curvatures + 1e-30)
+        shares = inverse @ self.held
+        inverse -= np.outer(shares, shares) / (shares @ self.held + 1e-30)
         return partial(np.matmul, inverse)
 
     def penalty(self, at: Estimate) -> float:
