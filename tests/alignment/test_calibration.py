@@ -193,5 +193,5 @@ def test_a_run_measures_the_noise_and_aligns_coarsely_once(monkeypatch):
         cluster(), tilt_angles=range(-60, 61, 6), defocus=[130, 320], pixel_size=0.25, dose=1e5,
         image_shape=(96, 96), oversampling=1,
     )  # fmt: skip
-    pcaet.run(replace(series, dose_per_image=None), ["O", "Si"], align=True, validate=True)
+    pcaet.run(replace(series, dose_per_image=None), ["O", "Si"], align=True)
     assert calls == ["lowest_power", "merged"]

@@ -79,7 +79,8 @@ def prepare(
         return Prepared(series, series, voxel_size)
     counts.vacuum_level(series)  # refuses images of no counts
     camera = camera and series.microscope.gain is None
-    seen = estimate_noise(series) if camera or lens or is_fine(series) else None
+    needed = camera or lens or (voxel_size is None and is_fine(series))
+    seen = estimate_noise(series) if needed else None
     calibrated = with_camera(series, seen) if camera and seen else series
     if not (calibrated.microscope.gain or calibrated.dose_per_image):
         gain = detector_of(calibrated, seen).gain
