@@ -90,7 +90,7 @@ class Aligner:
         change = state.step_lengths[self._kinds] * step + keep[self._kinds] * state.velocity
         vector = unknowns.without_rigid_part(state.vector + change)
         state.vector, state.velocity = vector, vector - state.vector
-        state.slopes = np.bincount(self._kinds, state.velocity * gradient)
+        state.slopes[:] = np.bincount(self._kinds, state.velocity * gradient)
 
         images, angles, _ = unknowns.split(state.velocity)
         moves = np.mean(images[..., :2] ** 2) + np.mean(angles**2 * found.spreads)

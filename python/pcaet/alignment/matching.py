@@ -16,10 +16,10 @@ from .coarse import CoarseAlignment
 from .unknowns import Unknowns
 
 # An image is moved if it agrees with its prediction less than this part as well as it could. The
-# gradients measure smaller offsets better. An earlier alignment is trusted further than the model.
-_UNALIGNED = 0.9
-_ALIGNED = 0.3
-# Å. Gradients cannot bring an image back from farther, where it has locked onto the wrong atoms.
+# gradients measure smaller offsets better.
+_AGREEMENT = 0.9
+# Å. An earlier alignment is trusted further than the model, unless it is off by more than this: the
+# image has then locked onto the wrong atoms, and gradients cannot bring it back.
 _LATTICE_STEP = 1.0
 
 #: Gives the intensities ``[defocus, y, x]`` of a tilt.
@@ -55,6 +55,6 @@ def first_corrections(
             shift = correlator.peak(product).shift
             correlation = correlator.correlation(product)
             trusted = series.shifts is not None and np.hypot(*shift) < _LATTICE_STEP
-            if correlation[0, 0] < (_ALIGNED if trusted else _UNALIGNED) * correlation.max():
+            if not trusted and correlation[0, 0] < _AGREEMENT * correlation.max():
                 row[:2] = shift
     return corrections

@@ -32,7 +32,7 @@ def outliers(misfit: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """How a series was really taken. The values are whole ones, not corrections.
+    """How a series was really taken. The values replace the series' own, and are not added to them.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class Alignment:
     misfit
         ``[tilt, defocus]``: each image's χ² per pixel, or 0 if it is wholly masked. For
         projections it is the mean squared residual over the median image's. With a substrate it
-        is over that of the neighbouring tilts, where that is above 1.
+        is divided by the neighbouring tilts' χ², if that is above 1.
     """
 
     shifts: NDArray[np.float64]
@@ -79,8 +79,8 @@ class Alignment:
         if series.defocus.shape != self.defocus.shape:
             found, given = (" × ".join(map(str, s.defocus.shape)) for s in (self, series))
             raise InputError(
-                f"Alignment.apply: the alignment is for {found} images, but the series has "
-                f"{given}; give the series that it was found for"
+                f"the alignment is for {found} images, but the series has {given}",
+                "give the series that it was found for",
             )
         return dataclasses.replace(
             series,
@@ -96,8 +96,9 @@ def warn_of_flagged(alignment: Alignment) -> None:
     """Name the images that do not fit, if there are any."""
     images = [f"({tilt}, {defocus})" for tilt, defocus in np.argwhere(alignment.flagged)]
     if images:
+        more = ", …" if images[8:] else ""
         checks.warn(
             f"{len(images)} of the images fit far worse than the others, by (tilt, "
-            f"defocus) from 0: {', '.join(images[:8])}{', …' * (len(images) > 8)}; look at them, "
+            f"defocus) from 0: {', '.join(images[:8])}{more}; look at them, "
             "and exclude or mask any that are spoilt"
         )
