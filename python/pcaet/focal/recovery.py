@@ -19,9 +19,10 @@ from .images import FocalSeries
 from .registration import centred, register, rematch
 from .wave import FreeWave, Settings, Wave
 
-# How far the stated noise may be off. A residual above that is a failure of the fit, and one that
-# is twice as far below it shows the true noise.
+# How far the stated noise may be off before its excess counts as a failure of the fit.
 _NOISE_ERROR = 0.3
+# The noise was overrated if the residual shows less than this part of it.
+_OVERRATED = 0.5
 
 
 class Recovery(NamedTuple):
@@ -84,7 +85,7 @@ def recover(
     gain = given.views.detector.gain
     # A specimen that fills the field hides the noise, which is then overrated; the residual is not.
     # The least is the rounding of single precision.
-    if 1e-12 < fit.error < (1 - 2 * _NOISE_ERROR) * detector.variance:
+    if 1e-12 < fit.error < _OVERRATED * detector.variance:
         gain *= fit.error * detector.electrons
         detector = Detector(detector.vacuum, 1 / fit.error)
         series.views = replace(series.views, detector=detector)

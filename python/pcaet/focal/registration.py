@@ -131,7 +131,9 @@ def centred(found: Settings, stated: Settings, rings: Floats, matched: Flags) ->
     changes[:, :LOG_GAIN] -= changes[:, :LOG_GAIN].mean(axis=0)
     offsets = (rings - stated[:, DEFOCUS])[matched] - changes[:, DEFOCUS]
     deviations = abs(offsets - np.median(offsets))
-    offsets = offsets[deviations <= max(3 * 1.48 * np.median(deviations), _LEAST_RANGE / 4)]
+    # Two thirds of normal errors are within one standard deviation, so a third may be outliers.
+    scatter = np.quantile(deviations, 2 / 3, method="lower")
+    offsets = offsets[deviations <= max(3 * scatter, _LEAST_RANGE / 4)]
     if abs(offsets.mean()) > 3 * math.hypot(offsets.std() / math.sqrt(len(offsets)), _RING_BIAS):
         changes[:, DEFOCUS] += offsets.mean()
     images = np.arange(len(matched))
