@@ -160,7 +160,7 @@ def import_series(
     if picture and picture.suffix.lower() not in PICTURE_SUFFIXES:
         raise InputError(f"{picture} is no picture", f"end it in {', '.join(PICTURE_SUFFIXES)}")
 
-    with messages.recording(verbose) as (notes, doubts):
+    with messages.recording() as (notes, doubts):
         # What the files and the options say.
         frames = Frames(naming.image_files(stacks), variable)
         if picture:
@@ -257,6 +257,7 @@ def import_series(
                 progress,
             )
             note("preview", str(picture))
+    messages.tell(notes, doubts, verbose)
     return series
 
 

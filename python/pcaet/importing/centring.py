@@ -187,7 +187,9 @@ def _joined(
         lever, path, slack = 0 * lever, 0 * path, 5
     # Speckle moves the centres of neighbouring tilts alike, so their steps understate the error.
     scatter = 2 * max(np.median(np.hypot(*(misses - turns * lever).T)), _LINK_ERROR)
-    errors = np.r_[_LINK_ERROR * np.where(turned, slack, 1), [scatter] * count]
+    # A film's links grow rougher with the tilt, as 1 / cos² θ.
+    slacks = np.where(turned, slack * np.cosh(path[later, 0]) ** 2, 1)
+    errors = np.r_[_LINK_ERROR * slacks, [scatter] * count]
     # A centre is a link to one more place, the patches' middle.
     pairs = [*known, *((n, count) for n in range(count))]
     places = solve_links(pairs, np.r_[shifts - turns * lever, measured], count + 1, errors)[0]

@@ -2,7 +2,7 @@
 
 A particle has more contrast than a film or vacuum, and is darker or brighter. Maps of both are
 filtered for blobs of its size. Where it is faint or has rivals, the correlation of two images tells
-where it has gone. If that fails, the nearest blob is taken and the particle counts as hidden.
+where it has gone, or else the pattern of all the blobs does.
 """
 
 from __future__ import annotations
@@ -41,8 +41,8 @@ def follow(
     cell = 1 << max(int(np.log2(size / _CELLS)), 1)
     places = np.zeros((len(fresnel), 2))
     lost = set()
-    # The binned fields of the last images in which the particle was seen.
-    seen: dict[int, Image] = {}
+    # The binned field and the blobs of the last images in which the particle was seen.
+    seen: dict[int, tuple[Image, Floats]] = {}
     for number in (*range(start, len(places)), *range(start, -1, -1)):
         seen = {} if number == start else dict([*seen.items()][-_MOST_TRIED:])
         image = contrast(number)
@@ -56,7 +56,7 @@ def follow(
             # Of the earlier image, only the surroundings of the particle are sought.
             around = 2.5 - 5 * _distances(small, places[before] / factor) * factor / size
             plane = Correlator(small.shape, 1, 0.01)
-            new, old = map(plane.spectra, (small, seen[before] * around.clip(0, 1).astype("f4")))
+            new, old = map(plane.spectra, (small, seen[before][0] * around.clip(0, 1).astype("f4")))
             change = (fresnel[number] - fresnel[before]) / factor**2
             shift = shift_between(
                 plane, plane.whitened(new) * plane.whitened(old).conj(), change, 0.4
@@ -68,19 +68,30 @@ def follow(
                 break
         else:
             origin = places[near[0]] / cell if near else np.divide(blobs.shape, 2)
-            peak = peaks[np.hypot(*(peaks + 0.5 - origin).T).argmin()]
+            # The peak at which the maps agree best. A short jump wins a tie.
+            scores = 1 - 0.1 * np.hypot(*((peaks + 0.5 - origin) / blobs.shape).T)
+            if near and len(peaks) > 1:
+                scores *= _agreement(blobs, seen[near[0]][1])[*(peaks - origin.astype(int)).T]
+            peak = peaks[scores.argmax()]
         place = highest_peak(blobs, _distances(blobs, peak) == 0)[0][::-1]
         places[number] = (place + 0.5) * cell - 0.5
-        if shift is None and (blobs[*peak] < _SIGNIFICANT or (near and len(peaks) > 1)):
+        if shift is None and blobs[*peak] < _SIGNIFICANT:
             lost.add(number)
         if number not in lost or not seen:
-            seen[number] = small
+            seen[number] = small, blobs
     return places, lost
 
 
 def _distances(image: Floats | Image, place: Floats) -> Floats:
     rows, columns = map(np.arange, image.shape)
     return np.asarray(np.hypot(rows[:, None] - place[0], columns - place[1]))
+
+
+def _agreement(blobs: Floats, before: Floats) -> Floats:
+    """The correlation of two maps' strong blobs."""
+    plane = Correlator(blobs.shape, 1, 0.01)
+    new, old = (plane.spectra((m / m.max() - _COMPARABLE / 2).clip(0)) for m in (blobs, before))
+    return np.asarray(plane.correlation(new * old.conj()))
 
 
 def _blobs(image: Image, cell: int, size: float, dark: bool) -> Floats:

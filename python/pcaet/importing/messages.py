@@ -20,8 +20,8 @@ def note(topic: str, text: str, source: str = "") -> None:
 
 
 @contextmanager
-def recording(verbose: bool) -> Iterator[tuple[list[str], list[warnings.WarningMessage]]]:
-    """Collect the notes and the warnings, and tell them if nothing fails.
+def recording() -> Iterator[tuple[list[str], list[warnings.WarningMessage]]]:
+    """Collect the notes and the warnings.
 
     Values that overflow are masked or refused, so numpy need not warn of them.
     """
@@ -29,6 +29,10 @@ def recording(verbose: bool) -> Iterator[tuple[list[str], list[warnings.WarningM
     _NOTES.set(notes)
     with warnings.catch_warnings(record=True, action="always") as caught, np.errstate(all="ignore"):
         yield notes, caught
+
+
+def tell(notes: list[str], caught: list[warnings.WarningMessage], verbose: bool) -> None:
+    """Print the notes, and give each warning once."""
     if verbose:
         print(*notes, sep="\n")
     for text, category in {str(each.message): each.category for each in caught}.items():
