@@ -6,8 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from ..physics.geometry import Floats
 from ..runtime import checks, devices, dlpack
 from ..runtime.backend import Array
 from ..runtime.checks import InputError
@@ -16,13 +17,13 @@ from ..runtime.checks import InputError
 _LARGE_RESULT_BYTES = 1 << 30
 
 
-def settings(name: str, value: Any, axes: str | None = None) -> NDArray[np.float64]:
+def settings(name: str, value: Any, axes: str | None = None) -> Floats:
     """Finite numbers that stay on the host, such as angles and distances."""
     array = dlpack.on_host(name, value)
     return checks.real_array(name, array, axes).astype(np.float64)
 
 
-def one_each(name: str, value: Any, count: int, item: str) -> NDArray[np.float64]:
+def one_each(name: str, value: Any, count: int, item: str) -> Floats:
     """A setting that is given once, or for each of `count` items."""
     values = settings(name, value)
     if values.shape not in ((), (count,)):

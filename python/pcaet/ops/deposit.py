@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..physics import scattering
+from ..physics.geometry import Floats
 from ..runtime import checks, devices
 from ..runtime.backend import Array, Backend
 from ..runtime.checks import InputError
@@ -27,9 +28,14 @@ class SliceGrid:
         """Of a voxel, along (slice, y, x)."""
         return [self.spacing, self.sampling, self.sampling]
 
-    def indices(self, positions: NDArray[np.float64]) -> NDArray[np.float64]:
+    def indices(self, positions: Floats) -> Floats:
         """Positions (x, y, z) in Å as fractional indices (slice, y, x)."""
         return np.asarray(positions[:, ::-1] / self.steps + (np.array(self.shape) - 1) / 2)
+
+
+def voxel_indices(positions: Floats, shape: tuple[int, ...], steps: tuple[float, ...]) -> Floats:
+    """Positions (x, y, z) in Å as fractional indices (slice, y, x), on a grid about the origin."""
+    return np.asarray(positions[:, ::-1] / steps + (np.array(shape) - 1) / 2)
 
 
 class _Atoms:
@@ -46,8 +52,8 @@ class _Atoms:
         strengths: ArrayLike,
         thermal_sigma: ArrayLike,
     ) -> None:
-        spacing = checks.number("spacing", spacing, above=0)
-        self.grid = SliceGrid(shape, spacing, checks.number("pixel_size", pixel_size, above=0))
+        pixel_size = checks.number("pixel_size", pixel_size, above=0)
+        self.steps = checks.number("spacing", spacing, above=0), pixel_size, pixel_size
         places = settings("positions", positions, "atom, xyz")
         if places.shape[1] != 3:
             raise InputError(f"positions must be [atom, 3], got shape {places.shape}")
@@ -58,10 +64,10 @@ class _Atoms:
         scattering.check_elements(elements.astype(int))
         self.strengths = one_each("strengths", strengths, self.count, "position")[:, None]
         sigmas = one_each("thermal_sigma", thermal_sigma, self.count, "position")
-        basis = scattering.basis(self.grid.sampling)
+        basis = scattering.basis(pixel_size)
         self.coefficients, self.slopes = basis.coefficients(elements.astype(int), sigmas)
         self.arrays = (
-            backend.asarray(self.grid.indices(places), np.float64),
+            backend.asarray(voxel_indices(places, shape, self.steps), np.float64),
             backend.asarray(self.strengths * self.coefficients),
             backend.asarray(basis.profiles),
         )
@@ -123,7 +129,7 @@ def atom_slices_gradient(
     strengths: ArrayLike = 1.0,
     thermal_sigma: ArrayLike = scattering.THERMAL_SIGMA,
     threads: int | None = None,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+) -> tuple[Floats, Floats, Floats]:
     """The gradients of ``Σ cotangent·atom_slices(...)``, on the host.
 
     They are by each atom's position ``[atom, 3]``, strength ``[atom]`` and thermal width
@@ -140,7 +146,7 @@ def atom_slices_gradient(
     backend.kernels.deposit_gradient(*atoms.arrays, backend.pack(cotangent), by_index, by_term)
     by_term = backend.to_host(by_term)
     return (
-        (backend.to_host(by_index) / atoms.grid.steps)[:, ::-1],
+        (backend.to_host(by_index) / atoms.steps)[:, ::-1],
         (by_term * atoms.coefficients).sum(axis=1),
         (by_term * atoms.strengths * atoms.slopes).sum(axis=1),
     )

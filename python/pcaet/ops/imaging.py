@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._cpu import AMPLITUDE, LINEAR
 from ..physics import optics
+from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..runtime import checks
 from ..runtime.backend import Array, Backend, Plan, blocks
@@ -114,14 +115,14 @@ def imaging_plan(
 
 
 def centred_exposures(
-    defocus: NDArray[np.float64],
+    defocus: Floats,
     slice_shape: tuple[int, ...],
     sampling: float,
     image_shape: tuple[int, ...],
     pixel_size: float,
-    shifts: NDArray[np.float64] | None = None,
-    gains: NDArray[np.float64] | float = 1.0,
-) -> NDArray[np.float64]:
+    shifts: Floats | None = None,
+    gains: Floats | float = 1.0,
+) -> Floats:
     """``[..., (defocus, shift y, shift x, gain)]`` for images that are centred on the slices.
 
     `shifts` ``[..., (x, y)]`` then moves each image's content, in Å.
