@@ -78,8 +78,9 @@ def test_with_a_folder_the_potential_is_not_held_during_refinement(monkeypatch):
 
     potentials, alive = [], []
     monkeypatch.setattr(pipeline, "reconstruct", watched)
+    refined = refinement.refined
     monkeypatch.setattr(
-        refinement, "refine", lambda _, atoms, **__: alive.append(potentials[0]()) or atoms
+        refinement, "refined", lambda *a, **k: alive.append(potentials[0]()) or refined(*a, **k)
     )
     first = pcaet.run("series.h5", ["O", "Si"], "out", **QUICK)
     assert alive == [None]

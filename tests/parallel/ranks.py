@@ -12,7 +12,7 @@ from mpi4py import MPI
 import pcaet
 from devices import STAND_INS
 from pcaet import cli
-from pcaet.cli._stage import Stage
+from pcaet.cli import _stage
 from pcaet.models.voxels import VoxelModel
 from pcaet.runtime import cuda, gpus, mpi
 from pcaet.solver import window
@@ -211,11 +211,11 @@ def broken_command():
     """One rank fails outside any communicator's guard."""
     mpi._PATIENCE = 0.2
 
-    def running(self):
+    def resumable(checkpoint):
         raise pcaet.InputError("reconstruct: only here")
 
     if RANK == 1:
-        Stage.running = running
+        _stage.resumable = resumable
     cli.main(["reconstruct", "series.h5", "--mpi", "--device", "cpu", "-q"])
 
 

@@ -1,23 +1,20 @@
 """The ``pcaet`` command."""
 
-from __future__ import annotations
-
 import importlib
 import keyword
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NoReturn
+from contextlib import suppress
+from typing import NoReturn
 
 import click
 
 from .._version import __version__
 from ..runtime.checks import FLAGS, InputError
+from ..runtime.mpi import Command
 from ._resuming import Stop
-
-if TYPE_CHECKING:
-    from ..runtime.mpi import Command
 
 # Each is defined, under its own name, in the module of that name; a keyword gets a final "_".
 _COMMANDS = (
@@ -71,18 +68,6 @@ def pcaet() -> None:
     """Phase-contrast atomic electron tomography: from a tilt series of HRTEM images to atoms."""
 
 
-def _ranks(arguments: Sequence[str]) -> Command | None:
-    """None without MPI."""
-    if "--mpi" not in arguments:
-        return None
-    from ..runtime.mpi import Command
-
-    try:
-        return Command()
-    except InputError:  # which the command itself reports
-        return None
-
-
 def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
     """A command's exit status, and its one line if it failed."""
     try:
@@ -108,7 +93,10 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command. A user's mistake exits with status 2 and one line."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    ranks = _ranks(arguments)
+    ranks = None
+    if "--mpi" in arguments:
+        with suppress(InputError):  # which the command itself reports
+            ranks = Command()
     prints = ranks is None or ranks.rank == 0  # all have the same messages
     shown = set()
 

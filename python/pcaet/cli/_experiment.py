@@ -1,11 +1,10 @@
 """The options that describe an experiment, which ``simulate`` and ``plan`` share."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
+from ase import Atoms
 
 from .. import io
 from ..importing import lists
@@ -16,9 +15,6 @@ from ..runtime.checks import InputError
 from ..simulation import images
 from ..simulation.specimen import needle as make_needle
 from . import _options
-
-if TYPE_CHECKING:
-    from ase import Atoms
 
 NEEDLE = Path("needle")
 
@@ -72,8 +68,6 @@ def _curve(name: str, text: str | None) -> Any:
 
 def _specimen(structure: Path, seed: int, recipe: dict[str, Any]) -> Atoms:
     """The atoms of a file, or the needle of a `recipe`."""
-    from ase import Atoms
-
     if structure == NEEDLE:
         if "glass" in recipe:
             recipe["glass"] = io.load_atoms(recipe["glass"])

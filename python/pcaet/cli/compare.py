@@ -1,7 +1,5 @@
 """``pcaet compare``."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 

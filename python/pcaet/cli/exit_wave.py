@@ -1,7 +1,5 @@
 """``pcaet exit-wave``."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +36,7 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     with DeferredSignals() as signals:
         save_wave(output, result)
         signals.pending.clear()  # the work is done
-    for line in _summary(result):
-        _options.say(line, quiet)
+    _options.say("\n".join(_summary(result)), quiet)
     _options.say(f"wrote {output}", quiet)
 
     from ..report.wave import plot_phase

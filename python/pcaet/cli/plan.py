@@ -1,8 +1,5 @@
 """``pcaet plan``."""
 
-from __future__ import annotations
-
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -40,8 +37,7 @@ def plan(structure: Path, as_json: bool, **options: Any) -> None:
     species = planning.predict(atoms, **options)
     error = sum(found.position_error * found.atoms for found in species) / len(atoms)
     if as_json:
-        entries = [dataclasses.asdict(found) for found in species]
-        click.echo(json.dumps({"position_error": error, "species": entries}))
+        click.echo(json.dumps({"position_error": error, "species": [*map(vars, species)]}))
         return
     titles = ("", "atoms", "σx pm", "σy pm", "σz pm", "3D error pm", "signal/noise", "mistaken")
     click.echo(_options.table([titles, *map(_row, species)]))

@@ -1,16 +1,14 @@
 """``pcaet refine``."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
 import click
 
 from .. import io
-from ..pipeline import files, refinement
+from ..pipeline import refinement
 from . import _options
-from ._stage import Stage
+from ._stage import run_stage
 
 
 @click.command()
@@ -28,14 +26,11 @@ def refine(atoms: Path, **options: Any) -> None:
     With --align, what was found is written beside them, as NAME_alignment.h5; with
     --substrate, the film's sites are, as NAME_substrate.xyz.
     """
+
+    def work(series: Any, **settings: Any) -> tuple[Any, ...]:
+        refined = refinement.refine(series, start, **settings)
+        return refined, refined.info.get("alignment"), refined.info.get("substrate")
+
     io.check_atoms_suffix(options["output"])
-    stage = Stage(options, [atoms])
-    film = _options.beside(options["output"], "_substrate.xyz")
-    if options["substrate"] is not None:
-        io.check_output(film, [atoms])
     start = io.load_atoms(atoms)
-    with stage.running():
-        refined = refinement.refine(stage.series, start, **stage.options)
-    if "substrate" in refined.info:
-        files.store(film, refined.info["substrate"], options["quiet"])
-    stage.finish(refined, refined.info.get("alignment"))
+    run_stage(work, [atoms], {}, **options)

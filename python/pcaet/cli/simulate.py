@@ -1,22 +1,18 @@
 """``pcaet simulate``."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 import numpy as np
+from ase import Atoms
 
 from .. import io
 from ..models.modes import MODES
 from ..runtime import checks
 from ..simulation import images
 from . import _experiment, _options
-
-if TYPE_CHECKING:
-    from ase import Atoms
 
 
 def _centre(atoms: Atoms, wanted: bool | None, quiet: bool) -> None:

@@ -1,7 +1,5 @@
 """Checks of the report's arguments, and their parts that may be missing."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """What the report shows of atoms: their species, neighbours, tetrahedra and mistakes."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, NamedTuple
 

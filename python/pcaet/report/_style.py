@@ -1,7 +1,5 @@
 """The look that the figures and the page share."""
 
-from __future__ import annotations
-
 import io
 import math
 from typing import Any
@@ -47,17 +45,16 @@ def blank(height: float = 3.3, width: float = WIDTH) -> Figure:
 
 def heading(axes: Axes, title: str) -> None:
     """Title a panel. A given height spares matplotlib a slow search for one."""
-    axes.set_title(title, loc="left", fontsize=11, fontweight="bold", color=INK, y=1.0)
+    axes.set_title(title, loc="left", fontsize=11, fontweight="bold", y=1.0)
 
 
 def chart(axes: Axes, title: str, x: str, y: str) -> Axes:
     """Label and style a chart."""
     heading(axes, title)
-    axes.set_xlabel(x, color=INK)
-    axes.set_ylabel(y, color=INK)
+    axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.spines[["left", "bottom"]].set_color(GREY)
-    axes.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+    axes.spines[:].set_color(GREY)
+    axes.tick_params(color=GREY, labelsize=9)
     axes.locator_params(nbins=6)
     return axes
 

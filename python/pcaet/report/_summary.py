@@ -1,7 +1,5 @@
 """The report's numbers as HTML. Only the tables hold text of the user's, which they escape."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from html import escape

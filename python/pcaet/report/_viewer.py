@@ -1,7 +1,5 @@
 """The volume and the atoms, packed for the page's slice viewer and 3D view."""
 
-from __future__ import annotations
-
 import json
 from base64 import b64encode
 from typing import Any
@@ -31,7 +29,7 @@ def _base64_array(values: ArrayLike, dtype: str) -> str:
 
 def _sheet(planes: NDArray[np.float32], white: float, quality: int) -> bytes:
     """Planes one below the other, as a grey JPEG."""
-    grey = planes.reshape(-1, planes.shape[2]) * np.float32(255 / white) + np.float32(0.5)
+    grey = planes.reshape(-1, planes.shape[2]) * (255 / white) + 0.5
     image = Image.fromarray(grey.clip(0, 255, out=grey).astype(np.uint8))
     return _style.compressed(image, "jpeg", quality=quality)
 
@@ -61,6 +59,7 @@ def _quality(volume: NDArray[np.float32], white: float) -> int | None:
 
 def _volume(result: Reconstruction) -> dict[str, Any]:
     volume = result.potential
+    voxel = float(result.voxel_size)
     binning = 1
     while (quality := _quality(volume, white := brightest(volume))) is None:
         volume = _halved(volume)
@@ -68,10 +67,8 @@ def _volume(result: Reconstruction) -> dict[str, Any]:
     planes = _SHEET_ROWS // volume.shape[1]
     return {
         "size": volume.shape[::-1],
-        "first": [
-            float((binning - n) / 2 * result.voxel_size) for n in result.potential.shape[::-1]
-        ],
-        "voxel": float(result.voxel_size * binning),
+        "first": [(binning - n) / 2 * voxel for n in result.potential.shape[::-1]],
+        "voxel": voxel * binning,
         "binning": binning,
         "white": white,
         "unit": volume_unit(result),

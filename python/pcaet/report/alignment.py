@@ -1,7 +1,5 @@
 """The chart and the tables of what an alignment found."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.figure import Figure
 

@@ -1,7 +1,5 @@
 """The picture of a series' Thon rings beside those that its lens would give."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -28,7 +26,7 @@ def plot_thon_rings(series: TiltSeries) -> Figure:
     columns = spread(len(powers), MOST_DEFOCI)
     figure = blank(5.8, min(1.5 + 3.2 * len(columns), WIDTH))
     angles = geometry.stage_angles(series.tilt_angles)[tilt]
-    figure.suptitle(f"Thon rings at {view(angles)}", color=INK, x=0.01, ha="left")
+    figure.suptitle(f"Thon rings at {view(angles)}", x=0.01, ha="left")
     panels = figure.subplots(2, len(columns), squeeze=False, height_ratios=(3, 2))
     for column, (above, below) in zip(columns, panels.T, strict=True):
         defocus = series.defocus[tilt, column]
@@ -64,7 +62,7 @@ def _draw(above: Axes, below: Axes, series: TiltSeries, power: Floats, defocus: 
     halves = np.hstack([grey[::-1, :0:-1], model])
     above.imshow(halves, "gray", vmin=0, vmax=1, origin="lower", extent=(-2, 2, -2, 2))
     above.set(xticks=[-1, 1], xticklabels=["measured", "model"], yticks=[])
-    above.tick_params(length=0, labelcolor=INK)
+    above.tick_params(length=0)
 
     below.semilogy(q, np.exp(profile[2:-1] + np.euler_gamma), color=INK, lw=1)
     twin = below.twinx()

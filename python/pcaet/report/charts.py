@@ -1,7 +1,5 @@
 """Charts of the cost, of the atoms and of the validation."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
@@ -20,15 +18,15 @@ from ..scoring.halves import THRESHOLD
 from ..tracing.species import fit_mixture
 from ._inputs import check, noise_cost, number
 from ._structure import Agreement, Structure, rms
-from ._style import ACCENT, GREY, INK, blank, chart, legend, nothing
+from ._style import ACCENT, GREY, INK, PALETTE, blank, chart, legend, nothing
 
 _PAIR_REACH = 4.2  # Å: the first two shells of most solids
-_MOST_PAIR_CURVES = 6
 
 
 def _histogram(axes: Axes, values: Floats, edges: Floats, colour: str, label: str) -> None:
-    heights = np.histogram(values, edges)[0]
-    axes.stairs(heights, edges, fill=True, fc=(colour, 0.4), ec=colour, lw=1, label=label)
+    axes.stairs(
+        *np.histogram(values, edges), fill=True, fc=(colour, 0.4), ec=colour, lw=1, label=label
+    )
 
 
 def _edges(end: float, count: int) -> Floats:
@@ -48,7 +46,7 @@ def _bars(
         x = np.asarray(places) - 0.4 + (rank + 0.5) * width
         bars = axes.bar(x, heights, width, color=colour, label=label)
         if names:
-            axes.bar_label(bars, fmt="%.1f", fontsize=9 if len(groups) < 5 else 6, color=INK)
+            axes.bar_label(bars, fmt="%.1f", fontsize=9 if len(groups) < 5 else 6)
             axes.set_xticks(places, names)
     legend(axes, 4)
 
@@ -124,7 +122,7 @@ def plot_bonds(atoms: Atoms) -> Figure:
     Parameters
     ----------
     atoms
-        Two are bonded within 1.2 times the sum of their covalent radii. The six commonest kinds
+        Two are bonded within 1.2 times the sum of their covalent radii. The eight commonest kinds
         of pair are shown.
     """
     structure = Structure(atoms)
@@ -144,10 +142,10 @@ def plot_bonds(atoms: Atoms) -> Figure:
         if len(chosen := distances[(lighter == i) & (heavier == j)]):
             curves.append((chosen, colour, f"{other.symbol}–{one.symbol}"))
     edges = np.linspace(0.5, _PAIR_REACH, 149)
-    for chosen, colour, label in sorted(curves, key=lambda c: -len(c[0]))[:_MOST_PAIR_CURVES]:
+    for chosen, colour, label in sorted(curves, key=lambda c: -len(c[0]))[: len(PALETTE)]:
         _histogram(left, chosen, edges, colour, label)
     left.set_xlim(0.5, _PAIR_REACH)
-    legend(left, _MOST_PAIR_CURVES)
+    legend(left, 6)
 
     neighbours = structure.coordination()
     counted = [

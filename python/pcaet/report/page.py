@@ -1,14 +1,11 @@
 """Putting the page together, and writing it."""
 
-from __future__ import annotations
-
 import os
 from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from html import escape
-from importlib import resources
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -67,7 +64,7 @@ _PROJECTION_CAPTIONS = {
 
 
 def _asset(name: str) -> str:
-    return (resources.files(__package__) / "assets" / name).read_text("utf-8")
+    return (Path(__file__).parent / "assets" / name).read_text("utf-8")
 
 
 def _drawn(name: str, figure: Figure, caption: str) -> tuple[bytes, str]:

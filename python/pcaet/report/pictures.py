@@ -1,7 +1,5 @@
 """Figures of the images and of the potential."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,7 +21,7 @@ from ..runtime import checks
 from ..runtime.checks import InputError
 from ._inputs import check, least_tilted
 from ._structure import Agreement, Marks, Structure
-from ._style import INK, MOST_DEFOCI, blank, heading, picture, scale_bar, spread, view
+from ._style import MOST_DEFOCI, blank, heading, picture, scale_bar, spread, view
 
 #: Atoms this close to a slice, in Å, show in it.
 SLICE_REACH = 0.6
@@ -75,8 +73,8 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
         grey = picture(left, measured[index], result.voxel_size, *greys)
         picture(middle, predicted[index], result.voxel_size, *greys)
         signed = picture(right, residual[index], result.voxel_size, -limit, limit, "RdBu_r")
-        name = f"defocus {series.defocus[tilt, index]:,.0f} Å" if has_lens else f"frame {index}"
-        left.set_ylabel(name, color=INK)
+        defocus = series.defocus[tilt, index]
+        left.set_ylabel(f"defocus {defocus:,.0f} Å" if has_lens else f"frame {index}")
         scale_bar(left)
     titles = (f"Measured at {view(angles[tilt])}", "Predicted", "Residual")
     for axes, title in zip(grid[0], titles, strict=True):
@@ -122,12 +120,11 @@ def _overlay(
         if (units := structure.tetrahedra) is not None:
             near = units[np.abs(positions[units[:, 0], normal] - depths[normal]) <= SLICE_REACH]
             faces = positions[:, plane][near[:, [[1, 2, 3], [1, 2, 4], [1, 3, 4], [2, 3, 4]]]]
-            shapes = list(faces.reshape(-1, 3, 2))
+            shapes = faces.reshape(-1, 3, 2).tolist()
             axes.add_collection(PolyCollection(shapes, fc="#ffd98a30", ec="none", label="SiO₄"))
         for label, colour, marker, sites in species + marks:
             x, y = sites[np.abs(sites[:, normal] - depths[normal]) <= SLICE_REACH][:, plane].T
-            area = size if marker == "o" else size + 16
-            width = min(size / 14, 0.7) if marker == "o" else 1.0
+            area, width = (size, min(size / 14, 0.7)) if marker == "o" else (size + 16, 1.0)
             axes.scatter(x, y, area, marker=marker, fc="none", ec=colour, lw=width, label=label)
 
 

@@ -1,7 +1,5 @@
 """The picture of an exit wave."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray

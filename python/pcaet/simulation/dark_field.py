@@ -1,7 +1,5 @@
 """ADF-STEM images in the incoherent limit: line integrals of the atoms under a probe."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -45,7 +45,7 @@ class _Tip:
         radial, axial = np.hypot(x, z), y - self._cap_centre
         on_cap = axial * self._cos > radial * self._sin
         reach = np.where(on_cap, np.hypot(radial, axial), radial * self._cos + axial * self._sin)
-        return np.subtract(self.cap_radius, reach)
+        return np.asarray(self.cap_radius - reach)
 
     def fill(self, unit: ase.Atoms, shallowest: float, deepest: float) -> ase.Atoms:
         """The atoms of the endlessly repeated `unit` that lie between two depths."""

@@ -4,8 +4,6 @@ These run before the op, so `torch.compile` traces them. It is spared the checks
 the op makes again.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -1,7 +1,5 @@
 """Defining an op, and one call of it on tensors: their memory, their stream, and the threads."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any

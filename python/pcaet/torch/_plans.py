@@ -5,8 +5,6 @@ tensor of one byte, and the plan that holds its waves remembers the ticket's sto
 has since been taken for other work, the backward op sends the wave through again.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import threading

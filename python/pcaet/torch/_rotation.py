@@ -1,7 +1,5 @@
 """Rotation and projection. The op and its transpose are each other's backward pass."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """Multislice and the image model. `_plans` explains the ticket that the forward ops return."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
