@@ -20,8 +20,6 @@ from .unknowns import Unknowns
 # The volume takes up most of any error that changes smoothly with the tilt, so plain steps would
 # crawl. More momentum than this rings.
 _MOMENTUM = 0.7
-# In Newton steps: those that are longer grow no more.
-_LONGEST_STEP = 6.0
 # The views have settled once a step gains less than this in log likelihood for each unknown. Its
 # noise alone is worth 1/2.
 _SETTLED_GAIN = 0.01
@@ -82,9 +80,7 @@ class Aligner:
         # if over half of its last slope is reversed, and fallen short if over half is left.
         slopes = np.bincount(self._kinds, state.velocity * gradient)
         state.step_lengths[slopes > np.abs(state.slopes) / 2] /= 2
-        state.step_lengths[(slopes < state.slopes / 2) & (state.step_lengths < _LONGEST_STEP)] *= (
-            1.5
-        )
+        state.step_lengths[slopes < state.slopes / 2] *= 1.5
         # Momentum that has turned against the gradient would only overshoot further.
         keep = _MOMENTUM * momentum * (slopes <= 0)
         change = state.step_lengths[self._kinds] * step + keep[self._kinds] * state.velocity

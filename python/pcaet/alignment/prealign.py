@@ -25,12 +25,6 @@ from .coarse import CoarseAlignment
 from .reduction import LARGEST, reduced
 from .unknowns import translation
 
-# Beyond this many Å in a pixel, a specimen that is small enough for less has too little contrast.
-_COARSEST = 2.0
-# Projections of a film share no line, as it leaves the field, so they show the tilt axis only to so
-# many degrees. A smaller turn is left to the gradients.
-_FILM_AXIS_ERROR = 5.0
-
 
 def prealign(
     backend: Backend,
@@ -47,17 +41,12 @@ def prealign(
     declared = measurements.views
     views = replace(declared, shifts=coarse.shifts, angles=coarse.angles)
     on_film = coarse.ring_offsets is not None
+    # A dense film may have no contrast in reduced projections, whose fit would scatter them.
     slab = measurements.mode.additive and region.kind == "box"
-    if slab and np.abs(views.angles - declared.angles).max() < _FILM_AXIS_ERROR:
-        views = replace(views, angles=declared.angles)
     side = max(views.image_shape)
-    finest = max(side / LARGEST, 2)
-    coarsest = min(
-        max(_COARSEST / views.pixel_size, 2 * finest), side / measurements.mode.least_pixels
-    )
     # Small steps, so that one level stops just short of a crystal's lattice, which would lock it.
-    for factor in finest * np.sqrt([16, 8, 4, 2, 1]):
-        if on_film or factor > coarsest:
+    for factor in max(side / LARGEST, 2) * np.sqrt([4, 2, 1]):
+        if on_film or slab or side / factor < measurements.mode.least_pixels:
             continue
         contrasts, start = reduced(measurements, views, factor, ranks)
         shape = tuple(math.ceil(size / factor) for size in region.shape)
@@ -68,11 +57,7 @@ def prealign(
         descent = Descent(loss, Method(), None, Aligner(loss, IN_THE_IMAGE))
         while len(descent.progress.costs) < MOST_ITERATIONS and not descent.progress.stalls:
             descent.iterate(Monitor())
-        fitted = loss.model.views
-        # A dense film may have no contrast in reduced projections, whose fit then scatters them.
-        if slab and np.std(fitted.shifts - views.shifts) > fitted.pixel_size:
-            break
-        views = replace(views, shifts=fitted.shifts, angles=fitted.angles)
+        views = replace(views, shifts=loss.model.views.shifts, angles=loss.model.views.angles)
 
     # The specimen goes back to where the declared views put it, on average.
     across = geometry.rotations(views.angles)[:, None, :2]

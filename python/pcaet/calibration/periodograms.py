@@ -17,9 +17,8 @@ from ..physics.series import TiltSeries
 SECTORS = 12
 #: The images that are enough to decide what holds for a whole series.
 SAMPLED = 32
-# The side of the central patch that is transformed, and the most rings up to Nyquist.
+# The side of the central patch that is transformed.
 _PATCH = 2048
-_RINGS = 384
 # The rings that the window's leak from zero frequency reaches.
 _FIRST_RING = 3
 # Noise exceeds its mean this many times over 3 × 3 frequencies about once in 100,000.
@@ -103,7 +102,7 @@ def measure(series: TiltSeries, seen: Detector | None) -> Periodograms | None:
     from scipy.ndimage import uniform_filter1d
 
     plane = plane_of(series)
-    rings = min(min(plane.shape) // 2, _RINGS)
+    rings = min(plane.shape) // 2
     fewest = _FIRST_RING + 2 * _PIECES
     if rings < fewest:
         return None

@@ -10,6 +10,7 @@ Frequencies are in units of the Nyquist frequency here, and powers are over the 
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +27,6 @@ from .spectra import Spectrum
 KNOTS = np.array([1, 4, 8, 16, 24, 32, 40, 48, 56, 64, 77, 91]) / 64
 # Sides of the tiles. Small ones fit into vacuum; large ones resolve low frequencies and Thon rings.
 _SIDES = (32, 64, 256)
-# The most pixels along a side that the tiles cover. In a larger image they lie apart.
-_COVERED = 1024
 # The parts of the tiles that count as the quietest: more give a surer bound, fewer a tighter one.
 _QUIETEST = (1, 1 / 8, 1 / 32)
 # What the slope changes by from knot to knot. Toward zero frequency it flattens more readily than
@@ -56,6 +55,7 @@ def lowest_power(series: TiltSeries, pixels: int) -> LowestPower | None:
         return None
     singles: dict[int, list[Floats]] = {min(side, shortest // 2 * 2): [] for side in _SIDES}
     combinations: list[Floats] = []
+    covered = math.isqrt(pixels // _COMBINED)
     levels = []
     whole = True
     for stored, masks in counts.sample(
@@ -68,7 +68,7 @@ def lowest_power(series: TiltSeries, pixels: int) -> LowestPower | None:
             levels.append(images.mean())
             whole = whole and not np.any(images % 1, where=~ignored)
             for side, logs in singles.items():
-                tiles, usable = _tile_spectra(images, ignored, side)
+                tiles, usable = _tile_spectra(images, ignored, side, covered)
                 logs.extend(_log_powers(tiles[usable]))
             if len(images) > 1:
                 combinations.extend(_cancelled(tiles[:, usable.all(axis=0)]))
@@ -81,11 +81,14 @@ def lowest_power(series: TiltSeries, pixels: int) -> LowestPower | None:
 
 
 def _tile_spectra(
-    images: NDArray[np.float32], ignored: NDArray[np.bool_], side: int
+    images: NDArray[np.float32], ignored: NDArray[np.bool_], side: int, covered: int
 ) -> tuple[Spectrum, NDArray[np.bool_]]:
-    """``[image, tile, qy, qx]``: Hann-windowed spectra; and the tiles that show the noise."""
+    """``[image, tile, qy, qx]``: Hann-windowed spectra; and the tiles that show the noise.
+
+    They lie apart, if the images have more than `covered` pixels a side.
+    """
     rows, columns = (
-        np.linspace(0, n - side, min(n, _COVERED) // side).astype(int) for n in images.shape[1:]
+        np.linspace(0, n - side, min(n, covered) // side).astype(int) for n in images.shape[1:]
     )
     tiles, holes = (
         sliding_window_view(array, (side, side), (1, 2))[:, rows[:, None], columns].reshape(
