@@ -1,20 +1,37 @@
 """The parts of the refinement's decisions, against exact answers."""
 
+import itertools
 
 import numpy as np
 import pytest
 from ase import Atoms
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import softmax
 
 import pcaet
 from pcaet.models.atoms import atom_model
 from pcaet.models.views import Views
 from pcaet.physics.camera import detector_of
-from pcaet.refinement import coupling
+from pcaet.refinement import belief, coupling
 from pcaet.refinement.film.sites import find_surface
 from pcaet.refinement.likelihood import Likelihood
 from pcaet.refinement.planes import Planes
 from pcaet.refinement.species import Species
 from pcaet.runtime import devices
+
+
+@given(st.integers(0, 1000))
+def test_belief_propagation_gives_the_marginals_of_a_tree(seed):
+    rng = np.random.default_rng(seed)
+    pairs = np.array([(rng.integers(site), site) for site in range(1, 4)])
+    odds, energies = rng.normal(0, 2, (5, 3)), rng.normal(0, 2, (3, 3, 3))
+    states = np.array(list(itertools.product(range(3), repeat=5)))
+    joint = odds[range(5), states].sum(axis=1)
+    joint -= energies[range(3), states[:, pairs[:, 0]], states[:, pairs[:, 1]]].sum(axis=1)
+    exact = [np.bincount(column, softmax(joint)) for column in states.T]
+    found = belief.normalised(belief.log_marginals(odds, pairs, energies))
+    np.testing.assert_allclose(found, exact, atol=2e-3)
 
 
 def likelihood_of(truth, **options):
@@ -44,6 +61,8 @@ def test_the_coupling_of_two_atoms_is_that_of_the_likelihoods_own_hessian():
     relaxation = coupling.Relaxation(information, terms[0], truth.positions, np.ones(2, bool))
     own = information.of_change(terms[0])
     assert own == pytest.approx(hessian[3, 3], rel=0.1)
+    mutual = relaxation.of_amounts(terms[:1], np.ones(1, bool)).item()
+    assert mutual / own == pytest.approx(hessian[3, 7] / hessian[3, 3], abs=0.03)
 
     lost = hessian[3, 4:7] @ np.linalg.solve(hessian[4:7, 4:7], hessian[4:7, 3]) / hessian[3, 3]
     assert 1 - relaxation.of_curvature(terms[:1])[0] == pytest.approx(lost, rel=0.25)
@@ -68,13 +87,12 @@ def test_a_change_that_a_plane_shares_is_as_stiff_as_in_the_likelihood(sheet, un
     step = 0.01 * np.eye(4)[unknown]
     exact = (gradient(here + step) - gradient(here - step))[unknown::4].mean() / 0.02
     planes = Planes(information, truth.positions)
-    spectra = np.array(information.whitened(terms[:1], planes.frequencies))
+    spectra = information.whitened(terms[:1], planes.frequencies)
     own = information.of_change(terms[0])
     if unknown == 1:
         own = 1 / information.position_variances(terms[:1])[0, 1]
         spectra = -2j * np.pi * planes.frequencies * spectra
-    others = 1 - np.eye(len(truth))[..., None]
-    shared = np.mean([planes.coupled(spectra, others[atom])[atom] for atom in range(len(truth))])
+    shared = planes.coupled(spectra, np.ones((len(truth), 1))).mean() - planes.own(spectra).item()
     assert exact > 2 * own
     assert own + shared == pytest.approx(exact, rel=0.2)
 

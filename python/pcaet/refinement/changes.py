@@ -8,16 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
+from . import belief
 from .blocks.sites import Sites
 from .blocks.variation import Variation
 from .candidates import MIN_DISTANCE, candidates
 from .coupling import suppressed
-from .decisions import SURE, Posterior
+from .decisions import Posterior
 from .estimate import Block
 
 _NEW_STRENGTH = 0.4
+# Below these log odds a site is dropped. Above, its neighbours' changes may yet make it an atom.
+_HOPELESS = -5.0
 # While sites are added, one is held if its strength is this near its likeliest level.
 _CLEAR = 0.25
+_HYSTERESIS = 0.5  # log odds by which a change must lead, or near ties would swing to and fro
 _WHOLE = 0.9  # the least occupancy that is rounded to 1
 
 
@@ -29,13 +33,14 @@ class Change(NamedTuple):
 
 
 def grown(posterior: Posterior, threads: int) -> Change:
-    """Hold the clear sites, drop the surely empty, and add what the residual shows."""
+    """Hold the clear sites, drop the hopeless, and add what the residual shows."""
     at = posterior.at
     sites, levels = Sites.of(at), at.scene.species.levels
     best = posterior.log_odds.argmax(axis=1)
     strengths = np.where(sites.free, sites.strengths, levels[at.scene.states])
     held = (np.abs(np.minimum(strengths, levels[-1]) - levels[best]) < _CLEAR) & (best > 0)
-    kept = _distinct(at.scene.positions, posterior.existence > -SURE, strengths)
+    existence = posterior.log_odds[:, 1:].max(axis=1)
+    kept = _distinct(at.scene.positions, existence > _HOPELESS, strengths)
     old = np.column_stack([at.scene.positions, np.where(held, best, strengths)])[kept]
     new = np.insert(candidates(at, old[:, :3], threads), 3, _NEW_STRENGTH, axis=1)
     origins = np.append(kept, np.full(len(new), -1))
@@ -46,24 +51,27 @@ def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool
     """Hold every site on its likeliest state. There is no change if all are there already.
 
     Also whether that is final: if no more than `tolerated` of the specimen's sites change their
-    level, and no new block begins. Until then an empty site stays, as its neighbours' changes may
-    bring it back.
+    level, and no new block begins. The empty sites then go.
     """
     at = posterior.at
     sites, levels, present = Sites.of(at), at.scene.species.levels, at.scene.states
-    states = np.where(posterior.empty > 0.5, 0, 1 + posterior.log_odds[:, 1:].argmax(axis=1))
-    occupancies = posterior.occupancies[np.arange(len(states)), states - 1]
+    each = np.arange(len(present))
+    odds = posterior.marginals()
+    odds[each, present] += _HYSTERESIS * ~sites.free
+    existence = odds[:, 1:].max(axis=1) - odds[:, 0]
+    states = np.where(belief.normalised(odds)[:, 0] > 0.5, 0, 1 + odds[:, 1:].argmax(axis=1))
+    occupancies = posterior.occupancies[each, states - 1]
     occupancies[(occupancies > _WHOLE) | (states == 0)] = 1
 
     variation = None if sites.free.any() else Variation.learnt(posterior)
     changed = sites.free | (levels[states] != levels[present])
     begun = variation is not None and at.scene.excess is None
-    final = bool(np.sum(changed & ~posterior.in_substrate) + begun * len(states) <= tolerated)
-    wanted = (states > 0) | (not final and posterior.existence > -SURE)
+    final = bool(np.sum(changed & ~posterior.in_substrate) + begun * len(each) <= tolerated)
+    wanted = (states > 0) | (not final and existence > _HOPELESS)
     same = ~changed & (states == present) & (np.abs(occupancies - sites.occupancies) <= 1 - _WHOLE)
     if (same & wanted).all() and not variation:
         return None, final
-    kept = _distinct(at.scene.positions, wanted, posterior.existence)
+    kept = _distinct(at.scene.positions, wanted, existence)
     values = np.column_stack([at.scene.positions, states])[kept]
     blocks: list[Block] = [Sites(values, np.zeros(len(kept), bool), occupancies[kept])]
     if variation:

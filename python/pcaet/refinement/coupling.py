@@ -65,6 +65,12 @@ class Relaxation:
         self._along = -np.gradient(self._slope, _RADII)
         self._inverse = np.linalg.inv(self._along[0] * self._planes.sum(axis=0) + np.eye(3))
 
+    def of_amounts(self, kinds: Floats, chosen: NDArray[np.bool_]) -> Floats:
+        """``[pair, kind, kind]``: the mixed derivative by the amounts of `kinds`, in some pairs."""
+        overlaps = self._information.overlap(kinds[:, None], kinds, _RADII)
+        means = np.asarray(sum(overlaps[radii] for radii in self._radii.T)) / len(self._planes)
+        return np.asarray(len(self._information.rotations) * means[self._cells[chosen]])
+
     def of_variances(self) -> Floats:
         """``[site, (x, y, z)]``: the factor on a position's variance.
 

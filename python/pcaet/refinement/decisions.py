@@ -1,4 +1,4 @@
-"""Which sites exist and what they are: Bayesian model selection, site by site.
+"""Which sites exist and what they are: Bayesian model selection, with neighbours taken together.
 
 The priors know no lattice, bond or stoichiometry: atoms are likelier where others are, and do not
 overlap.
@@ -11,9 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..physics.geometry import Floats
-from . import coupling, occupancy
+from . import belief, coupling, occupancy
 from .dispersion import Dispersion
 from .estimate import Estimate
+from .planes import Planes
 
 #: Log odds beyond which the other choice need not be considered.
 SURE = 8.0
@@ -23,6 +24,8 @@ _LONE_ATOMS = 0.01
 # So many sure atoms show how close the specimen's atoms come.
 _ENOUGH = 100
 _MOST_CROWDING = 1.0  # log odds, as the voids of a dense solid are not those of a gas
+# The mean field's iteration is stable if it is damped by twice the inverse of a plane's stiffness.
+_FIELD_DAMPING = 0.2
 
 
 class Posterior:
@@ -41,8 +44,6 @@ class Posterior:
     def __init__(
         self, at: Estimate, log_priors: Callable[[Estimate, Floats], Floats] | None = None
     ) -> None:
-        from scipy.special import softmax
-
         self.at = at
         scene = at.scene
         #: For the views as they are now.
@@ -79,9 +80,50 @@ class Posterior:
         odds += self._exclusion(odds.max(axis=1))[:, None]
         #: ``[site, state]``: the log odds against vacuum, with the other sites as they are.
         self.log_odds = np.insert(odds, 0, 0, axis=1)
-        #: ``[site]``: those of its likeliest species, and the probability that it is empty.
-        self.existence = odds.max(axis=1)
-        self.empty = softmax(self.log_odds, axis=1)[:, 0]
+
+    def marginals(self) -> Floats:
+        """``[site, state]``: the log odds against vacuum, as the neighbours may change too.
+
+        Two sites that change by Δᵢ and Δⱼ lose ΔᵢᵀKΔⱼ / φ more than each would alone. That is at
+        most half the curvature of a change, so only pairs in so much doubt are linked.
+        """
+        at = self.at
+        costs = np.diff(np.sort(self.log_odds))[:, -1]
+        curvature = self.information.of_change(at.coefficients.by_strength).max()
+        linked = costs[self.relaxation.pairs].sum(axis=1) < SURE + curvature / 2
+        pairs = self.relaxation.pairs[linked]
+        states = np.eye(self.log_odds.shape[1])[:, 1:]
+        changes = states * self.occupancies[:, None] - at.scene.weights[:, None]
+        changes *= np.sqrt(at.visibility / self.dispersions)[:, None, None]
+        first, second = changes[pairs.T]
+        mixed = self.relaxation.of_amounts(at.coefficients.species, linked)
+        energies = first @ mixed @ second.swapaxes(1, 2)
+        # Of those, the pairs count in which both sites might leave their likeliest states.
+        below = self.log_odds.max(axis=1, keepdims=True) - self.log_odds
+        first, second = np.where(below > 0, below, np.inf)[pairs.T]
+        kept = (first[:, :, None] + second[:, None] + energies < SURE).any(axis=(1, 2))
+        odds = belief.log_marginals(self.log_odds, pairs[kept], energies[kept])
+        if len(odds):
+            odds[:, 1:] -= self._mean_field(odds)
+        return np.asarray(odds - odds[:, :1])
+
+    def _mean_field(self, odds: Floats) -> Floats:
+        """``[site, species]``: the log odds that each loses by the distant sites' expected changes.
+
+        Without it, all the doubtful sites of a plane would make up for the same residual at once.
+        """
+        at = self.at
+        planes = Planes(self.information, at.scene.positions)
+        spectra = self.information.whitened(at.coefficients.species, planes.frequencies)
+        own = planes.own(spectra)
+        scales = np.sqrt(at.visibility / self.dispersions)[:, None]
+        costs = np.zeros(odds.shape)
+        for _ in range(belief.SWEEPS):
+            amounts = belief.normalised(odds - costs)[:, 1:] * self.occupancies
+            changes = scales * (amounts - at.scene.weights)
+            field = planes.coupled(spectra, changes) - changes @ own
+            costs[:, 1:] += _FIELD_DAMPING * (scales * field * self.occupancies - costs[:, 1:])
+        return costs[:, 1:]
 
     def _log_evidence(self, patterns: Floats) -> Floats:
         """``[pattern, site, species]``: the gain over vacuum, times the volume of the position."""

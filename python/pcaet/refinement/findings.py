@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from . import information
+from . import belief, information
 from .decisions import Posterior
 
 if TYPE_CHECKING:
@@ -20,14 +20,12 @@ _CONFUSED = 0.05
 def as_atoms(posterior: Posterior) -> tuple[Atoms, Atoms]:
     """The specimen's atoms, and the substrate's sites."""
     from ase import Atoms
-    from scipy.special import softmax
 
     at = posterior.at
     species = at.scene.species
     in_substrate = species.of_substrate[at.scene.states - 1]
-    odds = np.where(
-        species.of_substrate == in_substrate[:, None], posterior.log_odds[:, 1:], -np.inf
-    )
+    odds = posterior.marginals()[:, 1:]
+    odds[species.of_substrate != in_substrate[:, None]] = -np.inf
     chosen = np.arange(len(odds)), odds.argmax(axis=1)
 
     dispersion = posterior.dispersion
@@ -38,7 +36,7 @@ def as_atoms(posterior: Posterior) -> tuple[Atoms, Atoms]:
     atoms = Atoms(species.numbers[chosen[1]], at.scene.positions)
     for axis, variances in zip("xyz", bounds.T * coupled * dispersion.of_positions(), strict=True):
         atoms.new_array(f"sigma_{axis}", np.sqrt(variances))
-    atoms.new_array("species_probability", softmax(odds, axis=1)[chosen])
+    atoms.new_array("species_probability", belief.normalised(odds)[chosen])
     atoms.new_array("thermal_sigma", np.broadcast_to(at.coefficients.widths, odds.shape)[chosen])
     atoms.new_array("occupancy", posterior.occupancies[chosen])
     specimen = atoms[~in_substrate]

@@ -110,17 +110,17 @@ class Information:
         return np.asarray(seen * self.shares)
 
     def overlap(self, first: Floats, second: Floats, distances: Floats) -> Floats:
-        """``[distance]``: ``aᵀFb`` in one view, for atoms so many Å apart in it."""
+        """``[distance, ...]``: ``aᵀFb`` in one view, for atoms so many Å apart in it."""
         from scipy.special import j0
 
-        a, b = _elastic(np.array([first, second])) @ self._ring_terms
+        a, b = (_elastic(kinds) @ self._ring_terms for kinds in (first, second))
         waves = j0(2 * np.pi * np.outer(distances, self.frequencies))
-        return np.asarray(waves @ (self._rings * a * b))
+        return np.tensordot(waves, self._rings * a * b, (1, -1))
 
-    def whitened(self, coefficients: Floats, frequencies: Floats) -> list[Floats]:
+    def whitened(self, coefficients: Floats, frequencies: Floats) -> Floats:
         """``[kind, frequency]``: the spectra whose products, over the plane, are `overlap`."""
         atoms = _elastic(coefficients) @ self._ring_terms * np.sqrt(self._ring_density)
-        return [np.interp(frequencies, self.frequencies, atom, right=0) for atom in atoms]
+        return np.array([np.interp(frequencies, self.frequencies, atom, right=0) for atom in atoms])
 
     def slope_area(self, coefficients: Floats) -> float:
         """In Å²: the area over which the images of two atoms' displacements overlap in one view.

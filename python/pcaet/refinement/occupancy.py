@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..physics.geometry import Floats
+from .belief import SWEEPS, normalised
 
 # The Dirichlet prior of the patterns: so many atoms that are whole, to one that is not.
 _WHOLE_ATOMS = 500
-#: Of a fixed-point iteration on probabilities, after which they hardly change.
-SWEEPS = 12
 
 
 def patterns(sectors: int) -> Floats:
@@ -31,7 +30,7 @@ def log_priors(log_likelihoods: Floats) -> Floats:
     """
     partial = len(log_likelihoods) - 1
     prior = np.append(_WHOLE_ATOMS, np.full(partial, 1 / partial))
-    likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=0)).T
+    likelihoods = normalised(log_likelihoods.T)
     counts = prior
     for _ in range(SWEEPS):
         counts = prior + counts * (1 / (likelihoods @ counts) @ likelihoods)

@@ -6,6 +6,8 @@ Every view sees such a plane edge-on, so changes that its atoms share add up in 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,7 +20,7 @@ from .information import Information
 _COLUMNS = 8
 _ITERATIONS = 5  # of conjugate gradients, which at a condition number of 10 leave a tenth
 
-Spectra = NDArray[np.complex128]
+Spectra = NDArray[Any]
 
 
 class Planes:
@@ -74,6 +76,13 @@ class Planes:
         images = self._overlaps @ np.einsum("kcq,kq->cq", rfft(grids), spectra) * self._coherence
         grids = irfft(spectra.conj()[:, None] * images, self._length)
         return np.asarray(self._sampling @ grids.reshape(len(spectra), -1).T / CELL)
+
+    def own(self, spectra: Spectra) -> Floats:
+        """``[kind, kind]``: the part of `coupled` that is due to a site's own change."""
+        # Interpolating twice at one place, which lies anywhere between two nodes.
+        kept = self._coherence * (2 + np.cos(2 * np.pi * CELL * self.frequencies)) / 3
+        sums = (spectra.conj() * kept @ spectra.T).real
+        return np.asarray(2 * self.frequencies[1] * self._overlaps[0, 0] * sums)
 
     def solved(self, spectra: Spectra, scales: Floats, gradients: Floats) -> Floats:
         """``(1 + S K S)⁻¹ g``, for K of `coupled` and the diagonal `scales` ``[site, kind]``."""

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from ..solver import lbfgs
-from . import changes
+from . import belief, changes
 from .decisions import Posterior
 from .estimate import Estimate
 from .film import noise, sites
@@ -26,7 +26,8 @@ FAILED = 0.5
 _LEAST_ROUNDS = 2
 _MOST_ROUNDS = 8
 _MOST_DECISIONS = 4  # after which only near ties still change
-# The most steps in a round of each phase.
+# The most steps in the first round, and in a later round of each phase.
+_FIRST_STEPS = 8
 _GROW_STEPS = 5
 _DECIDE_STEPS = 2
 _POLISH_STEPS = 12
@@ -54,7 +55,7 @@ class Progress:
 
     memory: list[lbfgs.Secant] = field(default_factory=list)
     phase: int = Phase.GROW
-    steps_left: int = _GROW_STEPS
+    steps_left: int = _FIRST_STEPS
     rounds: int = 0
     atoms: int = 0
 
@@ -100,7 +101,7 @@ def _end_round(
     failed = unexplained > FAILED and (rounds >= _LEAST_ROUNDS or not growing)
 
     if growing and not failed:
-        empty = posterior.empty[~posterior.in_substrate]
+        empty = belief.normalised(posterior.log_odds[~posterior.in_substrate])[:, 0]
         atoms = int(np.sum(empty < 0.5))
         # The count must rise by more than twice its own standard error.
         rising = atoms - progress.atoms > max(_FEW * atoms, 2 * math.sqrt(empty @ (1 - empty)))

@@ -10,10 +10,10 @@ import numpy as np
 from ...models.atoms import MARGIN
 from ...models.views import Views
 from ...physics.geometry import Floats
+from ..belief import SWEEPS
 from ..coupling import pairs_within
 from ..decisions import SURE
 from ..estimate import Estimate
-from ..occupancy import SWEEPS
 
 # The slab is sought in two strips of this part of the field's height, at its top and bottom, which
 # every tilt sees and a particle leaves free.

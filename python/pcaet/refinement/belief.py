@@ -1,0 +1,43 @@
+"""Marginal probabilities of a pairwise Markov random field, by loopy belief propagation."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..physics.geometry import Floats
+
+#: Of a fixed-point iteration on probabilities, after which they hardly change.
+SWEEPS = 12
+_DAMPING = 0.3  # the part of a message that is kept, so that loops do not ring
+_MOST_ENERGY = np.log(np.finfo(float).max) / 2  # keeps exponentials in range
+
+
+def normalised(log_odds: Floats) -> Floats:
+    """Probabilities along the last axis."""
+    odds = np.exp(log_odds - log_odds.max(axis=-1, keepdims=True))
+    return np.asarray(odds / odds.sum(axis=-1, keepdims=True))
+
+
+def log_marginals(log_odds: Floats, pairs: NDArray[np.intp], energies: Floats) -> Floats:
+    """``[site, state]``, up to a constant for each site. Exact where the pairs form no loop.
+
+    The joint probability is ``exp(Σ log_odds[i, sᵢ] - Σ energies[pair, sᵢ, sⱼ])``.
+    """
+    sites, ends = np.unique(pairs, return_inverse=True)
+    ends = ends.reshape(-1, 2).T
+    factors = np.exp(-np.clip(energies, -_MOST_ENERGY, _MOST_ENERGY))
+    #: ``[end, pair, state]``: the logarithm of each end's message from the other.
+    messages = np.zeros((2, len(pairs), log_odds.shape[1]))
+    beliefs = log_odds[sites]
+    for iteration in range(SWEEPS if len(pairs) else 0):
+        first, second = normalised(beliefs[ends] - messages)
+        update = np.log(
+            [np.einsum("pkl,pl->pk", factors, second), np.einsum("pkl,pk->pl", factors, first)]
+        )
+        messages = update + _DAMPING * (iteration > 0) * (messages - update)
+        sums = [np.bincount(ends.ravel(), state.ravel()) for state in np.moveaxis(messages, 2, 0)]
+        beliefs = log_odds[sites] + np.transpose(sums)
+    result = log_odds.copy()
+    result[sites] = beliefs
+    return result
