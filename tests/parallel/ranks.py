@@ -212,7 +212,7 @@ def broken_command():
     mpi._PATIENCE = 0.2
 
     def resumable(checkpoint):
-        raise pcaet.InputError("reconstruct: only here")
+        raise pcaet.InputError("only here")
 
     if RANK == 1:
         _stage.resumable = resumable

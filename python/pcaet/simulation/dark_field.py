@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..models.views import Views
-from ..ops.deposit import SliceGrid
+from ..ops.deposit import voxel_indices
 from ..physics import geometry, scattering
 from ..runtime.backend import Backend
 
@@ -31,13 +31,13 @@ def dark_field(
     unit_atom = scattering.blur(math.hypot(_PROBE_SIGMA, thermal_sigma), basis.q) @ basis.fit
     coefficients = backend.asarray(np.outer(_CROSS_SECTION * numbers**_Z_EXPONENT, unit_atom))
     profiles = backend.asarray(basis.profiles)
-    grid = SliceGrid((1, *views.image_shape), math.inf, views.pixel_size)  # one slice holds all
-    image = backend.stack(grid.shape)
+    image = backend.stack((1, *views.image_shape))
+    steps = math.inf, views.pixel_size, views.pixel_size  # one slice holds all
 
     def expose(tilt: int) -> NDArray[np.float32]:
         seen = positions @ geometry.rotations(views.angles[tilt]).T
         seen[:, :2] += views.shifts[tilt, 0]
-        indices = backend.asarray(grid.indices(seen), np.float64)
+        indices = backend.asarray(voxel_indices(seen, image.shape, steps), np.float64)
         backend.kernels.deposit(indices, coefficients, profiles, image)
         return backend.to_host(backend.unpack(image))
 

@@ -18,6 +18,7 @@ from ..models.modes import MODES
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
+from ..ops.deposit import voxel_indices
 from ..physics import geometry, optics, scattering, spectra
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
@@ -97,7 +98,7 @@ def voxel_potential(
     """
     profiles = scattering.basis(voxel_size).profiles
     window = profiles.shape[2]
-    indices = positions[:, ::-1] / voxel_size + (np.array(shape) - 1) / 2
+    indices = voxel_indices(positions, shape, (voxel_size,))
     plane = np.floor(indices[:, 0])
     powers = np.vander(indices[:, 0] - plane - 0.5, scattering.POWERS, increasing=True)
     layers = np.einsum("ap,tpw,at->awt", powers, profiles, coefficients, optimize=True)
