@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import argparse
 import os
-import statistics
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -88,7 +88,7 @@ def swapped(volume: torch.Tensor) -> torch.Tensor:
 
 def seconds_of(call: Callable[[], object], device: str, repeats: int) -> float:
     """Until the device has finished, whichever library gave it the work."""
-    return timed(call, repeats, torch.cuda.synchronize if device == "cuda" else list).median
+    return median(timed(call, repeats, torch.cuda.synchronize if device == "cuda" else list))
 
 
 def difference(theirs: torch.Tensor, ours: Any) -> float:
@@ -177,7 +177,7 @@ def iteration_race(size: int, device: str, tilts: int) -> Race:
     def ours() -> tuple[float, float]:
         model = pcaet.ForwardModel(series, shape=host.shape, binning=BINNING, device=device)
         error = abs(loss / model.loss(host, [7]) - 1)
-        return statistics.median(iteration_seconds(size, width, 3, device=device)), error
+        return median(iteration_seconds(size, width, 3, device=device)), error
 
     name = f"torch on {planes.device}, from {tilts} tilts"
     return Race(f"an iteration at {size}³", ours, name, steps * TILTS / tilts + rest, 0.1)

@@ -12,6 +12,7 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 
 import numpy as np
 import scipy.ndimage
@@ -40,10 +41,10 @@ def report(job: str, ours: float, peer: str, theirs: float, error: float, allowe
 
 def race(job: str, ours: Job, peers: dict[str, Job], allowed: float) -> None:
     time.sleep(0.2)  # lets the last peer's threads go to sleep
-    expected, seconds = ours(), timed(ours, 5).median
+    expected, seconds = ours(), median(timed(ours, 5))
     for name, peer in peers.items():
         error = np.linalg.norm(peer() - expected) / np.linalg.norm(expected - expected.mean())
-        report(job, seconds, name, timed(peer, 3).median, error, allowed)
+        report(job, seconds, name, median(timed(peer, 3)), error, allowed)
 
 
 def rotations(volume: np.ndarray) -> None:
@@ -102,7 +103,7 @@ def total_variation(volume: np.ndarray) -> None:
     seconds, ours = time.perf_counter() - start, partial(ops.prox_tv, noisy, weight)
     error = abs(objective(result, noisy) / objective(ours(), noisy) - 1)
     name = f"scikit-image, {count} iterations, one thread"
-    report("prox_tv", timed(ours, 5).median, name, seconds, error, 2e-3)
+    report("prox_tv", median(timed(ours, 5)), name, seconds, error, 2e-3)
 
 
 def atom_fits() -> None:

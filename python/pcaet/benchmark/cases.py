@@ -7,7 +7,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..pipeline.reconstruction import reconstruct
 from ..runtime.backend import Array, Backend, Packed
 from ..simulation.images import DEFOCUS, MICROSCOPE, TILTS, even_tilts
 from ..solver.descent import TV_ITERATIONS
-from .timing import Timing, timed
+from .timing import timed
 
 BINNING = 10
 _PIXEL_SIZE = 0.5
@@ -42,15 +42,6 @@ _WORK = {
     "iteration": (3 * TILTS + 5, 9 * TILTS, 4 * TILTS),
 }
 NAMES = tuple(_WORK)
-
-
-class Measurement(NamedTuple):
-    """A case's time, the bytes that it must move, and its floor's FFTs and volume sweeps."""
-
-    timing: Timing
-    traffic: float
-    ffts: float
-    sweeps: float
 
 
 def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]]:
@@ -116,8 +107,8 @@ def iteration_seconds(
 
     `options` are those of `reconstruct`.
     """
-    counts = np.random.default_rng(0).poisson(70, (len(DEFOCUS), image_size, image_size))
-    images = np.broadcast_to(counts, (tilts, *counts.shape)).astype(np.uint8)
+    counts = np.random.default_rng(0).poisson(70, (1, len(DEFOCUS), image_size, image_size))
+    images = counts.astype(np.uint8).repeat(tilts, axis=0)
     marks: list[float] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # that noise shows no specimen
@@ -140,15 +131,18 @@ def iteration_floor(size: int) -> tuple[float, float]:
 
 def measure(
     name: str, backend: Backend, threads: int, size: int, image_size: int, repeats: int
-) -> Measurement:
-    """Time a case, for a cube of `size` that is seen in images of `image_size`."""
+) -> tuple[list[float], float, tuple[float, float]]:
+    """A case's seconds, the bytes that it must move, and its floor's FFTs and volume sweeps.
+
+    It works on a cube of `size`, which is seen in images of `image_size`.
+    """
     bins = -(-size // BINNING)
     volumes, stacks, ffts = _WORK[name]
     traffic = 4.0 * size**2 * (volumes * size + stacks * bins)
     if name == "iteration":
         seconds = iteration_seconds(size, image_size, repeats, device=backend.name, threads=threads)
-        return Measurement(Timing.of(seconds), traffic, *iteration_floor(size))
-    timing = timed(_kernel_calls(backend, size)[name], repeats, backend.synchronize)
+        return seconds, traffic, iteration_floor(size)
+    seconds = timed(_kernel_calls(backend, size)[name], repeats, backend.synchronize)
     # A sweep reads and writes the volume. The floor of a multislice is its FFTs alone.
     sweeps = 0 if ffts else (volumes or stacks * bins / size) / 2
-    return Measurement(timing, traffic, ffts * bins, sweeps)
+    return seconds, traffic, (ffts * bins, sweeps)

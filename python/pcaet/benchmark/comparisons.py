@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,7 +27,9 @@ TOLERANCE = 2e-5
 # Sizes that are multiples of no vector or tile, and that span several.
 _SHAPE = (53, 37, 70)
 _WAVE_SHAPE = (4, 42, 54)
-_MICROSCOPE = Microscope(aperture=24, focal_spread=20, convergence=0.2, aberrations={"C30": 1e5})
+_MICROSCOPE = Microscope(
+    aperture=24, focal_spread=20, convergence=0.2, aberrations={"C30": 1e5}, mtf=(1, 0.7, 0.3)
+)
 
 #: A back end's results and the expected ones: two arrays, or two tuples of them.
 Results = tuple[Any, Any]
@@ -107,14 +108,12 @@ def _misfit(
     backend: Backend,
     loss: str,
     stride: int = 1,
-    mtf: tuple[float, ...] | None = None,
     noise: tuple[float, ...] | None = None,
 ) -> Results:
-    """Shifted images, their losses, and the gradients by the slices, the lens and any blur.
+    """The losses of shifted images, and their gradients by the slices, the lens and the blur.
 
     The detector samples every `stride`-th pixel of the wave.
     """
-    microscope = replace(_MICROSCOPE, mtf=mtf)
     phases = 0.2 * uniform(_WAVE_SHAPE)
     field = tuple(size // stride for size in _WAVE_SHAPE[1:])
     measured = uniform((2, 19, 25), -0.1)
@@ -125,20 +124,20 @@ def _misfit(
     shifts = np.array([[0.7, -0.4], [-1.1, 0.2]])
     gains = np.array([0.8, 1.3])
 
-    wave, pull_back = through_specimen(phases, spacing, microscope.energy, sampling)
+    wave, pull_back = through_specimen(phases, spacing, _MICROSCOPE.energy, sampling)
     shots = [
-        Shot(microscope, sampling, shape, z, shift, gain, stride, noise)
+        Shot(_MICROSCOPE, sampling, shape, z, shift, gain, stride, noise)
         for z, shift, gain in zip(defocus, shifts, gains, strict=True)
     ]
     fits = [
-        (s.image(wave), *s.misfit(wave, m, loss, LENS_TERMS), s.blur_gradient(wave, m, loss))
+        (*s.misfit(wave, m, loss, LENS_TERMS), s.blur_gradient(wave, m, loss))
         for s, m in zip(shots, measured, strict=True)
     ]
-    images, losses, by_wave, by_lens, by_blur = map(np.array, zip(*fits, strict=True))
+    losses, by_wave, by_lens, by_blur = map(np.array, zip(*fits, strict=True))
 
     plan = imaging_plan(
         backend,
-        microscope,
+        _MICROSCOPE,
         wave.shape,
         sampling,
         exposures=2,
@@ -150,21 +149,19 @@ def _misfit(
         defocus, wave.shape, sampling, shape, stride * sampling, shifts, gains
     )
     slices = backend.pack(phases)
-    recorded = backend.stack(measured.shape)
     found, moments = (backend.empty((2, *rest), np.float64) for rest in ((), _cpu.LENS_MOMENTS))
-    spectrum = backend.asarray(np.zeros(field)) if mtf else None
+    spectrum = backend.asarray(np.zeros(field))
     plan.forward(slices, 1.0, spacing, None, True)
-    plan.intensities(exposures, recorded)
     plan.misfit(
         exposures, backend.pack(measured), getattr(_cpu, loss.upper()), found, moments, spectrum
     )
     plan.backward(slices, 1.0, spacing, slices)
     # Steps of the unknowns that change the loss by similar amounts, so that each one counts.
     units = np.array([0.1, 0.1, 10, 0.01, *(0.005 / 0.024 ** (n + 1) for n, _, _ in LENS_TERMS)])
-    by_unknowns = units * lens_gradients(backend.to_host(moments), microscope.energy)
-    actual = recorded, found, slices, by_unknowns
-    expected = images, losses, pull_back(by_wave.sum(axis=0))[0], units * by_lens
-    return ((*actual, spectrum), (*expected, by_blur.sum(axis=0))) if mtf else (actual, expected)
+    by_unknowns = units * lens_gradients(backend.to_host(moments), _MICROSCOPE.energy)
+    by_slices = pull_back(by_wave.sum(axis=0))[0]
+    expected = losses, by_slices, units * by_lens, by_blur.sum(axis=0)
+    return (found, slices, by_unknowns, spectrum), expected
 
 
 def comparisons() -> dict[str, Comparison]:
@@ -195,18 +192,18 @@ def comparisons() -> dict[str, Comparison]:
         ),
         "image_intensities": (phases, lens | {"image_shape": images.shape[1:]}),
         "image_intensities_gradient": (phases | {"cotangent": images}, lens),
-        "amplitude_loss": (phases | {"amplitudes": images}, lens),
+        # With no blur, the loss has kernels of its own.
+        "amplitude_loss": (phases | {"amplitudes": images}, lens | {"microscope": Microscope()}),
         "atom_slices": ({}, atoms | {"shape": _WAVE_SHAPE}),
         "atom_slices_gradient": ({"cotangent": uniform(_WAVE_SHAPE)}, atoms),
     }
-    blurred = partial(_misfit, mtf=(1, 0.7, 0.3))
     return {name: of_op(name, arrays, **options) for name, (arrays, options) in calls.items()} | {
         "a step in a support": _in_a_support,
         "plane moments": _plane_moments,
         "line integrals": _line_integrals,
         "Poisson loss": partial(_misfit, loss="poisson", stride=2),
-        "detector blur": partial(blurred, loss="linear"),
-        "loss weighted by the noise": partial(blurred, loss="amplitude", noise=(1, 0.5, 0.2)),
+        "linear loss": partial(_misfit, loss="linear"),
+        "loss weighted by the noise": partial(_misfit, loss="amplitude", noise=(1, 0.5, 0.2)),
     }
 
 

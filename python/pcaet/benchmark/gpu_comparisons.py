@@ -10,9 +10,6 @@ import numpy as np
 from ase import Atoms
 
 from .. import ops
-from .._cpu import AMPLITUDE
-from ..ops.imaging import imaging_plan
-from ..physics.optics import Microscope
 from ..pipeline.reconstruction import reconstruct
 from ..pipeline.run import run
 from ..runtime import gpus
@@ -27,9 +24,10 @@ _SHAPE = (9, 21, 26)
 # The waves of the paper's needle, for which cuFFT has other kernels than for small ones.
 _NEEDLE_WAVES = {"reconstruction": (375, 360), "refinement": (400, 400)}
 
+# Heavy enough for the refinement to model their diffuse scattering.
 _simulate = partial(
     simulate,
-    Atoms("Si4", [(-1.9, 0.3, 0.9), (1.8, -1.2, -0.8), (-0.3, 0.6, -1.7), (0.9, 1.4, 1.4)]),
+    Atoms("Ag4", [(-1.9, 0.3, 0.9), (1.8, -1.2, -0.8), (-0.3, 0.6, -1.7), (0.9, 1.4, 1.4)]),
     tilt_angles=range(-75, 76, 25),
     defocus=[-100, -250],
     image_shape=(16, 20),
@@ -72,24 +70,6 @@ def _dlpack_round_trip(backend: Backend) -> Results:
     return result, ops.rotate(ops.prox_tv(ops.rotate(values, 20), 0.1), -20)
 
 
-def _diffuse_gradients(backend: Backend) -> tuple[Any, ...]:
-    """Of a specimen that scatters diffusely, on a period longer than its wave."""
-    period = (24, 30)
-    transfer = 0.1 * uniform((1, *period)).astype(np.complex64)
-    sizes: dict[str, Any] = {"exposures": 1, "kept_slices": _SHAPE[0], "period_shape": period}
-    plan = imaging_plan(backend, Microscope(), _SHAPE[1:], 0.4, diffuse=transfer, **sizes)
-    slices = backend.pack(uniform(_SHAPE))
-    attenuation = backend.pack(uniform(_SHAPE, 0, 0.1)[::-1])
-    by_attenuation = backend.stack(_SHAPE)
-    losses = backend.empty((1,), np.float64)
-    measured = backend.asarray(uniform((1, *period), 0.5, 1.5))
-    spacing = np.full(_SHAPE[0], 3.0)
-    plan.forward(slices, 0.2, spacing, None, True, 0.0, attenuation)
-    plan.misfit(np.array([[-250.0, 0, 0, 1]]), measured, AMPLITUDE, losses)
-    plan.backward(slices, 0.2, spacing, slices, 0.0, attenuation, by_attenuation)
-    return losses, slices.data, by_attenuation.data
-
-
 def _simulation(backend: Backend) -> Any:
     return _simulate(dose=None, device=backend.name).images
 
@@ -102,7 +82,7 @@ def _potential(backend: Backend, batch: int) -> Any:
 
 def _whole_job(backend: Backend) -> tuple[Any, ...]:
     """The potential and the refined positions of four atoms."""
-    job = run(_simulate(dose=1e6, device="cpu"), ["Si"], iterations=4, device=backend.name)
+    job = run(_simulate(dose=1e6, device="cpu"), ["Ag"], iterations=4, device=backend.name)
     positions = job.atoms.positions
     return job.reconstruction.potential, positions[np.argsort(positions[:, 0])]
 
@@ -112,7 +92,6 @@ def gpu_outcomes(backend: Backend) -> list[dict[str, Any]]:
     cases = comparisons() | {
         "a conversion by cupy": _conversion,
         "DLPack on a second stream": _dlpack_round_trip,
-        "a diffuse background": _with_cpu(_diffuse_gradients),
         "a tilt as graphs": _with_cpu(partial(_potential, batch=1)),
         "a batch of tilts as graphs": _with_cpu(partial(_potential, batch=3)),
         "a simulation": _with_cpu(_simulation),

@@ -3,31 +3,20 @@
 from __future__ import annotations
 
 import importlib
-import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 import scipy.fft
 
 
-@dataclass(frozen=True)
-class Timing:
-    """The median of some runs in seconds, and their range as a part of it."""
-
-    median: float
-    spread: float
-
-    @staticmethod
-    def of(times: Sequence[float]) -> Timing:
-        median = statistics.median(times)
-        return Timing(median, (max(times) - min(times)) / median)
-
-
-def timed(call: Callable[[], object], repeats: int, wait: Callable[[], object] = list) -> Timing:
-    """Time `repeats` calls after one to warm up. `wait` returns once the device has finished."""
+def timed(
+    call: Callable[[], object], repeats: int, wait: Callable[[], object] = list
+) -> list[float]:
+    """The seconds of `repeats` calls, after one to warm up. `wait` waits for the device."""
     times = []
     for _ in range(repeats + 1):
         wait()
@@ -35,7 +24,7 @@ def timed(call: Callable[[], object], repeats: int, wait: Callable[[], object] =
         call()
         wait()
         times.append(time.perf_counter() - start)
-    return Timing.of(times[1:])
+    return times[1:]
 
 
 @dataclass(frozen=True)
@@ -73,4 +62,4 @@ def measure_floor(size: int, threads: int) -> Floor:
     parts = np.array_split(np.ones(size**3, np.float32), threads)
     with ThreadPoolExecutor(threads) as pool:
         sweep = timed(lambda: list(pool.map(lambda part: np.multiply(part, -1, part), parts)), 11)
-    return Floor(fft.median, sweep.median, threads, library)
+    return Floor(median(fft), median(sweep), threads, library)

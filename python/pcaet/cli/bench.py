@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import json
+import statistics
 from typing import Any
 
 import click
@@ -69,22 +70,24 @@ def bench(
         floor = measure_floor(size, host.threads)
         width = image_size or max(3 * size // 4, 1)
         for name in kernels or NAMES:
-            timing, traffic, *work = measure(name, backend, host.threads, size, width, repeats)
+            times, traffic, work = measure(name, backend, host.threads, size, width, repeats)
+            median = statistics.median(times)
             row = {
                 "kernel": name,
                 "size": size,
                 "device": backend.name,
                 "instruction_set": host.instruction_set,
                 "threads": host.threads,
-                **dataclasses.asdict(timing),
-                "gb_per_second": traffic / timing.median / 1e9,
-                "ratio_to_floor": timing.median / floor.seconds(*work),
+                "median": median,
+                "spread": (max(times) - min(times)) / median,
+                "gb_per_second": traffic / median / 1e9,
+                "ratio_to_floor": median / floor.seconds(*work),
                 "floor": dataclasses.asdict(floor),
             }
             if not as_json:
                 if not results:
                     click.echo(_HEADER)
-                click.echo(_ROW.format(milliseconds=1e3 * timing.median, **row))
+                click.echo(_ROW.format(milliseconds=1e3 * median, **row))
             results.append(row)
     if as_json:
         click.echo(json.dumps({"version": __version__, "results": results}, indent=2))
