@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..models.views import Views
+from ..physics.counts import Images
 from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
@@ -23,7 +23,7 @@ _AGREEMENT = 0.9
 _LATTICE_STEP = 1.0
 
 #: Gives the intensities ``[defocus, y, x]`` of a tilt.
-Predictor = Callable[[int], NDArray[np.float32]]
+Predictor = Callable[[int], Images]
 
 
 def first_corrections(

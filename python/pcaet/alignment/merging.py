@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..models.modes import mode_of
 from ..models.views import Views
-from ..physics.counts import SAMPLED_TILTS
+from ..physics.counts import SAMPLED_TILTS, Images
 from ..physics.geometry import Floats
 from ..physics.spectra import LOUDEST, Correlator, Spectrum
 
@@ -21,7 +20,7 @@ Filtered = tuple[Spectrum, Floats]
 
 
 def merged(
-    contrasts: NDArray[np.float32], views: Views, correlator: Correlator
+    contrasts: Images, views: Views, correlator: Correlator
 ) -> Iterator[tuple[Spectrum, Floats]]:
     """Each tilt's picture, weighted to be correlated, and its images' shifts from the `views`."""
     filtered = _as_phases if mode_of(views).has_lens else _as_projections
@@ -41,9 +40,7 @@ def merged(
         yield (total / np.sqrt(1 + 2 * known + 0.2 * known**2)).astype(np.complex64), shifts
 
 
-def _as_phases(
-    contrasts: NDArray[np.float32], views: Views, correlator: Correlator
-) -> Iterator[Filtered]:
+def _as_phases(contrasts: Images, views: Views, correlator: Correlator) -> Iterator[Filtered]:
     """Weak-phase estimates of the specimen, weighted by the series' own signal and noise."""
     lit = np.asarray(contrasts.any(axis=(2, 3)))
     some = np.flatnonzero(lit.any(axis=1))[:: -(-len(lit) // SAMPLED_TILTS)]
@@ -61,9 +58,7 @@ def _as_phases(
         yield spectra * (transfer * limits / np.maximum(np.abs(spectra), limits)), transfer**2
 
 
-def _as_projections(
-    contrasts: NDArray[np.float32], views: Views, correlator: Correlator
-) -> Iterator[Filtered]:
+def _as_projections(contrasts: Images, views: Views, correlator: Correlator) -> Iterator[Filtered]:
     """Projections as they are, less their slow changes of brightness."""
     from scipy.ndimage import gaussian_filter
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import optics, spectra
+from ..physics.counts import Images
 from ..physics.detector import Detector
 from ..runtime.communicator import Communicator
 
@@ -19,7 +19,7 @@ LARGEST = 192
 
 def reduced(
     measurements: Measurements, views: Views, factor: float, ranks: Communicator
-) -> tuple[NDArray[np.float32], Views]:
+) -> tuple[Images, Views]:
     """All the contrasts in pixels `factor` times as large, and `views` as they would give those.
 
     Each rank reads a share. The views hold to first order in the phase.

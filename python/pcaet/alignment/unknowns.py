@@ -5,10 +5,9 @@ from __future__ import annotations
 import cmath
 import dataclasses
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..models.sensitivity import DEFOCUS, LENS_TERMS, LOG_GAIN, Sensitivity
 from ..models.views import Views
@@ -36,23 +35,15 @@ class Unknowns:
     def __init__(self, start: Views, free: Collection[str] = EVERYTHING) -> None:
         self.start = start
         self.size = 4 * start.defocus.size + start.angles.size + len(LENS_TERMS)
-        self._scales = np.zeros(self.size)
+        #: The size of the error that each may have; 0 for those that are held.
+        self.plausible = np.zeros(self.size)
         sizes = {name: size * (name in free) for name, size in _PLAUSIBLE.items()}
-        images, angles, lens = self.split(self._scales)
+        images, angles, lens = self.split(self.plausible)
         images[:] = [sizes[name] for name in ("shift", "shift", "defocus", "gain")]
         angles[:] = [sizes[name] for name in ("tilt", "nod", "roll")]
         lens[:] = [_PLAUSIBLE_LENS[n] * (("odd", "even")[n % 2] in free) for n, _, _ in LENS_TERMS]
 
-    @property
-    def plausible(self) -> Floats:
-        """The size of the error that each may have; 0 for those that are held."""
-        return self._scales
-
-    def hold_nods(self, held: NDArray[np.bool_]) -> None:
-        """Keep the nod of some views as it is."""
-        self.split(self._scales).angles[held, NOD] = 0
-
-    def split(self, vector: NDArray[Any]) -> Parts:
+    def split(self, vector: Floats) -> Parts:
         images, angles, lens = np.split(vector, [4 * self.start.defocus.size, -len(LENS_TERMS)])
         return Parts(images.reshape(*self.start.defocus.shape, 4), angles.reshape(-1, 3), lens)
 
@@ -87,7 +78,7 @@ class Unknowns:
         lens[:] = found.gradients[..., 4:].sum(axis=(0, 1))
         torques = found.torques + np.cross(found.centres, _forces(images))
         angles[:] = np.einsum("tai,ti->ta", geometry.turning_axes(views.angles), torques)
-        return gradient * (self._scales > 0)
+        return gradient * (self.plausible > 0)
 
     def newton(self, found: Sensitivity, views: Views, weight: float) -> Callable[[Floats], Floats]:
         """The inverse curvature of `weight` times the loss, for the specimen held still.
@@ -95,7 +86,7 @@ class Unknowns:
         Turns are taken about the specimen's centre, which frees them of the shifts. The lens terms
         couple all the images, and are solved for last.
         """
-        by_image, by_angle, by_lens = self.split(self._scales)
+        by_image, by_angle, by_lens = self.split(self.plausible)
         scales = np.concatenate([by_image[0, 0], by_lens])
         # A frequency with no contrast shows a change of focus most, at twice the mean curvature.
         bounds = scales * np.sqrt([1, 1, 2, 1, *(1 + n % 2 for n, _, _ in LENS_TERMS)])
@@ -141,7 +132,7 @@ class Unknowns:
         start = self.start
         across = geometry.rotations(start.angles + np.degrees(angles))[:, :2]
         move = translation(start.angles + np.degrees(angles), images[..., :2])
-        if not self.split(self._scales).angles[:, NOD].all():
+        if not self.split(self.plausible).angles[:, NOD].all():
             return np.array([0, angles[:, TILT].mean(), 0]), move
         axes = geometry.turning_axes(start.angles + np.degrees(angles))
         return _least_squares(across, np.einsum("tai,ta->ti", axes, angles)[:, :2]), move

@@ -6,13 +6,13 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..alignment import film
 from ..alignment.coarse import CoarseAlignment, coarse_alignment
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import counts, geometry
+from ..physics.counts import Flags
 from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
@@ -47,7 +47,7 @@ class LensCalibration:
     """
 
     series: TiltSeries
-    determined: NDArray[np.bool_]
+    determined: Flags
     mistake: str | None = None
     signed: bool = False
     inverted: bool = False
@@ -126,7 +126,7 @@ def _too_large(squares: Floats, freedom: int, deviations: float) -> bool:
 
 def _corrections(
     series: TiltSeries, offsets: Floats, errors: Floats, period: float
-) -> tuple[Floats, NDArray[np.bool_]]:
+) -> tuple[Floats, Flags]:
     """``[tilt, defocus]``: what to add to the stated defoci, and the images that the rings tell.
 
     Nothing, if the stated values fit. Else one offset for each tilt, if the stated steps fit.
@@ -154,8 +154,8 @@ def _corrections(
 
 
 def _moved(
-    series: TiltSeries, tilts: NDArray[np.bool_], offsets: Floats, errors: Floats, period: float
-) -> NDArray[np.bool_]:
+    series: TiltSeries, tilts: Flags, offsets: Floats, errors: Floats, period: float
+) -> Flags:
     """Which of `tilts` have another defocus than the stated one, given their rings' `offsets`.
 
     Rings give the defocus at the specimen, not at the tilt axis. A particle off the axis adds

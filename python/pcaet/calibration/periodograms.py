@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import counts, optics, spectra
+from ..physics.counts import Flags
 from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..physics.spectra import Indices
 
 #: Sectors of a half turn. An astigmatism of one ring changes the phase by 1 rad rms in each.
 SECTORS = 12
@@ -111,7 +112,7 @@ def measure(series: TiltSeries, seen: Detector | None) -> Periodograms | None:
     sector = np.minimum((azimuth / np.pi + 0.5) * SECTORS, SECTORS - 1).astype(np.intp)
     bins = sector * (rings + 1) + ring
 
-    def binned(values: Floats, kept: NDArray[np.bool_]) -> Floats:
+    def binned(values: Floats, kept: Flags) -> Floats:
         """``[(mean, count), sector, ring]``."""
         means = spectra.ring_means(values[kept], bins[kept], SECTORS * (rings + 1))
         return np.reshape([means, np.bincount(bins[kept], minlength=len(means))], (2, SECTORS, -1))
@@ -148,7 +149,7 @@ def measure(series: TiltSeries, seen: Detector | None) -> Periodograms | None:
     return Periodograms(power[band], samples[band], q2, azimuth, q[band], signal[band], bragg)
 
 
-def _bragg_peaks(power: Floats, ring: NDArray[np.intp]) -> NDArray[np.bool_]:
+def _bragg_peaks(power: Floats, ring: Indices) -> Flags:
     """The frequencies at and next to those that stand far above their ring's geometric mean."""
     from scipy import ndimage
 

@@ -11,10 +11,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..physics.counts import Flags
 from ..physics.geometry import Floats
-from ..physics.spectra import SIGNIFICANT
+from ..physics.spectra import SIGNIFICANT, Indices
 from .periodograms import SAMPLED, SECTORS
 from .thon import RingFit, Rings
 
@@ -57,8 +57,8 @@ class Found(NamedTuple):
     listed: Floats
     mistake: str | None
     defocus: Floats
-    sure: NDArray[np.bool_]
-    outliers: NDArray[np.bool_]
+    sure: Flags
+    outliers: Flags
     astigmatism: complex
     signed: bool
 
@@ -142,9 +142,7 @@ class Search:
         mirrored = self._peaks(tables[-value][sure], -defocus[sure]).sum()
         return Found(listed, mistake, defocus, sure, outliers, value, _beats(ours, mirrored))
 
-    def _correlation(
-        self, astigmatism: complex, images: NDArray[np.intp] | slice = np.s_[:]
-    ) -> Floats:
+    def _correlation(self, astigmatism: complex, images: Indices | slice = np.s_[:]) -> Floats:
         """``[image, trial]``: z. Astigmatism gives each sector a defocus of its own."""
         moves = np.rint((astigmatism * self._turns).real / self._step).astype(int)
         starts = np.clip(self._margin - moves, 0, 2 * self._margin)
@@ -165,9 +163,7 @@ class Search:
         stride = -(-listed.size // SAMPLED)
         return float(sum(map(np.max, map(self._marginals, evidence[::stride], listed[::stride]))))
 
-    def _choose(
-        self, evidence: Floats, listed: Floats
-    ) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    def _choose(self, evidence: Floats, listed: Floats) -> tuple[Indices, Flags]:
         """One tilt's best offsets in steps, and whether each is sure."""
         totals = self._marginals(evidence, listed)
         offsets = self._offsets[totals.argmax(axis=1)]
@@ -180,7 +176,7 @@ class Search:
         clear = unique.mean() >= 0.5 and totals.max() > _SURE + math.sqrt(len(totals))
         return offsets, unique & clear
 
-    def _outliers(self, offsets: NDArray[np.intp], sure: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def _outliers(self, offsets: Indices, sure: Flags) -> Flags:
         """``[tilt]``: those far from an offset that most share, and not to be believed.
 
         On a zone axis, a crystal may fit a wrong defocus better than the right one. So a tilt with
@@ -201,7 +197,7 @@ class Search:
         near = np.arange(-_STEPS // 8, _STEPS // 8 + 1)
         return np.asarray(self._around(evidence, defocus, near).max(axis=1, initial=0))
 
-    def _around(self, evidence: Floats, defocus: Floats, offsets: NDArray[np.intp]) -> Floats:
+    def _around(self, evidence: Floats, defocus: Floats, offsets: Indices) -> Floats:
         """``[image, offset]``: the evidence at whole steps from each image's `defocus`."""
         trials = np.arange(evidence.shape[1])
         places = defocus[:, None] / self._step + self._half + offsets

@@ -12,12 +12,12 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import optics
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import TiltSeries
+from ..physics.spectra import Indices
 from .periodograms import SECTORS, Periodograms
 
 # The spread of φ in radians about the stated absorption's: light atoms have 0.1, heavy ones 0.3.
@@ -96,7 +96,7 @@ class RingFit:
     blur: float
 
 
-def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: NDArray[np.intp]) -> RingFit:
+def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: Indices) -> RingFit:
     """Minimise Whittle's ``Σ n (P/M + log M)`` over the images numbered `used`, by Fisher scoring.
 
     Each image's own unknowns are eliminated by a Schur complement. Gaussian priors hold the defoci

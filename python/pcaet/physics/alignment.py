@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..runtime import checks
 from ..runtime.checks import InputError
 from . import geometry
+from .counts import Flags
+from .geometry import Floats
 from .series import TiltSeries, check_series
 
 # An image is flagged if its misfit is above the median by this many robust standard deviations,
@@ -20,7 +21,7 @@ _OUTLIER = 6.0
 _EXCESS = 0.1
 
 
-def outliers(misfit: NDArray[np.float64]) -> NDArray[np.bool_]:
+def outliers(misfit: Floats) -> Flags:
     """The images whose χ² per pixel is far above the others'. A masked one has 0."""
     seen = misfit[misfit > 0]
     if not seen.size:
@@ -54,12 +55,12 @@ class Alignment:
         is divided by the neighbouring tilts' χ², if that is above 1.
     """
 
-    shifts: NDArray[np.float64]
-    defocus: NDArray[np.float64]
-    vacuum: NDArray[np.float64]
-    angles: NDArray[np.float64]
+    shifts: Floats
+    defocus: Floats
+    vacuum: Floats
+    angles: Floats
     aberrations: Mapping[str, float]
-    misfit: NDArray[np.float64]
+    misfit: Floats
 
     @property
     def tilt_axis(self) -> float:
@@ -68,7 +69,7 @@ class Alignment:
         return float(np.degrees(np.angle(turns.sum())))
 
     @property
-    def flagged(self) -> NDArray[np.bool_]:
+    def flagged(self) -> Flags:
         """``[tilt, defocus]``: the images that fit far worse than the others."""
         return outliers(self.misfit)
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.checks import InputError
 from .series import TiltSeries
+
+Images: TypeAlias = NDArray[np.float32]
+Flags: TypeAlias = NDArray[np.bool_]
 
 #: Tilts that the estimates look at. More would change them by less than their use can notice.
 SAMPLED_TILTS = 12
@@ -26,32 +29,30 @@ def is_blank(brightness: Any, usual: Any) -> Any:
     return brightness < _BLANK * usual
 
 
-def masked(series: TiltSeries, tilt: int) -> NDArray[np.bool_]:
+def masked(series: TiltSeries, tilt: int) -> Flags:
     """``[defocus, y, x]``: the pixels of one tilt that are to be ignored."""
     mask = np.zeros((), bool) if series.mask is None else series.mask
     return np.broadcast_to(mask[tilt] if len(mask.shape) == 4 else mask, series.images.shape[1:])
 
 
-def are_lit(means: NDArray[Any]) -> NDArray[np.bool_]:
+def are_lit(means: NDArray[Any]) -> Flags:
     """Which of one tilt's images saw the beam, going by their `means`."""
     return np.asarray((means > 0) & ~is_blank(means, means.max()))
 
 
-def means(images: NDArray[Any], ignored: NDArray[np.bool_]) -> NDArray[np.float32]:
+def means(images: NDArray[Any], ignored: Flags) -> Images:
     """``[..., 1, 1]``: of images ``[..., y, x]``, without the `ignored` pixels."""
     sums = np.sum(images, (-2, -1), np.float64, keepdims=True, where=~ignored)
     pixels = np.count_nonzero(~ignored, (-2, -1), keepdims=True)
     return np.asarray(sums / np.maximum(pixels, 1), np.float32)
 
 
-def filled(images: NDArray[Any], ignored: NDArray[np.bool_]) -> NDArray[np.float32]:
+def filled(images: NDArray[Any], ignored: Flags) -> Images:
     """Images with their `means` in the `ignored` pixels."""
     return np.asarray(np.where(ignored, means(images, ignored), images), np.float32)
 
 
-def sample(
-    series: TiltSeries, tilts: int = SAMPLED_TILTS
-) -> Iterator[tuple[NDArray[Any], NDArray[np.bool_]]]:
+def sample(series: TiltSeries, tilts: int = SAMPLED_TILTS) -> Iterator[tuple[NDArray[Any], Flags]]:
     """The images that saw the beam, and their masks, for so many evenly spaced `tilts`."""
     stride = -(-len(series.images) // tilts)
     # The tilts between stand in for those that are blank.
@@ -69,7 +70,7 @@ def rim_sides(shape: tuple[int, ...]) -> list[Any]:
     return [np.s_[:width], np.s_[-width:], np.s_[:, :width], np.s_[:, -width:]]
 
 
-def rim(shape: tuple[int, ...]) -> NDArray[np.bool_]:
+def rim(shape: tuple[int, ...]) -> Flags:
     """The outer sixteenth of an image. Phase contrast keeps its mean even where it is covered."""
     flags = np.zeros(shape[-2:], bool)
     for side in rim_sides(shape):

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..runtime import checks
 from . import counts, optics, spectra
+from .counts import Images
 from .geometry import Floats
 from .series import TiltSeries
 
@@ -68,7 +69,7 @@ class Detector:
             np.ones(series.defocus.shape) if series.vacuum is None else series.vacuum / self.vacuum
         )
 
-    def intensities(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
+    def intensities(self, series: TiltSeries, tilt: int) -> Images:
         """The images of one tilt, with vacuum = 1. Masked pixels and blank images are `IGNORED`."""
         images = np.asarray(series.images[tilt] / np.float64(self.vacuum), np.float32).clip(0)
         ignored = counts.masked(series, tilt)
@@ -78,13 +79,13 @@ class Detector:
         images[ignored | blank[:, None, None]] = counts.IGNORED
         return images
 
-    def amplitudes(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
+    def amplitudes(self, series: TiltSeries, tilt: int) -> Images:
         """The roots of `intensities`. A quarter of the variance cancels the bias of the root."""
         images = self.intensities(series, tilt)
         np.sqrt(images + self.variance / 4, out=images, where=images >= 0)
         return images
 
-    def contrast(self, series: TiltSeries, tilt: int) -> NDArray[np.float32]:
+    def contrast(self, series: TiltSeries, tilt: int) -> Images:
         """The images of one tilt over their means, less 1, with ignored pixels 0."""
         images = self.intensities(series, tilt)
         means = np.maximum(counts.means(images, images < 0), 1e-6)

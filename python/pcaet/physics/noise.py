@@ -18,9 +18,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from . import counts, spectra
+from .counts import Flags, Images
 from .geometry import Floats
 from .series import TiltSeries
-from .spectra import Spectrum
+from .spectra import Indices, Spectrum
 
 #: The logarithm of the spectrum is linear between these frequencies. Below the first, which is the
 #: lowest that a tile resolves, it is flat, as the spectrum of any spread of finite reach is.
@@ -81,8 +82,8 @@ def lowest_power(series: TiltSeries, pixels: int) -> LowestPower | None:
 
 
 def _tile_spectra(
-    images: NDArray[np.float32], ignored: NDArray[np.bool_], side: int, covered: int
-) -> tuple[Spectrum, NDArray[np.bool_]]:
+    images: Images, ignored: Flags, side: int, covered: int
+) -> tuple[Spectrum, Flags]:
     """``[image, tile, qy, qx]``: Hann-windowed spectra; and the tiles that show the noise.
 
     They lie apart, if the images have more than `covered` pixels a side.
@@ -120,7 +121,7 @@ def _standard_error(samples: NDArray[Any]) -> Floats:
     return np.asarray(np.sqrt(np.pi**2 / 6 / samples + spectra.NOISE_ERROR**2))
 
 
-def _rings(side: int) -> NDArray[np.intp]:
+def _rings(side: int) -> Indices:
     """Each frequency's ring, in a quadrant without its axes. The first is 1."""
     steps = np.arange(1, side // 2)
     return np.asarray(np.rint(np.hypot(steps[:, None], steps)).ravel(), np.intp)
@@ -157,7 +158,7 @@ def _quiet_bounds(logs: Floats, side: int) -> Floats:
     return np.concatenate(bounds, axis=1)
 
 
-def _lattice(side: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _lattice(side: int) -> tuple[Indices, Indices]:
     """Every other frequency (qy, qx) in steps, up to a quarter of the Nyquist frequency."""
     reach = max(side // 8, 4)
     qy, qx = np.mgrid[-reach : reach + 1, 1 : reach + 1]

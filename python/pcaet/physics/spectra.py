@@ -15,9 +15,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import optics
+from .counts import Flags, Images
 from .geometry import Floats
 
 Spectrum: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Indices: TypeAlias = NDArray[np.intp]
 Table: TypeAlias = Sequence[float] | Floats
 
 #: The steps of a table that is measured or rescaled, in units of the Nyquist frequency.
@@ -42,7 +44,7 @@ def centred(count: int) -> Floats:
     return np.arange(count, dtype=np.float64) - (count - 1) / 2
 
 
-def tukey(shape: Sequence[int], taper: float = 0.5) -> NDArray[np.float32]:
+def tukey(shape: Sequence[int], taper: float = 0.5) -> Images:
     """A window ``[y, x]`` that falls over the part `taper` of each side. At 1 it is Hann's."""
     inward = (1 - 2 * np.abs(centred(size)) / size for size in shape)
     rows, columns = (np.sin(np.pi / 2 * np.minimum(part / taper, 1)) ** 2 for part in inward)
@@ -59,7 +61,7 @@ def windowed(images: NDArray[Any], taper: float = 0.5) -> Spectrum:
     return np.asarray(fft.rfft2(ripples * (window / np.linalg.norm(window))))
 
 
-def ring_means(values: NDArray[Any], rings: NDArray[np.intp], count: int = 0) -> Floats:
+def ring_means(values: NDArray[Any], rings: Indices, count: int = 0) -> Floats:
     """``[ring]``: the mean of the values that each number in `rings` marks, or 0 if none."""
     sums = np.bincount(rings.ravel(), values.ravel(), count)
     return np.asarray(sums / np.maximum(np.bincount(rings.ravel(), minlength=count), 1))
@@ -103,7 +105,7 @@ def resampled_shape(shape: Sequence[int], factor: float) -> tuple[int, ...]:
     return tuple(max(int(size / factor + 1e-6), 1) for size in shape)
 
 
-def resample(images: NDArray[Any], factor: float) -> NDArray[np.float32]:
+def resample(images: NDArray[Any], factor: float) -> Images:
     """Images ``[..., y, x]`` in pixels `factor` times as large, with the same centre and mean.
 
     The low pass is ideal, so white noise stays white, and its variance falls by `factor` squared.
@@ -117,12 +119,12 @@ def resample(images: NDArray[Any], factor: float) -> NDArray[np.float32]:
     return np.asarray(means + rows @ (images - means) @ columns.T, np.float32)
 
 
-def resample_mask(mask: NDArray[np.bool_], factor: float) -> NDArray[np.bool_]:
+def resample_mask(mask: Flags, factor: float) -> Flags:
     """The pixels of `resample` of which over a quarter is masked."""
     return resample(mask, factor) > 0.25
 
 
-def stretched(images: NDArray[Any], scale: float, shift: Floats) -> NDArray[np.float32]:
+def stretched(images: NDArray[Any], scale: float, shift: Floats) -> Images:
     """Images ``[..., y, x]`` read at ``(scale · (x + shift x), y + shift y)``, in pixels.
 
     With a ratio of cosines as `scale`, that takes a flat film from one tilt about y to another.
@@ -140,9 +142,7 @@ def vertex(values: NDArray[Any], index: int) -> float:
     return float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0
 
 
-def highest_peak(
-    correlation: NDArray[Any], allowed: NDArray[np.bool_] | bool = True
-) -> tuple[Floats, float]:
+def highest_peak(correlation: NDArray[Any], allowed: Flags | bool = True) -> tuple[Floats, float]:
     """Where ``(x, y)`` in pixels a periodic map is highest, near `allowed` samples; and how high.
 
     A lattice's peaks differ less than the samples miss them by, so each is interpolated.
@@ -185,12 +185,12 @@ class Plane:
         self.qx: Floats = np.fft.rfftfreq(shape[1], pixel_size).astype(np.float64)[None, :]
         self.q: Floats = np.hypot(self.qy, self.qx)
 
-    def rings(self, steps: int) -> NDArray[np.intp]:
+    def rings(self, steps: int) -> Indices:
         """Each frequency's ring, for so many `steps` to Nyquist. The corners go beyond."""
         return np.rint(2 * self.pixel_size * steps * self.q).astype(np.intp)
 
     @cached_property
-    def _finest_rings(self) -> NDArray[np.intp]:
+    def _finest_rings(self) -> Indices:
         return self.rings(min(self.shape) // 2)
 
     def averaged(self, values: NDArray[Any]) -> Floats:
@@ -209,7 +209,7 @@ class Plane:
         limits = np.maximum(sizes, LOUDEST * self.averaged(sizes)) + 1e-30
         return np.asarray(spectrum / limits, spectrum.dtype)
 
-    def phase_transfer(self, microscope: optics.Microscope, defocus: Floats) -> NDArray[np.float32]:
+    def phase_transfer(self, microscope: optics.Microscope, defocus: Floats) -> Images:
         """``[defocus, qy, qx]``: ``sin χ`` in the passband, as a weak phase object is imaged."""
         rate = np.pi * optics.wavelength(microscope.energy) * self.q**2
         chi = optics.even_phase(microscope, self.qy, self.qx) - rate * defocus[:, None, None]
