@@ -115,7 +115,7 @@ def _thermo_fisher(path):
 
 
 def _digital_micrograph(path):
-    tags = [(65003, "s", 0, "nm"), (65004, "s", 0, "nm"), (274, "H", 1, 4)]
+    tags = [(65003, "s", 0, "nm"), (65004, "s", 0, "nm"), (274, "H", 1, 1)]
     tags += [(65009, "d", 1, 0.05), (65010, "d", 1, 0.05)]
     tifffile.imwrite(path, STACK, photometric="minisblack", extratags=tags)
 

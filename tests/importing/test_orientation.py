@@ -120,13 +120,9 @@ def test_transforms_of_an_aligned_stack_draw_a_warning(load, counts):
         load("s.ali", transforms="s.xf")
 
 
-def test_matrices_keep_their_orientations(load, counts):
-    stage = np.random.default_rng(0).uniform(-150, 150, (6, 3))
-    matrices = geometry.rotations(stage)
-    found = load(counts, tilt_angles=matrices).tilt_angles
-    np.testing.assert_allclose(
-        geometry.rotations(geometry.stage_angles(found)), matrices, atol=1e-7
-    )
+def test_matrices_are_refused(load, counts):
+    with pytest.raises(InputError, match="matrices; give Euler angles"):
+        load(counts, tilt_angles=np.tile(np.eye(3), (6, 1, 1)))
 
 
 def test_a_series_tilted_about_x_is_reconstructed_with_its_own_hand(load):

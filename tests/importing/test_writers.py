@@ -147,15 +147,14 @@ def test_a_mirror_between_the_images_and_their_axis_is_pointed_out(load, counts)
         load(labelled("f.mrc", counts, "clip: flipy"))
 
 
-def test_imods_coarse_shifts_leave_the_axis_and_other_turns_overrule_it_aloud(load, counts):
+def test_imods_coarse_shifts_leave_the_axis_and_other_turns_overrule_it(load, counts):
     labelled("s.mrc", counts)
     for name, row in (("s.prexg", [1, 0, 0, 1, 0, 2]), ("s.xf", [0.96, -0.28, 0.28, 0.96, 0, 0])):
         np.savetxt(name, [row] * 6)
     series = load("s.mrc", transforms="s.prexg")
     assert (series.tilt_angles[0, 0], series.shifts[0, 0].tolist()) == (30, [0, -1])
     assert load("s.mrc", transforms="s.prexg", tilt_axis=5).tilt_angles[0, 0] == 5
-    with pytest.warns(UserWarning, match=r"s\.xf has the tilt axis at -16\.3°.* at 30°"):
-        load("s.mrc", transforms="s.xf")
+    assert load("s.mrc", transforms="s.xf").tilt_angles[0, 0] == pytest.approx(-16.26, abs=0.01)
     with pytest.raises(InputError, match="only with the one before it"):
         load("s.mrc", transforms=Path("s.prexg").rename("s.prexf"))
 
@@ -194,19 +193,11 @@ def test_feis_old_header_is_read_with_its_size_in_the_wrong_field(load, counts):
     assert load("s.mrc", tilt_angles=None).tilt_angles.tolist() == ANGLES
 
 
-@pytest.mark.parametrize("orientation", range(5, 9))
-def test_a_tiff_on_its_side_is_refused(load, counts, orientation):
+@pytest.mark.parametrize("orientation", range(2, 9))
+def test_a_tiff_that_is_not_upright_is_refused(load, counts, orientation):
     Image.fromarray(counts[0]).save("s.tif", tiffinfo={274: orientation})
-    with pytest.raises(InputError, match=r"on its side.*save it upright"):
+    with pytest.raises(InputError, match=r"Orientation.*save it upright"):
         load("s.tif", tilts=1)
-
-
-@pytest.mark.parametrize("orientation", range(2, 5))
-def test_a_tiff_is_put_upright_as_pillow_shows_it(load, counts, orientation):
-    Image.fromarray(counts[0]).save("s.tif", tiffinfo={274: orientation})
-    Image.fromarray(counts[0]).save("l.tif", tiffinfo={274: orientation}, compression="tiff_lzw")
-    with Image.open("l.tif") as upright:
-        np.testing.assert_array_equal(load("s.tif", tilts=1).images[0, 0], upright)
 
 
 def test_imagejs_signed_values_lose_their_offset(load, counts):

@@ -86,7 +86,6 @@ def assert_is_the_pair(atoms):
         ("a.cif", cif("Si .1 0 0\nO .26 0 0").replace("data_a", "data_my sample")),
         ("a.xyz", '2\nlattice = "5 0 0 0 5 0 0 0 5"\n' + ROWS),
         ("a.cif", cif("SI1 .1 0 0\nOw2 .26 0 0")),
-        ("a.cif", cif("Si 1 0 0\nO 2.6 0 0").replace("fract", "Cartn")),
         ("a.cif", cif("a SI .1 0 0\nb o2- .26(2) 0 0", columns="label type_symbol")),
     ],
 )
@@ -142,6 +141,7 @@ def test_what_was_left_out_is_said(read, name, text, remark):
         ("a.xyz", "2\nProperties=Z:I:1:pos:R:3\n1 1 0 0\n2 2.6 0 0\n", "LAMMPS"),
         ("a.dump", ELEMENTS.removesuffix("2 O 2.6 0 0\n"), "cut short"),
         ("a.data", DATA.format("Masses\n\n1 1.0\n2 1.0\n\n") + TYPES, "mass 1 in .*name it"),
+        ("a.cif", cif("Si 1 0 0\nO 2.6 0 0").replace("fract", "Cartn"), "fractional"),
         ("a.cif", "data_a\nloop_\n_atom_site.Cartn_x\n1\n", "mmCIF"),
         ("a.data", BARE + "1 1 1 1 0 0\n2 1 2 2.6 0 0\n", "'Atoms # charge'"),
         ("a.cif", cif("Au 0 0 0", NAME + "FM3-M"), "unknown.*list all in the loop"),

@@ -58,11 +58,11 @@ def test_an_lzw_mask_keeps_its_bits(path, no_imagecodecs):
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
 @pytest.mark.parametrize("axes", ["TZYX", "ZTYX", "CZYX"])
+@pytest.mark.filterwarnings("error")
 def test_ome_dimensions_are_axes(path, axes, compression):
     tifffile.imwrite(path, STACK, ome=True, metadata={"axes": axes}, compression=compression)
     contents = tiff.read(path)
     np.testing.assert_array_equal(contents.array[...], STACK, strict=True)
-    assert not contents.warnings
 
 
 def test_ome_planes_are_put_in_their_places(path):
@@ -77,7 +77,8 @@ def test_ome_dimensions_of_other_pages_bring_a_warning(path):
     with tifffile.TiffWriter(path, ome=True) as file:
         for _ in range(2):
             file.write(STACK, metadata={"axes": "TZYX"})
-    assert "not those of its pages" in tiff.read(path).warnings[0]
+    with pytest.warns(UserWarning, match="not those of its pages"):
+        tiff.read(path)
 
 
 @pytest.mark.parametrize("quote", "'\"")

@@ -1,7 +1,5 @@
 """`import_series`: files and options in, a tilt series out."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence

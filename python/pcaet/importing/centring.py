@@ -6,8 +6,6 @@ exactly, but its errors add up, and it follows the film too, which turns about a
 Where it does, the film around the particle is correlated again, as a fiducial.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -3,8 +3,6 @@
 An atomic column can be one bright pixel, so only what no specimen would give counts as a defect.
 """
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Iterable
 from typing import Any

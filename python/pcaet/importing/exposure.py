@@ -1,7 +1,5 @@
 """Each image's vacuum level, and the dose that the noise shows."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -23,13 +21,10 @@ def measured(series: TiltSeries, progress: bool) -> TiltSeries:
         note("vacuum", f"{levels.min():.4g} to {levels.max():.4g} per pixel", "each image's rim")
     if gain and levels is not None and not dose:
         doses = levels / gain / series.pixel_size**2
-        source = option("gain")
+        source = f"the noise ({gain:.3g} per electron)" if noise else option("gain")
         if noise and noise.counted:
-            source = "counted electrons"
             # Any other estimate is left to the solver, which makes it from the same noise.
-            dose = float(doses.mean())
-        elif noise:
-            source = f"the noise ({'a guess of ' if noise.guessed else ''}{gain:.3g} per electron)"
+            source, dose = "counted electrons", float(doses.mean())
         note("dose", f"{doses.min():.4g} to {doses.max():.4g} e/Å² per image", source)
     return replace(series, vacuum=levels, dose_per_image=dose)
 

@@ -5,8 +5,6 @@ filtered for blobs of its size. Where it is faint or has rivals, the correlation
 where it has gone, or else the pattern of all the blobs does.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

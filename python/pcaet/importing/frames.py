@@ -1,7 +1,5 @@
 """The images of all the files, numbered one after another."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..io import formats
 from ..io.metadata import Metadata, Setting, abridged
-from ..runtime import checks, memory
+from ..runtime import memory
 from ..runtime.checks import InputError
 from .messages import note
 
@@ -52,8 +50,6 @@ class Frames:
         note("images", f"{len(self)} of {rows} × {columns} pixels, {self.dtype}", self.name)
         for topic, text in dict.fromkeys(n for stack in self.stacks for n in stack.notes.items()):
             note(topic, text)
-        for text in next((stack.warnings for stack in self.stacks if stack.warnings), ()):
-            checks.warn(text)
 
     def __len__(self) -> int:
         return len(self.files)

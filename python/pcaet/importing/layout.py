@@ -1,7 +1,5 @@
 """Which image was taken at which tilt and defocus."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -143,6 +141,5 @@ def excluded(layout: Layout, images: Any, tilts: Any) -> NDArray[np.bool_]:
     if flags.all():
         raise InputError("every image is excluded", "leave some")
     if flags.any():
-        listed = ", ".join(f"{n} ({layout.angles[n, 1]:g}°)" for n in np.flatnonzero(flags))
-        note("excluded", f"images {listed}")
+        note("excluded", f"images {np.flatnonzero(flags).tolist()}")
     return flags

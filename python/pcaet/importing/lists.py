@@ -1,9 +1,6 @@
 """Tilt angles, defoci and a detector's curves, from the files that list them."""
 
-from __future__ import annotations
-
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -113,11 +110,8 @@ def in_degrees(setting: Setting, unit: str | None, size: float | None = None) ->
     with checks.within(setting.source):
         values = geometry.checked_tilt_angles(setting.value)
     if values.ndim == 3:
-        from scipy.spatial.transform import Rotation
-
-        with warnings.catch_warnings(action="ignore"):  # At ±90° any split of φ and ψ will do.
-            values = Rotation.from_matrix(values).as_euler("ZYX", degrees=True).round(9)
-    elif size := degrees(unit) or size:
+        raise InputError(f"{setting.source} holds matrices", "give Euler angles φ, θ, ψ")
+    if size := degrees(unit) or size:
         values = values * size
     elif slips.look_like_radians(values):
         raise InputError(
@@ -161,7 +155,7 @@ def _table(path: Path) -> Table:
     table = read_table(path)
     # Without titles, a word or a sign beside the numbers may change what they mean.
     if not any(table.titles) and (stray := _other_cells(table)):
-        raise _unclear(table, f"what {max(stray)[:40]!r} means", "defocus (nm)")
+        raise _unclear(table, f"what {max(stray)[:40]!r} means")
     for column in {*table.named(_IMAGE_NUMBER)} & {*table.numeric}:
         order = np.argsort(table.numbers([column])[:, 0], kind="stable")
         rows = list(table.rows.items())
@@ -169,10 +163,10 @@ def _table(path: Path) -> Table:
     return table
 
 
-def _unclear(table: Table, doubt: str, title: str) -> InputError:
+def _unclear(table: Table, doubt: str) -> InputError:
     return InputError(
         f"in {table.path} it is not clear {doubt}",
-        f"give only numbers, in columns with titles, and only the right one a title like {title!r}",
+        "give only numbers, under titles such as 'tilt' and 'defocus (nm)', each used once",
     )
 
 
@@ -205,7 +199,7 @@ def _tilt_columns(table: Table) -> list[int]:
     others = table.named(f"{_NO_VALUE}|{_OTHER_ANGLE}|dose")
     found = _uncounted(table, [i for i in table.named(_TILT) if i not in others])
     if len(found) > 1:
-        raise _unclear(table, "which column is the tilt", "tilt")
+        raise _unclear(table, "which column is the tilt")
     return found
 
 
@@ -219,7 +213,7 @@ def _untitled(table: Table) -> list[int]:
         euler = len(columns) == 3 and np.abs(table.numbers(columns[::2])).max() <= 10
         if len(columns) == 1 or len(table.rows) == 1 or euler:
             return columns
-    raise _unclear(table, "which column is the tilt, or which are phi, theta and psi", "tilt")
+    raise _unclear(table, "which column is the tilt, or which are phi, theta and psi")
 
 
 def _angles(table: Table, columns: list[int], unit: str | None) -> Setting:
@@ -284,7 +278,7 @@ def _defoci(table: Table, angle_unit: str | None) -> Setting:
     columns = [labels[n] for n in sorted(labels)] if len(labels) == len(columns) else columns
     kinds = {re.sub(r"\d+|\b([uvxy]|max|min)\b", "", words(table.titles[i])) for i in columns}
     if len(kinds) != 1:
-        raise _unclear(table, "which column is the defocus", "defocus (nm)")
+        raise _unclear(table, "which column is the defocus")
     factor = _defocus_factor(
         table.path, table.titles[columns[0]], table.remarks + _other_cells(table)
     )

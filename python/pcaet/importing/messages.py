@@ -1,7 +1,5 @@
 """What an import tells the user. It is held back until the end, so that a failure is one line."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager

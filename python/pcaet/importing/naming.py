@@ -1,7 +1,5 @@
 """Which files hold the images, and what their names say."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re

@@ -4,8 +4,6 @@ No image is interpolated: whole quarter turns are taken from the pixels, and the
 the Euler angle φ and as shifts.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,8 +26,6 @@ from .messages import note
 _MOST_STRETCH = 0.05
 # In degrees: images whose angles differ by more are views of their own.
 _SAME_VIEW = 0.05
-# In degrees: an alignment corrects a microscope's stated axis by less.
-_OTHER_AXIS = 20.0
 
 
 def direction(axis: object) -> float:
@@ -64,11 +60,6 @@ def orient(
         rolls += axis.value
         source = axis.source
     mean = float(np.angle(np.exp(1j * np.radians(rolls)).mean(), deg=True))
-    if axis and abs(math.remainder(axis.value - mean, 360)) > _OTHER_AXIS:
-        checks.warn(
-            f"{source} has the tilt axis at {mean:.1f}°, which was taken, but {axis.source} at "
-            f"{axis.value:g}°"
-        )
     turns = round(mean / 90)
     angles = layout.angles * [1, sign, sign]
     angles[:, 0] += ((rolls - 90 * turns + 180) % 360 - 180).round(9)

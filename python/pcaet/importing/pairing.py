@@ -1,7 +1,5 @@
 """Which row of a list belongs to which image: by name, by angle, or by an order that is checked."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath

@@ -1,7 +1,5 @@
 """What is done to each image on its way into a series, in this order: crop, offset, bin, turn."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """``--preview``: one picture of every image, with its angle, its defocus and the tilt axis."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 import warnings

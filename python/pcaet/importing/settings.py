@@ -1,7 +1,5 @@
 """Each setting of a series: from the option if it is given, and else from the files."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Mapping

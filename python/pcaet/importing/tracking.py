@@ -1,7 +1,5 @@
 """``--track``: the window of each image that has one particle in its middle."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -58,13 +58,12 @@ class LazyArray:
 
         return replace(self, shape=tuple(self.shape[axis] for axis in order), fetch=fetch)
 
-    def flipped(self, axis: int) -> LazyArray:
-        """The same array with one axis reversed."""
+    def flipped(self) -> LazyArray:
+        """The same array with its rows reversed."""
 
         def fetch(box: Box) -> NDArray[Any]:
-            parts = list(box)
-            parts[axis] = _slice(range(self.shape[axis])[::-1][box[axis]][::-1])
-            return np.flip(self.fetch(tuple(parts)), axis)
+            rows = _slice(range(self.shape[-2])[::-1][box[-2]][::-1])
+            return self.fetch((*box[:-2], rows, box[-1]))[..., ::-1, :]
 
         return replace(self, fetch=fetch)
 

@@ -1,7 +1,5 @@
 """Files that their names show to be compressed with gzip, bzip2 or xz."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import lzma

@@ -1,7 +1,5 @@
 """The defoci that CTFFIND and IMOD's ctfplotter have fitted. In both, underfocus is positive."""
 
-from __future__ import annotations
-
 import re
 from enum import IntFlag
 from pathlib import Path

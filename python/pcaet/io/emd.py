@@ -4,8 +4,6 @@ A group holds the dataset ``data``, and for each of its axes a dataset ``dimN`` 
 with the attributes ``name`` and ``units``.
 """
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Which format a volume or a stack of images is in, going by its file's name."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 

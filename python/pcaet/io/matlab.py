@@ -1,7 +1,5 @@
 """The real arrays of a MATLAB file, and the settings that the paper's authors save in one."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """SerialEM's ``.mdoc`` files, and its ``.idoc`` files, which list single images by name."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """What a file says about its array, and the checks that such values are credible."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -72,8 +70,8 @@ class Contents:
         axis along y, or "transformed" them in a way that the file does not tell.
     top_row_first
         Whether the array starts with the top row of the picture, against IMOD's convention.
-    notes, warnings
-        How the file was read, by topic; and what is doubtful about that.
+    notes
+        How the file was read, by topic.
     """
 
     array: LazyArray
@@ -81,7 +79,6 @@ class Contents:
     processed: Literal["shifted", "aligned", "transformed"] | None = None
     top_row_first: bool = False
     notes: dict[str, str] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
 
 
 def _size(unit: object, sizes: dict[str, float]) -> float | None:

@@ -1,7 +1,5 @@
 """Volumes and stacks of images in MRC files, with FEI's and SerialEM's extended headers."""
 
-from __future__ import annotations
-
 import re
 import struct
 from pathlib import Path
@@ -11,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._version import __version__
+from ..runtime import checks
 from .arrays import LazyArray, raw
 from .compression import is_compressed, unpacked, unpacking
 from .mdoc import axis_metadata
@@ -71,11 +70,11 @@ def read(path: Path, *, volume: bool) -> Contents:
         metadata["pixel_size"] = stated
     labels = _labels(header)
     metadata |= axis_metadata(labels, f"the header of {path}")
-    doubts = tuple(
-        f"{path} has been mirrored ({step}), so its angles, axis and hand may not be as recorded"
-        for step in re.findall(r"clip: flip\w*", labels)
-    )
-    return Contents(array, metadata, processing(path, labels), notes=notes, warnings=doubts)
+    for step in re.findall(r"clip: flip\w*", labels):
+        checks.warn(
+            f"a stack has been mirrored ({step}), so its angles, axis and hand are in doubt"
+        )
+    return Contents(array, metadata, processing(path, labels), notes=notes)
 
 
 def processing(path: Path, labels: str) -> Literal["shifted", "aligned", "transformed"] | None:
@@ -110,7 +109,7 @@ def _array(source: Source, header: Any) -> tuple[LazyArray, dict[str, str]]:
     # The rule of IMOD's mrc_head_read. A copy that IMOD made has been reversed already.
     thermo_fisher = header.exttyp.item().startswith(b"FEI") and header.nversion == _MRC_2014
     if header.mapr == -2 or (thermo_fisher and not by_imod):
-        array = array.flipped(-2)
+        array = array.flipped()
         notes["rows"] = "reversed, as IMOD reads an MRC file that has its top row first"
     if flags & _SIGNED_BYTES:
         array = array.mapped(lambda part: part + 128, np.uint8)  # modulo 256

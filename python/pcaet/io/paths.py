@@ -1,7 +1,5 @@
 """Users' paths, and one-line errors for files that cannot be read."""
 
-from __future__ import annotations
-
 import logging
 import math
 import os

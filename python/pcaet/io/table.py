@@ -1,7 +1,5 @@
 """Tables in text files: titles, and rows of cells that one separator parts."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Stacks in TIFF files, with the calibrations of ImageJ, OME and DigitalMicrograph."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import checks
 from .arrays import LazyArray, by_image, raw
 from .metadata import Contents, Metadata, Setting, angstroms, pixel_setting
 from .paths import Source, silenced
@@ -20,8 +19,6 @@ SUFFIXES = (".tif", ".tiff")
 # The stored types whose values Pillow keeps. It swaps the bytes of other big-endian ones twice.
 _PILLOW_TYPES = ("|b1", "|u1", "|i1", "<u2", ">u2", "<i2", "<u4", "<i4", "<f4")
 _RESOLUTION_UNITS = {2: 2.54e8, 3: 1e8}  # The inch and the centimetre, in Å.
-# For values of the tag Orientation, the stored axes to reverse. The others also transpose.
-_REVERSED = {1: (), 2: (-1,), 3: (-2, -1), 4: (-2,)}
 # DigitalMicrograph's private tags of the unit and the scale, for x and for y.
 _DM_TAGS = (65003, 65009), (65004, 65010)
 
@@ -43,28 +40,26 @@ def read(path: Path) -> Contents:
     """Open a stack of images, with their top row first and their true values."""
     source = Source(path, "TIFF")
     notes = {}
-    doubts: list[str] = []
     with _opened(source) as file:
         page = file.pages.first
-        array = _stored(source, file, doubts)
-        if (orientation := page.tags.valueof("Orientation") or 1) not in _REVERSED:
-            raise source.error("is stored on its side (the tag Orientation)", "save it upright")
-        for axis in _REVERSED[orientation]:
-            array = array.flipped(axis)
-            notes["axes"] = "put upright, as the tag Orientation says"
+        array = _stored(source, file)
+        if page.tags.valueof("Orientation", 1) > 1:
+            raise source.error(
+                "is stored turned or mirrored (the tag Orientation)", "save it upright"
+            )
         function = [(file.imagej_metadata or {}).get(key) for key in ("cf", "c0", "c1")]
         if function == [0, -32768, 1] and array.dtype == np.uint16:
             array = array.mapped(lambda part: part - 32768, np.int16)  # modulo 65536
             notes["values"] = "32768 was subtracted, which ImageJ adds to signed values"
         elif function[0] is not None and function != [0, 0, 1]:
-            doubts.append(f"ImageJ's calibration of the values in {path} was not applied")
+            checks.warn("ImageJ's calibration of a TIFF's values was not applied")
         if page.photometric == 0:
-            doubts.append(f"{path} shows 0 as white; its values were taken as counts all the same")
-        metadata = _calibration(source, file, doubts)
-    return Contents(array, metadata, top_row_first=True, notes=notes, warnings=tuple(doubts))
+            checks.warn("a TIFF shows 0 as white; its values were taken as counts all the same")
+        metadata = _calibration(source, file)
+    return Contents(array, metadata, top_row_first=True, notes=notes)
 
 
-def _stored(source: Source, file: Any, doubts: list[str]) -> LazyArray:
+def _stored(source: Source, file: Any) -> LazyArray:
     """tifffile's series if the file is one whole series, and else the list of its pages."""
     first = file.pages.first
     if first.axes not in ("YX", "SYX") or first.dtype is None:
@@ -80,7 +75,7 @@ def _stored(source: Source, file: Any, doubts: list[str]) -> LazyArray:
         pages = [page.aspage() for page in file.pages if not page.keyframe.is_reduced]
         shape = [len(pages) * math.prod(first.shape[:-2]), *first.shape[-2:]]
         if any(sum(n > 1 for n in each.shape) > 3 for each in file.series):
-            doubts.append(
+            checks.warn(
                 f"the dimensions in {source.path} are not those of its pages, which were taken as "
                 "they are stored; check their order, or save the series alone in one file"
             )
@@ -109,10 +104,9 @@ def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
     if page.compression != COMPRESSION.LZW or page.compression in TIFF.DECOMPRESSORS:
         return np.asarray(page.asarray(maxworkers=1))
     stored = page.dtype.newbyteorder(file.byteorder)
-    # Pillow gives the picture: it would rescale packed bits, invert, or turn it upright.
+    # Pillow gives the picture: it would rescale packed bits, or invert.
     as_stored = page.bitspersample in (1, 8 * stored.itemsize) and page.photometric == 1
-    turned = page.tags.valueof("Orientation", 1) > 1
-    if stored.str not in _PILLOW_TYPES or turned or not as_stored:
+    if stored.str not in _PILLOW_TYPES or not as_stored:
         raise source.error(
             f"has a kind of LZW-compressed {stored.name} pixels that needs the package imagecodecs",
             "run 'pip install imagecodecs', or save it without compression",
@@ -124,7 +118,7 @@ def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
         return np.asarray(image)
 
 
-def _calibration(source: Source, file: Any, doubts: list[str]) -> Metadata:
+def _calibration(source: Source, file: Any) -> Metadata:
     """The pixel size from DigitalMicrograph's tags, OME, or ImageJ and the resolution tags."""
     tag = file.pages.first.tags.valueof
     origin = f"the metadata of {source.path}"
@@ -132,8 +126,8 @@ def _calibration(source: Source, file: Any, doubts: list[str]) -> Metadata:
     x, y = ((size := angstroms(tag(unit))) and size * tag(scale, 0) for unit, scale in _DM_TAGS)
     if x:  # Beside these tags, the resolution is a printer's.
         if y and not math.isclose(x, y, rel_tol=1e-3):
-            doubts.append(
-                f"{origin} has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x; they were taken "
+            checks.warn(
+                f"a TIFF has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x; they were taken "
                 "to be square, and by default of the size in x"
             )
         return {"pixel_size": pixel_setting(x, x, origin)}

@@ -1,7 +1,5 @@
 """``validation.json``: what two halves of a series agree on."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """The formats of DigitalMicrograph, TIA and Velox, through the optional RosettaSciIO."""
 
-from __future__ import annotations
-
 import glob
 import importlib
 import math

@@ -1,7 +1,5 @@
 """A volume from any of the formats that tomography programs write."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Exit waves in an HDF5 file."""
 
-from __future__ import annotations
-
 from ..focal.result import ExitWave
 from . import alignment, hdf5
 from .paths import StrPath

@@ -1,7 +1,5 @@
 """Which reader a structure file needs. This package imports ASE, which takes long."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """CIF files of crystals, through gemmi. ASE would read FE as fluorine, and guess the setting."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Any
@@ -26,31 +24,26 @@ def read(path: Path, lines: list[str]) -> Atoms:
     document = gemmi.cif.read_string(
         re.sub(r"(?m)^(\s*_\w+)\.|^(data_\S*) .*", r"\1\2_", "\n".join(lines))
     )
-    blocks = [block for block in document if block.find_values("_atom_site_label")]
+    blocks = [block for block in document if block.find("_atom_site_", ["label", "fract_x"])]
     if not blocks:
         raise InputError(
             f"{path} holds no structure",
-            "give each site an _atom_site_label; save PDBx/mmCIF as PDB or XYZ",
+            "give each site an _atom_site_label and fractional coordinates; save PDBx/mmCIF as PDB",
         )
     if len(blocks) > 1:
         checks.warn(f"{path} has {len(blocks)} structures, of which the last was taken")
     block = blocks[-1]
     crystal = gemmi.make_small_structure_from_block(block)
-    cartesian = not block.find_values("_atom_site_fract_x")
-    table = block.find("_atom_site_Cartn_" if cartesian else "_atom_site_fract_", [*"xyz"])
+    table = block.find("_atom_site_fract_", [*"xyz"])
     element = elements.stated if block.find_values("_atom_site_type_symbol") else elements.named
     for site, row in zip(crystal.sites, table, strict=True):
         if not (symbol := element(site.type_symbol)):
             raise elements.unknown(path, site.type_symbol, "give it in _atom_site_type_symbol")
         site.type_symbol = symbol
-        position = gemmi.Position(*map(gemmi.cif.as_number, row))
-        if np.isnan(position.length() + crystal.cell.volume):
+        if np.isnan(sum(map(gemmi.cif.as_number, row)) + crystal.cell.volume):
             raise InputError(
                 f"the cell or {site.label} in {path} is no number", "use decimal points"
             )
-        site.fract = (
-            crystal.cell.fractionalize(position) if cartesian else gemmi.Fractional(*position)
-        )
     _set_symmetry(path, crystal, block.as_string())
     places = [site.orth(crystal.cell) for site in crystal.sites]
     images_within = crystal.cell.is_special_position
@@ -106,6 +99,6 @@ def _set_symmetry(path: Path, crystal: Any, text: str) -> None:
         return
     raise InputError(
         f"the symmetry of {path} is in doubt: {fault}",
-        "list all in the loop _space_group_symop_operation_xyz, or give only the group's full name, such "
-        "as 'P 1 21/n 1' or 'F d -3 m :1', in _space_group_name_H-M_alt",
+        "list all in the loop _space_group_symop_operation_xyz, or give only the group's full "
+        "name, such as 'P 1 21/n 1' or 'F d -3 m :1', in _space_group_name_H-M_alt",
     )

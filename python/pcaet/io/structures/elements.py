@@ -1,7 +1,5 @@
 """The element that an atom's label stands for."""
 
-from __future__ import annotations
-
 import re
 
 from ase.data import atomic_numbers

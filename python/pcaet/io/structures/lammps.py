@@ -1,7 +1,5 @@
 """LAMMPS numbers its atom types from 1, and ASE takes those for atomic numbers unless told more."""
 
-from __future__ import annotations
-
 import io
 import re
 from pathlib import Path

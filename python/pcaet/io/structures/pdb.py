@@ -1,7 +1,5 @@
 """PDB files on their way to ASE, which knows neither alternate locations nor the end of a model."""
 
-from __future__ import annotations
-
 import io
 import re
 from pathlib import Path

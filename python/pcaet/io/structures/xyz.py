@@ -1,7 +1,5 @@
 """Plain, extended and Kirkland's XYZ. ASE takes any columns for the right ones, so check them."""
 
-from __future__ import annotations
-
 import io
 import itertools
 import json
