@@ -94,7 +94,7 @@ class Defects:
 
     def _with_fixed(self, bits: bytes) -> NDArray[np.bool_]:
         flags = np.unpackbits(np.frombuffer(zlib.decompress(bits), np.uint8), count=self.fixed.size)
-        return flags.view(bool).reshape(self.fixed.shape) | self.fixed
+        return np.asarray(flags.view(bool).reshape(self.fixed.shape) | self.fixed)
 
     def mask(self, number: int) -> NDArray[np.bool_]:
         """``[y, x]``: the pixels of an image that are to be ignored."""

@@ -103,7 +103,8 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
 
 def _given(frames: Frames, options: dict[str, Any], unit: str | None) -> tuple[Metadata, Metadata]:
     """The options, and what else is said by the files that they name for the angles."""
-    given, named = {}, {}
+    given: Metadata = {}
+    named: Metadata = {}
     for name, value in options.items():
         given[name] = Setting(value, option(name))
         if name == "mdoc" or (name in FILE_KEYWORDS and isinstance(value, str | os.PathLike)):
