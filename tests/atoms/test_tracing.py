@@ -91,6 +91,13 @@ def test_a_light_species_among_the_peaks_of_a_film_is_not_cut_off():
     assert cuts.surely > 50  # for peaks outside the specimen
 
 
+def test_peaks_denser_than_any_solid_are_no_atoms_even_if_their_histogram_is_clean():
+    rng = np.random.default_rng(0)
+    values = rng.normal(50, 5, 4000)
+    assert thresholds(values, None).doubt is None
+    assert "closer than" in thresholds_in_space(rng.uniform(0, 20, (4000, 3)), values, None).doubt
+
+
 def test_threads_change_no_bit():
     volume = render(cluster(radius=12), [56] * 3, 0.5, noise=4)
     one, three = (pcaet.trace(volume, 0.5, ["O", "Si"], threads=n) for n in (1, 3))

@@ -93,6 +93,18 @@ def test_an_image_in_focus_is_placed_by_its_second_order_contrast():
     np.testing.assert_allclose(found.shifts[0], shifts, atol=0.1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_strong_series_through_exact_focus_keeps_its_order_and_every_image(seed):
+    wave = glass((256, 256), PIXEL, strength=0.5, seed=seed, absorption=0)
+    lens = pcaet.Microscope(300e3, focal_spread=20)
+    defocus = np.linspace(-300, 600, 7)
+    shifts = drift(7, 6)
+    series = series_of(wave, PIXEL, (160, 160), defocus, shifts, lens=lens, electrons=100)
+    found = pcaet.exit_wave(series, align=True).alignment
+    np.testing.assert_allclose(found.shifts[0], shifts, atol=0.1)
+    np.testing.assert_allclose(found.defocus[0], defocus, atol=5)
+
+
 def test_thon_rings_give_the_zero_of_focus():
     series = series_of(GLASS, PIXEL, (128, 128), DEFOCUS + 500, told=DEFOCUS + 700)
     result = pcaet.exit_wave(series, align=True)

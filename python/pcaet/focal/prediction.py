@@ -60,7 +60,8 @@ class Predictor:
         usual = np.exp(spectra.ring_means(np.log(power), rings), dtype=np.float32)[rings]
         self._weights = 1 / (1 + power / (_BRAGG * usual))
         signal = 1 - noise / power
-        self._ratio = signal / (1 - signal + _NONLINEAR * signal)
+        self._error = 1 - signal + _NONLINEAR * signal
+        self._ratio = signal / self._error
 
     def clear(self, phase_share: float) -> None:
         """Take out all the images. The phase is to have `phase_share` of the wave's power.
@@ -73,11 +74,10 @@ class Predictor:
 
     def add(self, image: int, place: Floats, sign: int = 1) -> None:
         """Place an image, or with `sign` -1 take it out again."""
-        band = self._band
-        transfer = band.transfer(place[DEFOCUS])
+        transfer = self._band.transfer(place[DEFOCUS])
         weighted = sign * self._ratio * transfer
         self._normal += weighted * transfer[:, None]
-        self._sums += weighted * (self._spectra[image] * band.plane.moving(-place)[band.inside])
+        self._sums += weighted * self._centred(image, place)
 
     def match(self, image: int, near: Floats, trials: int) -> tuple[float, Floats]:
         """How well an image fits at best, in standard deviations of chance, and in which place.
@@ -85,7 +85,7 @@ class Predictor:
         That is within half a period of `near`, and `trials` increments of defocus on either side.
         """
         band = self._band
-        means, _ = posterior(self._normal, self._stiffness, self._sums)
+        means, covariance = posterior(self._normal, self._stiffness, self._sums)
         products = means.conj() * (self._weights * self._spectra[image])
 
         def scores_at(defocus: float) -> Table:
@@ -95,12 +95,25 @@ class Predictor:
 
         steps = np.arange(-trials, trials + 1)
         defoci = near[DEFOCUS] + self.increment * steps
-        scores = np.array([scores_at(defocus).max() for defocus in defoci])
-        best = int(np.argmax(scores * (1 - _PREFERENCE * abs(steps) / max(trials, 1))))
-        between = spectra.vertex(scores, best) if 0 < best < 2 * trials else 0.0
-        defocus = defoci[best] + self.increment * between
-        score, shift = best_shift(scores_at(defocus), band.plane.pixel_size, near)
-        return score, np.append(shift, defocus)
+        preference = 1 - _PREFERENCE * abs(steps) / max(trials, 1)
+        best = np.argmax([scores_at(defocus).max() for defocus in defoci] * preference)
+        score, shift = best_shift(scores_at(defoci[best]), band.plane.pixel_size, near)
+
+        # A correlation is blind to the strength of the contrast, so the likelihood sets the focus.
+        # Else an image near focus may go to the wrong side, and turn the whole series round.
+        centred = self._centred(image, shift)
+        likelihoods = np.empty(len(defoci))
+        for trial, transfer in enumerate(map(band.transfer, defoci)):
+            unknown = np.einsum("if,ijf,jf->f", transfer, covariance, transfer)
+            variance = self._error * (1 + self._ratio * unknown)
+            squares = abs(centred - np.sum(means * transfer, axis=0)) ** 2
+            likelihoods[trial] = -np.sum(squares / variance + np.log(variance), dtype=float)
+        trial = int(np.argmax((likelihoods - likelihoods.min()) * preference))
+        between = spectra.vertex(likelihoods, trial) if 0 < trial < 2 * trials else 0.0
+        return score, np.append(shift, defoci[trial] + self.increment * between)
+
+    def _centred(self, image: int, place: Floats) -> Table:
+        return np.asarray(self._spectra[image] * self._band.plane.moving(-place)[self._band.inside])
 
 
 def best_shift(correlation: Table, pixel_size: float, near: Floats) -> tuple[float, Floats]:

@@ -156,25 +156,24 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
     by_measured, by_counted = plane.spectra(np.array([measured, ~series.ignored[image]]))
     # The mode makes as many images at a time as the series has.
     count = len(settings)
-    trials = np.tile(settings[image], (count * math.ceil(_TRIALS / count), 1))
+    trials = np.tile(settings[image], (count * math.ceil(2 * _TRIALS / count), 1))
     reach = _search_range(settings[series.seen, DEFOCUS])
-    trials[:, DEFOCUS] += np.linspace(-reach, reach, len(trials))
-    peaks = []
+    trials[:, DEFOCUS] += np.fft.fftfreq(len(trials)) * 2 * reach  # with the expected one
+    variance = measured.var()
+    least = max(variance / 2, 2 * views.detector.variance)
+    # The correlation coefficient that chance does not reach.
+    chance = _REGISTERED * _chance(len(trials) * measured.size) / np.linalg.norm(plane.window)
+    best = None
     for batch in trials.reshape(-1, *settings.shape):
         specimen.set_views(taken(views, batch))
-        for intensity in specimen.intensities(0):
+        for trial, intensity in zip(batch, specimen.intensities(0), strict=True):
             predicted = intensity / intensity.mean() - 1
-            plain, squared = plane.spectra(np.array([predicted, predicted**2])).conj()
-            # The error is for 2/3 of the prediction, whose noise would else favour empty places.
-            fall = plane.correlation(by_measured * plain - by_counted * squared / 3)
-            peaks.append(best_shift(fall, views.pixel_size, np.zeros(2)))
-    best = int(np.argmax([height for height, _ in peaks]))
-    height, shift = peaks[best]
-    explained, variance = 1.5 * height, measured.var()
-    chance = _REGISTERED * _chance(len(trials) * measured.size)
-    if explained > max(
-        chance**2 * variance / measured.size,
-        min(variance / 2, variance - 2 * views.detector.variance),
-    ):
-        return np.asarray(trials[best] + [*shift, 0, 0])
-    return None
+            power = predicted.var()
+            plain, excess = plane.spectra(np.array([predicted, predicted**2 - power])).conj()
+            # The shift is for 2/3 of the prediction, whose noise would else favour empty places.
+            fall = plane.correlation(by_measured * plain - by_counted * excess / 3)
+            shared, shift = best_shift(fall, views.pixel_size, np.zeros(2))
+            left = variance - 2 * shared + power
+            if left < least and shared > chance * math.sqrt(variance * power):
+                least, best = left, trial + np.array([*shift, 0, 0])
+    return best
