@@ -6,7 +6,6 @@ import numpy as np
 
 from .._cpu import difference_of_gaussians, local_maxima
 from ..physics.geometry import Floats
-from .coupling import NEAR
 from .estimate import Estimate
 
 #: Two sites closer than this, in Å, are one atom. The shortest bonds are a little longer.
@@ -15,6 +14,7 @@ MIN_DISTANCE = 0.8
 _MIN_SNR = 3.5
 # and from this part of what the faintest species would give.
 _MIN_HEIGHT = 0.3
+_LONE_DISTANCE = 5.0  # Å from all atoms
 _FILTER_WIDTHS = (0.2, 1.0)  # Å: about the core of an atom, less its surroundings
 
 
@@ -42,8 +42,8 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     offsets = np.transpose(peaks) - (np.array(residual.shape) - 1) / 2
     positions = grid.centre + grid.sampling * offsets[:, ::-1]
     distances = KDTree(known, balanced_tree=False).query(positions)[0]
-    # Far from all atoms a peak must exceed √(2 log n), the highest of n values of noise. A
+    # A lone peak must exceed √(2 log n), the highest of n values of noise. A
     # substrate may be anywhere.
     strong = filtered[peaks] > np.sqrt(2 * np.log(filtered.size)) * noise
-    wanted = (distances < 2 * NEAR) | strong | at.scene.species.of_substrate.any()
+    wanted = (distances < _LONE_DISTANCE) | strong | at.scene.species.of_substrate.any()
     return np.asarray(positions[wanted & (distances > MIN_DISTANCE)])
