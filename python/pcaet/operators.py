@@ -4,8 +4,6 @@ Each maps a flattened volume ``[z, y, x]`` to its flattened result, computes in 
 exact transpose. Its ``dims`` and ``dimsd`` are the shapes of the two, as pylops names them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcaet import ops
-from pcaet._cpu import AMPLITUDE, LINEAR, POISSON
-from pcaet.models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
+from pcaet._cpu import AMPLITUDE, LENS_MOMENTS, LINEAR, PLANE_MOMENTS, POISSON
 from pcaet.ops.imaging import imaging_plan
 from pcaet.physics.optics import Microscope
 from pcaet.runtime import devices

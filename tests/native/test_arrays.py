@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcaet import _cpu
-from pcaet.models.sensitivity import LENS_MOMENTS, PLANE_MOMENTS
+from pcaet._cpu import LENS_MOMENTS, PLANE_MOMENTS
 
 shapes = st.tuples(*[st.sampled_from([1, 1, 2, 5, 17])] * 3)
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from pcaet import _cpu, ops, reference
-from pcaet.models.sensitivity import PLANE_MOMENTS
+from pcaet._cpu import PLANE_MOMENTS
 from strategies import assert_close
 
 WAVE = {"energy": 300e3, "pixel_size": 0.5, "spacing": 2.0}

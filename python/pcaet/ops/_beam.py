@@ -1,7 +1,5 @@
 """Waves through slices and back, whatever reads them at the far side."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from contextlib import nullcontext
 from typing import Any, Protocol

@@ -1,7 +1,5 @@
 """The checks that every op makes of its arrays."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,9 +1,5 @@
 """Atoms into slices, and the gradient back to the atoms."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,24 +9,6 @@ from ..runtime import checks, devices
 from ..runtime.backend import Array, Backend
 from ..runtime.checks import InputError
 from ._call import Call, one_each, settings
-
-
-@dataclass(frozen=True)
-class SliceGrid:
-    """Slices ``[slice, y, x]`` centred on the origin, `spacing` Å apart, of `sampling` Å pixels."""
-
-    shape: tuple[int, ...]
-    spacing: float
-    sampling: float
-
-    @property
-    def steps(self) -> list[float]:
-        """Of a voxel, along (slice, y, x)."""
-        return [self.spacing, self.sampling, self.sampling]
-
-    def indices(self, positions: Floats) -> Floats:
-        """Positions (x, y, z) in Å as fractional indices (slice, y, x)."""
-        return np.asarray(positions[:, ::-1] / self.steps + (np.array(self.shape) - 1) / 2)
 
 
 def voxel_indices(positions: Floats, shape: tuple[int, ...], steps: tuple[float, ...]) -> Floats:

@@ -1,7 +1,5 @@
 """From slices to defocused images: multislice, the lens, and the loss against measurements."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -9,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._cpu import AMPLITUDE, LINEAR
-from ..physics import optics
+from ..physics import optics, spectra
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..runtime import checks
@@ -71,10 +69,10 @@ def detector_tables(
     """Those of the `modulation` and the `weights` that the detector needs."""
     if microscope.mtf is None and noise_spectrum is None:
         return {}
-    q = np.hypot(*optics.frequencies(shape, (pixel_size, pixel_size)))
-    tables = {"modulation": optics.modulation(microscope, q, pixel_size).astype(np.float32)}
+    radii = 2 * pixel_size * np.hypot(*optics.frequencies(shape, (pixel_size, pixel_size)))
+    tables = {"modulation": spectra.lookup(microscope.mtf, radii).astype(np.float32)}
     if noise_spectrum is not None:
-        tables["weights"] = optics.noise_weights(noise_spectrum, q, pixel_size).astype(np.float32)
+        tables["weights"] = (1 / spectra.lookup(noise_spectrum, radii)).astype(np.float32)
     return tables
 
 

@@ -1,7 +1,5 @@
 """Any orientation, as a chain of the kernels' rotations about y and exchanges of axes."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

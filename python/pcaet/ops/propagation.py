@@ -1,7 +1,5 @@
 """Multislice and its gradient."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections.abc import Hashable

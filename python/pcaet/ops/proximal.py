@@ -1,7 +1,5 @@
 """Proximal operators."""
 
-from __future__ import annotations
-
 from ..runtime import checks
 from ..runtime.backend import Array
 from ._call import Call

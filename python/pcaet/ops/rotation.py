@@ -1,7 +1,5 @@
 """Rotation, binning along z, and the two fused."""
 
-from __future__ import annotations
-
 import numbers
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The array type of the reference, and its ``out`` argument."""
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray

@@ -1,7 +1,5 @@
 """Atoms into slices, as a sum of outer products."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike

@@ -3,8 +3,6 @@
 See "From a potential to images" in docs/equations.md.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +11,7 @@ import numpy as np
 from numpy.fft import fft2, ifft2
 from numpy.typing import ArrayLike
 
-from ..physics import optics
+from ..physics import optics, spectra
 from ..physics.optics import Microscope
 from ._arrays import Values
 from .propagation import gradients, through_specimen
@@ -25,6 +23,11 @@ INTENSITY_FLOOR = 1e-12
 def _filtered(values: Values, factors: Values) -> Values:
     """Real values, padded with zeros to the period of the `factors` on their spectrum."""
     return ifft2(factors * fft2(values, factors.shape)).real
+
+
+def _tabulated(table: Sequence[float], field: Values) -> Values:
+    """A table from zero to the Nyquist frequency, at each frequency of a field."""
+    return spectra.lookup(table, np.hypot(*optics.frequencies(field.shape[-2:], (0.5, 0.5))))
 
 
 def diffuse_background(attenuation: Values, transfer: Values) -> Values:
@@ -114,8 +117,8 @@ class Shot:
     def _crop(self) -> Any:
         return np.s_[..., : self.shape[0], : self.shape[1]]
 
-    def _frequencies(self, values: Values, stride: int = 1) -> tuple[Values, Values]:
-        return optics.frequencies(values.shape[-2:], (self.sampling * stride,) * 2)
+    def _frequencies(self, wave: Values) -> tuple[Values, Values]:
+        return optics.frequencies(wave.shape[-2:], (self.sampling,) * 2)
 
     def _shift(self, wave: Values) -> Values:
         qy, qx = self._frequencies(wave)
@@ -129,10 +132,8 @@ class Shot:
 
     def _blur(self, field: Values) -> Values:
         """The detector's, over the whole period. It is its own transpose."""
-        if self.microscope.mtf is None:
-            return field
-        q = np.hypot(*self._frequencies(field, self.stride))
-        return _filtered(field, optics.modulation(self.microscope, q, self.sampling * self.stride))
+        mtf = self.microscope.mtf
+        return _filtered(field, _tabulated(mtf, field)) if mtf else field
 
     def _field(self, exit_wave: Values) -> Values:
         """What the detector records of the whole period."""
@@ -142,10 +143,7 @@ class Shot:
         return self._blur(intensity[..., :: self.stride, :: self.stride])
 
     def _losses(self, field: Values, measured: Values, loss: str) -> tuple[Values, Values]:
-        weights = None
-        if self.noise_spectrum is not None:
-            q = np.hypot(*self._frequencies(field))
-            weights = optics.noise_weights(self.noise_spectrum, q, self.sampling)
+        weights = 1 / _tabulated(self.noise_spectrum, field) if self.noise_spectrum else None
         return pixel_losses(loss, field[self._crop], measured, weights)
 
     def _by_intensity(self, exit_wave: Values, measured: Values, loss: str) -> tuple[float, Values]:

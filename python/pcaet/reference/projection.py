@@ -1,7 +1,5 @@
 """The kernels of images that are line integrals, as ``csrc/common/backend.hpp`` defines them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ._arrays import Values

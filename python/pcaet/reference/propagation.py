@@ -3,8 +3,6 @@
 See "From a potential to images" in docs/equations.md.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -3,8 +3,6 @@
 See "The solver and total variation" in docs/equations.md.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a loss owes to a rigid motion of the slices."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ._arrays import Values

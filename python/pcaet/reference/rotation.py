@@ -3,8 +3,6 @@
 See "Rotation by three shears" in docs/equations.md.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

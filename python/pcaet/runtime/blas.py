@@ -1,7 +1,5 @@
 """Keeping the linear algebra library's threads out of the kernels' way."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 

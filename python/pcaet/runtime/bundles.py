@@ -1,7 +1,5 @@
 """Several arrays in one block of a device's memory, so that moving them takes one wait."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping

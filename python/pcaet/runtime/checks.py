@@ -1,7 +1,5 @@
 """Checks of users' arguments. An error names the argument, and the public call that got it."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

@@ -1,9 +1,6 @@
 """The solver's interface to the processes that share a volume, and its form for one process."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from numpy.typing import NDArray
@@ -105,11 +102,6 @@ class Communicator:
             if rank == self.rank:
                 work()
             self.allgather(None)
-
-    @contextmanager
-    def guarded(self) -> Iterator[None]:
-        """Within this, an exception on one rank is raised on all."""
-        yield
 
     def _slabs(self, whole: Packed | None) -> Iterator[Message]:
         if whole:

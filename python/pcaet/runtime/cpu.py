@@ -1,7 +1,5 @@
 """The CPU back end."""
 
-from __future__ import annotations
-
 import functools
 import math
 import os

@@ -1,7 +1,5 @@
 """The CUDA back end: cupy's arrays, pool and stream, with the kernels of ``pcaet._cuda``."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import math

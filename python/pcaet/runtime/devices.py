@@ -1,7 +1,5 @@
 """Choosing the back end."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from . import checks, cuda, dlpack, gpus

@@ -1,7 +1,5 @@
 """Other libraries' arrays in host memory, as numpy arrays on that same memory."""
 
-from __future__ import annotations
-
 from types import SimpleNamespace
 from typing import Any
 

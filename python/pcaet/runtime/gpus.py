@@ -1,7 +1,5 @@
 """Finding the GPUs, the CUDA module and cupy, or saying which of them is missing."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib
@@ -15,7 +13,7 @@ _INSTALL = 'PCAET_CUDA=ON pip install ".[cuda]"'
 _DEVICE_FILES = Path("/dev")
 
 
-class Unavailable(Exception):
+class Unavailable(RuntimeError):
     """The CUDA back end cannot run here. The message says what is missing."""
 
 
@@ -74,7 +72,7 @@ def _search() -> Runtime | str:
         _load_library("nvrtc")
         _load_library("nvJitLink")
         return Runtime(module, cupy)
-    except (Unavailable, RuntimeError) as error:
+    except RuntimeError as error:
         return str(error)
 
 
@@ -92,7 +90,7 @@ def gpu_is_present() -> bool:
         return False
     try:
         return bool(_import_module().device_count())
-    except (Unavailable, RuntimeError):
+    except RuntimeError:
         return any(_DEVICE_FILES.glob("nvidia[0-9]*"))
 
 

@@ -1,7 +1,5 @@
 """What a stored piece of work was made from, so that it is never taken for another's."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Mapping

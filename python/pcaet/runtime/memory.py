@@ -1,7 +1,5 @@
 """How much memory the process may take, and the refusal of work that needs more."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterator

@@ -6,8 +6,6 @@ message that will never come. Signals are held from the roll call to the end of 
 others count on this rank until then. A rank that fails where no roll call can follow aborts them.
 """
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import sys
@@ -131,6 +129,7 @@ class MpiCommunicator(Communicator):
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
+        """Within this, an exception on one rank is raised on all."""
         try:
             yield
         except BaseException as error:
