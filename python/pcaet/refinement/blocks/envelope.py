@@ -23,6 +23,8 @@ KNOTS = np.array([1, 2, 4, 6, 8, 11, 14, 18, 23, 32]) / 32
 # In Å. Added in quadrature to the atoms' first width of 0.08 Å it makes 0.14 Å, which is more than
 # a heavy atom vibrates in a solid.
 _MOST_VIBRATION = 0.12
+# In 1/Å. A solid is nearly uniform below the first peak of its structure factor.
+_UNIFORM_BELOW = 0.3
 
 
 class Envelope(Block):
@@ -45,7 +47,7 @@ class Envelope(Block):
             return cls(np.log(spectra.lookup(mtf, KNOTS).clip(*np.exp(cls.BOUNDS))))
         if detector.poisson and not absorbs(views, start.scene.species.numbers, detector.electrons):
             return None
-        values = _regressed(start).clip(*cls.BOUNDS)
+        values = _ties(start.scene) @ _regressed(start).clip(*cls.BOUNDS)
         nyquist = 0.5 / views.pixel_size
         q = 0.75 * min(passed_frequency(views.microscope, views.pixel_size, 0.1), nyquist)
         sharp = np.interp(q / nyquist, KNOTS, values) > -2 * (np.pi * _MOST_VIBRATION * q) ** 2
@@ -69,8 +71,10 @@ class Envelope(Block):
         """
         information = at.likelihood.information
         radii = 2 * at.scene.views.pixel_size * information.frequencies
-        curvatures = _at_knots(radii, information.of_rings(at.coefficients.terms))
-        return partial(np.multiply, at.scene.states.any() / (curvatures + self.LONGEST_STEP**-2))
+        ties = _ties(at.scene)
+        curvatures = _at_knots(radii, information.of_rings(at.coefficients.terms)) @ ties**2
+        variances = at.scene.states.any() / (curvatures + self.LONGEST_STEP**-2)
+        return partial(np.matmul, ties * variances @ ties.T)
 
     def findings(self, at: Estimate) -> dict[str, Any]:
         envelope = np.exp(self.values @ _hats(spectra.FREQUENCIES[::2]))
@@ -86,6 +90,18 @@ def _hats(radii: Floats) -> Floats:
 def _at_knots(radii: Floats, values: NDArray[Any]) -> Floats:
     """The transpose of that interpolation."""
     return np.asarray(np.einsum("kq,q->k", _hats(radii.ravel()), values.ravel()))
+
+
+def _ties(scene: Scene) -> Floats:
+    """``[knot, knot]``: makes the values linear up to the frequency at which a substrate has power.
+
+    Below it, the errors of its sites have more power than it has itself, and would dilute a fit.
+    """
+    limit = 2 * scene.views.pixel_size * _UNIFORM_BELOW * scene.species.of_substrate.any()
+    first = np.searchsorted(KNOTS[:-1], limit)
+    ties = np.diag(1.0 * (KNOTS[first] < KNOTS))
+    ties[: first + 1, first] = KNOTS[: first + 1] / KNOTS[first]
+    return ties
 
 
 def _regressed(start: Start) -> Floats:
