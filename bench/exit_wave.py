@@ -20,7 +20,7 @@ from scipy import fft, optimize
 
 import pcaet
 from common import header, machine, row, run_measured
-from pcaet.physics import optics
+from pcaet.physics import optics, spectra
 
 STATED = 1600 - 95 * np.arange(19)
 GAP = 4
@@ -51,10 +51,10 @@ def drift_by_neighbours(images: np.ndarray, pixel_size: float) -> np.ndarray:
     It is the phase correlation of neighbours, below the 0.3 1/Å at which their contrast is alike.
     """
     size = images.shape[-1]
-    spectra = fft.fft2((images - images.mean((1, 2), keepdims=True)) * hann(images.shape[1:]))
+    transforms = fft.fft2((images - images.mean((1, 2), keepdims=True)) * hann(images.shape[1:]))
     q = np.hypot(*optics.frequencies((size, size), (pixel_size, pixel_size)))
     steps = [np.zeros(2)]
-    for before, after in itertools.pairwise(spectra):
+    for before, after in itertools.pairwise(transforms):
         product = np.exp(1j * np.angle(after * before.conj())) * (q < 0.3)
         correlation = fft.ifft2(product).real
         peak = np.array(np.unravel_index(correlation.argmax(), correlation.shape))
@@ -83,7 +83,7 @@ def left_over(found: dict, series: pcaet.TiltSeries, image: int) -> np.ndarray:
     window = hann(measured.shape).astype(np.float32)
     q = np.hypot(*optics.frequencies(measured.shape, (pixel_size, pixel_size)))
     band = (q > BAND[0]) & (q < BAND[1])
-    blur = optics.modulation(series.microscope, q[band], pixel_size)
+    blur = spectra.lookup(series.microscope.mtf, 2 * pixel_size * q[band])
 
     def spectrum(intensity: np.ndarray) -> np.ndarray:
         return fft.fft2((intensity / intensity.mean() - 1).astype(np.float32) * window)[band]

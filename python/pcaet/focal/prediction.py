@@ -87,17 +87,18 @@ class Predictor:
         band = self._band
         means, covariance = posterior(self._normal, self._stiffness, self._sums)
         products = means.conj() * (self._weights * self._spectra[image])
-
-        def scores_at(defocus: float) -> Table:
-            product = band.spread(np.sum(products * band.transfer(defocus), axis=0))
-            correlation = band.plane.correlation(product)
-            return np.asarray(correlation / max(self._widening * correlation.std(), 1e-30))
-
         steps = np.arange(-trials, trials + 1)
         defoci = near[DEFOCUS] + self.increment * steps
         preference = 1 - _PREFERENCE * abs(steps) / max(trials, 1)
-        best = np.argmax([scores_at(defocus).max() for defocus in defoci] * preference)
-        score, shift = best_shift(scores_at(defoci[best]), band.plane.pixel_size, near)
+        highest, score, shift = 0.0, 0.0, near[:DEFOCUS]
+        for step in np.argsort(abs(steps)):
+            product = band.spread(np.sum(products * band.transfer(defoci[step]), axis=0))
+            scores = band.plane.correlation(product)
+            scores /= max(self._widening * scores.std(), 1e-30)
+            if 1.5 * scores.max() > highest:  # else no peak between the samples can win
+                height, place = best_shift(scores, band.plane.pixel_size, near)
+                if height * preference[step] > highest:
+                    highest, score, shift = height * preference[step], height, place
 
         # A correlation is blind to the strength of the contrast, so the likelihood sets the focus.
         # Else an image near focus may go to the wrong side, and turn the whole series round.
