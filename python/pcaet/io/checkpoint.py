@@ -8,7 +8,7 @@ import time
 import types
 import typing
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -141,12 +141,6 @@ class Checkpoint:
         tree = json.loads(text, object_hook=lambda item: self.kept.get(item.get("@", ""), item))
         return typing.cast(T, _dataclass(kind, tree))
 
-    def saved_identity(self) -> dict[str, Any]:
-        return self.identity
-
-    def record(self) -> AbstractContextManager[Any]:
-        return nullcontext(self.kept)
-
     def identify(self, identity: Callable[[], Mapping[str, Any]]) -> None:
         """Say what the job is made from, and refuse a file that was made from anything else."""
         if self.path is None:
@@ -165,13 +159,11 @@ class Checkpoint:
             return self.path is not None and time.monotonic() >= self._next
         return steps is not None and steps % self._every == 0
 
-    def save(self, snapshot: Any) -> None:
+    def save(self, snapshot: Snapshot) -> None:
         """Write the state as JSON, with each array beside it, and this rank's rows of volumes."""
         if self.path is None or not self._writes:
             return
         start = time.monotonic()
-        if not isinstance(snapshot, Snapshot):
-            snapshot = Snapshot(None, snapshot)
         state, kept, volumes, backend, ny = snapshot
         record = dict(kept)
 

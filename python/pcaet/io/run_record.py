@@ -1,7 +1,5 @@
 """``run.json``: what the files in a run's folder were made from."""
 
-from __future__ import annotations
-
 import json
 import os
 from dataclasses import dataclass, field
@@ -11,7 +9,6 @@ from typing import Any
 from ..runtime.checks import InputError
 from .atomic import atomic_path
 
-_FORMAT = "pcaet-run"
 _VERSION = 1
 
 
@@ -56,12 +53,7 @@ def read(path: Path) -> RunRecord:
 
 def write(path: Path, record: RunRecord) -> None:
     """Create or replace the file."""
-    stored = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "series": record.series and os.path.relpath(record.series, path.parent.resolve()),
-        "seconds": record.seconds,
-        "finished": record.finished,
-    }
+    series = record.series and os.path.relpath(record.series, path.parent.resolve())
+    stored = {"format": "pcaet-run", "version": _VERSION, **vars(record), "series": series}
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(stored, indent=2) + "\n")

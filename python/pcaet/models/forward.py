@@ -1,7 +1,5 @@
 """The solver's forward model on its own, for other optimisers."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterable
 
@@ -55,7 +53,7 @@ class ForwardModel:
         self._measurements = Measurements(series)
         views = self._measurements.views
         region = checked_region(views, shape, support, Communicator())
-        grid = region.grid(views, binning)
+        grid = region.grid(views, None if binning is None else checks.integer("binning", binning))
         self._backend = backend = devices.for_device(device, threads)
         floats = 3 * packed_size(grid.shape) + packed_size(grid.upright_shape) + series.images.size
         what = f"a volume of {' × '.join(map(str, grid.shape))} voxels"
@@ -92,14 +90,13 @@ class ForwardModel:
     ) -> tuple[float, NDArray[np.float32]]:
         """The loss, and its gradient ``[z, y, x]`` in 1/V."""
         backend = self._backend
-        gradient = self._backend.zeros(self.shape)
+        gradient = backend.zeros(self.shape)
         loss = self._evaluate(volume, self._tilts(tilts), gradient)
         backend.kernels.confine(gradient, self._model.grid.radius, self._mask)
         return loss, backend.to_host(backend.unpack(gradient))
 
     def _evaluate(self, volume: ArrayLike, tilts: list[int], gradient: Packed | None) -> float:
-        model = self._model
-        backend = self._backend
+        model, backend = self._model, self._backend
         losses = backend.empty((max(len(tilts), 1), model.views.defocus.shape[1]), np.float64)
         with self._lock:
             self._load(volume)

@@ -1,15 +1,12 @@
 """What the lens passes, and how wide the wave must be for that."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._cpu import plan_bytes as plan_bytes
 from ..ops.imaging import fast_size
 from ..physics import optics
+from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 
 
@@ -25,9 +22,7 @@ def passed_frequency(microscope: Microscope, sampling: float, level: float = 0.0
     return min(highest_frequency(microscope, sampling), damped)
 
 
-def guard_band(
-    microscope: Microscope, defocus: NDArray[np.float64], depth: float, sampling: float
-) -> float:
+def guard_band(microscope: Microscope, defocus: Floats, depth: float, sampling: float) -> float:
     """How far in Å the lens spreads a point anywhere in a specimen `depth` Å deep."""
     extremes = np.array([defocus.min() - depth / 2, defocus.max() + depth / 2])
     return optics.delocalisation(microscope, extremes, 0.5 / sampling)

@@ -1,7 +1,5 @@
 """A series' images in the form that its imaging mode takes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..physics.geometry import Floats

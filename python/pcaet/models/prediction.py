@@ -1,19 +1,17 @@
 """The images that a reconstruction predicts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
 from ..runtime import devices
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
+from .imaging import Images
 from .region import checked_region
 from .views import Views
 from .voxels import VoxelModel
@@ -21,7 +19,7 @@ from .voxels import VoxelModel
 
 def predict(
     series: TiltSeries, result: Reconstruction, tilts: Iterable[int], threads: int | None = None
-) -> NDArray[np.float32]:
+) -> Images:
     """``[tilt, frame, y, x]`` at the given tilts: intensities over vacuum, or line integrals."""
     if not math.isclose(result.voxel_size, series.pixel_size, rel_tol=1e-5):
         raise InputError(

@@ -1,14 +1,12 @@
 """Images that are line integrals of the specimen, as in ADF-STEM, each on its own background."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._cpu import BACKGROUND, BY_SHIFT, IMAGE_MOMENTS, SHIFT_CURVATURE
+from .._cpu import BACKGROUND, BY_SHIFT, IMAGE_MOMENTS, SHIFT_CURVATURE, SINC_TAPS
 from ..physics import counts
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
@@ -17,16 +15,12 @@ from ..runtime import checks
 from ..runtime.backend import Array, Backend, Packed, packed_size
 from ..runtime.checks import InputError
 from .imaging import Grid, Images, Imaging, Loss, Slices
+from .priors import STRENGTHS
 from .sensitivity import LENS_TERMS
 from .views import Views
 
-# Pixels that interpolation reads beyond a point: three for each of a shift and a roll.
-_INTERPOLATION_REACH = 6
 # Å between the pixels whose differences the views are fitted to: half the distance between atoms.
 _DETAIL = 1.3
-# The Lasso's usual strength, in standard deviations of a voxel's noise. Less lets the backgrounds
-# sink below the vacuum, and more shrinks the faint atoms.
-_SPARSITY = 0.5
 
 
 class Projection(Imaging):
@@ -34,7 +28,8 @@ class Projection(Imaging):
 
     Each image's background b is the one that fits best. Free backgrounds could trade against an
     even haze in a volume, which would undo positivity. The regularised loss rules that out: it adds
-    ``2 κ σ Σ P / √images``, a Lasso term that scales with each image's rms residual σ.
+    ``2 κ σ Σ P / √images``, a Lasso term that scales with each image's rms residual σ. A
+    smaller κ would let the backgrounds sink below the vacuum.
 
     The views are fitted to the images' detail alone. In measured images the residual is mostly slow
     changes of brightness, which would turn and shift them.
@@ -56,7 +51,8 @@ class Projection(Imaging):
         super().__init__(backend, grid, loss)
         views = grid.views
         self.scale = grid.length
-        self._lasso = _SPARSITY / math.sqrt(views.defocus.size) if loss is Loss.REGULARISED else 0
+        strength = STRENGTHS["lasso"] if loss is Loss.REGULARISED else 0
+        self._lasso = strength / math.sqrt(views.defocus.size)
         self._images = backend.stack((views.defocus.shape[1], *views.image_shape))
         self._by_images = backend.stack(self._images.shape)
         self.set_views(views)
@@ -92,7 +88,8 @@ class Projection(Imaging):
 
     @staticmethod
     def spread(views: Views, depth: float) -> float:
-        return _INTERPOLATION_REACH * views.pixel_size
+        """A shift and a roll each read half of their taps beyond a point."""
+        return SINC_TAPS * views.pixel_size
 
     @staticmethod
     def slice_thickness(views: Views) -> float:

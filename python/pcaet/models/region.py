@@ -1,7 +1,5 @@
 """The volume that is solved for: its shape, its support and its slices."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,6 +22,11 @@ from .voxel_grid import VoxelGrid
 SUPPORTS = ("cylinder", "box")
 # The cosine of the steepest tilt that a film's volume grows for, as edge-on it would have no end.
 _GRAZING = 0.25
+
+
+def put_rows(backend: Backend, rows: NDArray[Any], out: Packed, start: int) -> None:
+    """Copy rows from the host into a volume, from its row `start` on."""
+    backend.kernels.copy(backend.asarray(rows), rows_of(out, range(start, start + rows.shape[1])))
 
 
 class GivenVolume:
@@ -50,9 +53,7 @@ class GivenVolume:
             if not flags and max(float(block.max()), -float(block.min())) > 1e19:
                 cause = f"{checks.option(self._name)} is so large that its images overflow"
                 raise InputError(cause, "check its unit, or leave it out")
-            start = y - self.rows.start
-            rows = rows_of(out, range(start, start + block.shape[1]))
-            backend.kernels.copy(backend.asarray(block != 0 if flags else block), rows)
+            put_rows(backend, block != 0 if flags else block, out, y - self.rows.start)
 
     def digest(self) -> str:
         """The same for any number of ranks."""
@@ -73,8 +74,6 @@ class Region:
 
     def grid(self, views: Views, binning: int | None, aligning: bool = False) -> VoxelGrid:
         """The grid of these views, with the default binning if none is given."""
-        if binning is not None:
-            binning = checks.integer("binning", binning)
         return VoxelGrid(views, self.shape, binning, self.radius, aligning)
 
     def flags(self, backend: Backend) -> Packed | None:

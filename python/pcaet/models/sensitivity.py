@@ -1,13 +1,11 @@
 """How the loss depends on the way each image was taken, from the moments that the kernels sum."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._cpu import LENS_MOMENTS as LENS_MOMENTS
+from .._cpu import LENS_MOMENTS
 from .._cpu import PLANE_MOMENTS as PLANE_MOMENTS
 from ..physics import optics
 from ..physics.geometry import Floats

@@ -1,7 +1,5 @@
 """How large the slices of a volume must be, for each view."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -18,14 +16,12 @@ from .imaging import Grid, Loss
 from .modes import mode_of
 from .views import Views
 
-# A nod or a roll that moves no voxel by more than this part of one is not worth its passes.
-_NEGLIGIBLE_MOVE = 0.05
+# A move by this part of a voxel is not worth the passes of a nod or a roll, or thinner slices.
+_NEGLIGIBLE_MOVE = 0.06
 # How far alignment may yet change the tilts and the nods, in degrees, and the shifts, in pixels.
 _SPARE_TILT = 2.0
 _SPARE_NOD = 1.0
 _SPARE_SHIFT = 4
-# Pixels by which the shear for a nod may move the two faces of a slice apart: a blur of 0.06 rms.
-_SLICE_SHEAR = 0.2
 
 
 class VoxelGrid(Grid):
@@ -70,7 +66,8 @@ class VoxelGrid(Grid):
         planes = mode.slice_thickness(views) / pixel_size
         if mode.additive:
             sheared = nods[~self.nodding].max(initial=math.radians(_SPARE_NOD) * aligning)
-            planes = _SLICE_SHEAR / max(math.tan(sheared), 1e-9)
+            # The shear spreads a slice evenly, so its rms move is its whole one over √12.
+            planes = math.sqrt(12) * _NEGLIGIBLE_MOVE / max(math.tan(sheared), 1e-9)
         self.binning = min(binning or max(int(planes), 1), 2 * max(shape))
 
         # The rotated grid holds all of the support, at every tilt.

@@ -4,8 +4,6 @@ Each rank turns its own rows at every tilt of a batch. A tilt's *owner* then gat
 slices, images them, and scatters the gradient's rows back.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -4,14 +4,13 @@ Thermal motion takes electrons out of the coherent wave, as `scattering.absorpti
 Those that the lens passes arrive without interfering with that wave.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import optics, scattering
+from . import optics, scattering, spectra
+from .geometry import Floats
 from .optics import Microscope
 
 # Bonding changes an atom's scattering by about this part, which the model leaves out anyway.
@@ -29,7 +28,8 @@ def matters(microscope: Microscope, number: int, dose: float, pixel_size: float)
     """
     interaction = optics.interaction(microscope.energy)
     q, dq = np.linspace(0, min(optics.cutoff(microscope), 0.5 / pixel_size), 100, retstep=True)
-    envelope = optics.passband(microscope, q, 0 * q) * optics.modulation(microscope, q, pixel_size)
+    envelope = optics.passband(microscope, q, 0 * q)
+    envelope *= spectra.lookup(microscope.mtf, 2 * pixel_size * q)
     weights = 2 * dose * interaction**2 * envelope**2 * 2 * np.pi * q * dq
     sigma = scattering.THERMAL_SIGMA
     elastic = scattering.form_factor(number, q) * scattering.blur(sigma, q)
@@ -41,7 +41,7 @@ def matters(microscope: Microscope, number: int, dose: float, pixel_size: float)
 def background_transfer(
     microscope: Microscope,
     number: int,
-    defocus: NDArray[np.float64],
+    defocus: Floats,
     shape: tuple[int, ...],
     sampling: float,
 ) -> NDArray[np.complex64]:

@@ -1,7 +1,5 @@
 """The fingerprint of a series, by which stored work is matched to its data."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

@@ -4,8 +4,6 @@ Inside the library a view is three *stage angles* in degrees, applied in this or
 y, the nod about x, and the roll about the beam. A single-axis series has only the first.
 """
 
-from __future__ import annotations
-
 from typing import TypeAlias
 
 import numpy as np

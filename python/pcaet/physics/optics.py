@@ -1,7 +1,5 @@
 """The electron and the microscope's lens."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -14,6 +12,7 @@ from .._cpu import wavelength as wavelength
 from ..runtime import checks
 from ..runtime.checks import InputError
 from . import slips
+from .geometry import Floats
 
 #: The orders (n, m) of every axial aberration up to the fifth.
 _ORDERS = tuple((n, m) for n in range(1, 6) for m in range((n + 1) % 2, n + 2, 2))
@@ -39,26 +38,15 @@ def checked_energy(energy: float) -> float:
     return energy
 
 
-def checked_mtf(mtf: Sequence[float]) -> tuple[float, ...]:
-    """Return a detector's modulation transfer, scaled to 1 at zero frequency."""
-    values = checks.real_array("mtf", mtf, "frequency").astype(np.float64)
-    if len(values) < 2 or abs(values[0] - 1) > 0.02 or values.min() < 0 or values.max() > 1.05:
+def _checked_table(name: str, table: Sequence[float], noun: str, most: float) -> tuple[float, ...]:
+    """Return a detector's MTF or noise spectrum, scaled to 1 at zero frequency."""
+    values = checks.real_array(name, table, "frequency").astype(np.float64)
+    if len(values) < 2 or abs(values[0] - 1) > 0.02 or values.min() < 0 or values.max() > most:
         raise InputError(
-            "mtf must be at least two values between 0 and 1, from 1 at zero frequency to the "
-            f"one at the Nyquist frequency, got {len(values)} that start at {values[0]:g}"
-        )
-    return tuple((values / values[0]).tolist())
-
-
-def checked_noise_spectrum(spectrum: Sequence[float]) -> tuple[float, ...]:
-    """Return a detector's shot-noise power, scaled to 1 at zero frequency."""
-    values = checks.real_array("noise_spectrum", spectrum, "frequency").astype(np.float64)
-    if len(values) < 2 or abs(values[0] - 1) > 0.02 or values.min() <= 0 or values.max() > 2:
-        raise InputError(
-            f"{checks.option('noise_spectrum')} must be at least two powers above 0 and up to 2, "
-            f"from 1 at zero frequency to the one at the Nyquist frequency, got {len(values)} "
-            f"that start at {values[0]:g} and lie from {values.min():g} to {values.max():g}",
-            "divide the powers by the one at zero frequency",
+            f"{checks.option(name)} must be at least two {noun} between 0 and {most:g}, from 1 at "
+            f"zero frequency to the one at the Nyquist frequency, got {len(values)} that start at "
+            f"{values[0]:g} and lie from {values.min():g} to {values.max():g}",
+            f"divide the {noun} by the one at zero frequency",
         )
     return tuple((values / values[0]).tolist())
 
@@ -105,28 +93,27 @@ class Microscope:
 
     @checks.public
     def __post_init__(self) -> None:
-        checked: dict[str, object] = {"energy": checked_energy(self.energy)}
-        if self.aperture is not None:
-            checked["aperture"] = checks.number("aperture", self.aperture, above=0)
+        checked = vars(self)  # the class is frozen
+        checked["energy"] = checked_energy(self.energy)
+        for name in ("aperture", "gain"):
+            if checked[name] is not None:
+                checked[name] = checks.number(name, checked[name], above=0)
         for name in ("focal_spread", "convergence"):
-            checked[name] = checks.number(name, getattr(self, name), least=0)
+            checked[name] = checks.number(name, checked[name], least=0)
         if not isinstance(self.aberrations, Mapping):
             raise InputError("aberrations must be a mapping such as {'C30': 1e4}")
         checked["aberrations"] = {
             checks.choice("an aberration", name, ABERRATIONS): checks.number(name, value)
             for name, value in self.aberrations.items()
         }
-        if self.mtf is not None:
-            checked["mtf"] = checked_mtf(self.mtf)
-        if self.gain is not None:
-            checked["gain"] = checks.number("gain", self.gain, above=0)
-        if self.noise_spectrum is not None:
-            checked["noise_spectrum"] = checked_noise_spectrum(self.noise_spectrum)
+        for name, noun, most in (("mtf", "values", 1.05), ("noise_spectrum", "powers", 2)):
+            if checked[name] is not None:
+                checked[name] = _checked_table(name, checked[name], noun, most)
+        if 0 in (self.noise_spectrum or ()):
+            raise InputError(f"{checks.option('noise_spectrum')} must be above 0 everywhere")
         if self.readout_noise is not None:
             noise = checks.number("readout_noise", self.readout_noise, least=0)
             checked["readout_noise"] = noise or None
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
         slips.check_lens(self.aperture, self.convergence, self.focal_spread, self.aberrations)
 
 
@@ -149,17 +136,15 @@ def cutoff(microscope: Microscope) -> float:
     return microscope.aperture * 1e-3 / wavelength(microscope.energy)
 
 
-def frequencies(
-    shape: tuple[int, ...], sampling: tuple[float, float]
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def frequencies(shape: tuple[int, ...], sampling: tuple[float, float]) -> tuple[Floats, Floats]:
     """The frequencies (qy, qx) in 1/Å of a grid's FFT, as a column and a row."""
     qy, qx = (np.fft.fftfreq(n, d).astype(np.float64) for n, d in zip(shape, sampling, strict=True))
     return qy[:, None], qx[None, :]
 
 
 def aberration_phase(
-    microscope: Microscope, qy: NDArray[np.float64], qx: NDArray[np.float64], defocus: float = 0.0
-) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
+    microscope: Microscope, qy: Floats, qx: Floats, defocus: float = 0.0
+) -> tuple[Floats, NDArray[np.complex128]]:
     """The aberration phase χ in radians, and the ray displacement ``∇χ / 2π`` in Å as x + iy."""
     lam = wavelength(microscope.energy)
     alpha = lam * np.hypot(qy, qx)
@@ -175,17 +160,13 @@ def aberration_phase(
     return chi, ray * np.exp(1j * azimuth)
 
 
-def even_phase(
-    microscope: Microscope, qy: NDArray[np.float64], qx: NDArray[np.float64], defocus: float = 0.0
-) -> NDArray[np.float64]:
+def even_phase(microscope: Microscope, qy: Floats, qx: Floats, defocus: float = 0.0) -> Floats:
     """The even part of χ, which alone makes Thon rings: coma and its like cancel between ±q."""
     ahead = aberration_phase(microscope, qy, qx, defocus)[0]
     return (ahead + aberration_phase(microscope, -qy, -qx, defocus)[0]) / 2
 
 
-def passband(
-    microscope: Microscope, qy: NDArray[np.float64], qx: NDArray[np.float64]
-) -> NDArray[np.float64]:
+def passband(microscope: Microscope, qy: Floats, qx: Floats) -> Floats:
     """The aperture times the focal-spread envelope: the damping that no defocus changes."""
     q2 = qy**2 + qx**2
     spread = np.pi * wavelength(microscope.energy) * microscope.focal_spread * q2 / 2
@@ -198,7 +179,7 @@ def ray_damping(microscope: Microscope) -> float:
 
 
 def transfer_function(
-    microscope: Microscope, qy: NDArray[np.float64], qx: NDArray[np.float64], defocus: float
+    microscope: Microscope, qy: Floats, qx: Floats, defocus: float
 ) -> NDArray[np.complex128]:
     """What the lens multiplies the wave's spectrum by at `defocus` Å."""
     chi, ray = aberration_phase(microscope, qy, qx, defocus)
@@ -206,26 +187,16 @@ def transfer_function(
     return np.asarray(envelope * np.exp(-1j * chi))
 
 
-def modulation(
-    microscope: Microscope, q: NDArray[np.float64], pixel_size: float
-) -> NDArray[np.float64]:
+def modulation(microscope: Microscope, q: Floats, pixel_size: float) -> Floats:
     """What the detector multiplies the intensity's spectrum by, at frequencies `q` in 1/Å."""
     values = microscope.mtf or (1.0, 1.0)
     return np.asarray(np.interp(q, np.linspace(0, 0.5 / pixel_size, len(values)), values))
 
 
-def noise_weights(
-    spectrum: Sequence[float] | None, q: NDArray[np.float64], pixel_size: float
-) -> NDArray[np.float64]:
+def noise_weights(spectrum: Sequence[float] | None, q: Floats, pixel_size: float) -> Floats:
     """The reciprocal of a noise power that is tabulated up to Nyquist, at `q` in 1/Å."""
     values = spectrum or (1.0, 1.0)
     return np.asarray(1 / np.interp(q, np.linspace(0, 0.5 / pixel_size, len(values)), values))
-
-
-def shot_noise(microscope: Microscope, frequency: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The detector's `noise_spectrum`, at frequencies in units of the Nyquist frequency."""
-    values = microscope.noise_spectrum or (1.0, 1.0)
-    return np.asarray(np.interp(frequency, np.linspace(0, 1, len(values)), values))
 
 
 def pixel_variance(spectrum: Sequence[float] | None) -> float:
@@ -237,22 +208,20 @@ def pixel_variance(spectrum: Sequence[float] | None) -> float:
     return float(np.interp(radii, np.linspace(0, 1, len(spectrum)), spectrum).mean())
 
 
-def delocalisation(microscope: Microscope, defocus: NDArray[np.float64], q_max: float) -> float:
+def delocalisation(microscope: Microscope, defocus: Floats, q_max: float) -> float:
     """How far in Å the lens moves any frequency up to `q_max` that it passes, at any `defocus`."""
     radius = np.linspace(0, min(q_max, cutoff(microscope)) * (1 - 1e-9), 33)[:, None]
     azimuth = np.linspace(0, 2 * np.pi, 48, endpoint=False)
     qy, qx = radius * np.sin(azimuth), radius * np.cos(azimuth)
     reach = 0.0
-    for value in (float(defocus.min()), float(defocus.max())):
+    for value in (defocus.min(), defocus.max()):
         passed = np.abs(transfer_function(microscope, qy, qx, value)) > 0.01
         ray = aberration_phase(microscope, qy, qx, value)[1]
         reach = max(reach, float(np.abs(ray[passed]).max()))
     return reach
 
 
-def phase_contrast(
-    microscope: Microscope, qy: NDArray[np.float64], qx: NDArray[np.float64], defocus: float
-) -> NDArray[np.float64]:
+def phase_contrast(microscope: Microscope, qy: Floats, qx: Floats, defocus: float) -> Floats:
     """The squared change of an image's amplitude for each radian of a weak phase grating."""
     ahead = transfer_function(microscope, qy, qx, defocus)
     behind = transfer_function(microscope, -qy, -qx, defocus)

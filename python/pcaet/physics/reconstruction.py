@@ -1,8 +1,6 @@
 """What a reconstruction returns, and what it shows its callback."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .alignment import Alignment
+from .geometry import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +31,9 @@ class Reconstruction:
     """
 
     potential: NDArray[np.float32]
-    cost: NDArray[np.float64]
+    cost: Floats
     voxel_size: float
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
     alignment: Alignment | None = None
 
 

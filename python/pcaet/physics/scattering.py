@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from ..runtime import checks
 from ..runtime.checks import InputError
+from .geometry import Floats
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -52,7 +53,7 @@ def check_elements(numbers: NDArray[np.integer]) -> None:
         )
 
 
-def checked_atoms(atoms: Atoms) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+def checked_atoms(atoms: Atoms) -> tuple[Floats, NDArray[np.int64]]:
     """The positions and atomic numbers of a structure that can scatter."""
     if not hasattr(atoms, "positions") or not hasattr(atoms, "numbers"):
         raise InputError(f"atoms must be ase.Atoms, got {type(atoms).__name__}")
@@ -63,7 +64,7 @@ def checked_atoms(atoms: Atoms) -> tuple[NDArray[np.float64], NDArray[np.int64]]
     return positions.astype(np.float64), atoms.numbers.astype(np.int64)
 
 
-def _gaussians(number: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _gaussians(number: int) -> tuple[Floats, Floats]:
     """A resting atom as five Gaussians: their integrals in V Å³, and their variances in Å²."""
     import gemmi
 
@@ -71,15 +72,13 @@ def _gaussians(number: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     return _VOLT_SQUARE_ANGSTROM * heights, spreads / (8 * np.pi**2)
 
 
-def form_factor(number: int, q: NDArray[np.float64]) -> NDArray[np.float64]:
+def form_factor(number: int, q: Floats) -> Floats:
     """The Fourier transform of a resting atom's potential in V Å³, at frequencies `q` in 1/Å."""
     heights, variances = _gaussians(number)
     return np.asarray(np.exp(-2 * np.pi**2 * np.multiply.outer(q**2, variances)) @ heights)
 
 
-def absorptive_factor(
-    number: int, sigmas: NDArray[np.float64], q: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def absorptive_factor(number: int, sigmas: Floats, q: Floats) -> tuple[Floats, Floats]:
     """``[sigma, q]``: the transform of half the variance of a vibrating atom's projected potential.
 
     The mean of exp(iσv) over the vibration is exp(iσ⟨v⟩ - σ² (⟨v²⟩ - ⟨v⟩²) / 2) to second order, so
@@ -123,7 +122,7 @@ def checked_species(species: Sequence[str] | str, name: str = "species") -> NDAr
     return numbers[np.argsort([contrast(number) for number in numbers])]
 
 
-def blur(sigma: float | NDArray[np.float64], q: NDArray[np.float64]) -> NDArray[np.float64]:
+def blur(sigma: float | Floats, q: Floats) -> Floats:
     """The transforms ``[..., q]`` of unit Gaussians of rms width `sigma` Å."""
     return np.asarray(np.exp(-2 * np.pi**2 * np.multiply.outer(sigma, q) ** 2))
 
@@ -144,15 +143,13 @@ class Basis:
         σ in rad/(V Å), for the six more coefficients of an absorptive potential. 0 for none.
     """
 
-    profiles: NDArray[np.float64]
-    widths: NDArray[np.float64]
-    q: NDArray[np.float64]
-    fit: NDArray[np.float64]
+    profiles: Floats
+    widths: Floats
+    q: Floats
+    fit: Floats
     interaction: float = 0.0
 
-    def coefficients(
-        self, numbers: NDArray[np.integer], sigmas: NDArray[np.float64]
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def coefficients(self, numbers: NDArray[np.integer], sigmas: Floats) -> tuple[Floats, Floats]:
         """``[atom, term]`` in V Å³, and the derivatives by each atom's thermal width."""
         values, slopes = np.empty((2, len(numbers), 2 * TERMS if self.interaction else TERMS))
         for number in np.unique(numbers):
@@ -168,17 +165,17 @@ class Basis:
         return values, slopes
 
 
-def _window(half: int) -> NDArray[np.float64]:
+def _window(half: int) -> Floats:
     """``[offset, pixel]``: how many pixels from an atom each of its window lies."""
     return np.asarray(np.arange(2 * half) - (half - 0.5) - _OFFSETS[:, None])
 
 
-def _polynomials(samples: NDArray[np.float64]) -> NDArray[np.float64]:
+def _polynomials(samples: Floats) -> Floats:
     """Profiles ``[term, power, pixel]`` from their values ``[term, offset, pixel]``."""
     return np.asarray(np.linalg.pinv(np.vander(_OFFSETS, POWERS, increasing=True)) @ samples)
 
 
-def _profiles(widths: NDArray[np.float64], sampling: float) -> NDArray[np.float64]:
+def _profiles(widths: Floats, sampling: float) -> Floats:
     half = max(round(_REACH / sampling), _LEAST_WINDOW // 2)
     # A soft edge below the Nyquist frequency, as sharp as the window can hold.
     edge = 0.45 / sampling
@@ -208,8 +205,8 @@ def basis(sampling: float) -> Basis:
 class Footprint:
     """What the kernels lay down: `profiles` with the coefficients ``terms @ mixing``."""
 
-    profiles: NDArray[np.float64]
-    mixing: NDArray[np.float64]
+    profiles: Floats
+    mixing: Floats
 
 
 @functools.lru_cache(maxsize=8)
@@ -230,7 +227,7 @@ def compact_footprint(sampling: float, band: float, fresnel: float) -> Footprint
     # A profile is a sum of cosines that vanish at the ends of the window.
     rates = (np.arange(2 * half + 2) + 0.5) / (2 * reach)
 
-    def transforms(q: NDArray[np.float64]) -> NDArray[np.float64]:
+    def transforms(q: Floats) -> Floats:
         lobes = (np.sinc(2 * reach * np.add.outer(q, sign * rates)) for sign in (1, -1))
         return np.asarray(reach * sum(lobes))
 

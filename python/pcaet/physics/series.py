@@ -1,10 +1,7 @@
 """A tilt series: the images and how they were taken."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from ..runtime import checks
 from ..runtime.checks import InputError
 from . import geometry, slips
+from .geometry import Floats
 from .optics import Microscope, check_microscope
 
 #: How images arise: by the interference of a defocused wave, or as line integrals of the volume.
@@ -42,61 +40,28 @@ class LazyStack(ABC):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __iter__(self) -> Iterator[NDArray[Any]]:
-        return map(self.read, range(len(self)))
-
     def __getitem__(self, index: Any) -> Any:
-        """Index as NumPy does, reading only the tilts that the index selects."""
-        parts = list(index) if isinstance(index, tuple) else [index]
-        tilts = np.arange(len(self))
-        at = _part_for_first_axis(parts, len(self.shape))
-        if at is not None:
-            tilts, parts[at] = _select(tilts, parts[at])
+        """Index as NumPy does. If the first part selects tilts, only those are read."""
+        first, *rest = np.index_exp[index] or [...]
+        tilts, chosen = np.arange(len(self)), np.asarray(first)
+        if isinstance(first, slice):
+            tilts, first = tilts[first], slice(None)
+        elif chosen.dtype.kind in "iu" or chosen.ndim == 1:
+            wanted = tilts[first]
+            tilts = np.unique(wanted)
+            first = np.searchsorted(tilts, wanted)
         if len(tilts) == 1:
-            stack = self.read(int(tilts[0]))[None]
-        else:
-            stack = np.empty((len(tilts), *self.shape[1:]), self.dtype)
-            for row, tilt in enumerate(tilts.tolist()):
-                stack[row] = self.read(tilt)
-        return stack[tuple(parts)]
+            return self.read(int(tilts[0]))[None][first, *rest]
+        stack = np.empty((len(tilts), *self.shape[1:]), self.dtype)
+        for row, tilt in enumerate(tilts.tolist()):
+            stack[row] = self.read(tilt)
+        return stack[first, *rest]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self[:], dtype)
 
 
-def _part_for_first_axis(parts: list[Any], ndim: int) -> int | None:
-    """Which part of an index applies to the first axis, or None if that axis is taken whole."""
-    axes = [
-        0 if part is None or part is ... else np.ndim(part) if _is_mask(part) else 1
-        for part in parts
-    ]
-    for at, part in enumerate(parts):
-        if part is ... and sum(axes) < ndim:
-            return None
-        if axes[at]:
-            return at
-    return None
-
-
-def _is_mask(part: Any) -> bool:
-    return bool(np.asarray(part).dtype == bool)
-
-
-def _select(tilts: NDArray[np.intp], part: Any) -> tuple[NDArray[np.intp], Any]:
-    """The tilts that `part` selects, and the index that does the same in a stack of only those."""
-    if isinstance(part, slice):
-        return tilts[part], slice(None)
-    if _is_mask(part):
-        mask = np.asarray(part)
-        used = mask.any(axis=tuple(range(1, mask.ndim)))
-        return tilts[used], mask[used]
-    selected = np.unique(tilts[part])
-    return selected, np.searchsorted(selected, tilts[part])
-
-
-def checked_geometry(
-    tilt_angles: ArrayLike, defocus: ArrayLike
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def checked_geometry(tilt_angles: ArrayLike, defocus: ArrayLike) -> tuple[Floats, Floats]:
     """Return the angles in the form given, and the defoci as ``[tilt, defocus]``."""
     angles = geometry.checked_tilt_angles(tilt_angles)
     defoci = np.atleast_1d(checks.real_array("defocus", defocus)).astype(np.float64)
@@ -111,9 +76,7 @@ def checked_geometry(
     return angles, defoci
 
 
-def _for_each_image(
-    name: str, value: ArrayLike | None, shape: tuple[int, ...]
-) -> NDArray[np.float64] | None:
+def _for_each_image(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Floats | None:
     if value is None:
         return None
     array = checks.real_array(name, value).astype(np.float64)
@@ -168,14 +131,14 @@ class TiltSeries:
     """
 
     images: NDArray[Any]
-    tilt_angles: NDArray[np.float64]
-    defocus: NDArray[np.float64]
+    tilt_angles: Floats
+    defocus: Floats
     pixel_size: float
     microscope: Microscope
     dose_per_image: float | None
-    vacuum: NDArray[np.float64] | None
+    vacuum: Floats | None
     mask: NDArray[np.bool_] | None
-    shifts: NDArray[np.float64] | None
+    shifts: Floats | None
     absorption: float
     contrast: str
 
@@ -195,7 +158,6 @@ class TiltSeries:
         absorption: float = 0.0,
         contrast: str = PHASE,
     ) -> None:
-        axes = "tilt, defocus, y, x"
         stack: Any = images
         lens = has_lens(contrast)
         if not isinstance(stack, LazyStack):
@@ -204,7 +166,7 @@ class TiltSeries:
                 stack = stack[:, None]
                 if checks.host_array("mask", mask).ndim == 3:
                     mask = np.asarray(mask)[:, None]
-        checks.array_form("images", stack, axes)
+        checks.array_form("images", stack, "tilt, defocus, y, x")
         if not lens:
             defocus = np.zeros(stack.shape[1]) if defocus is None else defocus
             microscope = Microscope() if microscope is None else microscope
@@ -231,20 +193,19 @@ class TiltSeries:
         levels = _for_each_image("vacuum", vacuum, defoci.shape)
         if levels is not None and levels.min() <= 0 and lens:
             raise InputError(f"vacuum must be greater than 0, got {levels.min():g}")
-        for name, value in {
-            "images": stack,
-            "tilt_angles": angles,
-            "defocus": defoci,
-            "pixel_size": checks.number("pixel_size", pixel_size, above=0),
-            "microscope": microscope,
-            "dose_per_image": dose_per_image,
-            "vacuum": levels,
-            "mask": None if mask is None else _checked_mask(mask, stack.shape),
-            "shifts": _for_each_image("shifts", shifts, (*defoci.shape, 2)),
-            "absorption": checks.fraction("absorption", absorption),
-            "contrast": contrast,
-        }.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(  # the class is frozen
+            images=stack,
+            tilt_angles=angles,
+            defocus=defoci,
+            pixel_size=checks.number("pixel_size", pixel_size, above=0),
+            microscope=microscope,
+            dose_per_image=dose_per_image,
+            vacuum=levels,
+            mask=None if mask is None else _checked_mask(mask, stack.shape),
+            shifts=_for_each_image("shifts", shifts, (*defoci.shape, 2)),
+            absorption=checks.fraction("absorption", absorption),
+            contrast=contrast,
+        )
         slips.check_pixel_size("pixel_size", self.pixel_size)
         slips.check_focus(self.defocus, self.microscope.aberrations)
 

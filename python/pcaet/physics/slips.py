@@ -1,15 +1,13 @@
-"""Values that are possible, but are more likely a slip of unit."""
-
-from __future__ import annotations
+"""Warnings of values that are possible, but were more likely meant in another unit."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..runtime import checks
 from ..runtime.checks import option
+from .geometry import Floats
 
 #: Finer pixels, in Å, are more often a size in nm than true.
 FINEST_PIXEL = 0.1
@@ -22,8 +20,6 @@ _SMALLEST_CS = 20
 # In Å: no length that matters is as small, unless it was meant in metres.
 _SMALLEST_LENGTH = 1e-5
 _ANGSTROMS = {"nm": 10, "µm": 10**4, "mm": 10**7, "metres": 10**10}
-# In radians: two turns.
-_LARGEST_AZIMUTH = 4 * np.pi
 
 
 class UnitWarning(UserWarning):
@@ -34,8 +30,8 @@ def _warn(text: str) -> None:
     checks.warn(text, UnitWarning)
 
 
-def _is_typed(value: float) -> bool:
-    """Whether a number has few digits. A fit may pass through any value, but not a round one."""
+def _has_few_digits(value: float) -> bool:
+    """Only a typed value can be a slip. A fit may pass through any value, but not a round one."""
     return math.isclose(float(f"{value:.4g}"), value, rel_tol=1e-7)  # float32 rounds as far.
 
 
@@ -50,14 +46,14 @@ def _warn_of_length(name: str, value: float, usual: str) -> None:
     _warn(f"{name} is in Å, and {value:g} looks like {unit}; if it is, give {size * value:g}")
 
 
-def look_like_radians(angles: NDArray[np.float64]) -> bool:
-    """A short test series of ±3° has round angles, which radians do not."""
+def look_like_radians(angles: Floats) -> bool:
+    """Whether tilts lie within ±2π and are not round, as a short series in degrees would be."""
     if len(angles) < 3 or np.abs(angles).max() >= 6.3 or np.ptp(angles) <= 0.3:
         return False
     return bool(np.abs(2 * angles - np.round(2 * angles)).max() >= 0.1)
 
 
-def look_like_microns(defocus: NDArray[np.float64]) -> bool:
+def look_like_microns(defocus: Floats) -> bool:
     """Whether all the defoci are too small to give any contrast."""
     return bool(0 < np.abs(defocus, dtype=np.float64).max() < _SMALLEST_DEFOCUS)
 
@@ -68,7 +64,7 @@ def check_pixel_size(name: str, size: float) -> None:
         _warn_of_length(option(name), size, "nm")
 
 
-def check_views(angles: NDArray[np.float64], defocus: NDArray[np.float64]) -> None:
+def check_views(angles: Floats, defocus: Floats) -> None:
     """Warn of tilts that look like radians, and of defoci that look like µm."""
     angles = angles[:, 1] if angles.ndim == 2 else angles
     if angles.ndim == 1 and look_like_radians(angles):
@@ -76,11 +72,11 @@ def check_views(angles: NDArray[np.float64], defocus: NDArray[np.float64]) -> No
             f"tilt angles are in degrees, and {angles.min():.3g} to {angles.max():.3g} looks like "
             "radians"
         )
-    if look_like_microns(defocus) and all(map(_is_typed, defocus.flat)):
+    if look_like_microns(defocus) and all(map(_has_few_digits, defocus.flat)):
         _warn_of_length(option("defocus"), max(defocus.flat, key=abs), "µm")
 
 
-def check_focus(defocus: NDArray[np.float64], aberrations: Mapping[str, float]) -> None:
+def check_focus(defocus: Floats, aberrations: Mapping[str, float]) -> None:
     """Warn of a defocus that is given twice."""
     if (c10 := aberrations.get("C10")) and defocus.any():
         first = float(defocus.flat[0])
@@ -103,13 +99,13 @@ def check_lens(
                 f"{option(name)} is in mrad, and {value:g} looks like radians; if it is, give "
                 f"{1e3 * value:g}"
             )
-    if 0 < spread < _SMALLEST_LENGTH and _is_typed(spread):
+    if 0 < spread < _SMALLEST_LENGTH and _has_few_digits(spread):
         _warn_of_length(option("focal_spread"), spread, "metres")
     for name, value in aberrations.items():
         smallest = _SMALLEST_CS if name in ("C30", "C50") else _SMALLEST_LENGTH
-        if name.startswith("C") and 0 < abs(value) < smallest and _is_typed(value):
+        if name.startswith("C") and 0 < abs(value) < smallest and _has_few_digits(value):
             _warn_of_length(name, value, "mm")
-        if name.startswith("phi") and abs(value) > _LARGEST_AZIMUTH:
+        if name.startswith("phi") and abs(value) > math.tau:
             _warn(
                 f"{name} is in radians, and {value:g} looks like degrees; if it is, give "
                 f"{np.radians(value):.4g}"

@@ -1,7 +1,5 @@
 """The one resumable loop: it stops a job only where its state is whole, and saves it there."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Self

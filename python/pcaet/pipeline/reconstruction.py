@@ -1,8 +1,5 @@
 """From a tilt series to a potential: the arguments and their defaults."""
 
-from __future__ import annotations
-
-import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -13,6 +10,7 @@ from ..alignment.prealign import prealign
 from ..io.checkpoint import Checkpoint
 from ..io.paths import StrPath
 from ..models.measurements import Measurements
+from ..models.priors import STRENGTHS
 from ..models.region import GivenVolume, checked_region, slab_shape
 from ..physics.fingerprint import series_identity
 from ..physics.reconstruction import Iteration, Reconstruction
@@ -24,10 +22,9 @@ from ..runtime.communicator import Communicator
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import communicator_of
 from ..solver.descent import Method, Proximal, peak_bytes
-from ..solver.tuning import STRENGTHS
-from ..solver.window import MOST_MEMORY, Window, suggest
+from ..solver.window import LARGEST_PART, Window, suggest
 from .preparation import Prepared, prepare
-from .solving import Problem, Solving, saved_views
+from .solving import Problem, Start, saved_start, solve
 
 
 @checks.public
@@ -141,8 +138,7 @@ def reconstruct(
             shape = slab_shape(views, thickness)
             support = "box" if support is None else support
         region = checked_region(views, shape, support, ranks, first)
-        if threads is None and ranks.local_size > 1:
-            threads = thread_count(None, sharers=ranks.local_size)
+        threads = thread_count(threads, ranks.local_size)
         backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
         problem = Problem(
             backend, measurements, region, first, method, binning, batch, seed, align, iterations
@@ -154,27 +150,20 @@ def reconstruct(
         label = f"reconstruct ({memory.gigabytes(peak)})"
         tilts = (iterations or 10) * len(stated.images)
         with bars.bar(tilts, label, progress and ranks.rank == 0) as bar:
-            window, on_film = None, False
+            start = Start(views)
             if saved.found:
-                views, on_film = saved_views(saved, views), bool(saved.kept.get("on_film"))
-                if "window" in saved.kept:
-                    window = Window(tuple(saved.kept["window"].tolist()), region)
+                start = saved_start(saved, views, region)
             elif align and first is None:
                 with one_blas_thread():
-                    views, on_film = prealign(
-                        backend, measurements, region, ranks, prepared.coarse(ranks)
-                    )
+                    coarse = prepared.coarse(ranks)
+                    start = Start(*prealign(backend, measurements, region, ranks, coarse))
             elif support is None and first is None:
-                window = _window(problem, peak, ranks)
-            while not (
-                result := Solving(problem, views, on_film, window, saved).run(bar, callback)
-            ):
-                window, saved.found = None, False
-    if views.pixel_size == stated.pixel_size:
-        return result
-    return dataclasses.replace(
-        result, settings={**result.settings, "pixel_size": stated.pixel_size}
-    )
+                start.window = _window(problem, peak, ranks)
+            while not (result := solve(problem, start, saved, bar, callback)):
+                start.window, saved.found = None, False
+    if views.pixel_size != stated.pixel_size:
+        result.settings["pixel_size"] = stated.pixel_size
+    return result
 
 
 def _checked_method(regularizer: Any, weight: Any, step: Any, ranks: Communicator) -> Method:
@@ -219,7 +208,8 @@ def _window(problem: Problem, peak: float, ranks: Communicator) -> Window | None
     method, backend = problem.method, problem.backend
     if method.step or method.weight is not None or callable(method.regularizer):
         return None
-    size = MOST_MEMORY * peak * ranks.sharers(backend)
+    # The check holds the window's arrays beside those of the whole volume.
+    size = (1 + LARGEST_PART) * peak * ranks.sharers(backend)
     roomy = False
     with suppress(InputError):
         backend.require(size, "a window", "")
@@ -229,18 +219,12 @@ def _window(problem: Problem, peak: float, ranks: Communicator) -> Window | None
 
 def _identity(problem: Problem) -> dict[str, Any]:
     """What a checkpoint was made from, beside its series."""
-    region, method = problem.region, problem.method
+    mask = problem.region.mask
     return {
         "job": "reconstruct",
-        "shape": region.shape,
-        "support": region.kind if region.mask is None else region.mask.digest(),
+        **problem.choices,
+        **({"support": mask.digest()} if mask else {}),
         "initial": problem.initial and problem.initial.digest(),
-        "binning": problem.binning,
-        "regularizer": method.regularizer_name,
-        "weight": method.weight,
-        "step": method.step,
-        "batch": problem.batch,
-        "seed": problem.seed,
         "align": bool(problem.align),
         "voxel_size": problem.measurements.views.pixel_size,
     }

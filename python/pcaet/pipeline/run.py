@@ -35,6 +35,7 @@ from .stages import Stages, on_first_rank
 
 if TYPE_CHECKING:
     from ase import Atoms
+
 # Images up to this size are held, and not decompressed anew for each stage and each fingerprint.
 _HELD_BYTES = 1 << 26
 

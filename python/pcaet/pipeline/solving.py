@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,190 +63,198 @@ class Problem:
     align: bool
     iterations: int | None
 
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What both a checkpoint's identity and a result's settings state."""
+        return {
+            "shape": list(self.region.shape),
+            "binning": self.binning,
+            "regularizer": self.method.regularizer_name,
+            "weight": self.method.weight,
+            "step": self.method.step,
+            "batch": self.batch,
+            "seed": self.seed,
+            "support": self.region.kind,
+        }
 
-def saved_views(saved: Checkpoint, declared: Views) -> Views:
-    """The views with which the run of a checkpoint started."""
-    arrays = {n: saved.kept[f"start_{n}"].reshape(getattr(declared, n).shape) for n in _PREALIGNED}
-    return dataclasses.replace(declared, **arrays)  # type: ignore[arg-type]
 
-
-class Solving:
-    """A descent on the device, for the whole region or a `window` in it.
-
-    It starts from the `views` of a prealignment, which may have found the specimen `on_film`.
+@dataclass
+class Start:
+    """The `views` of a prealignment, which may have found the specimen `on_film`; and any `window`
+    that is solved for in place of the whole region.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        views: Views,
-        on_film: bool,
-        window: Window | None,
-        saved: Checkpoint,
-    ) -> None:
-        self._problem = problem
-        self._on_film = on_film
-        self._window = window
-        self._saved = saved
-        backend, region, ranks = problem.backend, problem.region, saved.ranks
-        grid = region.grid(views, problem.binning, problem.align)
-        if window is not None:
-            grid = window.region.grid(views, problem.binning or THICKER_SLICES * grid.binning)
-        read = problem.measurements.read
-        self._loss = loss = VoxelLoss(backend, grid, read, ranks, problem.batch, problem.seed)
-        if not loss.pixels.any():
-            raise InputError("every image is blank or masked; check the series")
-        #: What noise alone costs: the root of a Poisson count has the variance 1/4.
-        self._noise = float(loss.pixels.sum()) / (4 * views.detector.electrons)
-        # A window has few enough unknowns for Morozov's discrepancy principle.
-        method = dataclasses.replace(
-            problem.method, patience=tuning.patience(grid), enough=self._noise if window else 0.0
+    views: Views
+    on_film: bool = False
+    window: Window | None = None
+
+
+def saved_start(saved: Checkpoint, declared: Views, region: Region) -> Start:
+    """That of a checkpoint's run."""
+    kept = saved.kept
+    arrays = {n: kept[f"start_{n}"].reshape(getattr(declared, n).shape) for n in _PREALIGNED}
+    views = replace(declared, **arrays)  # type: ignore[arg-type]
+    window = Window(tuple(kept["window"].tolist()), region) if "window" in kept else None
+    return Start(views, bool(kept.get("on_film")), window)
+
+
+def solve(
+    problem: Problem,
+    start: Start,
+    saved: Checkpoint,
+    bar: tqdm[Any],
+    callback: Callable[[Iteration], object] | None,
+) -> Reconstruction | None:
+    """Iterate to the end. None says that the window does not hold all of the specimen."""
+    iterations, window, ranks = problem.iterations, start.window, saved.ranks
+    descent, aligner = _descent(problem, start, saved)
+    loss, progress = descent.loss, descent.progress
+    costs, tilts = progress.costs, len(loss.order)
+    limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(loss.batch))
+    if iterations and len(costs) > iterations:
+        raise InputError(
+            f"the checkpoint {saved.path} has done {len(costs)} iterations",
+            f"ask for at least as many, or start again without {checks.option('resume')}",
         )
-        self._aligner = Aligner(loss, grid.mode.alignable, on_film) if problem.align else None
-        self._descent = descent = Descent(loss, method, region.flags(backend), self._aligner)
-        if saved.found:
-            self._resume()
-        elif problem.initial is not None:
-            problem.initial.load(backend, descent.estimate)
-            descent.start_from_estimate()
 
-    def run(
-        self, bar: tqdm[Any], callback: Callable[[Iteration], object] | None
-    ) -> Reconstruction | None:
-        """Iterate to the end. None says that the window does not hold all of the specimen."""
-        descent, loss, iterations = self._descent, self._loss, self._problem.iterations
-        progress = descent.progress
-        costs, tilts = progress.costs, len(loss.order)
-        limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(loss.batch))
-        if iterations and len(costs) > iterations:
-            raise InputError(
-                f"the checkpoint {self._saved.path} has done {len(costs)} iterations",
-                f"ask for at least as many, or start again without {checks.option('resume')}",
-            )
-        bar.n = bar.initial = len(costs) * tilts + progress.tilts_done
-        with Loop(self._saved, self._snapshot, bar.update) as loop:
-            if self._misses_specimen(loop):
-                return None
-            while len(costs) < limit and (iterations or not descent.converged()):
-                bar.total = max(bar.total or 0, (len(costs) + 1) * tilts)
-                descent.iterate(loop)
-                bar.set_postfix_str(f"iteration {len(costs)}, cost {costs[-1]:.6g}")
-                loop.stepped(len(costs))
-                if self._misses_specimen(loop):
-                    return None
-                if self._wants_to_stop(callback, loop):
-                    break
-            bar.total = bar.n
-            settings, alignment = self._findings()
-            loss.free_workspace()  # makes room for the result
-            potential = self._potential()
-            loop.pause()
-        return Reconstruction(potential, np.array(costs), loss.grid.sampling, settings, alignment)
-
-    def _snapshot(self) -> Snapshot:
-        descent, loss = self._descent, self._loss
-        kept = {f"start_{name}": getattr(loss.grid.views, name) for name in _PREALIGNED}
-        kept |= {"costs": descent.progress.costs, "losses": loss.losses(), "on_film": self._on_film}
-        if self._window is not None:
-            kept["window"] = self._window.shape
-        state = State(descent.progress, self._aligner.state if self._aligner else None)
+    def snapshot() -> Snapshot:
+        kept = {f"start_{name}": getattr(start.views, name) for name in _PREALIGNED}
+        kept |= {"costs": costs, "losses": loss.losses(), "on_film": start.on_film}
+        if window:
+            kept["window"] = window.shape
+        state = State(progress, aligner.state if aligner else None)
         volumes = {"estimate": descent.estimate, "extrapolated": descent.extrapolated}
         return Snapshot(state, kept, volumes, loss.backend, loss.grid.shape[1])
 
-    def _resume(self) -> None:
-        """Another release's checkpoint gives its last whole iteration, with no momentum."""
-        saved, descent, loss = self._saved, self._descent, self._loss
-        ny = loss.grid.shape[1]
-        saved.read_volume("estimate", loss.backend, descent.estimate, ny)
-        loss.restore(saved.kept["losses"])
-        if (state := saved.state(State)) is None:
-            descent.start_from_estimate()
-            descent.progress.costs = saved.kept["costs"].tolist()
-            return
-        saved.read_volume("extrapolated", loss.backend, descent.extrapolated, ny)
-        descent.progress = state.progress
-        if self._aligner and state.aligner:
-            self._aligner.restore(state.aligner)
+    def potential() -> NDArray[np.float32]:
+        """This rank's rows."""
+        own = descent.potential()
+        return window.padded(own, ranks) if window else own
 
-    def _misses_specimen(self, loop: Loop) -> bool:
+    def misses_specimen() -> bool:
         """A window is checked once, after the first iteration."""
-        progress = self._descent.progress
-        if self._window is None or (len(progress.costs), progress.tilts_done) != (1, 0):
-            return False
-        return not self._window.holds_specimen(self._descent, loop.pause)
+        due = (len(costs), progress.tilts_done) == (1, 0)
+        return bool(window and due and not window.holds_specimen(descent, loop.pause))
 
-    def _wants_to_stop(self, callback: Callable[[Iteration], object] | None, loop: Loop) -> bool:
+    def wants_to_stop() -> bool:
         """Whether the callback of any rank does. Some ranks may have none."""
-        costs = self._descent.progress.costs
         stop = False
         try:
             if callback is not None:
                 with loop.interruptible():
-                    callback(Iteration(len(costs), costs[-1], self._potential))
+                    callback(Iteration(len(costs), costs[-1], potential))
         except StopIteration:
             stop = True
-        return any(self._loss.ranks.allgather(stop))
+        return any(ranks.allgather(stop))
 
-    def _potential(self) -> NDArray[np.float32]:
-        """This rank's rows."""
-        volume, backend = self._descent.estimate, self._loss.backend
-        own = backend.to_host(backend.unpack(volume)) if volume.ny else np.empty(volume.shape, "f4")
-        return own if self._window is None else self._window.padded(own, self._loss.ranks)
+    bar.n = bar.initial = len(costs) * tilts + progress.tilts_done
+    with Loop(saved, snapshot, bar.update) as loop:
+        if misses_specimen():
+            return None
+        while len(costs) < limit and (iterations or not descent.converged()):
+            bar.total = max(bar.total or 0, (len(costs) + 1) * tilts)
+            descent.iterate(loop)
+            bar.set_postfix_str(f"iteration {len(costs)}, cost {costs[-1]:.6g}")
+            loop.stepped(len(costs))
+            if misses_specimen():
+                return None
+            if wants_to_stop():
+                break
+        bar.total = bar.n
+        settings, alignment = _findings(problem, start, descent)
+        loss.free_workspace()  # makes room for the result
+        volume = potential()
+        loop.pause()
+    return Reconstruction(volume, np.array(costs), loss.grid.sampling, settings, alignment)
 
-    def _findings(self) -> tuple[dict[str, Any], Alignment | None]:
-        """The result's settings and alignment, with a warning of whatever went wrong."""
-        problem, descent, loss = self._problem, self._descent, self._loss
-        costs = descent.progress.costs
-        lost = descent.diverged()
-        final_step = descent.step * descent.progress.step_scale
-        if lost == len(costs):
-            raise InputError(
-                f"every iteration diverged, from a step of {descent.step:.3g}",
-                "give a shorter step or more iterations, and check the dose and the defoci",
-            )
-        if lost:
-            checks.warn(
-                f"{lost} of {len(costs)} iterations diverged and were thrown away; the step "
-                f"was cut from {descent.step:.3g} to {final_step:.3g}"
-            )
-        losses = loss.losses()
-        found, alignment = loss.model.imaging.findings(
-            losses, loss.pixels, lambda: loss.moments(descent.estimate, lambda: None)[0]
+
+def _descent(problem: Problem, start: Start, saved: Checkpoint) -> tuple[Descent, Aligner | None]:
+    """Put the images and the first estimate on the device.
+
+    Another release's checkpoint gives its last whole iteration, with no momentum.
+    """
+    backend, region = problem.backend, problem.region
+    grid = region.grid(start.views, problem.binning, problem.align)
+    if window := start.window:
+        grid = window.region.grid(start.views, problem.binning or THICKER_SLICES * grid.binning)
+    read = problem.measurements.read
+    loss = VoxelLoss(backend, grid, read, saved.ranks, problem.batch, problem.seed)
+    if not loss.pixels.any():
+        raise InputError("every image is blank or masked; check the series")
+    # A window has few enough unknowns for Morozov's discrepancy principle.
+    enough = loss.noise_cost if window else 0.0
+    method = replace(problem.method, patience=tuning.patience(grid), enough=enough)
+    aligner = Aligner(loss, grid.mode.alignable, start.on_film) if problem.align else None
+    descent = Descent(loss, method, region.flags(backend), aligner)
+    if saved.found:
+        saved.read_volume("estimate", backend, descent.estimate, grid.shape[1])
+        loss.restore(saved.kept["losses"])
+        if state := saved.state(State):
+            saved.read_volume("extrapolated", backend, descent.extrapolated, grid.shape[1])
+            descent.progress = state.progress
+            if aligner and state.aligner:
+                aligner.restore(state.aligner)
+        else:
+            descent.start_from_estimate()
+            descent.progress.costs = saved.kept["costs"].tolist()
+    elif problem.initial:
+        problem.initial.load(backend, descent.estimate)
+        descent.start_from_estimate()
+    return descent, aligner
+
+
+def _findings(
+    problem: Problem, start: Start, descent: Descent
+) -> tuple[dict[str, Any], Alignment | None]:
+    """The result's settings and alignment, with a warning of whatever went wrong."""
+    loss, costs, window = descent.loss, descent.progress.costs, start.window
+    lost = descent.diverged()
+    final_step = descent.step * descent.progress.step_scale
+    if lost == len(costs):
+        raise InputError(
+            f"every iteration diverged, from a step of {descent.step:.3g}",
+            "give a shorter step or more iterations, and check the dose and the defoci",
         )
-        loss.restore(losses)
-        settings = {
-            "iterations": len(costs),
-            "converged": descent.converged(),
-            "shape": list(problem.region.shape),
-            "binning": loss.grid.binning,
-            "regularizer": problem.method.regularizer_name,
-            "weight": descent.weight(costs[-1]),
-            "step": descent.step,
-            "final_step": final_step,
-            "batch": problem.batch,
-            "seed": problem.seed,
-            "support": problem.region.kind,
-            **found,
-            "device": loss.backend.name,
-        }
-        if "wave_shape" in found:
-            settings["guard_band"] = loss.grid.guard
-        if self._window is not None:
-            settings["window"] = list(self._window.shape)
-        if loss.ranks.size > 1:
-            own = loss.ranks.slab(problem.region.shape[1]).own
-            own = own if self._window is None else self._window.rows(loss.ranks)
-            settings["rows"] = [own.start, own.stop]
-        # No volume explains a film that lies outside it.
-        bound = max(_FAILED_NOISE * self._noise, _FAILED_SIGNAL * loss.empty_losses.sum())
-        if descent.converged() and self._noise and not self._on_film and costs[-1] > bound:
-            settings.update(converged=False, explained=False)
-            checks.warn(
-                "the volume does not explain the images: its cost has levelled off at "
-                f"{costs[-1] / self._noise:.3g} times the noise's; "
-                + likely_cause(problem.align, alignment.misfit),
-                UnexplainedWarning,
-            )
-        if problem.align:
-            warn_of_flagged(alignment)
-        return settings, alignment if problem.align else None
+    if lost:
+        checks.warn(
+            f"{lost} of {len(costs)} iterations diverged and were thrown away; the step "
+            f"was cut from {descent.step:.3g} to {final_step:.3g}"
+        )
+    losses = loss.losses()
+    found, alignment = loss.model.imaging.findings(
+        losses, loss.pixels, lambda: loss.moments(descent.estimate, lambda: None)[0]
+    )
+    loss.restore(losses)
+    settings = {
+        "iterations": len(costs),
+        "converged": descent.converged(),
+        **problem.choices,
+        "binning": loss.grid.binning,
+        "weight": descent.weight(costs[-1]),
+        "step": descent.step,
+        "final_step": final_step,
+        **found,
+        "device": loss.backend.name,
+    }
+    if "wave_shape" in found:
+        settings["guard_band"] = loss.grid.guard
+    if window:
+        settings["window"] = list(window.shape)
+    if (ranks := loss.ranks).size > 1:
+        own = window.rows(ranks) if window else ranks.slab(loss.grid.shape[1]).own
+        settings["rows"] = [own.start, own.stop]
+    noise = loss.noise_cost
+    bound = max(_FAILED_NOISE * noise, _FAILED_SIGNAL * loss.empty_losses.sum())
+    # No volume explains a film that lies outside it.
+    if descent.converged() and noise and not start.on_film and costs[-1] > bound:
+        settings.update(converged=False, explained=False)
+        checks.warn(
+            "the volume does not explain the images: its cost has levelled off at "
+            f"{costs[-1] / noise:.3g} times the noise's; "
+            + likely_cause(problem.align, alignment.misfit),
+            UnexplainedWarning,
+        )
+    if not problem.align:
+        return settings, None
+    warn_of_flagged(alignment)
+    return settings, alignment

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -24,6 +24,7 @@ from .reconstruction import reconstruct
 
 if TYPE_CHECKING:
     from ase import Atoms
+
 _XYZ_DECIMALS = 8
 
 T = TypeVar("T")
@@ -87,8 +88,7 @@ class Stages:
         ):
             options = self.fitting | self._execution("refine")
             found = refinement.refined(self._aligned(), traced, align=bool(alignment), **options)
-            atoms, film = _rounded(found.atoms), found.substrate
-            film = None if film is None else _rounded(film)
+            atoms, film = _rounded(found.atoms), found.substrate and _rounded(found.substrate)
             self._finish("refine", atoms=atoms, alignment=found.alignment, substrate=film)
 
     def validate(self) -> None:
@@ -105,14 +105,9 @@ class Stages:
         """The stages once more, on the voxels of the whole result but from nothing of its own."""
         with self._volume() as (volume, voxel_size):
             shape = None if self.solver["thickness"] else volume.shape
-        own: dict[str, Any] = {
-            "voxel_size": voxel_size,
-            "shape": shape,
-            "align": False,
-            "initial": None,
-        }
-        solver = self.solver | self.machine | own
-        prepared = prepare(series)
+        solver = self.solver | self.machine
+        solver.update(voxel_size=voxel_size, shape=shape, align=False, initial=None)
+        prepared = replace(self._aligned(), stated=series, calibrated=series)
         with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
             result = reconstruct(prepared, **solver | opened)
         atoms = trace(result.potential, voxel_size, **self.tracing)

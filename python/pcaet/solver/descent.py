@@ -10,8 +10,6 @@ as in FISTA (Beck and Teboulle, 2009). The momentum restarts when the cost rises
 scheme of O'Donoghue and Candès, 2015).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -19,15 +17,16 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..models.imaging import Loss
+from ..models.priors import STRENGTHS
 from ..models.voxel_grid import VoxelGrid
 from ..runtime import checks
 from ..runtime.backend import LANES, Array, Backend, Packed, packed_size
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from .loss import VoxelLoss
-from .tuning import STRENGTHS
 
 TV_ITERATIONS = 15
 MOST_ITERATIONS = 40
@@ -47,8 +46,6 @@ _OVERSHOOT = 1.05
 # And one that has crept to this factor of its least, that the momentum is too high. Between sparse
 # tilts it rises by about 1% with or without momentum, as the regulariser takes out noise.
 _CREEP = 1.02
-# Copies of a tilt's images that exist while they are read and scaled.
-_READING = 8
 # What is recorded for a pass whose cost or volume was not finite.
 _OVERFLOW = float(np.finfo(np.float32).max)
 
@@ -131,9 +128,8 @@ def peak_bytes(
     together = min(batch, grid.tilts_together(backend, ranks))
     workspace = (together + (together > 1)) * grid.workspace_bytes(Loss.REGULARISED)
     workspace += 4 * grid.batch_floats(ranks, batch) + images * math.ceil(tilts / ranks.size)
-    iterating = workspace + max(proximal, _READING * images)
     # The plain copy of the result is made once the workspace has been freed.
-    return int(8 * packed_size(held) + masked * volume + max(iterating, volume))
+    return int(8 * packed_size(held) + masked * volume + max(workspace + proximal, volume))
 
 
 class Descent:
@@ -156,8 +152,7 @@ class Descent:
         self.step = method.step or loss.default_step
         self._mask = mask
         backend = loss.backend
-        grid = loss.grid
-        nz, ny, nx = grid.shape
+        nz, ny, nx = loss.grid.shape
         self._slab = loss.ranks.slab(ny)
         self._kernels = backend.kernels
         # The estimate and the extrapolated volume, with their halos. They change places in each
@@ -173,6 +168,13 @@ class Descent:
     @property
     def extrapolated(self) -> Packed:
         return self._slab.within(self._volumes[1])
+
+    def potential(self) -> NDArray[np.float32]:
+        """A plain copy of the `estimate` on the host."""
+        volume, backend = self.estimate, self.loss.backend
+        return (
+            backend.to_host(backend.unpack(volume)) if volume.ny else np.empty(volume.shape, "f4")
+        )
 
     def start_from_estimate(self) -> None:
         """Begin with what the caller has put into `estimate`."""
@@ -241,8 +243,7 @@ class Descent:
 
     def _adapt(self, cost: float) -> float:
         """Restart if the cost rose, shorten the step if it stalled, and return the momentum."""
-        state = self.progress
-        method = self.method
+        state, method = self.progress, self.method
         before = state.costs[-1] if state.costs else math.inf
         done = len(state.costs) + 1
         aligning = self.aligner is not None and self.aligner.state.moving
@@ -273,7 +274,7 @@ class Descent:
         if self._mask is not None and volume.ny:
             self._kernels.confine(volume, loss.grid.radius, self._mask)
         if regularizer == "tv":
-            self.loss.ranks.exchange_halos(loss.backend, with_halo, loss.grid.shape[1])
+            loss.ranks.exchange_halos(loss.backend, with_halo, loss.grid.shape[1])
         if not volume.ny:
             return
         if regularizer == "tv":

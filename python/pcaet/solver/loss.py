@@ -53,6 +53,8 @@ class VoxelLoss:
             sums[:, tilt] = self.model.imaging.empty_losses(images, tilt)
             self._measured[tilt] = backend.pack(images)
         sums[:] = ranks.allreduce(sums)
+        #: What noise alone costs, if that is known: a Poisson count's root has the variance 1/4.
+        self.noise_cost = float(self.pixels.sum()) / (4 * grid.views.detector.electrons)
 
     def on(self, grid: VoxelGrid, batch: int) -> VoxelLoss:
         """The same measurements against another volume, with losses of its own."""

@@ -1,29 +1,23 @@
 """How long the solver waits for a series, and the order in which it takes the tilts."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..models.priors import STRENGTHS as STRENGTHS
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
-from ..physics.geometry import NOD, TILT
-
-#: Each regulariser's weight, in standard deviations of the noise that one pass adds to a voxel.
-#: More clears the vacuum better, and shrinks the light atoms.
-STRENGTHS = {"tv": 0.45, "lasso": 0.5, "positivity": 0.0}
+from ..physics.geometry import NOD, TILT, Floats
 
 _MOST_PATIENCE = 30
 
 
-def _directions(views: Views) -> NDArray[np.float64]:
+def _directions(views: Views) -> Floats:
     """An angle from 0 to 180 degrees for each view, by which near views are told from far ones."""
     return np.asarray((views.angles[:, TILT] + views.angles[:, NOD]) % 180)
 
 
-def gaps(views: Views) -> NDArray[np.float64]:
+def gaps(views: Views) -> Floats:
     """The degrees between neighbouring directions, which sum to 180."""
     angles = np.unique(_directions(views))
     return np.diff(angles, append=angles[0] + 180)

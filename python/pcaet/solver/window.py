@@ -6,8 +6,6 @@ first iteration is then projected back through the whole volume, where an atom w
 peak. The pattern is that of the Lasso's strong rules, with their check of the KKT conditions.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,27 +14,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..models.measurements import Measurements
-from ..models.region import Region
+from ..models.region import Region, put_rows
 from ..ops.orientation import even_with
-from ..physics.geometry import NOD, ROLL
+from ..physics.geometry import NOD, ROLL, Floats
+from ..physics.spectra import NOISE_ERROR, SIGNIFICANT
 from ..runtime.backend import LANES, Packed
-from ..runtime.communicator import Communicator, rows_of
+from ..runtime.communicator import Communicator
 from . import tuning
 from .descent import Descent
 
 #: A smaller volume takes well under a second for an iteration, and is solved whole.
 LEAST_VOXELS = 200**3
-# A window with more than this part of the voxels does not pay for its test.
-_LARGEST_PART = 0.7
+#: A window with more than this part of the voxels does not pay for its test.
+LARGEST_PART = 0.7
 # Rows or columns whose variance is pooled, on each side of the centre.
 _STRIP = 4
-# A strip shows specimen if its variance exceeds the vacuum's by this part, and by so many errors.
+# A strip shows specimen if its variance exceeds the vacuum's by this part, and beyond chance.
 _LEAST_EXCESS = 0.02
-_STANDARD_ERRORS = 5.0
 # Unless some strip exceeds it by this part, the specimen's edges would be lost in the noise.
 _CLEAR_EXCESS = 0.2
-# The outermost columns are vacuum if their variance is within this factor of the shot noise's.
-_NOISE_FACTOR = 1.05
 # A peak outside the window is an atom from the first of these numbers of standard deviations of a
 # voxel's noise. The streaks of a bright specimen may raise that as far as the second:
 _PEAK = (7.0, 14.0)
@@ -44,8 +40,6 @@ _PEAK = (7.0, 14.0)
 _STREAKS = 0.25
 # Voxels that are added on each side, for a tip or an edge that is too thin to show in a strip.
 _MARGIN = 6
-#: The most memory that a window and its check take, over that of solving for the whole volume.
-MOST_MEMORY = 1.6
 #: A window's default slices are this many times as thick. That halves the multislice, and costs
 #: less accuracy than leaving out the vacuum's unknowns gains.
 THICKER_SLICES = 2
@@ -88,26 +82,21 @@ class Window:
 
     def _in_whole(self, descent: Descent) -> tuple[Packed, float]:
         """This rank's slab of the whole volume, with the estimate in it; and its highest voxel."""
-        backend = descent.loss.backend
-        ranks = descent.loss.ranks
+        backend, ranks = descent.loss.backend, descent.loss.ranks
         nz, ny, nx = self.whole.shape
         z, top, x = self._corner
         held = top + np.array(ranks.slab(self.shape[1]).own, np.intp)
-        estimate = backend.to_host(backend.unpack(descent.estimate)) if len(held) else None
+        estimate = descent.potential()
         own = ranks.slab(ny).own
         volume = backend.zeros((nz, len(own), nx))
-        highest = 0.0
         for y in range(top // LANES * LANES, top + self.shape[1], LANES):
             block = np.zeros((nz, min(LANES, ny - y), nx), np.float32)
-            if estimate is not None:
-                rows = held // LANES == y // LANES
-                block[z : nz - z, held[rows] - y, x : nx - x] = estimate[:, rows]
+            rows = held // LANES == y // LANES
+            block[z : nz - z, held[rows] - y, x : nx - x] = estimate[:, rows]
             block = ranks.allreduce(block)
-            highest = max(highest, float(block.max()))
             if y in own:
-                place = range(y - own.start, y - own.start + block.shape[1])
-                backend.kernels.copy(backend.asarray(block), rows_of(volume, place))
-        return volume, highest
+                put_rows(backend, block, volume, y - own.start)
+        return volume, max(ranks.allgather(estimate.max(initial=0)))
 
     def rows(self, ranks: Communicator) -> range:
         """This rank's rows of the whole volume. The first and the last rank have the vacuum's."""
@@ -150,7 +139,8 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     rows, columns = ((_strips(squares, axis), _strips(counts, axis)) for axis in (1, 0))
     pixels = columns[1][:2].sum()
     vacuum = columns[0][:2].sum() / pixels if pixels else math.inf
-    if vacuum > _NOISE_FACTOR or not np.any(columns[0] > (1 + _CLEAR_EXCESS) * vacuum * columns[1]):
+    clear = np.any(columns[0] > (1 + _CLEAR_EXCESS) * vacuum * columns[1])
+    if vacuum > 1 + NOISE_ERROR or not clear:
         return None
     height, width = (
         size - 2 * _STRIP * _empty_strips(*strips, vacuum)
@@ -164,20 +154,20 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     # Across a missing wedge, the specimen may be deeper than any image shows it wide.
     widest = (width + margin) / max(math.cos(math.radians(tuning.gaps(views).max() / 2)), 1e-3)
     width = min(even_with(widest, nx), nx)
-    if height * width**2 > _LARGEST_PART * nz * ny * nx:
+    if height * width**2 > LARGEST_PART * nz * ny * nx:
         return None
     return Window((width, height, width), whole)
 
 
-def _strips(image: NDArray[np.float32], axis: int) -> NDArray[np.float64]:
+def _strips(image: NDArray[np.float32], axis: int) -> Floats:
     """Sums along an axis, and over each pair of opposite strips, from the edge inwards."""
     profile = image.sum(axis, np.float64)
     count = len(profile) // (2 * _STRIP)
     return np.asarray((profile + profile[::-1])[: count * _STRIP].reshape(count, _STRIP).sum(1))
 
 
-def _empty_strips(squares: NDArray[np.float64], counts: NDArray[np.float64], vacuum: float) -> int:
+def _empty_strips(squares: Floats, counts: Floats, vacuum: float) -> int:
     """How many strips from the edge are seen to be vacuum."""
-    excess = np.maximum(_LEAST_EXCESS * counts, _STANDARD_ERRORS * np.sqrt(2 * counts))
+    excess = np.maximum(_LEAST_EXCESS * counts, SIGNIFICANT * np.sqrt(2 * counts))
     empty = squares < vacuum * (counts + excess)
     return int(np.cumprod(empty).sum())
