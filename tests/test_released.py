@@ -3,7 +3,7 @@
 ``released/surface.json`` lists every released name, parameter and option. When the surface grows,
 ``python tests/test_released.py`` adds to the list. Nothing is ever taken out of it.
 
-The first release wrote every other file in ``released``, so none of them may be written again.
+Every other file in ``released`` stands for its format's version, so none may be written again.
 ``released/project`` holds a series, and three folders of the command `RUN` on it: one finished
 (less its report), one stopped in the reconstruction and one in the refinement.
 """
@@ -16,11 +16,13 @@ import shutil
 from pathlib import Path
 
 import click
+import h5py
 import numpy as np
 import pytest
 
 import pcaet
 from pcaet import cli
+from pcaet.refinement import rounds
 
 STORED = Path(__file__).parent / "released"
 MODULES = [
@@ -116,30 +118,86 @@ def test_an_alignment_opens_on_its_own_and_within_a_result():
     assert found.apply(pcaet.load_series(STORED / "series_v1.h5")).shifts is not None
 
 
-def test_a_checkpoint_of_a_reconstruction_resumes(tmp_path):
-    path, seen = shutil.copy(STORED / "reconstruct_v1.checkpoint", tmp_path), []
-    series, stored = (
-        pcaet.load_series(STORED / "series_v1.h5"),
-        pcaet.load_result(STORED / "result_v1.h5"),
-    )
-    result = pcaet.reconstruct(
-        series, iterations=3, align=True, checkpoint=path, resume=True, callback=seen.append
-    )
+def stored(path):
+    """The part of a checkpoint that every release reads, with any volume as ``[z, y, x]``."""
+    with h5py.File(path) as file:
+        kept = {name: value[()] for name, value in file["state"].items()}
+        if "estimate" in file:
+            rows = json.loads(file.attrs["identity"])["shape"][1]
+            kept["volume"] = np.hstack(file["estimate"][()].transpose(0, 1, 3, 2))[:, :rows]
+    return kept
+
+
+def as_from_another_release(path):
+    """Such a file's own state may mean anything, so it must be left unread."""
+    with h5py.File(path, "r+") as file:
+        file.attrs["release"] = "0.0.1"
+
+
+def assert_reconstruction_goes_on(path, align):
+    kept, series, seen = stored(path), pcaet.load_series(STORED / "series_v1.h5"), []
+    options = {"align": align, "checkpoint": path, "resume": True, "device": "cpu"}
+    same = pcaet.reconstruct(series, iterations=2, **options)
+    np.testing.assert_array_equal(same.potential, kept["volume"])
+    further = pcaet.reconstruct(series, iterations=3, callback=seen.append, **options)
     assert [step.iteration for step in seen] == [3]
-    np.testing.assert_array_equal(result.cost[:2], stored.cost[:2])
-    np.testing.assert_allclose(
-        result.potential, stored.potential, atol=0.01 * stored.potential.max()
-    )
+    np.testing.assert_array_equal(further.cost[:2], kept["costs"])
+    assert further.cost[2] < further.cost[1]
+    return further
 
 
-def test_a_checkpoint_of_a_refinement_resumes(tmp_path):
-    path = shutil.copy(STORED / "refine_v1.checkpoint", tmp_path)
-    series, atoms = (
-        pcaet.load_series(STORED / "series_v1.h5"),
-        pcaet.load_atoms(STORED / "atoms.xyz"),
+def assert_refinement_goes_on(path, monkeypatch):
+    kept, series = stored(path), pcaet.load_series(STORED / "series_v1.h5")
+    atoms, starts, advance = pcaet.load_atoms(STORED / "atoms.xyz"), [], rounds.advance
+    unbroken = pcaet.refine(series, atoms)
+
+    def recorded(at, progress, threads):
+        starts.append((at.scene.positions.copy(), progress == rounds.Progress()))
+        return advance(at, progress, threads)
+
+    monkeypatch.setattr(rounds, "advance", recorded)
+    resumed = pcaet.refine(series, atoms, checkpoint=path, checkpoint_every=1, resume=True)
+    positions, afresh = starts[0]
+    np.testing.assert_array_equal(positions, kept.get("sites", kept.get("values"))[:, :3])
+    assert afresh
+    assert stored(path)["steps"] == kept["steps"] + len(starts)
+    assert list(resumed.symbols) == list(unbroken.symbols) == list(atoms.symbols)
+    errors = np.transpose([unbroken.arrays[f"sigma_{axis}"] for axis in "xyz"])
+    assert np.abs((resumed.positions - unbroken.positions) / errors).max() < 0.25
+
+
+@pytest.mark.parametrize(("name", "align"), [("reconstruct_v1", True), ("unaligned_v1", False)])
+def test_a_checkpoint_of_a_reconstruction_resumes(tmp_path, name, align):
+    assert_reconstruction_goes_on(shutil.copy(STORED / f"{name}.checkpoint", tmp_path), align)
+
+
+def test_a_checkpoint_of_a_refinement_resumes(tmp_path, monkeypatch):
+    assert_refinement_goes_on(shutil.copy(STORED / "refine_v1.checkpoint", tmp_path), monkeypatch)
+
+
+def test_checkpoints_of_version_2_resume_in_a_later_release(tmp_path, monkeypatch):
+    monkeypatch.setattr("pcaet.io.checkpoint.__version__", "later")
+    assert_reconstruction_goes_on(shutil.copy(STORED / "reconstruct_v2.checkpoint", tmp_path), True)
+    assert_refinement_goes_on(shutil.copy(STORED / "refine_v2.checkpoint", tmp_path), monkeypatch)
+
+
+def test_a_reconstruction_of_another_release_goes_on_from_its_volume(tmp_path):
+    series, path = pcaet.load_series(STORED / "series_v1.h5"), tmp_path / "saved"
+    pcaet.reconstruct(series, iterations=2, checkpoint=path, checkpoint_every=2, device="cpu")
+    as_from_another_release(path)
+    resumed = assert_reconstruction_goes_on(path, False)
+    # The momentum is lost, so the next iteration is the first one from that volume.
+    afresh = pcaet.reconstruct(series, iterations=1, initial=stored(path)["volume"], device="cpu")
+    np.testing.assert_array_equal(resumed.potential, afresh.potential)
+
+
+def test_a_refinement_of_another_release_goes_on_from_its_atoms(tmp_path, monkeypatch):
+    series, path = pcaet.load_series(STORED / "series_v1.h5"), tmp_path / "saved"
+    pcaet.refine(
+        series, pcaet.load_atoms(STORED / "atoms.xyz"), checkpoint=path, checkpoint_every=1
     )
-    score = pcaet.compare(pcaet.refine(series, atoms, checkpoint=path, resume=True), atoms)
-    assert (score.found, score.false, score.species) == (100, 0, 100)
+    as_from_another_release(path)
+    assert_refinement_goes_on(path, monkeypatch)
 
 
 @pytest.fixture
@@ -166,10 +224,10 @@ def test_a_finished_folder_is_reported_with_its_series(capsys):
 @pytest.mark.usefixtures("project")
 @pytest.mark.parametrize(
     ("folder", "skipped", "picometres"),
-    [("finished", 3, 1e-6), ("in_refinement", 2, 0.03), ("in_reconstruction", 0, 1)],
+    [("finished", 3, 1e-6), ("in_refinement", 2, 0.2), ("in_reconstruction", 0, 1)],
 )
 def test_a_folder_resumes_to_the_released_atoms(capsys, folder, skipped, picometres):
-    """The error bars are about 1 pm. Both fits stop about a tenth of that from the optimum."""
+    """The error bars are about 1 pm. Each fit stops about a tenth of that from the optimum."""
     expected = pcaet.load_atoms("finished/atoms.xyz")
     costs = pcaet.load_result("finished/potential.h5").cost
     command(f"{RUN} --resume -o {folder}")

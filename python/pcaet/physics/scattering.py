@@ -75,7 +75,7 @@ def _gaussians(number: int) -> tuple[Floats, Floats]:
 def form_factor(number: int, q: Floats) -> Floats:
     """The Fourier transform of a resting atom's potential in V Å³, at frequencies `q` in 1/Å."""
     heights, variances = _gaussians(number)
-    return np.asarray(np.exp(-2 * np.pi**2 * np.multiply.outer(q**2, variances)) @ heights)
+    return np.exp(-2 * np.pi**2 * np.multiply.outer(q**2, variances)) @ heights
 
 
 def absorptive_factor(number: int, sigmas: Floats, q: Floats) -> tuple[Floats, Floats]:
@@ -167,12 +167,12 @@ class Basis:
 
 def _window(half: int) -> Floats:
     """``[offset, pixel]``: how many pixels from an atom each of its window lies."""
-    return np.asarray(np.arange(2 * half) - (half - 0.5) - _OFFSETS[:, None])
+    return np.arange(2 * half) - (half - 0.5) - _OFFSETS[:, None]
 
 
 def _polynomials(samples: Floats) -> Floats:
     """Profiles ``[term, power, pixel]`` from their values ``[term, offset, pixel]``."""
-    return np.asarray(np.linalg.pinv(np.vander(_OFFSETS, POWERS, increasing=True)) @ samples)
+    return np.linalg.pinv(np.vander(_OFFSETS, POWERS, increasing=True)) @ samples
 
 
 def _profiles(widths: Floats, sampling: float) -> Floats:

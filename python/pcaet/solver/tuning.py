@@ -14,7 +14,7 @@ _MOST_PATIENCE = 30
 
 def _directions(views: Views) -> Floats:
     """An angle from 0 to 180 degrees for each view, by which near views are told from far ones."""
-    return np.asarray((views.angles[:, TILT] + views.angles[:, NOD]) % 180)
+    return (views.angles[:, TILT] + views.angles[:, NOD]) % 180
 
 
 def gaps(views: Views) -> Floats:
