@@ -152,7 +152,7 @@ def assert_refinement_goes_on(path, monkeypatch):
     unbroken = pcaet.refine(series, atoms)
 
     def recorded(at, progress, threads):
-        starts.append((at.scene.positions.copy(), progress == rounds.Progress()))
+        starts.append((at.scene.positions.copy(), vars(progress) == vars(rounds.Progress())))
         return advance(at, progress, threads)
 
     monkeypatch.setattr(rounds, "advance", recorded)

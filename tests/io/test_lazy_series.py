@@ -120,7 +120,12 @@ def test_a_lazy_stack_is_indexed_as_numpy_indexes(index):
             stack[index]
         return
     np.testing.assert_array_equal(stack[index], expected, strict=True)
-    if expected.size:
+    first = np.index_exp[index][:1]
+    whole = first and (first[0] is None or first[0] is ...)
+    mask = first and np.asarray(first[0]).dtype == bool and np.ndim(first[0]) != 1
+    if whole or mask:
+        assert stack.tilts == [0, 1, 2]
+    elif expected.size:
         assert sorted(stack.tilts) == np.unique(expected // VALUES[0].size).tolist()
 
 

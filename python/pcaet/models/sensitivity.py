@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._cpu import LENS_MOMENTS
-from .._cpu import PLANE_MOMENTS as PLANE_MOMENTS
 from ..physics import optics
 from ..physics.geometry import Floats
 
