@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import pcaet
+from oracles import DiffuseShot as Shot
+from oracles import diffuse_background
 from pcaet._cpu import AMPLITUDE, POISSON
 from pcaet.models.atom_sweep import AtomSweep
 from pcaet.models.atoms import AtomModel, atom_model
 from pcaet.models.views import Views
 from pcaet.ops.imaging import centred_exposures, imaging_plan
 from pcaet.physics import diffuse, optics, scattering
-from pcaet.reference.imaging import Shot, diffuse_background
 from pcaet.reference.propagation import through_specimen
 from pcaet.runtime import devices
 from pcaet.simulation import images

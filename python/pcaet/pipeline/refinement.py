@@ -160,8 +160,7 @@ def refined(
     film = [] if substrate is None else checked_species(substrate, "substrate").tolist()
     with communicator_of(comm) as ranks:
         saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks, replicated=True)
-        if threads is None and ranks.local_size > 1:
-            threads = thread_count(None, sharers=ranks.local_size)
+        threads = thread_count(threads, ranks.local_size)
         backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
         if hasattr(atoms, "numbers") and not len(atoms):
             found = Refinement(atoms[:], None, atoms[:] if film else None)
@@ -176,7 +175,7 @@ def refined(
             }
             saved.identify(lambda: series_identity(prepared.stated, ranks) | identity)
             at = _first(prepared, atoms, Species(numbers, film), align, backend, ranks)
-            at = _fitted(at, saved, thread_count(threads), progress and ranks.rank == 0)
+            at = _fitted(at, saved, threads, progress and ranks.rank == 0)
             found = _result(at, atoms, align)
     if align and not len(found.atoms):
         return found._replace(alignment=_declared_alignment(prepared, backend))

@@ -1,7 +1,5 @@
 """Marginal probabilities of a pairwise Markov random field, by loopy belief propagation."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """New sites, from the residual."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._cpu import difference_of_gaussians, local_maxima

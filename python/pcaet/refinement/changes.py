@@ -1,7 +1,5 @@
 """The discrete moves between the steps: sites are added, dropped, and held on their species."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The Fisher information between neighbours, whose images overlap in some of the views."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -4,8 +4,6 @@ The priors know no lattice, bond or stoichiometry: atoms are likelier where othe
 overlap.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -5,8 +5,6 @@ Each sector of the tilts has its own gradient. Their scatter is the middle of th
 moves, and the model's own error.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..physics.geometry import Floats

@@ -3,8 +3,6 @@
 See "Error bars" in docs/equations.md.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..models.atom_sweep import sectors
@@ -42,7 +40,7 @@ class Information:
         # An amplitude has the variance 1 / 4 electrons in each pixel.
         unit = 4 * electrons * (optics.interaction(microscope.energy) * dq / pixel_size) ** 2
         camera = unit * spectra.lookup(microscope.mtf, 2 * pixel_size * q) ** 2
-        camera *= optics.noise_weights(views.noise_spectrum, q, pixel_size)
+        camera /= spectra.lookup(views.noise_spectrum, 2 * pixel_size * q)
 
         def form(weight: Floats | float) -> Floats:
             return np.asarray(np.einsum("sq,tq->st", terms * (camera * weight), terms))

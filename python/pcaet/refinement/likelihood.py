@@ -6,12 +6,10 @@ square roots of the pixels, with each frequency weighted by its noise.
 See "Losses" in docs/equations.md.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -95,7 +93,7 @@ class Likelihood:
         self.noise: list[float] | None = None
         self.information = self.information_of(model.views)
 
-    def with_noise(self, spectrum: list[float] | None) -> Likelihood:
+    def with_noise(self, spectrum: list[float] | None) -> Self:
         """The likelihood of the same images under other noise."""
         other = copy.copy(self)
         other.noise = spectrum

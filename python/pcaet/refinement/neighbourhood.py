@@ -1,7 +1,5 @@
 """Sums over the sites around each site, with a Gaussian weight."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """Atoms that are there for only part of the series."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..physics.geometry import Floats

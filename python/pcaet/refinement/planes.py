@@ -4,8 +4,6 @@ Every view sees such a plane edge-on, so changes that its atoms share add up in 
 12 nm specimen they are ten times as stiff as one atom's. See "Planes" in docs/equations.md.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ diverge, as the atoms of a crystal move together. The memory learns those few st
 kept while sites come and go.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from enum import IntEnum, auto

@@ -1,7 +1,5 @@
 """All that the unknowns act on, and the atoms' scattering coefficients that follow from it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a site may be, and the continuous relaxation of that choice."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 

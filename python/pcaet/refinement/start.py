@@ -1,7 +1,5 @@
 """What the blocks of unknowns start from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property

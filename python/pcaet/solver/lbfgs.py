@@ -4,8 +4,6 @@ It is the two-loop recursion of Nocedal and Wright, Numerical Optimization, Algo
 caller holds the memory, and so can save it, or carry it over to other unknowns.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeVar
 

@@ -1,7 +1,5 @@
 """The strength of the heavy atoms' thermal diffuse scattering."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Self
 

@@ -1,7 +1,5 @@
 """The envelope that damps the images' contrast: the camera's MTF times any image spread."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self

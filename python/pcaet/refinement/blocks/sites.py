@@ -1,7 +1,5 @@
 """Where the atoms are, and what they are."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -44,10 +42,10 @@ class Sites(Block):
         strengths = np.where(held, species.typical[strengths.astype(np.intp)], strengths)
         return cls(np.column_stack([start.scene.positions, strengths]), ~held)
 
-    @staticmethod
-    def of(at: Estimate) -> Sites:
-        sites = at.blocks["Sites"]
-        assert isinstance(sites, Sites)
+    @classmethod
+    def of(cls, at: Estimate) -> Self:
+        sites = at.blocks[cls.__name__]
+        assert isinstance(sites, cls)
         return sites
 
     @property

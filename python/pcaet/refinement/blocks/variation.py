@@ -1,7 +1,5 @@
 """How each atom's vibration differs from its species', under an empirical Bayes prior."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

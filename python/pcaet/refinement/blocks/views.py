@@ -1,7 +1,5 @@
 """Corrections to how each image was taken."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

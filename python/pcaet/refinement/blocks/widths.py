@@ -1,7 +1,5 @@
 """Each species' thermal vibration."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self

@@ -1,7 +1,5 @@
 """The part of the film that has no sites, as noise that is learnt from the residual."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which sites belong to the film: a slab that fills the field, and that the specimen may dent."""
 
-from __future__ import annotations
-
 import itertools
 from typing import NamedTuple
 
