@@ -14,9 +14,10 @@ FINEST_PIXEL = 0.1
 # In mrad. An aperture below the first passes no detail; no beam is as parallel as the second.
 _SMALLEST_APERTURE = 0.2
 _SMALLEST_CONVERGENCE = 0.002
-# In Å: a defocus in µm and a Cs in mm lie below these.
-_SMALLEST_DEFOCUS = 10
-_SMALLEST_CS = 20
+# No defocus is as many µm.
+_LARGEST_DEFOCUS = 10
+#: In mm. No objective lens has more.
+LARGEST_CS = 20
 # In Å: no length that matters is as small, unless it was meant in metres.
 _SMALLEST_LENGTH = 1e-5
 _ANGSTROMS = {"nm": 10, "µm": 10**4, "mm": 10**7, "metres": 10**10}
@@ -55,7 +56,7 @@ def look_like_radians(angles: Floats) -> bool:
 
 def look_like_microns(defocus: Floats) -> bool:
     """Whether all the defoci are too small to give any contrast."""
-    return bool(0 < np.abs(defocus, dtype=np.float64).max() < _SMALLEST_DEFOCUS)
+    return bool(0 < np.abs(defocus, dtype=np.float64).max() < _LARGEST_DEFOCUS)
 
 
 def check_pixel_size(name: str, size: float) -> None:
@@ -102,7 +103,7 @@ def check_lens(
     if 0 < spread < _SMALLEST_LENGTH and _has_few_digits(spread):
         _warn_of_length(option("focal_spread"), spread, "metres")
     for name, value in aberrations.items():
-        smallest = _SMALLEST_CS if name in ("C30", "C50") else _SMALLEST_LENGTH
+        smallest = LARGEST_CS if name in ("C30", "C50") else _SMALLEST_LENGTH
         if name.startswith("C") and 0 < abs(value) < smallest and _has_few_digits(value):
             _warn_of_length(name, value, "mm")
         if name.startswith("phi") and abs(value) > math.tau:
