@@ -92,7 +92,7 @@ def test_what_one_rank_raises_all_raise(folder):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        ("broken_exchange", "test: rank 1 failed with .*pickle"),
+        ("broken_exchange", "rank 1 failed with .*pickle"),
         ("broken_command", r"pcaet: reconstruct: only here \(on rank 1\)"),
     ],
 )
