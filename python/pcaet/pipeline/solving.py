@@ -107,7 +107,7 @@ def solve(
 ) -> Reconstruction | None:
     """Iterate to the end. None says that the window does not hold all of the specimen."""
     iterations, window, ranks = problem.iterations, start.window, saved.ranks
-    descent, aligner = _descent(problem, start, saved)
+    descent = _descent(problem, start, saved)
     loss, progress = descent.loss, descent.progress
     costs, tilts = progress.costs, len(loss.order)
     limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(loss.batch))
@@ -122,7 +122,7 @@ def solve(
         kept |= {"costs": costs, "losses": loss.losses(), "on_film": start.on_film}
         if window:
             kept["window"] = window.shape
-        state = State(progress, aligner.state if aligner else None)
+        state = State(progress, descent.aligner.state if descent.aligner else None)
         volumes = {"estimate": descent.estimate, "extrapolated": descent.extrapolated}
         return Snapshot(state, kept, volumes, loss.backend, loss.grid.shape[1])
 
@@ -168,7 +168,7 @@ def solve(
     return Reconstruction(volume, np.array(costs), loss.grid.sampling, settings, alignment)
 
 
-def _descent(problem: Problem, start: Start, saved: Checkpoint) -> tuple[Descent, Aligner | None]:
+def _descent(problem: Problem, start: Start, saved: Checkpoint) -> Descent:
     """Put the images and the first estimate on the device.
 
     Another release's checkpoint gives its last whole iteration, with no momentum.
@@ -200,7 +200,7 @@ def _descent(problem: Problem, start: Start, saved: Checkpoint) -> tuple[Descent
     elif problem.initial:
         problem.initial.load(backend, descent.estimate)
         descent.start_from_estimate()
-    return descent, aligner
+    return descent
 
 
 def _findings(
