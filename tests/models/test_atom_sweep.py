@@ -154,7 +154,7 @@ def test_the_model_for_fitting_is_close_to_a_fine_one(film):
     views = views_of([-50, 0, 35])
     model = atom_model(devices.for_device("cpu", 1), views, atoms.positions, atoms.numbers)
     assert model.grid.centre.any() != film
-    assert (model.grid.wave_shape[0] * model.sampling > 36) == film  # the images' height
+    assert (model.grid.wave_shape[0] * model.grid.sampling > 36) == film  # the images' height
     expected = fine_images(views, atoms)
     assert np.std(images_of(model, atoms) - expected) < 0.03 * np.std(expected)
 
@@ -190,8 +190,11 @@ def test_the_map_shows_a_missing_atom_where_it_is():
     sums = sweep.run(atoms.positions[1:], terms_of(sweep.model, atoms[1:]), with_map=True)
     volume = sums.residual_map
     peak = np.array(np.unravel_index(volume.argmax(), volume.shape))
-    place = (peak - (np.array(volume.shape) - 1) / 2)[::-1] * sweep.model.sampling
-    assert np.abs(place + sweep.model.grid.centre - atoms.positions[0]).max() < sweep.model.sampling
+    place = (peak - (np.array(volume.shape) - 1) / 2)[::-1] * sweep.model.grid.sampling
+    assert (
+        np.abs(place + sweep.model.grid.centre - atoms.positions[0]).max()
+        < sweep.model.grid.sampling
+    )
 
 
 def test_a_changed_lens_is_the_lens_of_a_new_model(device):

@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import click
 
 from ..io.text import plain
+from ..models.priors import STRENGTHS
 from ..physics.series import CONTRASTS, PHASE
 from ..pipeline.files import say as say
 from ..runtime.checks import InputError
 from ..runtime.devices import DEVICES
-from ..solver.tuning import STRENGTHS
 
 Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
 

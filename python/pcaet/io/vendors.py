@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..physics.slips import LARGEST_CS
 from . import hdf5
 from .arrays import wrapped
 from .metadata import (
@@ -31,8 +32,6 @@ READERS = {
     ".emi": "tia",
     ".emd": "emd",
 }
-# In mm. No objective lens has more.
-_LARGEST_CS = 20
 
 
 def read(path: Path) -> Contents:
@@ -89,7 +88,7 @@ def _metadata(signal: dict[str, Any], source: str) -> Metadata:
     with suppress(KeyError, TypeError, ValueError):
         tags = signal["original_metadata"]["ImageList"]["TagGroup0"]["ImageTags"]
         millimetres = float(tags["Microscope Info"]["Cs(mm)"])
-        if 0 < abs(millimetres) < _LARGEST_CS:
+        if 0 < abs(millimetres) < LARGEST_CS:
             metadata["spherical_aberration"] = Setting(float(f"{millimetres * 1e7:.5g}"), source)
     shape = signal["data"].shape[:-2]
     if leading and (unit := degrees(leading[0].get("units"))):

@@ -160,7 +160,7 @@ class AtomSweep:
         model = self.model
         images = model.views.defocus.shape
         count = int(self.sectors.max()) + 1
-        _, ny, nx = model.slice_shape
+        _, ny, nx = model.grid.slice_shape
         layout: dict[str, tuple[tuple[int, ...], DTypeLike]] = {
             "losses": (images, np.float64),
             "by_position": ((count, atoms, 3), np.float64),
@@ -173,7 +173,7 @@ class AtomSweep:
         if self._fit_views:
             layout["moments"] = ((*images, *model.imaging.moment_shape), np.float64)
         if with_blur:
-            layout["by_blur"] = ((count, *model.field_shape), np.float32)
+            layout["by_blur"] = ((count, *model.grid.field_shape), np.float32)
         if with_map:
             layout["map"] = ((nx, ny, nx), np.float32)
         return layout

@@ -18,7 +18,7 @@ from ..physics.geometry import NOD, ROLL, TILT, Floats
 from ..runtime.backend import Array, Backend, Packed, packed_size
 from .atom_grid import AtomGrid
 from .grids import passed_frequency
-from .imaging import Images, Loss, Slices
+from .imaging import Loss, Slices
 from .modes import mode_of
 from .specimen import Specimen
 from .views import Views
@@ -86,7 +86,7 @@ class AtomModel(Specimen):
         keep: bool = True,
     ) -> None:
         microscope = views.microscope
-        self.sampling = sampling = views.pixel_size / oversampling
+        sampling = views.pixel_size / oversampling
         self.basis = scattering.basis(sampling)
         self.footprint = scattering.Footprint(self.basis.profiles, np.eye(scattering.TERMS))
         if compact:
@@ -101,8 +101,7 @@ class AtomModel(Specimen):
         grid = AtomGrid(views, positions, oversampling, thickness, margin, tail, compact)
         grid.absorber = absorber
         self.grid = grid
-        self.field_shape = grid.field_shape
-        self.slice_shape = count, ny, nx = grid.slice_shape
+        count, ny, nx = grid.slice_shape
 
         loss = Loss.LIKELIHOOD if keep else None
         # The attenuation's gradient cannot take its place, as the potential's does.
@@ -140,9 +139,6 @@ class AtomModel(Specimen):
         self._rotations = geometry.rotations(self.views.angles)
         return self
 
-    def images(self, atoms: Self, tilt: int) -> Images:
-        return self.intensities(tilt)
-
     def slices(self, tilts: Sequence[int]) -> list[Slices]:
         (tilt,) = tilts
         kernels = self.backend.kernels
@@ -171,9 +167,9 @@ class AtomModel(Specimen):
 
     def _subtract(self, slices: Packed, tilt: int, volume: Packed) -> None:
         """Take the back-projection of slices that are symmetric about the centre from a volume."""
-        factor = round(self.grid.thickness / self.sampling)
+        factor = round(self.grid.thickness / self.grid.sampling)
         angles = self.views.angles[tilt]
-        reach = max(volume.shape) * self.sampling / 2
+        reach = max(volume.shape) * self.grid.sampling / 2
         nod, roll = (
             a * (abs(math.radians(a)) * reach > _MAP_TOLERANCE) for a in angles[[NOD, ROLL]]
         )

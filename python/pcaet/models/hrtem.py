@@ -12,7 +12,7 @@ import numpy as np
 
 from .._cpu import AMPLITUDE, LENS_MOMENTS, POISSON, plan_bytes
 from ..ops import imaging
-from ..physics import camera, counts, diffuse, geometry, optics
+from ..physics import camera, counts, diffuse, geometry, optics, spectra
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
@@ -188,9 +188,9 @@ class Hrtem(Imaging):
         heights = np.array([-0.25, 0, 0.25]) * depth
         defoci = np.add.outer(np.median(views.defocus, axis=0), heights).ravel()
         each = [optics.phase_contrast(microscope, q[:, None], q[None, :], df) for df in defoci]
-        radii = np.hypot(q[:, None], q)
-        blur = optics.modulation(microscope, radii, pixel_size) ** 2
-        blur *= optics.noise_weights(views.noise_spectrum, radii, pixel_size)
+        radii = 2 * pixel_size * np.hypot(q[:, None], q)
+        blur = spectra.lookup(microscope.mtf, radii) ** 2
+        blur /= spectra.lookup(views.noise_spectrum, radii)
         contrast = np.sum(each, axis=0) / len(heights) * blur
         # Near focus the weak-phase contrast vanishes, but the curvature of the full model does not.
         bound = max(contrast.max(), 0.25 * views.defocus.shape[1])

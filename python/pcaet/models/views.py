@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics import geometry, optics
+from ..physics import geometry, optics, spectra
 from ..physics.alignment import Alignment
 from ..physics.detector import Detector
 from ..physics.geometry import Floats
@@ -68,8 +68,8 @@ class Views:
         """``[image]``: ``Σ |r(q)|² / noise(q)``, which for white noise is the sum of squares."""
         if self.noise_spectrum is None:
             return np.asarray(np.sum(residuals**2, (1, 2), np.float64))
-        q = np.hypot(*optics.frequencies(residuals.shape[1:], (self.pixel_size,) * 2))
-        weights = optics.noise_weights(self.noise_spectrum, q, self.pixel_size)
+        q = np.hypot(*optics.frequencies(residuals.shape[1:], (1, 1)))
+        weights = 1 / spectra.lookup(self.noise_spectrum, 2 * q)
         return np.asarray(
             np.sum(np.abs(np.fft.fft2(residuals, norm="ortho")) ** 2 * weights, (1, 2))
         )

@@ -187,18 +187,6 @@ def transfer_function(
     return np.asarray(envelope * np.exp(-1j * chi))
 
 
-def modulation(microscope: Microscope, q: Floats, pixel_size: float) -> Floats:
-    """What the detector multiplies the intensity's spectrum by, at frequencies `q` in 1/Å."""
-    values = microscope.mtf or (1.0, 1.0)
-    return np.interp(q, np.linspace(0, 0.5 / pixel_size, len(values)), values)
-
-
-def noise_weights(spectrum: Sequence[float] | None, q: Floats, pixel_size: float) -> Floats:
-    """The reciprocal of a noise power that is tabulated up to Nyquist, at `q` in 1/Å."""
-    values = spectrum or (1.0, 1.0)
-    return 1 / np.interp(q, np.linspace(0, 0.5 / pixel_size, len(values)), values)
-
-
 def pixel_variance(spectrum: Sequence[float] | None) -> float:
     """The mean of a noise `spectrum` over the square of frequencies: a pixel's variance."""
     if spectrum is None:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..models.priors import STRENGTHS as STRENGTHS
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
 from ..physics.geometry import NOD, TILT, Floats
