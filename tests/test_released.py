@@ -139,6 +139,7 @@ def assert_reconstruction_goes_on(path, align):
     options = {"align": align, "checkpoint": path, "resume": True, "device": "cpu"}
     same = pcaet.reconstruct(series, iterations=2, **options)
     np.testing.assert_array_equal(same.potential, kept["volume"])
+    assert not align or np.any(same.alignment.defocus != series.defocus)
     further = pcaet.reconstruct(series, iterations=3, callback=seen.append, **options)
     assert [step.iteration for step in seen] == [3]
     np.testing.assert_array_equal(further.cost[:2], kept["costs"])
