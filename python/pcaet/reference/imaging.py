@@ -30,11 +30,6 @@ def _tabulated(table: Sequence[float], field: Values) -> Values:
     return spectra.lookup(table, np.hypot(*optics.frequencies(field.shape[-2:], (0.5, 0.5))))
 
 
-def diffuse_background(attenuation: Values, transfer: Values) -> Values:
-    """The background that slices of attenuation give, on the period of its `transfer` function."""
-    return _filtered(attenuation.sum(axis=0), transfer)
-
-
 def pixel_losses(
     loss: str, intensity: Values, measured: Values, weights: Values | None = None
 ) -> tuple[Values, Values]:
@@ -74,8 +69,6 @@ class Shot:
     stride: int = 1
     #: From zero to the Nyquist frequency. It divides each frequency of the amplitude loss.
     noise_spectrum: tuple[float, ...] | None = None
-    #: An intensity on the wave's grid, which arrives beside the wave: see `diffuse_background`.
-    background: Values | None = None
 
     def image(self, exit_wave: Values) -> Values:
         """The intensity. Here and in `misfit`, the exit wave may be a batch."""
@@ -108,11 +101,6 @@ class Shot:
         slopes = self._losses(field, measured, loss)[1]
         return np.asarray((fft2(slopes, field.shape).conj() * fft2(field)).real / field.size)
 
-    def background_gradient(self, exit_wave: Values, measured: Values, loss: str) -> Values:
-        """The loss's gradient by the background."""
-        by_intensity = self._by_intensity(exit_wave, measured, loss)[1]
-        return _filtered(by_intensity, self.gain * self._shift(exit_wave).conj())
-
     @property
     def _crop(self) -> Any:
         return np.s_[..., : self.shape[0], : self.shape[1]]
@@ -138,8 +126,6 @@ class Shot:
     def _field(self, exit_wave: Values) -> Values:
         """What the detector records of the whole period."""
         intensity = np.abs(ifft2(self._transfer(exit_wave) * fft2(exit_wave))) ** 2
-        if self.background is not None:
-            intensity += _filtered(self.background, self.gain * self._shift(exit_wave))
         return self._blur(intensity[..., :: self.stride, :: self.stride])
 
     def _losses(self, field: Values, measured: Values, loss: str) -> tuple[Values, Values]:
