@@ -10,9 +10,9 @@ from . import belief
 from .blocks.sites import Sites
 from .blocks.variation import Variation
 from .candidates import MIN_DISTANCE, candidates
-from .coupling import suppressed
+from .coupling import NEAR, suppressed
 from .decisions import Posterior
-from .estimate import Block
+from .estimate import Block, Estimate
 
 _NEW_STRENGTH = 0.4
 # Below these log odds a site is dropped. Above, its neighbours' changes may yet make it an atom.
@@ -20,13 +20,15 @@ _HOPELESS = -5.0
 # While sites are added, one is held if its strength is this near its likeliest level.
 _CLEAR = 0.25
 _HYSTERESIS = 0.5  # log odds by which a change must lead, or near ties would swing to and fro
+# The log likelihood that a change may lose on average. Dropping a site loses its Occam factor.
+_WORST_CHANGE = 20.0
 _WHOLE = 0.9  # the least occupancy that is rounded to 1
 
 
 class Change(NamedTuple):
-    """New blocks, and each site's former index, which is -1 if it is new."""
+    """The estimate with other sites, and each one's former index, which is -1 if it is new."""
 
-    blocks: list[Block]
+    after: Estimate
     origins: NDArray[np.intp]
 
 
@@ -42,7 +44,8 @@ def grown(posterior: Posterior, threads: int) -> Change:
     old = np.column_stack([at.scene.positions, np.where(held, best, strengths)])[kept]
     new = np.insert(candidates(at, old[:, :3], threads), 3, _NEW_STRENGTH, axis=1)
     origins = np.append(kept, np.full(len(new), -1))
-    return Change([Sites(np.vstack([old, new]), np.append(~held, True)[origins])], origins)
+    sites = Sites(np.vstack([old, new]), np.append(~held, True)[origins])
+    return Change(at.including(sites), origins)
 
 
 def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool]:
@@ -65,16 +68,29 @@ def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool
     changed = sites.free | (levels[states] != levels[present])
     begun = variation is not None and at.scene.excess is None
     final = bool(np.sum(changed & ~posterior.in_substrate) + begun * len(each) <= tolerated)
-    wanted = (states > 0) | (not final and existence > _HOPELESS)
-    same = ~changed & (states == present) & (np.abs(occupancies - sites.occupancies) <= 1 - _WHOLE)
-    if (same & wanted).all() and not variation:
+    moved = sites.free | (states != present) | (abs(occupancies - sites.occupancies) > 1 - _WHOLE)
+    if not (moved.any() or variation or (final and not states.all())):
         return None, final
-    kept = _distinct(at.scene.positions, wanted, existence)
-    values = np.column_stack([at.scene.positions, states])[kept]
-    blocks: list[Block] = [Sites(values, np.zeros(len(kept), bool), occupancies[kept])]
-    if variation:
-        blocks.append(Variation(*(array[kept] for array in vars(variation).values())))
-    return Change(blocks, kept), final
+
+    def held(states: NDArray[np.intp], occupancies: Floats) -> Change:
+        wanted = (states > 0) | (not final and existence > _HOPELESS)
+        kept = _distinct(at.scene.positions, wanted, existence)
+        values = np.column_stack([at.scene.positions, states])[kept]
+        blocks: list[Block] = [Sites(values, np.zeros(len(kept), bool), occupancies[kept])]
+        if variation:
+            blocks.append(Variation(*(array[kept] for array in vars(variation).values())))
+        return Change(at.including(*blocks), kept)
+
+    change = held(states, occupancies)
+    # Many changes at once may overshoot, as the coupling is known only between neighbours. Then
+    # only the surest in each neighbourhood is made, as in iterated conditional modes.
+    allowed = 2 * _WORST_CHANGE * moved.sum()
+    if not sites.free.any() and change.after.deviance - at.deviance > allowed > 0:
+        leads = odds[each, states] - odds[each, present]
+        moved[moved] = ~suppressed(at.scene.positions[moved], leads[moved], 2 * NEAR)
+        occupancies = np.where(moved, occupancies, sites.occupancies)
+        change = held(np.where(moved, states, present), occupancies)
+    return change, final
 
 
 def _distinct(positions: Floats, wanted: NDArray[np.bool_], scores: Floats) -> NDArray[np.intp]:

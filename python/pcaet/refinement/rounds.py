@@ -125,9 +125,11 @@ def _end_round(
 def _changed(
     at: Estimate, memory: list[lbfgs.Secant], change: changes.Change
 ) -> tuple[Estimate, list[lbfgs.Secant]]:
-    after = at.including(*change.blocks)
+    after, origins = change
+    if after.likelihood is not at.likelihood:  # a film's noise was learnt after the posterior
+        after = replace(after, likelihood=at.likelihood)
 
     def onto(step: lbfgs.Vector) -> lbfgs.Vector:
-        return {name: after.blocks[name].carried(step[name], change.origins) for name in step}
+        return {name: after.blocks[name].carried(step[name], origins) for name in step}
 
     return after, lbfgs.carry(memory, onto)
