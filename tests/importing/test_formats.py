@@ -190,7 +190,6 @@ def test_a_header_in_nm_draws_a_warning(load, counts):
         {"imagej": True, "resolution": (20, 20), "metadata": {"unit": "nm"}},
         {"imagej": True, "resolution": (2e4, 2e4), "metadata": {"unit": "\\u00B5m"}},
         {"resolution": (2e8, 2e8), "resolutionunit": "centimeter"},
-        {"ome": True, "metadata": {"PhysicalSizeX": 5e-5, "PhysicalSizeY": 5e-5}},
     ],
 )
 def test_a_tiffs_calibration_is_converted_to_angstroms(load, counts, options):
@@ -198,8 +197,15 @@ def test_a_tiffs_calibration_is_converted_to_angstroms(load, counts, options):
     assert load("s.tif", pixel_size=None).pixel_size == 0.5
 
 
-def test_a_tiffs_print_resolution_is_no_pixel_size(load, counts):
-    tifffile.imwrite("s.tif", counts, resolution=(72, 72), resolutionunit="inch")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"resolution": (72, 72), "resolutionunit": "inch"},
+        {"ome": True, "metadata": {"PhysicalSizeX": 5e-5, "PhysicalSizeY": 5e-5}},
+    ],
+)
+def test_a_print_resolution_or_omes_text_gives_no_pixel_size(load, counts, options):
+    tifffile.imwrite("s.tif", counts, **options)
     with pytest.raises(InputError, match="pixel_size"):
         load("s.tif", pixel_size=None)
 

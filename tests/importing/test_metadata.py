@@ -133,6 +133,12 @@ def test_a_pixel_size_that_looks_like_nm_needs_its_unit(load, counts):
             load(counts, pixel_size=wrong)
 
 
+@pytest.mark.parametrize("size", [1e300, "1e-300A"])
+def test_an_impossible_pixel_size_is_refused(load, counts, size):
+    with pytest.raises(InputError, match=r"pixel size .* is impossible; give it in Å"):
+        load(counts, pixel_size=size)
+
+
 def test_everything_that_is_missing_is_asked_for_at_once(load, counts):
     with pytest.raises(InputError, match=r"tilt_angles.*defocus.*pixel_size.*energy"):
         load(counts, tilt_angles=None, defocus=None, energy=None, pixel_size=None)
@@ -142,8 +148,7 @@ def test_a_tlt_beside_the_stack_is_used_and_an_aligned_stack_is_not_turned_again
     mrcfile.write("s.ali", counts, voxel_size=0.8)
     Path("s.mdoc").write_text(MDOC)
     np.savetxt("s.tlt", np.add(ANGLES, 1))
-    with pytest.warns(UserWarning, match=r"header of s\.ali and s\.mdoc differ in pixel size"):
-        series = load("s.ali", tilt_angles=None, pixel_size=None)
+    series = load("s.ali", tilt_angles=None, pixel_size=None)
     assert (series.tilt_angles.tolist(), series.pixel_size) == (np.add(ANGLES, 1).tolist(), 0.8)
 
 

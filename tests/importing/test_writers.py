@@ -200,6 +200,12 @@ def test_a_tiff_that_is_not_upright_is_refused(load, counts, orientation):
         load("s.tif", tilts=1)
 
 
+@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
+def test_a_tiff_that_says_it_is_upright_is_read(load, counts, compression):
+    Image.fromarray(counts[0]).save("s.tif", tiffinfo={274: 1}, compression=compression)
+    np.testing.assert_array_equal(load("s.tif", tilts=1).images[0, 0], counts[0], strict=True)
+
+
 def test_imagejs_signed_values_lose_their_offset(load, counts):
     tifffile.imwrite(
         "s.tif", counts + 32768, imagej=True, metadata={"cf": 0, "c0": -32768, "c1": 1}

@@ -79,16 +79,3 @@ def test_ome_dimensions_of_other_pages_bring_a_warning(path):
             file.write(STACK, metadata={"axes": "TZYX"})
     with pytest.warns(UserWarning, match="not those of its pages"):
         tiff.read(path)
-
-
-@pytest.mark.parametrize("quote", "'\"")
-@pytest.mark.parametrize(("sizes", "found"), [([0.5], 0.5), ([0.5, 0.5], 0.5), ([0.5, 0.7], None)])
-def test_ome_images_must_agree_on_the_pixel_size(path, sizes, found, quote):
-    with tifffile.TiffWriter(path, ome=True) as file:
-        for size in sizes:
-            stated = {f"PhysicalSize{axis}": size for axis in "XY"}
-            units = {f"{key}Unit": "Å" for key in stated}
-            file.write(STACK[0], metadata={"axes": "ZYX"} | stated | units)
-    text = tifffile.tiffcomment(path).replace("Å", "&#197;")
-    tifffile.tiffcomment(path, text.replace('"', quote))
-    assert tiff.read(path).metadata["pixel_size"].value == found

@@ -1,8 +1,5 @@
 """``pcaet import``."""
 
-from __future__ import annotations
-
-import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -12,9 +9,11 @@ from typing import Any
 import click
 
 from .. import io
-from ..importing import layout, naming, preview, settings
+from ..importing import layout, naming, settings
 from ..importing.assembly import QUICK_PIXELS, import_series
-from ..io import formats
+from ..importing.preview import PICTURES
+from ..io.formats import IMAGE_SUFFIXES
+from ..io.paths import suffix
 from ..io.series import write_series
 from ..physics.optics import UNITS
 from ..runtime.checks import InputError
@@ -30,13 +29,12 @@ _microscope = _options.group(
 
 def _ranges(name: str, texts: tuple[str, ...]) -> Iterator[int]:
     """The whole numbers of lists such as ``0,4-7``."""
-    ranges = []
     for word in " ".join(texts).replace(",", " ").split():
         match = re.fullmatch(r"(\d{1,18})(?:-(\d{1,18}))?", word)
-        if not match or int(match[2] or match[1]) < int(match[1]):
+        span = match and range(int(match[1]), int(match[2] or match[1]) + 1)
+        if not span:
             raise InputError(f"{name} takes numbers and ranges such as 0,4-7, got {word!r}")
-        ranges.append(range(int(match[1]), int(match[2] or match[1]) + 1))
-    return itertools.chain(*ranges)
+        yield from span
 
 
 class _Import(_options.ListsDefoci):
@@ -44,14 +42,12 @@ class _Import(_options.ListsDefoci):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         words = [
-            "--preview=" if word == "--preview" and not _is_picture(following) else word
+            "--preview="
+            if word == "--preview" and suffix(Path(following)) not in PICTURES
+            else word
             for word, following in zip(args, [*args[1:], ""], strict=False)
         ]
         return super().parse_args(ctx, words)
-
-
-def _is_picture(name: str) -> bool:
-    return name.lower().endswith(preview.SUFFIXES)
 
 
 @click.command("import", cls=_Import)
@@ -122,7 +118,7 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     beside = [p for file in files for end in naming.SIDECARS if (p := naming.sidecar(file, end))]
     named = [value for value in options.values() if isinstance(value, Path)]
     io.check_output(output, files + beside + named)
-    if formats.suffix(output) in formats.IMAGE_SUFFIXES:
+    if suffix(output) in IMAGE_SUFFIXES:
         raise InputError("a series is written as HDF5", f"end {output} in .h5")
     if options["preview"] == "":
         options["preview"] = _options.beside(output, "_preview.png")

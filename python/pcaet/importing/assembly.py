@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 
 from ..io.atomic import check_output
 from ..io.paths import StrPath, as_path
-from ..physics import slips
+from ..physics import camera, counts, slips
+from ..physics.geometry import Floats
 from ..physics.optics import FIELDS, Microscope, wavelength
 from ..physics.series import PHASE, TiltSeries, has_lens
 from ..runtime import bars, checks, memory
 from ..runtime.checks import InputError, option
-from . import exposure, layout, messages, naming, orientation, settings, tracking
+from . import layout, messages, naming, orientation, settings, tracking
 from .defects import Defects
 from .frames import Frames
 from .messages import note
 from .preparation import ImageGrid, Preparation
-from .preview import SUFFIXES as PICTURE_SUFFIXES
-from .preview import write as write_preview
+from .preview import PICTURES, write_preview
 
 #: So many pixels are imported in a second or two, and need no progress bar.
 QUICK_PIXELS = 1 << 25
@@ -155,10 +155,10 @@ def import_series(
             cause = "the transforms already hold the tilt axis's direction"
             raise InputError(cause, f"leave out {option('tilt_axis')}")
     picture = None if preview is None else as_path(preview)
-    if picture and picture.suffix.lower() not in PICTURE_SUFFIXES:
-        raise InputError(f"{picture} is no picture", f"end it in {', '.join(PICTURE_SUFFIXES)}")
+    if picture and picture.suffix.lower() not in PICTURES:
+        raise InputError(f"{picture} is no picture", f"end it in {', '.join(PICTURES)}")
 
-    with messages.recording() as (notes, doubts):
+    with messages.recording(verbose) as (notes, doubts):
         # What the files and the options say.
         frames = Frames(naming.image_files(stacks), variable)
         if picture:
@@ -237,7 +237,7 @@ def import_series(
                     "32768 for unsigned counts that are stored as signed"
                 )
             elif lens:
-                series = exposure.measured(series, progress)
+                series = _with_exposure(series, progress)
         slips.check_focus(series.defocus, microscope.aberrations)
         kind = "images (tilt × defocus)" if lens else "projections (tilt × frame)"
         size = f"{steps.shape[0]} × {steps.shape[1]} pixels of {series.pixel_size:.6g} Å"
@@ -255,7 +255,6 @@ def import_series(
                 progress,
             )
             note("preview", str(picture))
-    messages.tell(notes, doubts, verbose)
     return series
 
 
@@ -267,3 +266,38 @@ def _given_settings(arguments: dict[str, Any]) -> dict[str, Any]:
         if isinstance(given.get(name), float | int | Mapping) and not given[name]:
             del given[name]
     return given
+
+
+def _with_exposure(series: TiltSeries, progress: bool) -> TiltSeries:
+    """A series of counts with the vacuum levels and the dose that it lacks, if they can be seen."""
+    noise = None if series.microscope.gain else camera.estimate_noise(series)
+    gain = noise.gain if noise else series.microscope.gain
+    levels, dose = series.vacuum, series.dose_per_image
+    if levels is None and (levels := _vacuum_levels(series, gain or 0, progress)) is not None:
+        note("vacuum", f"{levels.min():.4g} to {levels.max():.4g} per pixel", "each image's rim")
+    if gain and levels is not None and not dose:
+        doses = levels / gain / series.pixel_size**2
+        source = f"the noise ({gain:.3g} per electron)" if noise else option("gain")
+        if noise and noise.counted:
+            # Any other estimate is left to the solver, which makes it from the same noise.
+            source, dose = "counted electrons", float(doses.mean())
+        note("dose", f"{doses.min():.4g} to {doses.max():.4g} e/Å² per image", source)
+    return replace(series, vacuum=levels, dose_per_image=dose)
+
+
+def _vacuum_levels(series: TiltSeries, gain: float, progress: bool) -> Floats | None:
+    """Each image's vacuum level, or None if no image has a positive one."""
+    rim = counts.rim(series.images.shape)
+    found = []
+    for tilt in bars.bar(len(series.images), "vacuum", progress):
+        for image, bad in zip(series.images[tilt], counts.masked(series, tilt), strict=True):
+            values = image[used if (used := rim > bad).any() else ~bad]
+            found.append((values.sum(dtype=float) / values.size, values.size))
+    levels, sizes = np.transpose(found).reshape(2, *series.defocus.shape)
+    lit = levels > 0
+    if not lit.any():
+        return None
+    usual, scatter = levels[lit].mean(), levels[lit].var()
+    # Shrinkage towards the mean (empirical Bayes), as far as noise explains the levels' scatter.
+    weight = max(1 - np.mean(gain * levels[lit] / sizes[lit]) / scatter, 0) if scatter else 1
+    return np.asarray(np.where(lit, (1 - weight) * usual + weight * levels, usual))

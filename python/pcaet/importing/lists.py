@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io import ctf, matlab, mdoc, npy
+from ..io import ctf, matlab, mdoc
+from ..io.arrays import npy
 from ..io.metadata import Metadata, Setting, angstroms, degrees
 from ..io.paths import input_file
 from ..io.table import Table, is_count, read_table, words
@@ -128,7 +129,7 @@ def _stored(path: Path, pattern: str) -> tuple[Floats, str] | None:
     """A NumPy or MATLAB file's only list, or the one whose name matches; and that name."""
     arrays: dict[str, Any]
     if path.suffix.lower() == ".npy":
-        arrays = {"": npy.read(input_file(path))}
+        arrays = {"": npy(input_file(path))}
     elif path.suffix.lower() == ".mat":
         variables = matlab.variables(input_file(path)).items()
         arrays = {name: array for name, array in variables if array.ndim == 2}

@@ -18,8 +18,8 @@ def note(topic: str, text: str, source: str = "") -> None:
 
 
 @contextmanager
-def recording() -> Iterator[tuple[list[str], list[warnings.WarningMessage]]]:
-    """Collect the notes and the warnings.
+def recording(verbose: bool) -> Iterator[tuple[list[str], list[warnings.WarningMessage]]]:
+    """Collect the notes and the warnings; at the end, print those and give each of these once.
 
     Values that overflow are masked or refused, so numpy need not warn of them.
     """
@@ -27,10 +27,6 @@ def recording() -> Iterator[tuple[list[str], list[warnings.WarningMessage]]]:
     _NOTES.set(notes)
     with warnings.catch_warnings(record=True, action="always") as caught, np.errstate(all="ignore"):
         yield notes, caught
-
-
-def tell(notes: list[str], caught: list[warnings.WarningMessage], verbose: bool) -> None:
-    """Print the notes, and give each warning once."""
     if verbose:
         print(*notes, sep="\n")
     for text, category in {str(each.message): each.category for each in caught}.items():

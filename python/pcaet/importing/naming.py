@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io.compression import is_compressed
-from ..io.formats import IMAGE_SUFFIXES, suffix
-from ..io.paths import as_path, input_file
+from ..io.formats import IMAGE_SUFFIXES
+from ..io.paths import as_path, input_file, is_compressed, suffix
 from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.checks import InputError

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io import formats, mrc
+from ..io import mrc
 from ..io.metadata import Setting, abridged
+from ..io.paths import suffix
 from ..io.table import read_table
 from ..io.text import number
 from ..physics.geometry import Floats, X, Y, Z, about
@@ -77,7 +78,7 @@ def check_rows(frames: Frames, axis: Setting | None, transforms: Path | None, fl
     """Warn where the order of the rows may mirror an `axis` from the files, or the transforms."""
     source = transforms or (axis and axis.source)
     oblique = transforms or (axis and axis.value % 90)
-    if flip and oblique and formats.suffix(frames.paths[0]) in mrc.SUFFIXES:
+    if flip and oblique and suffix(frames.paths[0]) in mrc.SUFFIXES:
         checks.warn(
             f"{source} describes the rows as they are stored, and was not mirrored with them; "
             f"to change the hand, give {option('tilt_sign')} -1 and not {option('flip_rows')}"

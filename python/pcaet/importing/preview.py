@@ -17,16 +17,14 @@ from ..runtime import bars
 from .layout import Layout
 from .preparation import binned
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+PICTURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 # In pixels of the picture: an image, and a line of text.
 _TILE = 160
 _LINE = 16
-# A picture with more tiles would be too large to open, and shows every so many images.
-_MOST_TILES = 1200
 _KEY = "yellow: the tilt axis, thick towards +y; red: masked or flagged; row 0 is at the bottom"
 
 
-def write(
+def write_preview(
     path: Path,
     layout: Layout,
     fetch: Callable[[int], tuple[NDArray[Any], NDArray[np.bool_]]],
@@ -44,7 +42,6 @@ def write(
     from matplotlib.figure import Figure
 
     numbers = np.lexsort((layout.defocus, layout.angles[:, 1].round(1)))
-    numbers = numbers[:: math.ceil(len(numbers) / _MOST_TILES)]
     columns = max(math.ceil(math.sqrt(1.6 * len(numbers))), 6)
     columns -= columns % min(layout.numbers.shape[1], columns)
     lines = [line for text in (_KEY, *texts) for line in textwrap.wrap(text, 20 * columns)]
@@ -63,10 +60,15 @@ def write(
         x, y = place % columns * across, height - _TILE - place // columns * down
         roll, tilt, _ = layout.angles[n]
         # Each is an image of its own, as matplotlib takes about 100 bytes a pixel to draw one.
-        figure.figimage(_tile(*fetch(n), roll, shifts[n], n in flags), x, y, origin="lower")
+        figure.figimage(_tile(*fetch(n), roll, shifts[n]), x, y, origin="lower")
         defocus = f"   {layout.defocus[n]:.0f} Å" if layout.defocus.any() else ""
         label(x, y - 0.8 * _LINE, f"{tilt + 0:.4g}°{defocus}", weight="bold")
-        label(x, y - 1.6 * _LINE, f"{n}: {flags.get(n, names[n][-20:])}")
+        label(
+            x,
+            y - 1.6 * _LINE,
+            f"{n}: {flags.get(n, names[n][-20:])}",
+            color="red" if n in flags else None,
+        )
     for row, line in enumerate(lines[::-1], 1):
         label(0, _LINE * row, line, family="monospace")
     # A name may be in a script that the font lacks.
@@ -75,19 +77,16 @@ def write(
 
 
 def _tile(
-    image: NDArray[Any], mask: NDArray[np.bool_], roll: float, shift: Floats, flagged: bool
+    image: NDArray[Any], mask: NDArray[np.bool_], roll: float, shift: Floats
 ) -> NDArray[np.uint8]:
-    """A small grey copy. Masked pixels are red, unless all are, as is a flagged one's frame."""
+    """A small grey copy. Masked pixels are red, unless all are."""
     step = max(image.shape) / _TILE
     factor = min(math.ceil(step), *image.shape)
     grey, red = binned(image, factor, float), binned(mask, factor, bool) & ~mask.all()
     grey = np.interp(grey, np.quantile(grey if red.all() else grey[~red], [0.003, 0.997]), [0, 255])
     zoom = np.ix_(*(np.arange(0, size - 0.01, step / factor).astype(int) for size in grey.shape))
     tile = np.dstack([grey[zoom]] * 3).astype(np.uint8)
-    red = red[zoom]
-    if flagged:
-        red[:3] = red[-3:] = red[:, :3] = red[:, -3:] = True
-    tile[red] = 255, 0, 0
+    tile[red[zoom]] = 255, 0, 0
     # Each pixel's place as x + iy, turned so that the axis is y.
     y, x = map(centred, tile.shape[:2])
     place = (x + 1j * y[:, None] - complex(*shift) / step) * np.exp(-1j * np.radians(roll))

@@ -158,12 +158,6 @@ def _first(name: str, found: list[Setting], overridden: bool) -> Setting | None:
         return None
     if found and not usable and name in ("tilt_axis", "dose"):
         checks.warn(f"{found[0].source}, so that was not used; give {option(name)}")
-    for other in usable[1:] if name in ("pixel_size", "energy") else ():
-        if not np.isclose(other.value, usable[0].value, rtol=0.01):
-            checks.warn(
-                f"{usable[0].source} and {other.source} differ in {name.replace('_', ' ')}; the "
-                f"first was taken, so give {option(name)} if that is wrong"
-            )
     return usable[0] if usable else None
 
 
@@ -205,6 +199,8 @@ def _pixel_size(setting: Setting, typed: bool) -> Setting:
         if (unit := angstroms(name)) or not name:
             value = number(digits) or value
     size = checks.number("pixel_size", value, above=0) * (unit or 1)
+    if not 0 < np.float32(size) ** 2 < np.inf:  # A pixel's area scales the dose.
+        raise InputError(f"the pixel size {size:g} Å is impossible", "give it in Å")
     if size < slips.FINEST_PIXEL and not unit:
         name, factor = slips.length_unit(size, "nm")
         cause = f"the pixel size {size:g} Å, from {setting.source}, looks like {name}"

@@ -1,9 +1,5 @@
 """An alignment in an HDF5 file of its own, or in a group of a result's."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..physics.alignment import Alignment
@@ -13,14 +9,11 @@ from ..runtime.checks import InputError
 from . import hdf5
 from .paths import StrPath
 
-if TYPE_CHECKING:
-    import h5py
-
 _FORMAT = "pcaet-alignment"
 _ARRAYS = ("shifts", "defocus", "vacuum", "angles", "misfit")
 
 
-def write(group: h5py.Group, alignment: Alignment) -> None:
+def write(group: hdf5.Group, alignment: Alignment) -> None:
     """Fill a group. What follows from the rest is written too, for other programs."""
     for name in (*_ARRAYS, "flagged"):
         group[name] = getattr(alignment, name)

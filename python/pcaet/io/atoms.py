@@ -16,9 +16,6 @@ if TYPE_CHECKING:
     import ase
 
 _OCCUPANCIES = ("occupancy", "occupancies", "occ")
-# In Å. No bond is shorter than the first, and none in nm as long; none in pm is below the second.
-_SHORTEST_BOND = 0.5
-_SHORTEST_IN_PM = 70
 
 
 def check_atoms_suffix(path: StrPath) -> None:
@@ -81,6 +78,8 @@ def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
     """Warn of sites that are partly occupied, and of distances that cannot be in Å."""
     from scipy.spatial import KDTree
 
+    from .structures.elements import SHORTEST_BOND
+
     shares = [
         values
         for name, values in atoms.arrays.items()
@@ -94,7 +93,7 @@ def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
         tree = KDTree(positions, balanced_tree=False)
         nearest = tree.query(positions[:: len(atoms) // 100 + 1], 2)[0]
         distance = np.median(nearest[:, 1])
-        if not _SHORTEST_BOND < distance < _SHORTEST_IN_PM:
+        if not 1 < distance / SHORTEST_BOND < 100:  # Beyond that, it is a bond in pm.
             checks.warn(
                 f"neighbours in {path} are {distance:.3g} Å apart; convert positions that are in "
                 "nm, in pm or in fractions of the cell to Å, and remove atoms that overlap"

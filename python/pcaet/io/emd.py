@@ -27,8 +27,6 @@ from .paths import Source
 from .text import number
 
 _DATASETS = ("data", "realslice")
-# Planes of x that are transposed at a time, which spares a copy of the whole volume.
-_SLAB = 32
 
 
 @dataclass(frozen=True)
@@ -75,10 +73,8 @@ def write(path: Path, volume: NDArray[np.float32], voxel_size: float) -> None:
     with hdf5.writing(path, version) as file:
         group = file.create_group("data/tomography")
         group.attrs["emd_group_type"] = np.uint32(1)
-        data = group.create_dataset("data", volume.shape[::-1], np.float32)
+        data = group.create_dataset("data", data=volume.T)
         data.attrs["name"] = "potential"
-        for x in range(0, len(data), _SLAB):
-            data[x : x + _SLAB] = volume[:, :, x : x + _SLAB].T
         for index, (name, size) in enumerate(zip("xyz", data.shape, strict=True), 1):
             steps = np.arange(max(size, 2)) - (size - 1) / 2  # It takes two to give the spacing.
             group[f"dim{index}"] = (steps * voxel_size / 10).astype(np.float32)
@@ -136,10 +132,7 @@ def _axes(group: Any, shape: tuple[int, ...]) -> list[_Axis]:
     first = 0 if "dim0" in group else 1  # Version 1 counts from 0.
     axes = []
     for index, size in enumerate(shape):
-        item = group.get(f"dim{first + index}")
-        if item is None:
-            axes.append(_Axis(index, "", "", None))
-            continue
+        item = group[f"dim{first + index}"]
         coordinates = None
         if item.dtype.kind in "iuf" and item.size in (2, size):
             coordinates = np.ravel(item).astype(np.float64)

@@ -4,9 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..runtime.checks import InputError, option
-from . import emd, matlab, mrc, npy, result, tiff, vendors
-from .compression import suffix as suffix
+from . import emd, matlab, mrc, result, tiff, vendors
+from .arrays import npy
 from .metadata import Contents
+from .paths import suffix
 
 IMAGE_SUFFIXES = (*mrc.SUFFIXES, *tiff.SUFFIXES, ".npy", ".mat", *vendors.READERS)
 
@@ -21,7 +22,7 @@ def read(path: Path, variable: str | None, *, volume: bool) -> Contents:
     if kind == ".mat":
         contents = matlab.read(path, variable, volume=volume)
     elif kind == ".npy":
-        contents = Contents(npy.read(path))
+        contents = Contents(npy(path))
     elif kind == ".emd" and (berkeley := emd.read(path, volume=volume)):
         contents = berkeley
     elif volume:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,8 @@ from .paths import Source, StrPath, input_file
 if TYPE_CHECKING:
     import h5py
 
+#: An open file or a group in it, for annotations: h5py is imported only when it is used.
+Group: TypeAlias = "h5py.Group"
 #: The newest version of each format.
 VERSIONS = {
     "pcaet-series": 2,
@@ -152,9 +154,7 @@ class Reader:
 
     def array(self, name: str) -> NDArray[Any]:
         """A whole dataset, in this machine's byte order."""
-        item = self.dataset(name)
-        self.source.require(item.shape, item.dtype.itemsize)
-        return np.asarray(item[()], item.dtype.newbyteorder("="))
+        return self.lazy(name)[...]
 
     def lazy(self, name: str) -> LazyArray:
         """A dataset, unread. Each read opens the file anew, so no lock is kept."""

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from .._version import __version__
 from ..runtime import checks
 from .arrays import LazyArray, raw
-from .compression import is_compressed, unpacked, unpacking
 from .mdoc import axis_metadata
 from .metadata import Contents, Metadata, Setting, angles_setting, energy_setting, pixel_setting
-from .paths import Source, silenced
+from .paths import Source, silenced, unpacking
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".map", ".rec", ".ccp4")
 # Starts the first label of our files, in which a voxel size of 1 Å is no placeholder.
@@ -103,13 +102,12 @@ def _array(source: Source, header: Any) -> tuple[LazyArray, dict[str, str]]:
     shape = [int(header.nz), int(header.ny), int(header.nx)]
     if utils.spacegroup_is_volume_stack(header.ispg) and header.mz and not header.nz % header.mz:
         shape = utils.data_shape_from_header(header)
-    copy = unpacked(source) if is_compressed(source.path) else None
-    array = raw(source, header.nbytes + int(header.nsymbt), shape, dtype, copy)
     notes = {}
     # The rule of IMOD's mrc_head_read. A copy that IMOD made has been reversed already.
     thermo_fisher = header.exttyp.item().startswith(b"FEI") and header.nversion == _MRC_2014
-    if header.mapr == -2 or (thermo_fisher and not by_imod):
-        array = array.flipped()
+    rows = -1 if header.mapr == -2 or (thermo_fisher and not by_imod) else 1
+    array = raw(source, header.nbytes + int(header.nsymbt), shape, dtype, rows)
+    if rows < 0:
         notes["rows"] = "reversed, as IMOD reads an MRC file that has its top row first"
     if flags & _SIGNED_BYTES:
         array = array.mapped(lambda part: part + 128, np.uint8)  # modulo 256

@@ -1,19 +1,27 @@
-"""Users' paths, and one-line errors for files that cannot be read."""
+"""Users' files, which may be compressed, and one-line errors for those that cannot be read."""
 
+import bz2
+import gzip
 import logging
+import lzma
 import math
 import os
 import re
+import shutil
+import tempfile
 import warnings
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from pathlib import Path
+from typing import IO, Any
 
 from ..runtime import memory
 from ..runtime.checks import InputError
 
 StrPath = str | os.PathLike[str]
+_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 def as_path(path: StrPath) -> Path:
@@ -128,3 +136,29 @@ class Source:
         with parsing(self.path, self._kind):
             yield self.absolute
         self._check_unchanged()
+
+
+def is_compressed(path: Path) -> bool:
+    """Whether the name ends in a compressor's suffix."""
+    return path.suffix.lower() in _OPENERS
+
+
+def suffix(path: Path) -> str:
+    """The suffix that names a file's format, whether or not the file is compressed."""
+    return Path(path.stem if is_compressed(path) else path).suffix.lower()
+
+
+def unpacking(path: Path) -> IO[bytes]:
+    """Open a file to read its content."""
+    stream: IO[bytes] = _OPENERS.get(path.suffix.lower(), open)(path, "rb")
+    return stream
+
+
+def unpacked(source: Source) -> IO[bytes]:
+    """The content in a temporary file, which can seek, and which goes when `source` does."""
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    weakref.finalize(source, copy.close)
+    with unpacking(source.path) as stream:
+        shutil.copyfileobj(stream, copy)
+    copy.flush()
+    return copy

@@ -1,13 +1,11 @@
 """A reconstruction in an HDF5 file, or its potential alone in MRC, EMD or NumPy form."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +19,6 @@ from . import alignment, emd, hdf5, mrc
 from .atomic import atomic_path
 from .metadata import Contents, Setting
 from .paths import StrPath, as_path
-
-if TYPE_CHECKING:
-    import h5py
 
 _FORMAT = "pcaet-result"
 # These write the potential alone, given the path and the voxel size.
@@ -80,10 +75,6 @@ def alignment_in_result(path: Path) -> Alignment:
 
 def read_potential(path: Path) -> Contents:
     """The unread potential of a result file, and its voxel size."""
-    import h5py
-
-    if not h5py.is_hdf5(path):
-        raise InputError(f"{path} is in no known format", f"give {', '.join(_SUFFIXES)} or .mat")
     with hdf5.read(path, _FORMAT) as file:
         size = hdf5.first(file.root, "voxel_size")
         usable = isinstance(size, int | float) and 0 < size < np.inf
@@ -137,7 +128,7 @@ def _write_hdf5(path: Path, result: Reconstruction, ranks: Communicator) -> None
         del settings["rows"]
     text = json.dumps(settings, default=_as_json)
 
-    def write(file: h5py.File) -> None:
+    def write(file: hdf5.Group) -> None:
         if ranks.rank == 0:
             file.attrs.update(voxel_size=result.voxel_size, settings=text)
             file["cost"] = np.asarray(result.cost, np.float64)

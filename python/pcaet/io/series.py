@@ -1,9 +1,7 @@
 """A tilt series in an HDF5 file."""
 
-from __future__ import annotations
-
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +21,6 @@ from ..runtime import bars, checks
 from . import hdf5
 from .arrays import LazyArray
 from .paths import StrPath
-
-if TYPE_CHECKING:
-    import h5py
 
 _FORMAT = "pcaet-series"
 _DATASETS = (
@@ -156,7 +151,7 @@ def write_series(path: StrPath, series: TiltSeries, *, progress: bool) -> None:
                 file[_stored(name)] = values
 
 
-def _write_stack(file: h5py.File, name: str, stack: NDArray[Any], progress: bool) -> None:
+def _write_stack(file: hdf5.Group, name: str, stack: NDArray[Any], progress: bool) -> None:
     item = file.create_dataset(
         name,
         stack.shape,

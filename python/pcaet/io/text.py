@@ -2,11 +2,11 @@
 
 import math
 import re
+from io import TextIOWrapper
 from pathlib import Path
 
 from ..runtime.checks import InputError
-from .compression import unpacking
-from .paths import input_file, parsing
+from .paths import input_file, parsing, unpacking
 
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|\.\d+)([eE][-+]?\d+)?")
 
@@ -16,12 +16,14 @@ def read_lines(path: Path) -> list[str]:
 
     Each byte of another code page becomes U+FFFD. Numbers are ASCII, so that spoils only words.
     """
-    with parsing(input_file(path), "text"), unpacking(path) as stream:
-        if b"\0" in (start := stream.read(100)):
+    with (
+        parsing(input_file(path), "text"),
+        TextIOWrapper(unpacking(path), "utf-8-sig", "replace") as text,
+    ):
+        if "\0" in (start := text.read(100)):
             cause = f"{path} is UTF-16, a workbook, or no text at all"
             raise InputError(cause, "save it as text or CSV in UTF-8")
-        text = (start + stream.read()).decode("utf-8-sig", "replace")
-    return plain(text).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        return plain(start + text.read()).split("\n")
 
 
 def plain(text: str) -> str:

@@ -1,18 +1,17 @@
-"""Stacks in TIFF files, with the calibrations of ImageJ, OME and DigitalMicrograph."""
+"""Stacks in TIFF files, with the calibrations of ImageJ and DigitalMicrograph."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime import checks
-from .arrays import LazyArray, by_image, raw
-from .metadata import Contents, Metadata, Setting, angstroms, pixel_setting
+from .arrays import Box, LazyArray, raw
+from .metadata import Contents, Metadata, angstroms, pixel_setting
 from .paths import Source, silenced
 
 SUFFIXES = (".tif", ".tiff")
@@ -91,12 +90,16 @@ def _stored(source: Source, file: Any, doubts: list[str]) -> LazyArray:
     indices = [page.index for page in pages]
     planes = math.prod(first.shape[:-2])
 
-    def read_image(number: int, rows: slice) -> NDArray[Any]:
+    def fetch(box: Box) -> NDArray[Any]:
+        numbers = np.arange(len(indices) * planes).reshape(shape[:-2])[box[:-2]]
+        images = []
         with _opened(source) as file:
-            pixels = _decoded(source, file, indices[number // planes])
-            return pixels.reshape(planes, *shape[-2:])[number % planes, rows]
+            for page, plane in (divmod(number, planes) for number in numbers.flat):
+                pixels = _decoded(source, file, indices[page]).reshape(planes, *shape[-2:])
+                images.append(pixels[plane, *box[-2:]])
+        return np.array(images)
 
-    return by_image(source, shape, first.dtype, read_image)
+    return LazyArray(source, tuple(shape), first.dtype, fetch)
 
 
 def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
@@ -122,7 +125,7 @@ def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
 
 
 def _calibration(source: Source, file: Any, doubts: list[str]) -> Metadata:
-    """The pixel size from DigitalMicrograph's tags, OME, or ImageJ and the resolution tags."""
+    """The pixel size from DigitalMicrograph's tags, or ImageJ and the resolution tags."""
     tag = file.pages.first.tags.valueof
     origin = f"the metadata of {source.path}"
     source.check_units([tag(unit) for unit, _ in _DM_TAGS])
@@ -134,25 +137,13 @@ def _calibration(source: Source, file: Any, doubts: list[str]) -> Metadata:
                 "to be square, and by default of the size in x"
             )
         return {"pixel_size": pixel_setting(x, x, origin)}
-    images = ElementTree.fromstring(file.ome_metadata or "<OME/>").findall(".//{*}Pixels")
-    sizes = {(_ome_side(image, "X"), _ome_side(image, "Y")) for image in images} - {(0, 0)}
-    if len(sizes) > 1:
-        return {"pixel_size": Setting(None, f"{origin} has several pixel sizes")}
     named = str((file.imagej_metadata or {}).get("unit"))
     # ImageJ writes µ and Å as Java escapes.
     named = named.encode("raw_unicode_escape").decode("raw_unicode_escape")
     unit = angstroms(named) or _RESOLUTION_UNITS.get(tag("ResolutionUnit"))
-    if sizes:
-        return {"pixel_size": pixel_setting(*sizes.pop(), origin)}
     if not (unit and (across := tag("XResolution"))):
         return {}
     x, y = (
         pixels and unit * length / pixels for pixels, length in (across, tag("YResolution", across))
     )
     return {"pixel_size": pixel_setting(x, y, origin)}
-
-
-def _ome_side(pixels: ElementTree.Element, axis: str) -> float:
-    """In Å, or 0 if it is not stated."""
-    unit = angstroms(pixels.get(f"PhysicalSize{axis}Unit", "um")) or 0
-    return float(pixels.get(f"PhysicalSize{axis}", 0)) * unit

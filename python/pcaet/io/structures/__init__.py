@@ -12,8 +12,7 @@ from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 from ...runtime import checks
 from ...runtime.checks import InputError
 from .. import hdf5
-from ..compression import suffix
-from ..paths import Source
+from ..paths import Source, suffix
 from ..text import read_lines
 from . import cif, lammps, pdb, xyz
 

@@ -14,8 +14,6 @@ from . import elements
 
 # The monoclinic and orthorhombic groups, whose numbers do not tell their axes.
 _SEVERAL_AXES = range(3, 75)
-# In Å. Images of a site that are closer cannot be two atoms. Rounding explains a fifth of this.
-_SAME_ATOM = 0.5
 
 
 def read(path: Path, lines: list[str]) -> Atoms:
@@ -45,13 +43,13 @@ def read(path: Path, lines: list[str]) -> Atoms:
                 f"the cell or {site.label} in {path} is no number", "use decimal points"
             )
     _set_symmetry(path, crystal, block.as_string())
-    places = [site.orth(crystal.cell) for site in crystal.sites]
-    images_within = crystal.cell.is_special_position
-    if any(
-        images_within(place, _SAME_ATOM) > images_within(place, _SAME_ATOM / 5) for place in places
-    ):
+    # Images of a site that are too close for two atoms. Rounding explains a fifth of that distance.
+    near = elements.SHORTEST_BOND
+    within = crystal.cell.is_special_position
+    places = (site.orth(crystal.cell) for site in crystal.sites)
+    if any(within(place, near) > within(place, near / 5) for place in places):
         raise InputError(
-            f"{path} has a site within {_SAME_ATOM} Å of its images by symmetry",
+            f"{path} has a site within {near} Å of its images by symmetry",
             "put it on its special position, or give the cell in Å",
         )
     # Of the elements that share a site, the most frequent stands for it.

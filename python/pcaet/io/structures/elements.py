@@ -6,6 +6,8 @@ from ase.data import atomic_numbers
 
 from ...runtime.checks import InputError
 
+#: In Å. No two atoms are closer, and no bond in nm is as long.
+SHORTEST_BOND = 0.5
 #: Symbols that in capitals also name a place in a molecule, as CA does the alpha carbon.
 PLACES = frozenset(("CA", "CD", "CE", "HE", "HG", "HO", "HS", "ND", "NE", "NH", "OG", "OS", "SG"))
 
