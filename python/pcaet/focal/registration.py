@@ -170,10 +170,13 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
             predicted = intensity / intensity.mean() - 1
             power = predicted.var()
             plain, excess = plane.spectra(np.array([predicted, predicted**2 - power])).conj()
+            shared = plane.correlation(by_measured * plain)
             # The shift is for 2/3 of the prediction, whose noise would else favour empty places.
-            fall = plane.correlation(by_measured * plain - by_counted * excess / 3)
-            shared, shift = best_shift(fall, views.pixel_size, np.zeros(2))
-            left = variance - 2 * shared + power
-            if left < least and shared > chance * math.sqrt(variance * power):
+            fall = shared - plane.correlation(by_counted * excess) / 3
+            height, shift = best_shift(fall, views.pixel_size, np.zeros(2))
+            x, y = np.rint(shift / views.pixel_size).astype(int)
+            left = variance - 2 * height + power
+            # An empty place raises the height too, so only the correlation tells against chance.
+            if left < least and shared[y, x] > chance * math.sqrt(variance * power):
                 least, best = left, trial + np.array([*shift, 0, 0])
     return best
