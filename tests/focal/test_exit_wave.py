@@ -93,6 +93,17 @@ def test_an_image_in_focus_is_placed_by_its_second_order_contrast():
     np.testing.assert_allclose(found.shifts[0], shifts, atol=0.1)
 
 
+def test_an_image_in_focus_without_contrast_is_not_placed_where_the_wave_is_empty():
+    wave = crystal((240, 240), PIXEL, seed=17, strength=0.6)
+    lens = pcaet.Microscope(300e3, focal_spread=20)
+    shifts = drift(6, 4)
+    defocus = 140.0 * np.arange(-3, 3)
+    series = series_of(wave, PIXEL, (128, 128), defocus, shifts, lens=lens, electrons=100)
+    with pytest.warns(UserWarning, match=r"left out.*\(0, 3\)"):
+        found = pcaet.exit_wave(series, align=True).alignment
+    np.testing.assert_allclose(found.shifts[0], shifts, atol=2)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_strong_series_through_exact_focus_keeps_its_order_and_every_image(seed):
     wave = glass((256, 256), PIXEL, strength=0.5, seed=seed, absorption=0)
