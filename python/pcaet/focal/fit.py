@@ -1,37 +1,47 @@
-"""The most probable wave of one focal series, by L-BFGS, with or without each image's settings."""
-
-from __future__ import annotations
+"""The most probable wave of one focal series, by L-BFGS, and each image's settings with it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..models.sensitivity import LOG_GAIN
+from ..models.views import Views
+from ..physics import counts, spectra
+from ..physics.alignment import outliers
+from ..physics.counts import Flags
+from ..physics.detector import Detector
 from ..physics.geometry import Floats
+from ..runtime.backend import Backend
 from ..solver import lbfgs
-from .prior import WaveBasis
+from .images import FocalSeries
+from .linear import WaveBasis
+from .registration import centred, register, rematch
 from .wave import FreeWave, Settings, Wave
-
-Flags = NDArray[np.bool_]
 
 _MOST_STEPS = 150
 # The fit ends once three steps together lower the loss by less than this part of it. Images without
 # noise are taken to have a third of that part of their contrast's power as noise.
 _TOLERANCE = 3e-3
+# How far the stated noise may be off. An excess beyond that counts as a failure of the fit, and a
+# residual that is lower by that twice over shows that the noise was overrated.
+_NOISE_ERROR = 0.3
 
 
 class Fit(NamedTuple):
-    """The wave on the specimen's grid, with each image's settings and χ² per pixel.
+    """How one tilt's images were taken, and how well its wave fits them.
 
-    `error` is the variance of a pixel about the true model, going by the residual.
+    `misfit` is each image's χ² per pixel. An image is `unmatched` if it was not registered. `error`
+    is the variance of a pixel about the true model, going by the residual, and `unexplained` the
+    part of the signal's power that the wave misses.
     """
 
-    wave: Wave
     settings: Settings
     misfit: Floats
+    unmatched: Flags
     error: float
+    unexplained: float
     settled: bool
 
 
@@ -43,23 +53,70 @@ class _Point(NamedTuple):
     settings: Settings
 
 
-def fit_wave(
-    specimen: FreeWave, start: Settings, used: Flags, free: Flags, tick: Callable[[], object]
-) -> Fit:
-    """Fit the wave to the images that are `used`, and the settings of those that are `free`.
+def recover(
+    backend: Backend,
+    given: FocalSeries,
+    stated: Settings,
+    rings: Floats | None,
+    tick: Callable[[], object],
+) -> tuple[Wave, float, Fit]:
+    """The wave of `given` in its own pixels, the counts for each electron, and the fit.
 
-    Each step calls `tick`. The specimen is left with the wave that was found.
+    With `rings`, the defoci that Thon rings show, the `stated` settings are only a start. The
+    counts are as given, unless the residual is far below that noise. Each step calls `tick`.
     """
+    half, whole = given.limits()
+    series = given.reduced(whole)
+    seen = series.seen
+    settings, matched = stated, np.zeros_like(seen)
+    if rings is not None:
+        settings, matched = register(series, stated, rings, half)
+
+    def fitted(settings: Settings) -> tuple[FreeWave, Fit]:
+        if rings is not None and matched.any():
+            settings = centred(settings, stated, rings, matched)
+        specimen = FreeWave(backend, series, settings)
+        return specimen, _fit_wave(specimen, settings, matched, tick)
+
+    specimen, fit = fitted(settings)
+    poor = matched & outliers(fit.misfit)
+    doubted = np.flatnonzero(fit.unmatched | poor).tolist()
+    if 0 < 2 * len(doubted) < seen.sum():
+        if poor.any():
+            matched &= ~poor
+            specimen, fit = fitted(fit.settings)
+        for image in doubted:
+            if (found := rematch(specimen, fit.settings, image)) is not None:
+                fit.settings[image], matched[image] = found, True
+        if matched[doubted].any():
+            specimen, fit = fitted(fit.settings)
+
+    detector = series.views.detector
+    gain = given.views.detector.gain
+    # A specimen that fills the field hides the noise, which is then overrated; the residual is not.
+    # The least is the rounding of single precision.
+    if 1e-12 < fit.error < (1 - _NOISE_ERROR) ** 2 * detector.variance:
+        gain *= fit.error * detector.electrons
+        series.views = replace(series.views, detector=Detector(detector.vacuum, 1 / fit.error))
+        specimen = FreeWave(backend, series, fit.settings)
+        fit = _fit_wave(specimen, fit.settings, matched, tick)
+    return _in_frame(specimen, given.views), gain, fit
+
+
+def _fit_wave(specimen: FreeWave, start: Settings, free: Flags, tick: Callable[[], object]) -> Fit:
+    """Fit the wave to the images that are `free`, and their settings. The specimen keeps it."""
     series = specimen.series
     noise = series.views.detector.variance
+    aligning = bool(free.any())
+    # If no two images match, there is nothing better than to take them as stated.
+    used = free if aligning else series.seen
     # With no gain, an image has no gradient.
     unlit = np.zeros_like(start)
     unlit[~used, LOG_GAIN] = -np.inf
     empty, by_wave = specimen.evaluate(np.ones(specimen.shape, np.complex64), start + unlit)
-    basis = WaveBasis(series, specimen.views, by_wave)
+    basis = WaveBasis(specimen, by_wave)
     # Newton's step from the plane wave, which is the linear Wiener estimate.
     values = {"wave": -basis.gradient(by_wave)}
-    aligning = bool(free.any())
     if aligning:
         specimen.evaluate(basis.wave(basis.parts(values["wave"])), start + unlit, True)
         scales = specimen.sensitivity()[1][free].mean(axis=0) ** -0.5
@@ -97,6 +154,22 @@ def fit_wave(
     # A fit with p unknowns to n values takes up p/n of any error, which is put back. Two images
     # without noise are fitted exactly, and leave nothing to scale up.
     count = pixels @ used
-    error = squares @ used / max(count - basis.freedom, count / 10)
+    error = float(squares @ used / max(count - basis.freedom, count / 10))
     misfit = squares / (noise * np.maximum(pixels, 1))
-    return Fit(point.wave, point.settings, misfit, float(error), bool(settled))
+    contrast = np.mean((series.means * series.contrasts)[used] ** 2, where=~series.ignored[used])
+    missed = (error - (1 + _NOISE_ERROR) * noise) / max(contrast - noise, noise / 10)
+    unmatched = series.seen & ~free
+    return Fit(point.settings, misfit, unmatched, error, np.clip(missed, 0, 1), bool(settled))
+
+
+def _in_frame(specimen: FreeWave, views: Views) -> Wave:
+    """The middle of the periodic wave in the images' own pixels, with zero phase at its rim."""
+    scale = views.pixel_size / specimen.views.pixel_size
+
+    def series_terms(pixels: int, samples: int) -> Wave:
+        places = spectra.centred(pixels) * scale + (samples - 1) / 2
+        return np.exp(2j * np.pi * np.outer(places, np.fft.fftfreq(samples))).astype(np.complex64)
+
+    rows, columns = map(series_terms, views.image_shape, specimen.shape)
+    wave = rows @ np.fft.fft2(specimen.wave, norm="forward") @ columns.T
+    return np.asarray(wave * np.exp(-1j * np.angle(wave[counts.rim(wave.shape)].sum())), "F")

@@ -5,15 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..alignment.reduction import coarser_views
-from ..models.imaging import Images
 from ..models.views import Views
 from ..physics import counts, spectra
 from ..physics.geometry import Floats
 
 # Reduced images keep this many pixels a side.
 _FEWEST_PIXELS = 64
-# The signal's power that may be lost by reducing, as a part of the noise's that is kept.
-_LOST = 0.05
 
 
 class FocalSeries:
@@ -30,7 +27,7 @@ class FocalSeries:
         Each image's mean ``[image, 1, 1]``, and the image over that, less 1. It is 0 if ignored.
     """
 
-    def __init__(self, intensities: Images, views: Views, cutoff: float = np.inf) -> None:
+    def __init__(self, intensities: counts.Images, views: Views, cutoff: float = np.inf) -> None:
         self.intensities = intensities
         self.views = views
         self.cutoff = cutoff
@@ -52,7 +49,10 @@ class FocalSeries:
         useful = np.maximum(signal, 0)
         information = np.cumsum(q * (useful / (useful + noise + 1e-30)) ** 2)
         half = np.argmax(information >= information[-1] / 2)
-        whole = np.argmax(signal.sum() - np.cumsum(signal) <= _LOST * np.cumsum(noise))
+        # The signal that is lost is within the error of the noise that is kept.
+        whole = np.argmax(
+            signal.sum() - np.cumsum(signal) <= spectra.NOISE_ERROR * np.cumsum(noise)
+        )
         return float(q[half] + q[1]), float(q[whole] + q[1])
 
     def reduced(self, limit: float) -> FocalSeries:

@@ -5,8 +5,6 @@ The images that are placed give the Wiener estimate of the wave's amplitude and 
 correlation.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -92,8 +90,7 @@ class Predictor:
         preference = 1 - _PREFERENCE * abs(steps) / max(trials, 1)
         highest, score, shift = 0.0, 0.0, near[:DEFOCUS]
         for step in np.argsort(abs(steps)):
-            product = band.spread(np.sum(products * band.transfer(defoci[step]), axis=0))
-            scores = band.plane.correlation(product)
+            scores = band.image(np.sum(products * band.transfer(defoci[step]), axis=0))
             scores /= max(self._widening * scores.std(), 1e-30)
             if 1.5 * scores.max() > highest:  # else no peak between the samples can win
                 height, place = best_shift(scores, band.plane.pixel_size, near)

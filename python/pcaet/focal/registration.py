@@ -1,7 +1,5 @@
 """Shifts and defoci within one focal series, each image against what the others predict."""
 
-from __future__ import annotations
-
 import itertools
 import math
 
@@ -9,8 +7,8 @@ import numpy as np
 
 from ..models.sensitivity import DEFOCUS, LOG_GAIN
 from ..physics import optics, spectra
+from ..physics.counts import Flags
 from ..physics.geometry import Floats
-from .fit import Flags
 from .images import FocalSeries
 from .prediction import Predictor, best_shift
 from .wave import FreeWave, Settings, taken

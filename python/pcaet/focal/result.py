@@ -1,13 +1,18 @@
-"""What `exit_wave` returns."""
-
-from __future__ import annotations
+"""What `exit_wave` returns, and whether its waves can be trusted."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.alignment import Alignment
+from ..physics.alignment import Alignment, warn_of_flagged
+from ..physics.counts import Flags
+from ..physics.geometry import Floats
+from ..runtime import checks
+
+# A wave that misses more than this part of the contrast does not explain the images. A measured
+# series leaves about a sixth, as its specimen changes, and a misaligned one more than half.
+_MOST_UNEXPLAINED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,5 +40,40 @@ class ExitWave:
     energy: float
     gain: float
     alignment: Alignment | None
-    unexplained: NDArray[np.float64]
-    converged: NDArray[np.bool_]
+    unexplained: Floats
+    converged: Flags
+
+
+def judge(
+    alignment: Alignment | None, unmatched: Flags, unexplained: Floats, settled: Flags
+) -> Flags:
+    """``[tilt]``: whether each fit converged. Warns of what did not, with the likely cause."""
+    check = "check the defoci and their order, the pixel size and the energy"
+    cure = f"if they drift or their focus is off, give {checks.option('align')}"
+    lost = np.zeros_like(settled)
+    if alignment:
+        cure = check
+        # The few images that are left may fit well just because they are few.
+        lost = 2 * unmatched.sum(axis=1) >= np.count_nonzero(alignment.misfit, axis=1)
+        _warn(lost, f"half or more of the images of tilt {{}} match no other; {check}")
+        _warn(
+            unmatched & ~lost[:, None],
+            "some images match no other and were left out, by (tilt, defocus) from 0: {}; look at "
+            "them, and check their defoci",
+        )
+        warn_of_flagged(alignment)
+    wrong = ~lost & (unexplained > _MOST_UNEXPLAINED)
+    _warn(
+        wrong,
+        "the wave of tilt {} does not explain the images, as it misses up to "
+        f"{unexplained.max(where=wrong, initial=0):.0%} of their contrast; {cure}",
+    )
+    trusted = ~lost & ~wrong
+    _warn(trusted & ~settled, f"the fit of tilt {{}} was still improving at its last step; {check}")
+    return trusted & settled
+
+
+def _warn(flags: Flags, text: str) -> None:
+    """If any flag is set: `text`, with the first few of their indices filled in."""
+    if where := [str(tuple(i) if i[1:] else i[0]) for i in np.argwhere(flags).tolist()]:
+        checks.warn(text.format(", ".join(where if len(where) < 9 else [*where[:8], "…"])))

@@ -1,7 +1,5 @@
 """A free wave as a specimen: the beam that enters one slice of vacuum."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -88,8 +86,10 @@ class FreeWave(Specimen):
     ) -> tuple[Floats, Wave]:
         """Each image's loss, and the gradient by the wave's real and imaginary parts as one.
 
-        The gradient holds until the next call. `sensitive` prepares the `sensitivity`.
+        The specimen keeps the `wave`, and the gradient holds until the next call. `sensitive`
+        prepares the `sensitivity`.
         """
+        self.wave = wave
         self._slices = replace(self._slices, incident=self.backend.asarray(wave, np.complex64))
         self.set_views(taken(self.views, settings))
         self.sweep([0], self._measured, self._losses, self._moments if sensitive else None)

@@ -1,15 +1,12 @@
 """`exit_wave`: each tilt's complex wave, from its focal series."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
+from ..focal.fit import recover
 from ..focal.images import FocalSeries
-from ..focal.recovery import recover
-from ..focal.result import ExitWave
-from ..focal.verdict import judge
+from ..focal.result import ExitWave, judge
 from ..focal.wave import taken
 from ..models.modes import mode_of
 from ..models.views import Views
@@ -76,7 +73,8 @@ def exit_wave(
     if tilts == 1:  # it is held whole anyway, so a file is read only once
         series = replace(series, images=series.images[:])
     waves = np.empty((tilts, rows, columns), np.complex64)
-    found = []
+    gains = np.empty(tilts)
+    fits = []
     with one_blas_thread(), fft.set_workers(thread_count(threads)):
         prepared = prepare(series, camera=True, lens=align, voxel_size=series.pixel_size)
         detector = prepared.detector
@@ -91,14 +89,12 @@ def exit_wave(
                         "leave that tilt out, or mask fewer of its images",
                     )
                 rings = views.defocus[tilt] if align else None
-                waves[tilt], recovery = recover(
+                waves[tilt], gains[tilt], fit = recover(
                     backend, images, stated[tilt], rings, lambda: bar.update(0)
                 )
-                found.append(recovery)
+                fits.append(fit)
                 bar.update()
-    settings, misfit, unmatched, gains, unexplained, settled = map(
-        np.array, zip(*found, strict=True)
-    )
+    settings, misfit, unmatched, _, unexplained, settled = map(np.array, zip(*fits, strict=True))
     alignment = taken(views, settings).found(detector, misfit) if align else None
     return ExitWave(
         waves,

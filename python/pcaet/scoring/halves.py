@@ -8,11 +8,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..physics.counts import Images
 from ..physics.geometry import Floats
 from ..physics.spectra import Plane
-from .score import PM_PER_ANGSTROM, match
+from .score import PM_PER_ANGSTROM, match, quotient
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -26,7 +26,7 @@ _LEAST_PAIRS = 20
 
 
 def shell_correlation(
-    first: NDArray[np.float32], second: NDArray[np.float32], voxel_size: float, threads: int
+    first: Images, second: Images, voxel_size: float, threads: int
 ) -> dict[str, Any]:
     """The Fourier shell correlation up to the Nyquist frequency, and the resolution in Å.
 
@@ -52,16 +52,13 @@ def shell_correlation(
     frequencies = np.arange(1, shells + 1) / (2 * shells * voxel_size)
     # The last fall counts: a solid has little power at low frequencies, or between Bragg peaks.
     above = np.flatnonzero(correlation >= THRESHOLD)
-    to_nyquist = bool(correlation[-1] >= THRESHOLD)
     resolution = None
-    if to_nyquist:
-        resolution = 2 * voxel_size
-    elif len(above):
-        ends = [above[-1] + 1, above[-1]]
+    if len(above):
+        ends = [min(above[-1] + 1, shells - 1), above[-1]]
         resolution = float(1 / np.interp(THRESHOLD, correlation[ends], frequencies[ends]))
     return {
         "resolution": resolution,
-        "resolution_is_nyquist": to_nyquist,
+        "resolution_is_nyquist": bool(correlation[-1] >= THRESHOLD),
         "fsc": {
             "frequency": frequencies.round(5).tolist(),
             "correlation": correlation.round(4).tolist(),
@@ -79,26 +76,22 @@ def agreement(whole: Atoms, first: Atoms, second: Atoms) -> dict[str, Any]:
     from scipy.special import chdtri
 
     i, j = match(first.positions, second.positions)
-    count = (len(first) + len(second)) / 2
     differences = first.positions[i] - second.positions[j]
-    distances = np.linalg.norm(differences, axis=1)
-    error = ratio = None
+    error = ratio = np.nan
     if len(i) >= _LEAST_PAIRS and len(whole):
-        error = distances.mean() / 2
+        error = np.linalg.norm(differences, axis=1).mean() / 2
         if all("sigma_x" in atoms.arrays for atoms in (whole, first, second)):
             expected = np.hypot(_sigmas(first)[i], _sigmas(second)[j])
             # The median, as some pairs match by chance, over that of χ with 3 degrees of freedom.
             scores = np.linalg.norm(differences / expected, axis=1)
             ratio = np.median(scores) / np.sqrt(chdtri(3, 0.5))
             error = _at_twice_the_dose(ratio) * _mean_length(_sigmas(whole))
-    named = len(i) and first.numbers.any()
+    alike = np.sum(first.numbers[i] == second.numbers[j]) if first.numbers.any() else np.nan
     return {
-        "position_error": _finite(error, PM_PER_ANGSTROM),
-        "atoms_agree": _finite(len(i) / count if count else None, 100),
-        "species_agree": _finite(
-            np.mean(first.numbers[i] == second.numbers[j]) if named else None, 100
-        ),
-        "error_over_sigma": _finite(ratio, 1),
+        "position_error": _finite(PM_PER_ANGSTROM * error),
+        "atoms_agree": _finite(quotient(200 * len(i), len(first) + len(second))),
+        "species_agree": _finite(quotient(100 * alike, len(i))),
+        "error_over_sigma": _finite(ratio),
         "atoms_in_halves": [len(first), len(second)],
     }
 
@@ -121,5 +114,5 @@ def _mean_length(sigmas: Floats) -> float:
     return float(np.sqrt(8 / (3 * np.pi)) * np.linalg.norm(sigmas, axis=1).mean())
 
 
-def _finite(value: Any, unit: float) -> float | None:
-    return round(float(value) * unit, 3) if value is not None and np.isfinite(value) else None
+def _finite(value: float) -> float | None:
+    return round(float(value), 3) if np.isfinite(value) else None

@@ -5,8 +5,6 @@ is found by shifts alone. Growing the patch then gives the rotation. In a crysta
 every lattice site, so the shifts are tried again with all the atoms, whose outline decides.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

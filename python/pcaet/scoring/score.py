@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics.geometry import Floats
+from ..physics.spectra import Indices
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
@@ -91,7 +91,7 @@ class Score:
 
 def match(
     positions: Floats, true_positions: Floats, radius: float = 1.0
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+) -> tuple[Indices, Indices]:
     """Pair found and true positions one to one, closest pairs first.
 
     Parameters
@@ -168,12 +168,12 @@ def compare(
     matched = len(indices)
     offsets = (positions[indices] - truth.positions[true_indices]) * PM_PER_ANGSTROM
     right = np.count_nonzero(atoms.numbers[indices] == truth.numbers[true_indices])
-    x, y, z = (math.sqrt(_ratio(total, matched)) for total in (offsets**2).sum(axis=0))
+    x, y, z = (math.sqrt(quotient(total, matched)) for total in (offsets**2).sum(axis=0))
     return Score(
-        position_error=_ratio(np.linalg.norm(offsets, axis=1).sum(), matched),
-        found=_ratio(100 * matched, len(truth)),
-        false=_ratio(100 * (len(atoms) - matched), len(truth)),
-        species=_ratio(100 * int(right), matched),
+        position_error=quotient(np.linalg.norm(offsets, axis=1).sum(), matched),
+        found=quotient(100 * matched, len(truth)),
+        false=quotient(100 * (len(atoms) - matched), len(truth)),
+        species=quotient(100 * int(right), matched),
         matched=matched,
         atoms=len(atoms),
         true_atoms=len(truth),
@@ -183,5 +183,6 @@ def compare(
     )
 
 
-def _ratio(total: float, count: int) -> float:
+def quotient(total: float, count: int) -> float:
+    """NaN if there is nothing to divide by."""
     return float(total) / count if count else math.nan

@@ -1,11 +1,11 @@
 """The slowly changing level on which a volume's atoms stand."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..physics.geometry import Floats
 
 # Voxels that are looked at along each side of a block. Their quartile is good to 0.2 of the noise.
 _SAMPLES = 4
@@ -50,12 +50,12 @@ def _less(read: Reader, shape: tuple[int, ...], levels: Planes) -> Reader:
     return less
 
 
-def _centres(size: int, count: int) -> NDArray[np.float64]:
+def _centres(size: int, count: int) -> Floats:
     """Of so many equal parts of a length."""
     return (np.arange(count) + 0.5) * size / count
 
 
-def _quantiles(read: Reader, shape: tuple[int, ...], block: int) -> list[Planes]:
+def _quantiles(read: Reader, shape: tuple[int, ...], block: int) -> Planes:
     """Each block's lower quartile and median, slightly smoothed, and its maximum."""
     from scipy.ndimage import gaussian_filter
 
@@ -64,10 +64,10 @@ def _quantiles(read: Reader, shape: tuple[int, ...], block: int) -> list[Planes]
         _centres(size, _SAMPLES * count).astype(np.intp)
         for size, count in zip(shape, counts, strict=True)
     )
-    found = np.empty((*counts, 3), np.float32)
+    found = np.empty((3, *counts), np.float32)
     for layer, planes in enumerate(zs.reshape(-1, _SAMPLES)):
         sample = read(planes[0], planes[-1] + 1)[np.ix_(planes - planes[0], ys, xs)]
         blocks = sample.reshape(_SAMPLES, counts[1], _SAMPLES, counts[2], _SAMPLES)
-        ordered = np.sort(blocks.transpose(1, 3, 0, 2, 4).reshape(*counts[1:], -1))
-        found[layer] = ordered[..., [_SAMPLES**3 // 4, _SAMPLES**3 // 2, -1]]
-    return [*(gaussian_filter(found[..., k], 0.5, mode="nearest") for k in (0, 1)), found[..., 2]]
+        found[:, layer] = np.quantile(blocks, [0.25, 0.5, 1], axis=(0, 2, 4), method="higher")
+    found[:2] = gaussian_filter(found[:2], 0.5, mode="nearest", axes=(1, 2, 3))
+    return found

@@ -4,8 +4,6 @@ A list of blobs is an array ``[blob, (z, y, x, amplitude, width)]``, with length
 share one *aspect* ``(z, y, x)`` of product 1, which multiplies the width along each axis.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Species from intensities, by a Gaussian mixture."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

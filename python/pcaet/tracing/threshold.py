@@ -1,13 +1,11 @@
 """The intensity that tells the peaks of atoms from the peaks of noise."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from ..physics.geometry import Floats
-from .histogram import RELATIVE_WIDTHS, Histogram, Populations
+from .histogram import NO_PEAKS, RELATIVE_WIDTHS, Populations, populations
 
 # Peaks under this part of the strongest are taken for the imperfect shape of their neighbours.
 _FAINTEST = 0.05
@@ -16,8 +14,6 @@ _FAINTEST = 0.05
 _FAINTEST_BESIDE_HEAVY = 0.02
 # Fewer peaks than this make no histogram, and show that there is next to no noise.
 _FEWEST = 40
-# The expected number of noise peaks that counts as none.
-_NO_NOISE = 0.05
 # Populations that leave fewer mistakes than this for each atom have a gap between them.
 _GAP = 0.005
 # Å: a peak's surroundings are 3 × 3 × 3 such cells, which hold two shells of a solid.
@@ -65,7 +61,7 @@ def _least_cost(found: Populations, miss_cost: Floats | float) -> float:
     """The cut of least ``false sites + Σ miss_cost``; the middle one, if a gap makes many alike."""
     missed = miss_cost * found.atoms
     cost = np.cumsum(found.noise[::-1])[::-1] + np.cumsum(missed) - missed
-    return float(found.lower_edges[cost < cost.min() + _NO_NOISE].mean())
+    return float(found.lower_edges[cost < cost.min() + NO_PEAKS].mean())
 
 
 def _cut(found: Populations) -> float:
@@ -92,14 +88,13 @@ def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
         return Thresholds(np.inf, np.inf, "the volume has no peaks that could be atoms")
     values = values[values > faintest * values.max() / 4]
     top = float(np.quantile(values, 0.999, method="higher"))
-    histogram = Histogram(values / top, faintest)
     # Noise of any strength leaves a good share of faint peaks.
-    if histogram.counts.sum() < _FEWEST or np.mean(values < top / 4) < 0.02:
+    if np.sum(values >= faintest * top) < _FEWEST or np.mean(values < top / 4) < 0.02:
         least = max(min(np.quantile(values, 0.02), guesses[-1].min() * top) / 2, 2 * faintest * top)
         return Thresholds(least, least)
 
-    found = histogram.populations(guesses)
-    clear = np.cumsum(found.noise[::-1])[::-1] < _NO_NOISE
+    found = populations(values / top, faintest, guesses)
+    clear = np.cumsum(found.noise[::-1])[::-1] < NO_PEAKS
     surely = found.lower_edges[np.argmax(clear)] if clear.any() else np.inf
     if len(found.means):
         likely = _cut(found)
