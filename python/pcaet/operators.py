@@ -119,7 +119,7 @@ def projection(
         # Exchanging x and y once, for all the tilts, leaves the fast turns about y.
         views = [(-nod, 0.0, 0.0) for _, nod, _ in views]
         ny, nx = (nx, ny)
-    chains = [rotation_steps((nz, ny, nx), view, planes) for view in views]
+    chains = [rotation_steps((nz, ny, nx), view, factor) for view in views]
     stacks = (len(views), -(-nz // planes), ny, nx)
 
     def exchanged(array: NDArray[Any]) -> NDArray[Any]:

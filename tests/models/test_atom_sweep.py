@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import oracles
 import pcaet
 from pcaet.models.atom_sweep import AtomSweep
 from pcaet.models.atoms import AtomModel, atom_model
 from pcaet.models.views import Views
 from pcaet.ops.imaging import LINEAR, centred_exposures, imaging_plan
 from pcaet.physics import geometry, optics, scattering
-from pcaet.reference import deposit
 from pcaet.reference.imaging import Shot
 from pcaet.reference.propagation import through_specimen
 from pcaet.runtime import devices
@@ -73,8 +73,8 @@ def test_turning_and_its_gradient_match_the_reference(device, count, rng):
     backend.kernels.add_atom_gradients(
         points, affine, gradient, backend.asarray(by_term), sums, term_sums, wrench
     )
-    by_position, expected_wrench = deposit.turn_atoms_gradient(positions, affine, by_index)
-    expected = deposit.turn_atoms(positions, affine), before + by_position, 1 + expected_wrench
+    by_position, expected_wrench = oracles.turn_atoms_gradient(positions, affine, by_index)
+    expected = oracles.turn_atoms(positions, affine), before + by_position, 1 + expected_wrench
     for actual, wanted in zip((indices, sums, wrench), expected, strict=True):
         np.testing.assert_allclose(backend.to_host(actual), wanted, atol=1e-11)
     np.testing.assert_array_equal(backend.to_host(term_sums), terms_before + by_term)

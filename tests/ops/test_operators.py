@@ -36,7 +36,18 @@ def test_rotation_and_binning_are_the_ops_with_their_transposes():
 def test_projection_is_the_op_at_each_angle_with_its_transpose(device, tilts, axis):
     slices = np.array([ops.project(VOLUME, tilt, 4, axis=axis) for tilt in tilts])
     check(operators.projection(SHAPE, tilts, 4, axis=axis, device=device.name), slices)
-    check(operators.projection(SHAPE, tilts, axis=axis, device=device.name), slices.sum(axis=1))
+
+
+@pytest.mark.parametrize("view", [0, 30, 60, 90, -135, (0, 60, 0), (8, 70, -12)])
+def test_the_images_of_a_slab_hold_all_its_mass(device, view):
+    slab = np.zeros((8, 40, 40), np.float32)
+    slab[2:-2, 14:-14, 4:-4] = 1
+    deep = np.pad(slab, [(24, 24), (0, 0), (0, 0)])
+    operator = operators.projection(slab.shape, [view], device=device.name)
+    image = operator @ slab.ravel()
+    assert image.sum() == pytest.approx(slab.sum(), rel=0.002)
+    assert_close(image, ops.project(deep, view, len(deep)).ravel(), 0.01)
+    assert np.dot(operator.H @ image, slab.ravel()) == pytest.approx(image @ image, rel=1e-4)
 
 
 def smooth_problem():

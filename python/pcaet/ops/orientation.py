@@ -89,7 +89,7 @@ def roll_steps(stack: Shape, roll: float, out: Shape) -> list[Step]:
     return _about(Z, stack, Turn(out, roll))
 
 
-def _grids(shape: Shape, turns: list[tuple[int, float]]) -> list[Shape]:
+def _grids(first: Shape, shape: Shape, turns: list[tuple[int, float]]) -> list[Shape]:
     """The grid after each turn: the smallest that drops nothing which ends within `shape`."""
     margin = 3 * SINC_TAPS  # by which three shears can widen a stack, on both sides together
     needs = [list(map(float, shape))]
@@ -98,7 +98,7 @@ def _grids(shape: Shape, turns: list[tuple[int, float]]) -> list[Shape]:
         i, _, j = _ORDERS[axis]
         need[i], need[j] = (span + margin for span in spans(need[i], need[j], angle))
         needs.insert(0, need)
-    grids = [shape]
+    grids = [first]
     for index, (axis, angle) in enumerate(turns):
         before = grids[-1]
         later = {k for other, _ in turns[index + 1 :] for k in _ORDERS[other][::2]}
@@ -113,14 +113,22 @@ def _grids(shape: Shape, turns: list[tuple[int, float]]) -> list[Shape]:
     return grids[1:]
 
 
-def rotation_steps(shape: Shape, angles: tuple[float, ...], factor: int) -> list[Step]:
-    """Turn a volume by stage angles within its own shape, and bin it. Both ends may be plain."""
+def rotation_steps(shape: Shape, angles: tuple[float, ...], factor: int | None) -> list[Step]:
+    """Turn a volume by stage angles within its own shape, and bin it. Both ends may be plain.
+
+    With no `factor` there is one slice, which is deep enough to hold all of the turned volume.
+    """
     tilt, nod, roll = angles
+    depth, height, width = shape
+    if factor is None:
+        span = spans(spans(depth, width, tilt)[0], height, nod)[0] + 3 * SINC_TAPS
+        factor = depth = even_with(span, width if round(tilt / 90) % 2 else depth)
     turns = [(Y, tilt)] if tilt or not (nod or (roll and factor == 1)) else []
     turns += [(axis, angle) for axis, angle in ((X, nod), (Z, roll)) if angle]
     steps: list[Step] = [] if turns[0][0] == Y else [Copy(shape)]
-    bins = -(-shape[0] // factor)
-    for (axis, angle), (nz, ny, nx) in zip(turns, _grids(shape, turns), strict=True):
+    bins = -(-depth // factor)
+    grids = _grids(shape, (depth, height, width), turns)
+    for (axis, angle), (nz, ny, nx) in zip(turns, grids, strict=True):
         if axis == (X if nod else Y):  # the last turn that moves z does the binning
             turn = Turn((bins, ny, nx), angle, factor, depth=nz)
         else:

@@ -85,16 +85,3 @@ def atom_slices_gradient(
 
     by_position = [overlap(c, z, y, dx), overlap(c, z, dy, x), overlap(c, dz, y, x)]
     return (strength * by_position).T, overlap(c, z, y, x), strength * overlap(dc, z, y, x)
-
-
-def turn_atoms(positions: Values, affine: Values) -> Values:
-    """Fractional indices ``[atom, (slice, y, x)]`` of positions, by a map ``[3, 4]``."""
-    return np.asarray(positions @ affine[:, :3].T + affine[:, 3])
-
-
-def turn_atoms_gradient(
-    positions: Values, affine: Values, by_index: Values
-) -> tuple[Values, Values]:
-    """The gradient by the positions, and its wrench: its sum, then its torque about the origin."""
-    by_position = by_index @ affine[:, :3]
-    return by_position, np.hstack([by_position, np.cross(positions, by_position)]).sum(axis=0)
