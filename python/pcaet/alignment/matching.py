@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics.counts import Images
 from ..physics.detector import Detector
@@ -47,7 +48,9 @@ def first_corrections(
     for tilt, rows in enumerate(images):
         predicted = predict(tilt)
         predicted -= predicted.mean(axis=(1, 2), keepdims=True)
-        spectra = correlator.spectra(np.array([detector.contrast(series, tilt), predicted]))
+        spectra = correlator.spectra(
+            np.array([Measurements(series, views).contrast(tilt), predicted])
+        )
         for row, product in zip(rows, spectra[0] * spectra[1].conj(), strict=True):
             # Bragg peaks are toned down, as they agree at every site of the lattice.
             sizes = np.abs(product)

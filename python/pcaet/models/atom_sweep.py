@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -44,6 +45,8 @@ class Sums:
         ``[sector, atom, (x, y, z)]`` and ``[sector, atom, term]``.
     by_view
         If the views are fitted.
+    moments
+        With `by_view`: those of each image, as the imaging mode gives them.
     by_blur
         If asked for: by the logarithm of each entry of the MTF, in the model's `field_shape`.
     residual_map
@@ -55,6 +58,7 @@ class Sums:
     by_position: Floats
     by_term: Floats
     by_view: Sensitivity | None
+    moments: Floats | None
     by_blur: NDArray[np.float32] | None
     residual_map: NDArray[np.float32] | None
 
@@ -69,7 +73,7 @@ class AtomSweep:
     def __init__(
         self,
         model: AtomModel,
-        measured: list[Packed],
+        measured: list[Any],
         *,
         fit_views: bool,
         ranks: Communicator | None = None,
@@ -122,13 +126,12 @@ class AtomSweep:
             sums["by_position"].copy() if with_map else sums["by_position"],
             np.concatenate(sums["by_term"].swapaxes(0, 1), axis=2) @ mixing.T,
             by_view,
+            sums.get("moments"),
             sums["by_blur"].sum(axis=0) if with_blur else None,
             sums.get("map"),
         )
 
-    def images(
-        self, positions: Floats, terms: Floats
-    ) -> Iterator[tuple[NDArray[np.float32], NDArray[np.float32]]]:
+    def images(self, positions: Floats, terms: Floats) -> Iterator[tuple[Any, NDArray[np.float32]]]:
         """Each tilt's measured images, and its predicted intensities."""
         model = self.model
         backend = model.backend
@@ -140,7 +143,8 @@ class AtomSweep:
             shared = self._ranks.allgather(model.intensities(own) if own < count else None)
             for measured, predicted in zip(self._measured[first:], shared, strict=False):
                 assert predicted is not None
-                yield backend.to_host(backend.unpack(measured)), predicted
+                packed = isinstance(measured, Packed)
+                yield backend.to_host(backend.unpack(measured)) if packed else measured, predicted
 
     def curvature(self, positions: Floats, terms: Floats, change: Floats) -> float:
         """About the loss's second derivative along a `change` of the terms, from a few tilts.

@@ -19,7 +19,7 @@ from ..runtime.backend import Array, Backend, Packed, packed_size
 from .atom_grid import AtomGrid
 from .grids import passed_frequency
 from .imaging import Loss, Slices
-from .modes import mode_of
+from .modes import ATOM_MODES
 from .specimen import Specimen
 from .views import Views
 
@@ -34,6 +34,8 @@ _MAP_TOLERANCE = 0.15
 # an atom is shared between two slices. Larger makes fewer slices.
 _DETAIL_PHASE = 0.72
 _SCATTERING_PHASE = 1.65
+# In Å: a depth over which a probe's width changes little.
+_FOCAL_SLICE = 16.0
 
 
 class Gradients(NamedTuple):
@@ -89,7 +91,12 @@ class AtomModel(Specimen):
         sampling = views.pixel_size / oversampling
         self.basis = scattering.basis(sampling)
         self.footprint = scattering.Footprint(self.basis.profiles, np.eye(scattering.TERMS))
-        if compact:
+        mode = ATOM_MODES[views.contrast]
+        if mode.additive:  # which gives points their profile
+            self.footprint = scattering.Footprint(
+                self.basis.profiles[:4], np.eye(scattering.TERMS, 4)
+            )
+        elif compact:
             band = passed_frequency(microscope, sampling, 0.02)
             fresnel = optics.wavelength(microscope.energy) * thickness
             self.footprint = scattering.compact_footprint(sampling, band, fresnel)
@@ -111,13 +118,13 @@ class AtomModel(Specimen):
         fitting = 4 * (2 * packed_size((nx, ny, nx)) + images) + _ATOM_BYTES * len(positions)
         backend.require(
             4 * stacks * packed_size(grid.slice_shape)
-            + mode_of(views).workspace_bytes(grid, loss)
+            + mode.workspace_bytes(grid, loss)
             + keep * fitting,
             f"a model of {count} slices on a wave of "
             f"{grid.period_shape[0]} × {grid.period_shape[1]} points",
             "use fewer atoms or smaller images, and check that lengths are in Å",
         )
-        super().__init__(backend, grid, loss)
+        super().__init__(backend, grid, loss, mode)
         self._stacks = [backend.stack(grid.slice_shape) for _ in range(stacks)]
         self._profiles = backend.asarray(self.footprint.profiles)
         self._chain = orientation.Chain(backend, TAPS["sinc"])
@@ -146,7 +153,11 @@ class AtomModel(Specimen):
         symmetric = self.sums is not None and self.sums.residual_map is not None
         planes = self.grid.planes(tilt, rotation[2] @ self._offsets, symmetric)
         stacks = [stack.with_planes(len(planes)) for stack in self._stacks]
-        self._affine = self.grid.affine(rotation, planes)
+        seen = rotation
+        if (distortions := self.views.scan.distortions) is not None:
+            a, b = distortions[tilt]
+            seen = np.array([[1, a, 0], [0, 1 + b, 0], [0, 0, 1]]) @ rotation
+        self._affine = self.grid.affine(seen, planes)
         kernels.turn_atoms(self._positions, self._affine, self._indices)
         for index, stack in enumerate(stacks[: self.potentials]):
             kernels.deposit(self._indices, self._coefficients[index], self._profiles, stack)
@@ -202,6 +213,20 @@ def atom_model(
     it, whose loss darkens them. The atoms scatter diffusely too if `absorbs` says so.
     """
     pixel_size = views.pixel_size
+    if ATOM_MODES[views.contrast].additive:
+        # The slices only carry the probe's widening with depth, which is smooth.
+        reach = np.linalg.norm(positions, axis=1).max() + MARGIN
+        thickness = math.ceil(max(reach / 2, _FOCAL_SLICE) / pixel_size) * pixel_size
+        return AtomModel(
+            backend,
+            views,
+            positions,
+            oversampling=Fraction(1),
+            thickness=thickness,
+            margin=MARGIN,
+            keep=keep,
+            compact=True,
+        )
     heaviest = int(numbers.max())
     needed = 0.34 if heaviest <= 20 else 0.25 if heaviest <= 40 else 0.17
     detail = passed_frequency(views.microscope, pixel_size, 0.1)

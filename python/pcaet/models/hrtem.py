@@ -40,7 +40,6 @@ class Hrtem(Imaging):
     unit = "V"
     has_lens = True
     additive = False
-    fits_atoms = True
     # A volume can take up coma and three-fold astigmatism, so those are left to the atoms.
     alignable = ("shift", "defocus", "gain", "tilt", "nod", "roll", "even")
     least_pixels = 28
@@ -90,6 +89,17 @@ class Hrtem(Imaging):
         lenses = (grid.period_shape != grid.wave_shape) + bool(grid.absorber)
         lens = plan_bytes(grid.period_shape, 0, exposures)
         return plan_bytes(grid.wave_shape, kept, exposures) + lenses * lens
+
+    @staticmethod
+    def weak_transfer(views: Views, qy: Floats, qx: Floats) -> tuple[Floats, Floats]:
+        """Moving along the beam changes the defocus, which shows where the contrast is weakest."""
+        microscope = views.microscope
+        defoci = np.median(views.defocus, axis=0)
+        contrast = sum(optics.phase_contrast(microscope, qy, qx, df) for df in defoci)
+        passed = sum(np.abs(optics.transfer_function(microscope, qy, qx, df)) ** 2 for df in defoci)
+        along_beam = (np.pi * optics.wavelength(microscope.energy) * (qy**2 + qx**2)) ** 2
+        unit = optics.interaction(microscope.energy) ** 2
+        return np.asarray(unit * contrast), unit * np.maximum(passed - contrast, 0) * along_beam
 
     @staticmethod
     def tilts_together(backend: Backend, grid: Grid) -> int:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ..physics import scattering
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
@@ -82,8 +83,6 @@ class Imaging(ABC):
     has_lens: ClassVar[bool]
     #: Whether an image depends only on the sum of the slices. The mode then gets that one slice.
     additive: ClassVar[bool]
-    #: Whether `refine` takes these images.
-    fits_atoms: ClassVar[bool]
     #: The unknowns of an alignment that the images can tell apart from a volume.
     alignable: ClassVar[tuple[str, ...]]
     #: The least pixels along the longer side of reduced images that still fix their shifts.
@@ -138,6 +137,16 @@ class Imaging(ABC):
     @abstractmethod
     def workspace_bytes(grid: Grid, loss: Loss | None) -> int:
         """What an instance allocates."""
+
+    @staticmethod
+    @abstractmethod
+    def weak_transfer(views: Views, qy: Floats, qx: Floats) -> tuple[Floats, Floats]:
+        """The squared change of a tilt's images with a weak grating, and with its depth in Å."""
+
+    @staticmethod
+    def brightness(number: int) -> float:
+        """How strongly an element shows, on an arbitrary scale."""
+        return scattering.contrast(number)
 
     @staticmethod
     def tilts_together(backend: Backend, grid: Grid) -> int:

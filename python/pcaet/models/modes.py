@@ -6,10 +6,13 @@ from ..physics.reconstruction import Reconstruction
 from ..physics.series import PHASE, PROJECTION, TiltSeries
 from .hrtem import Hrtem
 from .imaging import Imaging
+from .probe import Probe
 from .projection import Projection
 from .views import Views
 
 MODES: dict[str, type[Imaging]] = {PHASE: Hrtem, PROJECTION: Projection}
+#: The modes in which atoms are imaged.
+ATOM_MODES: dict[str, type[Imaging]] = MODES | {PROJECTION: Probe}
 
 
 def mode_of(series: TiltSeries | Views) -> type[Imaging]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,12 +39,11 @@ class Projection(Imaging):
     unit = ""
     has_lens = False
     additive = True
-    fits_atoms = False
     alignable = ("shift", "tilt", "nod", "roll")
     least_pixels = 50  # an outline alone does not fix their shifts
     # Every frequency is at the bound, so a whole step would fit all of one image's noise.
     relaxation = 2 / 3
-    moment_shape = (IMAGE_MOMENTS,)
+    moment_shape: ClassVar[tuple[int, ...]] = (IMAGE_MOMENTS,)
     ignored = math.nan
 
     def __init__(self, backend: Backend, grid: Grid, loss: Loss | None) -> None:
@@ -98,6 +97,15 @@ class Projection(Imaging):
     @staticmethod
     def workspace_bytes(grid: Grid, loss: Loss | None) -> int:
         return 8 * packed_size((grid.views.defocus.shape[1], *grid.views.image_shape))
+
+    @staticmethod
+    def brightness(number: int) -> float:
+        """That of ADF-STEM. It is only a start, as the fit finds each species' own."""
+        return float(number**1.7)
+
+    @staticmethod
+    def weak_transfer(views: Views, qy: Floats, qx: Floats) -> tuple[Floats, Floats]:
+        return np.full(qy.shape, float(views.defocus.shape[1])), np.zeros(qy.shape)
 
     def set_views(self, views: Views) -> None:
         """Put every image's corner on the device, with its opposite for the transpose."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..runtime.backend import Backend, Packed
-from .imaging import Grid, Images, Loss, Slices
+from .imaging import Grid, Images, Imaging, Loss, Slices
 from .modes import mode_of
 from .views import Views
 
@@ -18,9 +18,11 @@ class Specimen(ABC):
     #: The tilts whose slices it holds at one time.
     group = 1
 
-    def __init__(self, backend: Backend, grid: Grid, loss: Loss | None) -> None:
+    def __init__(
+        self, backend: Backend, grid: Grid, loss: Loss | None, mode: type[Imaging] | None = None
+    ) -> None:
         self.backend = backend
-        self.imaging = mode_of(grid.views)(backend, grid, loss)
+        self.imaging = (mode or mode_of(grid.views))(backend, grid, loss)
 
     @property
     def views(self) -> Views:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,17 @@ from ..physics.optics import Microscope
 from ..physics.series import PHASE, TiltSeries
 
 _IDEAL = Detector(vacuum=1.0, electrons=math.inf)
+
+
+class Scan(NamedTuple):
+    """How a probe's images depart from line integrals. See `Probe`."""
+
+    #: The coefficients of the logarithm of an atom's spectrum.
+    profile: Floats = np.zeros(5)
+    widening: float = 0.0
+    saturation: float = 0.0
+    #: ``[tilt, (a, b)]``: by drifting, the specimen shows at ``x + a y`` and ``y + b y``.
+    distortions: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +50,7 @@ class Views:
     detector: Detector = _IDEAL
     #: That by which the loss is weighted: the detector's, and any that a fit adds.
     noise_spectrum: tuple[float, ...] | None = None
+    scan: Scan = field(default_factory=Scan)
 
     @staticmethod
     def of(series: TiltSeries, detector: Detector | None = None) -> Views:

@@ -111,6 +111,8 @@ def describe(product: Product) -> str:
     counts = ", ".join(f"{n} {name}" for name, n in sorted(product.symbols.formula.count().items()))
     fit = product.info.get("chi_squared")
     notes = (f" ({counts})" if counts else "") + (f", χ² per pixel {fit:.3f}" if fit else "")
+    if "r_factor" in product.info:
+        notes += f", R factor {product.info['r_factor']:.3f}"
     return f"{len(product)} atoms{notes}"
 
 

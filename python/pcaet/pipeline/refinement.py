@@ -15,6 +15,7 @@ from ..models.modes import mode_of
 from ..models.views import Views
 from ..physics.alignment import Alignment, warn_of_flagged
 from ..physics.fingerprint import series_identity
+from ..physics.geometry import Floats
 from ..physics.scattering import checked_atoms, checked_species
 from ..physics.series import TiltSeries, check_series
 from ..refinement import findings, rounds
@@ -58,6 +59,7 @@ class _State:
 
     blocks: dict[str, dict[str, Any]]
     noise: list[float] | None
+    profile: Floats
     with_map: bool
     progress: rounds.Progress
 
@@ -109,15 +111,11 @@ def refine(
         spectrum, and for blurred images of heavy atoms, ``info["envelope"]`` is the fitted MTF at
         even steps up to ``info["nyquist"]`` in 1/Å, and the mean ``thermal_sigma`` is held at
         0.08 Å. For heavy atoms, ``info["diffuse_scattering"]`` is the fitted strength of their
-        thermal diffuse scattering, which is 1 in the Einstein model.
+        thermal diffuse scattering, which is 1 in the Einstein model. For projections,
+        ``info["r_factor"]`` takes the place of χ², ``info["brightness"]`` has each species' from
+        the faintest up, and ``thermal_sigma`` is the width of an atom's image, with the probe's.
     """
     check_series(series)
-    if not mode_of(series).fits_atoms:
-        raise checks.InputError(
-            f"the series has contrast {series.contrast!r}, and atoms can be fitted only to "
-            "phase-contrast images",
-            "use the atoms from trace as they are",
-        )
     prepared = prepare(series, camera=align, lens=align and series.shifts is None)
     found = refined(
         prepared,
@@ -158,6 +156,10 @@ def refined(
 ) -> Refinement:
     """`refine`, of a series that is prepared. Every rank takes the same steps, on the same sums."""
     film = [] if substrate is None else checked_species(substrate, "substrate").tolist()
+    mode = mode_of(prepared.stated)
+    if film and not mode.has_lens:
+        cause = f"{checks.option('substrate')} is for phase contrast"
+        raise checks.InputError(cause, f"leave it out: in {mode.noun} a film counts as noise")
     with communicator_of(comm) as ranks:
         saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks, replicated=True)
         threads = thread_count(threads, ranks.local_size)
@@ -174,9 +176,10 @@ def refined(
                 "substrate": film or None,
             }
             saved.identify(lambda: series_identity(prepared.stated, ranks) | identity)
-            at = _first(prepared, atoms, Species(numbers, film), align, backend, ranks)
-            at = _fitted(at, saved, threads, progress and ranks.rank == 0)
-            found = _result(at, atoms, align)
+            kinds = Species(numbers, film, mode.brightness)
+            first = _first(prepared, atoms, kinds, align, backend, ranks)
+            at, trusted = _fitted(first, saved, threads, progress and ranks.rank == 0)
+            found = _result(at if trusted else _as_given(first, at, atoms), atoms, align, trusted)
     if align and not len(found.atoms):
         return found._replace(alignment=_declared_alignment(prepared, backend))
     return found
@@ -202,7 +205,8 @@ def _first(
     ranks: Communicator,
 ) -> Estimate:
     series = prepared.series
-    views = Views.of(series, prepared.detector)
+    mode = mode_of(series)
+    views = Views.of(series, prepared.detector if mode.has_lens else None)
     extent = positions = atoms.get_positions()
     free: Sequence[str] = EVERYTHING if align else ()
     if species.of_substrate.any():
@@ -213,16 +217,19 @@ def _first(
     strengths = species.strengths(atoms.numbers)
     weights = species.weights(strengths)[:, 1:]
     scene = Scene(views, species, positions, weights, np.zeros(len(atoms), np.intp))
+    if not mode.has_lens:
+        free = mode.alignable if align else ()
+        scene = replace(scene, brightness=species.contrasts[1:] / species.contrasts[-1])
     coarse = prepared.coarse(ranks) if align and series.shifts is None else None
     return first_estimate(Start(series, scene, strengths, extent, free, coarse, backend, ranks))
 
 
-def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> Estimate:
-    """Run the rounds from the start `at`, or from the checkpoint."""
+def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple[Estimate, bool]:
+    """Run the rounds from the start `at`, or from the checkpoint; also whether to trust them."""
     progress, steps = rounds.Progress(), int(saved.kept.get("steps", 0))
     if state := saved.state(_State):
         blocks = {name: KINDS[name](**fields) for name, fields in state.blocks.items()}
-        likelihood = at.likelihood.with_noise(state.noise)
+        likelihood = at.likelihood.with_noise(state.noise, state.profile)
         at, progress = Estimate(likelihood, at.declared, blocks, state.with_map), state.progress
     elif saved.found:
         at = at.including(Sites(saved.kept["sites"], saved.kept["free"]))
@@ -231,7 +238,8 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> Estim
         fields = {name: vars(block) for name, block in at.blocks.items()}
         sites = Sites.of(at)
         kept = {"sites": sites.values, "free": sites.free, "steps": steps}
-        return Snapshot(_State(fields, at.likelihood.noise, at.with_map, progress), kept)
+        learnt = at.likelihood.noise, at.likelihood.profile
+        return Snapshot(_State(fields, *learnt, at.with_map, progress), kept)
 
     with Loop(saved, snapshot) as loop, bars.bar(_USUAL_STEPS, "refine", shown) as bar:
         while progress.phase != rounds.Phase.DONE and len(at.scene.positions):
@@ -244,14 +252,25 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> Estim
             bar.set_postfix_str(f"deviance {deviance:.4f}", refresh=False)
             bar.update()
         bar.total = bar.n
-    return at
+    return at, progress.trusted
 
 
-def _result(at: Estimate, traced: Atoms, align: bool) -> Refinement:
+def _as_given(first: Estimate, fitted: Estimate, atoms: Atoms) -> Estimate:
+    """The given atoms in the given views, with the fit's profile and noise for their error bars."""
+    states = 1 + np.argmax(atoms.numbers[:, None] == first.scene.species.numbers, axis=1)
+    sites = Sites(np.column_stack([atoms.positions, states]), np.zeros(len(atoms), bool))
+    at = first.including(sites, fitted.blocks["Profile"], fitted.blocks["Brightness"])
+    return replace(at, likelihood=fitted.likelihood)
+
+
+def _result(at: Estimate, traced: Atoms, align: bool, trusted: bool) -> Refinement:
     """The atoms with their verdict. If aligned, they are moved into the declared views' frame."""
     posterior = rounds.posterior_of(at)
     atoms, film = findings.as_atoms(posterior)
-    misfit = verdict.judge(atoms, posterior, aligned=align)
+    if at.scene.brightness is None:
+        misfit = verdict.judge(atoms, posterior, aligned=align)
+    else:
+        misfit = verdict.judge_projections(atoms, at, trusted)
     # The atoms keep the Gaussians that tracing fitted at their sites; new ones get zeros.
     new, old = match(atoms.positions, traced.positions)
     for name in ("amplitude", "width", "intensity"):
@@ -278,6 +297,9 @@ def _declared_alignment(prepared: Prepared, backend: Backend) -> Alignment:
         "there are no atoms to align the images to, so the alignment is the series' "
         "own; check the tracing, the species and the optics"
     )
+    if not mode_of(prepared.series).has_lens:
+        views = Views.of(prepared.series)
+        return views.found(views.detector, np.ones(views.gains.shape))
     views = Views.of(prepared.series, prepared.detector)
     observed = Observed(prepared.series, views, backend)
     return views.found(views.detector, observed.empty / np.maximum(observed.pixels, 1))

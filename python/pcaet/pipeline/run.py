@@ -107,7 +107,7 @@ def run(
     truth
         True atoms, or their file, used only for the score.
     refine
-        Fit the traced atoms to the images. Atoms from projections are never refined.
+        Fit the traced atoms to the images.
     substrate
         The elements of an amorphous film on which the specimen rests, as for `refine`.
     validate
@@ -185,12 +185,11 @@ def run(
         truth = io.load_atoms(truth)
     elif truth is not None:
         scattering.checked_atoms(truth)
-    mode = mode_of(series)
-    refining = refine and species is not None and mode.fits_atoms
+    refining = refine and species is not None
     film = None
     if substrate is not None:
         film = scattering.checked_species(substrate, "substrate").tolist()
-        if not refining:
+        if not refining or not mode_of(series).has_lens:
             raise InputError(
                 f"{checks.option('substrate')} is fitted in the refinement, which needs phase "
                 f"contrast and {checks.option('species')}",
@@ -232,8 +231,7 @@ def run(
     del opened  # a compressed volume is in memory
     job.trace()
     if refine and not refining:
-        need = checks.option("species") if mode.fits_atoms else f"phase contrast, not {mode.noun}"
-        files.say(f"the atoms are not refined: that needs {need}", quiet)
+        files.say(f"the atoms are not refined: that needs {checks.option('species')}", quiet)
     job.refine()
     if validate:
         job.validate()

@@ -11,7 +11,9 @@ from ..physics import geometry
 from ..physics.geometry import Floats
 from ..refinement import findings, rounds
 from ..refinement.decisions import Posterior
+from ..refinement.estimate import Estimate
 from ..refinement.film import noise, sites
+from ..refinement.learnt import r_factor
 from ..runtime import checks
 from ..runtime.checks import option
 from .preparation import likely_cause
@@ -81,6 +83,19 @@ def judge(atoms: Atoms, posterior: Posterior, *, aligned: bool) -> Floats:
         )
     _warn_of_confusion(posterior)
     return np.asarray(misfit)
+
+
+def judge_projections(atoms: Atoms, at: Estimate, trusted: bool) -> Floats:
+    """As `judge`. The noise is not known, so each image is set against the median one."""
+    atoms.info.update(r_factor=r_factor(at.images()), explained=trusted)
+    if not trusted:
+        atoms.numbers = at.scene.species.numbers[at.scene.states - 1]
+        checks.warn(
+            "the atoms of one species differ too much in brightness to be fitted as alike, so "
+            "they stay where they were traced, and their errors may not hold"
+        )
+    misfit = at.sums.losses / np.maximum(at.likelihood.observed.pixels, 1)
+    return np.asarray(misfit / np.median(misfit[misfit > 0]))
 
 
 def _warn_of_confusion(posterior: Posterior) -> None:

@@ -33,7 +33,8 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     noise = float(filtered[tuple(slice(n // 4, n - n // 4, 3) for n in residual.shape)].std())
     # The signal-to-noise ratio of a whole atom of the faintest species is √(cᵀFc / φ).
     curvature = at.likelihood.information.of_change(at.coefficients.species[0])
-    least = max(_MIN_SNR, _MIN_HEIGHT * float(np.sqrt(curvature / at.dispersion)))
+    height = _MIN_HEIGHT * float(np.sqrt(curvature / at.dispersion))
+    least = max(_MIN_SNR, height)
     peaks = np.unravel_index(
         np.sort(local_maxima(filtered, least * noise, threads)), residual.shape
     )
@@ -44,4 +45,7 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     # substrate may be anywhere.
     strong = filtered[peaks] > np.sqrt(2 * np.log(filtered.size)) * noise
     wanted = (distances < _LONE_DISTANCE) | strong | at.scene.species.of_substrate.any()
+    # Where pixels weigh more, the noise grows as their weights do, and an atom as the squares.
+    seen = at.seen_at(positions).sum(axis=1)
+    wanted &= filtered[peaks] > noise * np.maximum(_MIN_SNR * np.sqrt(seen), height * seen)
     return np.asarray(positions[wanted & (distances > MIN_DISTANCE)])

@@ -64,7 +64,9 @@ def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool
     occupancies = posterior.occupancies[each, states - 1]
     occupancies[(occupancies > _WHOLE) | (states == 0)] = 1
 
-    variation = None if sites.free.any() else Variation.learnt(posterior)
+    variation = (
+        None if sites.free.any() or at.scene.brightness is not None else Variation.learnt(posterior)
+    )
     changed = sites.free | (levels[states] != levels[present])
     begun = variation is not None and at.scene.excess is None
     final = bool(np.sum(changed & ~posterior.in_substrate) + begun * len(each) <= tolerated)
@@ -91,6 +93,25 @@ def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool
         occupancies = np.where(moved, occupancies, sites.occupancies)
         change = held(np.where(moved, states, present), occupancies)
     return change, final
+
+
+def spread(posterior: Posterior) -> float:
+    """The rms part by which the atoms' strengths differ from their species', free of noise.
+
+    It is a cross-validation: what each sector of the tilts shows of an atom is multiplied by what
+    the others show, with that sector left out.
+    """
+    at, information = posterior.at, posterior.information
+    states = posterior.log_odds.argmax(axis=1)
+    own = at.coefficients.species[states - 1]
+    curvatures = information.of_change(own)
+    excess = information.product(own, at.coefficients.terms) / curvatures - 1
+    shown = at.seen.T * excess - np.sum(at.sums.by_term * own, axis=2) / curvatures
+    products, weights = (
+        (parts.sum(axis=0) ** 2 - np.sum(parts**2, axis=0)) @ (curvatures * (states > 0))
+        for parts in (shown, at.seen.T)
+    )
+    return float(np.sqrt(max(products, 0) / (weights + 1e-30)))
 
 
 def _distinct(positions: Floats, wanted: NDArray[np.bool_], scores: Floats) -> NDArray[np.intp]:

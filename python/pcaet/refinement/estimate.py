@@ -28,7 +28,7 @@ class Block(ABC):
 
     #: How far a value may move in one step. It is broadcast against the values.
     LONGEST_STEP: ClassVar[ArrayLike] = np.inf
-    BOUNDS: ClassVar = (-np.inf, np.inf)
+    BOUNDS: ClassVar[tuple[Any, Any]] = (-np.inf, np.inf)
 
     values: Floats
 
@@ -61,6 +61,10 @@ class Block(ABC):
     def carried(self, step: Floats, origins: NDArray[np.intp]) -> Floats:
         """A step from before the sites changed. `origins` are their former indices, or -1."""
         return step
+
+    def position_variances(self, at: Estimate) -> Floats | float:
+        """``[site, (x, y, z)]``: what its own uncertainty adds to those of the positions."""
+        return 0.0
 
     def findings(self, at: Estimate) -> dict[str, Any]:
         """What it adds to the atoms' ``info``."""
@@ -120,7 +124,7 @@ class Estimate:
             self.scene.views, self.scene.positions, self.coefficients.terms, with_map=self.with_map
         )
 
-    def images(self) -> Iterator[tuple[Images, Images]]:
+    def images(self) -> Iterator[tuple[Any, Images]]:
         """Each tilt's measured and predicted images."""
         scene = self.scene
         return self.likelihood.images(scene.views, scene.positions, self.coefficients.terms)
@@ -147,7 +151,11 @@ class Estimate:
     @cached_property
     def seen(self) -> Floats:
         """``[site, sector]``: the part of all the tilts that lie in a sector and show a site."""
-        return self.likelihood.information.seen(self.scene.positions)
+        return self.seen_at(self.scene.positions)
+
+    def seen_at(self, positions: Floats) -> Floats:
+        likelihood = self.likelihood
+        return likelihood.observed.seen(likelihood.information, self.scene.views, positions)
 
     @cached_property
     def visibility(self) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..models.atom_sweep import sectors
 from ..models.grids import highest_frequency
+from ..models.modes import ATOM_MODES
 from ..models.views import Views
 from ..physics import geometry, optics, scattering, spectra
 from ..physics.geometry import Floats
@@ -33,25 +34,21 @@ class Information:
         axis, dq = np.linspace(-edge, edge, 160, retstep=True)
         qy, qx = (grid.ravel() for grid in np.meshgrid(axis, axis, indexing="ij"))
         q = np.hypot(qy, qx)
-        defoci = np.median(views.defocus, axis=0)
-        contrast = sum(optics.phase_contrast(microscope, qy, qx, df) for df in defoci)
-        passed = sum(np.abs(optics.transfer_function(microscope, qy, qx, df)) ** 2 for df in defoci)
+        contrast, by_depth = ATOM_MODES[views.contrast].weak_transfer(views, qy, qx)
         terms = scattering.blur(basis.widths, q)
         # An amplitude has the variance 1 / 4 electrons in each pixel.
-        unit = 4 * electrons * (optics.interaction(microscope.energy) * dq / pixel_size) ** 2
+        unit = 4 * electrons * (dq / pixel_size) ** 2
         camera = unit * spectra.lookup(microscope.mtf, 2 * pixel_size * q) ** 2
         camera /= spectra.lookup(views.noise_spectrum, 2 * pixel_size * q)
 
         def form(weight: Floats | float) -> Floats:
             return np.asarray(np.einsum("sq,tq->st", terms * (camera * weight), terms))
 
-        # Moving along the beam changes the defocus, which shows where the contrast is weakest.
-        along_beam = (np.pi * self.wavelength * q**2) ** 2
         self._in_view = np.array(
             [
                 form(contrast * (2 * np.pi * qx) ** 2),
                 form(contrast * (2 * np.pi * qy) ** 2),
-                form(np.maximum(passed - contrast, 0) * along_beam),
+                form(by_depth),
             ]
         )
         self._strength = len(rotations) * form(contrast)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ..models.atom_sweep import AtomSweep, Sums
 from ..models.atoms import AtomModel
 from ..models.imaging import Images
-from ..models.views import Views
+from ..models.views import Scan, Views
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..runtime.backend import Backend
@@ -40,7 +40,7 @@ class Observed:
         read = views.detector.intensities if self.poisson else views.detector.amplitudes
         #: ``[tilt, defocus]``: the pixels that count, and the χ² of vacuum.
         self.pixels, self.empty = np.zeros((2, *views.gains.shape))
-        self.packed = []
+        self.packed: list[Any] = []
         for tilt, gains in enumerate(views.gains):
             images = read(series, tilt)
             self.pixels[tilt] = np.count_nonzero(images >= 0, (1, 2))
@@ -58,6 +58,10 @@ class Observed:
         """The quasi-Poisson φ ≥ 1: the deviance over what shot noise gives, N (1 + 1 / 6μ)."""
         expected = self.pixels.sum() * (1 + self.poisson / (6 * max(self.electrons, 1)))
         return float(max(deviance / expected, 1.0))
+
+    def seen(self, information: Information, views: Views, positions: Floats) -> Floats:
+        """``[site, sector]``: the part of all the tilts that lie in a sector and show a site."""
+        return information.seen(positions)
 
     def unexplained(self, chi_squared: float) -> float:
         """Of what the images show beyond their noise, the part that is left at a χ² per pixel."""
@@ -83,21 +87,24 @@ class Likelihood:
         *,
         fit_views: bool = False,
         ranks: Communicator | None = None,
+        kind: type[Observed] = Observed,
     ) -> None:
         self.model = model
-        self.observed = Observed(series, model.views, model.backend)
+        self.observed = kind(series, model.views, model.backend)
         self.sweep = AtomSweep(model, self.observed.packed, fit_views=fit_views, ranks=ranks)
         #: What turns the sweep's loss into the negative log likelihood.
         self.scale = 2 * self.observed.electrons
         #: The noise's spectrum, if it was learnt from a residual. Otherwise the camera's holds.
         self.noise: list[float] | None = None
+        #: An atom's profile in projections, as it was when the noise was learnt.
+        self.profile = model.views.scan.profile
         self.information = self.information_of(model.views)
 
-    def with_noise(self, spectrum: list[float] | None) -> Self:
+    def with_noise(self, spectrum: list[float] | None, profile: Floats) -> Self:
         """The likelihood of the same images under other noise."""
         other = copy.copy(self)
-        other.noise = spectrum
-        other.information = other.information_of(self.observed.views)
+        other.noise, other.profile = spectrum, profile
+        other.information = other.information_of(replace(self.observed.views, scan=Scan(profile)))
         return other
 
     def information_of(self, views: Views) -> Information:
@@ -116,7 +123,7 @@ class Likelihood:
 
     def images(
         self, views: Views, positions: Floats, terms: Floats
-    ) -> Iterator[tuple[Images, Images]]:
+    ) -> Iterator[tuple[Any, Images]]:
         """Each tilt's measured images, as the loss takes them, and its predicted intensities."""
         self.model.set_views(self._weighted(views))
         return self.sweep.images(positions, terms)

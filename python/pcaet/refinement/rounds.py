@@ -17,6 +17,7 @@ from . import belief, changes
 from .decisions import Posterior
 from .estimate import Estimate
 from .film import noise, sites
+from .learnt import noise_spectrum
 
 #: A fit has failed if it leaves this part of the images' signal unexplained.
 FAILED = 0.5
@@ -38,6 +39,8 @@ _FEW = 1 / 300
 # The waves are float32, which blurs the log likelihood by some 1e-6 √(electrons counted). This
 # much, a fifth of what fitting one unknown to noise gains, is left to the slopes to decide.
 _ROUNDING = 0.1
+# The rms by which atoms may differ from their species: four times it lies half way to vacuum.
+_MOST_SPREAD = 1 / 8
 
 
 class Phase(IntEnum):
@@ -56,6 +59,8 @@ class Progress:
     steps_left: int = _FIRST_STEPS
     rounds: int = 0
     atoms: int = 0
+    #: False if the images contradict the model, in which all atoms of a species look alike.
+    trusted: bool = True
 
 
 def posterior_of(at: Estimate) -> Posterior:
@@ -92,10 +97,15 @@ def _end_round(
     posterior = posterior_of(at)
     growing, memory, rounds = progress.phase == Phase.GROW, progress.memory, progress.rounds
     on_film = at.scene.species.of_substrate.any()
+    learnt = at.scene.brightness is not None
     unexplained = 0.0 if on_film else at.likelihood.observed.unexplained(at.dispersion)
-    if on_film and growing:
-        spectrum, unexplained, _ = noise.measure(at)
-        at, memory = replace(at, likelihood=at.likelihood.with_noise(spectrum), with_map=False), []
+    if growing and (on_film or learnt):
+        if learnt:
+            spectrum = noise_spectrum(at.images())
+        else:
+            spectrum, unexplained, _ = noise.measure(at)
+        likelihood = at.likelihood.with_noise(spectrum, at.scene.views.scan.profile)
+        at, memory = replace(at, likelihood=likelihood, with_map=False), []
     failed = unexplained > FAILED and (rounds >= _LEAST_ROUNDS or not growing)
 
     if growing and not failed:
@@ -108,6 +118,8 @@ def _end_round(
             if growth.origins.min(initial=0) < 0:
                 at, memory = _changed(at, memory, growth)
                 return at, Progress(memory, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
+        if learnt and changes.spread(posterior) > _MOST_SPREAD:
+            return at, Progress(phase=Phase.DONE, trusted=False)
         rounds = 0
 
     forced = failed or rounds + 1 >= _MOST_DECISIONS

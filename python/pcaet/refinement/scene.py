@@ -33,6 +33,8 @@ class Scene:
     excess: Floats | None = None
     #: The factor on the absorptive potential.
     diffuse: float = 1.0
+    #: ``[species]``, where the images have no absolute scale. The atoms are then points.
+    brightness: Floats | None = None
 
 
 class Coefficients:
@@ -44,6 +46,8 @@ class Coefficients:
         widths = np.broadcast_to(scene.widths, numbers.shape)
         #: ``[species, term]``: the coefficients, and their derivatives by the width.
         self.species, self.by_width = basis.coefficients(numbers, widths)
+        if scene.brightness is not None:
+            self.species = np.outer(scene.brightness, np.eye(scattering.TERMS)[0])
         #: ``[term]``: one kind of atom that stands for all.
         self.mean: Floats = self.species.mean(axis=0)
         #: ``[level, term]``: the derivatives by strength, from each level to the next.

@@ -1,5 +1,7 @@
 """What a site may be, and the continuous relaxation of that choice."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -19,9 +21,15 @@ class Species:
     Species that are alike share a level.
     """
 
-    def __init__(self, specimen: ArrayLike, substrate: ArrayLike = ()) -> None:
+    def __init__(
+        self,
+        specimen: ArrayLike,
+        substrate: ArrayLike = (),
+        contrast: Callable[[int], float] = scattering.contrast,
+    ) -> None:
+        self._contrast = contrast
         numbers = np.append(specimen, substrate).astype(np.int64)
-        contrasts = np.array([scattering.contrast(number) for number in numbers.tolist()])
+        contrasts = np.array([contrast(number) for number in numbers.tolist()])
         order = np.argsort(contrasts, kind="stable")
         #: ``[species]``. The substrate's sites only serve the fit of the others.
         self.numbers = numbers[order]
@@ -42,7 +50,7 @@ class Species:
     def strengths(self, numbers: NDArray[np.int64]) -> Floats:
         """Those that match the contrasts of any elements."""
         present, index = np.unique(numbers, return_inverse=True)
-        contrasts = [scattering.contrast(number) for number in present]
+        contrasts = [self._contrast(number) for number in present]
         return np.asarray(np.interp(contrasts, self.contrasts, self.levels)[index])
 
     def level_below(self, strengths: Floats) -> NDArray[np.intp]:

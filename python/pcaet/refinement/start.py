@@ -12,7 +12,8 @@ from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..runtime.backend import Backend
 from ..runtime.communicator import Communicator
-from .likelihood import Likelihood
+from .learnt import Learnt
+from .likelihood import Likelihood, Observed
 from .scene import Coefficients, Scene
 
 
@@ -44,7 +45,14 @@ class Start:
         views, numbers = self.scene.views, self.scene.species.numbers
         electrons = views.detector.electrons
         model = atom_model(self.backend, views, self.extent, numbers, electrons=electrons)
-        return Likelihood(self.series, model, fit_views=bool(self.free_views), ranks=self.ranks)
+        scanned = self.scene.brightness is not None
+        return Likelihood(
+            self.series,
+            model,
+            fit_views=bool(self.free_views) or scanned,
+            ranks=self.ranks,
+            kind=Learnt if scanned else Observed,
+        )
 
     @property
     def coefficients(self) -> Coefficients:

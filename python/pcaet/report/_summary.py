@@ -64,11 +64,8 @@ def alerts(result: Reconstruction, atoms: Atoms) -> str:
     """What the reader must know before trusting the rest."""
     mode = mode_of_result(result)
     warnings, notes = [], []
-    if not mode.fits_atoms:
-        notes.append(
-            "The images are projections, so the volume is in their unit per Å. Its atoms are "
-            "traced but not refined, and have no error bars."
-        )
+    if not mode.unit:
+        notes.append("The images are projections, so the volume is in their unit per Å.")
     if not denied(result.settings, "explained"):
         if denied(result.settings, "converged"):
             notes.append("The reconstruction stopped before its cost had levelled off.")

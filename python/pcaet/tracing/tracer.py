@@ -31,6 +31,7 @@ _NOISY_RESOLUTION = 3.0
 _NEIGHBOURHOOD = 3.0  # Å, over which the density of atoms outlines the specimen
 _BACKGROUND_BLOCK = 4.0  # Å: wider than an atom and the gap to the next
 _MOST_ROUNDS = 6
+_SPARSE = 1e-3  # atoms in 1 Å³: a fiftieth of a solid's
 
 
 def _outline(atoms: Blobs, shape: tuple[int, ...], voxel_size: float) -> Callable[[Blobs], Any]:
@@ -56,6 +57,7 @@ def find_blobs(
     levels: Floats | None,
     threshold: float | None,
     min_distance: float | None,
+    bond: float,
 ) -> tuple[Blobs, Thresholds]:
     """The blobs that are atoms, and the thresholds on their intensity.
 
@@ -72,7 +74,9 @@ def find_blobs(
         specimen = blobs[inside(blobs)]
         cuts = thresholds_in_space(specimen[:, :3] * voxel_size, intensities(specimen), levels)
     widths = _RESOLUTION if cuts.gap else _NOISY_RESOLUTION
-    distance = min_distance or max(widths * finder.width * voxel_size, _CLOSEST_BOND)
+    # Crowded atoms look wider than they are, so the species' shortest `bond` bounds the distance.
+    resolved = min(widths * finder.width * voxel_size, 0.8 * bond)
+    distance = min_distance or max(resolved, _CLOSEST_BOND)
 
     def prune(blobs: Blobs, leniency: float = 1.0) -> Blobs:
         least = np.where(inside(blobs), cuts.likely, cuts.surely)
@@ -154,6 +158,7 @@ def trace(
         ``species_probability``. If it finds next to nothing, a warning says why.
     """
     from ase import Atoms
+    from ase.data import covalent_radii
 
     voxel_size = checks.number("voxel_size", voxel_size, above=0)
     slips.check_pixel_size("voxel_size", voxel_size)
@@ -173,7 +178,18 @@ def trace(
         volume = Volume(potential, slab, overlap(width), block)
         finder = BlobFinder(volume, min(width, *volume.shape), thread_count(threads))
         finder.learn_shape()
-        blobs, cuts = find_blobs(finder, voxel_size, levels, threshold, min_distance)
+        bond = np.inf if species is None else 2 * covalent_radii[numbers].min()
+        limits = voxel_size, levels, threshold, min_distance, bond
+        blobs, cuts = find_blobs(finder, *limits)
+        if (cuts.doubt or not cuts.gap) and len(blobs) < _SPARSE * np.prod(
+            volume.shape
+        ) * voxel_size**3:
+            # Noise may hide the atoms, so they are sought again through their matched filter.
+            smooth = BlobFinder(volume.smoothed(width), finder.width, thread_count(threads))
+            smooth.learn_shape()
+            again = find_blobs(smooth, *limits)
+            if len(again[0]) > 2 * len(blobs) and not (again[1].doubt or again[1].by_core_alone):
+                blobs, cuts = again
 
     if (cuts.doubt or not cuts.gap) and _inverted(volume):
         checks.warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from typing import Any
@@ -45,7 +46,7 @@ class Volume:
             return ny * nx * (12 * min(planes + 2 * overlap, depth) + _LISTS * depth)
 
         room = memory.available()
-        fits = slab is None and need(depth) <= room
+        self._fits = slab is None and need(depth) <= room
         if slab is None:
             slab = max(_SLAB_VOXELS // (ny * nx), 8 * overlap)
             while need(slab) > room and slab > 2 * overlap:
@@ -60,13 +61,29 @@ class Volume:
             planes = checks.real_array("potential", source[low:high], "z, y, x")
             return contiguous(planes, np.float32)
 
-        def held(reader: Reader) -> Reader:
-            if not fits:
-                return reader
-            whole = reader(0, depth)
-            return lambda low, high: whole[low:high]
+        self.read = self._held(without_background(self._held(read), self.shape, block))
 
-        self.read = held(without_background(held(read), self.shape, block))
+    def smoothed(self, width: float) -> Volume:
+        """Under a Gaussian of so many voxels rms."""
+        from scipy.ndimage import gaussian_filter
+
+        def read(low: int, high: int) -> Planes:
+            first = max(low - reach, 0)
+            planes = self.read(first, min(high + reach, self.shape[0]))
+            return np.asarray(
+                gaussian_filter(planes, width, radius=reach)[low - first : high - first]
+            )
+
+        reach = math.ceil(3 * width)
+        other = copy.copy(self)
+        other.read = self._held(read)
+        return other
+
+    def _held(self, reader: Reader) -> Reader:
+        if not self._fits:
+            return reader
+        whole = reader(0, self.shape[0])
+        return lambda low, high: whole[low:high]
 
     def at(self, voxels: NDArray[np.intp]) -> NDArray[np.float64]:
         """The values at indices ``[..., (z, y, x)]``."""

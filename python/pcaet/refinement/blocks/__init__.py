@@ -3,14 +3,27 @@
 from ..estimate import Block, Estimate
 from ..start import Start
 from .absorption import Absorption
+from .brightness import Brightness
 from .envelope import Envelope
+from .exposures import Exposures
+from .profile import Profile
 from .sites import Sites
 from .variation import Variation
 from .views import ViewCorrections
 from .widths import ThermalWidths
 
 # They start in this order. Those that change the views come before any that uses the likelihood.
-_ORDER = (ViewCorrections, Envelope, ThermalWidths, Absorption, Sites, Variation)
+_ORDER = (
+    ViewCorrections,
+    Exposures,
+    Envelope,
+    ThermalWidths,
+    Absorption,
+    Profile,
+    Brightness,
+    Sites,
+    Variation,
+)
 KINDS: dict[str, type[Block]] = {kind.__name__: kind for kind in _ORDER}
 
 

@@ -39,6 +39,8 @@ class Envelope(Block):
         With a camera that counts, the atoms' widths take up any blur. Heavy atoms' cannot, as their
         absorption follows their width, so they get an envelope if the blur is beyond any vibration.
         """
+        if start.scene.brightness is not None:
+            return None
         views = start.scene.views
         detector, mtf = views.detector, views.microscope.mtf
         if mtf is not None:

@@ -24,8 +24,10 @@ class ThermalWidths(Block):
     held: Floats
 
     @classmethod
-    def first(cls, start: Start) -> Self:
+    def first(cls, start: Start) -> Self | None:
         scene = start.scene
+        if scene.brightness is not None:
+            return None
         each = start.likelihood.information.of_change(start.coefficients.by_width)
         held = (scene.views.microscope.mtf is not None) * np.sum(scene.weights**2, axis=0) * each
         return cls(np.full(len(held), scene.widths), held)

@@ -1,0 +1,42 @@
+"""How bright each species is in a projection."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from ...physics.geometry import Floats
+from ..estimate import Block, Estimate, Preconditioner
+from ..scene import Scene
+from ..start import Start
+
+
+class Brightness(Block):
+    """``[species]``: its logarithm. The brightest species stays at 0."""
+
+    LONGEST_STEP = 0.1
+
+    @classmethod
+    def first(cls, start: Start) -> Self | None:
+        return None if start.scene.brightness is None else cls(np.log(start.scene.brightness))
+
+    def apply(self, scene: Scene) -> Scene:
+        return replace(scene, brightness=np.exp(self.values))
+
+    def gradient(self, at: Estimate) -> Floats:
+        return np.asarray(np.sum(at.scene.weights.T @ at.by_term * at.coefficients.species, axis=1))
+
+    def preconditioner(self, at: Estimate) -> Preconditioner:
+        """Jacobi's, from the sites that are held. Species that are alike keep their ratio."""
+        held = np.bincount(at.scene.states, minlength=len(self.values) + 1)[1:]
+        curvatures = held * at.likelihood.information.of_change(at.coefficients.species)
+        levels = at.scene.species.levels[1:]
+        together = np.equal.outer(levels, levels) & (levels < levels[-1])
+        totals = together @ curvatures
+        return partial(np.matmul, together * (totals > 0) / (totals + self.LONGEST_STEP**-2))
+
+    def findings(self, at: Estimate) -> dict[str, Any]:
+        return {"brightness": np.exp(self.values)}
