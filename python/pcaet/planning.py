@@ -1,4 +1,4 @@
-"""The precision that an experiment allows, from the Cramér-Rao bound and without any images.
+"""The precision that an experiment allows, from the Cramér-Rao bound.
 
 It uses the Fisher information that gives refined atoms their error bars (docs/equations.md).
 """
@@ -6,20 +6,22 @@ It uses the Fisher information that gives refined atoms their error bars (docs/e
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .models.modes import MODES
 from .models.views import Views
 from .physics import geometry, scattering
 from .physics.geometry import Floats
 from .physics.optics import Microscope
-from .physics.series import checked_geometry
+from .physics.series import PHASE, PROJECTION, checked_geometry
 from .refinement.coupling import Relaxation
 from .refinement.information import Information
 from .runtime import checks
 from .scoring.score import PM_PER_ANGSTROM
-from .simulation.images import SAMPLING
+from .simulation.dark_field import PROBE_SIGMA, probed
+from .simulation.images import SAMPLING, simulate
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -58,35 +60,45 @@ def predict(
     pixel_size: float,
     microscope: Microscope,
     thermal_sigma: float,
+    contrast: str = PHASE,
 ) -> list[Precision]:
     """For each species, faintest first. The arguments are those of `simulate`."""
     from ase.data import chemical_symbols
     from scipy.special import ndtr
 
     positions, numbers = scattering.checked_atoms(atoms)
-    information = _information(tilt_angles, defocus, dose, pixel_size, microscope)
+    mode = MODES[contrast]
+    if not mode.has_lens:
+        microscope, defocus = Microscope(), 0
+    information = _information(tilt_angles, defocus, dose, pixel_size, microscope, contrast)
     width = checks.number("thermal_sigma", thermal_sigma, least=0)
-    species = np.array(sorted(set(numbers.tolist()), key=scattering.contrast))
-    kinds = scattering.basis(SAMPLING).coefficients(species, np.full(len(species), width))[0]
+    species = np.array(sorted(set(numbers.tolist()), key=mode.brightness))
+    basis, weights = scattering.basis(SAMPLING), np.ones(len(atoms))
+    if mode.has_lens:
+        kinds = basis.coefficients(species, np.full(len(species), width))[0]
+    else:
+        kinds = probed(basis, species, width)
+        weights = _shot_weights(atoms, tilt_angles, pixel_size, width)
 
     crowding = Relaxation(information, kinds.mean(axis=0), positions, np.ones(len(atoms), bool))
-    widening = crowding.of_variances()
+    widening = crowding.of_variances() / weights[:, None]
     alone = information.position_variances(kinds)
     # An atom is mistaken if the noise takes it half way to the next species on either side.
-    gaps = np.sqrt(information.of_change(np.diff(kinds, axis=0)))
-    crossings = np.pad(ndtr(-gaps / 2), 1)
+    gaps = np.pad(information.of_change(np.diff(kinds, axis=0)), 1, constant_values=np.inf)
     found = []
     for index, number in enumerate(species):
         members = numbers == number
         sigma = PM_PER_ANGSTROM * np.sqrt(alone[index] * widening[members].mean(axis=0))
+        weight = np.median(weights[members])
+        crossings = ndtr(-np.sqrt(weight * gaps[index : index + 2]) / 2)
         found.append(
             Precision(
                 symbol=chemical_symbols[number],
                 atoms=int(members.sum()),
                 sigma=tuple(sigma.tolist()),
                 position_error=mean_distance(sigma),
-                signal_to_noise=float(np.sqrt(information.of_change(kinds[index]))),
-                mistaken=100 * float(crossings[index] + crossings[index + 1]),
+                signal_to_noise=float(np.sqrt(weight * information.of_change(kinds[index]))),
+                mistaken=100 * float(crossings.sum()),
             )
         )
     return found
@@ -103,8 +115,36 @@ def mean_distance(sigma: Floats) -> float:
     return float(np.sqrt(8 / np.pi) * elliprg(*sigma**2))
 
 
+def _shot_weights(atoms: Atoms, tilts: ArrayLike, pixel_size: float, width: float) -> Floats:
+    """``[atom]``: the mean of 1 / 4μ over the tilts, for the dark field μ about the atom.
+
+    A pixel's variance is μ / electrons, where `Information` has 1 / 4 electrons.
+    """
+    atoms = atoms[:]
+    atoms.positions -= atoms.positions.mean(axis=0)
+    blur = np.linalg.norm([width, width, PROBE_SIGMA])  # the atom's own image, once more
+    options: dict[str, Any] = {
+        "tilt_angles": tilts,
+        "pixel_size": pixel_size,
+        "thermal_sigma": blur,
+    }
+    series = simulate(atoms, contrast=PROJECTION, dose=None, device="cpu", **options)
+    turns = geometry.rotations(geometry.stage_angles(series.tilt_angles))
+    middle = np.array(series.images.shape[:1:-1])[:, None] / 2
+    weights = np.zeros(len(atoms))
+    for tilt, turn in enumerate(turns):
+        x, y = (turn[:2] @ atoms.positions.T / pixel_size + middle).astype(np.intp)
+        weights += 0.25 / series.images[tilt][0, y, x]
+    return weights / len(turns)
+
+
 def _information(
-    tilt_angles: ArrayLike, defocus: ArrayLike, dose: float, pixel_size: float, camera: Microscope
+    tilt_angles: ArrayLike,
+    defocus: ArrayLike,
+    dose: float,
+    pixel_size: float,
+    camera: Microscope,
+    contrast: str,
 ) -> Information:
     angles, defoci = checked_geometry(tilt_angles, defocus)
     pixel_size = checks.number("pixel_size", pixel_size, above=0)
@@ -119,6 +159,7 @@ def _information(
         defocus=defoci,
         shifts=np.zeros((*defoci.shape, 2)),
         gains=np.ones(defoci.shape),
+        contrast=contrast,
         noise_spectrum=tuple(power + readout for power in camera.noise_spectrum or (1.0, 1.0)),
     )
     return Information(views, electrons, scattering.basis(SAMPLING))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics.geometry import NOD, Floats
+from ..physics.geometry import NOD, TILT, Floats
 from ..runtime.backend import Packed
 from ..solver.loss import VoxelLoss
 from .unknowns import Unknowns
@@ -84,6 +84,11 @@ class Aligner:
         # Momentum that has turned against the gradient would only overshoot further.
         keep = _MOMENTUM * momentum * (slopes <= 0)
         change = state.step_lengths[self._kinds] * step + keep[self._kinds] * state.velocity
+        if model.imaging.additive:
+            # A crystal looks alike on both sides of a zone axis, which a long step would cross.
+            limits = model.views.pixel_size / 2 / np.sqrt(found.spreads[:, 2] + 1e-30)
+            tilts = unknowns.split(change).angles[:, TILT]
+            tilts[:] = tilts.clip(-limits, limits)
         vector = unknowns.without_rigid_part(state.vector + change)
         state.vector, state.velocity = vector, vector - state.vector
         state.slopes[:] = np.bincount(self._kinds, state.velocity * gradient)

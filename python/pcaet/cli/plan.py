@@ -25,6 +25,7 @@ def _row(found: planning.Precision) -> tuple[str, ...]:
 @click.command(cls=_options.ListsDefoci)
 @_options.file("structure")
 @_experiment.imaging
+@_options.contrast
 @_experiment.needle
 @click.option("--json", "as_json", is_flag=True, help="Print the prediction as JSON.")
 def plan(structure: Path, as_json: bool, **options: Any) -> None:

@@ -70,9 +70,11 @@ class Views:
             None if detector is None else detector.noise_spectrum,
         )
 
-    def found(self, detector: Detector, misfit: Floats) -> Alignment:
-        """These views as the result of an alignment."""
-        vacuum = self.gains * detector.vacuum
+    def found(
+        self, detector: Detector, misfit: Floats, backgrounds: Floats | None = None
+    ) -> Alignment:
+        """These views as the result of an alignment. Projections have `backgrounds`."""
+        vacuum = self.gains * detector.vacuum if backgrounds is None else backgrounds
         aberrations = dict(self.microscope.aberrations)
         return Alignment(self.shifts, self.defocus, vacuum, self.angles, aberrations, misfit)
 

@@ -15,8 +15,8 @@ from .counts import Flags
 from .geometry import Floats
 from .series import TiltSeries, check_series
 
-# An image is flagged if its misfit is above the median by this many robust standard deviations,
-# and by this part of the median.
+# An image is flagged if its misfit is above the median by this many robust standard deviations
+# of its logarithm, and by this part of the median.
 _OUTLIER = 6.0
 _EXCESS = 0.1
 
@@ -27,8 +27,9 @@ def outliers(misfit: Floats) -> Flags:
     if not seen.size:
         return np.zeros(misfit.shape, bool)
     usual = np.median(seen)
-    scatter = 1.48 * np.median(np.abs(seen - usual))
-    return np.asarray(misfit > usual + max(_OUTLIER * scatter, _EXCESS * max(usual, 1)))
+    scatter = 1.48 * np.median(np.abs(np.log(seen / usual)))
+    least = max(usual * np.exp(_OUTLIER * scatter), usual + _EXCESS * max(usual, 1))
+    return np.asarray(misfit > least)
 
 
 @dataclass(frozen=True, eq=False)

@@ -268,9 +268,9 @@ def _result(at: Estimate, traced: Atoms, align: bool, trusted: bool) -> Refineme
     posterior = rounds.posterior_of(at)
     atoms, film = findings.as_atoms(posterior)
     if at.scene.brightness is None:
-        misfit = verdict.judge(atoms, posterior, aligned=align)
+        misfit, backgrounds = verdict.judge(atoms, posterior, aligned=align), None
     else:
-        misfit = verdict.judge_projections(atoms, at, trusted)
+        misfit, backgrounds = verdict.judge_projections(atoms, at, trusted)
     # The atoms keep the Gaussians that tracing fitted at their sites; new ones get zeros.
     new, old = match(atoms.positions, traced.positions)
     for name in ("amplitude", "width", "intensity"):
@@ -283,7 +283,7 @@ def _result(at: Estimate, traced: Atoms, align: bool, trusted: bool) -> Refineme
         for part in (atoms, film):
             part.positions = unknowns.moved(part.positions, corrections)
         views = unknowns.views(unknowns.without_rigid_part(corrections))
-        alignment = views.found(views.detector, misfit)
+        alignment = views.found(views.detector, misfit, backgrounds)
         warn_of_flagged(alignment)
     if not at.scene.species.of_substrate.any():
         return Refinement(atoms, alignment, None)
@@ -299,7 +299,8 @@ def _declared_alignment(prepared: Prepared, backend: Backend) -> Alignment:
     )
     if not mode_of(prepared.series).has_lens:
         views = Views.of(prepared.series)
-        return views.found(views.detector, np.ones(views.gains.shape))
+        means = [prepared.series.images[tilt].mean((1, 2)) for tilt in range(len(views.angles))]
+        return views.found(views.detector, np.ones(views.gains.shape), np.array(means, float))
     views = Views.of(prepared.series, prepared.detector)
     observed = Observed(prepared.series, views, backend)
     return views.found(views.detector, observed.empty / np.maximum(observed.pixels, 1))

@@ -13,7 +13,7 @@ from ..refinement import findings, rounds
 from ..refinement.decisions import Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film import noise, sites
-from ..refinement.learnt import r_factor
+from ..refinement.learnt import Learnt
 from ..runtime import checks
 from ..runtime.checks import option
 from .preparation import likely_cause
@@ -85,17 +85,20 @@ def judge(atoms: Atoms, posterior: Posterior, *, aligned: bool) -> Floats:
     return np.asarray(misfit)
 
 
-def judge_projections(atoms: Atoms, at: Estimate, trusted: bool) -> Floats:
-    """As `judge`. The noise is not known, so each image is set against the median one."""
-    atoms.info.update(r_factor=r_factor(at.images()), explained=trusted)
+def judge_projections(atoms: Atoms, at: Estimate, trusted: bool) -> tuple[Floats, Floats]:
+    """As `judge`, with the backgrounds. Each image is set against the median one."""
+    observed = at.likelihood.observed
+    assert isinstance(observed, Learnt)
+    r_factor, backgrounds = observed.compared(at.images())
+    atoms.info.update(r_factor=r_factor, explained=trusted)
     if not trusted:
         atoms.numbers = at.scene.species.numbers[at.scene.states - 1]
         checks.warn(
             "the atoms of one species differ too much in brightness to be fitted as alike, so "
             "they stay where they were traced, and their errors may not hold"
         )
-    misfit = at.sums.losses / np.maximum(at.likelihood.observed.pixels, 1)
-    return np.asarray(misfit / np.median(misfit[misfit > 0]))
+    misfit = at.sums.losses / np.maximum(observed.pixels, 1)
+    return misfit / np.median(misfit[misfit > 0]), backgrounds
 
 
 def _warn_of_confusion(posterior: Posterior) -> None:

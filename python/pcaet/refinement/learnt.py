@@ -36,7 +36,7 @@ class Learnt(Observed):
     def __init__(self, series: TiltSeries, views: Views, backend: Backend) -> None:
         self.views = views
         self.electrons = 0.25
-        self.packed = _weighted(Measurements(series, views))
+        self.packed, self._unit, self._offset = _weighted(Measurements(series, views))
         self.pixels = np.count_nonzero([each.weights for each in self.packed], (2, 3)).astype(float)
 
     def dispersion(self, deviance: float) -> float:
@@ -57,6 +57,20 @@ class Learnt(Observed):
             seen[sector] += measured.weights[0, y, x] ** 2
         return np.asarray(np.maximum(seen.T / len(self.packed), 0.02 * information.shares))
 
+    def compared(self, pairs: Iterable[tuple[Any, Images]]) -> tuple[float, Floats]:
+        """The R factor, and each image's mean background in its own unit.
+
+        R is ``Σ |measured - predicted| / Σ |measured|``, of the images less their backgrounds.
+        """
+        sums, levels = np.zeros(2), []
+        for measured, predicted in pairs:
+            seen = measured.weights > 0
+            left = measured.residuals(predicted)[seen] / measured.weights[seen]
+            sums += np.abs([left, predicted[seen] - left]).sum(axis=1)
+            levels.append(np.sum(measured.images - predicted, (1, 2), np.float64, where=seen))
+        backgrounds = self._offset + self._unit * np.array(levels) / np.maximum(self.pixels, 1)
+        return float(sums[0] / sums[1]), backgrounds
+
 
 def noise_spectrum(pairs: Iterable[tuple[Any, Images]]) -> list[float]:
     """The mean periodogram of what predicted images leave of the weighted ones, as a table."""
@@ -71,18 +85,8 @@ def noise_spectrum(pairs: Iterable[tuple[Any, Images]]) -> list[float]:
     return list(np.maximum(table, _LEAST_POWER * table.max()).tolist())
 
 
-def r_factor(pairs: Iterable[tuple[Any, Images]]) -> float:
-    """``Σ |measured - predicted| / Σ |measured|``, less each image's background."""
-    sums = np.zeros(2)
-    for measured, predicted in pairs:
-        seen = measured.weights > 0
-        left = measured.residuals(predicted)[seen] / measured.weights[seen]
-        sums += np.abs([left, predicted[seen] - left]).sum(axis=1)
-    return float(sums[0] / sums[1])
-
-
-def _weighted(measurements: Measurements) -> list[Weighted]:
-    """Each tilt's images over the rms noise, with weights for a variance ``a + b μ``.
+def _weighted(measurements: Measurements) -> tuple[list[Weighted], float, float]:
+    """Each tilt's images with weights for a variance ``a + b μ``; and their unit and offset.
 
     That is shot noise on any gain and offset. The noise is what the Laplacian's mask leaves of the
     images (Immerkær, 1996). Shot noise is white, so the weights even out as the spectrum steepens.
@@ -130,4 +134,4 @@ def _weighted(measurements: Measurements) -> list[Weighted]:
         basis = np.linalg.inv(np.linalg.cholesky(grams)) @ shapes
         return Weighted(*(part.astype(np.float32) for part in (values, factors, basis)))
 
-    return list(map(of_tilt, (images - means.min()) / unit, weights))
+    return list(map(of_tilt, (images - means.min()) / unit, weights)), unit, means.min()

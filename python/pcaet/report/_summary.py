@@ -82,7 +82,9 @@ def alerts(result: Reconstruction, atoms: Atoms) -> str:
     if not len(atoms):
         checked = "the potential, the defocus" if mode.has_lens else "the volume, the alignment"
         warnings.append(f"No atoms were found. Check {checked} and the threshold.")
-    if denied(atoms.info, "explained"):
+    if denied(atoms.info, "explained") and not mode.has_lens:
+        notes.append("The atoms of a species differ in brightness, so they stay as traced.")
+    elif denied(atoms.info, "explained"):
         chi_squared = number(atoms.info, "chi_squared")
         level = "too high" if chi_squared is None else f"{chi_squared:.3f}"
         warnings.append(
@@ -111,6 +113,8 @@ def headline(result: Reconstruction, structure: Structure) -> str:
     if (chi_squared := number(atoms.info, "chi_squared")) is not None:
         remark = "a film adds to it" if "substrate_sites" in atoms.info else "noise alone gives 1"
         cards += _card("χ² per pixel", chi_squared, "{:.3f}", remark)
+    elif (r_factor := number(atoms.info, "r_factor")) is not None:
+        cards += _card("R factor", r_factor, "{:.3f}", "of the atoms' images, with their noise")
     elif noise := noise_cost(result):
         cards += _card("Cost over noise", result.cost[-1] / noise, "{:.3f}", "noise alone gives 1")
     elif (residual := number(result.settings, "residual")) is not None:

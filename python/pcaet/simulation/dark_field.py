@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..models.views import Views
 from ..ops.deposit import voxel_indices
 from ..physics import geometry, scattering
+from ..physics.geometry import Floats
 from ..runtime.backend import Backend
 
 # An atom scatters onto a high-angle detector in proportion to about Z^1.7. The factor, in Å², gives
@@ -16,20 +17,25 @@ from ..runtime.backend import Backend
 _CROSS_SECTION = 1.5e-5
 _Z_EXPONENT = 1.7
 # Å rms: the 0.8 Å full width of a corrected probe.
-_PROBE_SIGMA = 0.35
+PROBE_SIGMA = 0.35
+
+
+def probed(basis: scattering.Basis, numbers: NDArray[np.int64], thermal_sigma: float) -> Floats:
+    """``[atom, term]``: the images of atoms, as the part of the beam that scatters."""
+    unit_atom = scattering.blur(math.hypot(PROBE_SIGMA, thermal_sigma), basis.q) @ basis.fit
+    return np.outer(_CROSS_SECTION * numbers**_Z_EXPONENT, unit_atom)
 
 
 def dark_field(
     backend: Backend,
     views: Views,
-    positions: NDArray[np.float64],
+    positions: Floats,
     numbers: NDArray[np.int64],
     thermal_sigma: float,
 ) -> Callable[[int], NDArray[np.float32]]:
     """A function that gives a tilt's image ``[1, y, x]``, as the part of the beam that scatters."""
     basis = scattering.basis(views.pixel_size)
-    unit_atom = scattering.blur(math.hypot(_PROBE_SIGMA, thermal_sigma), basis.q) @ basis.fit
-    coefficients = backend.asarray(np.outer(_CROSS_SECTION * numbers**_Z_EXPONENT, unit_atom))
+    coefficients = backend.asarray(probed(basis, numbers, thermal_sigma))
     profiles = backend.asarray(basis.profiles)
     image = backend.stack((1, *views.image_shape))
     steps = math.inf, views.pixel_size, views.pixel_size  # one slice holds all

@@ -9,13 +9,13 @@ import numpy as np
 
 from ...models.probe import DISTORTIONS
 from ...models.sensitivity import DEFOCUS
-from ...physics.geometry import Floats
+from ...physics.geometry import Floats, rotations
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import Scene
 from ..start import Start
 
 # The rms of each one's normal prior: the focus in Å, the logarithm of the current, and the two
-# distortions. The last also fix the specimen's own shear and stretch, which no image shows.
+# distortions.
 _PRIORS = np.array([20.0, 0.1, 0.01, 0.01])
 
 
@@ -41,12 +41,20 @@ class Exposures(Block):
         return self._moments(at, 0) + self.values / self._variances
 
     def preconditioner(self, at: Estimate) -> Preconditioner:
-        """Jacobi's. It keeps the mean current, which is the profile's height."""
+        """Jacobi's. It leaves to the specimen what no image can tell from it.
+
+        The mean current is the profile's height, and a drift that all tilts share is a strain.
+        """
         inverse = 1 / (self._moments(at, 1) + 1 / self._variances)
+        turns = rotations(at.declared.views.angles)
+        even = np.ones((len(turns), 1))
+        gauges = [0 * even, even, turns[:, 2, ::2], even]
 
         def solve(gradient: Floats) -> Floats:
             step = inverse * gradient
-            step[:, 1] -= inverse[:, 1] * step[:, 1].sum() / inverse[:, 1].sum()
+            for column, weights, gauge in zip(step.T, inverse.T, gauges, strict=False):
+                pulled = weights[:, None] * gauge
+                column -= pulled @ np.linalg.lstsq(gauge.T @ pulled, gauge.T @ column)[0]
             return np.asarray(step)
 
         return solve
