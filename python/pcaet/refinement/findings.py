@@ -34,9 +34,9 @@ def as_atoms(posterior: Posterior) -> tuple[Atoms, Atoms]:
         posterior.information.of_position(at.coefficients.terms, at.seen)
     )
     atoms = Atoms(species.numbers[chosen[1]], at.scene.positions)
-    shared = sum((block.position_variances(at) for block in at.blocks.values()), 0 * bounds)
+    shared = sum(block.position_variances(at) for block in at.blocks.values())
     own = bounds.T * coupled * dispersion.of_positions()
-    for axis, variances in zip("xyz", own + shared.T, strict=True):
+    for axis, variances in zip("xyz", own + np.transpose(shared), strict=True):
         atoms.new_array(f"sigma_{axis}", np.sqrt(variances))
     atoms.new_array("species_probability", belief.normalised(odds)[chosen])
     atoms.new_array("thermal_sigma", np.broadcast_to(at.coefficients.widths, odds.shape)[chosen])

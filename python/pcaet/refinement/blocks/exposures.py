@@ -71,11 +71,11 @@ class Exposures(Block):
             return 0.0
         shear, stretch = np.mean(distortions**2, axis=0) / len(distortions)
         x, y, z = (at.scene.positions - at.scene.positions.mean(axis=0)).T ** 2
-        return np.column_stack([y, x + z, y]) * shear / 2 + np.outer(y, [0, stretch, 0])
+        return np.column_stack([y * shear / 2, (x + z) * shear / 2 + y * stretch, y * shear / 2])
 
     @property
     def _variances(self) -> Floats:
-        return _PRIORS[: self.values.shape[1]] ** 2
+        return np.square(_PRIORS[: self.values.shape[1]], dtype=float)
 
     def _moments(self, at: Estimate, order: int) -> Floats:
         assert at.sums.moments is not None
