@@ -117,7 +117,7 @@ def projection(
     backend = devices.for_device(device, threads)
     if axis == "x":
         # Exchanging x and y once, for all the tilts, leaves the fast turns about y.
-        views = [(-nod, 0.0, 0.0) for _, nod, _ in views]
+        views = [(-pitch, 0.0, 0.0) for _, pitch, _ in views]
         ny, nx = (nx, ny)
     chains = [rotation_steps((nz, ny, nx), view, factor) for view in views]
     stacks = (len(views), -(-nz // planes), ny, nx)

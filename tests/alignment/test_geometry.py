@@ -83,7 +83,7 @@ def test_the_images_of_a_matrix_are_those_of_the_turned_atoms():
     )
 
 
-@pytest.mark.parametrize("free", [("shift", "defocus", "tilt"), ("shift", "tilt", "nod", "roll")])
+@pytest.mark.parametrize("free", [("shift", "defocus", "tilt"), ("shift", "tilt", "pitch", "roll")])
 def test_taking_out_the_rigid_part_changes_no_projection(free):
     rng, unknowns = np.random.default_rng(0), Unknowns(Views.of(small_series()), free)
     vector = np.zeros(unknowns.size)
@@ -92,7 +92,7 @@ def test_taking_out_the_rigid_part_changes_no_projection(free):
         rng.normal(1, 1, images[..., :3].shape),
         rng.normal(0.02, 0.01, angles.shape),
     )
-    angles[:, 1:] *= "nod" in free
+    angles[:, 1:] *= "pitch" in free
     points = rng.normal(0, 10, (5, 3))
 
     def seen(corrections, positions):

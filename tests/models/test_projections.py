@@ -114,7 +114,7 @@ def views_of(angles, shifts=((0.3, -0.7), (-1.1, 0.4))):
 def test_the_images_are_the_line_integrals_of_the_turned_specimen(backend, angles):
     views = views_of(angles)
     grid = VoxelGrid(views, SHAPE, None, np.inf)
-    assert grid.nodding[0] == (angles[1] == 30)
+    assert grid.pitched[0] == (angles[1] == 30)
     model = VoxelModel(backend, grid, Loss.SQUARES)
     volume = backend.pack(gaussians(CENTRES, SHAPE))
     model.load(volume)

@@ -231,7 +231,7 @@ def blobs(shape):
 
 
 @pytest.mark.parametrize(("binning", "tolerance"), [(1, 0.02), (4, 0.1)])
-def test_torques_match_finite_differences_in_tilt_nod_and_roll(backend, binning, tolerance):
+def test_torques_match_finite_differences_in_tilt_pitch_and_roll(backend, binning, tolerance):
     shape, microscope = (44, 40, 44), Microscope(aperture=20)
     angles, defocus = np.array([[25.0, 8.0, -14.0]]), np.array([[-150.0, 100.0]])
     views = Views(microscope, 0.5, (36, 38), angles, defocus, np.zeros((1, 2, 2)), np.ones((1, 2)))
@@ -284,11 +284,11 @@ def test_permute_is_numpys_transpose_and_zeroes_the_padding(backend, values):
         np.testing.assert_array_equal(backend.to_host(out.data), backend.to_host(expected.data))
 
 
-@pytest.mark.parametrize(("tilt", "nod", "roll"), [(31, 7, -12), (-100, -50, 95), (0, 0, 180)])
-def test_a_chains_adjoint_is_the_transpose(backend, tilt, nod, roll):
+@pytest.mark.parametrize(("tilt", "pitch", "roll"), [(31, 7, -12), (-100, -50, 95), (0, 0, 180)])
+def test_a_chains_adjoint_is_the_transpose(backend, tilt, pitch, roll):
     rng = np.random.default_rng(0)
     x, y = (rng.standard_normal(shape, np.float32) for shape in ((17, 19, 14), (7, 18, 23)))
-    steps = orientation.tilt_steps(x.shape, tilt, nod, (7, 21, 20), 3, 9.0)
+    steps = orientation.tilt_steps(x.shape, tilt, pitch, (7, 21, 20), 3, 9.0)
     steps += orientation.roll_steps((7, 21, 20), roll, y.shape)
     chain = orientation.Chain(backend, 6)
     forward, back, added = backend.stack(y.shape), backend.stack(x.shape), backend.pack(x)

@@ -86,7 +86,7 @@ def windowed():
 
 
 def projections():
-    """Small nods and rolls, as a measured series has them, do not mix the rows too early."""
+    """Small pitches and rolls, as a measured series has them, do not mix the rows too early."""
     angles = np.column_stack(
         [0.3 + 0 * SERIES.tilt_angles, SERIES.tilt_angles, SERIES.tilt_angles / 200]
     )
@@ -141,9 +141,9 @@ def failures():
     with pytest.raises(pcaet.InputError) as caught:
         pcaet.reconstruct(SERIES, comm=WORLD, callback=refuse, **QUICK)
     assert (caught.value.where, caught.value.cause, caught.value.cure) == fields
-    nodding = dataclasses.replace(SERIES, tilt_angles=np.full((30, 3), 10))
+    pitched = dataclasses.replace(SERIES, tilt_angles=np.full((30, 3), 10))
     with pytest.raises(pcaet.InputError, match="general orientations"):
-        pcaet.reconstruct(nodding, comm=WORLD)
+        pcaet.reconstruct(pitched, comm=WORLD)
     with pytest.raises(pcaet.InputError, match="regularizer of your own"):
         pcaet.reconstruct(SERIES, comm=WORLD, regularizer=max)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics.geometry import NOD, TILT, Floats
+from ..physics.geometry import PITCH, TILT, Floats
 from ..runtime.backend import Packed
 from ..solver.loss import VoxelLoss
 from .unknowns import Unknowns
@@ -57,7 +57,7 @@ class Aligner:
         self.on_film = on_film
         free = set(free) & set(grid.mode.alignable)
         self._unknowns = Unknowns(grid.views, free & IN_THE_IMAGE if on_film else free)
-        self._unknowns.split(self._unknowns.plausible).angles[~grid.free_nods(), NOD] = 0
+        self._unknowns.split(self._unknowns.plausible).angles[~grid.free_pitches(), PITCH] = 0
         # Unknowns of one kind, such as the shifts or the angles, have one plausible size.
         sizes, self._kinds = np.unique(self._unknowns.plausible, return_inverse=True)
         vector, velocity = np.zeros((2, self._unknowns.size))

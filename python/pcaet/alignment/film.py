@@ -17,7 +17,7 @@ import numpy as np
 
 from ..physics import geometry, spectra
 from ..physics.counts import SAMPLED_TILTS
-from ..physics.geometry import NOD, ROLL, TILT, Floats, Z
+from ..physics.geometry import PITCH, ROLL, TILT, Floats, Z
 from ..physics.spectra import Correlator, Spectrum
 
 # A film is nearly edge-on at this tilt, so a series that goes further has none.
@@ -73,7 +73,7 @@ class Film(NamedTuple):
 
 def has_one_axis(angles: Floats) -> bool:
     """Whether views at these stage angles turn about one axis, apart from a wobble."""
-    return bool(np.abs(angles[:, NOD]).max() < 2 * _ANGLE_ERROR)
+    return bool(np.abs(angles[:, PITCH]).max() < 2 * _ANGLE_ERROR)
 
 
 def can_show_depth(tilts: Floats) -> bool:

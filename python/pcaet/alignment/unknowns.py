@@ -12,11 +12,18 @@ import numpy as np
 from ..models.sensitivity import DEFOCUS, LENS_TERMS, LOG_GAIN, Sensitivity
 from ..models.views import Views
 from ..physics import geometry
-from ..physics.geometry import NOD, TILT, Floats
+from ..physics.geometry import PITCH, TILT, Floats
 
 # The errors that are plausible, in Å and radians. They damp Newton's step where the images say
 # little, and bias nothing.
-_PLAUSIBLE = {"shift": 20.0, "defocus": 200.0, "gain": 0.3, "tilt": 0.03, "nod": 0.03, "roll": 0.03}
+_PLAUSIBLE = {
+    "shift": 20.0,
+    "defocus": 200.0,
+    "gain": 0.3,
+    "tilt": 0.03,
+    "pitch": 0.03,
+    "roll": 0.03,
+}
 _PLAUSIBLE_LENS = {1: 100.0, 2: 3000.0, 3: 3e5}  # by order
 EVERYTHING = (*_PLAUSIBLE, "even", "odd")  # the last two are the aberrations, by their symmetry
 
@@ -40,7 +47,7 @@ class Unknowns:
         sizes = {name: size * (name in free) for name, size in _PLAUSIBLE.items()}
         images, angles, lens = self.split(self.plausible)
         images[:] = [sizes[name] for name in ("shift", "shift", "defocus", "gain")]
-        angles[:] = [sizes[name] for name in ("tilt", "nod", "roll")]
+        angles[:] = [sizes[name] for name in ("tilt", "pitch", "roll")]
         lens[:] = [_PLAUSIBLE_LENS[n] * (("odd", "even")[n % 2] in free) for n, _, _ in LENS_TERMS]
 
     def split(self, vector: Floats) -> Parts:
@@ -132,7 +139,7 @@ class Unknowns:
         start = self.start
         across = geometry.rotations(start.angles + np.degrees(angles))[:, :2]
         move = translation(start.angles + np.degrees(angles), images[..., :2])
-        if not self.split(self.plausible).angles[:, NOD].all():
+        if not self.split(self.plausible).angles[:, PITCH].all():
             return np.array([0, angles[:, TILT].mean(), 0]), move
         axes = geometry.turning_axes(start.angles + np.degrees(angles))
         return _least_squares(across, np.einsum("tai,ta->ti", axes, angles)[:, :2]), move

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..ops import orientation
 from ..ops.rotation import TAPS
 from ..physics import diffuse, geometry, optics, scattering
-from ..physics.geometry import NOD, ROLL, TILT, Floats
+from ..physics.geometry import PITCH, ROLL, TILT, Floats
 from ..runtime.backend import Array, Backend, Packed, packed_size
 from .atom_grid import AtomGrid
 from .grids import passed_frequency
@@ -27,7 +27,7 @@ from .views import Views
 MARGIN = 4.0
 # Bytes for each atom: its unknowns and gradients, and the optimiser's memory of them.
 _ATOM_BYTES = 1500
-# Å by which the residual's map may misplace a point, to save the passes for a small nod or roll.
+# Å by which the residual's map may misplace a point, to save the passes for a small pitch or roll.
 _MAP_TOLERANCE = 0.15
 # The phase in radians by which propagation over a slice may turn the finest detail of the images,
 # and the highest frequency that the atoms need. The error of the first is of the second order, as
@@ -181,12 +181,12 @@ class AtomModel(Specimen):
         factor = round(self.grid.thickness / self.grid.sampling)
         angles = self.views.angles[tilt]
         reach = max(volume.shape) * self.grid.sampling / 2
-        nod, roll = (
-            a * (abs(math.radians(a)) * reach > _MAP_TOLERANCE) for a in angles[[NOD, ROLL]]
+        pitch, roll = (
+            a * (abs(math.radians(a)) * reach > _MAP_TOLERANCE) for a in angles[[PITCH, ROLL]]
         )
         count, height, width = slices.shape
-        upright = (count, height if nod else volume.ny, volume.shape[2] if roll else width)
-        steps = orientation.tilt_steps(volume.shape, angles[TILT], nod, upright, factor, math.inf)
+        upright = (count, height if pitch else volume.ny, volume.shape[2] if roll else width)
+        steps = orientation.tilt_steps(volume.shape, angles[TILT], pitch, upright, factor, math.inf)
         if roll or upright != slices.shape:
             steps += orientation.roll_steps(upright, roll, slices.shape)
         self._chain.adjoint(steps, slices, volume, add=-1.0)

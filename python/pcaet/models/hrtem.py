@@ -41,7 +41,7 @@ class Hrtem(Imaging):
     has_lens = True
     additive = False
     # A volume can take up coma and three-fold astigmatism, so those are left to the atoms.
-    alignable = ("shift", "defocus", "gain", "tilt", "nod", "roll", "even")
+    alignable = ("shift", "defocus", "gain", "tilt", "pitch", "roll", "even")
     least_pixels = 28
     relaxation = 4 / 3  # the bound holds only at the peaks of the contrast transfer
     moment_shape = LENS_MOMENTS

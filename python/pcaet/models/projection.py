@@ -39,7 +39,7 @@ class Projection(Imaging):
     unit = ""
     has_lens = False
     additive = True
-    alignable = ("shift", "tilt", "nod", "roll")
+    alignable = ("shift", "tilt", "pitch", "roll")
     least_pixels = 50  # an outline alone does not fix their shifts
     # Every frequency is at the bound, so a whole step would fit all of one image's noise.
     relaxation = 2 / 3

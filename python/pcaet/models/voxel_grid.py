@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..ops import orientation
 from ..ops.orientation import Shape, Step
 from ..physics import geometry
-from ..physics.geometry import NOD, ROLL, Floats
+from ..physics.geometry import PITCH, ROLL, Floats
 from ..runtime.backend import Backend, packed_size
 from ..runtime.communicator import Communicator
 from .grids import wave_size
@@ -16,18 +16,18 @@ from .imaging import Grid, Loss
 from .modes import mode_of
 from .views import Views
 
-# A move by this part of a voxel is not worth the passes of a nod or a roll, or thinner slices.
+# A move by this part of a voxel is not worth the passes of a pitch or a roll, or thinner slices.
 _NEGLIGIBLE_MOVE = 0.06
-# How far alignment may yet change the tilts and the nods, in degrees, and the shifts, in pixels.
+# How far alignment may yet change the tilts and the pitches, in degrees, and the shifts, in pixels.
 _SPARE_TILT = 2.0
-_SPARE_NOD = 1.0
+_SPARE_PITCH = 1.0
 _SPARE_SHIFT = 4
 
 
 class VoxelGrid(Grid):
     """The sizes of a `VoxelModel`'s arrays. It allocates none of them.
 
-    A view's slices are *upright* after the tilt and the nod, with the tilt axis still along y.
+    A view's slices are *upright* after the tilt and the pitch, with the tilt axis still along y.
 
     Parameters
     ----------
@@ -57,21 +57,21 @@ class VoxelGrid(Grid):
         self.aligning = aligning
         pixel_size = views.pixel_size
         reach = math.hypot(min(math.hypot(nz, nx) / 2, radius), ny / 2)
-        nods, rolls = np.abs(np.radians(views.angles[:, [NOD, ROLL]])).T
-        # Slices that are summed take a nod as a shear, which leaves out only its foreshortening.
-        moves = (1 - np.cos(nods)) * ny / 2 if mode.additive else nods * reach
-        #: The views that take the passes for a nod.
-        self.nodding = moves > _NEGLIGIBLE_MOVE
+        pitches, rolls = np.abs(np.radians(views.angles[:, [PITCH, ROLL]])).T
+        # Slices that are summed take a pitch as a shear, which leaves out only its foreshortening.
+        moves = (1 - np.cos(pitches)) * ny / 2 if mode.additive else pitches * reach
+        #: The views that take the passes for a pitch.
+        self.pitched = moves > _NEGLIGIBLE_MOVE
         self.rolling = aligning or bool(rolls.max() * reach > _NEGLIGIBLE_MOVE)
         planes = mode.slice_thickness(views) / pixel_size
         if mode.additive:
-            sheared = nods[~self.nodding].max(initial=math.radians(_SPARE_NOD) * aligning)
+            sheared = pitches[~self.pitched].max(initial=math.radians(_SPARE_PITCH) * aligning)
             # The shear spreads a slice evenly, so its rms move is its whole one over √12.
             planes = math.sqrt(12) * _NEGLIGIBLE_MOVE / max(math.tan(sheared), 1e-9)
         self.binning = min(binning or max(int(planes), 1), 2 * max(shape))
 
         # The rotated grid holds all of the support, at every tilt.
-        depths, heights, widths = np.array([self._spans(view) for view in range(len(nods))]).T
+        depths, heights, widths = np.array([self._spans(view) for view in range(len(pitches))]).T
         self._counts = np.ceil(depths / self.binning - 1e-6).astype(int)
         if mode.additive:  # a slab's longest chord is far less than its turned depth
             beams = np.abs(geometry.rotations(views.angles)[:, geometry.Z])
@@ -108,7 +108,7 @@ class VoxelGrid(Grid):
         """What a model allocates, apart from the slices of its batch."""
         chains = [
             self.tilt_steps(view, self.views.angles[view], self.shape[1])
-            for view in np.flatnonzero(self.nodding).tolist()
+            for view in np.flatnonzero(self.pitched).tolist()
         ]
         count, height, width = self.slice_shape
         before_roll = (count, *self.upright_shape[1:])
@@ -132,9 +132,9 @@ class VoxelGrid(Grid):
         """The most tilts of a batch that are imaged in one call."""
         return 1 if self.rolling or ranks.size > 1 else self.mode.tilts_together(backend, self)
 
-    def free_nods(self) -> NDArray[np.bool_]:
-        """The views whose nod an alignment may change without taking a slower path."""
-        return np.asarray(self.nodding | self.mode.additive)
+    def free_pitches(self) -> NDArray[np.bool_]:
+        """The views whose pitch an alignment may change without taking a slower path."""
+        return np.asarray(self.pitched | self.mode.additive)
 
     def upright(self, view: int, rows: int | None = None) -> Shape:
         """The shape of a view's upright slices; or of those from `rows` rows of the volume."""
@@ -144,19 +144,19 @@ class VoxelGrid(Grid):
     def tilt_steps(self, view: int, angles: Floats, rows: int) -> list[Step]:
         """From `rows` rows of the volume to the view's upright slices."""
         nz, _, nx = self.shape
-        nod = angles[NOD] if self.nodding[view] else 0.0
+        pitch = angles[PITCH] if self.pitched[view] else 0.0
         out = self.upright(view, rows)
         return orientation.tilt_steps(
-            (nz, rows, nx), angles[0], nod, out, self.binning, self.radius
+            (nz, rows, nx), angles[0], pitch, out, self.binning, self.radius
         )
 
     def _spans(self, view: int) -> tuple[float, float, float]:
         """The depth, height and width of the support in one view, before its roll."""
         nz, ny, nx = self.shape
-        tilt, nod, _ = self.views.angles[view]
+        tilt, pitch, _ = self.views.angles[view]
         tilts = (tilt - _SPARE_TILT, tilt, tilt + _SPARE_TILT) if self.aligning else (tilt,)
         depth, width = np.max([orientation.spans(nz, nx, t, self.radius) for t in tilts], axis=0)
-        return *orientation.spans(depth, ny, nod if self.nodding[view] else 0), width
+        return *orientation.spans(depth, ny, pitch if self.pitched[view] else 0), width
 
     def _rolled_plane(self, rolls: Floats, seen: list[float]) -> tuple[int, ...]:
         """The rows and columns that hold what is `seen` of every view's slices after its roll."""

@@ -13,7 +13,7 @@ from ..ops import orientation
 from ..ops.orientation import Step
 from ..ops.rotation import TAPS
 from ..physics import geometry
-from ..physics.geometry import NOD, ROLL, Floats
+from ..physics.geometry import PITCH, ROLL, Floats
 from ..runtime.backend import Array, Backend, Packed
 from ..runtime.communicator import Communicator, rows_of
 from .imaging import Images, Loss, Slices
@@ -59,7 +59,7 @@ class VoxelModel(Specimen):
         self.set_views(grid.views)
 
     def set_views(self, views: Views) -> None:
-        """A small nod ψ of slices that are summed is a shear, ``y' = y - z tan ψ``.
+        """A small pitch ψ of slices that are summed is a shear, ``y' = y - z tan ψ``.
 
         That costs next to nothing, and mixes no rows before the slices are whole. Every tilt's
         offsets go to the device, with their opposites for the transpose.
@@ -70,10 +70,10 @@ class VoxelModel(Specimen):
             return
         planes, rows, _ = grid.upright_shape
         shears = np.zeros((len(views.angles), planes, 2))
-        for tilt, nod in enumerate(np.where(grid.nodding, 0, views.angles[:, NOD])):
+        for tilt, pitch in enumerate(np.where(grid.pitched, 0, views.angles[:, PITCH])):
             count, height, _ = grid.upright(tilt)
             z = (np.arange(planes) - (count - 1) / 2) * grid.binning
-            shears[tilt, :, 0] = z * math.tan(math.radians(nod)) + (height - rows) / 2
+            shears[tilt, :, 0] = z * math.tan(math.radians(pitch)) + (height - rows) / 2
         self._shears = self.backend.asarray(np.stack([shears, -shears], axis=1), np.float64)
 
     def load(self, volume: Packed, planes: Array | None = None) -> None:
@@ -143,7 +143,7 @@ class VoxelModel(Specimen):
         specimen may go on there.
         """
         views, grid = self.views, self.grid
-        if not grid.mode.additive or grid.nodding[tilt]:
+        if not grid.mode.additive or grid.pitched[tilt]:
             return measured
         y, x = (np.arange(size) - (size - 1) / 2 for size in views.image_shape)
         shift_x, shift_y = views.shifts[tilt].T[..., None, None] / views.pixel_size

@@ -69,19 +69,19 @@ def _about(axis: int, stack: Shape, turn: Turn) -> list[Step]:
 
 
 def tilt_steps(
-    volume: Shape, tilt: float, nod: float, out: Shape, factor: int, radius: float
+    volume: Shape, tilt: float, pitch: float, out: Shape, factor: int, radius: float
 ) -> list[Step]:
     """Turn a volume about y and then about x, and bin it into `out`.
 
-    The first step is a `Turn`. With no nod and `out` as high as the volume, it is the only one.
+    The first step is a `Turn`. With no pitch and `out` as high as the volume, it is the only one.
     """
     nz, ny, nx = volume
-    if not nod and out[1] == ny:
+    if not pitch and out[1] == ny:
         return [Turn(out, tilt, factor, radius)]
     # Atoms stay sharpest where a quarter turn maps whole voxels onto whole voxels.
     nz = even_with(spans(nz, nx, tilt, radius)[0], nx if round(tilt / 90) % 2 else nz)
     tilted = (nz, ny, out[2])
-    return [Turn(tilted, tilt, 1, radius), *_about(X, tilted, Turn(out, nod, factor))]
+    return [Turn(tilted, tilt, 1, radius), *_about(X, tilted, Turn(out, pitch, factor))]
 
 
 def roll_steps(stack: Shape, roll: float, out: Shape) -> list[Step]:
@@ -118,18 +118,18 @@ def rotation_steps(shape: Shape, angles: tuple[float, ...], factor: int | None) 
 
     With no `factor` there is one slice, which is deep enough to hold all of the turned volume.
     """
-    tilt, nod, roll = angles
+    tilt, pitch, roll = angles
     depth, height, width = shape
     if factor is None:
-        span = spans(spans(depth, width, tilt)[0], height, nod)[0] + 3 * SINC_TAPS
+        span = spans(spans(depth, width, tilt)[0], height, pitch)[0] + 3 * SINC_TAPS
         factor = depth = even_with(span, width if round(tilt / 90) % 2 else depth)
-    turns = [(Y, tilt)] if tilt or not (nod or (roll and factor == 1)) else []
-    turns += [(axis, angle) for axis, angle in ((X, nod), (Z, roll)) if angle]
+    turns = [(Y, tilt)] if tilt or not (pitch or (roll and factor == 1)) else []
+    turns += [(axis, angle) for axis, angle in ((X, pitch), (Z, roll)) if angle]
     steps: list[Step] = [] if turns[0][0] == Y else [Copy(shape)]
     bins = -(-depth // factor)
     grids = _grids(shape, (depth, height, width), turns)
     for (axis, angle), (nz, ny, nx) in zip(turns, grids, strict=True):
-        if axis == (X if nod else Y):  # the last turn that moves z does the binning
+        if axis == (X if pitch else Y):  # the last turn that moves z does the binning
             turn = Turn((bins, ny, nx), angle, factor, depth=nz)
         else:
             turn = Turn((bins if axis == Z else nz, ny, nx), angle)

@@ -42,7 +42,7 @@ def checked_angles(angle: ArrayLike, axis: str) -> tuple[float, ...]:
     else:
         about = map(geometry.about, (geometry.Z, geometry.Y, geometry.X), angle)
         angle = np.linalg.multi_dot(list(about))
-    # At a nod of 90°, rounding errors alone would choose a tilt, and a roll to undo it.
+    # At a pitch of 90°, rounding errors alone would choose a tilt, and a roll to undo it.
     return tuple(geometry.stage_angles(angle.round(14)[None] + 0.0)[0].tolist())
 
 

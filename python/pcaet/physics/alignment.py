@@ -46,8 +46,8 @@ class Alignment:
         ``[tilt, defocus]``: each image's intensity scale, as the value of a pixel in vacuum. For
         projections that is its background.
     angles
-        ``[tilt, (tilt, nod, roll)]`` in degrees. The specimen is turned by the tilt about y, then
-        by the nod about x, then by the roll about the beam.
+        ``[tilt, (tilt, pitch, roll)]`` in degrees. The specimen is turned by the tilt about y, then
+        by the pitch about x, then by the roll about the beam.
     aberrations
         As for `Microscope`.
     misfit

@@ -1,7 +1,7 @@
 """The orientation of the specimen in each view.
 
 Inside the library a view is three *stage angles* in degrees, applied in this order: the tilt about
-y, the nod about x, and the roll about the beam. A single-axis series has only the first.
+y, the pitch about x, and the roll about the beam. A single-axis series has only the first.
 """
 
 from typing import TypeAlias
@@ -14,7 +14,7 @@ from ..runtime.checks import InputError
 
 Floats: TypeAlias = NDArray[np.float64]
 
-TILT, NOD, ROLL = range(3)
+TILT, PITCH, ROLL = range(3)
 X, Y, Z = range(3)
 
 
@@ -54,7 +54,7 @@ def check_rotations(name: str, matrices: Floats) -> None:
 
 
 def stage_angles(tilt_angles: Floats) -> Floats:
-    """``[tilt, (tilt, nod, roll)]`` of any form of a series' ``tilt_angles``."""
+    """``[tilt, (tilt, pitch, roll)]`` of any form of a series' ``tilt_angles``."""
     if tilt_angles.ndim == 1:
         return np.column_stack([tilt_angles, np.zeros((len(tilt_angles), 2))])
     matrices = tilt_angles
@@ -62,25 +62,25 @@ def stage_angles(tilt_angles: Floats) -> Floats:
         phi, theta, psi = tilt_angles.T
         matrices = about(Z, phi) @ about(Y, theta) @ about(X, psi)
     x, y, z = matrices[:, Z].T  # the beam, as the specimen sees it
-    tilt, nod = np.degrees([np.arctan2(-x, z), np.arctan2(y, np.hypot(x, z))])
-    rest = matrices @ (about(X, nod) @ about(Y, tilt)).transpose(0, 2, 1)
+    tilt, pitch = np.degrees([np.arctan2(-x, z), np.arctan2(y, np.hypot(x, z))])
+    rest = matrices @ (about(X, pitch) @ about(Y, tilt)).transpose(0, 2, 1)
     roll = np.degrees(np.arctan2(rest[:, Y, X], rest[:, X, X]))
     # Rounding lets a matrix that is a plain tilt take the plain tilt's path.
-    return np.column_stack([tilt, nod, roll]).round(10)
+    return np.column_stack([tilt, pitch, roll]).round(10)
 
 
 def rotations(angles: Floats) -> Floats:
     """``[..., 3, 3]``: what stage angles do to a position (x, y, z)."""
-    return about(Z, angles[..., ROLL]) @ about(X, angles[..., NOD]) @ about(Y, angles[..., TILT])
+    return about(Z, angles[..., ROLL]) @ about(X, angles[..., PITCH]) @ about(Y, angles[..., TILT])
 
 
 def turning_axes(angles: Floats) -> Floats:
     """``[..., angle, (x, y, z)]``: the axis, fixed to the images, about which each angle turns."""
     roll = about(Z, angles[..., ROLL])
-    tilt_axis = (roll @ about(X, angles[..., NOD]))[..., Y]
+    tilt_axis = (roll @ about(X, angles[..., PITCH]))[..., Y]
     return np.stack([tilt_axis, roll[..., X], roll[..., Z]], axis=-2)
 
 
 def as_tilt_angles(angles: Floats) -> Floats:
     """Stage angles as a series holds them: plain tilts if they are no more, or else matrices."""
-    return rotations(angles) if angles[:, NOD:].any() else angles[:, TILT].copy()
+    return rotations(angles) if angles[:, PITCH:].any() else angles[:, TILT].copy()

@@ -184,7 +184,7 @@ def _checked_size(problem: Problem, ranks: Communicator) -> int:
     """Refuse what the ranks cannot hold; return the peak bytes of this rank's device."""
     backend, region = problem.backend, problem.region
     grid = region.grid(problem.measurements.views, problem.binning, problem.align)
-    if ranks.size > 1 and grid.nodding.any():
+    if ranks.size > 1 and grid.pitched.any():
         raise InputError(
             "general orientations (tilt_angles that turn about x) mix the rows of y, so "
             "they do not work under MPI; run in one process"

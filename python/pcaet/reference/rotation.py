@@ -57,8 +57,10 @@ def _rotation(
 ) -> Values:
     """Each turn is an exchange of axes, and an angle about the y that this leaves."""
     values = np.array(volume, float)
-    tilt, nod, roll = np.fmod(checked_angles(angle, axis), 360)
-    turns = [turn for turn in (([0, 1, 2], tilt), ([0, 2, 1], -nod), ([1, 0, 2], -roll)) if turn[1]]
+    tilt, pitch, roll = np.fmod(checked_angles(angle, axis), 360)
+    turns = [
+        turn for turn in (([0, 1, 2], tilt), ([0, 2, 1], -pitch), ([1, 0, 2], -roll)) if turn[1]
+    ]
     stages = []
     new = np.array(values.shape)
     for index, (order, degrees) in enumerate(turns):

@@ -27,9 +27,9 @@ MOST_DEFOCI = 4
 
 
 def view(angles: NDArray[np.float64]) -> str:
-    """A view's stage angles in words, without a nod or roll that would show as zero."""
+    """A view's stage angles in words, without a pitch or roll that would show as zero."""
     tilt, *rest = angles.round(1) + 0.0
-    others = zip(("nod", "roll"), rest, strict=True)
+    others = zip(("pitch", "roll"), rest, strict=True)
     return f"{tilt:g}°" + "".join(f", {name} {angle:g}°" for name, angle in others if angle)
 
 

@@ -158,11 +158,11 @@ def _acquisition(series: TiltSeries) -> dict[str, Any]:
     lens = series.microscope
     dose = series.dose_per_image
     angles = geometry.stage_angles(series.tilt_angles).T
-    tilt, nod, roll = (f"from {a.min():.4g}° to {a.max():.4g}°" for a in angles + 0.0)
+    tilt, pitch, roll = (f"from {a.min():.4g}° to {a.max():.4g}°" for a in angles + 0.0)
     rows = {
         "contrast": series.contrast,
         "tilts": f"{tilts}, {tilt}",
-        **({"nod": nod, "roll": roll} if angles[geometry.NOD :].any() else {}),
+        **({"pitch": pitch, "roll": roll} if angles[geometry.PITCH :].any() else {}),
         "image (y × x)": f"{ny} × {nx}",
         "pixel size (Å)": series.pixel_size,
         "total dose (e/Å²)": "not given" if dose is None else f"{dose * tilts * defoci:,.0f}",

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from ..physics import geometry
 from ..physics.alignment import Alignment
-from ..physics.geometry import NOD, TILT, Floats
+from ..physics.geometry import PITCH, TILT, Floats
 from ..physics.series import TiltSeries
 from ..runtime import checks
 from . import _summary
@@ -13,7 +13,7 @@ from ._inputs import check
 from ._structure import rms
 from ._style import GREY, INK, PALETTE, blank, chart, legend, view
 
-# Degrees of nod or roll. Views that differ by more do not turn about one axis.
+# Degrees of pitch or roll. Views that differ by more do not turn about one axis.
 _WOBBLE = 15.0
 
 
@@ -28,7 +28,7 @@ def _angles(alignment: Alignment, series: TiltSeries | None) -> tuple[Floats, Fl
 
 
 def _has_one_axis(alignment: Alignment) -> bool:
-    others = alignment.angles[:, NOD:]
+    others = alignment.angles[:, PITCH:]
     return bool(np.abs(_wrapped(others - others[0])).max() < _WOBBLE)
 
 
@@ -96,7 +96,7 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
         figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
 
     chart(angles, "Angles", across, f"{change} (°)" if series else "found (°)")
-    marks = [("tilt", "s", INK), ("nod", "^", GREY), ("roll", "x", "#7a4fa3")]
+    marks = [("tilt", "s", INK), ("pitch", "^", GREY), ("roll", "x", "#7a4fa3")]
     for turn, (name, marker, colour) in list(zip(turns.T, marks, strict=True))[not series :]:
         angles.plot(x, turn, marker, color=colour, ms=3.5, label=name)
     legend(angles, 3)
@@ -114,9 +114,9 @@ def tables(alignment: Alignment, series: TiltSeries | None) -> str:
     if series:
         if has_lens:
             found["RMS defocus correction"] = f"{rms(alignment.defocus - series.defocus):.1f} Å"
-        tilt, nod, roll = turns.T
+        tilt, pitch, roll = turns.T
         found["RMS tilt correction"] = f"{rms(tilt):.2f}°"
-        found["RMS nod correction"] = f"{rms(nod):.2f}°"
+        found["RMS pitch correction"] = f"{rms(pitch):.2f}°"
         found["mean roll correction"] = f"{roll.mean():.2f}°"
     if has_lens and (seen := alignment.misfit[alignment.misfit > 0]).size:
         found["median χ² per pixel"] = f"{np.median(seen):.3f}"

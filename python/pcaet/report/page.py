@@ -41,7 +41,7 @@ _CAPTIONS = {
     "residual is featureless noise. Masked pixels, if any, are yellow.",
     "rings": "Each image's power spectrum, and the Thon rings that its defocus and aberrations "
     "would give (blue). Where they are right, the dark rings meet.",
-    "alignment": "The specimen turns by the tilt about y, the nod about x and the roll about the "
+    "alignment": "The specimen turns by the tilt about y, the pitch about x and the roll about the "
     "beam. An image that the model explains has a χ² per pixel near 1. On a support film each "
     "is given over that of the neighbouring tilts, where that is above 1.",
     "cost": "The cost should end near the level of noise, or a little below it. A support film "
@@ -56,7 +56,7 @@ _CAPTIONS = {
     "errors": "Found and true atoms are matched one to one, closest pairs first, within 1 Å.",
 }
 _PROJECTION_CAPTIONS = {
-    "alignment": "The specimen turns by the tilt about y, the nod about x and the roll about the "
+    "alignment": "The specimen turns by the tilt about y, the pitch about x and the roll about the "
     "beam. Each image's mean squared residual is given over the median image's.",
     "cost": "The cost should level off. What is left is noise, and what the images disagree in.",
     "uncertainty": "Atoms from projections have no error bars.",

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
-from ..physics.geometry import NOD, TILT, Floats
+from ..physics.geometry import PITCH, TILT, Floats
 
 _MOST_PATIENCE = 30
 
 
 def _directions(views: Views) -> Floats:
     """An angle from 0 to 180 degrees for each view, by which near views are told from far ones."""
-    return (views.angles[:, TILT] + views.angles[:, NOD]) % 180
+    return (views.angles[:, TILT] + views.angles[:, PITCH]) % 180
 
 
 def gaps(views: Views) -> Floats:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..models.measurements import Measurements
 from ..models.region import Region, put_rows
 from ..ops.orientation import even_with
-from ..physics.geometry import NOD, ROLL, Floats
+from ..physics.geometry import PITCH, ROLL, Floats
 from ..physics.spectra import NOISE_ERROR, SIGNIFICANT
 from ..runtime.backend import LANES, Packed
 from ..runtime.communicator import Communicator
@@ -123,7 +123,7 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     views = measurements.views
     nz, ny, nx = whole.shape
     white = views.noise_spectrum is None and math.isfinite(views.detector.electrons)
-    upright = whole.kind == "cylinder" and not views.angles[:, [NOD, ROLL]].any()
+    upright = whole.kind == "cylinder" and not views.angles[:, [PITCH, ROLL]].any()
     if nz * ny * nx < LEAST_VOXELS or not white or not upright:
         return None
     squares = np.zeros(views.image_shape, np.float32)
