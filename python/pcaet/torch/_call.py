@@ -1,7 +1,8 @@
 """Defining an op, and one call of it on tensors: their memory, their stream, and the threads."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,87 @@ from ..runtime.checks import InputError
 _TAGS = torch.Tag.needs_contiguous_strides, torch.Tag.cudagraph_unsafe, torch.Tag.pt2_compliant_tag
 
 
-def define(name: str, schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> Any:
-    """Make ``torch.ops.pcaet.name``. `torch.library.custom_op` would add checks to each call."""
+def define(
+    name: str,
+    schema: str,
+    kernel: Callable[..., Any],
+    fake: Callable[..., Any],
+    backward: Callable[..., Sequence[Tensor | None]] | None = None,
+    tangent: Callable[..., Tensor] | None = None,
+) -> Any:
+    """Make ``torch.ops.pcaet.name``, and return the function by which to call it.
+
+    An op's own autograd serves neither `torch.func` nor forward mode, so that function goes through
+    a `torch.autograd.Function` with the same rules. A derivative with no rule is refused.
+
+    Parameters
+    ----------
+    schema
+        The tensors come first. Results after the first are not differentiable.
+    kernel, fake
+        The results, and empty ones, of the op's arguments.
+    backward
+        ``(wanted, cotangent, *later results, *arguments)`` to the gradients by the first few
+        arguments. `wanted` has a flag for each argument.
+    tangent
+        ``(tangents, *arguments)`` to the result's tangent. Those that are zero are None. An op that
+        has this rule is linear in its first argument, whose values `backward` gets only if another
+        gradient is wanted.
+    """
     torch.library.define(f"pcaet::{name}", schema, tags=_TAGS)
     op = getattr(torch.ops.pcaet, name).default
+
+    class Function(torch.autograd.Function):
+        generate_vmap_rule = True
+
+        @staticmethod
+        def forward(*arguments: Any) -> Any:
+            return op(*arguments)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            later = output[1:] if isinstance(output, tuple) else ()
+            ctx.mark_non_differentiable(*later)
+            ctx.set_materialize_grads(False)
+            count = schema.partition("->")[0].count("Tensor")
+            saved, ctx.options = [*later, *inputs[:count]], inputs[count:]
+            ctx.save_for_forward(*saved)
+            if tangent and not any(ctx.needs_input_grad[1:]):
+                saved[0] = saved[0].to("meta")  # so the caller may free or change it
+            ctx.save_for_backward(*saved)
+
+        @staticmethod
+        def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+            if backward is None:
+                raise InputError(f"pcaet's {name} has no gradient; detach its inputs")
+            wanted = ctx.needs_input_grad
+            saved = *ctx.saved_tensors, *ctx.options
+            found = () if cotangent is None else backward(wanted, cotangent, *saved)
+            return tuple(g if w else None for w, g in itertools.zip_longest(wanted, found))
+
+        @staticmethod
+        def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+            if tangent is None:
+                raise InputError(f"pcaet's {name} has no forward mode; use grad, vjp or jacrev")
+            return tangent(tangents, *ctx.saved_tensors, *ctx.options)
+
+    def each(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, int]:
+        """`torch.vmap`, as a loop."""
+        columns = [
+            value.unbind(dim) if isinstance(dim, int) else [value] * info.batch_size
+            for value, dim in zip(arguments, dims, strict=True)
+        ]
+        results = list(map(op, *columns))
+        if isinstance(results[0], Tensor):
+            return torch.stack(results), 0
+        return tuple(map(torch.stack, zip(*results, strict=True))), 0
+
     torch.library.register_kernel(op, None, kernel)
     torch.library.register_fake(op, fake)
-    return op
+    torch.library.register_vmap(op, each)
+    torch.library.register_autograd(op, Function.backward, setup_context=Function.setup_context)
+    # torch.compile cannot read a Function that has a jvp, but it can trace one.
+    return torch.compiler.allow_in_graph(lambda *arguments: Function.apply(*arguments))  # type: ignore[no-untyped-call]
 
 
 def _readable(tensor: Tensor) -> Any:

@@ -48,17 +48,25 @@ def _stack(like: Tensor, planes: int) -> Tensor:
 
 
 _OPTIONS = 'str axis="y", str interpolation="sinc", SymInt? threads=None'
-_project = define(
+_project: Any = define(
     "project",
     f"(Tensor volume, Tensor angle, SymInt factor, {_OPTIONS}) -> Tensor",
     _forward,
     lambda volume, angle, factor, *_: _stack(volume, (volume.shape[0] + factor - 1) // factor),
+    lambda _, cotangent, volume, angle, factor, *options: [
+        _project_adjoint(cotangent, angle, factor, len(volume), *options)
+    ],
+    lambda tangents, volume, *rest: _project(tangents[0], *rest),
 )
-_project_adjoint = define(
+_project_adjoint: Any = define(
     "project_adjoint",
     f"(Tensor slices, Tensor angle, SymInt factor, SymInt depth, {_OPTIONS}) -> Tensor",
     _transposed,
     lambda slices, angle, factor, depth, *_: _stack(slices, depth),
+    lambda _, cotangent, slices, angle, factor, depth, *options: [
+        _project(cotangent, angle, factor, *options)
+    ],
+    lambda tangents, slices, *rest: _project_adjoint(tangents[0], *rest),
 )
 # torch takes the gradient and the shape of this op from `project`.
 torch.library.define("pcaet::rotate", f"(Tensor volume, Tensor angle, {_OPTIONS}) -> Tensor")
@@ -67,25 +75,6 @@ torch.library.impl(
     "CompositeImplicitAutograd",
     lambda volume, angle, *options: _project(volume, angle, 1, *options),
 )
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    stack, angle, ctx.factor, *rest = inputs
-    ctx.depth, ctx.options = stack.shape[0], rest[-3:]
-    ctx.save_for_backward(angle)
-
-
-def _project_backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-    volume = _project_adjoint(cotangent, *ctx.saved_tensors, ctx.factor, ctx.depth, *ctx.options)
-    return volume, *[None] * 5
-
-
-def _adjoint_backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-    return _project(cotangent, *ctx.saved_tensors, ctx.factor, *ctx.options), *[None] * 6
-
-
-torch.library.register_autograd(_project, _project_backward, setup_context=_save)
-torch.library.register_autograd(_project_adjoint, _adjoint_backward, setup_context=_save)
 
 
 @checks.public

@@ -59,6 +59,7 @@ class _WaveOp:
             f"({shared}, bool keep) -> (Tensor, Tensor)",
             self.forward,
             lambda phases, *rest: (fake(phases, *rest), _ticket(phases)),
+            lambda _, *saved: self._gradient_op(*saved[:-1]),
         )
         self._gradient_op = define(
             f"{name}_gradient",
@@ -66,7 +67,6 @@ class _WaveOp:
             self._gradients,
             _fake_gradients,
         )
-        torch.library.register_autograd(self.op, self._backward, setup_context=self._save)
 
     def forward(
         self, phases: Tensor, wave: Tensor | None, *rest: Any, out: Tensor | None = None
@@ -98,17 +98,6 @@ class _WaveOp:
                 by_phases, by_wave = beam.backward(entry.plan, readout, True, kept=kept)
                 entry.keep_for(None)
             return call.tensor(by_phases), call.tensor(by_wave)
-
-    @staticmethod
-    def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-        tensors = 2 + sum(map(torch.is_tensor, inputs[2:]))  # which come first
-        ctx.save_for_backward(output[1], *inputs[:tensors])
-        ctx.settings = inputs[tensors:-1]
-
-    def _backward(self, ctx: Any, cotangent: Tensor, _: Any) -> tuple[Tensor | None, ...]:
-        by_phases, by_wave = self._gradient_op(cotangent, *ctx.saved_tensors, *ctx.settings)
-        _, wanted, *others = ctx.needs_input_grad
-        return by_phases, by_wave if wanted else None, *[None] * len(others)
 
 
 def _camera(
