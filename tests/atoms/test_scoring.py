@@ -55,7 +55,7 @@ def test_undefined_figures_are_null_in_json(atoms, truth):
 
 def test_bad_arguments_are_named():
     atoms = on_x("O", [0])
-    with pytest.raises(InputError, match="compare: truth must be an ase"):
+    with pytest.raises(InputError, match="compare: truth must be Atoms"):
         compare(atoms, "truth.xyz")
     with pytest.raises(InputError, match="compare: atoms holds NaN"):
         compare(on_x("O", [np.nan]), atoms)

@@ -129,8 +129,8 @@ def test_atoms_from_projections_are_not_refined_and_the_run_says_so(monkeypatch,
     [
         ({"resume": True}, "run: resume needs output"),
         ({"min_distance": 0}, "run: min_distance must be"),
-        ({"series": np.ones(3)}, "run: series must be a pcaet.TiltSeries"),
-        ({"truth": 3}, "must be ase.Atoms"),
+        ({"series": np.ones(3)}, "run: series must be TiltSeries"),
+        ({"truth": 3}, "must be Atoms"),
     ],
 )
 def test_a_mistake_is_refused_by_keyword(options, message):

@@ -156,7 +156,7 @@ def test_nan_is_passed_on():
         (lambda v: pt.multislice(v, **{**BEAM, "energy": 300}), "multislice: energy is in eV"),
         (lambda v: pt.multislice(v, **BEAM, wave=v[0].T), "multislice: wave has shape"),
         (lambda v: pt.image_intensities(v[0], **LENS), "phases must have the axes"),
-        (lambda v: pt.image_intensities(v, **{**LENS, "microscope": 3}), "must be a pcaet.Micro"),
+        (lambda v: pt.image_intensities(v, **{**LENS, "microscope": 3}), "must be Micro"),
     ],
 )
 def test_a_bad_argument_is_refused_by_name(call, message):

@@ -39,7 +39,7 @@ class OneAtATime(LazyStack):
 
 
 def drawn(figure, title):
-    (axes,) = (axes for axes in figure.axes if axes.get_title("left") == title)
+    (axes,) = (axes for axes in figure.axes if axes.get_title() == title)
     return [line.get_xydata().T.round(6).tolist() for line in axes.lines]
 
 
@@ -76,7 +76,7 @@ def test_a_wholly_masked_tilt_is_shown_only_on_request(series, result):
     mask = np.zeros(series.images.shape, bool)
     mask[1] = True
     series = replace(series, mask=mask)
-    assert report.plot_images(series, result).axes[0].get_title("left") == "Measured at -40°"
+    assert report.plot_images(series, result).axes[0].get_title().startswith("Measured at -40°")
     assert report.plot_images(series, result, tilt=1).axes[0].images[0].get_array().mask.all()
 
 

@@ -21,7 +21,7 @@ def test_the_residual_vanishes_where_the_potential_explains_the_images(series, r
     )
     panels = report.plot_images(exact, result).axes[:3]
     measured, _, residual = (axes.images[0].get_array() for axes in panels)
-    assert panels[0].get_title("left") == "Measured at 2°"
+    assert panels[0].get_title() == "Measured at 2°, defocus -250 Å"
     assert np.ptp(measured) > 0.1
     assert np.abs(residual).max() < 1e-5
 
@@ -45,8 +45,8 @@ def test_the_noise_level_is_drawn_only_where_there_is_noise(result, level, shown
 def test_atoms_that_refinement_added_stay_out_of_the_intensities(atoms):
     atoms.arrays["intensity"][1] = 0
     assert labels(report.plot_intensities(atoms).axes[0]) == [
-        "O (3)",
         "Si (2)",
+        "O (3)",
         "fitted populations",
     ]
 

@@ -80,10 +80,9 @@ def test_a_volume_need_not_explain_a_fitted_film(tmp_path, result, atoms):
     assert 'class="warning"' not in alerts
 
 
-def test_the_viewer_gets_the_potential_across_several_sheets(result, monkeypatch):
-    monkeypatch.setattr(_viewer, "_SHEET_ROWS", 120)
+def test_the_viewer_gets_the_potential_plane_by_plane(result):
     volume, voxels = decoded_volume(result)
-    assert len(volume["sheets"]) == 4
+    assert len(volume["sheets"]) == len(result.potential)
     assert np.abs(voxels - result.potential.clip(0, volume["white"])).max() < 0.06 * volume["white"]
 
 

@@ -79,7 +79,7 @@ def test_imperfections_are_in_the_images_but_not_declared():
         (Atoms("X"), "unknown element"),
         (Atoms("Si", [(0, 30, 0)]), "outside the field of 47 × 56 pixels"),
         (Atoms("Si", [(0, np.nan, 0)]), "positions holds NaN"),
-        ("Si.xyz", "atoms must be ase.Atoms"),
+        ("Si.xyz", "atoms must be Atoms"),
     ],
 )
 def test_a_bad_structure_is_refused_with_its_cause(atoms, message):

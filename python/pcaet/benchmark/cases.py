@@ -1,7 +1,5 @@
 """What ``pcaet bench`` times: each kernel as the solver calls it, and an iteration."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import time

@@ -1,7 +1,5 @@
 """Small cases of every kernel, each with the reference's result, for ``pcaet check``."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable
@@ -25,7 +23,7 @@ from ..runtime.backend import Backend, Packed
 TOLERANCE = 2e-5
 
 # Sizes that are multiples of no vector or tile, and that span several.
-_SHAPE = (53, 37, 70)
+SHAPE = (53, 37, 70)
 _WAVE_SHAPE = (4, 42, 54)
 _MICROSCOPE = Microscope(
     aperture=24, focal_spread=20, convergence=0.2, aberrations={"C30": 1e5}, mtf=(1, 0.7, 0.3)
@@ -55,19 +53,19 @@ def of_op(name: str, arrays: dict[str, NDArray[Any]], **options: Any) -> Compari
 
 def _in_a_support(backend: Backend) -> Results:
     """A projection and its transpose within a cylinder, and then momentum and a mask."""
-    values = uniform(_SHAPE)
+    values = uniform(SHAPE)
     previous = values[::-1]
     mask = values[:, ::-1] > 0
     radius = 24.0
-    z, x = (np.arange(size) - (size - 1) / 2 for size in _SHAPE[::2])
+    z, x = (np.arange(size) - (size - 1) / 2 for size in SHAPE[::2])
     inside = z[:, None, None] ** 2 + x**2 <= radius**2
     projected = reference.project(values * inside, -58, 5)
-    stepped = values - 0.5 * inside * reference.project_adjoint(projected, -58, 5, _SHAPE[0])
+    stepped = values - 0.5 * inside * reference.project_adjoint(projected, -58, 5, SHAPE[0])
 
     kernels = backend.kernels
-    geometry = (-58.0, _cpu.SINC_TAPS, _SHAPE[0], 5, radius)
+    geometry = (-58.0, _cpu.SINC_TAPS, SHAPE[0], 5, radius)
     volume = backend.pack(values)
-    slices, ahead = map(backend.stack, (projected.shape, _SHAPE))
+    slices, ahead = map(backend.stack, (projected.shape, SHAPE))
     kernels.project(volume, *geometry, slices)
     kernels.project_adjoint(slices, *geometry, -0.5, True, volume)
     kernels.extrapolate(volume, backend.pack(previous), 0.7, ahead)
@@ -77,7 +75,7 @@ def _in_a_support(backend: Backend) -> Results:
 
 
 def _plane_moments(backend: Backend) -> Results:
-    slices = uniform((11, *_SHAPE[1:]))
+    slices = uniform((11, *SHAPE[1:]))
     gradient = slices[::-1, ::-1]
     found = backend.empty((len(slices), _cpu.PLANE_MOMENTS), np.float64)
     backend.kernels.plane_moments(backend.pack(slices), backend.pack(gradient), found)
@@ -86,11 +84,11 @@ def _plane_moments(backend: Backend) -> Results:
 
 def _line_integrals(backend: Backend) -> Results:
     """Sheared slices are summed, cropped twice, and compared with masked images."""
-    slices = uniform((5, *_SHAPE[1:]))
+    slices = uniform((5, *SHAPE[1:]))
     shears = uniform((5, 2), -2, 2).astype(np.float64)
     measured = uniform((2, 30, 33), 2, 3)
     measured[measured > 2.9] = np.nan
-    summed = projection.shift_planes(slices, shears, 1, (1, *_SHAPE[1:]))
+    summed = projection.shift_planes(slices, shears, 1, (1, *SHAPE[1:]))
     images = projection.shift_planes(summed, shears[:2], 0.5, measured.shape)
 
     kernels = backend.kernels
@@ -166,8 +164,8 @@ def _misfit(
 
 def comparisons() -> dict[str, Comparison]:
     """Every op, and what the solvers ask of the kernels besides."""
-    volume = {"volume": uniform(_SHAPE)}
-    slices = {"slices": uniform((11, *_SHAPE[1:]))}
+    volume = {"volume": uniform(SHAPE)}
+    slices = {"slices": uniform((11, *SHAPE[1:]))}
     phases = {"phases": 0.2 * uniform(_WAVE_SHAPE)}
     absorbing = (uniform(_WAVE_SHAPE) + 1j * uniform(_WAVE_SHAPE, 0, 0.3)[::-1]).astype("c8")
     wave = np.exp(1j * uniform(_WAVE_SHAPE[1:])).astype(np.complex64)
@@ -180,9 +178,9 @@ def comparisons() -> dict[str, Comparison]:
         "rotate": (volume, {"angle": (12, 33, -7)}),  # which exchanges the axes too
         "rotate_adjoint": (volume, {"angle": 130, "interpolation": "linear"}),
         "bin_slices": (volume, {"factor": 5}),
-        "bin_slices_adjoint": (slices, {"factor": 5, "depth": _SHAPE[0]}),
+        "bin_slices_adjoint": (slices, {"factor": 5, "depth": SHAPE[0]}),
         "project": (volume, {"angle": -45, "factor": 5, "interpolation": "linear"}),
-        "project_adjoint": (slices, {"angle": 200, "factor": 5, "depth": _SHAPE[0]}),
+        "project_adjoint": (slices, {"angle": 200, "factor": 5, "depth": SHAPE[0]}),
         "prox_tv": (volume, {"weight": 0.2, "nonnegative": True}),
         "prox_l1": (volume, {"weight": 0.2}),
         "multislice": (phases | {"wave": wave}, beam | {"band_limit": 0.9}),

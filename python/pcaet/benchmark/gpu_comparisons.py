@@ -1,7 +1,5 @@
 """What ``pcaet check`` tries on a GPU beyond the kernels' comparisons, mostly against the CPU."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,11 +14,10 @@ from ..runtime import gpus
 from ..runtime.backend import Backend
 from ..runtime.cpu import CpuBackend
 from ..simulation.images import simulate
-from .comparisons import Comparison, Results, comparisons, of_op, outcome, uniform
+from .comparisons import SHAPE, Comparison, Results, comparisons, of_op, outcome, uniform
 
 # For a whole job, whose searches may stop a step apart: 1 pm in the positions.
 _JOB_TOLERANCE = 5e-3
-_SHAPE = (9, 21, 26)
 # The waves of the paper's needle, for which cuFFT has other kernels than for small ones.
 _NEEDLE_WAVES = {"reconstruction": (375, 360), "refinement": (400, 400)}
 
@@ -40,7 +37,7 @@ def _with_cpu(compute: Callable[[Backend], Any]) -> Comparison:
 
 def _conversion(backend: Backend) -> Results:
     """cupy compiles a kernel for this, so it needs NVRTC and CUDA's headers."""
-    values = uniform(_SHAPE).astype(np.float64)
+    values = uniform(SHAPE).astype(np.float64)
     return backend.asarray(backend.asarray(values, np.float64)[::-1]), values[::-1]
 
 
@@ -62,7 +59,7 @@ def _dlpack_round_trip(backend: Backend) -> Results:
     streams = gpus.runtime().cupy.cuda
     first = streams.get_current_stream()
     second = streams.Stream(non_blocking=True)
-    values = uniform(_SHAPE)
+    values = uniform(SHAPE)
     there = ops.rotate(backend.asarray(values), 20)
     with second:
         back = ops.prox_tv(_Produced(there, first), 0.1)

@@ -1,7 +1,5 @@
 """Timing a call, and the floor that times are set against."""
 
-from __future__ import annotations
-
 import importlib
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The defoci and the astigmatism that Thon rings show, and whether they overrule stated ones."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The power spectra of a series' images, in rings and sectors, without their Bragg peaks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

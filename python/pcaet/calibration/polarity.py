@@ -4,8 +4,6 @@ Without spherical aberration, the Thon rings of underfocus and overfocus are the
 peaks on a smooth ground, so the phase that is retrieved with the right sign is skewed upward.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..physics.series import TiltSeries

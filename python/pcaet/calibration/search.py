@@ -4,8 +4,6 @@ It is a matched filter: each image's power over its background is correlated wit
 every defocus on a grid. Evidence is in nats, ``z |z| / 2`` for a correlation of z standard errors.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import NamedTuple

@@ -5,8 +5,6 @@ and each image's own. The visibility v of the rings and the phase φ of the spec
 (amplitude contrast) are the series', as is the astigmatism.
 """
 
-from __future__ import annotations
-
 import cmath
 import math
 from dataclasses import dataclass, replace

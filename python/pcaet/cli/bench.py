@@ -1,7 +1,5 @@
 """``pcaet bench``."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import json
@@ -33,7 +31,6 @@ _ROW = (
     type=click.IntRange(1),
     multiple=True,
     default=[128],
-    show_default=True,
     help="Of the cube.",
 )
 @click.option("--image-size", type=click.IntRange(1), help="For the iteration.  [default: ¾ size]")
@@ -44,10 +41,9 @@ _ROW = (
     type=click.Choice(DEVICES),
     multiple=True,
     default=["auto"],
-    show_default=True,
 )
 @click.option("--kernel", "kernels", type=click.Choice(NAMES), multiple=True)
-@click.option("--repeats", type=click.IntRange(1), default=5, show_default=True)
+@click.option("--repeats", type=click.IntRange(1), default=5)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with times in seconds.")
 def bench(
     sizes: tuple[int, ...],

@@ -1,7 +1,5 @@
 """``pcaet calibrate``."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -94,7 +92,7 @@ def calibrate(series: Path, output: Path, quiet: bool) -> None:
     stated = io.load_series(series, lazy=True)
     lens, seen = find_calibration(stated)
 
-    from ..report.calibration import plot_thon_rings
+    from ..report.pictures import plot_thon_rings
 
     figure = plot_thon_rings(lens.series)
     io.save_series(output, lens.series)

@@ -1,7 +1,5 @@
 """``pcaet check``: what is installed, and every kernel on every back end against the reference."""
 
-from __future__ import annotations
-
 import importlib.metadata
 import json
 import os
@@ -136,7 +134,6 @@ def _lines(name: str, part: Record) -> Iterator[str]:
     "--device",
     type=click.Choice(["all", "cpu", "cuda"]),
     default="all",
-    show_default=True,
     help="What to check. 'cuda' is an error if there is no usable GPU.",
 )
 @click.option(

@@ -9,7 +9,6 @@ import numpy as np
 from .. import io
 from ..focal.result import ExitWave
 from ..io.wave import save_wave
-from ..physics import geometry
 from ..pipeline import exit_wave as pipeline
 from ..runtime.checks import InputError
 from ..runtime.signals import DeferredSignals
@@ -39,11 +38,10 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     _options.say("\n".join(_summary(result)), quiet)
     _options.say(f"wrote {output}", quiet)
 
-    from ..report.wave import plot_phase
+    from ..report.pictures import plot_phase
 
-    figure = plot_phase(result, geometry.stage_angles(images.tilt_angles))
     with io.atomic_path(picture) as temporary:
-        figure.savefig(temporary, format="png")
+        plot_phase(result, images).savefig(temporary, format="png")
     _options.say(f"wrote {picture}", quiet)
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from ..physics.alignment import Alignment
 from ..physics.geometry import TILT
 from ..runtime import checks
-from ..runtime.checks import InputError
 from . import hdf5
 from .paths import StrPath
 
@@ -54,7 +53,6 @@ def load_alignment(path: StrPath) -> Alignment:
 @checks.public
 def save_alignment(path: StrPath, alignment: Alignment) -> None:
     """Write an alignment as HDF5, creating or replacing `path`."""
-    if not isinstance(alignment, Alignment):
-        raise InputError(f"alignment must be an Alignment, got a {type(alignment).__name__}")
+    checks.instance("alignment", alignment, Alignment)
     with hdf5.create(path, _FORMAT) as file:
         write(file, alignment)

@@ -44,8 +44,8 @@ def load_atoms(path: StrPath) -> ase.Atoms:
     path = input_file(path)
     with parsing(path, "atoms"):
         atoms = structures.read(path)
-    with checks.within(path):
-        _check_values(atoms)
+        atoms.get_chemical_symbols()  # which fails for a number that is no element's
+    checks.atoms(str(path), atoms)
     _check_plausible(path, atoms)
     return atoms
 
@@ -62,14 +62,10 @@ def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
         Positions in Å. Every per-atom array becomes a column, and the numbers, flags and text in
         ``atoms.info`` go into the header.
     """
-    import ase
-
     from .structures import xyz
 
     check_atoms_suffix(path)
-    if not isinstance(atoms, ase.Atoms):
-        raise InputError(f"atoms must be an ase.Atoms, got a {type(atoms).__name__}")
-    _check_values(atoms)
+    checks.atoms("atoms", atoms)
     with atomic_path(path) as temporary:
         xyz.write(temporary, atoms)
 
@@ -98,12 +94,3 @@ def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
                 f"neighbours in {path} are {distance:.3g} Å apart; convert positions that are in "
                 "nm, in pm or in fractions of the cell to Å, and remove atoms that overlap"
             )
-
-
-def _check_values(atoms: ase.Atoms) -> None:
-    from ase.data import chemical_symbols
-
-    bad = ~np.isfinite(atoms.positions).all(axis=1) | (atoms.numbers >= len(chemical_symbols))
-    if bad.any():
-        fault = "has a NaN or infinite position, or an unknown atomic number"
-        raise InputError(f"atom {bad.argmax() + 1} {fault}", "mend or remove it")

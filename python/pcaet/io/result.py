@@ -100,8 +100,7 @@ def save_result(path: StrPath, result: Reconstruction, *, comm: Any = None) -> N
     with communicator_of(comm) as ranks:
         path = as_path(path)
         check_volume_suffix(path, shared=ranks.size > 1)
-        if not isinstance(result, Reconstruction):
-            raise InputError(f"result must be a Reconstruction, got a {type(result).__name__}")
+        checks.instance("result", result, Reconstruction)
         if ("rows" in result.settings and "shape" in result.settings) != (ranks.size > 1):
             raise InputError(
                 "give the comm that reconstruct was given",

@@ -1,7 +1,5 @@
 """A series' `Detector`: from what it states of its dose and its camera, and from its noise."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

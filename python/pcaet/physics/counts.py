@@ -1,7 +1,5 @@
 """Which of a series' pixels count, and their level in vacuum."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -22,6 +20,11 @@ MOST_NEGATIVE = 0.05
 _BLANK = 0.05
 #: What the kernels take for a pixel that is to be ignored.
 IGNORED = -1.0
+
+
+def sampled(tilts: int) -> slice:
+    """At most `SAMPLED_TILTS` of so many, evenly spaced."""
+    return np.s_[:: -(-tilts // SAMPLED_TILTS)]
 
 
 def is_blank(brightness: Any, usual: Any) -> Any:

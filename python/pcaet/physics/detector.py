@@ -1,7 +1,5 @@
 """`Detector`: how bright, how blurred and how noisy a series' images are."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

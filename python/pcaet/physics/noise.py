@@ -8,8 +8,6 @@ The noise spectrum is the smooth, falling curve that touches those bounds from b
 Frequencies are in units of the Nyquist frequency here, and powers are over the image's mean.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

@@ -100,8 +100,7 @@ class Microscope:
                 checked[name] = checks.number(name, checked[name], above=0)
         for name in ("focal_spread", "convergence"):
             checked[name] = checks.number(name, checked[name], least=0)
-        if not isinstance(self.aberrations, Mapping):
-            raise InputError("aberrations must be a mapping such as {'C30': 1e4}")
+        checks.instance("aberrations", self.aberrations, Mapping, "give one such as {'C30': 1e4}")
         checked["aberrations"] = {
             checks.choice("an aberration", name, ABERRATIONS): checks.number(name, value)
             for name, value in self.aberrations.items()
@@ -125,8 +124,7 @@ UNITS = {item.name: item.metadata["unit"] for item in fields(Microscope) if item
 
 def check_microscope(microscope: object) -> None:
     """Refuse anything but a `Microscope`."""
-    if not isinstance(microscope, Microscope):
-        raise InputError(f"microscope must be a pcaet.Microscope, got {microscope!r}")
+    checks.instance("microscope", microscope, Microscope)
 
 
 def cutoff(microscope: Microscope) -> float:

@@ -55,13 +55,11 @@ def check_elements(numbers: NDArray[np.integer]) -> None:
 
 def checked_atoms(atoms: Atoms) -> tuple[Floats, NDArray[np.int64]]:
     """The positions and atomic numbers of a structure that can scatter."""
-    if not hasattr(atoms, "positions") or not hasattr(atoms, "numbers"):
-        raise InputError(f"atoms must be ase.Atoms, got {type(atoms).__name__}")
+    checks.atoms("atoms", atoms)
     if len(atoms) == 0:
         raise InputError("the structure is empty; it needs at least one atom")
     check_elements(atoms.numbers)
-    positions = checks.real_array("the atoms' positions", atoms.positions)
-    return positions.astype(np.float64), atoms.numbers.astype(np.int64)
+    return atoms.get_positions(), atoms.get_atomic_numbers()
 
 
 def _gaussians(number: int) -> tuple[Floats, Floats]:

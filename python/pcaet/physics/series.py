@@ -212,8 +212,4 @@ class TiltSeries:
 
 def check_series(series: object) -> None:
     """Refuse anything but a `TiltSeries`."""
-    if not isinstance(series, TiltSeries):
-        raise InputError(
-            f"series must be a pcaet.TiltSeries, got {type(series).__name__}",
-            "pcaet.load_series reads one from a file",
-        )
+    checks.instance("series", series, TiltSeries, "pcaet.load_series reads one from a file")

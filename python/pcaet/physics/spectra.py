@@ -4,8 +4,6 @@ Spectra are half planes ``[..., qy, qx]``, as of ``rfft2``. Shifts are ``(x, y)`
 round function, such as an MTF, at even steps from zero to the Nyquist frequency.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

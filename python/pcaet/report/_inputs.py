@@ -1,4 +1,4 @@
-"""Checks of the report's arguments, and their parts that may be missing."""
+"""The parts of the report's arguments that may be missing."""
 
 import math
 import numbers
@@ -6,28 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from ase import Atoms
 
 from ..physics import counts, geometry
-from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
-from ..runtime.checks import InputError
-
-_KINDS = {
-    Reconstruction: ("a pcaet.Reconstruction", "pcaet.load_result reads one from a file"),
-    Alignment: ("a pcaet.Alignment", "a reconstruction made with align=True holds one"),
-    Atoms: ("an ase.Atoms", "pcaet.load_atoms reads one from a file"),
-}
-
-
-def check(name: str, value: object, kind: type) -> None:
-    """Refuse an argument of another kind, and atoms that are nowhere."""
-    wanted, cure = _KINDS[kind]
-    if not isinstance(value, kind):
-        raise InputError(f"{name} must be {wanted}, got {type(value).__name__}", cure)
-    if isinstance(value, Atoms) and not np.isfinite(value.positions).all():
-        raise InputError(f"{name} has a NaN or infinite position", "mend or remove it")
 
 
 def number(entries: Mapping[str, Any], name: str) -> float | None:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols, covalent_radii
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from ..physics.counts import Flags
 from ..physics.geometry import Floats
+from ..physics.spectra import Indices
+from ..runtime import checks
 from ..scoring.score import PM_PER_ANGSTROM, match
-from ._inputs import check, denied
+from ._inputs import denied
 from ._style import FALSE, MISSING, PALETTE, WRONG
 
 _BOND_FACTOR = 1.2  # times the sum of two covalent radii
@@ -23,16 +25,7 @@ class Species(NamedTuple):
 
     symbol: str
     colour: str
-    members: NDArray[np.bool_]
-
-
-class Marks(NamedTuple):
-    """Sites ``[site, 3]`` that are drawn alike."""
-
-    label: str
-    colour: str
-    marker: str
-    sites: Floats
+    members: Flags
 
 
 class Structure:
@@ -49,7 +42,7 @@ class Structure:
     """
 
     def __init__(self, atoms: Atoms) -> None:
-        check("atoms", atoms, Atoms)
+        checks.atoms("atoms", atoms)
         self.atoms, self.positions = atoms, atoms.positions
         numbers, self.kinds = np.unique(atoms.numbers, return_inverse=True)
         self.species = [
@@ -64,18 +57,17 @@ class Structure:
 
     def column(self, name: str) -> Floats | None:
         """A finite number for each atom, or None if there is no such column or no atom."""
-        values = self.atoms.arrays.get(name)
-        if values is None or values.ndim != 1 or values.dtype.kind not in "iuf" or not len(values):
-            return None
-        return np.asarray(values, np.float64) if np.isfinite(values).all() else None
+        values = self.atoms.arrays.get(name, np.empty(0))
+        usable = len(values) and values.ndim == 1 and values.dtype.kind in "iuf"
+        return values if usable and np.isfinite(values).all() else None
 
-    def pairs(self, reach: float) -> tuple[NDArray[np.intp], Floats]:
+    def pairs(self, reach: float) -> tuple[Indices, Floats]:
         """``[pair, 2]`` indices of the atoms within `reach` Å of each other; their distances."""
         indices = KDTree(self.positions).query_pairs(reach, output_type="ndarray")
         first, second = self.positions[indices.T]
         return indices, np.linalg.norm(first - second, axis=1)
 
-    def coordination(self) -> NDArray[np.intp]:
+    def coordination(self) -> Indices:
         """Each of several atoms' bonded neighbours. An X takes its radius from the spacing."""
         radii = covalent_radii[self.atoms.numbers]
         if (unknown := self.atoms.numbers == 0).any():
@@ -86,7 +78,7 @@ class Structure:
         return np.bincount(bonds.ravel(), minlength=len(radii))
 
     @cached_property
-    def tetrahedra(self) -> NDArray[np.intp] | None:
+    def tetrahedra(self) -> Indices | None:
         """``[tetrahedron, 5]``: each Si with just four O at a bond's length, then those O.
 
         None unless both elements are present.
@@ -116,11 +108,11 @@ class Agreement:
     missing
         ``[site, 3]``: where the true atoms are that were not found.
     marks
-        The missing, the false and the wrong sites.
+        A label, a colour, a marker and the sites: of the missing, the false and the wrong.
     """
 
     def __init__(self, atoms: Atoms, truth: Atoms) -> None:
-        check("truth", truth, Atoms)
+        checks.atoms("truth", truth)
         found, true = match(atoms.positions, truth.positions)
         self.matched = found
         self.offsets = PM_PER_ANGSTROM * (atoms.positions[found] - truth.positions[true])
@@ -128,9 +120,9 @@ class Agreement:
         self.wrong = found[atoms.numbers[found] != truth.numbers[true]]
         self.missing = np.delete(truth.positions, true, axis=0)
         self.marks = [
-            Marks("missing", MISSING, "s", self.missing),
-            Marks("false", FALSE, "D", atoms.positions[self.false]),
-            Marks("wrong species", WRONG, "^", atoms.positions[self.wrong]),
+            ("missing", MISSING, "s", self.missing),
+            ("false", FALSE, "D", atoms.positions[self.false]),
+            ("wrong species", WRONG, "^", atoms.positions[self.wrong]),
         ]
 
 

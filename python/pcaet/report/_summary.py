@@ -1,7 +1,6 @@
 """The report's numbers as HTML. Only the tables hold text of the user's, which they escape."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from html import escape
 from itertools import starmap
 from typing import Any
@@ -27,7 +26,8 @@ def _text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     if isinstance(value, list | tuple):
-        return ", ".join(map(_text, value))
+        ends = value if len(value) <= 6 else (value[0], "...", value[-1])
+        return ", ".join(map(_text, ends))
     return "none" if value is None else str(value)
 
 
@@ -176,8 +176,8 @@ def _acquisition(series: TiltSeries) -> dict[str, Any]:
             for name, unit in UNITS.items()
         },
         **lens.aberrations,
-        **({"absorption": series.absorption} if series.absorption else {}),
-        **({} if lens.mtf is None else {"MTF at Nyquist": lens.mtf[-1]}),
+        "absorption": series.absorption,
+        "MTF, from 0 to Nyquist": lens.mtf,
     }
 
 
@@ -195,14 +195,8 @@ def settings(
     times = {stage: f"{time:.1f} s" for stage, time in seconds.items()}
     if len(times) > 1:
         times["all stages"] = f"{sum(seconds.values()):.1f} s"
-    chosen = {"voxel size (Å)": result.voxel_size, **result.settings}
-    if mtf := chosen.pop("mtf", None):
-        chosen["MTF at Nyquist"] = np.ravel(mtf)[-1]
-    with suppress(KeyError, TypeError, ValueError):  # no levels were fitted
-        levels = chosen["background"]
-        chosen["background"] = f"from {np.min(levels):.4g} to {np.max(levels):.4g}"
     return tables(
         {"Series": {} if series is None else _acquisition(series)},
-        {"Reconstruction": chosen},
+        {"Reconstruction": {"voxel size (Å)": result.voxel_size, **result.settings}},
         {"Time": times, "Atoms": fitted},
     )

@@ -1,5 +1,6 @@
 """The volume and the atoms, packed for the page's slice viewer and 3D view."""
 
+import io
 import json
 from base64 import b64encode
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Normalize, to_hex
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from PIL import Image
 
+from ..physics.counts import Images
+from ..physics.geometry import Floats
 from ..physics.reconstruction import Reconstruction
 from ..scoring.score import PM_PER_ANGSTROM
 from . import _style
@@ -19,52 +22,39 @@ from .pictures import SLICE_REACH, brightest, fullest_planes, volume_unit
 # Beyond these the volume is binned: they trade detail for the page's size and a browser's memory.
 _MOST_BYTES = 7_000_000
 _MOST_VOXELS = 120_000_000
-_QUALITIES = (92, 80, 65, 50)
-_SHEET_ROWS = 8192  # every browser's canvas may be this high
 
 
 def _base64_array(values: ArrayLike, dtype: str) -> str:
     return b64encode(np.asarray(values, dtype).tobytes()).decode()
 
 
-def _sheet(planes: NDArray[np.float32], white: float, quality: int) -> bytes:
-    """Planes one below the other, as a grey JPEG."""
-    grey = planes.reshape(-1, planes.shape[2]) * (255 / white) + 0.5
-    image = Image.fromarray(grey.clip(0, 255, out=grey).astype(np.uint8))
-    return _style.compressed(image, "jpeg", quality=quality)
+def jpeg(image: Image.Image, quality: int) -> str:
+    """An image's file, in base 64."""
+    stream = io.BytesIO()
+    image.save(stream, "jpeg", quality=quality, subsampling=0)
+    return b64encode(stream.getvalue()).decode()
 
 
-def _halved(volume: NDArray[np.float32]) -> NDArray[np.float32]:
-    """The means of 2 × 2 × 2 voxels. An odd axis gains a plane of vacuum at its end."""
-    half = np.zeros([(size + 1) // 2 for size in volume.shape], np.float32)
-    for z, y, x in np.ndindex(2, 2, 2):
-        part = volume[z::2, y::2, x::2]
-        half[tuple(slice(size) for size in part.shape)] += part
-    half /= 8
-    return half
-
-
-def _quality(volume: NDArray[np.float32], white: float) -> int | None:
-    """The best quality at which the volume fits, going by a sample of its planes."""
-    if volume.size > _MOST_VOXELS or max(volume.shape) > _SHEET_ROWS:
-        return None
-    step = -(-len(volume) // 24)
-    sample = volume[step // 2 :: step]
-    for quality in _QUALITIES:
-        size = sum(len(_sheet(plane, white, quality)) for plane in sample[:, None])
-        if size * len(volume) / len(sample) <= _MOST_BYTES:
-            return quality
-    return None
+def _sheets(volume: Images, white: float) -> list[str]:
+    """Each plane in grey. At the finer quality a voxel takes at most about a byte."""
+    planes = ((plane * (255 / white) + 0.5).clip(0, 255).astype(np.uint8) for plane in volume)
+    return [jpeg(Image.fromarray(grey), 92 if volume.size < _MOST_BYTES else 65) for grey in planes]
 
 
 def _volume(result: Reconstruction) -> dict[str, Any]:
     volume = result.potential
     voxel = float(result.voxel_size)
     binning = 1
-    while (quality := _quality(volume, white := brightest(volume))) is None:
-        volume = _halved(volume)
-        binning = 2 * binning
-    planes = _SHEET_ROWS // volume.shape[1]
+    while True:
+        if volume.size <= _MOST_VOXELS:
+            sheets = _sheets(volume, white := brightest(volume))
+            if 0.75 * sum(map(len, sheets)) <= _MOST_BYTES:
+                break
+        # The means of 2 × 2 × 2 voxels. An odd axis gains a plane of vacuum at its end.
+        for axis, size in enumerate(volume.shape):
+            volume = np.add.reduceat(volume, range(0, size, 2), axis)
+        volume /= 8
+        binning *= 2
     return {
         "size": volume.shape[::-1],
         "first": [(binning - n) / 2 * voxel for n in result.potential.shape[::-1]],
@@ -73,10 +63,7 @@ def _volume(result: Reconstruction) -> dict[str, Any]:
         "white": white,
         "unit": volume_unit(result),
         "start": fullest_planes(volume),
-        "sheets": [
-            b64encode(_sheet(volume[z : z + planes], white, quality)).decode()
-            for z in range(0, len(volume), planes)
-        ],
+        "sheets": sheets,
     }
 
 
@@ -86,7 +73,7 @@ def _colouring(name: str, colours: list[str], indices: ArrayLike, **key: Any) ->
 
 
 def _ramp(
-    name: str, values: NDArray[np.float64], low: float | None = None, high: float | None = None
+    name: str, values: Floats, low: float | None = None, high: float | None = None
 ) -> dict[str, Any]:
     """A colouring by a number, by default over its whole range."""
     scale = Normalize(low, high, clip=True)

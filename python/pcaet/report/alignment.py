@@ -9,9 +9,8 @@ from ..physics.geometry import PITCH, TILT, Floats
 from ..physics.series import TiltSeries
 from ..runtime import checks
 from . import _summary
-from ._inputs import check
 from ._structure import rms
-from ._style import GREY, INK, PALETTE, blank, chart, legend, view
+from ._style import blank, chart, view
 
 # Degrees of pitch or roll. Views that differ by more do not turn about one axis.
 _WOBBLE = 15.0
@@ -49,7 +48,7 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
     series
         As it was declared. With it, the defocus and the angles are shown as corrections.
     """
-    check("alignment", alignment, Alignment)
+    checks.instance("alignment", alignment, Alignment)
     if series is not None:
         alignment.apply(series)  # refuses one that it was not found for
     declared, turns = _angles(alignment, series)
@@ -83,23 +82,15 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
         ]
     for axes, title, unit, values in panels:
         chart(axes, title, across, unit).ticklabel_format(useOffset=False)
-        for index, (column, name) in enumerate(zip(values.T, names, strict=True)):
-            colour = PALETTE[index % len(PALETTE)]
-            axes.plot(x, column, "o", color=colour, ms=3.5, mew=0, label=name)
-    handles = list(misfit.lines) if len(misfit.lines) <= len(PALETTE) else []
+        lines = axes.plot(x, values, ".")
+    figure.legend(lines, names, loc="outside lower center", ncols=5)
     views, _ = flagged = np.nonzero(alignment.flagged)
-    if len(views):
-        handles += misfit.plot(
-            x[views], seen[flagged], "o", mfc="none", mec=INK, ms=9, label="flagged"
-        )
-    if handles:
-        figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    misfit.plot(x[views], seen[flagged], "ko", mfc="none", ms=9)
 
     chart(angles, "Angles", across, f"{change} (°)" if series else "found (°)")
-    marks = [("tilt", "s", INK), ("pitch", "^", GREY), ("roll", "x", "#7a4fa3")]
-    for turn, (name, marker, colour) in list(zip(turns.T, marks, strict=True))[not series :]:
-        angles.plot(x, turn, marker, color=colour, ms=3.5, label=name)
-    legend(angles, 3)
+    for axis in range(0 if series else PITCH, 3):
+        angles.plot(x, turns[:, axis], "+x1"[axis], label=("tilt", "pitch", "roll")[axis])
+    angles.legend(ncols=3)
     return figure
 
 

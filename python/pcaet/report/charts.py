@@ -1,11 +1,12 @@
 """Charts of the cost, of the atoms and of the validation."""
 
-from collections.abc import Mapping, Sequence
-from itertools import combinations_with_replacement
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import chemical_symbols
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,39 +17,36 @@ from ..runtime import checks
 from ..runtime.checks import InputError
 from ..scoring.halves import THRESHOLD
 from ..tracing.species import fit_mixture
-from ._inputs import check, noise_cost, number
+from ._inputs import noise_cost, number
 from ._structure import Agreement, Structure, rms
-from ._style import ACCENT, GREY, INK, PALETTE, blank, chart, legend, nothing
+from ._style import PALETTE, blank, chart, nothing
 
 _PAIR_REACH = 4.2  # Å: the first two shells of most solids
 
 
-def _histogram(axes: Axes, values: Floats, edges: Floats, colour: str, label: str) -> None:
-    axes.stairs(
-        *np.histogram(values, edges), fill=True, fc=(colour, 0.4), ec=colour, lw=1, label=label
-    )
+def _histograms(axes: Axes, structure: Structure, values: Any, bins: Any, **style: Any) -> None:
+    """Of a value of each atom, for each species."""
+    symbols, colours, members = zip(*structure.species, strict=True)
+    labels = [f"{symbol} ({each.sum():,})" for symbol, each in zip(symbols, members, strict=True)]
+    axes.hist([values[each] for each in members], bins, color=colours, label=labels, **style)
 
 
-def _edges(end: float, count: int) -> Floats:
-    """Of bins from 0 for so many values."""
-    return np.linspace(0, end, int(np.clip(1.2 * np.sqrt(count), 10, 100)) + 1)
+def _populations(axes: Axes, structure: Structure, values: Floats) -> Floats:
+    """Overlapping histograms from 0, without the farthest outliers. Returns the bins' edges."""
+    end = max(1.2 * np.quantile(values, 0.995), 1e-6)
+    edges = np.linspace(0, end, 10 + min(math.isqrt(len(values)), 90))
+    _histograms(axes, structure, values, edges, histtype="stepfilled", alpha=0.6)
+    return edges
 
 
-def _bars(
-    axes: Axes, groups: Sequence[tuple[str, str, Any, Any]], names: Sequence[str] = ()
-) -> None:
-    """Groups of a label, a colour, whole-numbered places and their heights, side by side.
-
-    If those places have `names`, each bar gets its value.
-    """
+def _bars(axes: Axes, groups: list[tuple[str, str, Floats]]) -> None:
+    """Side by side along x, y and z: the heights of each label and colour."""
     width = 0.8 / len(groups)
-    for rank, (label, colour, places, heights) in enumerate(groups):
-        x = np.asarray(places) - 0.4 + (rank + 0.5) * width
-        bars = axes.bar(x, heights, width, color=colour, label=label)
-        if names:
-            axes.bar_label(bars, fmt="%.1f", fontsize=9 if len(groups) < 5 else 6)
-            axes.set_xticks(places, names)
-    legend(axes, 4)
+    for rank, (label, colour, heights) in enumerate(groups):
+        bars = axes.bar(np.arange(3) + rank * width, heights, width, color=colour, label=label)
+        axes.bar_label(bars, fmt="%.1f", fontsize="small")
+    axes.set_xticks(np.arange(3) + 0.4 - width / 2, ["x", "y (tilt axis)", "z"])
+    axes.legend(ncols=4)
 
 
 @checks.public
@@ -60,21 +58,17 @@ def plot_cost(result: Reconstruction) -> Figure:
     result
         The level is its setting ``noise_cost``, and is left out if far below the curve.
     """
-    check("result", result, Reconstruction)
+    checks.instance("result", result, Reconstruction)
     figure = blank()
-    cost = np.asarray(result.cost)
     residual = "amplitude residual" if mode_of_result(result).has_lens else "residual"
     axes = chart(figure.subplots(), "Cost", "iteration", f"Σ ({residual})²")
-    if not cost.size:
-        nothing("no iterations were recorded", axes)
-        return figure
-    axes.plot(np.arange(1, len(cost) + 1), cost, "o-", color=ACCENT, ms=4, label="reconstruction")
+    axes.plot(range(1, len(result.cost) + 1), result.cost, ".-", label="reconstruction")
     if noise := noise_cost(result):
-        axes.axhline(noise, color=INK, ls="--", lw=1, label="noise alone")
-    if cost.max() > 20 * cost.min() > 0:
+        axes.axhline(noise, color="k", ls="--", label="noise alone")
+    if len(result.cost) and max(result.cost) > 20 * min(result.cost) > 0:
         axes.set_yscale("log")
-    axes.locator_params("x", nbins=10, integer=True, min_n_ticks=1)
-    legend(axes)
+    axes.locator_params("x", integer=True)
+    axes.legend()
     return figure
 
 
@@ -96,22 +90,18 @@ def plot_intensities(atoms: Atoms) -> Figure:
         nothing("no traced intensities", axes)
         return figure
     values = values[traced]
-    edges = _edges(1.15 * np.quantile(values, 0.999), len(values))
-    species = Structure(atoms[traced]).species
-    for symbol, colour, members in sorted(species, key=lambda s: values[s.members].mean()):
-        _histogram(axes, values[members], edges, colour, f"{symbol} ({members.sum():,})")
-    if len(species) > 1 and np.ptp(values) > 0:
+    structure = Structure(atoms[traced])
+    edges = _populations(axes, structure, values)
+    if (count := len(structure.species)) > 1 and np.ptp(values) > 0:
         x = np.linspace(0, edges[-1], 400)
         # What a bin about each x would hold: a population may be narrower than the bins.
         within = x[:, None] + np.linspace(-0.5, 0.5, 25) * edges[1]
-        densities = fit_mixture(values, len(species)).densities(within.ravel())
+        densities = fit_mixture(values, count).densities(within.ravel())
         curves = densities.reshape(-1, *within.shape).mean(axis=2) * len(values) * edges[1]
-        axes.set_ylim(axes.get_ylim())
-        axes.plot(x, curves.T, color=INK, lw=1)[0].set_label("fitted populations")
+        axes.plot(x, curves.T, "k", lw=1)[0].set_label("fitted populations")
     if (threshold := number(atoms.info, "threshold")) is not None:
-        axes.axvline(threshold, color=GREY, ls="--", lw=1, ymax=0.85, label="threshold")
-    axes.set_xlim(0, edges[-1])
-    legend(axes, 6)
+        axes.axvline(threshold, color="k", ls="--", label="threshold")
+    axes.legend()
     return figure
 
 
@@ -127,33 +117,26 @@ def plot_bonds(atoms: Atoms) -> Figure:
     """
     structure = Structure(atoms)
     figure = blank()
-    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    left, right = figure.subplots(1, 2)
     chart(left, "Pair distances", "distance (Å)", "pairs")
     chart(right, "Coordination", "bonded neighbours", "atoms")
     indices, distances = structure.pairs(_PAIR_REACH)
     if not len(distances):
-        nothing("no neighbouring atoms", left, right)
+        nothing("no neighbouring atoms", left)
         return figure
 
-    lighter, heavier = np.sort(structure.kinds[indices]).T
-    curves = []
-    for (i, one), (j, other) in combinations_with_replacement(enumerate(structure.species), 2):
-        colour = one.colour if i == j else ("#5b6675", "#7a4fa3", "#8a6d1f")[(i + j - 1) % 3]
-        if len(chosen := distances[(lighter == i) & (heavier == j)]):
-            curves.append((chosen, colour, f"{other.symbol}–{one.symbol}"))
-    edges = np.linspace(0.5, _PAIR_REACH, 149)
-    for chosen, colour, label in sorted(curves, key=lambda c: -len(c[0]))[: len(PALETTE)]:
-        _histogram(left, chosen, edges, colour, label)
-    left.set_xlim(0.5, _PAIR_REACH)
-    legend(left, 6)
+    pairs = np.sort(atoms.numbers[indices])
+    kinds, counts = np.unique(pairs, axis=0, return_counts=True)
+    for kind in kinds[np.argsort(-counts)[: len(PALETTE)]]:
+        chosen = distances[(pairs == kind).all(axis=1)]
+        label = "–".join(chemical_symbols[number] for number in kind[::-1])
+        left.hist(chosen, 148, range=(0.5, _PAIR_REACH), histtype="step", label=label)
+    left.legend(ncols=2)
 
     neighbours = structure.coordination()
-    counted = [
-        (symbol, colour, *np.unique_counts(neighbours[members]))
-        for symbol, colour, members in structure.species
-    ]
-    _bars(right, counted)
-    right.locator_params("x", nbins=10, integer=True, min_n_ticks=1)
+    _histograms(right, structure, neighbours, np.arange(neighbours.max() + 2) - 0.5)
+    right.locator_params("x", nbins=10, integer=True)
+    right.legend()
     return figure
 
 
@@ -174,20 +157,15 @@ def plot_uncertainty(atoms: Atoms) -> Figure:
     if (sigmas := structure.error_bars) is None:
         nothing("only refined atoms that explain\nthe images have error bars", left)
     else:
-        means = [
-            (symbol, colour, range(3), sigmas[members].mean(axis=0))
-            for symbol, colour, members in structure.species
-        ]
-        _bars(left, means, ["x", "y (tilt axis)", "z"])
+        _bars(left, [(s.symbol, s.colour, sigmas[s.members].mean(0)) for s in structure.species])
     if (probability := structure.probability) is None:
         nothing("no species were assigned", right)
     else:
-        symbols, colours, members = zip(*structure.species, strict=True)
-        groups = [np.minimum(probability[each], 1) for each in members]
-        right.hist(groups, 20, range=(min(probability.min(), 0.5), 1), color=colours, label=symbols)
-        right.set(yscale="log", ylim=(0.6, 3 * len(atoms)))
+        edges = np.linspace(min(probability.min(), 0.5), 1, 21)
+        _histograms(right, structure, np.minimum(probability, 1), edges, log=True)
+        right.set_ylim(0.6)
         right.minorticks_off()
-        legend(right, 4, "upper left")
+        right.legend()
     return figure
 
 
@@ -202,34 +180,27 @@ def plot_errors(atoms: Atoms, truth: Atoms) -> Figure:
     """
     structure = Structure(atoms)
     found = Agreement(atoms, truth)
-    figure = blank(3.7)
-    left, middle, right = figure.subplots(1, 3, width_ratios=[4, 3, 4])
+    figure = blank()
+    left, middle, right = figure.subplots(1, 3)
     chart(left, "Position error", "distance from the true atom (pm)", "atoms")
     chart(middle, "Along each axis", "", "RMS (pm)")
     chart(right, "Mistaken sites, seen along z", "x (Å)", "y (Å)")
     if len(errors := np.linalg.norm(found.offsets, axis=1)):
-        edges = _edges(max(1.2 * np.quantile(errors, 0.995), 0.1), len(errors))
-        for symbol, colour, members in structure.species:
-            _histogram(left, errors[members[found.matched]], edges, colour, symbol)
-        left.axvline(
-            errors.mean(), color=INK, ls="--", lw=1, ymax=0.85, label=f"mean {errors.mean():.1f} pm"
-        )
-        legend(left, 3)
-        groups = [("measured", ACCENT, range(3), rms(found.offsets, 0))]
+        _populations(left, Structure(atoms[found.matched]), errors)
+        left.axvline(errors.mean(), color="k", ls="--", label=f"mean {errors.mean():.1f} pm")
+        left.legend()
+        groups = [("measured", "C0", rms(found.offsets, 0))]
         if (sigmas := structure.error_bars) is not None:
-            groups.append(("error bars", GREY, range(3), rms(sigmas[found.matched], 0)))
-        _bars(middle, groups, list("xyz"))
+            groups.append(("error bars", "grey", rms(sigmas[found.matched], 0)))
+        _bars(middle, groups)
     else:
-        nothing("no atoms match", left, middle)
+        nothing("no atoms match", left)
 
-    outline = truth.positions[:: len(truth) // 8000 + 1, :2]
-    right.plot(*outline.T, ".", color="#dfe4ea", ms=4, mew=0)
+    right.plot(*truth.positions.T[:2], ".", color="gainsboro", mew=0)
     for label, colour, marker, sites in found.marks:
-        size = 5 if len(sites) < 200 else 2.5
-        label = f"{len(sites):,} {label}"
-        right.plot(*sites[:, :2].T, marker, color=colour, ms=size, mec=INK, mew=0.3, label=label)
-    right.set_aspect("equal", adjustable="datalim")
-    figure.legend(handles=right.lines[1:], loc="outside lower right", ncols=3, frameon=False)
+        right.plot(*sites.T[:2], marker, color=colour, ms=3, label=f"{len(sites):,} {label}")
+    right.axis("equal")
+    right.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
@@ -244,7 +215,7 @@ def plot_shell_correlation(validation: Mapping[str, Any]) -> Figure:
         ) from None
     figure = blank()
     axes = chart(figure.subplots(), "Fourier shell correlation", "frequency (1/Å)", "FSC")
-    axes.plot(*curve, color=ACCENT, label="between the halves")
-    axes.axhline(THRESHOLD, color=INK, ls="--", lw=1, label=f"{THRESHOLD}")
-    legend(axes, 2)
+    axes.plot(*curve, label="between the halves")
+    axes.axhline(THRESHOLD, color="k", ls="--", label=f"{THRESHOLD}")
+    axes.legend()
     return figure

@@ -1,7 +1,5 @@
 """Putting the page together, and writing it."""
 
-import os
-from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,24 +15,19 @@ from PIL import Image
 
 from .._version import __version__
 from ..io.atomic import atomic_path, check_output, unwritable
-from ..io.paths import as_path
+from ..io.paths import StrPath, as_path
 from ..models.modes import mode_of, mode_of_result
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import TiltSeries, check_series
+from ..physics.series import TiltSeries
 from ..runtime import checks
-from ..runtime.checks import InputError
 from ..scoring.registration import rigid_motion
 from . import _summary, charts, pictures
-from ._inputs import check
 from ._structure import Agreement, Structure
-from ._style import compressed
-from ._viewer import viewer_data
+from ._viewer import jpeg, viewer_data
 from .alignment import plot_alignment, tables
-from .calibration import plot_thon_rings
 
 _SCRIPTS = ("common.js", "slices.js", "atoms.js")
-_LARGEST_PNG = 1_000_000  # bytes; a noisier figure goes into the page as JPEG
 _CAPTIONS = {
     "slices": "The slices with the most contrast, with the atoms within 0.6 Å of them.",
     "images": "The prediction comes from the volume. Where it explains the measurement, the "
@@ -43,7 +36,8 @@ _CAPTIONS = {
     "would give (blue). Where they are right, the dark rings meet.",
     "alignment": "The specimen turns by the tilt about y, the pitch about x and the roll about the "
     "beam. An image that the model explains has a χ² per pixel near 1. On a support film each "
-    "is given over that of the neighbouring tilts, where that is above 1.",
+    "is given over that of the neighbouring tilts, where that is above 1. Flagged images are "
+    "ringed.",
     "cost": "The cost should end near the level of noise, or a little below it. A support film "
     "keeps it above; otherwise check the optics and the alignment. It may fall again at the end, "
     "where the step is shortened.",
@@ -67,24 +61,15 @@ def _asset(name: str) -> str:
     return (Path(__file__).parent / "assets" / name).read_text("utf-8")
 
 
-def _drawn(name: str, figure: Figure, caption: str) -> tuple[bytes, str]:
-    """A figure as PNG, and as HTML."""
+def _drawn(figure: Figure) -> Image.Image:
     # One drawing where `savefig` takes two, and none of the user's settings for it.
     pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
-    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
-    png = compressed(image, "png", compress_level=3)
-    kind = "png" if len(png) <= _LARGEST_PNG else "jpeg"
-    data = png if kind == "png" else compressed(image, kind, quality=88, subsampling=0)
-    source = f"data:image/{kind};base64,{b64encode(data).decode()}"
-    return png, (
-        f'<figure><div><img alt="Figure: {name}" src="{source}"></div>'
-        f"<figcaption>{escape(caption)}</figcaption></figure>"
-    )
+    return Image.frombytes("RGBA", size, pixels).convert("RGB")
 
 
 @checks.public
 def write_report(
-    path: str | os.PathLike[str],
+    path: StrPath,
     *,
     result: Reconstruction,
     atoms: Atoms,
@@ -120,21 +105,15 @@ def write_report(
         What ``run(validate=True)`` found.
     """
     page = as_path(path)
-    check("result", result, Reconstruction)
+    checks.instance("result", result, Reconstruction)
     structure = Structure(atoms)
     traced = atoms if traced is None else traced
-    check("traced", traced, Atoms)
-    if series is not None:
-        check_series(series)
-    if (alignment := result.alignment if alignment is None else alignment) is not None:
-        check("alignment", alignment, Alignment)
-        result = replace(result, alignment=alignment)
-    if not isinstance(seconds, Mapping | None):
-        raise InputError("seconds must be a mapping such as {'trace': 1.5}")
-    times = {
-        stage: checks.number(f"the time of {stage}", time)
-        for stage, time in (seconds or {}).items()
-    }
+    checks.atoms("traced", traced)
+    alignment = result.alignment if alignment is None else alignment
+    result = replace(result, alignment=alignment)
+    seconds = seconds or {}
+    checks.instance("seconds", seconds, Mapping, "give one such as {'trace': 1.5}")
+    times = {stage: checks.number(f"the time of {stage}", seconds[stage]) for stage in seconds}
     check_output(page)
 
     # The page's sections are hidden, and its other places empty, unless they are filled below.
@@ -144,21 +123,22 @@ def write_report(
     if validation is not None:
         figures["fsc"] = charts.plot_shell_correlation(validation)
         parts.update(unvalidated="", halves=_summary.halves(validation))
-    if alignment:
+    if alignment is not None:
         figures["alignment"] = plot_alignment(alignment, series)
         parts.update(unaligned="", aligned=tables(alignment, series))
     if truth is not None:
-        check("truth", truth, Atoms)
+        checks.atoms("truth", truth)
         if alignment:  # the inverse of the motion that registers the atoms
             motion = rigid_motion(atoms.positions, truth.positions)
             truth = Atoms(truth.numbers, (truth.positions - motion.translation) @ motion.rotation)
         found = Agreement(atoms, truth)
         figures["errors"] = charts.plot_errors(atoms, truth)
         parts.update(unscored="", score=_summary.score(structure, truth, found))
-    if series:
+    if series is not None:
         figures["images"] = pictures.plot_images(series, result)
         if mode_of(series).has_lens:
-            figures["rings"] = plot_thon_rings(alignment.apply(series) if alignment else series)
+            aligned = alignment.apply(series) if alignment else series
+            figures["rings"] = pictures.plot_thon_rings(aligned)
     else:
         parts["images"] = _summary.notice(
             "The images are left out, because the series was not at hand. "
@@ -172,14 +152,18 @@ def write_report(
         bonds=charts.plot_bonds(atoms),
     )
     captions = _CAPTIONS | ({} if mode_of_result(result).has_lens else _PROJECTION_CAPTIONS)
-    pngs = {}
-    for name, figure in figures.items():
-        pngs[name], parts[name] = _drawn(name, figure, captions[name])
+    drawn = {name: _drawn(figure) for name, figure in figures.items()}
+    for name, image in drawn.items():
+        source = f"data:image/jpeg;base64,{jpeg(image, 75)}"
+        parts[name] = (
+            f'<figure><div><img alt="Figure: {name}" src="{source}"></div>'
+            f"<figcaption>{escape(captions[name])}</figcaption></figure>"
+        )
 
     nz, ny, nx = (f"{size * result.voxel_size:.4g}" for size in result.potential.shape)
     text = Template(_asset("page.html")).substitute(
         parts,
-        name=escape(Path(os.path.abspath(page)).parent.name or "Reconstruction"),
+        name=escape(page.parent.resolve().name or "Reconstruction"),
         extent=f"{nx} × {ny} × {nz} Å",
         version=__version__,
         alerts=_summary.alerts(result, atoms),
@@ -194,8 +178,8 @@ def write_report(
         folder.mkdir(exist_ok=True)
     except OSError as error:
         raise unwritable(folder, error) from None
-    for name, png in pngs.items():
+    for name, image in drawn.items():
         with atomic_path(folder / f"{name}.png") as temporary:
-            temporary.write_bytes(png)
+            image.save(temporary, compress_level=3)
     with atomic_path(page) as temporary:
         temporary.write_text(text, "utf-8", errors="replace")

@@ -1,32 +1,40 @@
-"""Figures of the images and of the potential."""
+"""Pictures of the images, of their spectra and waves, and of the potential."""
 
+import math
 from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from scipy import ndimage
 
+from ..calibration import periodograms
+from ..focal.result import ExitWave
 from ..models.measurements import Measurements
 from ..models.modes import mode_of_result
 from ..models.prediction import predict
 from ..models.resampling import resampled
-from ..physics import geometry
+from ..physics import geometry, optics, spectra
+from ..physics.counts import Flags, Images
 from ..physics.geometry import Floats
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries, check_series
 from ..runtime import checks
 from ..runtime.checks import InputError
-from ._inputs import check, least_tilted
-from ._structure import Agreement, Marks, Structure
-from ._style import MOST_DEFOCI, blank, heading, picture, scale_bar, spread, view
+from ._inputs import least_tilted
+from ._structure import Agreement, Structure
+from ._style import blank, chart, nothing, picture, spread, view
 
 #: Atoms this close to a slice, in Å, show in it.
 SLICE_REACH = 0.6
 # For the slices across z, x and y: the coordinates that run rightwards and upwards.
 _PLANES = {2: (0, 1), 0: (2, 1), 1: (0, 2)}
+# Spectra end at this frequency in 1/Å, beyond which hardly any specimen shows rings.
+_LAST_RING = 1.0
 
 
 @checks.public
@@ -43,7 +51,7 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
         The index of the tilt. By default the one nearest to 0° that is not wholly masked.
     """
     check_series(series)
-    check("result", result, Reconstruction)
+    checks.instance("result", result, Reconstruction)
     angles = geometry.stage_angles(series.tilt_angles)
     if result.alignment:
         series = result.alignment.apply(series)
@@ -66,42 +74,105 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
     greys = np.quantile(measured.compressed() if measured.count() else predicted, [0.002, 0.998])
     limit = np.quantile(abs(residual).compressed() if measured.count() else 0, 0.998) or 1e-6
 
-    rows = spread(defoci, MOST_DEFOCI)
-    figure = blank(1.0 + len(rows) * 3.4 * np.clip(ny / nx, 0.4, 1.3))
+    rows = spread(defoci)
+    figure = blank(1.3 + len(rows) * 3.4 * np.clip(ny / nx, 0.4, 1.3))
     grid = figure.subplots(len(rows), 3, squeeze=False)
     for (left, middle, right), index in zip(grid, rows, strict=True):
         grey = picture(left, measured[index], result.voxel_size, *greys)
         picture(middle, predicted[index], result.voxel_size, *greys)
         signed = picture(right, residual[index], result.voxel_size, -limit, limit, "RdBu_r")
-        defocus = series.defocus[tilt, index]
-        left.set_ylabel(f"defocus {defocus:,.0f} Å" if has_lens else f"frame {index}")
-        scale_bar(left)
-    titles = (f"Measured at {view(angles[tilt])}", "Predicted", "Residual")
-    for axes, title in zip(grid[0], titles, strict=True):
-        heading(axes, title)
+        name = f"defocus {series.defocus[tilt, index]:,.0f} Å" if has_lens else f"frame {index}"
+        chart(left, f"Measured at {view(angles[tilt])}, {name}")
+        chart(middle, "Predicted")
+        chart(right, "Residual")
     unit = "vacuum = 1" if has_lens else "image unit"
-    for shown, under, label, aspect in (
-        (grey, grid[:, :2], f"intensity ({unit})", 50),
-        (signed, grid[:, 2], "measured − predicted", 25),
-    ):
-        figure.colorbar(
-            shown, ax=under, location="bottom", label=label, aspect=aspect, shrink=0.8, pad=0.01
-        )
+    figure.colorbar(grey, ax=grid[:, :2], location="bottom", label=f"intensity ({unit})", aspect=40)
+    figure.colorbar(signed, ax=grid[:, 2], location="bottom", label="measured − predicted")
     return figure
 
 
-def brightest(potential: NDArray[np.float32]) -> float:
+def plot_thon_rings(series: TiltSeries) -> Figure:
+    """The power spectra of the least tilted images, each beside the rings of its stated lens."""
+    tilt = least_tilted(series)
+    powers = np.abs(periodograms.transforms(series, tilt)[0], dtype=float) ** 2
+    powers[:, 0, 0] = powers.mean(axis=(1, 2))  # in place of the hole that the images' mean leaves
+    columns = spread(len(powers))
+    figure = blank(5.8)
+    angles = geometry.stage_angles(series.tilt_angles)[tilt]
+    figure.suptitle(f"Thon rings at {view(angles)}")
+    panels = figure.subplots(2, len(columns), squeeze=False, height_ratios=(3, 2))
+    for column, (above, below) in zip(columns, panels.T, strict=True):
+        defocus = series.defocus[tilt, column]
+        chart(above, f"defocus {defocus:,.0f} Å", "measured | model")
+        chart(below, x="frequency (1/Å)", y="power")
+        _draw_rings(above, below, series, powers[column], defocus)
+    return figure
+
+
+def _draw_rings(
+    above: Axes, below: Axes, series: TiltSeries, power: Floats, defocus: float
+) -> None:
+    """One image's spectrum and its profile, out to the highest frequency that can show rings."""
+    plane = periodograms.plane_of(series)
+    highest = min(0.5 / series.pixel_size, optics.cutoff(series.microscope), _LAST_RING)
+    rows = np.argsort(plane.qy[:, 0])
+    band = np.ix_(rows[np.abs(plane.qy[rows, 0]) <= highest], plane.qx[0] <= highest)
+    qy, qx, power = (each[band] for each in np.broadcast_arrays(plane.qy, plane.qx, power))
+    height, width = power.shape
+    rings = min(height // 2, width - 1)
+    q = np.linspace(0, highest, rings + 1)[2:-1]
+    if not q.size or not power.any():
+        nothing("no spectrum", above)
+        return
+    chi = optics.even_phase(series.microscope, qy, qx, defocus)
+    model = np.sin(chi - np.arctan(series.absorption)) ** 2
+
+    ring = np.rint(plane.q[band] / highest * rings).clip(0, rings).astype(int)
+    logs = np.log(power + 1e-6 * power.mean())
+    profile = spectra.ring_means(logs, ring)
+    background = ndimage.gaussian_filter1d(profile, rings / 12, mode="nearest")
+    flat = ndimage.gaussian_filter(logs - background[ring], max(height / 256, 0.8))
+    grey = np.interp(flat, np.percentile(flat, [3, 97]), [0, 1])
+    # The spectrum is even, so its half turned about the origin is the left half.
+    halves = np.hstack([grey[::-1, :0:-1], model])
+    above.imshow(halves, "gray", origin="lower")
+    above.set(xticks=[], yticks=[])
+
+    below.semilogy(q, np.exp(profile[2:-1] + np.euler_gamma), "k", lw=1)
+    # The model's height is a fraction of the panel's.
+    fractions = below.get_xaxis_transform()
+    below.fill_between(q, spectra.ring_means(model, ring)[2:-1], alpha=0.25, transform=fractions)
+    below.minorticks_off()
+    below.set_yticks([])
+
+
+def plot_phase(result: ExitWave, series: TiltSeries) -> Figure:
+    """The phase of a series' waves at evenly spaced tilts."""
+    angles = geometry.stage_angles(series.tilt_angles)
+    tilts = spread(len(angles))
+    phases = np.angle(result.wave[tilts])
+    limits = np.percentile(phases, [0.1, 99.9])
+    figure = blank(9)
+    side = math.ceil(math.sqrt(len(tilts)))
+    for place, (tilt, phase) in enumerate(zip(tilts, phases, strict=True), 1):
+        state = "" if result.converged[tilt] else ", not converged"
+        axes = figure.add_subplot(side, side, place)
+        chart(axes, f"Phase at {view(angles[tilt])}{state}")
+        shown = picture(axes, phase, result.pixel_size, *limits)
+    figure.colorbar(shown, ax=figure.axes, label="rad")
+    return figure
+
+
+def brightest(potential: Images) -> float:
     """The potential that shows as white: only the tops of the strongest atoms exceed it."""
     sample = potential.ravel()[:: max(potential.size // 500_000, 1) | 1]
     matter = sample[sample > 0.05 * sample.max()]
     return float(np.quantile(matter, 0.993)) if matter.size else 1.0
 
 
-def fullest_planes(potential: NDArray[np.float32]) -> list[int]:
+def fullest_planes(potential: Images) -> list[int]:
     """Along x, y and z: the index of the plane with the most contrast."""
-    across_y = np.einsum("zyx,zyx->zy", potential, potential)
-    across_x = np.einsum("zyx,zyx->x", potential, potential)
-    profiles = (across_x, across_y.sum(axis=0), across_y.sum(axis=1))
+    profiles = (np.einsum(f"zyx,zyx->{axis}", potential, potential) for axis in "xyz")
     return [int(p.argmax()) if p.any() else len(p) // 2 for p in profiles]
 
 
@@ -110,22 +181,24 @@ def volume_unit(result: Reconstruction) -> str:
 
 
 def _overlay(
-    panels: Sequence[Axes], depths: Floats, structure: Structure, marks: list[Marks], scale: float
+    axes: Axes, normal: int, depth: float, structure: Structure, marks: list[Any], size: float
 ) -> None:
-    """Mark the atoms near the slices at x, y and z = `depths`. `scale` is in points per Å."""
+    """Mark the atoms near a slice across the axis `normal`. `size` is a mark's, in points²."""
     positions = structure.positions
-    species = [Marks(s.symbol, s.colour, "o", positions[s.members]) for s in structure.species]
-    size = min((1.4 * scale) ** 2, 60)  # in points²: a little wider than an atom
-    for axes, (normal, plane) in zip(panels, _PLANES.items(), strict=True):
-        if (units := structure.tetrahedra) is not None:
-            near = units[np.abs(positions[units[:, 0], normal] - depths[normal]) <= SLICE_REACH]
-            faces = positions[:, plane][near[:, [[1, 2, 3], [1, 2, 4], [1, 3, 4], [2, 3, 4]]]]
-            shapes = faces.reshape(-1, 3, 2).tolist()
-            axes.add_collection(PolyCollection(shapes, fc="#ffd98a30", ec="none", label="SiO₄"))
-        for label, colour, marker, sites in species + marks:
-            x, y = sites[np.abs(sites[:, normal] - depths[normal]) <= SLICE_REACH][:, plane].T
-            area, width = (size, min(size / 14, 0.7)) if marker == "o" else (size + 16, 1.0)
-            axes.scatter(x, y, area, marker=marker, fc="none", ec=colour, lw=width, label=label)
+    plane = _PLANES[normal]
+
+    def near(sites: Floats) -> Flags:
+        return np.abs(sites[:, normal] - depth) <= SLICE_REACH
+
+    if (units := structure.tetrahedra) is not None:
+        faces = units[near(positions[units[:, 0]])][:, list(combinations(range(1, 5), 3))]
+        shapes = positions[:, plane][faces].reshape(-1, 3, 2).tolist()
+        axes.add_collection(PolyCollection(shapes, fc="#ffd98a30", label="SiO₄"))
+    for symbol, colour, members in structure.species:
+        x, y = positions[members & near(positions)][:, plane].T
+        axes.scatter(x, y, size, fc="none", ec=colour, lw=min(size / 14, 0.7), label=symbol)
+    for label, colour, marker, sites in marks:
+        axes.plot(*sites[near(sites)][:, plane].T, marker, mfc="none", mec=colour, label=label)
 
 
 @checks.public
@@ -150,9 +223,10 @@ def plot_slices(
         The point ``(x, y, z)`` that the slices share, in Å from the centre. By default each slice
         is the one with the most contrast.
     """
-    check("result", result, Reconstruction)
-    structure = None if atoms is None else Structure(atoms)
-    mistakes = [] if atoms is None or truth is None else Agreement(atoms, truth).marks[:2]
+    checks.instance("result", result, Reconstruction)
+    atoms = Atoms() if atoms is None else atoms
+    structure = Structure(atoms)
+    mistakes = [] if truth is None or not atoms else Agreement(atoms, truth).marks[:2]
     potential = result.potential
     voxel = result.voxel_size
     sizes = np.array(potential.shape[::-1])
@@ -170,26 +244,18 @@ def plot_slices(
 
     widths = sizes[[right for right, _ in _PLANES.values()]]
     height = sizes[1:].max()
-    inches = min(9.6 / widths.sum(), 6 / height)  # for a voxel, the same in every panel
-    figure = blank(0.9 + max(height * inches, 1.5))
+    inches = min(9.2 / widths.sum(), 6 / height)  # for a voxel, the same in every panel
+    figure = blank(1.3 + max(height * inches, 1.5))
+    size = min((100 * inches / voxel) ** 2, 60)  # a little wider than an atom
     panels = figure.subplots(1, 3, width_ratios=np.maximum(widths * inches, 1))
-    for axes, (normal, (right, up)) in zip(panels, _PLANES.items(), strict=True):
+    for axes, (normal, plane) in zip(panels, _PLANES.items(), strict=True):
         image = np.moveaxis(potential, 2 - normal, 0)[indices[normal]]
         shown = picture(axes, image.T if normal == 0 else image, voxel, 0, white)
-        heading(axes, f"{'xyz'[normal]} = {depths[normal]:.2f} Å")
-        compass = f"{'xyz'[up]} ↑  {'xyz'[right]} →"
-        axes.text(
-            0.97, 0.98, compass, c="w", ha="right", va="top", size=9, transform=axes.transAxes
-        )
-        scale_bar(axes)
+        labels = ("xyz"[axis] for axis in plane)
+        chart(axes, f"{'xyz'[normal]} = {depths[normal]:.2f} Å", *labels)
+        _overlay(axes, normal, depths[normal], structure, mistakes, size)
     quantity = "potential" if mode_of_result(result).unit else "density"
-    label = f"{quantity} ({volume_unit(result)})"
-    figure.colorbar(shown, ax=panels, label=label, shrink=0.85, pad=0.015)
-    if structure and (atoms or truth):
-        _overlay(panels, depths, structure, mistakes, 72 * inches / voxel)
-        handles, labels = panels[0].get_legend_handles_labels()
-        key = figure.legend(handles, labels, loc="outside lower center", ncols=10, frameon=False)
-        for handle, label in zip(key.legend_handles, labels, strict=True):
-            if handle is not None:
-                handle.set(**{"alpha": 1} if label == "SiO₄" else {"sizes": [40], "lw": 1.5})
+    figure.colorbar(shown, ax=panels, label=f"{quantity} ({volume_unit(result)})", shrink=0.8)
+    if atoms:
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=10)
     return figure

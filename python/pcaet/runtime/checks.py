@@ -83,6 +83,21 @@ def _spelt(name: str) -> str:
     return (FLAGS.get() or {}).get(name, name)
 
 
+def instance(name: str, value: object, kind: type, cure: str = "") -> None:
+    """Refuse a `value` of another kind."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {kind.__name__}, got {type(value).__name__}", cure)
+
+
+def atoms(name: str, value: Any) -> None:
+    """Refuse anything but an ``ase.Atoms`` at finite positions."""
+    from ase import Atoms
+
+    instance(name, value, Atoms, "pcaet.load_atoms reads them from a file")
+    for atom, _ in np.argwhere(~np.isfinite(value.positions)):
+        raise InputError(f"atom {atom + 1} of {name} has a NaN or infinite position", "mend it")
+
+
 def number(
     name: str, value: Any, *, above: float | None = None, least: float | None = None
 ) -> float:

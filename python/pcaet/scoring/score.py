@@ -12,7 +12,6 @@ from ..physics.geometry import Floats
 from ..physics.spectra import Indices
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
-from ..runtime.checks import InputError
 from .registration import rigid_motion
 
 if TYPE_CHECKING:
@@ -142,17 +141,9 @@ def compare(
     Score
         Errors in pm and rates in %.
     """
-    import ase
-
     radius = checks.number("radius", radius, above=0)
-    for name, value in (("atoms", atoms), ("truth", truth)):
-        if not isinstance(value, ase.Atoms):
-            raise InputError(
-                f"{name} must be an ase.Atoms, got a {type(value).__name__}",
-                "load_atoms reads one from a file",
-            )
-        if not np.isfinite(value.positions).all():
-            raise checks.not_finite(name)
+    checks.atoms("atoms", atoms)
+    checks.atoms("truth", truth)
     positions = atoms.positions
     rotation = None
     translation = None

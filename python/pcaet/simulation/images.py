@@ -202,10 +202,10 @@ def simulate(
     true_angles[:, geometry.ROLL] += checks.number("axis_error", axis_error)
     true_defoci = defoci + _errors("defocus_errors", defocus_errors, defoci.shape)
     moved = _errors("shifts", shifts, (*defoci.shape, 2))
-    if not isinstance(aberration_errors, Mapping | None):
-        raise InputError("aberration_errors must be a mapping such as {'C12': 15}")
+    errors = {} if aberration_errors is None else aberration_errors
+    checks.instance("aberration_errors", errors, Mapping, "give one such as {'C12': 15}")
     aberrations = dict(microscope.aberrations)
-    for name, value in (aberration_errors or {}).items():
+    for name, value in errors.items():
         aberrations[name] = aberrations.get(name, 0.0) + checks.number(name, value)
     lens = replace(microscope, aberrations=aberrations)
 

@@ -1,4 +1,4 @@
-// The slice viewer. The volume comes as sheets of z planes, and is cut along any axis here.
+// The slice viewer. The volume comes as a sheet for each z plane, and is cut along any axis here.
 
 async function decodeVolume() {
   const voxels = new Uint8Array(volume.size[0] * volume.size[1] * volume.size[2]);
