@@ -73,7 +73,7 @@ def whole_job(series: str, species: str, counts: list[int]) -> None:
             python_on(ranks, "-m", "pcaet", *line, "--device", "cpu", *["--mpi"] * (ranks > 1))
             seconds = time.perf_counter() - start
             folder.load()
-            atoms = pcaet.load_atoms(folder.atoms)
+            atoms = folder.read("atoms")
         first = first or (seconds, atoms)
         row(
             ranks,

@@ -178,7 +178,6 @@ def test_a_checkpoint_of_a_refinement_resumes(tmp_path, monkeypatch):
 
 
 def test_checkpoints_of_version_2_resume_in_a_later_release(tmp_path, monkeypatch):
-    monkeypatch.setattr("pcaet.io.checkpoint.__version__", "later")
     assert_reconstruction_goes_on(shutil.copy(STORED / "reconstruct_v2.checkpoint", tmp_path), True)
     assert_refinement_goes_on(shutil.copy(STORED / "refine_v2.checkpoint", tmp_path), monkeypatch)
 

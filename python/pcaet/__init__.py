@@ -15,7 +15,7 @@ _HOMES = {
     "physics.alignment": ["Alignment"],
     "pipeline.exit_wave": ["exit_wave"],
     "pipeline.refinement": ["refine"],
-    "pipeline.run": ["run"],
+    "pipeline.run": ["load_run", "run"],
     "scoring.score": ["Score", "compare"],
     "tracing.tracer": ["trace"],
     "importing.assembly": ["import_series"],
@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from .pipeline.exit_wave import exit_wave
     from .pipeline.reconstruction import reconstruct
     from .pipeline.refinement import refine
-    from .pipeline.run import run
+    from .pipeline.run import load_run, run
     from .scoring.score import Score, compare
     from .simulation.images import simulate
     from .simulation.specimen import needle
@@ -90,6 +90,7 @@ __all__ = [
     "load_alignment",
     "load_atoms",
     "load_result",
+    "load_run",
     "load_series",
     "load_volume",
     "needle",

@@ -15,12 +15,12 @@ def run(tmp_path):
     series = pcaet.TiltSeries(images, [0, 60], [-250], 0.5, pcaet.Microscope())
     pcaet.save_series(tmp_path / "series.h5", series)
     folder = RunFolder(tmp_path / "out")
-    folder.prepare(tmp_path / "series.h5", [], {"reconstruct": {"align": False}}, False)
+    folder.path.mkdir()
+    folder.prepare(tmp_path / "series.h5", [], {}, {"reconstruct": {}}, False, False)
     folder.begin("reconstruct", quiet=True)
-    with folder.finishing("reconstruct"):
-        potential = random.random((16, 16, 16), np.float32)
-        pcaet.save_result(folder.potential, pcaet.Reconstruction(potential, np.ones(2), 0.5))
-    pcaet.save_atoms(folder.atoms, Atoms("PdPt", [(0, 0, 0), (2.7, 0, 0)]))
+    result = pcaet.Reconstruction(random.random((16, 16, 16), np.float32), np.ones(2), 0.5)
+    folder.finish("reconstruct", {"potential": result}, quiet=True)
+    pcaet.save_atoms(folder.file("atoms"), Atoms("PdPt", [(0, 0, 0), (2.7, 0, 0)]))
     return folder
 
 
@@ -31,7 +31,7 @@ def report(*arguments):
 
 
 def test_the_page_is_rebuilt_from_the_folder(run, capsys):
-    assert report(run.path, "--truth", run.atoms) == 0
+    assert report(run.path, "--truth", run.file("atoms")) == 0
     page = run.report.read_text("utf-8")
     for shown in ("Figure: images", "<dt>Position error</dt>", "<th>reconstruct</th>"):
         assert shown in page
@@ -66,5 +66,5 @@ def test_a_folder_of_no_run_is_refused(tmp_path, capsys):
 
 
 def test_the_page_never_replaces_an_input(run, capsys):
-    assert report(run.path, "-o", run.atoms) == 2
+    assert report(run.path, "-o", run.file("atoms")) == 2
     assert "is also an input" in capsys.readouterr().err

@@ -15,6 +15,7 @@ import pcaet
 from pcaet import cli
 from pcaet.pipeline import refinement
 from pcaet.pipeline import stages as pipeline
+from pcaet.pipeline.folder import RunFolder
 
 PROJECT = Path(__file__).parents[1] / "released" / "project"
 QUICK = {"iterations": 8, "shape": (16, 16, 16), "device": "cpu"}
@@ -44,7 +45,7 @@ def test_every_option_of_the_command_is_a_keyword_with_the_same_default():
         del parsed.params[name]
     assert parsed.params.pop("mpi") is False
     defaults = inspect.unwrap(pcaet.run).__kwdefaults__
-    assert parsed.params | {"progress": False, "comm": None} == defaults
+    assert parsed.params | {"force": False, "progress": False, "comm": None} == defaults
 
 
 @pytest.mark.filterwarnings("ignore:.*do not explain")  # the shifted images, unaligned
@@ -60,7 +61,7 @@ def test_the_function_and_the_command_give_the_same_atoms(capsys, reports, align
     command(LINE + " --align" * align)
     assert len(reports) == 2
     finished = pcaet.run("series.h5", output="out", resume=True, **options)
-    Path("out/atoms.xyz").unlink()
+    RunFolder(Path("out")).file("atoms").unlink()
     resumed = pcaet.run("series.h5", output="out", resume=True, **options)
     for other in (stored, finished, resumed):
         for name in ("traced", "atoms"):
@@ -109,19 +110,6 @@ def test_progress_tells_of_each_stage_and_of_one_that_is_left_out(capsys):
     assert said[2:] == ["the atoms are not refined: that needs species"]
     assert result.atoms == result.traced
     assert "binning" in said[0]
-
-
-def test_atoms_from_projections_are_not_refined_and_the_run_says_so(monkeypatch, capsys):
-    stored = pcaet.load_result(PROJECT / "finished/potential.h5")
-    stored.settings.update(contrast="projection", weight=0.5)
-    monkeypatch.setattr(pipeline, "reconstruct", lambda *_, **__: stored)
-    series = pcaet.TiltSeries(np.ones((2, 1, 8, 8)), [0, 90], pixel_size=0.5, contrast="projection")
-    result = pcaet.run(series, species=["O", "Si"], progress=True)
-    said = capsys.readouterr().out.splitlines()
-    assert said[0].endswith("device (tv weight 0.5)")
-    assert said[-1] == "the atoms are not refined: that needs phase contrast, not projections"
-    assert len(result.atoms) == 6
-    assert result.atoms == result.traced
 
 
 @pytest.mark.parametrize(

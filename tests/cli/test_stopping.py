@@ -90,7 +90,7 @@ def test_a_run_stopped_in_each_long_stage_resumes_to_the_same_files(folder, caps
 def test_forgetting_to_resume_loses_no_checkpoint(folder, capsys):
     (folder / "potential.h5.checkpoint").write_text("a day's work")
     command("reconstruct series.h5 --iterations 1 -q")
-    assert "--resume was not given" in capsys.readouterr().err
+    assert "is not resumed" in capsys.readouterr().err
     assert (folder / "potential.h5.checkpoint.1").read_text() == "a day's work"
 
 

@@ -76,11 +76,6 @@ def named(name: str, texts: tuple[str, ...]) -> dict[str, float]:
         raise InputError(f"{name} takes NAME=VALUE, as in C30=1e4") from None
 
 
-def beside(output: Path, ending: str) -> Path:
-    """The file NAME + `ending` next to an output, which need not have been checked yet."""
-    return output.parent / (output.stem + ending)
-
-
 def table(rows: Sequence[Sequence[str]]) -> str:
     """Rows of cells, in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -91,8 +86,22 @@ def file(name: str) -> Decorator:
     return click.argument(name, type=PATH)
 
 
-def output(description: str, default: str) -> Decorator:
-    return click.option("-o", "--output", type=PATH, default=default, help=description)
+def output(description: str, default: str | None) -> Decorator:
+    """``--force`` goes into the context's ``meta``, which the commands that it invokes share."""
+    return group(
+        click.option("-o", "--output", type=PATH, default=default, help=description),
+        click.option(
+            "--force",
+            is_flag=True,
+            expose_value=False,
+            callback=lambda context, _, given: context.meta.update(force=given),
+            help="Replace files that were made from other inputs.",
+        ),
+    )
+
+
+def forced() -> bool:
+    return bool(click.get_current_context().meta["force"])
 
 
 contrast = click.option(

@@ -7,9 +7,10 @@ from typing import Any
 
 from .. import io
 from ..pipeline import files
+from ..runtime.checks import InputError
 from ..runtime.mpi import communicator_of
 from ..runtime.signals import DeferredSignals
-from ._options import beside
+from ._outputs import beside, claim
 from ._resuming import resumable
 
 
@@ -34,7 +35,7 @@ def run_stage(
     """
     comm = options.get("comm")
     checkpoint = options["checkpoint"] = options["checkpoint"] or files.checkpoint_beside(output)
-    inputs = [series, *inputs, *volumes.values(), *filter(None, [alignment])]
+    data, others = [series, *inputs], [*volumes.values(), *filter(None, [alignment])]
     extras = {
         beside(output, "_alignment.h5"): options["align"],
         beside(output, "_substrate.xyz"): options.get("substrate"),
@@ -43,26 +44,27 @@ def run_stage(
     with ExitStack() as opened:
         with communicator_of(comm) as ranks:
             quiet |= ranks.rank > 0
-            for path in outputs:
-                io.check_output(path, inputs)
+            writing = claim(outputs, data, others)
+            io.check_output(checkpoint, data + others)
+            if checkpoint.resolve() in [path.resolve() for path in outputs]:
+                raise InputError(f"{checkpoint} is also an output", "choose another checkpoint")
             load = io.load_series if options["align"] else io.load_counts  # --align finds the gain
             images = load(series, lazy=True)
             if alignment:
                 images = io.load_alignment(alignment).apply(images)
             voxel_size = options.get("voxel_size") or images.pixel_size
             options |= opened.enter_context(files.open_volumes(volumes, voxel_size))
-        # An earlier checkpoint is set aside only once every rank has found its files.
-        with communicator_of(comm) as ranks:
-            if ranks.rank == 0:
-                files.prepare_checkpoint(checkpoint, options["resume"], inputs, outputs)
         with resumable(checkpoint):
-            product, *others = work(images, progress=not quiet, **options)
-    with DeferredSignals() as signals:
-        files.store(output, product, quiet, comm)
-        with communicator_of(comm) as ranks:
-            if ranks.rank == 0:
-                for path, other in zip(extras, others, strict=True):
-                    if other is not None:
-                        files.store(path, other, quiet)
-                checkpoint.unlink(missing_ok=True)
+            products = work(images, progress=not quiet, **options)
+    pairs = zip([output, *extras], products, strict=True)
+    made = {path: product for path, product in pairs if product is not None}
+    with DeferredSignals() as signals, communicator_of(comm) as ranks:
+        with writing:
+            for path, product in made.items():
+                if ranks.rank == 0 or path == output:
+                    files.save(path, product, comm)
+        if ranks.rank == 0:
+            checkpoint.unlink(missing_ok=True)
+        for path, product in made.items():
+            files.tell(path, product, quiet)
         signals.pending.clear()  # nothing is left to stop

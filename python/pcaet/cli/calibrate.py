@@ -10,12 +10,14 @@ import numpy as np
 from .. import io
 from ..calibration import thon
 from ..calibration.lens import LensCalibration
+from ..io.atomic import save_figure
 from ..physics import counts, spectra
 from ..physics.detector import Detector
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..pipeline.calibration import find_calibration
 from . import _options
+from ._outputs import beside, claim
 
 _UNKNOWN = "kept: the images do not tell"
 
@@ -86,18 +88,16 @@ def _camera_rows(stated: TiltSeries, found: TiltSeries, seen: Detector | None) -
 @_options.quiet
 def calibrate(series: Path, output: Path, quiet: bool) -> None:
     """Take the defoci, the astigmatism, the gain and the noise from a series' images."""
-    picture = _options.beside(output, "_rings.png")
-    for path in (output, picture):
-        io.check_output(path, [series])
+    picture = beside(output, "_rings.png")
+    writing = claim([output, picture], [series])
     stated = io.load_series(series, lazy=True)
     lens, seen = find_calibration(stated)
 
     from ..report.pictures import plot_thon_rings
 
-    figure = plot_thon_rings(lens.series)
-    io.save_series(output, lens.series)
-    with io.atomic_path(picture) as temporary:
-        figure.savefig(temporary, format="png")
+    with writing:
+        io.save_series(output, lens.series)
+        save_figure(picture, plot_thon_rings(lens.series))
     rows = [("", "stated", "found", ""), *_lens_rows(stated, lens)]
     rows += _camera_rows(stated, lens.series, seen)
     _options.say(_options.table(rows), quiet)

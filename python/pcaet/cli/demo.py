@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ..pipeline.folder import make_folder
+from ..pipeline.folder import held
 from . import _options
 from .run import run
 from .simulate import simulate
@@ -18,9 +18,9 @@ from .simulate import simulate
 @click.pass_context
 def demo(context: click.Context, /, output: Path, seed: int, **machine: Any) -> None:
     """Simulate a small needle, run the main job on it, and print the score."""
-    make_folder(output)
     series = output / "series.h5"
     truth = output / "series_atoms.xyz"
     needle = {"structure": Path("needle"), "diameter": 44.0, "length": 52.0, "shell": 9.0}
-    context.invoke(simulate, output=series, seed=seed, **needle, **machine)
+    with held(output):
+        context.invoke(simulate, output=series, seed=seed, **needle, **machine)
     context.invoke(run, series=series, output=output, species="O,Si", truth=truth, **machine)

@@ -8,11 +8,13 @@ import numpy as np
 
 from .. import io
 from ..focal.result import ExitWave
+from ..io.atomic import save_figure
 from ..io.wave import save_wave
 from ..pipeline import exit_wave as pipeline
 from ..runtime.checks import InputError
 from ..runtime.signals import DeferredSignals
 from . import _options
+from ._outputs import beside, claim
 
 
 @click.command("exit-wave")
@@ -27,22 +29,18 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     """
     if output.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"the waves are written as HDF5, not as {output}", "end it in .h5")
-    picture = _options.beside(output, "_phase.png")
-    for path in (output, picture):
-        io.check_output(path, [series])
+    picture = beside(output, "_phase.png")
+    writing = claim([output, picture], [series])
     images = io.load_series(series, lazy=True)
     result = pipeline.exit_wave(images, progress=not quiet, **options)
     with DeferredSignals() as signals:
-        save_wave(output, result)
+        from ..report.pictures import plot_phase
+
+        with writing:
+            save_wave(output, result)
+            save_figure(picture, plot_phase(result, images))
         signals.pending.clear()  # the work is done
-    _options.say("\n".join(_summary(result)), quiet)
-    _options.say(f"wrote {output}", quiet)
-
-    from ..report.pictures import plot_phase
-
-    with io.atomic_path(picture) as temporary:
-        plot_phase(result, images).savefig(temporary, format="png")
-    _options.say(f"wrote {picture}", quiet)
+    _options.say("\n".join([*_summary(result), f"wrote {output}", f"wrote {picture}"]), quiet)
 
 
 def _summary(result: ExitWave) -> list[str]:

@@ -6,6 +6,7 @@ import click
 
 from .. import io
 from . import _options
+from ._outputs import claim
 
 
 @click.command()
@@ -15,8 +16,8 @@ from . import _options
 def export(result: Path, output: Path, quiet: bool) -> None:
     """Write a run's potential.h5 for other programs, in the frame of its atoms."""
     io.check_volume_suffix(output)
-    io.check_output(output, [result])
-    loaded = io.load_result(result)
-    io.save_result(output, loaded)
+    with claim([output], [result]):
+        loaded = io.load_result(result)
+        io.save_result(output, loaded)
     nz, ny, nx = loaded.potential.shape
     _options.say(f"{output}: {nx} × {ny} × {nz} voxels of {loaded.voxel_size:g} Å (x, y, z)", quiet)

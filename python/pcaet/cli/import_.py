@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from .. import io
 from ..importing import layout, naming, settings
 from ..importing.assembly import QUICK_PIXELS, import_series
 from ..importing.preview import PICTURES
@@ -18,6 +17,7 @@ from ..io.series import write_series
 from ..physics.optics import UNITS
 from ..runtime.checks import InputError
 from . import _options
+from ._outputs import beside, claim
 
 _microscope = _options.group(
     *(
@@ -115,13 +115,15 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     options["exclude_tilts"] = _ranges("--exclude-tilts", options["exclude_tilts"])
     with warnings.catch_warnings(action="ignore"):  # The import itself gives them.
         files = naming.image_files(stacks)
-    beside = [p for file in files for end in naming.SIDECARS if (p := naming.sidecar(file, end))]
-    named = [value for value in options.values() if isinstance(value, Path)]
-    io.check_output(output, files + beside + named)
-    if suffix(output) in IMAGE_SUFFIXES:
-        raise InputError("a series is written as HDF5", f"end {output} in .h5")
+    others = [naming.sidecar(file, end) for file in files for end in naming.SIDECARS]
+    others += [value for value in options.values() if isinstance(value, Path)]
+    outputs = [output]
     if options["preview"] == "":
-        options["preview"] = _options.beside(output, "_preview.png")
-    series = import_series(stacks, lazy=True, verbose=not quiet, **options)
-    write_series(output, series, progress=not quiet and series.images.size > QUICK_PIXELS)
+        options["preview"] = beside(output, "_preview.png")
+        outputs.append(options["preview"])
+    with claim(outputs, files, others):
+        if suffix(output) in IMAGE_SUFFIXES:
+            raise InputError("a series is written as HDF5", f"end {output} in .h5")
+        series = import_series(stacks, lazy=True, verbose=not quiet, **options)
+        write_series(output, series, progress=not quiet and series.images.size > QUICK_PIXELS)
     _options.say(f"wrote {output}", quiet)

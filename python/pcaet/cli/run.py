@@ -28,7 +28,8 @@ from . import _options, _resuming
 def run(output: Path, quiet: bool, mpi: bool, **options: Any) -> None:
     """Turn a tilt series into a potential, atoms and a report."""
     comm = world() if mpi else None
+    options.update(output=output, force=_options.forced(), comm=comm, progress=not quiet)
     with _resuming.resumable(*RunFolder(output).checkpoints.values()):
-        result = pipeline.run(output=output, comm=comm, progress=not quiet, **options)
+        result = pipeline.run(**options)
     if result.score is not None and (comm is None or comm.Get_rank() == 0):
         click.echo(str(result.score))

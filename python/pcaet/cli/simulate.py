@@ -9,10 +9,12 @@ import numpy as np
 from ase import Atoms
 
 from .. import io
+from ..io import hdf5
 from ..models.modes import MODES
 from ..runtime import checks
 from ..simulation import images
 from . import _experiment, _options
+from ._outputs import beside, claim
 
 
 def _centre(atoms: Atoms, wanted: bool | None, quiet: bool) -> None:
@@ -75,11 +77,9 @@ def simulate(
 
     STRUCTURE is any file that ASE reads, or the word "needle" for the paper's specimen.
     """
-    truth, record = (_options.beside(output, end) for end in ("_atoms.xyz", "_errors.h5"))
-    names = (structure, options["glass"], options["mtf"], options["noise_spectrum"])
+    names = (options["glass"], options["mtf"], options["noise_spectrum"])
     inputs = [Path(name) for name in names if name]
-    for path in (output, truth, record):
-        io.check_output(path, inputs)
+    recipe = sorted(item for item in options.items() if item[0] not in ("device", "threads"))
     atoms = _experiment.convert(structure, options)
     if structure != _experiment.NEEDLE:
         _centre(atoms, centre, quiet)
@@ -87,19 +87,20 @@ def simulate(
         options["defocus"] = [0.0]
     if options["dose"] == math.inf:
         options["dose"] = None
-    imperfect = _draw_errors(options)
     hidden = _options.named("--aberration-error", options.pop("aberration_error"))
-    series = images.simulate(atoms, aberration_errors=hidden, progress=not quiet, **options)
-    io.save_series(output, series)
-    io.save_atoms(truth, atoms)
+    truth, record = beside(output, "_atoms.xyz"), beside(output, "_errors.h5")
+    imperfect = _draw_errors(options) or hidden or options["axis_error"]
+    data = [] if structure == _experiment.NEEDLE else [structure]
+    with claim([output, truth, record][: 3 if imperfect else 2], data, inputs, recipe):
+        series = images.simulate(atoms, aberration_errors=hidden, progress=not quiet, **options)
+        io.save_series(output, series)
+        io.save_atoms(truth, atoms)
+        if imperfect:
+            with hdf5.create(record, "pcaet-errors") as file:
+                file["shifts"] = options["shifts"]
+                file["defocus"] = series.defocus + options["defocus_errors"]
+                file["tilt_angles"] = series.tilt_angles + options["tilt_errors"]
+                file.attrs.update(hidden, tilt_axis=options["axis_error"])
     _options.say(f"{output}: {' × '.join(map(str, series.images.shape))} pixels", quiet)
     _options.say(f"{truth}: the true {len(atoms)} atoms", quiet)
-    if imperfect or hidden or options["axis_error"]:
-        import h5py
-
-        with io.atomic_path(record) as temporary, h5py.File(temporary, "w") as file:
-            file["shifts"] = options["shifts"]
-            file["defocus"] = series.defocus + options["defocus_errors"]
-            file["tilt_angles"] = series.tilt_angles + options["tilt_errors"]
-            file.attrs.update(hidden, tilt_axis=options["axis_error"])
-        _options.say(f"{record}: the true shifts, defoci and angles", quiet)
+    _options.say(f"{record}: the true shifts, defoci and angles", quiet or not imperfect)

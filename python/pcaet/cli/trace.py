@@ -10,6 +10,7 @@ from ..io.volume import open_volume
 from ..pipeline import files
 from ..tracing import tracer
 from . import _options
+from ._outputs import claim
 
 
 @click.command()
@@ -34,7 +35,9 @@ def trace(
 ) -> None:
     """Find the atoms and their species in a volume (.h5, .mrc, .emd, .npy or .mat)."""
     io.check_atoms_suffix(output)
-    io.check_output(output, [volume])
+    writing = claim([output], [volume])
     with open_volume(volume, voxel_size=voxel_size, variable=variable) as (potential, size):
         atoms = tracer.trace(potential, size, **options)
-    files.store(output, atoms, quiet)
+    with writing:
+        files.save(output, atoms)
+    files.tell(output, atoms, quiet)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..io.atomic import atomic_path
+from ..io.atomic import save_figure
 from ..physics.geometry import Floats
 from ..physics.spectra import centred
 from ..runtime import bars
@@ -72,8 +72,8 @@ def write_preview(
     for row, line in enumerate(lines[::-1], 1):
         label(0, _LINE * row, line, family="monospace")
     # A name may be in a script that the font lacks.
-    with atomic_path(path) as temporary, warnings.catch_warnings(action="ignore"):
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi="figure")
+    with warnings.catch_warnings(action="ignore"):
+        save_figure(path, figure)
 
 
 def _tile(

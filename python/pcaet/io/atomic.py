@@ -2,79 +2,111 @@
 
 import errno
 import os
+import re
 import secrets
 import shutil
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 from ..runtime.checks import InputError
+from ..runtime.signals import DeferredSignals
+from .origin import MARK
 from .paths import StrPath, as_path, reason
+
+# Within `together`: the outputs that wait for their names, by their temporary files.
+_WAITING: ContextVar[dict[Path, Path] | None] = ContextVar("waiting", default=None)
 
 
 def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
-    """Refuse, before any work is done, an output that could not or should not be written.
+    """Refuse, before any work is done, an output that cannot be written or is one of the `inputs`.
 
-    Parameters
-    ----------
-    path
-        The file to be written. It may exist.
-    inputs
-        Files that the caller reads, and so must not replace.
+    What killed writers have left in its folder is removed.
     """
     path = as_path(path)
     for source in inputs:
         with suppress(OSError):  # A file that does not exist is not the same as another.
             if path.samefile(as_path(source)):
                 raise InputError(f"{path} is also an input", "choose another output name")
-    _reserve(path).unlink(missing_ok=True)
+    temporary = _reserve(path)
+    temporary.unlink(missing_ok=True)
+    _, target, host, *_ = temporary.name.split("-")
+    for other in temporary.parent.glob(".pcaet-*"):
+        with suppress(OSError):
+            # Whether a writer on another machine lives is unknown, but two should not share a file.
+            local = re.match(rf"\.pcaet-\w+-{host}-(\d{{1,9}})-", other.name)
+            if _has_ended(int(local[1])) if local else other.name.startswith(f".pcaet-{target}-"):
+                other.unlink()
+
+
+def _has_ended(process: int) -> bool:
+    try:
+        os.kill(process, 0)  # sends nothing
+    except ProcessLookupError:
+        return True
+    return False
+
+
+@contextmanager
+def together(stale: Iterable[Path] = ()) -> Iterator[dict[Path, Path]]:
+    """What this block writes gets its names at its end, when the `stale` files are removed.
+
+    If the block fails, nothing has changed. A block within another is part of that.
+    """
+    if (waiting := _WAITING.get()) is not None:
+        yield waiting
+        return
+    waiting = {}
+    outside = _WAITING.set(waiting)
+    try:
+        yield waiting
+        with DeferredSignals():
+            for path in set(stale).difference(waiting.values()):
+                with writing_to(path):
+                    path.unlink(missing_ok=True)
+            for temporary, path in waiting.items():
+                with suppress(OSError):  # The file may be new, or its system may have no modes.
+                    shutil.copymode(path, temporary)
+                with writing_to(path):
+                    temporary.replace(os.path.realpath(path))
+    finally:
+        _WAITING.reset(outside)
+        for temporary in waiting:
+            temporary.unlink(missing_ok=True)
 
 
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
     """Yield a temporary file that replaces `path` if the block ends well, and is removed if not.
 
-    Any `OSError` becomes an `InputError`.
-
-    Parameters
-    ----------
-    path
-        The file to be written. A symbolic link is followed; an existing file keeps its permissions.
+    A symbolic link is followed, and an existing file keeps its permissions.
     """
     path = as_path(path)
-    target = os.path.realpath(path)
-    temporary = _reserve(path)
-    try:
+    with together() as waiting, writing_to(path):
+        temporary = _reserve(path)
+        waiting[temporary] = path
         yield temporary
         with temporary.open("r+b") as stream:
             os.fsync(stream.fileno())
-        with suppress(OSError):  # The target may be new, or its file system may have no modes.
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
-    except OSError as error:
-        raise unwritable(path, error) from error
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
-def discard_leftovers(path: Path) -> None:
-    """Remove the temporary files that a killed writer of `path` left. No other may be at work."""
-    target = Path(os.path.realpath(path))
-    for leftover in target.parent.glob(f"{_prefix(target)}*"):
-        with suppress(OSError):
-            leftover.unlink()
-
-
-def _prefix(target: Path) -> str:
-    return f".pcaet-{zlib.crc32(os.fsencode(target.name)):08x}-"
+def save_figure(path: Path, figure: Any) -> None:
+    """Write a matplotlib figure in the format of the suffix."""
+    with atomic_path(path) as temporary:
+        marked = {"Comment": MARK.get()} if temporary.suffix == ".png" else None
+        figure.savefig(temporary, dpi="figure", metadata=marked)
 
 
 def _reserve(path: Path) -> Path:
-    """Create an empty file with the same suffix beside `path`, if `path` can be replaced."""
+    """An empty file beside `path`, if that can be replaced. Its name tells its writer."""
     target = Path(os.path.realpath(path))
-    temporary = target.parent / f"{_prefix(target)}{secrets.token_hex(6)}{path.suffix.lower()}"
-    try:
+    name, host = (f"{zlib.crc32(os.fsencode(text)):08x}" for text in (target.name, os.uname()[1]))
+    ending = secrets.token_hex(4) + path.suffix.lower()
+    temporary = target.parent / f".pcaet-{name}-{host}-{os.getpid()}-{ending}"
+    with writing_to(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder", "give a file name")
         if not target.parent.is_dir():
@@ -82,14 +114,15 @@ def _reserve(path: Path) -> Path:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"{path} is not a writable file", "choose another name")
         temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise unwritable(path, error) from None
     return temporary
 
 
-def unwritable(path: Path, error: OSError) -> InputError:
-    """The error for a write that failed."""
-    cure = (
-        "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "choose another place"
-    )
-    return InputError(f"cannot write {path} ({reason(error)})", cure)
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Turn an `OSError` into the one line for a write that failed."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cure = "free some space" if full else "choose another place"
+        raise InputError(f"cannot write {path} ({reason(error)})", cure) from None

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import itertools
 import json
 import time
 import types
 import typing
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._version import __version__
 from ..runtime import checks
 from ..runtime.backend import LANES, Backend, Packed
 from ..runtime.checks import InputError, option
 from ..runtime.communicator import Communicator, rows_of
 from ..runtime.identity import digest, first_difference
 from . import hdf5
-from .atomic import check_output, discard_leftovers
+from .atomic import check_output
 from .paths import StrPath, as_path
 
 if TYPE_CHECKING:
@@ -69,6 +71,24 @@ def _record_digest(record: Mapping[str, Any]) -> str:
     return digest(*(np.asarray(record[name]) for name in sorted(record)))
 
 
+@functools.cache
+def _release() -> str:
+    """A fingerprint of this package's source: two builds of one version may differ in a state."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return digest(*(np.fromfile(source, np.uint8) for source in sources))
+
+
+def set_aside(path: Path) -> None:
+    """Keep an earlier checkpoint, if there is one, under a new name."""
+    if path.exists():
+        names = (path.with_name(f"{path.name}.{k}") for k in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        checks.warn(
+            f"an earlier checkpoint is not resumed, and is now {kept}; delete that, or give it its "
+            f"name back and use {option('resume')}"
+        )
+
+
 class Checkpoint:
     """One job's checkpoint file, and when to write it. With no path it does nothing.
 
@@ -97,13 +117,12 @@ class Checkpoint:
         self.path = None if path is None else as_path(path)
         self._every = None if every is None else checks.integer("checkpoint_every", every)
         self.ranks = Communicator() if replicated else ranks
-        self._writes = ranks.rank == 0 or not replicated
+        self._first = ranks.rank == 0
+        self._writes = self._first or not replicated
         self._identity = "{}"
         self._next = time.monotonic() + _INTERVAL
         if self.path is not None:
             ranks.in_turn(lambda: check_output(self.path or ""))
-            if ranks.rank == 0:
-                discard_leftovers(self.path)
         #: Whether there is a file to go on from.
         self.found = ranks.allgather(resume and self.path is not None and self.path.exists())[0]
         #: What that file was made from, and the part of its state that every release keeps.
@@ -135,16 +154,21 @@ class Checkpoint:
 
     def state(self, kind: type[T]) -> T | None:
         """The state in the file that was found, if this release wrote it."""
-        if self._release != __version__:
+        if self._release != _release():
             return None
         text = self.kept["json"].tobytes()
         tree = json.loads(text, object_hook=lambda item: self.kept.get(item.get("@", ""), item))
         return typing.cast(T, _dataclass(kind, tree))
 
     def identify(self, identity: Callable[[], Mapping[str, Any]]) -> None:
-        """Say what the job is made from, and refuse a file that was made from anything else."""
+        """Say what the job is made from, and refuse a file that was made from anything else.
+
+        The job has passed its checks, so a file that is not to be resumed is now set aside.
+        """
         if self.path is None:
             return
+        if self._first and not self.found:
+            set_aside(self.path)
         given = identity()
         self._identity = json.dumps(given)
         if self.found and (difference := first_difference(self.identity, given)):
@@ -184,7 +208,7 @@ class Checkpoint:
         def write(file: h5py.File) -> None:
             if self.ranks.rank == 0:
                 file.attrs.update(identity=self._identity, digest=_record_digest(record))
-                file.attrs["release"] = __version__
+                file.attrs["release"] = _release()
                 for name, value in record.items():
                     file[f"state/{name}"] = value
             for name, blocks in held.items():

@@ -15,7 +15,8 @@ from .._version import __version__
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from .arrays import Box, LazyArray
-from .atomic import atomic_path, unwritable
+from .atomic import atomic_path, writing_to
+from .origin import MARK
 from .paths import Source, StrPath, input_file
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ VERSIONS = {
     "pcaet-alignment": 1,
     "pcaet-checkpoint": 2,
     "pcaet-wave": 1,
+    "pcaet-errors": 1,
 }
 
 
@@ -38,9 +40,10 @@ def writing(path: Path, attributes: Mapping[str, Any] | None) -> Iterator[h5py.F
     """Start an HDF5 file with these attributes in an empty one; or with none, go on with it."""
     import h5py
 
-    # Through a Python stream, a full disk is a plain OSError and no file lock is needed.
+    # Through a Python stream, a full disk is a plain OSError and no file lock is needed. With no
+    # cache of chunks, that error comes from the write: HDF5 crashes on one from closing a dataset.
     with path.open("r+b") as stream:
-        with h5py.File(stream, "w" if attributes else "r+") as file:
+        with h5py.File(stream, "w" if attributes else "r+", rdcc_nbytes=0) as file:
             file.attrs.update(attributes or {})
             yield file
         stream.flush()
@@ -48,7 +51,8 @@ def writing(path: Path, attributes: Mapping[str, Any] | None) -> Iterator[h5py.F
 
 
 def _label(kind: str) -> dict[str, Any]:
-    return {"format": kind, "version": VERSIONS[kind], "pcaet_version": __version__}
+    label = {"format": kind, "version": VERSIONS[kind], "pcaet_version": __version__}
+    return label | ({"pcaet_origin": MARK.get()} if MARK.get() else {})
 
 
 @contextmanager
@@ -66,14 +70,20 @@ def create_shared(
         temporary = ranks.allgather(own)[0]
 
         def add_part() -> None:
-            try:
-                with writing(temporary, None if ranks.rank else _label(kind)) as file:
-                    write(file)
-            except OSError as error:
-                raise unwritable(path, error) from error
+            with writing_to(path), writing(temporary, None if ranks.rank else _label(kind)) as file:
+                write(file)
 
         ranks.in_turn(add_part)
     ranks.allgather(None)  # no rank goes on before the file has its name
+
+
+@contextmanager
+def _unlocked(path: Path) -> Iterator[h5py.File]:
+    """Through a Python stream, HDF5 neither needs a lock nor heeds another program's."""
+    import h5py
+
+    with path.open("rb") as stream, h5py.File(stream, "r") as root:
+        yield root
 
 
 @contextmanager
@@ -81,7 +91,7 @@ def opened(source: Source) -> Iterator[Reader]:
     """Open any HDF5 file, unless it would make the library read other files."""
     import h5py
 
-    with source.reading() as path, h5py.File(path, "r") as root:
+    with source.reading() as path, _unlocked(path) as root:
 
         def leads_out(name: str, link: object) -> str | None:
             item = root[name] if isinstance(link, h5py.HardLink) else None
@@ -157,11 +167,10 @@ class Reader:
         return self.lazy(name)[...]
 
     def lazy(self, name: str) -> LazyArray:
-        """A dataset, unread. Each read opens the file anew, so no lock is kept."""
-        import h5py
+        """A dataset, unread. Each read opens the file anew."""
 
         def fetch(box: Box) -> NDArray[Any]:
-            with h5py.File(self.source.absolute, "r") as root:
+            with _unlocked(self.source.absolute) as root:
                 return np.asarray(root[name][box])
 
         item = self.dataset(name)

@@ -13,6 +13,7 @@ from ..runtime import checks
 from .arrays import LazyArray, raw
 from .mdoc import axis_metadata
 from .metadata import Contents, Metadata, Setting, angles_setting, energy_setting, pixel_setting
+from .origin import MARK
 from .paths import Source, silenced, unpacking
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".map", ".rec", ".ccp4")
@@ -44,7 +45,7 @@ def write(path: Path, volume: NDArray[np.float32], voxel_size: float) -> None:
     with mrcfile.new(path, volume, overwrite=True) as file:
         file.voxel_size = voxel_size
         file.header.origin = tuple(-(n - 1) / 2 * voxel_size for n in reversed(volume.shape))
-        file.header.label[0] = f"{_LABEL}{__version__}: potential in V"
+        file.header.label[0] = f"{_LABEL}{__version__}: potential in V {MARK.get()}".strip()
 
 
 def read(path: Path, *, volume: bool) -> Contents:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -13,14 +12,11 @@ import numpy as np
 
 from .. import io
 from ..io import validation
-from ..io.atomic import discard_leftovers
 from ..io.paths import as_path
 from ..models.modes import mode_of_result
 from ..models.region import SUPPORTS
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
-from ..runtime import checks
-from ..runtime.checks import InputError
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -51,28 +47,6 @@ def open_volumes(paths: Mapping[str, Path], voxel_size: float) -> Iterator[dict[
 def checkpoint_beside(output: Path) -> Path:
     """The checkpoint of the stage that writes `output`."""
     return output.with_name(output.name + ".checkpoint")
-
-
-def prepare_checkpoint(
-    checkpoint: Path, resume: bool, inputs: list[Path], outputs: list[Path]
-) -> None:
-    """Check that a checkpoint can be written, and keep an earlier one that is not to be resumed.
-
-    A run that resumes follows one that is dead, and clears away what that left half written.
-    """
-    others = inputs + outputs
-    for path in outputs if resume else ():
-        discard_leftovers(path)
-    io.check_output(checkpoint, others)
-    if checkpoint.resolve() in [path.resolve() for path in others]:
-        raise InputError(f"{checkpoint} is also an output; choose another checkpoint")
-    if checkpoint.exists() and not resume:
-        names = (checkpoint.with_name(f"{checkpoint.name}.{k}") for k in itertools.count(1))
-        kept = checkpoint.rename(next(name for name in names if not name.exists()))
-        checks.warn(
-            f"starting again, as {checks.option('resume')} was not given; the earlier "
-            f"checkpoint is now {kept}, so delete that or give it its name back"
-        )
 
 
 def say(message: str, quiet: bool = False) -> None:
@@ -116,8 +90,8 @@ def describe(product: Product) -> str:
     return f"{len(product)} atoms{notes}"
 
 
-def store(path: Path, product: Product, quiet: bool, comm: Any = None) -> None:
-    """Save what a stage has made, and say what it is."""
+def save(path: Path, product: Product, comm: Any = None) -> None:
+    """Write what a stage has made."""
     if isinstance(product, Reconstruction):
         io.save_result(path, product, comm=comm)
     elif isinstance(product, Alignment):
@@ -126,4 +100,9 @@ def store(path: Path, product: Product, quiet: bool, comm: Any = None) -> None:
         validation.write(path, product)
     else:
         io.save_atoms(path, product)
-    say(f"{path}: {describe(product)}", quiet)
+
+
+def tell(name: object, product: Product, quiet: bool) -> None:
+    """Say what a file holds, or what a stage has made."""
+    if not quiet:
+        say(f"{name}: {describe(product)}")

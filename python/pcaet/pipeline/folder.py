@@ -1,37 +1,77 @@
-"""The folder that `run` fills, and ``pcaet report`` reads."""
+"""The folder that `run` fills, and `load_run` and ``pcaet report`` read."""
 
 from __future__ import annotations
 
+import fcntl
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import io
-from ..io import run_record, validation
+from ..io import origin, run_record, validation
+from ..io.atomic import together
+from ..io.checkpoint import set_aside
 from ..io.run_record import RunRecord
 from ..physics.fingerprint import series_identity
 from ..physics.series import TiltSeries
-from ..runtime import checks
-from ..runtime.checks import InputError
+from ..runtime.checks import InputError, option
 from ..runtime.communicator import Communicator
 from ..runtime.identity import first_difference
+from ..runtime.mpi import communicator_of
 from ..runtime.signals import DeferredSignals
 from . import files
 
 if TYPE_CHECKING:
     from ase import Atoms
 
+#: The files of each stage, in order. A refinement replaces the reconstruction's alignment.
+STAGES = {
+    "reconstruct": ("potential.h5", "alignment.h5"),
+    "trace": ("traced.xyz",),
+    "refine": ("atoms.xyz", "rejected.xyz", "substrate.xyz"),
+    "validate": ("validation.json",),
+}
+_FIGURES = "alignment bonds cost errors fsc images intensities rings slices uncertainty"
+_READERS = {".h5": io.load_alignment, ".xyz": io.load_atoms, ".json": validation.read}
 
-def make_folder(path: Path) -> None:
-    """Make a folder and its parents, if they are missing."""
+
+def figures_beside(page: Path) -> list[Path]:
+    """The pictures that a report may have."""
+    return [page.parent / "figures" / f"{name}.png" for name in _FIGURES.split()]
+
+
+@contextmanager
+def held(path: Path) -> Iterator[None]:
+    """Make a folder if it is missing, and keep other runs out. One that stays empty is removed."""
+    new = not os.path.lexists(path)
     try:
         path.mkdir(parents=True, exist_ok=True)
+        handle = os.open(path, os.O_RDONLY)
     except OSError as error:
         raise InputError(
-            f"cannot make the folder {path} ({error.strerror}); choose another"
+            f"cannot make the folder {path} ({error.strerror})", "choose another"
         ) from None
+    try:
+        with suppress(OSError):  # Where there are no locks, `RunFolder.finish` finds the other run.
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                new = False
+                raise _in_use(path) from None
+        yield
+    finally:
+        os.close(handle)
+        if new:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def _in_use(path: Path) -> InputError:
+    return InputError(f"{path} is in use by another run", "wait for that, or choose another folder")
 
 
 class RunFolder:
@@ -39,98 +79,132 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.potential = path / "potential.h5"
+        #: The stages' products, by name.
+        self.files = {Path(name).stem: path / name for names in STAGES.values() for name in names}
+        self.potential = self.files["potential"]
         self.record_file = path / "run.json"
-        self.traced = path / "traced.xyz"
-        self.atoms = path / "atoms.xyz"
         self.report = path / "report.html"
-        self.alignment = path / "alignment.h5"
-        self.substrate = path / "substrate.xyz"
-        self.validation = path / "validation.json"
-        self.outputs = {
-            "reconstruct": self.potential,
-            "trace": self.traced,
-            "refine": self.atoms,
-            "validate": self.validation,
-        }
         self.checkpoints = {
-            stage: files.checkpoint_beside(self.outputs[stage])
+            stage: files.checkpoint_beside(path / STAGES[stage][0])
             for stage in ("reconstruct", "refine")
         }
         self.record = RunRecord()
-        #: Under MPI only the first rank does, but for its own rows of the potential.
-        self.writes = True
+        #: The stages that a resumed run finds finished.
+        self.skipped: list[str] = []
+
+    def file(self, name: str) -> Path:
+        """That of a product. The final atoms may be the rejected ones."""
+        rejected = name == "atoms" and self.files["rejected"].exists()
+        return self.files["rejected" if rejected else name]
+
+    def read(self, name: str) -> Any:
+        """A product other than the potential, or None if there is none."""
+        path, finished = self.file(name), self.record.finished
+        # Earlier releases left such files of the run before.
+        stale = {
+            "alignment": finished.get("reconstruct", {}).get("align") is False,
+            "validation": "validate" not in finished,
+        }
+        return _READERS[path.suffix](path) if path.exists() and not stale.get(name) else None
 
     def load(self) -> None:
-        """Read the record, if there is one."""
+        """Read the record of a run that has its atoms."""
+        for path in (self.potential, self.file("atoms")):
+            if not path.is_file():
+                raise InputError(f"there is no {path}", "give a folder that pcaet run filled")
         self.record = run_record.read(self.record_file)
 
     def prepare(
         self,
         series: Path | None,
         inputs: list[Path],
+        identity: dict[str, Any],
         stages: dict[str, dict[str, Any]],
         resume: bool,
+        force: bool,
     ) -> None:
-        """Make the folder, and find any trouble with it before the work starts.
+        """Find any trouble with the folder before the work starts. No result is touched yet.
 
-        `stages` has the settings of each stage that is wanted, in order.
+        `identity` is the series', and `stages` has the settings of each stage that is wanted.
         """
-        make_folder(self.path)
-        if series is not None:
-            inputs = [series, *inputs]
-            series = series.parent.resolve() / series.name  # a link moves with its folder
-        outputs = [*self.outputs.values(), self.report, self.record_file]
-        if stages["reconstruct"]["align"]:
-            outputs.append(self.alignment)
-        if stages.get("refine", {}).get("substrate"):
-            outputs.append(self.substrate)
-        for path in outputs:
-            io.check_output(path, inputs)
-        with suppress(*() if resume else (InputError,)):  # a new run replaces a damaged record
-            self.load()
-        valid: dict[str, dict[str, Any]] = {}
-        for stage, settings in stages.items():
-            if stage not in self.record.finished or not self.outputs[stage].exists():
+        outputs = [*self.files.values(), self.report, self.record_file]
+        for path in (*outputs, *self.checkpoints.values()):
+            io.check_output(path, filter(None, [series, *inputs]))
+        with suppress(*(InputError,) if force else ()):
+            self.record = run_record.read(self.record_file)
+        self._series, self._seen = series, self._record_bytes()
+        self._stages = stages | {"reconstruct": identity | stages["reconstruct"]}
+        finished = self.record.finished
+        # A checkpoint of the first stage is of a run that was allowed to replace all this.
+        if resume and self.checkpoints["reconstruct"].exists() and self._differs("reconstruct"):
+            return
+        made_from = {name: finished.get("reconstruct", {}).get(name) for name in identity}
+        if not force and first_difference(made_from, identity):
+            for path in filter(Path.exists, self._made_by(list(STAGES))):
+                raise origin.taken(path)
+        for stage in stages if resume else ():
+            if stage not in finished or not self._main_file(stage).exists():
                 break
-            if difference := first_difference(self.record.finished[stage], settings):
-                if not resume:
+            if difference := self._differs(stage):
+                if force:
                     break
                 raise InputError(
-                    f"{self.outputs[stage]} was made with {difference}; use the same "
-                    f"data and settings, or start again without {checks.option('resume')}"
+                    f"{self._main_file(stage)} was made with {difference}",
+                    f"use the same data and settings, or start again without {option('resume')}",
                 )
-            valid[stage] = self.record.finished[stage]
-        for checkpoint in self.checkpoints.values():
-            files.prepare_checkpoint(checkpoint, resume, inputs, outputs)
-        self._stages = stages
-        self._skipped = set(valid) if resume else set()
-        # The files that are there came from this series only if a stage's settings match.
-        source = series if valid and series else self.record.series
-        self._update(source, self.record.seconds, valid)
-        self._series = source if self._skipped else series
+            self.skipped.append(stage)
+            if stage in self.checkpoints:
+                set_aside(self.checkpoints[stage])
+        if self.skipped and series:  # which may have moved
+            run_record.write(self.record_file, replace(self.record, series=series))
+            self._seen = self._record_bytes()
 
     def begin(self, stage: str, quiet: bool) -> bool:
         """Start a stage's clock, and say whether it has still to be done."""
         self._start = time.perf_counter()
-        if stage in self._skipped:
-            files.say(f"{self.outputs[stage]}: finished before", quiet)
-            self._discard_checkpoint(stage)
-        return stage not in self._skipped
+        if stage in self.skipped:
+            files.say(f"{self._main_file(stage)}: finished before", quiet)
+        return stage not in self.skipped
 
-    @contextmanager
-    def finishing(self, stage: str) -> Iterator[None]:
-        """Around the writing of a stage's files, which no signal cuts short. Records the stage."""
-        with DeferredSignals():
-            yield
-            seconds = self.record.seconds | {stage: round(time.perf_counter() - self._start, 3)}
-            # Later stages were made from the files that this one has just replaced.
-            done = list(self._stages)[: list(self._stages).index(stage) + 1]
-            self._update(self._series, seconds, {name: self._stages[name] for name in done})
-            self._discard_checkpoint(stage)
+    def finish(self, stage: str, products: dict[str, Any], quiet: bool, comm: Any = None) -> None:
+        """Put a stage's products and its record in place, at the moment when later stages' go.
+
+        Atoms whose ``info["explained"]`` is false become ``rejected.xyz``. All the ranks write
+        their rows of the potential, and the first one the rest.
+        """
+        order = list(STAGES)
+        outdated = order[order.index(stage) :]
+        if set(outdated) & set(self.skipped):  # What was made from these products is in place.
+            return
+        paths = self.files.copy()
+        if "atoms" in products and not products["atoms"].info.get("explained", True):
+            paths["atoms"] = paths["rejected"]
+        made = {paths[name]: product for name, product in products.items() if product is not None}
+        seconds = self.record.seconds | {stage: round(time.perf_counter() - self._start, 3)}
+        finished = {name: given for name, given in self._stages.items() if name not in outdated[1:]}
+        seconds = {name: time for name, time in seconds.items() if name in finished}
+        self.record = RunRecord(self._series, seconds, finished)
+        with DeferredSignals(), communicator_of(comm) as ranks:
+            first = ranks.rank == 0
+            with together(self._made_by(outdated) if first else ()):
+                for path, product in made.items():
+                    if first or path == self.potential:
+                        files.save(path, product, comm)
+                if first:
+                    if self._record_bytes() != self._seen:
+                        raise _in_use(self.path)
+                    run_record.write(self.record_file, self.record)
+            self._seen = self._record_bytes()
+            for name, checkpoint in self.checkpoints.items():
+                if first and name == stage and stage in finished:
+                    checkpoint.unlink(missing_ok=True)
+                elif first and name in outdated:
+                    set_aside(checkpoint)
+        for path, product in made.items():
+            files.tell(path, product, quiet)
 
     def find_series(self) -> Path | None:
-        """The run's series: where the record says, or else under its name in or beside the folder.
+        """The run's series: where the record says, or else under its name nearby.
 
         A file with other images is passed over, as the folder may have moved to another project.
         """
@@ -138,7 +212,7 @@ class RunFolder:
         if recorded is None:
             return None
         images = self.record.finished.get("reconstruct", {}).get("images")
-        for folder in (recorded.parent, self.path, self.path.resolve().parent):
+        for folder in (recorded.parent, self.path, self.path.resolve().parent, Path()):
             if (path := folder / recorded.name).is_file():
                 found = series_identity(io.load_series(path, lazy=True), Communicator())
                 if images in (None, found["images"]):
@@ -149,29 +223,28 @@ class RunFolder:
         """Report on the folder's files."""
         from ..report import write_report
 
-        result = io.load_result(self.potential)
-        aligned = result.alignment is not None and self.alignment.exists()
-        validated = "validate" in self.record.finished and self.validation.exists()
-        write_report(
-            page,
-            result=result,
-            atoms=io.load_atoms(self.atoms),
-            series=series,
-            traced=io.load_atoms(self.traced) if self.traced.exists() else None,
-            truth=truth,
-            seconds=self.record.seconds,
-            alignment=io.load_alignment(self.alignment) if aligned else None,
-            validation=validation.read(self.validation) if validated else None,
-        )
+        with together(figures_beside(page)):
+            write_report(
+                page,
+                result=io.load_result(self.potential),
+                series=series,
+                truth=truth,
+                seconds=self.record.seconds,
+                **{
+                    name: self.read(name) for name in ("atoms", "traced", "alignment", "validation")
+                },
+            )
 
-    def _discard_checkpoint(self, stage: str) -> None:
-        if stage in self.checkpoints and self.writes:
-            self.checkpoints[stage].unlink(missing_ok=True)
+    def _main_file(self, stage: str) -> Path:
+        return self.file(Path(STAGES[stage][0]).stem)
 
-    def _update(
-        self, series: Path | None, seconds: dict[str, float], finished: dict[str, dict[str, Any]]
-    ) -> None:
-        record = RunRecord(series, {s: t for s, t in seconds.items() if s in finished}, finished)
-        if record != self.record and self.writes:
-            run_record.write(self.record_file, record)
-            self.record = record
+    def _record_bytes(self) -> bytes | None:
+        return self.record_file.read_bytes() if self.record_file.exists() else None
+
+    def _differs(self, stage: str) -> str | None:
+        return first_difference(self.record.finished.get(stage, {}), self._stages[stage])
+
+    def _made_by(self, stages: list[str]) -> list[Path]:
+        """These stages' files, and the report on them."""
+        paths = [self.path / name for stage in stages for name in STAGES[stage]]
+        return [*paths, self.report, *figures_beside(self.report)]

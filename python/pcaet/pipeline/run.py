@@ -7,6 +7,7 @@ import json
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,7 @@ from ..runtime.mpi import communicator_of
 from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
 from . import files, validation
-from .folder import RunFolder
+from .folder import RunFolder, held
 from .solving import UnexplainedWarning
 from .stages import Stages, on_first_rank
 
@@ -88,6 +89,7 @@ def run(
     min_distance: float | None = None,
     checkpoint_every: int | None = None,
     resume: bool = False,
+    force: bool = False,
     comm: Any = None,
     device: str = "auto",
     threads: int | None = None,
@@ -120,6 +122,8 @@ def run(
         As for `trace`.
     resume
         Skip the stages that have finished in `output`, and go on from its checkpoint.
+    force
+        Replace the files in `output` even if they were made from another series.
     comm
         An mpi4py communicator, whose ranks all make this call, with one `output`. They share the
         reconstruction and the refinement, and each gets the whole result.
@@ -209,7 +213,7 @@ def run(
 
     def prepared_folder(path: StrPath, opened: dict[str, Any]) -> RunFolder:
         wanted = {
-            "reconstruct": _identity(series, solver | opened),
+            "reconstruct": _identity(solver | opened),
             "trace": {"species": numbers, **limits},
         }
         if refining:
@@ -217,28 +221,30 @@ def run(
         if validate:
             wanted["validate"] = {"refined": refining}
         folder = RunFolder(as_path(path))
-        folder.prepare(series_file, inputs, wanted, resume)
+        holding.enter_context(held(folder.path))
+        identity = series_identity(series, Communicator())
+        folder.prepare(series_file, inputs, identity, wanted, resume, force)
         return folder
 
-    with files.open_volumes(volumes, voxel_size or series.pixel_size) as opened:
-        if output is not None:
-            job.folder = on_first_rank(comm, functools.partial(prepared_folder, output, opened))
-            job.folder.writes = ranks.rank == 0
-        with warnings.catch_warnings():
-            if film:  # No volume holds the whole film. The refinement gives the verdict.
-                warnings.simplefilter("ignore", UnexplainedWarning)
-            job.reconstruct(opened)
-    del opened  # a compressed volume is in memory
-    job.trace()
-    if refine and not refining:
-        files.say(f"the atoms are not refined: that needs {checks.option('species')}", quiet)
-    job.refine()
-    if validate:
-        job.validate()
+    with ExitStack() as holding:
+        with files.open_volumes(volumes, voxel_size or series.pixel_size) as opened:
+            if output is not None:
+                job.folder = on_first_rank(comm, functools.partial(prepared_folder, output, opened))
+            with warnings.catch_warnings():
+                if film:  # No volume holds the whole film. The refinement gives the verdict.
+                    warnings.simplefilter("ignore", UnexplainedWarning)
+                job.reconstruct(opened)
+        del opened  # a compressed volume is in memory
+        job.trace()
+        if refine and not refining:
+            files.say(f"the atoms are not refined: that needs {checks.option('species')}", quiet)
+        job.refine()
+        if validate:
+            job.validate()
+        if folder := job.folder:
+            on_first_rank(comm, lambda: folder.write_report(folder.report, series, truth))
+            files.say(f"{folder.report}: open it in a browser", quiet)
     made = job.made
-    if folder := job.folder:
-        on_first_rank(comm, lambda: folder.write_report(folder.report, series, truth))
-        files.say(f"{folder.report}: open it in a browser", quiet)
     return Run(
         made["traced"],
         made["atoms"],
@@ -250,11 +256,25 @@ def run(
     )
 
 
-def _identity(series: TiltSeries, solver: dict[str, Any]) -> dict[str, Any]:
-    """What a reconstruction is made from, as JSON's types."""
+@checks.public
+def load_run(folder: StrPath) -> Run:
+    """Read the folder that `run` has filled, as the `Run` that it returned, but with no score.
+
+    The `atoms` of a run that failed are those of ``rejected.xyz``, and their ``info["explained"]``
+    is false.
+    """
+    found = RunFolder(as_path(folder))
+    found.load()
+    names = "traced", "atoms", "alignment", "substrate", "validation"
+    products = {name: found.read(name) for name in names}
+    return Run(**products, score=None, _potential=Source(found.potential, "HDF5"))
+
+
+def _identity(solver: dict[str, Any]) -> dict[str, Any]:
+    """A reconstruction's settings, as JSON's types."""
     settings = dict(solver)
     for name in ("initial", "support"):
         if not isinstance(solver[name], str | None):
             settings[name] = GivenVolume(name, solver[name], Communicator()).digest()
     plain = json.dumps(settings, default=lambda v: v.tolist() if hasattr(v, "tolist") else "custom")
-    return series_identity(series, Communicator()) | dict(json.loads(plain))
+    return dict(json.loads(plain))

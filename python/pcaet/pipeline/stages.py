@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from .. import io
-from ..io.validation import read as read_validation
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
 from ..runtime.cpu import thread_count
@@ -70,7 +69,7 @@ class Stages:
             with self._volume() as (volume, voxel_size):
                 return _rounded(trace(volume, voxel_size, **self.tracing))
 
-        if self._is_due("trace", traced=io.load_atoms):
+        if self._is_due("trace", "traced"):
             self._finish("trace", traced=on_first_rank(self.resuming["comm"], traced))
 
     def refine(self) -> None:
@@ -79,13 +78,8 @@ class Stages:
         if self.fitting is None:
             self.made["atoms"] = traced.copy()
             if self.folder:  # in place of any that an earlier refinement left
-                self._store({"atoms": traced, "alignment": alignment})
-        elif self._is_due(
-            "refine",
-            atoms=io.load_atoms,
-            alignment=alignment and io.load_alignment,
-            substrate=self.fitting["substrate"] and io.load_atoms,
-        ):
+                self._finish("refine", atoms=traced.copy(), alignment=alignment)
+        elif self._is_due("refine", "atoms", "alignment", "substrate"):
             options = self.fitting | self._execution("refine")
             found = refinement.refined(self._aligned(), traced, align=bool(alignment), **options)
             atoms, film = _rounded(found.atoms), found.substrate and _rounded(found.substrate)
@@ -98,7 +92,7 @@ class Stages:
             series, threads = self._aligned().calibrated, thread_count(self.machine["threads"])
             return validation.validate(series, self.made["atoms"], self._half_job, threads)
 
-        if self._is_due("validate", validation=read_validation):
+        if self._is_due("validate", "validation"):
             self._finish("validate", validation=on_first_rank(self.resuming["comm"], entries))
 
     def _half_job(self, series: TiltSeries) -> tuple[Reconstruction, Atoms]:
@@ -135,33 +129,22 @@ class Stages:
             return io.open_volume(potential)
         return nullcontext((potential.potential, potential.voxel_size))
 
-    def _is_due(self, stage: str, **readers: Callable[[Path], Any] | None) -> bool:
+    def _is_due(self, stage: str, *products: str) -> bool:
         """Whether a stage has still to be done. If not, read what it has made."""
         if self.folder is None or self.folder.begin(stage, self.quiet):
             return True
-        self.made |= {
-            name: read(getattr(self.folder, name)) for name, read in readers.items() if read
-        }
+        self.made |= {name: self.folder.read(name) for name in products}
         return False
 
     def _finish(self, stage: str, **products: Any) -> None:
         """Say what a stage has made, and store it if there is a folder."""
         self.made |= products
         if self.folder:
-            with self.folder.finishing(stage):
-                self._store(products)
+            self.folder.finish(stage, products, self.quiet, self.resuming["comm"])
             return
         for name, product in products.items():
             if product is not None and name != "substrate":
-                files.say(f"{stage}: {files.describe(product)}", self.quiet)
-
-    def _store(self, products: dict[str, Any]) -> None:
-        """All the ranks write their rows of the potential, and the first one the rest."""
-        comm = self.resuming["comm"]
-        for name, product in products.items():
-            with communicator_of(comm) as ranks:
-                if product is not None and (name == "potential" or ranks.rank == 0):
-                    files.store(getattr(self.folder, name), product, self.quiet, comm)
+                files.tell(stage, product, self.quiet)
 
 
 def _rounded(atoms: Atoms) -> Atoms:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._version import __version__
-from ..io.atomic import atomic_path, check_output, unwritable
+from ..io.atomic import atomic_path, check_output, writing_to
 from ..io.paths import StrPath, as_path
 from ..models.modes import mode_of, mode_of_result
 from ..physics.alignment import Alignment
@@ -174,10 +174,8 @@ def write_report(
         script="\n".join(map(_asset, _SCRIPTS)),
     )
     folder = page.parent / "figures"
-    try:
+    with writing_to(folder):
         folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise unwritable(folder, error) from None
     for name, image in drawn.items():
         with atomic_path(folder / f"{name}.png") as temporary:
             image.save(temporary, compress_level=3)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ...runtime import checks
 from ...runtime.checks import InputError
+from ..origin import MARK
 from . import elements, lammps
 
 #: The start of Kirkland's format: a comment, the cell's sides, and a row of six numbers.
@@ -195,6 +196,8 @@ def write(path: Path, atoms: Atoms) -> None:
         if isinstance(value, str | numbers.Real | np.bool_):
             _check_name("atoms.info", key, _RESERVED_KEYS)
             frame.info[key] = _header_text(value) if isinstance(value, str) else value
+    if MARK.get():
+        frame.info["pcaet_origin"] = MARK.get()
     with path.open("w", encoding="utf-8", newline="\n") as stream:
         write_xyz(stream, frame)  # Under MPI, `ase.io.write` would wait for every rank.
 
