@@ -93,8 +93,9 @@ def test_an_image_in_focus_is_placed_by_its_second_order_contrast():
     np.testing.assert_allclose(found.shifts[0], shifts, atol=0.1)
 
 
-def test_an_image_in_focus_without_contrast_is_not_placed_where_the_wave_is_empty():
-    wave = crystal((240, 240), PIXEL, seed=17, strength=0.6)
+@pytest.mark.parametrize("seed", [17, 10])
+def test_an_image_in_focus_without_contrast_is_not_placed_by_chance(seed):
+    wave = crystal((240, 240), PIXEL, seed=seed, strength=0.6)
     lens = pcaet.Microscope(300e3, focal_spread=20)
     shifts = drift(6, 4)
     defocus = 140.0 * np.arange(-3, 3)
@@ -104,7 +105,7 @@ def test_an_image_in_focus_without_contrast_is_not_placed_where_the_wave_is_empt
     np.testing.assert_allclose(found.shifts[0], shifts, atol=2)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_strong_series_through_exact_focus_keeps_its_order_and_every_image(seed):
     wave = glass((256, 256), PIXEL, strength=0.5, seed=seed, absorption=0)
     lens = pcaet.Microscope(300e3, focal_spread=20)

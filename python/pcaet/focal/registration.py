@@ -23,6 +23,8 @@ _TRIALS = 24
 _PLACED = 0.7
 _REGISTERED = 1.2
 _CERTAIN = 3.0
+# A score or a peak stands clear of one that is lower by this factor.
+_CLEAR = 1.5
 # A later try must score this part more, as defoci of the opposite sign can score the same.
 _BETTER = 0.05
 # In Å: what all the rings of a specimen that is not weak may be off by together.
@@ -35,11 +37,6 @@ _PHASE_SHARES = (0.5, 0.9)
 def _search_range(defocus: Floats) -> float:
     """In Å. It is two and a half steps of focus, as two frames may be missing."""
     return max(2.5 * float(np.median(np.diff(np.unique(defocus)))), _LEAST_RANGE)
-
-
-def _chance(trials: int) -> float:
-    """The best of so many normal scores."""
-    return math.sqrt(2 * math.log(trials))
 
 
 def register(
@@ -55,7 +52,7 @@ def register(
     coarse = series.reduced(min(limit, math.sqrt(_TRIALS / (4 * wavelength * reach))))
     predictor = Predictor(coarse)
     trials = min(math.ceil(reach / predictor.increment), _TRIALS)
-    chance = _chance(2 * _TRIALS * coarse.contrasts[0].size)
+    chance = math.sqrt(2 * math.log(2 * _TRIALS * coarse.contrasts[0].size))
     starts = [rings, stated[:, DEFOCUS]]
     if np.ptp((rings - stated[:, DEFOCUS])[seen]) <= _LEAST_RANGE / 2:
         starts.pop()
@@ -73,7 +70,8 @@ def register(
     # A lens keeps the mean, so the means differ as the beam does.
     means = series.means[seen].ravel()
     settings[seen, LOG_GAIN] = np.log(means * np.exp(stated[seen, LOG_GAIN]).sum() / means.sum())
-    return settings, best > 0
+    # An image far fainter than the others, as one in focus is, may have been placed by chance.
+    return settings, best > min(_CERTAIN * chance, np.median(best) / _CLEAR)
 
 
 def _place_in_turn(
@@ -144,9 +142,12 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
 
     Near focus a thin specimen's contrast is of second order, which `register` does not predict.
     The squared error ``Σ m² - 2 Σ m p + Σ p²`` is found for every shift at once. Unlike a
-    correlation it sees a lattice that is one step off. The result is None if the best may be
-    chance, or leaves both half of the image's variance and twice its noise.
+    correlation it sees a lattice that is one step off. The result is None if the best leaves both
+    half of the image's variance and twice its noise, or if another shift is nearly as good, as one
+    is by chance or in a faint lattice.
     """
+    from scipy.ndimage import maximum_filter
+
     series = specimen.series
     views = specimen.views
     plane = spectra.Correlator(views.image_shape, views.pixel_size)
@@ -159,8 +160,6 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
     trials[:, DEFOCUS] += np.fft.fftfreq(len(trials)) * 2 * reach  # with the expected one
     variance = measured.var()
     least = max(variance / 2, 2 * views.detector.variance)
-    # The correlation coefficient that chance does not reach.
-    chance = _REGISTERED * _chance(len(trials) * measured.size) / np.linalg.norm(plane.window)
     best = None
     for batch in trials.reshape(-1, *settings.shape):
         specimen.set_views(taken(views, batch))
@@ -168,13 +167,11 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
             predicted = intensity / intensity.mean() - 1
             power = predicted.var()
             plain, excess = plane.spectra(np.array([predicted, predicted**2 - power])).conj()
-            shared = plane.correlation(by_measured * plain)
             # The shift is for 2/3 of the prediction, whose noise would else favour empty places.
-            fall = shared - plane.correlation(by_counted * excess) / 3
+            fall = plane.correlation(by_measured * plain - by_counted * excess / 3)
             height, shift = best_shift(fall, views.pixel_size, np.zeros(2))
-            x, y = np.rint(shift / views.pixel_size).astype(int)
-            left = variance - 2 * height + power
-            # An empty place raises the height too, so only the correlation tells against chance.
-            if left < least and shared[y, x] > chance * math.sqrt(variance * power):
-                least, best = left, trial + np.array([*shift, 0, 0])
+            if (left := variance - 2 * height + power) < least:
+                rival = np.sort(fall[fall == maximum_filter(fall, 3, mode="wrap")])[-2]
+                trial[:DEFOCUS] += shift
+                least, best = left, trial if _CLEAR * abs(rival) < height else None
     return best

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.alignment import Alignment, warn_of_flagged
+from ..physics.alignment import Alignment, warn_of, warn_of_flagged
 from ..physics.counts import Flags
 from ..physics.geometry import Floats
 from ..runtime import checks
@@ -55,25 +55,21 @@ def judge(
         cure = check
         # The few images that are left may fit well just because they are few.
         lost = 2 * unmatched.sum(axis=1) >= np.count_nonzero(alignment.misfit, axis=1)
-        _warn(lost, f"half or more of the images of tilt {{}} match no other; {check}")
-        _warn(
+        warn_of(lost, f"half or more of the images of tilt {{}} match no other; {check}")
+        warn_of(
             unmatched & ~lost[:, None],
             "some images match no other and were left out, by (tilt, defocus) from 0: {}; look at "
             "them, and check their defoci",
         )
         warn_of_flagged(alignment)
     wrong = ~lost & (unexplained > _MOST_UNEXPLAINED)
-    _warn(
+    warn_of(
         wrong,
         "the wave of tilt {} does not explain the images, as it misses up to "
         f"{unexplained.max(where=wrong, initial=0):.0%} of their contrast; {cure}",
     )
     trusted = ~lost & ~wrong
-    _warn(trusted & ~settled, f"the fit of tilt {{}} was still improving at its last step; {check}")
+    warn_of(
+        trusted & ~settled, f"the fit of tilt {{}} was still improving at its last step; {check}"
+    )
     return trusted & settled
-
-
-def _warn(flags: Flags, text: str) -> None:
-    """If any flag is set: `text`, with the first few of their indices filled in."""
-    if where := [str(tuple(i) if i[1:] else i[0]) for i in np.argwhere(flags).tolist()]:
-        checks.warn(text.format(", ".join(where if len(where) < 9 else [*where[:8], "…"])))

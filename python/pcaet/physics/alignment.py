@@ -92,13 +92,16 @@ class Alignment:
         )
 
 
+def warn_of(flags: Flags, text: str) -> None:
+    """If any flag is set: `text`, with the first few of their indices filled in."""
+    if where := [str(tuple(i) if i[1:] else i[0]) for i in np.argwhere(flags).tolist()]:
+        checks.warn(text.format(", ".join(where if len(where) < 9 else [*where[:8], "…"])))
+
+
 def warn_of_flagged(alignment: Alignment) -> None:
     """Name the images that do not fit, if there are any."""
-    images = [f"({tilt}, {defocus})" for tilt, defocus in np.argwhere(alignment.flagged)]
-    if images:
-        more = ", …" if images[8:] else ""
-        checks.warn(
-            f"{len(images)} of the images fit far worse than the others, by (tilt, "
-            f"defocus) from 0: {', '.join(images[:8])}{more}; look at them, "
-            "and exclude or mask any that are spoilt"
-        )
+    warn_of(
+        alignment.flagged,
+        f"{alignment.flagged.sum()} of the images fit far worse than the others, by (tilt, "
+        "defocus) from 0: {}; look at them, and exclude or mask any that are spoilt",
+    )
