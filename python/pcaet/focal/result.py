@@ -69,7 +69,5 @@ def judge(
         f"{unexplained.max(where=wrong, initial=0):.0%} of their contrast; {cure}",
     )
     trusted = ~lost & ~wrong
-    warn_of(
-        trusted & ~settled, f"the fit of tilt {{}} was still improving at its last step; {check}"
-    )
+    warn_of(trusted & ~settled, f"the fit of tilt {{}} was still improving at its end; {check}")
     return trusted & settled
