@@ -114,12 +114,6 @@ def test_with_no_atoms_the_alignment_is_the_series_own_and_a_warning_says_so(giv
     assert found.misfit.mean() == pytest.approx(1, abs=0.05)
 
 
-def test_projections_are_refused_by_name():
-    series = pcaet.TiltSeries(np.ones((2, 1, 8, 8)), [0, 90], pixel_size=0.5, contrast="projection")
-    with pytest.raises(pcaet.InputError, match="contrast 'projection'"):
-        pcaet.refine(series, cluster())
-
-
 def test_lbfgs_forgets_a_step_that_was_mostly_of_an_unknown_that_is_gone():
     steps = [{"kept": np.array([a]), "gone": np.array([b])} for a, b in ([1, 0.5], [0.5, 1])]
     ((step, change),) = lbfgs.carry([(s, s) for s in steps], lambda v: {"kept": v["kept"]})
@@ -151,7 +145,7 @@ def test_lbfgs_minimises_a_quadratic_of_several_blocks_and_reports_each_fall():
 
 @pytest.fixture(scope="module")
 def estimate():
-    """One that has every kind of block."""
+    """One that has every kind of block of phase contrast."""
     truth, rng = cluster(["O", "Pt"], radius=3.5), np.random.default_rng(0)
     lens = pcaet.Microscope(mtf=[1, 0.7])
     options = {"tilt_angles": [-50, 20, 70], "defocus": [-120], "dose": 5e4, "microscope": lens}
@@ -172,10 +166,38 @@ def estimate():
     )
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.fixture(scope="module")
+def of_projections():
+    """One that has every kind of block of projections, away from its bounds."""
+    truth = cluster(["Ni", "Pt"], radius=3.5)
+    series = pcaet.simulate(truth, tilt_angles=[-50, 0, 20, 70], dose=1e6, contrast="projection")
+    species, positions = Species([28, 78]), truth.positions + 0.05
+    strengths = species.strengths(truth.numbers)
+    weights, states = species.weights(strengths)[:, 1:], np.zeros(len(truth), int)
+    scene = Scene(Views.of(series), species, positions, weights, states, brightness=np.ones(2) / 2)
+    machine = devices.for_device("cpu", None), Communicator()
+    free = ("shift", "tilt", "pitch", "roll")
+    at = first_estimate(Start(series, scene, strengths, positions, free, None, *machine))
+    profile, exposures = at.blocks["Profile"], at.blocks["Exposures"]
+    return at.including(
+        Sites(np.column_stack([positions, strengths]), np.zeros(len(truth), bool)),
+        dataclasses.replace(profile, values=profile.values + [1e-3, 1e-3, 0, 0, 0, 0, -0.1]),
+        dataclasses.replace(exposures, values=exposures.values + [2, 0, 0.01, 0.01]),
+    )
+
+
+OF_PROJECTIONS = {"Exposures", "Profile", "Brightness"}
+
+
+@pytest.mark.parametrize(
+    ("fixture", "name"),
+    [("estimate", name) for name in KINDS if name not in OF_PROJECTIONS]
+    + [("of_projections", name) for name in sorted(OF_PROJECTIONS | {"Sites", "ViewCorrections"})],
+)
 def test_each_block_has_the_gradient_of_the_objective_and_a_preconditioner_that_descends(
-    estimate, name
+    request, fixture, name
 ):
+    estimate = request.getfixturevalue(fixture)
     block, gradient = estimate.blocks[name], estimate.gradient[name]
     step = 0.03 * block.preconditioner(estimate)(gradient)
     ahead, behind = (

@@ -45,13 +45,15 @@ def assert_same(shared, series=SERIES, **options):
 
 def refined():
     """Without a new site, which the map's rounding would move, the bits are one process's."""
-    series = pcaet.simulate(cluster(radius=4), tilt_angles=range(-80, 90, 20), dose=3e4, threads=1)
     options = {"threads": 1, "device": "cpu", "align": True}
-    atoms = pcaet.refine(series, cluster(radius=4), comm=WORLD, **options)
-    assert len({positions.tobytes() for positions in WORLD.allgather(atoms.positions)}) == 1
-    if RANK == 0:
-        alone = pcaet.refine(series, cluster(radius=4), **options)
-        np.testing.assert_array_equal(atoms.positions, alone.positions)
+    for contrast, dose in (("projection", 1e8), ("phase", 3e4)):
+        how = {"tilt_angles": range(-80, 90, 20), "dose": dose, "contrast": contrast}
+        series = pcaet.simulate(cluster(radius=4), threads=1, **how)
+        atoms = pcaet.refine(series, cluster(radius=4), comm=WORLD, **options)
+        assert len({positions.tobytes() for positions in WORLD.allgather(atoms.positions)}) == 1
+        if RANK == 0:
+            alone = pcaet.refine(series, cluster(radius=4), **options)
+            np.testing.assert_array_equal(atoms.positions, alone.positions)
     with pytest.raises(pcaet.InputError, match="comm needs output"):
         pcaet.run(series, comm=WORLD)
     with pytest.raises(pcaet.InputError, match="no longer have the same atoms"):

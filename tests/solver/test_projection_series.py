@@ -155,7 +155,7 @@ def test_the_commands_make_a_report_without_volts_or_defoci(tmp_path, monkeypatc
         with pytest.raises(SystemExit, match=r"^0$"):
             cli.main(command)
     said = capsys.readouterr().out
-    assert "not refined: that needs phase contrast" in said
+    assert "R factor" in said
     assert pcaet.compare(pcaet.load_atoms("out/atoms.xyz"), TRUTH, register=True).found == 100
     page = re.sub(
         r"<script.*?</script>|<[^>]*>", " ", (tmp_path / "out/report.html").read_text(), flags=re.S

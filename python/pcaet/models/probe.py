@@ -113,7 +113,7 @@ class Probe(Projection):
         images = gains * sums * (1 - saturated)
         residuals = measured.residuals(images)
         pulls = irfft2(rfft2(residuals, field) * self._whitening, field)[:, :ny, :nx]
-        losses[...] = backend.asarray(_dot(residuals, pulls), np.float64)
+        backend.assign(losses, _dot(residuals, pulls))
         by_image = 2 * measured.weights * measured.less_background(pulls)
         by_sum = by_image * gains * (1 - 2 * saturated)
         by_spectrum = rfft2(by_sum, period)
@@ -157,7 +157,7 @@ class Probe(Projection):
             found[:, 0, DISTORTIONS] = np.sum(moved * y, axis=2).T
             spread = np.sum(squares.sum(axis=2) * y**2, axis=1) / powers
             found[:, 1, DISTORTIONS] = found[:, 1, :2] * spread[:, None]
-        moments[...] = backend.asarray(found, np.float64)
+        backend.assign(moments, found)
 
     def sensitivity(self, moments: Floats) -> tuple[Floats, Floats]:
         gradients = np.zeros((*moments.shape[:2], 4 + len(LENS_TERMS)))

@@ -89,6 +89,10 @@ class Backend:
         """`array` in numpy, once the device has finished it. May share its memory."""
         return array
 
+    def assign(self, out: Array, values: NDArray[Any]) -> None:
+        """Copy host `values` into an array of this device that has their shape and type."""
+        out[...] = values
+
     def overlap(self, *arrays: Array) -> bool:
         """Whether two arrays of this device may share memory."""
         return np.may_share_memory(*arrays)

@@ -97,14 +97,18 @@ class CudaBackend(Backend):
                 array = contiguous(array, dtype)
                 if array.nbytes > _LARGEST_STAGED:
                     uploaded = cupy.empty(array.shape, array.dtype)
-                    uploaded.set(array)
-                    self._queue.stream.synchronize()  # until then the copy may still read `array`
+                    self.assign(uploaded, array)
                     return uploaded
             return cupy.asarray(array, dtype, order="C")
 
     def to_host(self, array: Array) -> NDArray[Any]:
         with self._queue.current():
             return np.asarray(array.get())
+
+    def assign(self, out: Array, values: NDArray[Any]) -> None:
+        with self._queue.current():
+            out.set(values)
+            self._queue.stream.synchronize()  # until then the copy may still read `values`
 
     def overlap(self, *arrays: Array) -> bool:
         # cupy's own test misses two imports of the same memory. numpy's reads only the bounds.
