@@ -94,7 +94,7 @@ def test_missing_false_and_mislabelled_sites_are_put_right():
 
 def test_depth_of_field_saturation_current_and_haze_are_fitted():
     rng, truth = np.random.default_rng(2), TRUTH.copy()
-    truth.positions[:, 0] += 8 * (np.arange(len(truth)) % 5 - 2)
+    truth.positions[:, 0] *= 3
     images = signal(truth, widening=0.015, width=128)
     images *= (1 - 0.2 * images / images.max()) * rng.uniform(0.9, 1.1, (len(TILTS), 1, 1))
     images += 1 + gaussian_filter(rng.normal(0, 2, images.shape), (0, 6, 6))

@@ -179,7 +179,7 @@ def refined(
             kinds = Species(numbers, film, mode.brightness)
             first = _first(prepared, atoms, kinds, align, backend, ranks)
             at, trusted = _fitted(first, saved, threads, progress and ranks.rank == 0)
-            found = _result(at if trusted else _as_given(first, at, atoms), atoms, align, trusted)
+            found = _result(at if trusted else _shrunk(first, at, atoms), atoms, align, trusted)
     if align and not len(found.atoms):
         return found._replace(alignment=_declared_alignment(prepared, backend))
     return found
@@ -255,10 +255,22 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple
     return at, progress.trusted
 
 
-def _as_given(first: Estimate, fitted: Estimate, atoms: Atoms) -> Estimate:
-    """The given atoms in the given views, with the fit's profile and noise for their error bars."""
+def _shrunk(first: Estimate, fitted: Estimate, atoms: Atoms) -> Estimate:
+    """The given atoms in the given views, moved only as far as the tilts agree that they should.
+
+    It is James and Stein's estimator: the fit's moves are scaled by 1 - σ² / move², where σ comes
+    from the scatter between the sectors of the tilts.
+    """
+    found = findings.as_atoms(rounds.posterior_of(fitted))[0]
+    new, old = match(found.positions, atoms.positions)
+    positions = atoms.get_positions()
+    if len(old) > 1:
+        moves = found.positions[new] - positions[old]
+        moves -= moves.mean(axis=0)
+        noise = sum(found.arrays[f"sigma_{axis}"][new] ** 2 for axis in "xyz")
+        positions[old] += moves * max(1 - np.median(noise) / np.median(np.sum(moves**2, 1)), 0)
     states = 1 + np.argmax(atoms.numbers[:, None] == first.scene.species.numbers, axis=1)
-    sites = Sites(np.column_stack([atoms.positions, states]), np.zeros(len(atoms), bool))
+    sites = Sites(np.column_stack([positions, states]), np.zeros(len(atoms), bool))
     at = first.including(sites, fitted.blocks["Profile"], fitted.blocks["Brightness"])
     return replace(at, likelihood=fitted.likelihood)
 

@@ -107,6 +107,8 @@ def spread(posterior: Posterior) -> float:
     curvatures = information.of_change(own)
     excess = information.product(own, at.coefficients.terms) / curvatures - 1
     shown = at.seen.T * excess - np.sum(at.sums.by_term * own, axis=2) / curvatures
+    means = np.bincount(states, shown.sum(axis=0)) / (np.bincount(states, at.visibility) + 1e-30)
+    shown -= at.seen.T * means[states]
     products, weights = (
         (parts.sum(axis=0) ** 2 - np.sum(parts**2, axis=0)) @ (curvatures * (states > 0))
         for parts in (shown, at.seen.T)

@@ -115,7 +115,8 @@ def _end_round(
         rising = atoms - progress.atoms > max(_FEW * atoms, 2 * math.sqrt(empty @ (1 - empty)))
         if rounds < _MOST_ROUNDS and (rising or (on_film and rounds < _LEAST_ROUNDS)):
             growth = changes.grown(posterior, threads)
-            if growth.origins.min(initial=0) < 0:
+            # The species' brightness and the saturation are fitted only once sites are held.
+            if growth.origins.min(initial=0) < 0 or (learnt and not rounds):
                 at, memory = _changed(at, memory, growth)
                 return at, Progress(memory, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
         if learnt and changes.spread(posterior) > _MOST_SPREAD:

@@ -17,7 +17,7 @@ from ..start import Start
 class Brightness(Block):
     """``[species]``: its logarithm. The brightest species stays at 0."""
 
-    LONGEST_STEP = 0.1
+    LONGEST_STEP = 0.3
 
     @classmethod
     def first(cls, start: Start) -> Self | None:

@@ -22,6 +22,11 @@ _PRIORS = np.array([20.0, 0.1, 0.01, 0.01])
 class Exposures(Block):
     """``[tilt, (focus, log current)]``; when aligning, with the `Scan`'s two distortions too."""
 
+    def moved(self, step: Floats) -> Self:
+        """The focus acts through its square, so a linear step holds only near where it is."""
+        focus = np.clip(step[:, 0], -_PRIORS[0] / 4, _PRIORS[0] / 4)
+        return super().moved(np.column_stack([focus, step[:, 1:]]))
+
     @classmethod
     def first(cls, start: Start) -> Self | None:
         if start.scene.brightness is None:
@@ -75,7 +80,7 @@ class Exposures(Block):
 
     @property
     def _variances(self) -> Floats:
-        return np.square(_PRIORS[: self.values.shape[1]], dtype=float)
+        return np.asarray(_PRIORS[: self.values.shape[1]] ** 2, np.float64)
 
     def _moments(self, at: Estimate, order: int) -> Floats:
         assert at.sums.moments is not None
