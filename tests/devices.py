@@ -30,7 +30,9 @@ class Cpu:
 class CudaOps:
     """`pcaet.ops`, with the arrays sent to the device and the results fetched back."""
 
-    ARRAYS = frozenset(("volume", "slices", "phases", "cotangent", "wave", "amplitudes", "out"))
+    ARRAYS = frozenset(
+        ("volume", "slices", "images", "phases", "cotangent", "wave", "amplitudes", "out")
+    )
 
     def __init__(self, cupy):
         self._cupy = cupy

@@ -27,6 +27,18 @@ inline Rotation checked_rotation(ConstStack volume, ConstStack slices, double an
   return {angle, taps, depth, lesser(factor, depth), radius};
 }
 
+// The angles are copied, so that no other thread can change them after the check.
+inline std::vector<double> checked_views(ConstStack volume, py::handle angles, int taps,
+                                         ConstStack images) {
+  require(taps == kLinearTaps || taps == kSincTaps, "taps", "must be 2 or 6");
+  require(!volume.packed && !images.packed, "volume and images", "must be plain");
+  require_shape(images, "images", images.nz, volume.ny, images.nx);
+  const double* given = view<HostMemory, const double>(angles, "angles", {images.nz}).data;
+  std::vector<double> views(given, given + images.nz);
+  for (const double angle : views) require_finite(angle, "angles");
+  return views;
+}
+
 inline Index checked_binning(ConstStack volume, ConstStack slices, Index factor) {
   require(factor > 0, "factor", "must be positive");
   require(!volume.packed && !slices.packed, "volume and slices", "must be plain");
@@ -128,6 +140,23 @@ py::class_<Device> bind_backend(py::module_& module) {
     const Unlocked unlocked;
     self.project_adjoint(from, rotation, scale, accumulate, to);
   });
+  type.def("line_integrals", [=](Device& self, handle volume, handle angles, int taps, handle out) {
+    const ConstStack from = input(volume, "volume");
+    const Stack to = output(out, "out");
+    const std::vector<double> views = checked_views(from, angles, taps, to);
+    require_apart({{"out", to}}, {{"volume", from}});
+    const Unlocked unlocked;
+    self.line_integrals(from, views.data(), taps, to);
+  });
+  type.def("line_integrals_adjoint",
+           [=](Device& self, handle images, handle angles, int taps, handle out) {
+             const ConstStack from = input(images, "images");
+             const Stack to = output(out, "out");
+             const std::vector<double> views = checked_views(to, angles, taps, from);
+             require_apart({{"out", to}}, {{"images", from}});
+             const Unlocked unlocked;
+             self.line_integrals_adjoint(from, views.data(), taps, to);
+           });
   type.def("plane_moments", [=](Device& self, handle slices, handle gradient, handle out) {
     const ConstStack planes = input(slices, "slices"), by_planes = input(gradient, "gradient");
     require(planes.packed, "slices", "must be packed");
@@ -143,7 +172,8 @@ py::class_<Device> bind_backend(py::module_& module) {
              const ConstStack from = input(source, "source");
              const Stack to = output(out, "out");
              require(from.packed && to.packed, "source and out", "must be packed");
-             require(from.nz == 1 || to.nz == 1, "source or out", "must have one plane");
+             require(from.nz == 1 || to.nz == 1 || from.nz == to.nz, "source or out",
+                     "must have one plane, or as many as the other");
              require_finite(scale, "scale");
              const Index count = greater(from.nz, to.nz);
              const double* pairs = view<Memory, const double>(offsets, "offsets", {count, 2}).data;

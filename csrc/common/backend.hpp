@@ -116,11 +116,16 @@ class Backend {
   // volume = scale * (the transpose of project)(slices), added to the volume if `accumulate`.
   virtual void project_adjoint(ConstStack slices, const Rotation& rotation, float scale,
                                bool accumulate, Stack volume) = 0;
+  // Plane k of `images`, of any width, is `project` at angles[k] (host) onto one slice that is deep
+  // enough to lose nothing. Plain stacks only.
+  virtual void line_integrals(ConstStack volume, const double* angles, int taps, Stack images) = 0;
+  virtual void line_integrals_adjoint(ConstStack images, const double* angles, int taps,
+                                      Stack volume) = 0;
   // One entry of `out` for each plane of two packed stacks of one shape.
   virtual void plane_moments(ConstStack slices, ConstStack gradient, PlaneMoments* out) = 0;
   // Adds `scale` times plane k of `in`, sampled from offsets[k] on, to plane k of a zeroed `out`. A
-  // stack of one plane stands for every k, so this sums planes or spreads one; the opposite offsets
-  // give the transpose. Packed stacks only.
+  // stack of one plane stands for every k, so this can sum planes or spread one; the opposite
+  // offsets give the transpose. Packed stacks only.
   virtual void shift_planes(ConstStack in, const Offset* offsets, float scale, Stack out) = 0;
   // Writes each image's least-squares loss against `measured`, whose NaN pixels are left out, after
   // a constant background is fitted. `gradient` gets that loss's, plus twice `sparsity` times the

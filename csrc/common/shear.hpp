@@ -77,6 +77,13 @@ PCAET_HD Shift<Taps> make_shift(double shift) {
   return result;
 }
 
+template <int Taps>
+PCAET_HD Shift<Taps> transposed(const Shift<Taps>& shift) {
+  Shift<Taps> result{-shift.first - (Taps - 1), {}};
+  for (int k = 0; k < Taps; ++k) result.weight[k] = shift.weight[Taps - 1 - k];
+  return result;
+}
+
 struct ShearGeometry {
   int turns;            // quarter turns, 0 to 3
   Index rows, columns;  // of the source

@@ -74,13 +74,6 @@ PCAET_INLINE void for_lanes(const Shift<Taps>& shift, const Body& body) {
   _Pragma("GCC unroll 1") for (int lane = 0; lane < Lanes; lane += kWidth) body(lane, weight);
 }
 
-template <int Taps>
-Shift<Taps> transposed(Shift<Taps> shift) {
-  shift.first = -shift.first - (Taps - 1);
-  std::reverse(shift.weight, shift.weight + Taps);
-  return shift;
-}
-
 // The x pass over one band. feed(j, column) writes the kRows rows of each column in
 // `inputs`, and drain(columns, tile) takes those among `limits` that can differ from zero.
 template <int Lanes, int Taps, class Feed, class Drain>
@@ -238,7 +231,7 @@ class Projector {
         }
       };
       Shift<Taps> shifts[kRows];
-      std::transform(band.shifts, band.shifts + kRows, shifts, transposed<Taps>);
+      for (int h = 0; h < kRows; ++h) shifts[h] = transposed(band.shifts[h]);
       sweep<Lanes>(shifts, {0, geometry_.width}, band.columns, feed, drain);
     }
   }

@@ -17,6 +17,9 @@ class Kernels final : public Backend {
   void project(ConstStack volume, const Rotation& rotation, Stack slices) override;
   void project_adjoint(ConstStack slices, const Rotation& rotation, float scale, bool accumulate,
                        Stack volume) override;
+  void line_integrals(ConstStack volume, const double* angles, int taps, Stack images) override;
+  void line_integrals_adjoint(ConstStack images, const double* angles, int taps,
+                              Stack volume) override;
   void plane_moments(ConstStack slices, ConstStack gradient, PlaneMoments* out) override;
   void shift_planes(ConstStack in, const Offset* offsets, float scale, Stack out) override;
   void projection_misfit(ConstStack images, ConstStack measured, float sparsity, Index span,

@@ -37,6 +37,8 @@ constexpr int kOwned = kColumns - kSkew - (kSincTaps - 1);  // columns of the ou
 constexpr Index kChunk = 160;
 // Blocks of y that are packed at a time when a stack is plain.
 constexpr Index kStaged = 8;
+// The same for line integrals, whose one slice makes fewer blocks of threads for each.
+constexpr Index kViewBlocks = 32;
 
 __device__ inline void add(Pair& sum, float weight, const Pair value) {
 #pragma unroll
@@ -306,7 +308,48 @@ void run_staged(const Queue& queue, const Projector& projector, ConstStack in, S
   }
 }
 
+// The line integrals of all the views, or their transpose. A few blocks of y are packed at a time,
+// and serve every view.
+void run_views(const Queue& queue, Buffer<std::byte>& scratch, ConstStack in, const double* angles,
+               int taps, Stack out, bool adjoint) {
+  const ConstStack volume = adjoint ? ConstStack(out) : in, images = adjoint ? in : ConstStack(out);
+  const Index depth = Index(std::hypot(double(volume.nz), double(volume.nx))) + 4 * kSincTaps;
+  const Index rows = lesser(kViewBlocks, in.blocks()) * kLanes;
+  const Buffer<float> voxels(queue, volume.nz * rows * volume.nx), pixels(queue, rows * images.nx);
+  for (Index y = 0; y < in.ny; y += rows) {
+    const Index ny = lesser(rows, in.ny - y);
+    const Stack part{voxels.get(), volume.nz, ny, volume.nx, true};
+    const Stack image{pixels.get(), 1, ny, images.nx, true};
+    if (!adjoint) pack(queue, in, y, part);
+    for (Index k = 0; k < images.nz; ++k) {
+      const Rotation rotation{angles[k], taps, depth, depth, HUGE_VAL};
+      const Projector projector(queue, scratch, volume, rotation, images.nx, adjoint);
+      if (adjoint) {
+        pack(queue, {in.at(k, 0, 0), 1, in.ny, in.nx, false}, y, image);
+        projector.run(image, part, {1.0f, k > 0});
+      } else {
+        projector.run(part, image, {1.0f, false});
+        unpack(queue, image, y, {out.at(k, 0, 0), 1, out.ny, out.nx, false});
+      }
+    }
+    if (adjoint) unpack(queue, part, y, out);
+  }
+}
+
 }  // namespace
+
+void Kernels::line_integrals(ConstStack volume, const double* angles, int taps, Stack images) {
+  const std::lock_guard<std::mutex> lock(mutex_);
+  const DeviceScope scope(queue_.client().device);
+  run_views(queue_, scratch_, volume, angles, taps, images, false);
+}
+
+void Kernels::line_integrals_adjoint(ConstStack images, const double* angles, int taps,
+                                     Stack volume) {
+  const std::lock_guard<std::mutex> lock(mutex_);
+  const DeviceScope scope(queue_.client().device);
+  run_views(queue_, scratch_, images, angles, taps, volume, true);
+}
 
 void Kernels::project(ConstStack volume, const Rotation& rotation, Stack slices) {
   const std::lock_guard<std::mutex> lock(mutex_);

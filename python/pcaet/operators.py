@@ -6,6 +6,7 @@ exact transpose. Its ``dims`` and ``dimsd`` are the shapes of the two, as pylops
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import ops
 from .ops._call import settings
-from .ops.orientation import Chain, rotation_steps
 from .ops.rotation import checked_angles, checked_taps
-from .physics import geometry
+from .ops.tomography import checked_views, project_views
 from .runtime import checks, devices
 
 __all__ = ["binning", "projection", "rotation"]
@@ -24,26 +24,45 @@ __all__ = ["binning", "projection", "rotation"]
 _Map = Callable[[NDArray[Any]], NDArray[Any]]
 
 
-def _operator(
-    dims: tuple[int, ...], dimsd: tuple[int, ...], forward: _Map, adjoint: _Map
-) -> LinearOperator:
-    def flat(function: _Map, shape: tuple[int, ...]) -> _Map:
-        def apply(vector: NDArray[Any]) -> NDArray[Any]:
-            if np.iscomplexobj(vector):
-                return np.asarray(apply(vector.real) + 1j * apply(vector.imag))
-            return function(checks.real_array("the vector", vector).reshape(shape)).ravel()
+class _Operator(LinearOperator):  # type: ignore[misc]
+    """Two maps that are each other's transposes. It can be pickled if they can."""
 
-        return apply
+    def __init__(
+        self, dims: tuple[int, ...], dimsd: tuple[int, ...], forward: _Map, adjoint: _Map
+    ) -> None:
+        super().__init__(np.float32, (math.prod(dimsd), math.prod(dims)))
+        self.dims, self.dimsd, self._maps = dims, dimsd, (forward, adjoint)
 
-    operator = LinearOperator(
-        (math.prod(dimsd), math.prod(dims)),
-        matvec=flat(forward, dims),
-        rmatvec=flat(adjoint, dimsd),
-        dtype=np.float32,
-    )
-    operator.dims = dims
-    operator.dimsd = dimsd
-    return operator
+    def _matvec(self, vector: NDArray[Any]) -> Any:
+        if np.iscomplexobj(vector):
+            return self._matvec(vector.real) + 1j * self._matvec(vector.imag)
+        return self._maps[0](checks.real_array("the vector", vector).reshape(self.dims)).ravel()
+
+    def _adjoint(self) -> LinearOperator:
+        return _Operator(self.dimsd, self.dims, *self._maps[::-1])
+
+
+def _project(
+    views: NDArray[Any],
+    shape: tuple[int, ...],
+    adjoint: bool,
+    axis: str,
+    taps: int,
+    factor: int | None,
+    device: str,
+    threads: int | None,
+    source: NDArray[Any],
+) -> NDArray[Any]:
+    """`project_views` from the host to an array of `shape` there."""
+    if axis == "x":
+        # Exchanging x and y once, for all the tilts, leaves the fast turns about y.
+        views, shape = -views[:, [1, 0, 2]], (*shape[:-2], shape[-1], shape[-2])
+        options = adjoint, "y", taps, factor, device, threads
+        return _project(views, shape, *options, source.mT).mT
+    backend = devices.for_device(device, threads)
+    out = backend.empty(shape)
+    project_views(backend, views, backend.asarray(source), out, adjoint, taps, factor)
+    return backend.to_host(out)
 
 
 @checks.public
@@ -59,13 +78,11 @@ def rotation(
     dims = checks.sizes("shape", shape, "zyx")
     checked_angles(angle, axis)
     checked_taps(interpolation)
-    options: dict[str, Any] = {"axis": axis, "interpolation": interpolation, "threads": threads}
-    return _operator(
-        dims,
-        dims,
-        lambda volume: ops.rotate(volume, angle, **options),
-        lambda volume: ops.rotate_adjoint(volume, angle, **options),
+    maps = (
+        partial(op, angle=angle, axis=axis, interpolation=interpolation, threads=threads)
+        for op in (ops.rotate, ops.rotate_adjoint)
     )
+    return _Operator(dims, dims, *maps)
 
 
 @checks.public
@@ -75,11 +92,11 @@ def binning(
     """`pcaet.ops.bin_slices`: volumes of `shape` ``(z, y, x)`` to slices ``[slice, y, x]``."""
     dims = checks.sizes("shape", shape, "zyx")
     factor = checks.integer("factor", factor)
-    return _operator(
+    return _Operator(
         dims,
         (-(-dims[0] // factor), *dims[1:]),
-        lambda volume: ops.bin_slices(volume, factor, threads=threads),
-        lambda slices: ops.bin_slices_adjoint(slices, factor, dims[0], threads=threads),
+        partial(ops.bin_slices, factor=factor, threads=threads),
+        partial(ops.bin_slices_adjoint, factor=factor, depth=dims[0], threads=threads),
     )
 
 
@@ -94,7 +111,7 @@ def projection(
     device: str = "cpu",
     threads: int | None = None,
 ) -> LinearOperator:
-    """`pcaet.ops.project` at many angles, with the volume kept in the kernels' layout between them.
+    """`pcaet.ops.projections`, or with a `factor` `pcaet.ops.project` at each angle.
 
     Parameters
     ----------
@@ -109,37 +126,15 @@ def projection(
     device
         Where the work is done. The vectors are numpy's in any case.
     """
-    nz, ny, nx = dims = checks.sizes("shape", shape, "zyx")
-    planes = nz if factor is None else checks.integer("factor", factor)
-    tilts = np.atleast_1d(settings("tilt_angles", tilt_angles))
-    views = [checked_angles(t, axis) for t in geometry.checked_tilt_angles(tilts)]
-    taps = checked_taps(interpolation)
-    backend = devices.for_device(device, threads)
-    if axis == "x":
-        # Exchanging x and y once, for all the tilts, leaves the fast turns about y.
-        views = [(-pitch, 0.0, 0.0) for _, pitch, _ in views]
-        ny, nx = (nx, ny)
-    chains = [rotation_steps((nz, ny, nx), view, factor) for view in views]
-    stacks = (len(views), -(-nz // planes), ny, nx)
-
-    def exchanged(array: NDArray[Any]) -> NDArray[Any]:
-        return array.swapaxes(-1, -2) if axis == "x" else array
-
-    def forward(volume: NDArray[Any]) -> NDArray[Any]:
-        chain = Chain(backend, taps)
-        packed = backend.pack(exchanged(volume))
-        slices = backend.empty(stacks)
-        for tilt, steps in enumerate(chains):
-            chain.forward(steps, packed, slices[tilt])
-        return exchanged(backend.to_host(slices))
-
-    def adjoint(images: NDArray[Any]) -> NDArray[Any]:
-        chain = Chain(backend, taps)
-        packed = backend.zeros((nz, ny, nx))
-        slices = backend.asarray(exchanged(images)).reshape(stacks)
-        for tilt, steps in enumerate(chains):
-            chain.adjoint(steps, slices[tilt], packed, add=1.0)
-        return exchanged(backend.to_host(backend.unpack(packed)))
-
-    dimsd = (len(views), *(() if factor is None else stacks[1:2]), *dims[1:])
-    return _operator(dims, dimsd, forward, adjoint)
+    dims = checks.sizes("shape", shape, "zyx")
+    slices = () if factor is None else (-(-dims[0] // checks.integer("factor", factor)),)
+    views = checked_views(np.atleast_1d(settings("tilt_angles", tilt_angles)), axis)
+    dimsd = (len(views), *slices, *dims[1:])
+    devices.for_device(device, threads)
+    options = axis, checked_taps(interpolation), factor, device, threads
+    return _Operator(
+        dims,
+        dimsd,
+        partial(_project, views, dimsd, False, *options),
+        partial(_project, views, dims, True, *options),
+    )

@@ -50,6 +50,8 @@ def kernel_calls(s):
         "all_finite": [values((s[0],))],
         "project": [values(s), *turn, packed(bins, Out)],
         "project_adjoint": [packed(bins), *turn, 0.5, True, out(s)],
+        "line_integrals": [values(s), 50 * values((3,), float, Host), 6, out((3, *s[1:]))],
+        "line_integrals_adjoint": [values((3, *s[1:])), 50 * values((3,), float, Host), 2, out(s)],
         "plane_moments": [packed(s), packed(s), out((s[0], PLANE_MOMENTS), float)],
         "shift_planes": [packed(s), values((s[0], 2), float), 0.5, packed((1, *s[1:]), Out)],
         "projection_misfit": [

@@ -25,6 +25,11 @@ CALLS = {
     "bin_slices_adjoint": ("slices", lambda a, **k: ops.bin_slices_adjoint(a, 1, len(a), **k)),
     "project": ("volume", lambda a, **k: ops.project(a, -70, 1, **k)),
     "project_adjoint": ("slices", lambda a, **k: ops.project_adjoint(a, -70, 1, len(a), **k)),
+    "projections": ("volume", lambda a, **k: ops.projections(a, 37 * np.arange(len(a)), **k)),
+    "projections_adjoint": (
+        "images",
+        lambda a, **k: ops.projections_adjoint(a, 37 * np.arange(len(a)), len(a), **k),
+    ),
     "prox_tv": ("volume", lambda a, **k: ops.prox_tv(a, 0.5, **k)),
     "prox_l1": ("volume", lambda a, **k: ops.prox_l1(a, 0.5, **k)),
     "multislice_gradient": (
@@ -46,7 +51,7 @@ CALLS = {
         lambda a, **k: np.column_stack(ops.atom_slices_gradient(*ATOMS, a, **GRID, **k)),
     ),
 }
-WITH_OUT = list(CALLS)[:9]
+WITH_OUT = list(CALLS)[:11]
 
 
 def sample(shape=(5, 6, 7)):

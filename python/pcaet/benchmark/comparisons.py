@@ -174,6 +174,7 @@ def comparisons() -> dict[str, Comparison]:
     beam = {"energy": 300e3, **steps}
     lens = {"microscope": _MICROSCOPE, "defocus": [-250.0, 90.0], **steps}
     atoms = {"positions": uniform((30, 3), -9, 9), "numbers": [8, 14] * 15, **steps}
+    views = {"tilt_angles": [20, 110], "shifts": uniform((2, 2), -3, 3)}
     calls: dict[str, Any] = {
         "rotate": (volume, {"angle": (12, 33, -7)}),  # which exchanges the axes too
         "rotate_adjoint": (volume, {"angle": 130, "interpolation": "linear"}),
@@ -181,6 +182,8 @@ def comparisons() -> dict[str, Comparison]:
         "bin_slices_adjoint": (slices, {"factor": 5, "depth": SHAPE[0]}),
         "project": (volume, {"angle": -45, "factor": 5, "interpolation": "linear"}),
         "project_adjoint": (slices, {"angle": 200, "factor": 5, "depth": SHAPE[0]}),
+        "projections": (volume, views),
+        "projections_adjoint": ({"images": images}, views | {"depth": 9}),
         "prox_tv": (volume, {"weight": 0.2, "nonnegative": True}),
         "prox_l1": (volume, {"weight": 0.2}),
         "multislice": (phases | {"wave": wave}, beam | {"band_limit": 0.9}),
@@ -198,7 +201,7 @@ def comparisons() -> dict[str, Comparison]:
     return {name: of_op(name, arrays, **options) for name, (arrays, options) in calls.items()} | {
         "a step in a support": _in_a_support,
         "plane moments": _plane_moments,
-        "line integrals": _line_integrals,
+        "loss of line integrals": _line_integrals,
         "Poisson loss": partial(_misfit, loss="poisson", stride=2),
         "linear loss": partial(_misfit, loss="linear"),
         "loss weighted by the noise": partial(_misfit, loss="amplitude", noise=(1, 0.5, 0.2)),

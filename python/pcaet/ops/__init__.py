@@ -21,6 +21,7 @@ from .rotation import (
     rotate,
     rotate_adjoint,
 )
+from .tomography import projections, projections_adjoint
 
 __all__ = [
     "MultislicePlan",
@@ -35,6 +36,8 @@ __all__ = [
     "multislice_gradient",
     "project",
     "project_adjoint",
+    "projections",
+    "projections_adjoint",
     "prox_l1",
     "prox_tv",
     "rotate",

@@ -1,6 +1,7 @@
 """Any orientation, as a chain of the kernels' rotations about y and exchanges of axes."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from .._cpu import SINC_TAPS
@@ -89,7 +90,7 @@ def roll_steps(stack: Shape, roll: float, out: Shape) -> list[Step]:
     return _about(Z, stack, Turn(out, roll))
 
 
-def _grids(first: Shape, shape: Shape, turns: list[tuple[int, float]]) -> list[Shape]:
+def _grids(first: Shape, shape: tuple[int, ...], turns: list[tuple[int, float]]) -> list[Shape]:
     """The grid after each turn: the smallest that drops nothing which ends within `shape`."""
     margin = 3 * SINC_TAPS  # by which three shears can widen a stack, on both sides together
     needs = [list(map(float, shape))]
@@ -113,27 +114,35 @@ def _grids(first: Shape, shape: Shape, turns: list[tuple[int, float]]) -> list[S
     return grids[1:]
 
 
-def rotation_steps(shape: Shape, angles: tuple[float, ...], factor: int | None) -> list[Step]:
+def rotation_steps(
+    shape: Shape, angles: Iterable[float], factor: int | None, field: tuple[int, ...] = ()
+) -> list[Step]:
     """Turn a volume by stage angles within its own shape, and bin it. Both ends may be plain.
 
     With no `factor` there is one slice, which is deep enough to hold all of the turned volume.
+    `field` gives the slices another height and width.
     """
     tilt, pitch, roll = angles
     depth, height, width = shape
+    field = field or (height, width)
     if factor is None:
         span = spans(spans(depth, width, tilt)[0], height, pitch)[0] + 3 * SINC_TAPS
         factor = depth = even_with(span, width if round(tilt / 90) % 2 else depth)
-    turns = [(Y, tilt)] if tilt or not (pitch or (roll and factor == 1)) else []
+    turns = (
+        [(Y, tilt)] if tilt or field[1] != width or not (pitch or (roll and factor == 1)) else []
+    )
     turns += [(axis, angle) for axis, angle in ((X, pitch), (Z, roll)) if angle]
     steps: list[Step] = [] if turns[0][0] == Y else [Copy(shape)]
     bins = -(-depth // factor)
-    grids = _grids(shape, (depth, height, width), turns)
+    grids = _grids(shape, (depth, *field), turns)
     for (axis, angle), (nz, ny, nx) in zip(turns, grids, strict=True):
         if axis == (X if pitch else Y):  # the last turn that moves z does the binning
             turn = Turn((bins, ny, nx), angle, factor, depth=nz)
         else:
             turn = Turn((bins if axis == Z else nz, ny, nx), angle)
         steps += [turn] if axis == Y else _about(axis, steps[-1].shape, turn)
+    if steps[-1].shape[1] != field[0]:  # a tilt alone keeps the height
+        steps += roll_steps(steps[-1].shape, 0, (bins, field[0], field[1]))
     return [*steps, Copy(steps[-1].shape)] if isinstance(steps[-1], Swap) else steps
 
 

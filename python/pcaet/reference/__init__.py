@@ -5,6 +5,7 @@ They take the same arguments, check none of them, and ignore ``threads`` and ``d
 
 from .deposit import atom_slices, atom_slices_gradient
 from .imaging import amplitude_loss, image_intensities, image_intensities_gradient
+from .projection import projections, projections_adjoint
 from .propagation import multislice, multislice_gradient
 from .proximal import prox_l1, prox_tv
 from .rotation import (
@@ -28,6 +29,8 @@ __all__ = [
     "multislice_gradient",
     "project",
     "project_adjoint",
+    "projections",
+    "projections_adjoint",
     "prox_l1",
     "prox_tv",
     "rotate",

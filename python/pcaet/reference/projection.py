@@ -1,10 +1,14 @@
 """The kernels of images that are line integrals, as ``csrc/common/backend.hpp`` defines them."""
 
-import numpy as np
+from collections.abc import Iterator
+from typing import Any
 
-from ._arrays import Values
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import Values, deliver
 from .rigid import slope
-from .rotation import shift_matrix
+from .rotation import rotate, rotate_adjoint, shift_matrix
 
 
 def shift_planes(source: Values, offsets: Values, scale: float, shape: tuple[int, ...]) -> Values:
@@ -15,6 +19,56 @@ def shift_planes(source: Values, offsets: Values, scale: float, shape: tuple[int
         along_x = shift_matrix(x, shape[2], source.shape[2], 3)
         out[k % len(out)] += scale * along_y @ source[k % len(source)] @ along_x.T
     return out
+
+
+def _room(shape: tuple[int, ...]) -> int:
+    """Zeros on each side that keep all of a volume on its grid as it turns."""
+    return max(shape) + 9
+
+
+def _views(shape: tuple[int, ...], angles: Any, shifts: Any) -> Iterator[tuple[Values, ...]]:
+    """Each view's angle, and the matrices that shift and crop its image along y and along x."""
+    room = _room(shape)
+    for tilt, angle in enumerate(angles):
+        moves = zip((0, 0) if shifts is None else shifts[tilt][::-1], shape[1:], strict=True)
+        yield angle, *(shift_matrix(room - move, size, size + 2 * room, 3) for move, size in moves)
+
+
+def projections(
+    volume: ArrayLike,
+    tilt_angles: ArrayLike,
+    *,
+    shifts: ArrayLike | None = None,
+    out: Values | None = None,
+    threads: int | None = None,
+) -> Values:
+    """See `pcaet.ops.projections`."""
+    shape = np.shape(volume)
+    padded = np.pad(volume, _room(shape))
+    images = [
+        rows @ rotate(padded, angle).sum(axis=0) @ columns.T
+        for angle, rows, columns in _views(shape, tilt_angles, shifts)
+    ]
+    return deliver(np.array(images), out)
+
+
+def projections_adjoint(
+    images: Values,
+    tilt_angles: ArrayLike,
+    depth: int,
+    *,
+    shifts: ArrayLike | None = None,
+    out: Values | None = None,
+    threads: int | None = None,
+) -> Values:
+    """See `pcaet.ops.projections_adjoint`."""
+    shape = (depth, *images.shape[1:])
+    room = _room(shape)
+    padded = sum(
+        rotate_adjoint([rows.T @ images[tilt] @ columns] * (depth + 2 * room), angle)
+        for tilt, (angle, rows, columns) in enumerate(_views(shape, tilt_angles, shifts))
+    )
+    return deliver(np.asarray(padded)[(slice(room, -room),) * 3], out)
 
 
 def _detail(difference: Values, span: int) -> Values:
