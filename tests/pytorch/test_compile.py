@@ -47,12 +47,23 @@ def complex_batch():
     [
         lambda: pt.rotate(leaf(5, 6, 7), (10, 20, 30)),
         lambda: pt.project(leaf(7, 6, 5).permute(2, 1, 0), 30, 2, axis="x"),
+        lambda: pt.projections(leaf(5, 6, 7), [10, 80]),
+        lambda: pt.atom_slices(leaf(2, 3), 14, (2, 6, 7), pixel_size=1, spacing=1),
         lambda: pt.multislice(leaf(3, 6, 7), **BEAM),
         lambda: pt.multislice(**complex_batch(), **BEAM, band_limit=0.8),
         lambda: pt.image_intensities(leaf(3, 6, 7), **LENS, image_shape=(4, 5)),
         lambda: pt.image_intensities(**complex_batch(), **LENS),
     ],
-    ids=["rotate", "project", "multislice", "multislice-batch", "images", "images-batch"],
+    ids=[
+        "rotate",
+        "project",
+        "projections",
+        "atoms",
+        "multislice",
+        "multislice-batch",
+        "images",
+        "images-batch",
+    ],
 )
 def test_each_op_and_its_backward_op_pass_opcheck(run):
     with Recorder() as recorder:

@@ -13,8 +13,12 @@ LENS = {"microscope": Microscope(aperture=19), "pixel_size": 0.5, "spacing": 2.0
 LINEAR = {
     "rotate": lambda v: pt.rotate(v, (10, 20, 30)),
     "project": lambda v: pt.project(v, 30.0, 3),
+    "projections": lambda v: pt.projections(v, [30.0, 100], shifts=[(1, 0.5), (0, -0.2)]),
 }
 OTHERS = {
+    "atom_slices": lambda v: pt.atom_slices(
+        v[0, :, :3], 14, (2, 3, 4), pixel_size=1, spacing=1, strengths=v[1, 0, 0] / 50
+    ),
     "multislice": lambda v: pt.multislice(v, wave=v[:2], **BEAM).real,
     "image_intensities": lambda v: pt.image_intensities(v, **LENS),
 }

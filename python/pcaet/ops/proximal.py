@@ -30,7 +30,11 @@ def prox_tv(
     nonnegative
         Minimise over ``u ≥ 0``.
     """
-    call = Call(threads, volume=volume, out=out)
+    return run_prox_tv(Call(threads, volume=volume, out=out), weight, iterations, nonnegative)
+
+
+def run_prox_tv(call: Call, weight: float, iterations: int, nonnegative: bool) -> Array:
+    """`prox_tv` of the call's ``volume``."""
     weight = checks.number("weight", weight, least=0)
     iterations = checks.integer("iterations", iterations)
     volume = call.array("volume", "z, y, x")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._cpu import LINEAR_TAPS, SINC_TAPS
 from ..physics import geometry
 from ..runtime import checks
-from ..runtime.backend import Array
+from ..runtime.backend import Array, Backend
 from ..runtime.checks import InputError
 from ._call import Call, settings
 from .orientation import Chain, rotation_steps
@@ -67,27 +67,24 @@ def _slices_to_volume(call: Call, factor: int, depth: int) -> tuple[Array, Array
     return slices, call.out((int(depth), *slices.shape[1:]))
 
 
-def run_project(call: Call, angle: ArrayLike, factor: int, axis: str, interpolation: str) -> Array:
-    """`project` of the call's ``volume``."""
-    volume, out = _volume_to_slices(call, factor)
-    steps = rotation_steps(volume.shape, checked_angles(angle, axis), int(factor))
-    Chain(call.backend, checked_taps(interpolation)).forward(steps, volume, out)
-    return out
-
-
-def run_adjoint(
-    call: Call,
+def turn(
+    backend: Backend,
     angle: ArrayLike,
+    source: Array,
+    out: Array,
+    adjoint: bool,
     factor: int,
-    depth: int,
     axis: str,
     interpolation: str,
     add: float | None = None,
 ) -> Array:
-    """`project_adjoint` of the call's ``slices``. `add` is as for `Chain.adjoint`."""
-    slices, out = _slices_to_volume(call, factor, depth)
-    steps = rotation_steps(out.shape, checked_angles(angle, axis), int(factor))
-    Chain(call.backend, checked_taps(interpolation)).adjoint(steps, slices, out, add=add)
+    """Fill `out` with `project` of a volume, or the transpose, for which `add` is `Chain`'s."""
+    chain, shape = Chain(backend, checked_taps(interpolation)), (out if adjoint else source).shape
+    steps = rotation_steps(shape, checked_angles(angle, axis), int(factor))
+    if adjoint:
+        chain.adjoint(steps, source, out, add=add)
+    else:
+        chain.forward(steps, source, out)
     return out
 
 
@@ -118,7 +115,8 @@ def rotate(
     interpolation
         ``"sinc"`` (six taps) or ``"linear"``.
     """
-    return run_project(Call(threads, volume=volume, out=out), angle, 1, axis, interpolation)
+    call = Call(threads, volume=volume, out=out)
+    return turn(call.backend, angle, *_volume_to_slices(call, 1), False, 1, axis, interpolation)
 
 
 @checks.public
@@ -133,10 +131,7 @@ def rotate_adjoint(
 ) -> Array:
     """The exact transpose of `rotate` on a volume ``[z, y, x]``, which is not its inverse."""
     call = Call(threads, volume=volume, out=out)
-    volume, out = _volume_to_slices(call, 1)
-    steps = rotation_steps(out.shape, checked_angles(angle, axis), 1)
-    Chain(call.backend, checked_taps(interpolation)).adjoint(steps, volume, out)
-    return out
+    return turn(call.backend, angle, *_volume_to_slices(call, 1), True, 1, axis, interpolation)
 
 
 @checks.public
@@ -176,7 +171,9 @@ def project(
 
     The arguments are those of `rotate`. About y it is one pass, with no rotated volume.
     """
-    return run_project(Call(threads, volume=volume, out=out), angle, factor, axis, interpolation)
+    call = Call(threads, volume=volume, out=out)
+    volume, out = _volume_to_slices(call, factor)
+    return turn(call.backend, angle, volume, out, False, factor, axis, interpolation)
 
 
 @checks.public
@@ -199,4 +196,6 @@ def project_adjoint(
     call = Call(threads, slices=slices, out=out)
     if accumulate and out is None:
         raise InputError("accumulate needs out, the volume to add to")
-    return run_adjoint(call, angle, factor, depth, axis, interpolation, 1.0 if accumulate else None)
+    slices, out = _slices_to_volume(call, factor, depth)
+    add = 1.0 if accumulate else None
+    return turn(call.backend, angle, slices, out, True, factor, axis, interpolation, add)

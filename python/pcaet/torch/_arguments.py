@@ -40,12 +40,27 @@ def values(name: str, value: Tensor, *, as_complex: bool = False) -> Tensor:
     return value.to(torch.complex64 if as_complex or value.is_complex() else torch.float32)
 
 
+def volume(value: Tensor) -> Tensor:
+    """A volume as float32 or complex64."""
+    value = values("volume", value)
+    if value.ndim != 3:
+        raise InputError(f"volume must have the axes [z, y, x], got shape {tuple(value.shape)}")
+    return value
+
+
 def settings(name: str, value: Any) -> Tensor:
-    """Angles or distances as a tensor, so that new values need no new compiled graph."""
+    """`geometry` by which there is no gradient."""
+    if isinstance(value, Tensor) and tracked(value):
+        raise InputError(f"there is no gradient by {name}; give {name}.detach()")
+    return geometry(name, value)
+
+
+def geometry(name: str, value: Any) -> Tensor:
+    """Angles or distances as a float64 host tensor, so new values need no new compiled graph."""
     if isinstance(value, Tensor):
-        if tracked(value):
-            raise InputError(f"there is no gradient by {name}; give {name}.detach()")
-        return value
+        if value.is_complex():
+            raise InputError(f"{name} must hold real numbers, got dtype {value.dtype}")
+        return value.to("cpu", torch.float64)
     if not torch.compiler.is_compiling():
         return torch.from_numpy(_call.settings(name, value))
     if isinstance(value, int | float):
@@ -88,3 +103,13 @@ def writes_directly(out: Tensor, *inputs: Tensor | None) -> bool:
     if tracked(out, *inputs):
         raise InputError("a call with out has no gradient; drop out, or use no_grad")
     return not torch.compiler.is_compiling()
+
+
+def deliver(result: Tensor, out: Tensor | None) -> Tensor:
+    """The result, or `out` with a copy of it."""
+    if out is None:
+        return result
+    writes_directly(out, result)
+    if (out.shape, out.dtype) != (result.shape, result.dtype):
+        raise InputError(f"out must be a {result.dtype} tensor of shape {tuple(result.shape)}")
+    return out.copy_(result)

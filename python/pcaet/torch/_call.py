@@ -60,7 +60,7 @@ def define(
         @staticmethod
         def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
             later = output[1:] if isinstance(output, tuple) else ()
-            ctx.mark_non_differentiable(*later)
+            ctx.mark_non_differentiable(*later if backward else ())
             ctx.set_materialize_grads(False)
             count = schema.partition("->")[0].count("Tensor")
             saved, ctx.options = [*later, *inputs[:count]], inputs[count:]
