@@ -6,7 +6,7 @@ import pcaet
 import pcaet.torch
 
 MICROSCOPE = pcaet.Microscope(energy=300e3, aperture=19.0)
-INTERACTION = 6.5262e-4  # rad/(V Å) at 300 keV
+INTERACTION = MICROSCOPE.interaction
 PIXEL_SIZE, BINNING, DEFOCUS = 0.5, 10, (-100.0, -250.0, -450.0)
 
 

@@ -30,7 +30,7 @@ def reduced(
         contrasts[tilt] = spectra.resample(measurements.contrast(tilt), factor)
     lens = views.microscope
     edge = min(optics.cutoff(lens), 0.5 / views.pixel_size)
-    lens = replace(lens, aperture=1e3 * optics.wavelength(lens.energy) * edge)
+    lens = replace(lens, aperture=1e3 * lens.wavelength * edge)
     return ranks.allreduce(contrasts), replace(
         views, microscope=lens, gains=np.ones_like(views.gains)
     )

@@ -51,7 +51,7 @@ class Rings:
 
     def __init__(self, measured: Periodograms, series: TiltSeries) -> None:
         self.measured = measured
-        self.wavelength = optics.wavelength(series.microscope.energy)
+        self.wavelength = series.microscope.wavelength
         self.rate = 2 * np.pi * self.wavelength * measured.q2
         q = np.sqrt(measured.q2) * np.exp(1j * measured.azimuth)
         lens = with_astigmatism(series.microscope, 0)

@@ -29,7 +29,7 @@ class Band:
             q[inside] for q in np.broadcast_arrays(plane.qy, plane.qx, plane.q)
         )
         self._even = optics.even_phase(microscope, self.qy, self.qx).astype(np.float32)
-        self._rate = (math.pi * optics.wavelength(microscope.energy) * self.q**2).astype(np.float32)
+        self._rate = (math.pi * microscope.wavelength * self.q**2).astype(np.float32)
 
     def transfer(self, defocus: float) -> Table:
         """``[(cos χ, sin χ), frequency]``."""

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..models.sensitivity import DEFOCUS
-from ..physics import optics, spectra
+from ..physics import spectra
 from ..physics.geometry import Floats
 from .images import FocalSeries
 from .linear import Band, Table, posterior
@@ -40,7 +40,7 @@ class Predictor:
         from scipy import ndimage
 
         views = series.views
-        self.increment = views.pixel_size**2 / optics.wavelength(views.microscope.energy)
+        self.increment = views.pixel_size**2 / views.microscope.wavelength
         plane = spectra.Correlator(views.image_shape, views.pixel_size, 0.5)
         inside = (plane.q > 0) & (plane.q < 0.5 / views.pixel_size)
         self._band = band = Band(plane, inside, views.microscope)

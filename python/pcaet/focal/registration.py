@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..models.sensitivity import DEFOCUS, LOG_GAIN
-from ..physics import optics, spectra
+from ..physics import spectra
 from ..physics.counts import Flags
 from ..physics.geometry import Floats
 from .images import FocalSeries
@@ -48,7 +48,7 @@ def register(
     """
     seen = series.seen
     reach = _search_range(stated[seen, DEFOCUS])
-    wavelength = optics.wavelength(series.views.microscope.energy)
+    wavelength = series.views.microscope.wavelength
     coarse = series.reduced(min(limit, math.sqrt(_TRIALS / (4 * wavelength * reach))))
     predictor = Predictor(coarse)
     trials = min(math.ceil(reach / predictor.increment), _TRIALS)

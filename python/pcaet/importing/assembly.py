@@ -13,7 +13,7 @@ from ..io.atomic import check_output
 from ..io.paths import StrPath, as_path
 from ..physics import camera, counts, slips
 from ..physics.geometry import Floats
-from ..physics.optics import FIELDS, Microscope, wavelength
+from ..physics.optics import FIELDS, Microscope
 from ..physics.series import PHASE, TiltSeries, has_lens
 from ..runtime import bars, checks, memory
 from ..runtime.checks import InputError, option
@@ -200,7 +200,7 @@ def import_series(
         mask: Any = steps.mask(defects.fixed, 0) if defects.fixed.any() else None
         moving = False
         if track:  # The particle becomes the origin.
-            fresnel = math.pi * wavelength(microscope.energy) / pixel**2 if lens else 0
+            fresnel = math.pi * microscope.wavelength / pixel**2 if lens else 0
             usable = [n for n in wanted if n not in flags]
             lost = tracking.track(steps, places, defects, usable, fresnel, progress)
             flags |= dict.fromkeys(lost, "particle not seen")

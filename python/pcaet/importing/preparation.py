@@ -157,3 +157,7 @@ class ImageGrid(LazyStack):
         for image, number in zip(images, self.numbers[tilt].tolist(), strict=True):
             image[...] = self.fetch(number)
         return images
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy holds the images themselves, as the formats' readers cannot be pickled."""
+        return np.asarray, (self[:],)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -131,6 +132,11 @@ def first(item: h5py.HLObject, name: str) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
+def _fetch(path: Path, name: str, box: Box) -> NDArray[Any]:
+    with _unlocked(path) as root:
+        return np.asarray(root[name][box])
+
+
 class Reader:
     """An open file, whose errors name the item and the file."""
 
@@ -168,10 +174,5 @@ class Reader:
 
     def lazy(self, name: str) -> LazyArray:
         """A dataset, unread. Each read opens the file anew."""
-
-        def fetch(box: Box) -> NDArray[Any]:
-            with _unlocked(self.source.absolute) as root:
-                return np.asarray(root[name][box])
-
-        item = self.dataset(name)
+        item, fetch = self.dataset(name), partial(_fetch, self.source.absolute, name)
         return LazyArray(self.source, item.shape, item.dtype.newbyteorder("="), fetch)

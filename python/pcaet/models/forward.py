@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -66,6 +67,19 @@ class ForwardModel:
         self._volume = backend.stack(grid.shape)
         self._measured: dict[int, Packed] = {}
         self._mask = region.flags(backend)
+        self._remake = partial(
+            ForwardModel,
+            series,
+            shape=shape,
+            binning=binning,
+            support=support,
+            device=device,
+            threads=threads,
+        )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy makes its own workspace."""
+        return self._remake, ()
 
     @checks.public
     def images(self, volume: ArrayLike, tilts: Iterable[int] | None = None) -> NDArray[np.float32]:

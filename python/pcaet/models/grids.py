@@ -17,7 +17,7 @@ def highest_frequency(microscope: Microscope, pixel_size: float) -> float:
 
 def passed_frequency(microscope: Microscope, sampling: float, level: float = 0.01) -> float:
     """The frequency in 1/Å to which the lens passes more than `level`, on a grid of `sampling`."""
-    spread = math.pi * optics.wavelength(microscope.energy) * microscope.focal_spread / 2
+    spread = math.pi * microscope.wavelength * microscope.focal_spread / 2
     damped = math.sqrt(math.sqrt(-math.log(level)) / spread) if spread else math.inf
     return min(highest_frequency(microscope, sampling), damped)
 

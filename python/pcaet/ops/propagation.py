@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -72,6 +73,13 @@ class MultislicePlan:
         self._plan: Plan | None = None
         self._made_for: Hashable = None
         self._kept = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own workspace."""
+        return vars(self) | {"_lock": None, "_plan": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     @checks.public
     def forward(

@@ -26,7 +26,7 @@ def matters(microscope: Microscope, number: int, dose: float, pixel_size: float)
     the atom's absorption has χ² = 2 dose σ² ∫ |w(q) T(q)|² d²q, for the envelopes T of the lens and
     the detector, as cos² χ averages to a half.
     """
-    interaction = optics.interaction(microscope.energy)
+    interaction = microscope.interaction
     q, dq = np.linspace(0, min(optics.cutoff(microscope), 0.5 / pixel_size), 100, retstep=True)
     envelope = optics.passband(microscope, q, 0 * q)
     envelope *= spectra.lookup(microscope.mtf, 2 * pixel_size * q)
@@ -53,7 +53,7 @@ def background_transfer(
     """
     from scipy import fft
 
-    interaction = optics.interaction(microscope.energy)
+    interaction = microscope.interaction
     sigma = scattering.THERMAL_SIGMA
     qy, qx = optics.frequencies(shape, (sampling, sampling))
     q = np.maximum(np.hypot(qy, qx), 1e-9)

@@ -115,6 +115,16 @@ class Microscope:
             checked["readout_noise"] = noise or None
         slips.check_lens(self.aperture, self.convergence, self.focal_spread, self.aberrations)
 
+    @property
+    def wavelength(self) -> float:
+        """The electrons' wavelength λ in Å."""
+        return wavelength(self.energy)
+
+    @property
+    def interaction(self) -> float:
+        """The interaction constant σ in rad/(V Å)."""
+        return interaction(self.energy)
+
 
 #: The names of a microscope's fields, and the units of those that are one number. Files, the
 #: import and the commands take their lists from these.
@@ -131,7 +141,7 @@ def cutoff(microscope: Microscope) -> float:
     """The highest spatial frequency that the aperture passes, in 1/Å."""
     if microscope.aperture is None:
         return math.inf
-    return microscope.aperture * 1e-3 / wavelength(microscope.energy)
+    return microscope.aperture * 1e-3 / microscope.wavelength
 
 
 def frequencies(shape: tuple[int, ...], sampling: tuple[float, float]) -> tuple[Floats, Floats]:
@@ -144,7 +154,7 @@ def aberration_phase(
     microscope: Microscope, qy: Floats, qx: Floats, defocus: float = 0.0
 ) -> tuple[Floats, NDArray[np.complex128]]:
     """The aberration phase χ in radians, and the ray displacement ``∇χ / 2π`` in Å as x + iy."""
-    lam = wavelength(microscope.energy)
+    lam = microscope.wavelength
     alpha = lam * np.hypot(qy, qx)
     azimuth = np.arctan2(qy, qx)
     chi = np.zeros(alpha.shape)
@@ -167,13 +177,13 @@ def even_phase(microscope: Microscope, qy: Floats, qx: Floats, defocus: float = 
 def passband(microscope: Microscope, qy: Floats, qx: Floats) -> Floats:
     """The aperture times the focal-spread envelope: the damping that no defocus changes."""
     q2 = qy**2 + qx**2
-    spread = np.pi * wavelength(microscope.energy) * microscope.focal_spread * q2 / 2
+    spread = np.pi * microscope.wavelength * microscope.focal_spread * q2 / 2
     return np.where(q2 <= cutoff(microscope) ** 2, np.exp(-(spread**2)), 0.0)
 
 
 def ray_damping(microscope: Microscope) -> float:
     """The factor c in 1/Å that makes the convergence envelope ``exp(-|c · ray|²)``."""
-    return math.pi * microscope.convergence * 1e-3 / wavelength(microscope.energy)
+    return math.pi * microscope.convergence * 1e-3 / microscope.wavelength
 
 
 def transfer_function(

@@ -209,7 +209,7 @@ class Plane:
 
     def phase_transfer(self, microscope: optics.Microscope, defocus: Floats) -> Images:
         """``[defocus, qy, qx]``: ``sin χ`` in the passband, as a weak phase object is imaged."""
-        rate = np.pi * optics.wavelength(microscope.energy) * self.q**2
+        rate = np.pi * microscope.wavelength * self.q**2
         chi = optics.even_phase(microscope, self.qy, self.qx) - rate * defocus[:, None, None]
         passed = optics.passband(microscope, self.qy, self.qx)
         return np.sin(chi, dtype=np.float32) * passed.astype(np.float32)

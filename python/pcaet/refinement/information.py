@@ -27,7 +27,7 @@ class Information:
         microscope = views.microscope
         pixel_size = views.pixel_size
         self.rotations = rotations = geometry.rotations(views.angles)
-        self.wavelength = optics.wavelength(microscope.energy)
+        self.wavelength = microscope.wavelength
         self._shifts = views.shifts.mean(axis=1)
         self._field = np.array(views.image_shape[::-1]) * pixel_size / 2
         edge = min(optics.cutoff(microscope), 1.5 * highest_frequency(microscope, pixel_size))

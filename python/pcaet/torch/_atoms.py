@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack
 
 from .. import ops
 from ..physics.scattering import THERMAL_SIGMA
@@ -25,7 +26,7 @@ def _run(op: Any, place: torch.device, stack: Any, *arguments: Any, **more: Any)
 
 def _slices(*arguments: Any) -> Tensor:
     *shared, shape, device = arguments
-    return torch.from_dlpack(_run(ops.atom_slices, device, shape, *shared, device=device.type))
+    return from_dlpack(_run(ops.atom_slices, device, shape, *shared, device=device.type))
 
 
 def _gradients(cotangent: Tensor, *shared: Any) -> Tensor:
@@ -75,6 +76,7 @@ def atom_slices(
 
     It is differentiable by `positions`, `strengths` and `thermal_sigma`.
     """
+    sizes: tuple[int, ...] = checked(checks.sizes, "shape", shape, "zyx")
     slices: Tensor = _op(
         _arguments.geometry("positions", positions),
         _arguments.settings("numbers", numbers),
@@ -83,7 +85,7 @@ def atom_slices(
         checked(checks.number, "pixel_size", pixel_size),
         checked(checks.number, "spacing", spacing),
         _arguments.thread_count(threads),
-        list(checked(checks.sizes, "shape", shape, "zyx")),
+        list(sizes),
         torch.device(checked(checks.choice, "device", device, ("cpu", "cuda"))),
     )
     return slices

@@ -92,7 +92,7 @@ def projections(
 ) -> Tensor:
     """`pcaet.ops.projections`: ``[tilt, y, x]``, differentiable by volume, angles and shifts."""
     volume, angles = _arguments.volume(volume), _arguments.geometry("tilt_angles", tilt_angles)
-    count, rest = len(torch.atleast_1d(angles)), (False, _arguments.thread_count(threads))
+    count, rest = len(angles) if angles.ndim else 1, (False, _arguments.thread_count(threads))
     field: tuple[int, ...] = volume.shape[1:]
 
     def images(part: Tensor) -> Any:
