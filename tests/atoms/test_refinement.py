@@ -181,8 +181,8 @@ def of_projections():
     profile, exposures = at.blocks["Profile"], at.blocks["Exposures"]
     return at.including(
         Sites(np.column_stack([positions, strengths]), np.zeros(len(truth), bool)),
-        dataclasses.replace(profile, values=profile.values + [1e-3, 1e-3, 0, 0, 0, 0, -0.1]),
-        dataclasses.replace(exposures, values=exposures.values + [2, 0, 0.01, 0.01]),
+        dataclasses.replace(profile, values=np.add(profile.values, [1e-3, 1e-3, 0, 0, 0, 0, -0.1])),
+        dataclasses.replace(exposures, values=np.add(exposures.values, [2, 0, 0.01, 0.01])),
     )
 
 

@@ -26,8 +26,9 @@ def profile_terms(q: Floats) -> Floats:
 
 
 #: The moments of an image: its gradients, and then its curvatures, by these unknowns. They follow
-#: its shifts, focus and gain. The profile's curvatures are a matrix.
-DISTORTIONS, WIDENING, SATURATION, PROFILE = slice(4, 6), 6, 7, slice(8, 13)
+#: its shifts, focus and gain. The profile's curvatures are a matrix, and `MIXED` has those by
+#: the profile and the widening, which both blur.
+DISTORTIONS, WIDENING, SATURATION, PROFILE, MIXED = slice(4, 6), 6, 7, slice(8, 13), 13
 
 
 class Weighted(NamedTuple):
@@ -55,7 +56,7 @@ class Probe(Projection):
     weighted residual, with each frequency divided by the noise's spectrum.
     """
 
-    moment_shape = (6, PROFILE.stop)
+    moment_shape = (6, MIXED + 1)
 
     def __init__(self, backend: Backend, grid: Grid, loss: Loss | None) -> None:
         Imaging.__init__(self, backend, grid, loss)
@@ -146,6 +147,8 @@ class Probe(Projection):
         found[:, 0, PROFILE] = pulled @ terms.T
         power = (curving * np.abs(spectrum) ** 2).reshape(len(sums), 1, -1)
         found[:, 1:, PROFILE] = (terms * power) @ terms.T
+        mixed = (curving * (widening * spectrum.conj()).real).reshape(len(sums), -1)
+        found[:, 1:, MIXED] = mixed @ terms.T
         squares = sums**2
         found[:, 0, LOG_GAIN] = _dot(by_image, images)
         found[:, 0, SATURATION] = -_dot(by_image, gains * squares)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...models.probe import PROFILE, WIDENING, profile_terms
+from ...models.probe import WIDENING, profile_terms
 from ...physics import scattering, spectra
 from ...physics.geometry import Floats
 from ..estimate import Block, Estimate, Preconditioner
@@ -67,7 +67,7 @@ class Profile(Block):
         return replace(scene, views=replace(scene.views, scan=scan), widths=max(width, 0.02))
 
     def gradient(self, at: Estimate) -> Floats:
-        gradient = _moments(at)[0]
+        gradient = _moments(at)[0, :-1]
         gradient[2:] += _sharpness(at)[1]
         return np.asarray(gradient)
 
@@ -79,7 +79,8 @@ class Profile(Block):
         from scipy.linalg import block_diag
 
         moments = _moments(at)
-        curvatures = block_diag(np.diag(moments[1, :2] + 1e-30), moments[1:, 2:] + np.eye(5))
+        curvatures = block_diag(np.diag(moments[1, :2] + 1e-30), moments[1:, 2:-1] + np.eye(5))
+        curvatures[0, 2:] = curvatures[2:, 0] = moments[1:, -1]
         low, high = (self.values == bound for bound in self.BOUNDS)
         gradient = at.gradient["Profile"]
         free = ~(low & (gradient > 0) | high & (gradient < 0))
@@ -97,9 +98,7 @@ class Profile(Block):
 
 def _moments(at: Estimate) -> Floats:
     assert at.sums.moments is not None
-    return np.asarray(
-        at.likelihood.scale * at.sums.moments.sum(axis=(0, 1))[:, WIDENING : PROFILE.stop]
-    )
+    return np.asarray(at.likelihood.scale * at.sums.moments.sum(axis=(0, 1))[:, WIDENING:])
 
 
 def _sharpness(at: Estimate) -> tuple[float, Floats]:
