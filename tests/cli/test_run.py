@@ -18,7 +18,7 @@ from pcaet.pipeline import stages as pipeline
 from pcaet.pipeline.folder import RunFolder
 
 PROJECT = Path(__file__).parents[1] / "released" / "project"
-QUICK = {"iterations": 8, "shape": (16, 16, 16), "device": "cpu"}
+QUICK = {"iterations": 8, "shape": (16, 16, 16), "device": "cpu", "align": False}
 LINE = "run series.h5 --species O,Si --iterations 8 --shape 16 16 16 --device cpu -q"
 
 
@@ -51,14 +51,14 @@ def test_every_option_of_the_command_is_a_keyword_with_the_same_default():
 @pytest.mark.filterwarnings("ignore:.*do not explain")  # the shifted images, unaligned
 @pytest.mark.parametrize("align", [False, True])
 def test_the_function_and_the_command_give_the_same_atoms(capsys, reports, align):
-    options = {"species": ["O", "Si"], "align": align, **QUICK}
+    options = QUICK | {"species": ["O", "Si"], "align": align}
     held = pcaet.run(pcaet.load_series("series.h5"), truth=PROJECT / "truth.xyz", **options)
     assert (os.listdir(), reports) == (["series.h5"], [])
     assert (held.score.found, held.score.false, held.score.species) == (100, 0, 100)
     assert (held.alignment is not None) == align
     stored = pcaet.run("series.h5", output="stored", **options)
     assert capsys.readouterr() == ("", "")
-    command(LINE + " --align" * align)
+    command(LINE + (" --align" if align else " --no-align"))
     assert len(reports) == 2
     finished = pcaet.run("series.h5", output="out", resume=True, **options)
     RunFolder(Path("out")).file("atoms").unlink()
@@ -106,10 +106,10 @@ def test_arrays_and_their_files_are_the_same_settings():
 def test_progress_tells_of_each_stage_and_of_one_that_is_left_out(capsys):
     result = pcaet.run("series.h5", progress=True, **QUICK)
     said = capsys.readouterr().out.splitlines()
-    assert [line.split(":")[0] for line in said[:2]] == ["reconstruct", "trace"]
-    assert said[2:] == ["the atoms are not refined: that needs species"]
+    assert [line.split(":")[0] for line in said[:3]] == ["survey", "reconstruct", "trace"]
+    assert said[3:] == ["the atoms are not refined: that needs species"]
     assert result.atoms == result.traced
-    assert "binning" in said[0]
+    assert "binning" in said[1]
 
 
 @pytest.mark.parametrize(

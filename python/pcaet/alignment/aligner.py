@@ -48,7 +48,7 @@ class AlignerState:
 class Aligner:
     """Corrections to the views of a volume's loss, of which those named in `free` may change.
 
-    `on_film` says that the images show a support film which the volume does not hold.
+    `on_film` says that the images show a film that the volume does not hold, or a sheet.
     """
 
     def __init__(self, loss: VoxelLoss, free: Collection[str], on_film: bool = False) -> None:
@@ -66,7 +66,8 @@ class Aligner:
     def step(self, volume: Packed, pause: Callable[[], object], momentum: bool) -> None:
         """Move the views towards fitting a volume."""
         state, unknowns, model = self.state, self._unknowns, self._loss.model
-        if self.on_film and state.steps >= _STEPS_ON_A_FILM:
+        # In a box the film is a sheet, whose foreshortened lattice is too fine for voxels.
+        if self.on_film and (state.steps >= _STEPS_ON_A_FILM or math.isinf(model.grid.radius)):
             state.moving = False
             state.steps += 1
             return

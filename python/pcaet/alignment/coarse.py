@@ -18,7 +18,7 @@ from ..physics import geometry, spectra
 from ..physics.geometry import ROLL, TILT, Floats, Z
 from ..physics.spectra import Correlator, Spectrum
 from ..runtime.communicator import Communicator
-from .film import can_show_film, find_film, has_one_axis
+from .film import can_show_film, find_film, has_one_axis, is_even
 from .merging import merged
 from .reduction import LARGEST, reduced
 
@@ -33,12 +33,13 @@ _STANDS_OUT = 1.5
 
 class CoarseAlignment(NamedTuple):
     """First `shifts` and `angles`, as in `Views`; and, if a film fills the field, the Å ``[tilt]``
-    that its depth adds to the defocus of the Thon rings.
+    that its depth adds to the defocus of the Thon rings. It is a `sheet` if nothing rests on it.
     """
 
     shifts: Floats
     angles: Floats
     ring_offsets: Floats | None = None
+    sheet: bool = False
 
 
 def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseAlignment:
@@ -61,9 +62,9 @@ def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseA
     steps = _chain(pictures, rotations, correlator, measurements.mode.additive)
     moved = [p * correlator.moving(-step) for p, step in zip(pictures, steps, strict=True)]
     roll = _axis(moved, correlator) if has_one_axis(angles) else 0.0
-    film = None
-    if has_lens and can_show_film(angles[lit]):
-        film = find_film(pictures, angles[lit, TILT], roll, correlator)
+    film, even = None, is_even(contrasts[lit], views)
+    if (has_lens or even) and can_show_film(angles[lit]):
+        film = find_film(pictures, angles[lit, TILT], roll, correlator, even)
     if film:
         steps, roll = film.track, film.roll
     elif has_lens:
@@ -74,8 +75,9 @@ def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseA
     if not film:
         return CoarseAlignment(shifts, angles)
     offsets = np.zeros(len(angles))
-    offsets[lit] = film.shares * film.depths(angles[lit], shifts[lit].mean(axis=1))
-    return CoarseAlignment(shifts, angles, offsets)
+    if not even:  # a sheet stays on the tilt axis
+        offsets[lit] = film.shares * film.depths(angles[lit], shifts[lit].mean(axis=1))
+    return CoarseAlignment(shifts, angles, offsets, even)
 
 
 def _pairs(beams: Floats) -> list[tuple[int, int]]:

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..models.views import Views
 from ..physics import geometry, spectra
-from ..physics.counts import SAMPLED_TILTS
+from ..physics.counts import SAMPLED_TILTS, Images
 from ..physics.geometry import PITCH, ROLL, TILT, Floats, Z
 from ..physics.spectra import Correlator, Spectrum
 
@@ -35,6 +36,9 @@ _STRETCH_EVIDENCE = 1.5
 # The degrees within which a film's slope and roll must settle. That is twice their noise, and moves
 # the specimen by about 0.2 Å.
 _ANGLE_ERROR = 1.0
+# The least power in the field over the most. A sheet has 0.75 to 0.9, and a film under a particle
+# up to 0.5.
+_EVEN = 0.6
 
 
 class Film(NamedTuple):
@@ -85,6 +89,15 @@ def can_show_film(angles: Floats) -> bool:
     """Whether a film could be followed through views at these stage angles."""
     tilts = angles[:, TILT]
     return can_show_depth(tilts) and has_one_axis(angles) and np.abs(tilts).max() <= _STEEPEST
+
+
+def is_even(contrasts: Images, views: Views) -> bool:
+    """Whether all parts of the field have about the same power, beyond that of the noise."""
+    from scipy.ndimage import gaussian_filter
+
+    power = gaussian_filter(np.mean(contrasts**2, axis=(0, 1)), _PATCH / views.pixel_size)
+    power -= views.detector.variance
+    return bool(power.min() > _EVEN * power.max())
 
 
 class _Pictures:
@@ -145,9 +158,12 @@ class _Pictures:
 
 
 def find_film(
-    pictures: list[Spectrum], tilts: Floats, roll: float, correlator: Correlator
+    pictures: list[Spectrum], tilts: Floats, roll: float, correlator: Correlator, even: bool
 ) -> Film | None:
-    """The film that fills the field of these pictures, if one does, from a guess of their roll."""
+    """The film that fills the field of these pictures, if one does, from a guess of their roll.
+
+    In a field that is `even`, there is nothing else that the links could follow.
+    """
     # Each tilt is linked with the next two, which closes triangles.
     order = np.argsort(tilts, kind="stable").tolist()
     links = [link for gap in (1, 2) for link in zip(order, order[gap:], strict=False)]
@@ -164,7 +180,7 @@ def find_film(
             np.mean([upright.agreement(link, scales) for link in steepest[: SAMPLED_TILTS // 2]])
             for scales in (cosines, np.ones(len(tilts)))
         )
-        if stretched - plain < _STRETCH_EVIDENCE:
+        if stretched - plain < _STRETCH_EVIDENCE and not even:
             break
         steps, slopes, curvatures = np.stack([upright.follow(link, cosines) for link in links], 1)
 

@@ -34,7 +34,7 @@ def prealign(
     coarse: CoarseAlignment,
 ) -> tuple[Views, bool]:
     """The series' views with shifts and rolls that are right to a fraction of a pixel, and
-    whether they show a support film that the region does not hold.
+    whether they show a support film that the region does not hold, or a sheet.
 
     Every rank does the same small reconstructions, and the first one's result is taken.
     """
@@ -61,6 +61,8 @@ def prealign(
 
     # The specimen goes back to where the declared views put it, on average.
     across = geometry.rotations(views.angles)[:, None, :2]
-    shifts = views.shifts - across @ translation(views.angles, views.shifts - declared.shifts)
+    move = translation(views.angles, views.shifts - declared.shifts)
+    move[geometry.Z] *= not coarse.sheet  # which stays in the middle of its slab
+    shifts = views.shifts - across @ move
     found = replace(views, shifts=shifts, gains=measurements.gains(ranks))
-    return ranks.allgather((found, on_film and region.kind != "box"))[0]
+    return ranks.allgather((found, on_film and (coarse.sheet or region.kind != "box")))[0]

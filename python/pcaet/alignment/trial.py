@@ -10,7 +10,6 @@ import numpy as np
 
 from ..models.measurements import Measurements
 from ..models.region import checked_region, slab_shape
-from ..models.views import Views
 from ..physics.geometry import TILT
 from ..physics.spectra import Correlator
 from ..runtime.backend import Backend
@@ -43,17 +42,17 @@ class Prediction(NamedTuple):
 
 
 class Trial:
-    """A series on reduced images, on which views and shapes of the volume can be compared."""
+    """A series on reduced images, on which shapes of the volume can be compared."""
 
     def __init__(self, backend: Backend, measurements: Measurements) -> None:
         self._backend, self._measurements = backend, measurements
         views = measurements.views
         factor = max(max(views.image_shape) / LARGEST, _PIXEL / views.pixel_size, 1)
-        self._contrasts, self.views = reduced(measurements, views, factor, Communicator())
+        self._contrasts, self._views = reduced(measurements, views, factor, Communicator())
 
-    def predict(self, views: Views | None = None, thickness: float | None = None) -> Prediction:
+    def predict(self, thickness: float | None = None) -> Prediction:
         """From the default cylinder, or a slab of this `thickness`. It takes three tilts."""
-        views = views or self.views
+        views = self._views
         shape = thickness and slab_shape(views, thickness)
         region = checked_region(views, shape or None, "box" if shape else None, Communicator())
         images = list(map(self._measurements.from_contrast, self._contrasts))

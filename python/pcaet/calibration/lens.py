@@ -99,7 +99,9 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
             f"the Thon rings fit the stated defoci only with {found.mistake}, which is used; "
             "positive is underfocus"
         )
-    if inverted := not found.signed and polarity.is_inverted(series, measured.q[-1]):
+    # A sheet may be a net, whose holes stand out more than its atoms.
+    doubtful = not found.signed and not (coarse and coarse.sheet)
+    if inverted := doubtful and polarity.is_inverted(series, measured.q[-1]):
         checks.warn(
             "the atoms have the contrast of the opposite defocus, so the defoci probably have the "
             "wrong sign; positive is underfocus"

@@ -17,8 +17,12 @@ from . import _options, _resuming
 @_options.species
 @_options.truth
 @click.option("--refine/--no-refine", default=True, help="Fit the traced atoms to the images.")
-@_options.align
-@_options.substrate
+@click.option(
+    "--align/--no-align", default=None, help="Find how each image was taken.  [default: if needed]"
+)
+@click.option(
+    "--substrate", metavar="C|none", help="The elements of a support film.  [default: C, if any]"
+)
 @click.option("--validate", is_flag=True, help="Estimate the errors from two halves of the tilts.")
 @_options.solver
 @_options.tracer

@@ -67,10 +67,10 @@ def load_result(path: StrPath) -> Reconstruction:
     return Reconstruction(potential.astype(np.float32, copy=False), cost, size, settings, found)
 
 
-def alignment_in_result(path: Path) -> Alignment:
-    """The alignment of a result file, without its potential."""
+def alignment_in_result(path: Path) -> Alignment | None:
+    """Any alignment of a result file, without its potential."""
     with hdf5.read(path, _FORMAT) as file:
-        return alignment.read(file, "alignment/")
+        return alignment.read(file, "alignment/") if "alignment" in file.root else None
 
 
 def read_potential(path: Path) -> Contents:

@@ -81,7 +81,7 @@ class AtomSweep:
         self.model = model
         self.sectors = sectors(model.views)
         self._measured = measured
-        self._fit_views = fit_views
+        self.fit_views = fit_views
         self._ranks = ranks or Communicator()
         owners = self.sectors * self._ranks.size // (self.sectors.max() + 1)
         self._own = np.flatnonzero(owners == self._ranks.rank).tolist()
@@ -116,7 +116,7 @@ class AtomSweep:
         del volume, model.sums
         sums = {name: self._ranks.allreduce(part) for name, part in results.to_host().items()}
         by_view = None
-        if self._fit_views:
+        if self.fit_views:
             rotations = geometry.rotations(model.views.angles)
             rigid = _rigid_moments(positions, terms, rotations, sums["wrenches"])
             by_view = Sensitivity(*model.imaging.sensitivity(sums["moments"]), *rigid)
@@ -174,7 +174,7 @@ class AtomSweep:
             ),
             "wrenches": ((images[0], WRENCH), np.float64),
         }
-        if self._fit_views:
+        if self.fit_views:
             layout["moments"] = ((*images, *model.imaging.moment_shape), np.float64)
         if with_blur:
             layout["by_blur"] = ((count, *model.grid.field_shape), np.float32)

@@ -242,7 +242,10 @@ class RunFolder:
         return self.record_file.read_bytes() if self.record_file.exists() else None
 
     def _differs(self, stage: str) -> str | None:
-        return first_difference(self.record.finished.get(stage, {}), self._stages[stage])
+        made, wanted = self.record.finished.get(stage, {}), self._stages[stage]
+        if wanted.get("align") is None:  # which takes either
+            made = made | {"align": None}
+        return first_difference(made, wanted)
 
     def _made_by(self, stages: list[str]) -> list[Path]:
         """These stages' files, and the report on them."""

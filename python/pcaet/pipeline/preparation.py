@@ -70,14 +70,23 @@ class Prepared:
 
 @one_blas_thread()
 def prepare(
-    series: TiltSeries, *, camera: bool = False, lens: bool = False, voxel_size: float | None = None
+    series: TiltSeries,
+    *,
+    camera: bool | None = False,
+    lens: bool = False,
+    voxel_size: float | None = None,
 ) -> Prepared:
-    """Calibrate the `camera` unless its gain is stated, and the `lens`, if the series has them."""
+    """Calibrate the `camera` unless its gain is stated, and the `lens`, if the series has them.
+
+    With None, the camera is calibrated unless the images have the counts of a stated dose.
+    """
     if voxel_size is not None:
         voxel_size = checks.number("voxel_size", voxel_size, above=0)
     if not has_lens(series.contrast):
         return Prepared(series, series, voxel_size)
-    counts.vacuum_level(series)  # refuses images of no counts
+    vacuum = counts.vacuum_level(series)  # refuses images of no counts
+    if camera is None:
+        camera = not 0.5 < (series.dose_per_image or 0) * series.pixel_size**2 / vacuum < 2
     camera = camera and series.microscope.gain is None
     needed = camera or lens or (voxel_size is None and is_fine(series))
     seen = estimate_noise(series) if needed else None

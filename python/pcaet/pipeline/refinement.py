@@ -21,9 +21,11 @@ from ..physics.series import TiltSeries, check_series
 from ..refinement import findings, rounds
 from ..refinement.blocks import KINDS, first_estimate
 from ..refinement.blocks.sites import Sites
+from ..refinement.decisions import Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film.sites import outline
 from ..refinement.likelihood import Observed
+from ..refinement.misalignment import views_are_off
 from ..refinement.scene import Scene
 from ..refinement.species import Species
 from ..refinement.start import Start
@@ -51,6 +53,8 @@ class Refinement(NamedTuple):
     atoms: Atoms
     alignment: Alignment | None
     substrate: Atoms | None
+    #: With ``align=None``: whether the atoms would fit far better in other views.
+    misaligned: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +152,7 @@ def refined(
     device: str,
     threads: int | None,
     progress: bool,
-    align: bool = False,
+    align: bool | None = False,
     checkpoint: StrPath | None = None,
     checkpoint_every: int | None = None,
     resume: bool = False,
@@ -177,9 +181,12 @@ def refined(
             }
             saved.identify(lambda: series_identity(prepared.stated, ranks) | identity)
             kinds = Species(numbers, film, mode.brightness)
-            first = _first(prepared, atoms, kinds, align, backend, ranks)
+            first = _first(prepared, atoms, kinds, bool(align), backend, ranks)
             at, trusted = _fitted(first, saved, threads, progress and ranks.rank == 0)
-            found = _result(at if trusted else _shrunk(first, at, atoms), atoms, align, trusted)
+            posterior = rounds.posterior_of(at if trusted else _shrunk(first, at, atoms))
+            found = _result(posterior, atoms, bool(align), trusted)
+            if align is None and len(found.atoms):
+                found = found._replace(misaligned=views_are_off(posterior))
     if align and not len(found.atoms):
         return found._replace(alignment=_declared_alignment(prepared, backend))
     return found
@@ -275,9 +282,9 @@ def _shrunk(first: Estimate, fitted: Estimate, atoms: Atoms) -> Estimate:
     return replace(at, likelihood=fitted.likelihood)
 
 
-def _result(at: Estimate, traced: Atoms, align: bool, trusted: bool) -> Refinement:
+def _result(posterior: Posterior, traced: Atoms, align: bool, trusted: bool) -> Refinement:
     """The atoms with their verdict. If aligned, they are moved into the declared views' frame."""
-    posterior = rounds.posterior_of(at)
+    at = posterior.at
     atoms, film = findings.as_atoms(posterior)
     if at.scene.brightness is None:
         misfit, backgrounds = verdict.judge(atoms, posterior, aligned=align), None

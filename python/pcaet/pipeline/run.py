@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -31,7 +30,6 @@ from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
 from . import files, validation
 from .folder import RunFolder, held
-from .solving import UnexplainedWarning
 from .stages import Stages, on_first_rank
 
 if TYPE_CHECKING:
@@ -70,7 +68,7 @@ def run(
     *,
     truth: Atoms | StrPath | None = None,
     refine: bool = True,
-    align: bool = False,
+    align: bool | None = None,
     substrate: Sequence[str] | None = None,
     validate: bool = False,
     iterations: int | None = None,
@@ -110,11 +108,17 @@ def run(
         True atoms, or their file, used only for the score.
     refine
         Fit the traced atoms to the images.
+    align
+        As for `reconstruct` and `refine`. By default, only if the images show the series to be off.
     substrate
-        The elements of an amorphous film on which the specimen rests, as for `refine`.
+        The elements of an amorphous film on which the specimen rests, or ``"none"``. By default
+        carbon, if phase-contrast images show a film.
+    thickness
+        As for `reconstruct`. By default it is found, if the images show a sheet that fills the
+        field, and no other option sets the volume.
     validate
         Do the job again on each half of the tilts, to estimate the errors without any truth.
-    align, iterations, shape, thickness, voxel_size, binning, regularizer, weight, step, batch, seed
+    iterations, shape, voxel_size, binning, regularizer, weight, step, batch, seed
         As for `reconstruct`.
     initial, support
         As for `reconstruct`, or the file of such a volume.
@@ -139,11 +143,11 @@ def run(
     traced, atoms
         The atoms from tracing, and the final ones, rounded as their files hold them.
     alignment
-        The `Alignment` that goes with the final atoms, or None without `align`.
+        The `Alignment` that goes with the final atoms, or None if the series was not aligned.
     score
         Their `Score`, or None without `truth`.
     substrate
-        The sites of the film, or None without `substrate`.
+        The sites of the film, or None if there is none.
     validation
         The entries of ``validation.json``, or None without `validate`.
     """
@@ -169,7 +173,7 @@ def run(
         "seed": seed,
         "initial": initial,
         "support": support,
-        "align": bool(align),
+        "align": None if align is None else bool(align),
     }
     if output is None and (resume or checkpoint_every is not None):
         name = "resume" if resume else "checkpoint_every"
@@ -180,7 +184,7 @@ def run(
     series_file = None
     if isinstance(series, str | os.PathLike):
         series_file = as_path(series)
-        series = (io.load_series if align else io.load_counts)(series_file, lazy=True)
+        series = (io.load_counts if align is False else io.load_series)(series_file, lazy=True)
         if series.images.size * series.images.dtype.itemsize <= _HELD_BYTES:
             series = replace(series, images=np.asarray(series.images))
     check_series(series)
@@ -191,7 +195,9 @@ def run(
         scattering.checked_atoms(truth)
     refining = refine and species is not None
     film = None
-    if substrate is not None:
+    if isinstance(substrate, Sequence) and substrate in ("none", [], ()):
+        substrate = film = []
+    elif substrate is not None:
         film = scattering.checked_species(substrate, "substrate").tolist()
         if not refining or not mode_of(series).has_lens:
             raise InputError(
@@ -205,7 +211,8 @@ def run(
         series,
         solver,
         {"species": species, "threads": threads, **limits},
-        {"species": species, "substrate": substrate} if refining else None,
+        {"species": species} if refining else None,
+        substrate,
         {"device": device, "threads": threads, "progress": progress},
         {"checkpoint_every": checkpoint_every, "resume": resume, "comm": comm},
         quiet,
@@ -230,10 +237,7 @@ def run(
         with files.open_volumes(volumes, voxel_size or series.pixel_size) as opened:
             if output is not None:
                 job.folder = on_first_rank(comm, functools.partial(prepared_folder, output, opened))
-            with warnings.catch_warnings():
-                if film:  # No volume holds the whole film. The refinement gives the verdict.
-                    warnings.simplefilter("ignore", UnexplainedWarning)
-                job.reconstruct(opened)
+            job.reconstruct(opened)
         del opened  # a compressed volume is in memory
         job.trace()
         if refine and not refining:
@@ -249,7 +253,7 @@ def run(
         made["traced"],
         made["atoms"],
         made["alignment"],
-        None if truth is None else compare(made["atoms"], truth, register=align),
+        None if truth is None else compare(made["atoms"], truth, register=bool(made["alignment"])),
         made.get("substrate"),
         made.get("validation"),
         Source(folder.potential, "HDF5") if folder else made["potential"],

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,13 +14,16 @@ import numpy as np
 from .. import io
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
+from ..runtime import checks
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import communicator_of
 from ..tracing.tracer import trace
 from . import files, refinement, validation
 from .folder import RunFolder
-from .preparation import Prepared, prepare
+from .preparation import Prepared
 from .reconstruction import reconstruct
+from .solving import UnexplainedWarning
+from .survey import Survey, survey
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -40,29 +44,41 @@ class Stages:
     """One run, and what it has `made` so far, by the names of a `RunFolder`'s files.
 
     `solver`, `tracing` and `fitting` are the options that decide a stage's result. Those of the
-    `machine` and for `resuming` change only how it runs.
+    `machine` and for `resuming` change only how it runs. Where ``align``, ``thickness`` or
+    ``substrate`` is None, the images decide.
     """
 
     series: TiltSeries
     solver: dict[str, Any]
     tracing: dict[str, Any]
     fitting: dict[str, Any] | None
+    substrate: Sequence[str] | None
     machine: dict[str, Any]
     resuming: dict[str, Any]
     quiet: bool
     folder: RunFolder | None = None
     made: dict[str, Any] = field(default_factory=dict)
-    _prepared: Prepared | None = None
+    _survey: Survey = field(init=False)
 
     def reconstruct(self, volumes: dict[str, Any]) -> None:
         """With a folder only the potential's file is kept, so that later stages have its memory."""
-        if self._is_due("reconstruct"):
+        due, align = self._is_due("reconstruct"), self.solver["align"]
+        if self.folder and not due:
+            self.made["alignment"] = io.alignment_in_result(self.folder.potential)
+            align = True if self.made["alignment"] else align
+        found = survey(self.series, align, self.machine["threads"])
+        self._survey = found = self._overruled(found)
+        files.say(f"survey: {found}", self.quiet)
+        if due:
             options = self.solver | volumes | self._execution("reconstruct")
-            result = reconstruct(self._prepare(lens=self.solver["align"]), **options)
+            options.update(align=found.align, thickness=found.thickness)
+            with warnings.catch_warnings():
+                if self.fitting:  # which gives the verdict
+                    warnings.simplefilter("ignore", UnexplainedWarning)
+                result = reconstruct(found.prepared, **options)
             self._finish("reconstruct", potential=result, alignment=result.alignment)
         if self.folder:
-            path = self.made["potential"] = self.folder.potential
-            self.made["alignment"] = io.alignment_in_result(path) if self.solver["align"] else None
+            self.made["potential"] = self.folder.potential
 
     def trace(self) -> None:
         def traced() -> Atoms:
@@ -81,7 +97,15 @@ class Stages:
                 self._finish("refine", atoms=traced.copy(), alignment=alignment)
         elif self._is_due("refine", "atoms", "alignment", "substrate"):
             options = self.fitting | self._execution("refine")
-            found = refinement.refined(self._aligned(), traced, align=bool(alignment), **options)
+            align = True if alignment else self.solver["align"]
+            with warnings.catch_warnings(record=True) as held:
+                found = refinement.refined(self._aligned(), traced, align=align, **options)
+            # No atoms explain the fringes of a sheet, which few images see.
+            explained = found.atoms.info.get("explained") or self._survey.thickness
+            if align is None and (found.misaligned or not explained):
+                return self._again_with_alignment()
+            for warning in held:
+                checks.warn(str(warning.message), warning.category)
             atoms, film = _rounded(found.atoms), found.substrate and _rounded(found.substrate)
             self._finish("refine", atoms=atoms, alignment=found.alignment, substrate=film)
 
@@ -98,9 +122,10 @@ class Stages:
     def _half_job(self, series: TiltSeries) -> tuple[Reconstruction, Atoms]:
         """The stages once more, on the voxels of the whole result but from nothing of its own."""
         with self._volume() as (volume, voxel_size):
-            shape = None if self.solver["thickness"] else volume.shape
+            shape = None if self._survey.thickness else volume.shape
         solver = self.solver | self.machine
         solver.update(voxel_size=voxel_size, shape=shape, align=False, initial=None)
+        solver["thickness"] = self._survey.thickness
         prepared = replace(self._aligned(), stated=series, calibrated=series)
         with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
             result = reconstruct(prepared, **solver | opened)
@@ -109,15 +134,32 @@ class Stages:
             atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
         return result, atoms
 
-    def _prepare(self, lens: bool = False) -> Prepared:
-        """The one calibration. Once there is an alignment, that holds the lens."""
-        if self._prepared is None:
-            self._prepared = prepare(self.series, camera=self.solver["align"], lens=lens)
-        return self._prepared
+    def _overruled(self, found: Survey) -> Survey:
+        """With what the options say of the specimen. A film that nobody has named is carbon."""
+        film = self.substrate
+        if self.fitting:
+            self.fitting["substrate"] = ["C"] if film is None and found.on_film else film or None
+        names = ("thickness", "shape", "initial", "support")
+        if film or any(self.solver[name] is not None for name in names):
+            found = found._replace(thickness=self.solver["thickness"])
+        return found._replace(on_film=found.on_film if film is None else bool(film))
+
+    def _again_with_alignment(self) -> None:
+        """Atoms show errors of the views that are too fine, or too smooth, for a survey."""
+        files.say("refine: the atoms do not fit the images as stated; starting again", self.quiet)
+        self.solver["align"] = True
+        if folder := self.folder:
+            folder.skipped.clear()
+            folder.checkpoints["refine"].unlink(missing_ok=True)
+        voxel_size = self.solver["voxel_size"] or self.series.pixel_size
+        with files.open_volumes(files.volume_files(self.solver), voxel_size) as opened:
+            self.reconstruct(opened)
+        self.trace()
+        self.refine()
 
     def _aligned(self) -> Prepared:
-        alignment = self.made["alignment"]
-        return self._prepare().aligned(alignment) if alignment else self._prepare()
+        alignment, prepared = self.made["alignment"], self._survey.prepared
+        return prepared.aligned(alignment) if alignment else prepared
 
     def _execution(self, stage: str) -> dict[str, Any]:
         checkpoint = self.folder and self.folder.checkpoints[stage]
