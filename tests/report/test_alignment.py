@@ -28,10 +28,7 @@ def alignment():
 
 class OneAtATime(LazyStack):
     def __init__(self, array):
-        self.shape, self.dtype, self._array = array.shape, array.dtype, array
-
-    def read(self, tilt):
-        return self._array[tilt]
+        super().__init__(array.shape, array.dtype, array.__getitem__)
 
     def __getitem__(self, index):
         assert isinstance(index, int), "more than one tilt was read"

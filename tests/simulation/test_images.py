@@ -78,7 +78,7 @@ def test_imperfections_are_in_the_images_but_not_declared():
         (Atoms(), "the structure is empty"),
         (Atoms("X"), "unknown element"),
         (Atoms("Si", [(0, 30, 0)]), "outside the field of 47 × 56 pixels"),
-        (Atoms("Si", [(0, np.nan, 0)]), "positions holds NaN"),
+        (Atoms("Si", [(0, np.nan, 0)]), "has a NaN"),
         ("Si.xyz", "atoms must be Atoms"),
     ],
 )

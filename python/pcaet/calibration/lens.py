@@ -17,10 +17,7 @@ from ..physics.series import TiltSeries
 from ..runtime import checks
 from ..runtime.communicator import Communicator
 from . import periodograms, polarity, thon
-from .search import Search
-
-# What the weak-phase model may miss a defocus by, in periods of the rings: 0.2 rad of χ.
-_MODEL_ERROR = 1 / 16
+from .search import STEPS, Search
 
 
 @dataclass(frozen=True)
@@ -61,35 +58,35 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
     if (measured := periodograms.measure(series, seen)) is None:
         return unknown
     rings = thon.Rings(measured, series)
-    lit = np.flatnonzero(measured.samples.any(axis=(1, 2)))
+    lit = measured.samples.any(axis=(1, 2)).reshape(series.defocus.shape)
     stated = thon.astigmatism(series.microscope)
 
     search = Search(rings, series.defocus)
     found = search.best(search.astigmatism(stated))
     # The best guesses of many images give the background even if none is sure. Those of a few
     # would only confirm themselves.
-    some = lit[found.sure.ravel()[lit] | (len(lit) >= counts.SAMPLED_TILTS)]
-    if not some.size:
+    some = lit & (found.sure | (lit.sum() >= counts.SAMPLED_TILTS))
+    if not (images := np.flatnonzero(some)).size:
         return unknown
-    some = some[np.linspace(0, len(some) - 1, min(len(some), periodograms.SAMPLED)).astype(int)]
-    fit = thon.fit(rings, found.defocus.ravel(), found.astigmatism, some)
+    kept = np.linspace(0, len(images) - 1, periodograms.SAMPLED).astype(int)
+    some.flat[np.delete(images, kept)] = False
+    fit = thon.fit(rings, found.defocus, found.astigmatism, some)
     found = Search(rings, series.defocus, fit).best(fit.astigmatism)
-    if not (sure := lit[found.sure.ravel()[lit]]).size:
+    if not (sure := lit & found.sure).any():
         return unknown
-    fit = thon.fit(rings, found.defocus.ravel(), found.astigmatism, sure)
+    fit = thon.fit(rings, found.defocus, found.astigmatism, sure)
 
     # A particle's neighbouring frequencies are not independent, so the error is up to twice this.
-    if abs(fit.astigmatism - stated) > 6 * fit.astigmatism_error + _MODEL_ERROR * rings.period / 2:
+    if abs(fit.astigmatism - stated) > 6 * fit.astigmatism_error + rings.period / STEPS / 2:
         series = replace(
             series, microscope=thon.with_astigmatism(series.microscope, fit.astigmatism)
         )
-    offsets = fit.defocus.reshape(found.listed.shape) - found.listed
-    errors = fit.error.reshape(offsets.shape)
-    corrections, determined = _corrections(series, offsets, errors, rings.period)
+    offsets = fit.defocus - found.listed
+    corrections, determined = _corrections(series, offsets, fit.error, rings.period)
     coarse = _coarse(replace(series, defocus=found.listed + corrections), seen)
     if coarse and coarse.ring_offsets is not None:
         offsets -= coarse.ring_offsets[:, None]
-        corrections, determined = _corrections(series, offsets, errors, rings.period)
+        corrections, determined = _corrections(series, offsets, fit.error, rings.period)
     corrections[found.outliers] = np.median(corrections[determined])
     determined[found.outliers] = True
     series = replace(series, defocus=found.listed + corrections)
@@ -132,7 +129,7 @@ def _corrections(
     Nothing, if the stated values fit. Else one offset for each tilt, if the stated steps fit.
     Else each image's own. An image without a fit has an infinite error.
     """
-    floor = _MODEL_ERROR * period
+    floor = period / STEPS
     fitted = np.isfinite(errors)
     tilts = np.asarray(fitted.any(axis=1))
     weights = 1 / (errors**2 + (floor / 4) ** 2)
@@ -165,7 +162,7 @@ def _moved(
     theta = np.radians(angles)
     half_field = max(series.images.shape[2:]) * series.pixel_size / 2
     # The specimen's own phase moves all the offsets alike.
-    common = _MODEL_ERROR * period
+    common = period / STEPS
     residuals = [offsets - np.clip(np.median(offsets), -common, common)]
     if film.can_show_depth(angles):
         for depth in (np.cos(theta), 1 / np.maximum(np.abs(np.cos(theta)), 0.1)):

@@ -19,8 +19,10 @@ from .thon import RingFit, Rings
 # How far from its stated value a defocus is sought: in Å, or as a part of it if that is more.
 _REACH = 1200.0
 _RELATIVE_REACH = 0.3
-# Trial defoci for each period of the rings, and the most on either side of a stated one.
-_STEPS = 16
+#: Trial defoci for each period of the rings. A step is what the weak-phase model may miss a
+#: defocus by: 0.2 rad of χ.
+STEPS = 16
+# The most trials on either side of a stated defocus.
 _MOST_STEPS = 400
 # The periods of the rings within which the astigmatism is sought.
 _ASTIGMATISM_PERIODS = 2
@@ -74,11 +76,11 @@ class Search:
         self._crystalline = measured.bragg.reshape(stated.shape).mean(axis=1) > 0.5
         largest = float(np.abs(stated).max())
         reach = max(_REACH, _RELATIVE_REACH * largest)
-        self._step = max(min(rings.period, reach) / _STEPS, reach / _MOST_STEPS)
+        self._step = max(min(rings.period, reach) / STEPS, reach / _MOST_STEPS)
         steps = math.ceil(reach / self._step)
         self._offsets = np.arange(-steps, steps + 1)
         self._half = math.ceil(largest / self._step) + steps + 1
-        self._margin = 2 * _ASTIGMATISM_PERIODS * _STEPS  # with room for a stated one
+        self._margin = 2 * _ASTIGMATISM_PERIODS * STEPS  # with room for a stated one
         last = self._half + self._margin
         trials = self._step * np.arange(-last, last + 1, dtype=np.float64)
         self._turns = np.exp(-2j * np.pi * ((np.arange(SECTORS) + 0.5) / SECTORS - 0.5))
@@ -109,7 +111,7 @@ class Search:
         images = np.argsort(-self._correlation(stated).max(axis=1), kind="stable")[: SAMPLED // 2]
         axis = np.arange(-_ASTIGMATISM_PERIODS, _ASTIGMATISM_PERIODS + 1e-9, 1 / 4)
         grid = (axis[:, None] + 1j * axis).ravel()
-        trials = stated + self._step * _STEPS * grid[np.abs(grid) <= _ASTIGMATISM_PERIODS]
+        trials = stated + self._step * STEPS * grid[np.abs(grid) <= _ASTIGMATISM_PERIODS]
         scores = [np.sum(self._correlation(trial, images).max(axis=1) ** 2) for trial in trials]
         return complex(trials[np.argmax(scores)])
 
@@ -119,26 +121,30 @@ class Search:
         Without higher aberrations the rings stay the same if the defoci and the astigmatism both
         change sign, so either sign of `astigmatism` is tried.
         """
-        tables = {value: self._evidence(value) for value in (astigmatism, -astigmatism)}
+        tables = [self._evidence(astigmatism), self._evidence(-astigmatism)]
         listings = _listings(self._stated)
+        some = np.s_[:: -(-self._stated.size // SAMPLED)]
+        # Each listing's best total over some tilts, for either sign of the astigmatism.
         totals = {
-            name: {value: self._total(table, listed) for value, table in tables.items()}
+            name: [sum(map(np.max, map(self._marginals, t[some], listed[some]))) for t in tables]
             for name, listed in listings.items()
         }
-        scores = {name: max(by_value.values()) for name, by_value in totals.items()}
         # Of the listings that explain the images alike, the simplest is taken.
-        mistake = next(name for name in scores if not _beats(max(scores.values()), scores[name]))
+        most = max(map(max, totals.values()))
+        mistake = next(name for name in totals if not _beats(most, max(totals[name])))
         listed = listings[mistake]
-        value = max(tables, key=totals[mistake].__getitem__)
-        evidence = tables[value]
+        if totals[mistake][1] > totals[mistake][0]:
+            astigmatism = -astigmatism
+            tables.reverse()
+        evidence, opposite = tables
 
         offsets, sure = map(np.array, zip(*map(self._choose, evidence, listed), strict=True))
         outliers = self._outliers(offsets, sure)
         sure[outliers] = False
         defocus = listed + self._step * offsets
         ours = self._peaks(evidence[sure], defocus[sure]).sum()
-        mirrored = self._peaks(tables[-value][sure], -defocus[sure]).sum()
-        return Found(listed, mistake, defocus, sure, outliers, value, _beats(ours, mirrored))
+        mirrored = self._peaks(opposite[sure], -defocus[sure]).sum()
+        return Found(listed, mistake, defocus, sure, outliers, astigmatism, _beats(ours, mirrored))
 
     def _correlation(self, astigmatism: complex, images: Indices | slice = np.s_[:]) -> Floats:
         """``[image, trial]``: z. Astigmatism gives each sector a defocus of its own."""
@@ -156,11 +162,6 @@ class Search:
         z /= np.maximum(1.48 * np.median(np.abs(z), axis=1, keepdims=True), 1)
         return np.asarray(z * np.abs(z) / 2).reshape(*self._stated.shape, -1)
 
-    def _total(self, evidence: Floats, listed: Floats) -> float:
-        """The best total of a sample of tilts."""
-        stride = -(-listed.size // SAMPLED)
-        return float(sum(map(np.max, map(self._marginals, evidence[::stride], listed[::stride]))))
-
     def _choose(self, evidence: Floats, listed: Floats) -> tuple[Indices, Flags]:
         """One tilt's best offsets in steps, and whether each is sure."""
         totals = self._marginals(evidence, listed)
@@ -168,7 +169,7 @@ class Search:
         defocus = listed + self._step * offsets
         # The opposite sign is no rival, as it often has the same rings.
         trials = np.abs(listed[:, None] + self._step * self._offsets)
-        rivals = np.abs(trials - np.abs(defocus[:, None])) > self._step * _STEPS / 2
+        rivals = np.abs(trials - np.abs(defocus[:, None])) > self._step * STEPS / 2
         lead = totals.max(axis=1) - totals.max(axis=1, where=rivals, initial=-np.inf)
         unique = lead > _LEAD * (_SURE + self._peaks(evidence, defocus))
         clear = unique.mean() >= 0.5 and totals.max() > _SURE + math.sqrt(len(totals))
@@ -181,18 +182,18 @@ class Search:
         over half of its power in Bragg peaks must be near that offset in all its images. Another
         may be far from it if all its images agree, or have a slip in a few.
         """
-        even = np.ptp(offsets, axis=1) <= _STEPS / 2
+        even = np.ptp(offsets, axis=1) <= STEPS / 2
         usual = offsets[even & sure.all(axis=1)].mean(axis=1)
         if len(usual) <= np.count_nonzero(sure.any(axis=1)) / 2:
             return np.zeros(len(even), bool)
         middle = np.median(usual)
-        reach = SIGNIFICANT * 1.48 * np.median(np.abs(usual - middle)) + _STEPS / 2
+        reach = SIGNIFICANT * 1.48 * np.median(np.abs(usual - middle)) + STEPS / 2
         far = np.mean(np.abs(offsets - middle) > reach, axis=1) >= 0.5
         return np.asarray(np.where(self._crystalline, far | ~even, far & ~even) & sure.any(axis=1))
 
     def _peaks(self, evidence: Floats, defocus: Floats) -> Floats:
         """``[image]``: the most evidence within an eighth of a period of each image's `defocus`."""
-        near = np.arange(-_STEPS // 8, _STEPS // 8 + 1)
+        near = np.arange(-STEPS // 8, STEPS // 8 + 1)
         return np.asarray(self._around(evidence, defocus, near).max(axis=1, initial=0))
 
     def _around(self, evidence: Floats, defocus: Floats, offsets: Indices) -> Floats:

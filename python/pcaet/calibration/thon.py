@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..physics import optics
+from ..physics.counts import Flags
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import TiltSeries
-from ..physics.spectra import Indices
 from .periodograms import SECTORS, Periodograms
 
 # The spread of φ in radians about the stated absorption's: light atoms have 0.1, heavy ones 0.3.
@@ -77,7 +77,7 @@ class RingFit:
     Attributes
     ----------
     defocus, error
-        ``[image]`` in Å. The error is that of the noise, at the fitted φ.
+        ``[tilt, defocus]`` in Å. The error is that of the noise, at the fitted φ.
     astigmatism, astigmatism_error
         As `astigmatism`, and the error of each of its parts.
     background, visibility, blur
@@ -94,8 +94,8 @@ class RingFit:
     blur: float
 
 
-def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: Indices) -> RingFit:
-    """Minimise Whittle's ``Σ n (P/M + log M)`` over the images numbered `used`, by Fisher scoring.
+def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: Flags) -> RingFit:
+    """Minimise Whittle's ``Σ n (P/M + log M)`` over the `used` images, by Fisher scoring.
 
     Each image's own unknowns are eliminated by a Schur complement. Gaussian priors hold the defoci
     and the astigmatism within a part of a ring of their start.
@@ -104,7 +104,7 @@ def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: Indices) 
     smooth = measured.smooth
     hats = smooth.shape[1]
     # An image's own unknowns: its background and its defocus.
-    own = np.column_stack([measured.log_fit(smooth)[used], start[used]])
+    own = np.column_stack([measured.log_fit(smooth)[used.ravel()], start[used]])
     own_start = own.copy()
     own_prior = np.r_[np.full(hats, 0.1), (6 / rings.period) ** 2]
     # The series': the logit of v, the astigmatism, φ, and the blur in units of the bins'.
@@ -120,12 +120,12 @@ def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: Indices) 
     jacobian = np.empty((size + len(shared), *measured.q2.shape))
     jacobian[:hats] = smooth.T[:, None]
     flat = jacobian.reshape(len(jacobian), -1)
-    normal = np.empty((len(used), len(flat), len(flat)))
-    gradient = np.empty((len(used), len(flat)))
+    normal = np.empty((len(own), len(flat), len(flat)))
+    gradient = np.empty((len(own), len(flat)))
     for _ in range(_ITERATIONS):
         visibility = 1 / (1 + np.exp(-smooth @ shared[:hats]))
         along = np.tensordot(shared[-4:-2], rings.directions, 1)
-        for row, image in enumerate(used):
+        for row, image in enumerate(np.flatnonzero(used)):
             phase = rings.fixed - rings.rate * (own[row, -1] - along) - 2 * shared[-2]
             blur = rings.blur(own[row, -1]) / 2
             depth = visibility * np.exp(-shared[-1] * blur)
@@ -163,7 +163,7 @@ def fit(rings: Rings, start: Floats, first_astigmatism: complex, used: Indices) 
 
     defocus = start.copy()
     defocus[used] = own[:, -1]
-    error = np.full(len(start), np.inf)
+    error = np.full(start.shape, np.inf)
     error[used] = np.sqrt(inverse[:, -1, -1])
     return RingFit(
         defocus,

@@ -13,7 +13,7 @@ from ..importing.assembly import QUICK_PIXELS, import_series
 from ..importing.preview import PICTURES
 from ..io.formats import IMAGE_SUFFIXES
 from ..io.paths import suffix
-from ..io.series import write_series
+from ..io.series import save_series
 from ..physics.optics import UNITS
 from ..runtime.checks import InputError
 from . import _options
@@ -125,5 +125,5 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
         if suffix(output) in IMAGE_SUFFIXES:
             raise InputError("a series is written as HDF5", f"end {output} in .h5")
         series = import_series(stacks, lazy=True, verbose=not quiet, **options)
-        write_series(output, series, progress=not quiet and series.images.size > QUICK_PIXELS)
+        save_series(output, series, progress=not quiet and series.images.size > QUICK_PIXELS)
     _options.say(f"wrote {output}", quiet)

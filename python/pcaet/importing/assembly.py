@@ -21,7 +21,7 @@ from . import layout, messages, naming, orientation, settings, tracking
 from .defects import Defects
 from .frames import Frames
 from .messages import note
-from .preparation import ImageGrid, Preparation
+from .preparation import Preparation
 from .preview import PICTURES, write_preview
 
 #: So many pixels are imported in a second or two, and need no progress bar.
@@ -184,7 +184,7 @@ def import_series(
         # What is done to its pixels.
         steps = Preparation(frames, crop, offset, bin_pixels, flip_rows, turns, track)
         shifts = orientation.final_shifts(places, turns, shifts, steps.centre) * pixel
-        images = ImageGrid(kept, steps.image, kept.shape + steps.shape, steps.dtype)
+        images = steps.stack(kept, steps.image, steps.dtype)
         held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)
         memory.require(held, f"the series in {frames.name}", "crop or bin it, or give lazy=True")
         if vacuum is not None:
@@ -208,11 +208,7 @@ def import_series(
             beyond = (steps.corners < 0) | (steps.corners + steps.kept > steps.field)
             moving = mask is not None or bool(beyond.any())
         if moving or defects.transient or defects.blank or unwanted[kept].any():
-            mask = replace(
-                images,
-                fetch=lambda n: steps.mask(defects.mask(n), n) | unwanted[n],
-                dtype=np.dtype(bool),
-            )
+            mask = steps.stack(kept, lambda n: steps.mask(defects.mask(n), n) | unwanted[n], bool)
 
         # The settings have been checked already, and with their sources.
         with warnings.catch_warnings(action="ignore", category=slips.UnitWarning):
@@ -288,16 +284,14 @@ def _with_exposure(series: TiltSeries, progress: bool) -> TiltSeries:
 def _vacuum_levels(series: TiltSeries, gain: float, progress: bool) -> Floats | None:
     """Each image's vacuum level, or None if no image has a positive one."""
     rim = counts.rim(series.images.shape)
-    found = []
-    for tilt in bars.bar(len(series.images), "vacuum", progress):
-        for image, bad in zip(series.images[tilt], counts.masked(series, tilt), strict=True):
-            values = image[used if (used := rim > bad).any() else ~bad]
-            found.append((values.sum(dtype=float) / values.size, values.size))
-    levels, sizes = np.transpose(found).reshape(2, *series.defocus.shape)
+    levels = np.empty(series.defocus.shape)
+    for tilt in bars.bar(len(levels), "vacuum", progress):
+        rims = (each[:, None, rim] for each in (series.images[tilt], counts.masked(series, tilt)))
+        levels[tilt] = counts.means(*rims).ravel()
     lit = levels > 0
     if not lit.any():
         return None
     usual, scatter = levels[lit].mean(), levels[lit].var()
     # Shrinkage towards the mean (empirical Bayes), as far as noise explains the levels' scatter.
-    weight = max(1 - np.mean(gain * levels[lit] / sizes[lit]) / scatter, 0) if scatter else 1
+    weight = max(1 - gain * usual / rim.sum() / scatter, 0) if scatter else 1
     return np.asarray(np.where(lit, (1 - weight) * usual + weight * levels, usual))

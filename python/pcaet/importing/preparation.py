@@ -1,15 +1,17 @@
 """What is done to each image on its way into a series, in this order: crop, offset, bin, turn."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..physics import spectra
+from ..physics.counts import Flags
 from ..physics.optics import Microscope
 from ..physics.series import LazyStack
+from ..physics.spectra import Indices
 from ..runtime import checks
 from ..runtime.checks import InputError, option
 from .defects import fill_nonfinite
@@ -70,10 +72,19 @@ class Preparation:
             )
         return checks.real_array(f"image {number} of {self._frames.name}, binned,", image)
 
-    def mask(self, flags: NDArray[np.bool_], number: int) -> NDArray[np.bool_]:
+    def mask(self, flags: Flags, number: int) -> Flags:
         """An image's mask from its field's. A bin is bad if any of its pixels is."""
         return self._finished(
             cut(flags, self.corners[number], self.kept, constant_values=True), bool
+        )
+
+    def stack(
+        self, numbers: Indices, fetch: Callable[[int], NDArray[Any]], dtype: DTypeLike
+    ) -> LazyStack:
+        """The images, or masks, that `fetch` gives for their `numbers` ``[tilt, defocus]``."""
+        shape = numbers.shape + self.shape
+        return LazyStack(
+            shape, np.dtype(dtype), lambda tilt: np.stack([*map(fetch, numbers[tilt])])
         )
 
     def _finished(self, image: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
@@ -117,7 +128,7 @@ def cut(image: NDArray[Any], corner: Any, shape: Any, **fill: Any) -> NDArray[An
 
 def _cropping(
     shape: tuple[int, ...], crop: Sequence[int] | None, factor: int
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+) -> tuple[Indices, Indices]:
     given = checks.host_array("crop", [0, shape[0], 0, shape[1]] if crop is None else crop)
     bounds = np.array([checks.integer("crop", bound, least=0) for bound in given.ravel().tolist()])
     if len(bounds) != 4 or (bounds[1::2] > shape).any() or min(bounds[1::2] - bounds[::2]) < 2:
@@ -141,23 +152,3 @@ def _widened(dtype: np.dtype[Any], offset: float, factor: int) -> np.dtype[Any]:
     low, high = ((end + int(offset)) * factor**2 for end in ends)
     widest = min(low, -high - 1) if low < 0 else high
     return np.min_scalar_type(widest) if -(1 << 63) <= widest < 1 << 63 else np.dtype(float)
-
-
-@dataclass
-class ImageGrid(LazyStack):
-    """The images ``[tilt, defocus]`` that `fetch` gives for their numbers."""
-
-    numbers: NDArray[np.intp]
-    fetch: Callable[[int], NDArray[Any]]
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def read(self, tilt: int) -> NDArray[Any]:
-        images = np.empty(self.shape[1:], self.dtype)
-        for image, number in zip(images, self.numbers[tilt].tolist(), strict=True):
-            image[...] = self.fetch(number)
-        return images
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy holds the images themselves, as the formats' readers cannot be pickled."""
-        return np.asarray, (self[:],)

@@ -47,18 +47,15 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
         stage = None
         del header["tilt_angles"]
 
-    found: dict[str, list[Setting]] = {}
     # A .tlt holds refined angles. A header's pixel size has followed any binning.
-    for metadata in named, tlt, mdoc, header, rawtlt:
+    size = {"pixel_size": header.pop("pixel_size")} if "pixel_size" in header else {}
+    found: dict[str, list[Setting]] = {}
+    for metadata in size, named, tlt, mdoc, header, rawtlt:
         for name in metadata.keys() - unused:
-            listed = found.setdefault(name, [])
-            listed.insert(
-                0 if name == "pixel_size" and metadata is header else len(listed), metadata[name]
-            )
+            found.setdefault(name, []).append(metadata[name])
     if "tilt_axis" in found and "tilt_axis" not in given:
         found["tilt_axis"] = _unless_straightened(frames, found["tilt_axis"])
-    chosen = {name: s for name in sorted(found) if (s := _first(name, found[name], name in given))}
-    chosen |= given
+    chosen = {n: s for n in sorted(found) if n not in given and (s := _first(n, found[n]))} | given
 
     if defocus := chosen.get("defocus"):
         defocus = _defocus(defocus)
@@ -148,17 +145,12 @@ def _unless_straightened(frames: Frames, axes: list[Setting]) -> list[Setting]:
     return axes
 
 
-def _first(name: str, found: list[Setting], overridden: bool) -> Setting | None:
-    """The first usable setting of the files, with a warning of what leaves it in doubt."""
-    for setting in found:
-        if setting.warning:
-            checks.warn(setting.warning)
-    usable = [setting for setting in found if setting.value is not None]
-    if overridden:
-        return None
+def _first(name: str, found: list[Setting]) -> Setting | None:
+    """The first usable setting of the files, with a warning if an optional one is lost."""
+    usable = next((setting for setting in found if setting.value is not None), None)
     if found and not usable and name in ("tilt_axis", "dose"):
         checks.warn(f"{found[0].source}, so that was not used; give {option(name)}")
-    return usable[0] if usable else None
+    return usable
 
 
 def _is_single_view(frames: Frames, defocus: Setting | None) -> bool:

@@ -1,9 +1,7 @@
 """An alignment in an HDF5 file of its own, or in a group of a result's."""
 
-import numpy as np
-
 from ..physics.alignment import Alignment
-from ..physics.geometry import TILT
+from ..physics.geometry import TILT, Floats
 from ..runtime import checks
 from . import hdf5
 from .paths import StrPath
@@ -25,9 +23,8 @@ def write(group: hdf5.Group, alignment: Alignment) -> None:
 def read(file: hdf5.Reader, prefix: str = "") -> Alignment:
     """The alignment whose datasets' names start with `prefix`."""
 
-    def array(name: str) -> np.ndarray:
-        stored = file.array(prefix + name)
-        return checks.real_array(file.label(name), stored).astype(np.float64)
+    def array(name: str) -> Floats:
+        return checks.real_array(file.label(name), file.array(prefix + name)).astype(float)
 
     arrays = {name: array(name) for name in _ARRAYS}
     images = arrays["defocus"].shape

@@ -44,7 +44,6 @@ def load_atoms(path: StrPath) -> ase.Atoms:
     path = input_file(path)
     with parsing(path, "atoms"):
         atoms = structures.read(path)
-        atoms.get_chemical_symbols()  # which fails for a number that is no element's
     atoms.info.pop("pcaet_origin", None)  # which is of the file, and not of a changed copy
     checks.atoms(str(path), atoms)
     _check_plausible(path, atoms)

@@ -1,12 +1,11 @@
 """The defoci that CTFFIND and IMOD's ctfplotter have fitted. In both, underfocus is positive."""
 
 import re
-from enum import IntFlag
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.checks import InputError
 from .metadata import Setting
@@ -14,15 +13,7 @@ from .table import Table
 from .text import bad_line, number, read_lines
 
 
-class _Flags(IntFlag):
-    """In the first line of ctfplotter's version 3."""
-
-    ASTIGMATISM = 1
-    PHASE_SHIFT = 4
-    INVERTED_ANGLES = 16
-
-
-def _check_phase_shifts(path: Path, shifts: NDArray[np.float64]) -> None:
+def _check_phase_shifts(path: Path, shifts: Floats) -> None:
     if shifts.any():
         checks.warn(
             f"the phase shifts in {path} were left out, as a phase plate is not modelled; if "
@@ -54,12 +45,11 @@ def ctfplotter(path: Path) -> Setting:
     lines = enumerate((re.findall(r"[^\s;]+", line) for line in read_lines(path)), 1)
     rows = {n: list(map(number, cells)) for n, cells in lines if cells and cells[0][0] != "#"}
     at, first = next(iter(rows.items()), (0, []))
-    flags = 0
-    if first[1:] == [0, 0, 0, 0, 3]:
-        flags = int(rows.pop(at)[0] or 0)
+    # Version 3 starts with a line of flags.
+    flags = int(rows.pop(at)[0] or 0) if first[1:] == [0, 0, 0, 0, 3] else 0
+    astigmatic, _, shifted, _, inverted = (flags >> bit & 1 for bit in range(5))
     if not rows:
         raise InputError(f"{path} holds no fit of IMOD's ctfplotter", "save one")
-    astigmatic, shifted = bool(flags & _Flags.ASTIGMATISM), bool(flags & _Flags.PHASE_SHIFT)
     width = 5 + 2 * astigmatic + shifted
     for n, row in rows.items():
         if None in row or len(row) - width not in (0, 1):  # The last may be a version or a cut-on.
@@ -70,5 +60,5 @@ def ctfplotter(path: Path) -> Setting:
         defocus = np.where(values[:, 5] == 0, defocus, values[:, 4:6].mean(axis=1))
     if shifted:
         _check_phase_shifts(path, values[:, -1])
-    angles = values[:, 2:4].mean(axis=1) * (-1 if flags & _Flags.INVERTED_ANGLES else 1)
+    angles = values[:, 2:4].mean(axis=1) * (-1 if inverted else 1)
     return Setting(10 * defocus, f"ctfplotter's {path}", angles=angles, smooth=True)

@@ -5,7 +5,6 @@ with the attributes ``name`` and ``units``.
 """
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from numpy.typing import NDArray
 from . import hdf5
 from .metadata import (
     Contents,
-    Metadata,
     Setting,
     angles_setting,
     angstroms,
@@ -27,41 +25,37 @@ from .paths import Source
 from .text import number
 
 _DATASETS = ("data", "realslice")
+# What an axis is, by its name; and the order of the axes, with those that only their units tell.
+_ROLES = {
+    "tilt": "angle|tilt|theta|alpha",
+    "defocus": "focus",
+    "x": "(?<![a-z])x(?![a-z])|width",
+    "y": "(?<![a-z])y(?![a-z])|height",
+    "z": "^z$",
+}
+_ORDER = ("tilt", "defocus", "other", "length", "z", "y", "x")
 
 
-@dataclass(frozen=True)
 class _Axis:
-    """One of the stored axes. Its coordinates are None if the file has none that fit it."""
+    """One of the stored axes. Its coordinates are NaN if the file has none that fit it."""
 
-    index: int
-    name: str
-    unit: str
-    coordinates: NDArray[np.float64] | None
-
-    @property
-    def is_tilt(self) -> bool:
-        return bool(degrees(self.unit) or re.search("angle|tilt|theta|alpha", self.name))
-
-    @property
-    def letter(self) -> str:
-        """x or y if the name says so, and else nothing."""
-        words = re.findall("[a-z]+", self.name.replace("width", "x").replace("height", "y"))
-        return "x" if "x" in words else "y" if "y" in words else ""
-
-    def step(self) -> float | None:
-        """In Å; 0 if it is uneven or a placeholder, and None if the axis states no length."""
-        unit = angstroms(self.unit)
-        if unit is None or self.coordinates is None or len(self.coordinates) < 2:
-            return None
-        steps = np.diff(self.coordinates)
-        step = float(steps.mean())
-        return step * unit if step != 1 and np.allclose(steps, step, rtol=0.01, atol=0) else 0
-
-    def rank(self) -> tuple[bool, ...]:
-        """Sorts the axes as ``[tilt, defocus, y, x]``, by name and else by unit."""
-        across = "focus" not in self.name
-        length = across and bool(angstroms(self.unit))
-        return not self.is_tilt, self.letter == "x", self.letter == "y", length, across
+    def __init__(self, item: Any, size: int) -> None:
+        name, unit = (
+            str(hdf5.first(item, n) or hdf5.first(item, f"dim_{n}")) for n in ("name", "units")
+        )
+        self.unit = unit = re.sub(r"[\[\]_ ]", "", unit)  # A prefix is set off as in "[n_m]".
+        named = (role for role in _ROLES if re.search(_ROLES[role], name.strip().lower()))
+        unnamed = "length" if angstroms(unit) else "other"
+        self.role = "tilt" if degrees(unit) else next(named, unnamed)
+        fits = item.dtype.kind in "iuf" and item.size in (2, size)
+        values = np.ravel(item).astype(float) if fits else np.full(size, np.nan)
+        # Two values stand for even steps.
+        even = len(values) != size
+        self.coordinates = values[0] + np.diff(values) * np.arange(size) if even else values
+        step = (values[-1] - values[0]) / (len(values) - 1)
+        usable = step != 1 and np.allclose(np.diff(values), step, rtol=0.01, atol=0)
+        #: In Å; 0 if it is uneven, a placeholder, or no length.
+        self.step = step * (angstroms(unit) or 0) if usable else 0
 
 
 def write(path: Path, volume: NDArray[np.float32], voxel_size: float) -> None:
@@ -89,24 +83,34 @@ def read(path: Path, *, volume: bool) -> Contents | None:
         if name is None:
             return None
         stored = file.lazy(name)
-        axes = _axes(file.root[name].parent, stored.shape)
+        group = file.root[name].parent
+        start = 0 if "dim0" in group else 1  # Version 1 counts from 0.
+        axes = [_Axis(group[f"dim{n}"], size) for n, size in enumerate(stored.shape, start)]
         source.check_units(axis.unit for axis in axes)
         # HyperSpy alone has the group "signals", and it reverses the axes as it writes them.
-        axes = sorted(axes[::-1] if name.startswith("signals/") else axes, key=_Axis.rank)
-        metadata = _geometry(axes, f"the axes of {path}")
+        unsorted = axes[::-1] if name.startswith("signals/") else axes
+        *leading, y, x = ordered = sorted(unsorted, key=lambda axis: _ORDER.index(axis.role))
+        origin = f"the axes of {path}"
+        none = Setting(None, f"{origin} have no even steps of length, or the placeholder 1")
+        size = pixel_setting(x.step, y.step, origin) if x.step * y.step else none
+        metadata = {"pixel_size": size}
+        if leading and (first := leading[0]).role == "tilt":
+            tilts, unit = first.coordinates, degrees(first.unit)
+            if unit or not np.array_equal(tilts, range(len(tilts))):  # The default counts them.
+                metadata["tilt_angles"] = angles_setting(tilts * (unit or 1), origin)
         if volume:
             # Programs store the axes in either order, so only their names tell the hand.
-            if [axis.name for axis in axes] != ["z", "y", "x"]:
+            if [axis.role for axis in ordered] != ["z", "y", "x"]:
                 raise source.error(
                     "has no volume whose axes are named x, y and z", "name them, or save it as MRC"
                 )
-            metadata["depth"] = Setting(axes[0].step() or 0, str(path))
+            metadata["depth"] = Setting(first.step, origin)
         if voltage := number(str(hdf5.first(file.root.get("microscope", file.root), "voltage"))):
             metadata["energy"] = energy_setting(voltage, f"the metadata of {path}")
-    named = [axis.letter for axis in axes[-2:]] == ["y", "x"]
     guess = "the file does not name x and y, so its axes were taken as [image, y, x]"
-    array = stored.transposed([axis.index for axis in axes])
-    return Contents(array, metadata, top_row_first=True, notes={} if named else {"axes": guess})
+    notes = {} if y.role + x.role == "yx" else {"axes": guess}
+    array = stored.transposed([*map(axes.index, ordered)])
+    return Contents(array, metadata, top_row_first=True, notes=notes)
 
 
 def _largest(file: hdf5.Reader) -> str | None:
@@ -126,37 +130,3 @@ def _largest(file: hdf5.Reader) -> str | None:
             "save the right one in a file of its own",
         )
     return largest[0] if largest else None
-
-
-def _axes(group: Any, shape: tuple[int, ...]) -> list[_Axis]:
-    first = 0 if "dim0" in group else 1  # Version 1 counts from 0.
-    axes = []
-    for index, size in enumerate(shape):
-        item = group[f"dim{first + index}"]
-        coordinates = None
-        if item.dtype.kind in "iuf" and item.size in (2, size):
-            coordinates = np.ravel(item).astype(np.float64)
-            if len(coordinates) != size:  # Two values stand for even steps.
-                coordinates = coordinates[0] + np.diff(coordinates) * np.arange(size)
-        name, unit = (
-            str(hdf5.first(item, n) or hdf5.first(item, f"dim_{n}")) for n in ("name", "units")
-        )
-        # A prefix is set off as in "[n_m]".
-        axes.append(_Axis(index, name.strip().lower(), re.sub(r"[\[\]_ ]", "", unit), coordinates))
-    return axes
-
-
-def _geometry(axes: list[_Axis], source: str) -> Metadata:
-    metadata = {}
-    first = axes[0]
-    if len(axes) > 2 and first.is_tilt and (tilts := first.coordinates) is not None:
-        unit = degrees(first.unit)
-        if unit or not np.array_equal(tilts, np.arange(len(tilts))):  # The default counts them.
-            metadata["tilt_angles"] = angles_setting(tilts * (unit or 1), source)
-    y, x = (axis.step() for axis in axes[-2:])
-    if x is not None and y is not None:
-        metadata["pixel_size"] = pixel_setting(x, y, source)
-        if not (x and y):
-            fault = "pixels of uneven sizes, or of exactly 1 unit, the usual placeholder"
-            metadata["pixel_size"] = Setting(None, f"{source} have {fault}")
-    return metadata

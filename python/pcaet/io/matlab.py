@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..physics import optics
+from .._cpu import REST_ENERGY
 from ..runtime.checks import InputError, option
 from . import hdf5
 from .arrays import LazyArray, wrapped
@@ -71,10 +71,9 @@ def _metadata(arrays: dict[str, LazyArray], path: Path) -> Metadata:
         y, x = np.resize(settings["pixel_size"], 2).tolist()
         metadata["pixel_size"] = pixel_setting(x, y, f"pixel_size in {path}")
     if "wavelength" in settings:
-        wavelength = float(settings["wavelength"].flat[0])
-        energies = np.geomspace(1e7, 4e3, 4000)  # Wider than the credible ones.
-        energy = np.interp(wavelength, [*map(optics.wavelength, energies)], energies)
-        metadata["energy"] = energy_setting(float(energy), f"wavelength in {path}")
+        momentum = 12398.42 / settings["wavelength"].flat[0]  # hc in eV Å, over λ
+        energy = np.hypot(momentum, REST_ENERGY) - REST_ENERGY
+        metadata["energy"] = energy_setting(energy, f"wavelength in {path}")
     if "na" in settings and 0 < (sine := float(settings["na"].flat[0])) < 1:
         metadata["aperture"] = Setting(float(f"{1e3 * sine:.6g}"), f"na in {path}")
     return metadata

@@ -73,7 +73,8 @@ def silenced(library: str) -> Iterator[None]:
     handler = BufferingHandler(1 << 30)
     logger.addHandler(handler)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=library)
             yield
     finally:
         logger.removeHandler(handler)

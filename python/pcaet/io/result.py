@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
 from ..runtime import checks
 from ..runtime.checks import InputError
-from ..runtime.communicator import Communicator
 from ..runtime.mpi import communicator_of
 from . import alignment, emd, hdf5, mrc
 from .atomic import atomic_path
@@ -57,14 +55,18 @@ def load_result(path: StrPath) -> Reconstruction:
         The potential in V, the voxel size in Å, the cost and the settings.
     """
     with hdf5.read(path, _FORMAT) as file:
-        size = file.attribute("voxel_size")
-        cost = file.array("cost").astype(np.float64).ravel()
-        potential = file.array("potential")
-        settings = dict(json.loads(hdf5.first(file.root, "settings") or "{}"))
-        found = alignment.read(file, "alignment/") if "alignment" in file.root else None
-    potential = checks.real_array(f"the potential in {path}", potential, "z, y, x")
-    size = checks.number(f"the voxel_size in {path}", size, above=0)
-    return Reconstruction(potential.astype(np.float32, copy=False), cost, size, settings, found)
+        potential = checks.real_array(file.label("potential"), file.array("potential"), "z, y, x")
+        return Reconstruction(
+            potential.astype(np.float32, copy=False),
+            file.array("cost").astype(float).ravel(),
+            _voxel_size(file),
+            dict(json.loads(hdf5.first(file.root, "settings") or "{}")),
+            alignment.read(file, "alignment/") if "alignment" in file.root else None,
+        )
+
+
+def _voxel_size(file: hdf5.Reader) -> float:
+    return checks.number(file.label("voxel_size"), file.attribute("voxel_size"), above=0)
 
 
 def alignment_in_result(path: Path) -> Alignment | None:
@@ -76,10 +78,8 @@ def alignment_in_result(path: Path) -> Alignment | None:
 def read_potential(path: Path) -> Contents:
     """The unread potential of a result file, and its voxel size."""
     with hdf5.read(path, _FORMAT) as file:
-        size = hdf5.first(file.root, "voxel_size")
-        usable = isinstance(size, int | float) and 0 < size < np.inf
-        metadata = {"pixel_size": Setting(size, str(path))} if usable else {}
-        return Contents(file.lazy("potential"), metadata)
+        size = Setting(_voxel_size(file), str(path))
+        return Contents(file.lazy("potential"), {"pixel_size": size})
 
 
 @checks.public
@@ -114,29 +114,25 @@ def save_result(path: StrPath, result: Reconstruction, *, comm: Any = None) -> N
         if export := _EXPORTS.get(path.suffix.lower()):
             with atomic_path(path) as temporary:
                 export(temporary, potential, voxel_size)
-        else:
-            _write_hdf5(path, replace(result, potential=potential, voxel_size=voxel_size), ranks)
+            return
+        settings = dict(result.settings)
+        nz, own, nx = potential.shape
+        heights = ranks.allgather(own)
+        first = sum(heights[: ranks.rank])
+        if ranks.size > 1:
+            del settings["rows"]
+        text = json.dumps(settings, default=_as_json)
 
+        def write(file: hdf5.Group) -> None:
+            if ranks.rank == 0:
+                file.attrs.update(voxel_size=voxel_size, settings=text)
+                file["cost"] = np.asarray(result.cost, float)
+                if result.alignment:
+                    alignment.write(file.create_group("alignment"), result.alignment)
+            whole = file.require_dataset("potential", (nz, sum(heights), nx), np.float32)
+            whole[:, first : first + own] = potential
 
-def _write_hdf5(path: Path, result: Reconstruction, ranks: Communicator) -> None:
-    settings = dict(result.settings)
-    nz, own, nx = result.potential.shape
-    heights = ranks.allgather(own)
-    first = sum(heights[: ranks.rank])
-    if ranks.size > 1:
-        del settings["rows"]
-    text = json.dumps(settings, default=_as_json)
-
-    def write(file: hdf5.Group) -> None:
-        if ranks.rank == 0:
-            file.attrs.update(voxel_size=result.voxel_size, settings=text)
-            file["cost"] = np.asarray(result.cost, np.float64)
-            if result.alignment is not None:
-                alignment.write(file.create_group("alignment"), result.alignment)
-        potential = file.require_dataset("potential", (nz, sum(heights), nx), np.float32)
-        potential[:, first : first + own] = result.potential
-
-    hdf5.create_shared(path, _FORMAT, ranks, write)
+        hdf5.create_shared(path, _FORMAT, ranks, write)
 
 
 def _as_json(value: Any) -> Any:

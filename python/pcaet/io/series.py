@@ -19,7 +19,6 @@ from ..physics.series import (
 )
 from ..runtime import bars, checks
 from . import hdf5
-from .arrays import LazyArray
 from .paths import StrPath
 
 _FORMAT = "pcaet-series"
@@ -46,19 +45,15 @@ def _stored(name: str) -> str:
     return f"pcaet_{name}" if name in _CAMERA else name
 
 
-class _LazyDataset(LazyStack):
-    """A 4D dataset of a series file."""
+def _lazy(file: hdf5.Reader, name: str) -> LazyStack:
+    array, label = file.lazy(name), file.label(name)
+    checks.array_form(label, array, None)
+    dtype = np.dtype(bool) if name == "mask" else array.dtype
 
-    def __init__(self, array: LazyArray, name: str) -> None:
-        self._array = array
-        self._label = f"{name!r} in {array.source.path}"
-        checks.array_form(self._label, array, "tilt, defocus, y, x")
-        self.shape = array.shape
-        self.dtype = np.dtype(bool) if name == "mask" else array.dtype
+    def read(tilt: int) -> NDArray[Any]:
+        return checks.real_array(f"tilt {tilt} of {label}", array[tilt]).astype(dtype, copy=False)
 
-    def read(self, tilt: int) -> NDArray[Any]:
-        values = checks.real_array(f"tilt {tilt} of {self._label}", self._array[tilt])
-        return values.astype(self.dtype, copy=False)
+    return LazyStack(array.shape, dtype, read)
 
 
 @checks.public
@@ -90,7 +85,7 @@ def load_series(path: StrPath, *, lazy: bool = False) -> TiltSeries:
         for name in _DATASETS:
             if name in required or _stored(name) in file.root:
                 if lazy and name in ("images", "mask") and file.dataset(name).ndim == 4:
-                    values[name] = _LazyDataset(file.lazy(name), name)
+                    values[name] = _lazy(file, name)
                 else:
                     values[name] = file.array(_stored(name))
     aberrations = {name: values.pop(name) for name in ABERRATIONS if name in values}
@@ -117,7 +112,7 @@ def load_counts(path: StrPath, *, lazy: bool = False) -> TiltSeries:
 
 
 @checks.public
-def save_series(path: StrPath, series: TiltSeries) -> None:
+def save_series(path: StrPath, series: TiltSeries, *, progress: bool = False) -> None:
     """Write a tilt series as HDF5.
 
     Parameters
@@ -126,12 +121,9 @@ def save_series(path: StrPath, series: TiltSeries) -> None:
         The file to create or replace.
     series
         Its images keep their type.
+    progress
+        Whether to show a bar.
     """
-    write_series(path, series, progress=False)
-
-
-def write_series(path: StrPath, series: TiltSeries, *, progress: bool) -> None:
-    """`save_series`, with a bar if `progress` is set."""
     check_series(series)
     microscope = series.microscope
     attributes = {name: getattr(series, name) for name in _NUMBERS}

@@ -39,10 +39,9 @@ def read(path: Path) -> Contents:
     """Open a stack of images, with their top row first and their true values."""
     source = Source(path, "TIFF")
     notes = {}
-    doubts: list[str] = []  # While the file is open, warnings are silenced.
     with _opened(source) as file:
         page = file.pages.first
-        array = _stored(source, file, doubts)
+        array = _stored(source, file)
         if page.tags.valueof("Orientation", 1) > 1:
             raise source.error(
                 "is stored turned or mirrored (the tag Orientation)", "save it upright"
@@ -52,16 +51,13 @@ def read(path: Path) -> Contents:
             array = array.mapped(lambda part: part - 32768, np.int16)  # modulo 65536
             notes["values"] = "32768 was subtracted, which ImageJ adds to signed values"
         elif function[0] is not None and function != [0, 0, 1]:
-            doubts.append("ImageJ's calibration of a TIFF's values was not applied")
+            checks.warn("ImageJ's calibration of a TIFF's values was not applied")
         if page.photometric == 0:
-            doubts.append("a TIFF shows 0 as white; its values were taken as counts all the same")
-        metadata = _calibration(source, file, doubts)
-    for doubt in doubts:
-        checks.warn(doubt)
-    return Contents(array, metadata, top_row_first=True, notes=notes)
+            checks.warn("a TIFF shows 0 as white; its values were taken as counts all the same")
+        return Contents(array, _calibration(source, file), top_row_first=True, notes=notes)
 
 
-def _stored(source: Source, file: Any, doubts: list[str]) -> LazyArray:
+def _stored(source: Source, file: Any) -> LazyArray:
     """tifffile's series if the file is one whole series, and else the list of its pages."""
     first = file.pages.first
     if first.axes not in ("YX", "SYX") or first.dtype is None:
@@ -73,11 +69,12 @@ def _stored(source: Source, file: Any, doubts: list[str]) -> LazyArray:
     if not others and series.dataoffset is not None:  # Past 4 GB, ImageJ lists only one page.
         return raw(source, series.dataoffset, shape, first.dtype.newbyteorder(file.byteorder))
     pages = list(series)
+    planes = math.prod(first.shape[:-2])  # in a page
     if others or None in pages:
         pages = [page.aspage() for page in file.pages if not page.keyframe.is_reduced]
-        shape = [len(pages) * math.prod(first.shape[:-2]), *first.shape[-2:]]
+        shape = [len(pages) * planes, *first.shape[-2:]]
         if any(sum(n > 1 for n in each.shape) > 3 for each in file.series):
-            doubts.append(
+            checks.warn(
                 f"the dimensions in {source.path} are not those of its pages, which were taken as "
                 "they are stored; check their order, or save the series alone in one file"
             )
@@ -88,7 +85,6 @@ def _stored(source: Source, file: Any, doubts: list[str]) -> LazyArray:
     if not complete or len(pages) * first.size != math.prod(shape):
         raise source.truncated()
     indices = [page.index for page in pages]
-    planes = math.prod(first.shape[:-2])
 
     def fetch(box: Box) -> NDArray[Any]:
         numbers = np.arange(len(indices) * planes).reshape(shape[:-2])[box[:-2]]
@@ -124,7 +120,7 @@ def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
         return np.asarray(image)
 
 
-def _calibration(source: Source, file: Any, doubts: list[str]) -> Metadata:
+def _calibration(source: Source, file: Any) -> Metadata:
     """The pixel size from DigitalMicrograph's tags, or ImageJ and the resolution tags."""
     tag = file.pages.first.tags.valueof
     origin = f"the metadata of {source.path}"
@@ -132,7 +128,7 @@ def _calibration(source: Source, file: Any, doubts: list[str]) -> Metadata:
     x, y = ((size := angstroms(tag(unit))) and size * tag(scale, 0) for unit, scale in _DM_TAGS)
     if x:  # Beside these tags, the resolution is a printer's.
         if y and not math.isclose(x, y, rel_tol=1e-3):
-            doubts.append(
+            checks.warn(
                 f"a TIFF has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x; they were taken "
                 "to be square, and by default of the size in x"
             )

@@ -4,12 +4,10 @@ from ..focal.result import ExitWave
 from . import alignment, hdf5
 from .paths import StrPath
 
-FORMAT = "pcaet-wave"
-
 
 def save_wave(path: StrPath, result: ExitWave) -> None:
     """Write the waves, with their alignment if they have one, creating or replacing `path`."""
-    with hdf5.create(path, FORMAT) as file:
+    with hdf5.create(path, "pcaet-wave") as file:
         file.attrs.update(pixel_size=result.pixel_size, energy=result.energy, gain=result.gain)
         for name in ("wave", "unexplained", "converged"):
             file[name] = getattr(result, name)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import camera, counts, optics, spectra
 from ..physics.detector import Detector
@@ -21,24 +20,6 @@ COARSEST = 0.5
 _LEAST_FACTOR = 1.15
 
 
-class _Resampled(LazyStack):
-    """The images, or the mask, of a series with pixels `factor` times as large."""
-
-    def __init__(self, series: TiltSeries, factor: float, dtype: type) -> None:
-        self._series = series
-        self._factor = factor
-        *stack, rows, columns = series.images.shape
-        self.shape = (*stack, *spectra.resampled_shape((rows, columns), factor))
-        self.dtype = np.dtype(dtype)
-
-    @one_blas_thread()
-    def read(self, tilt: int) -> NDArray[Any]:
-        masked = counts.masked(self._series, tilt)
-        if self.dtype == bool:
-            return spectra.resample_mask(masked, self._factor)
-        return spectra.resample(counts.filled(self._series.images[tilt], masked), self._factor)
-
-
 def resampled(series: TiltSeries, pixel_size: float) -> TiltSeries:
     """The series with larger pixels, which keep its mean value. They are made as they are read."""
     factor = pixel_size / series.pixel_size
@@ -50,9 +31,20 @@ def resampled(series: TiltSeries, pixel_size: float) -> TiltSeries:
             f"{series.pixel_size:g} Å",
             "give at least the pixel size, and at most a quarter of the field",
         )
+
+    @one_blas_thread()
+    def images(tilt: int) -> counts.Images:
+        filled = counts.filled(series.images[tilt], counts.masked(series, tilt))
+        return spectra.resample(filled, factor)
+
+    @one_blas_thread()
+    def mask(tilt: int) -> counts.Flags:
+        return spectra.resample_mask(counts.masked(series, tilt), factor)
+
+    shape = series.defocus.shape + spectra.resampled_shape(series.images.shape[2:], factor)
     changes: dict[str, Any] = {
-        "images": _Resampled(series, factor, np.float32),
-        "mask": None if series.mask is None else _Resampled(series, factor, bool),
+        "images": LazyStack(shape, np.dtype(np.float32), images),
+        "mask": None if series.mask is None else LazyStack(shape, np.dtype(bool), mask),
         "pixel_size": pixel_size,
     }
     if has_lens(series.contrast):

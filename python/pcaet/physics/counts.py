@@ -22,11 +22,6 @@ _BLANK = 0.05
 IGNORED = -1.0
 
 
-def sampled(tilts: int) -> slice:
-    """At most `SAMPLED_TILTS` of so many, evenly spaced."""
-    return np.s_[:: -(-tilts // SAMPLED_TILTS)]
-
-
 def is_blank(brightness: Any, usual: Any) -> Any:
     """Whether an image, or each of several, is too dark to have seen the beam."""
     return brightness < _BLANK * usual

@@ -1,7 +1,7 @@
 """A tilt series: the images and how they were taken."""
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,15 +23,13 @@ def has_lens(contrast: str) -> bool:
     return checks.choice("contrast", contrast, CONTRASTS) == PHASE
 
 
-class LazyStack(ABC):
-    """An array ``[tilt, defocus, y, x]`` that is fetched, and checked, one tilt at a time."""
+@dataclass
+class LazyStack:
+    """An array ``[tilt, defocus, y, x]`` of which `read` fetches, and checks, a tilt at a time."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-
-    @abstractmethod
-    def read(self, tilt: int) -> NDArray[Any]:
-        """One tilt's ``[defocus, y, x]``."""
+    read: Callable[[int], NDArray[Any]]
 
     @property
     def size(self) -> int:

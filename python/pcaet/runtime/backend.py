@@ -21,7 +21,7 @@ Plan: TypeAlias = "Multislice"
 #: asked of it; all arithmetic goes through the kernels.
 Array: TypeAlias = Any
 
-_CACHE_LINE = 64  # bytes
+_CACHE_LINE = 4 * LANES  # bytes: a vector fills one
 
 
 def blocks(rows: int) -> int:

@@ -90,12 +90,14 @@ def instance(name: str, value: object, kind: type, cure: str = "") -> None:
 
 
 def atoms(name: str, value: Any) -> None:
-    """Refuse anything but an ``ase.Atoms`` at finite positions."""
-    from ase import Atoms
+    """Refuse anything but an ``ase.Atoms`` of elements at finite positions."""
+    from ase import Atoms, data
 
     instance(name, value, Atoms, "pcaet.load_atoms reads them from a file")
-    for atom, _ in np.argwhere(~np.isfinite(value.positions)):
-        raise InputError(f"atom {atom + 1} of {name} has a NaN or infinite position", "mend it")
+    bad = ~np.isfinite(value.positions).all(axis=1) | (value.numbers >= len(data.chemical_symbols))
+    if bad.any():
+        fault = "has a NaN or infinite position, or an unknown atomic number"
+        raise InputError(f"atom {bad.argmax() + 1} of {name} {fault}", "mend or remove it")
 
 
 def number(

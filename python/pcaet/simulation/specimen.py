@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..physics.geometry import Floats
-from ..runtime import checks
+from ..runtime import checks, memory
 from ..runtime.checks import InputError
 
 if TYPE_CHECKING:
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 _SILICON_LATTICE = 5.431  # Å
 _MIN_DISTANCE = 1.2  # Å, between the core and the shell.
-_MAX_VOLUME = 1e9  # Å³, some 50 million atoms. More is a slip of units, and would exhaust memory.
 
 
 class _Tip:
@@ -30,8 +29,8 @@ class _Tip:
         length = checks.number("length", diameter if length is None else length, least=radius)
         angle = math.radians(checks.number("taper", taper, least=0))
         size = f"a needle {diameter:g} Å wide and {length:g} Å long"
-        if diameter * diameter * length > _MAX_VOLUME:
-            raise InputError(f"{size} has too many atoms to hold", "make it smaller")
+        # Solids have about an atom in 20 Å³, and the building holds a few copies of each.
+        memory.require(8 * diameter * diameter * length, size, "it has too many atoms")
         self._sin, self._cos = math.sin(angle), math.cos(angle)
         if taper >= 45 or (room := radius * self._cos - length * self._sin) <= 0:
             raise InputError(f"a taper of {taper:g}° leaves {size} no round tip", "lower it")
@@ -151,12 +150,10 @@ def _checked_glass(glass: ase.Atoms) -> ase.Atoms:
     import ase
     from ase.neighborlist import neighbor_list
 
-    if not isinstance(glass, ase.Atoms) or not len(glass):
-        raise InputError(f"glass must be an ase.Atoms that holds atoms, got {glass!r}")
-    positions = checks.real_array("glass", glass.positions)
-    if not 0 < glass.cell.volume < math.inf:
-        raise InputError("glass has no periodic cell; set glass.cell, or Lattice in its XYZ file")
-    periodic = ase.Atoms(glass.numbers, positions, cell=glass.cell, pbc=True)
+    checks.atoms("glass", glass)
+    if not (len(glass) and 0 < glass.cell.volume < math.inf):
+        raise InputError("glass has no atoms in a periodic cell", "set its cell, or its Lattice")
+    periodic = ase.Atoms(glass.numbers, glass.positions, cell=glass.cell, pbc=True)
     # No bond is half as long as the least distance, so that is a wrong cell or a wrong unit.
     # No solid has an atom per Å³, and listing the neighbours in such a cell could take very long.
     if len(glass) > glass.cell.volume or len(neighbor_list("i", periodic, _MIN_DISTANCE / 2)):
