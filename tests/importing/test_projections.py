@@ -50,3 +50,11 @@ def test_several_frames_may_share_a_tilt(images):
     np.testing.assert_array_equal(series.images, images.reshape(3, 2, 20, 24))
     with pytest.raises(pcaet.InputError, match=r"6 images, but .* 4 angles"):
         pcaet.import_series("stack.npy", **OPTIONS | {"tilt_angles": [0, 10, 20, 30]})
+
+
+@pytest.mark.parametrize("shape", [(12, 12, 6), (18, 16, 6), (12, 6, 16), (24, 24, 12)])
+def test_tilts_on_another_axis_are_not_taken_for_frames(shape):
+    np.save("stack.npy", np.random.default_rng(0).poisson(100, shape))
+    with pytest.raises(pcaet.InputError, match="first axis"):
+        pcaet.import_series("stack.npy", **OPTIONS)
+    assert pcaet.import_series("stack.npy", order="tilt", **OPTIONS).images.shape[2:] == shape[1:]

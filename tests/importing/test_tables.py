@@ -247,9 +247,30 @@ def test_ctfplotters_inverted_angles_are_turned_back(load, counts):
         ("s.defocus", "5 0 0. 0. 0 3", "{n} {n} {a} {a} {nm} {nm} 0 80"),
     ],
 )
-def test_a_fitted_phase_shift_is_not_dropped_in_silence(name, title, form):
-    with pytest.warns(UserWarning, match="phase plate"):
-        assert defoci(table(title, form, name)) == DEFOCI
+def test_a_fitted_phase_shift_is_refused(name, title, form):
+    with pytest.raises(InputError, match="phase plate"):
+        defoci(table(title, form, name))
+
+
+@pytest.mark.parametrize("mark", ",;\t")
+@pytest.mark.parametrize("note", ['"drifted,\ntaken again"', '"see #3"', '"""odd""\r\n#2\n5"'])
+def test_a_quoted_cell_may_hold_anything(mark, note):
+    title = mark.join(["note", '"tilt\n(deg)"'])
+    assert tilts(table(title, note + mark + "{a}")) == ANGLES
+
+
+def test_a_mistake_below_a_cell_of_two_lines_is_found_by_its_line():
+    Path("t.csv").write_text('tilt,note\n1,"a\nb"\n2,c\n3,d\n4x,e\n5,f\n6,g\n')
+    with pytest.raises(InputError, match="line 6 "):
+        tilts(Path("t.csv"))
+
+
+def test_the_pixel_size_of_an_mdoc_is_not_taken_for_binned_images(load, counts):
+    form = "[ZValue = {n}]\nTiltAngle = {a}\nPixelSpacing = 0.25\nImageSize = 48 40"
+    options = {"mdoc": table("", form, "a.mdoc"), "tilt_angles": None}
+    assert load(counts[:3], **options).pixel_size == 0.5
+    with pytest.raises(InputError, match=r"another size.*give pixel_size"):
+        load(counts[:3], pixel_size=None, **options)
 
 
 @pytest.mark.parametrize("bad", ["", "ExposureDose = NaN", "ExposureDose = 0"])

@@ -103,12 +103,14 @@ def test_thermo_fishers_tilt_axis_is_not_dropped_in_silence(load, counts):
         load("s.mrc")
 
 
-def test_imods_directions_with_a_top_row_first_ask_for_the_flip(load, counts):
+def test_imods_directions_reverse_a_file_with_its_top_row_first(load, counts):
     tifffile.imwrite("s.tif", counts)
     np.savetxt("s.xf", [[1, 0, 0, 1, 0, 2]] * 6)
-    with pytest.warns(UserWarning, match="top row first; give flip_rows"):
-        load("s.tif", transforms="s.xf")
-    assert load("s.tif", transforms="s.xf", flip_rows=True).shifts[0, 0].tolist() == [0, -1]
+    series = load("s.tif", transforms="s.xf")
+    np.testing.assert_array_equal(series.images[:, 0], counts[:, ::-1])
+    assert series.shifts[0, 0].tolist() == [0, -1]
+    for kept in (load("s.tif"), load("s.tif", transforms="s.xf", flip_rows=False)):
+        np.testing.assert_array_equal(kept.images[:, 0], counts)
 
 
 def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_says_so(load, counts):
@@ -140,7 +142,7 @@ def test_an_aligned_stack_is_known_by_its_name_in_any_format(load, counts):
 
 
 def test_a_mirror_between_the_images_and_their_axis_is_pointed_out(load, counts):
-    with pytest.warns(UserWarning, match="rows as they are stored.*give tilt_sign -1"):
+    with pytest.raises(pcaet.InputError, match=r"rows as they are stored.*give tilt_sign -1"):
         load(labelled("s.mrc", counts), flip_rows=True)
     assert load("s.mrc", flip_rows=True, tilt_axis=-30).tilt_angles[0, 0] == -30
     with pytest.warns(UserWarning, match=r"mirrored \(clip: flipy\)"):

@@ -88,7 +88,7 @@ def test_a_triclinic_cell_fills_the_shell_at_its_own_density():
     [
         ({"diameter": 40}, "thinner shell"),
         ({"diameter": -1}, "diameter"),
-        ({"diameter": 1e5}, "too many atoms"),
+        ({"diameter": 1e5}, "limit of 10,000,000 atoms"),
         ({"length": 10}, "length"),
         ({"taper": 40}, "no round tip"),
         ({"vacancies": 5}, "fraction"),

@@ -68,6 +68,18 @@ def test_a_lone_atom_that_the_images_variance_hides_brings_back_the_whole_volume
     np.testing.assert_array_equal(result.potential, whole.potential)
 
 
+def test_a_light_atom_is_seen_beside_a_specimen_that_is_far_brighter(monkeypatch):
+    particle = pcaet.needle(diameter=16, shell=3)
+    monkeypatch.setattr(
+        "pcaet.pipeline.reconstruction.suggest", lambda _, whole: window.Window((50, 50, 50), whole)
+    )
+    for atoms, kept in ((particle, True), (particle + Atom("O", (18, 2, 5)), False)):
+        series = pcaet.simulate(
+            atoms, tilt_angles=range(-90, 90, 6), image_shape=(64, 96), dose=3e4, oversampling=1
+        )
+        assert ("window" in pcaet.reconstruct(series, iterations=1, **OPTIONS).settings) == kept
+
+
 @pytest.mark.parametrize("change", ["film", "weight"])
 def test_there_is_no_window_unless_the_images_show_vacuum_all_round(change):
     _, series = specimen()

@@ -1,5 +1,6 @@
 """The options that describe an experiment, which ``simulate`` and ``plan`` share."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ from .. import io
 from ..importing import lists
 from ..physics import scattering
 from ..physics.optics import UNITS, Microscope
+from ..physics.slips import UnitWarning
 from ..runtime import checks
 from ..runtime.checks import InputError
+from ..runtime.limits import MOST
 from ..simulation import images
 from ..simulation.specimen import needle as make_needle
 from . import _options
@@ -19,7 +22,7 @@ from . import _options
 NEEDLE = Path("needle")
 
 imaging = _options.group(
-    click.option("--tilts", type=click.IntRange(1, 10**9), default=images.TILTS),
+    click.option("--tilts", type=click.IntRange(1, MOST["tilts"]), default=images.TILTS),
     click.option(
         "--span",
         type=click.FloatRange(0, 360, min_open=True),
@@ -74,7 +77,11 @@ def _specimen(structure: Path, seed: int, recipe: dict[str, Any]) -> Atoms:
         return make_needle(seed=seed, **recipe)
     if recipe:
         raise InputError(f"--{next(iter(recipe))} is for the {NEEDLE}, not for a file")
-    positions, elements = scattering.checked_atoms(io.load_atoms(structure))
+    try:
+        with warnings.catch_warnings(action="error", category=UnitWarning):
+            positions, elements = scattering.checked_atoms(io.load_atoms(structure))
+    except UnitWarning as slip:  # No specimen has such atoms.
+        raise InputError(str(slip)) from None
     return Atoms(elements, positions)
 
 

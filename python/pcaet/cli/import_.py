@@ -75,7 +75,7 @@ class _Import(_options.ListsDefoci):
 @click.option("--tilt-sign", type=int, default=1, metavar="1|-1", help="-1 reverses the tilts.")
 @click.option("--tilt-axis", metavar="x|y|DEGREES", help="From +y towards -x, as in IMOD.")
 @click.option("--transforms", type=_options.PATH, help="An IMOD .xf or .prexg file.")
-@click.option("--flip-rows", is_flag=True, help="Reverse the rows, which mirrors the specimen.")
+@click.option("--flip-rows/--no-flip-rows", default=None, help="Mirrors the specimen.")
 @_options.aberration
 @click.option("--mtf", metavar="1,0.5,0.2|FILE", help="The detector's MTF, from 0 to Nyquist.")
 @click.option("--noise-spectrum", metavar="1,0.6,0.3|FILE", help="Its noise power, likewise.")

@@ -44,7 +44,7 @@ def import_series(
     tilt_sign: int = 1,
     tilt_axis: float | str | None = None,
     transforms: StrPath | None = None,
-    flip_rows: bool = False,
+    flip_rows: bool | None = None,
     aperture: float | None = None,
     focal_spread: float = 0.0,
     convergence: float = 0.0,
@@ -106,6 +106,7 @@ def import_series(
         IMOD's ``.xf``, which takes the place of `tilt_axis`, or its ``.prexg``, which only shifts.
     flip_rows
         Reverse the rows, which mirrors the specimen. Directions then refer to the flipped images.
+        By default only for files with the top row first, beside IMOD's or SerialEM's directions.
     aperture, focal_spread, convergence, aberrations
         As for `Microscope`, with azimuths measured in the images before they are turned.
     mtf
@@ -177,12 +178,12 @@ def import_series(
         places = layout.arrange(frames, chosen["tilt_angles"], chosen.get("defocus"), order)
         unwanted = layout.excluded(places, exclude, exclude_tilts)
         axis = chosen.get("tilt_axis")
-        orientation.check_rows(frames, axis if tilt_axis is None else None, xf, flip_rows)
+        flip = orientation.reverses_rows(frames, axis if tilt_axis is None else None, xf, flip_rows)
         places, turns, shifts = orientation.orient(places, axis, xf, tilt_sign, max(frames.shape))
         kept = places.numbers[~unwanted[places.numbers].all(axis=1)]
 
         # What is done to its pixels.
-        steps = Preparation(frames, crop, offset, bin_pixels, flip_rows, turns, track)
+        steps = Preparation(frames, crop, offset, bin_pixels, flip, turns, track)
         shifts = orientation.final_shifts(places, turns, shifts, steps.centre) * pixel
         images = steps.stack(kept, steps.image, steps.dtype)
         held = images.size * (images.dtype.itemsize + 1) * (2 / len(images) if lazy else 1)

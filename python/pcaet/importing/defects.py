@@ -3,7 +3,6 @@
 An atomic column can be one bright pixel, so only what no specimen would give counts as a defect.
 """
 
-import zlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.counts import MOST_NEGATIVE, is_blank
+from ..physics.outliers import gross, packed, unpacked
 from ..runtime import checks
 from .messages import note
 
-# Times its surroundings: a hot pixel in one image, and a hot and a dead one in the sum of all.
-_HOT = 4.0
+# Phase contrast seldom rises further above the mean than this many times the mean.
+_ORDINARY = 1.5
+# Times its surroundings: a hot and a dead pixel in the sum of all the images.
 _ALWAYS_HOT = 2.5
 _ALWAYS_DEAD = 0.1
 # In standard deviations of the square root of a count. Chance gives one pixel in 10¹⁵.
@@ -64,13 +65,13 @@ class Defects:
             if outliers and level > 0 and negative[-1] <= MOST_NEGATIVE:
                 # Shot noise: neighbours differ by a variance of 2 × gain × level.
                 gains.append(np.mean(np.diff(sample) ** 2) / (2 * level))
-                if most > _HOT * level:
-                    bad |= _hot(image, level, gains[-1])
+                noise = _SIGNIFICANT * np.sqrt(gains[-1] * (level + gains[-1]))
+                bad = gross(image, bad, max(_ORDINARY * level, noise))
                 np.add(total, image, out=total, where=~bad)
                 total[bad] += level
             if bad.any():
                 hits[bad] += 1
-                flagged[number] = zlib.compress(np.packbits(bad).data, 1)
+                flagged[number] = packed(bad)
         self.signed = bool(np.mean(negative) > MOST_NEGATIVE)
         self.fixed: NDArray[np.bool_] = hits == max(len(levels), 1)
         if len(gains) >= _FEWEST_SUMMED:
@@ -93,8 +94,7 @@ class Defects:
             note("masked", f"{self.fixed.sum()} pixels of the detector, and {more}")
 
     def _with_fixed(self, bits: bytes) -> NDArray[np.bool_]:
-        flags = np.unpackbits(np.frombuffer(zlib.decompress(bits), np.uint8), count=self.fixed.size)
-        return np.asarray(flags.view(bool).reshape(self.fixed.shape) | self.fixed)
+        return unpacked(bits, self.fixed.shape) | self.fixed
 
     def mask(self, number: int) -> NDArray[np.bool_]:
         """``[y, x]``: the pixels of an image that are to be ignored."""
@@ -124,21 +124,6 @@ def _local_median(image: NDArray[Any], wanted: NDArray[np.bool_]) -> NDArray[np.
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, 2, "reflect"), (5, 5))
     batches = np.array_split(np.argwhere(wanted), 1 + 4 * np.count_nonzero(wanted) // SAMPLED)
     return np.concatenate([np.median(windows[*b.T].reshape(-1, 25) * 1.0, 1) for b in batches])
-
-
-def _hot(image: NDArray[Any], level: float, gain: float) -> NDArray[np.bool_]:
-    """The pixels of one image that are far above their surroundings."""
-    hot = image > _HOT * level
-    hot[hot] = _is_significant(image[hot], level, gain)
-    if hot.any():
-        values = image[hot] - level
-        around = np.maximum(_local_median(image, hot), level)
-        # Many columns of a crystal are bright together, and a defect stands out from them too,
-        # unless no contrast could excuse it.
-        rank = min(max(image.size // 500, 8), image.size // 2)
-        bright = np.partition(image.ravel(), -rank)[-rank] - level
-        hot[hot] = image[hot] > np.where(values > 3 * bright, 1, 5) * _HOT * around
-    return hot
 
 
 def _always_odd(total: NDArray[np.float64], gain: float) -> NDArray[np.bool_]:

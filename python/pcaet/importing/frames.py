@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..io import formats
 from ..io.metadata import Metadata, Setting, abridged
-from ..runtime import memory
+from ..runtime import limits, memory
 from ..runtime.checks import InputError
 from .messages import note
 
@@ -42,7 +42,8 @@ class Frames:
         self.dtype = np.result_type(*{array.dtype for array in self.arrays})
         #: The number of images in each file.
         self.lengths = [math.prod(array.shape[:-2]) for array in self.arrays]
-        needed = _WORKSPACE * (math.prod(self.shape) + sum(self.lengths))
+        limits.check(self.name, sum(self.lengths), "images")
+        needed = _WORKSPACE * math.prod(self.shape)
         memory.require(needed, f"an image of {self.name}", "check that the file is not damaged")
         #: For each image, the index of its file.
         self.files = np.repeat(np.arange(len(paths)), self.lengths)

@@ -58,6 +58,8 @@ def arrange(frames: Frames, angles: Setting, defocus: Setting | None, order: str
         depth = next((g.shape[1] for g in grids if g is not None and spread(values, g)), 1)
     elif values.shape == (count,):
         depth = max(count // len(views), 1)
+    elif not defocus and depth > 1 and order is None:
+        _check_axes(frames, len(views))
     tilts = count // depth
 
     numbers = None
@@ -73,7 +75,8 @@ def arrange(frames: Frames, angles: Setting, defocus: Setting | None, order: str
             f"{frames.name} has {count} images, but {angles.source} has "
             f"{len(views)} angles{defoci}",
             "give an angle for each tilt, and a defocus for each image of a tilt or of all; "
-            f"save a stack as [image, y, x], and give {option('order')} if its defoci come first",
+            f"save a stack as [image, y, x], with the images on its first axis, and give "
+            f"{option('order')} if its defoci come first",
         )
     if min(tilts, depth) > 1:
         first = ", ".join(map(str, numbers[0]))
@@ -81,6 +84,18 @@ def arrange(frames: Frames, angles: Setting, defocus: Setting | None, order: str
     if values.shape != (count,):
         values = for_each_image(numbers, values.reshape(-1, depth))
     return Layout(numbers, views, values)
+
+
+def _check_axes(frames: Frames, tilts: int) -> None:
+    """Refuse to take several frames for each tilt, if another axis may well count the tilts."""
+    rows, columns = frames.shape
+    last = len(frames) == rows and columns % tilts == 0
+    if len(frames.arrays) == 1 and rows != columns and (tilts in frames.shape or last):
+        raise InputError(
+            f"{frames.name} has the shape {(len(frames), rows, columns)}, so the {tilts} tilts "
+            "may not be on its first axis",
+            f"save it as [image, y, x]; or if it is so already, give {option('order')}",
+        )
 
 
 def for_each_image(numbers: NDArray[np.intp], values: Floats) -> Floats:

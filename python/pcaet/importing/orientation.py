@@ -74,24 +74,25 @@ def orient(
     return Layout(numbers, angles, layout.defocus), turns, shifts
 
 
-def check_rows(frames: Frames, axis: Setting | None, transforms: Path | None, flip: bool) -> None:
-    """Warn where the order of the rows may mirror an `axis` from the files, or the transforms."""
+def reverses_rows(
+    frames: Frames, axis: Setting | None, transforms: Path | None, flip: bool | None
+) -> bool:
+    """By default, only if the files' `axis` or the transforms count the rows the other way."""
     source = transforms or (axis and axis.source)
     oblique = transforms or (axis and axis.value % 90)
     if flip and oblique and suffix(frames.paths[0]) in mrc.SUFFIXES:
-        checks.warn(
-            f"{source} describes the rows as they are stored, and was not mirrored with them; "
-            f"to change the hand, give {option('tilt_sign')} -1 and not {option('flip_rows')}"
+        raise InputError(
+            f"{source} describes the rows as they are stored, and is not mirrored with them",
+            f"to change the hand, give {option('tilt_sign')} -1 and not {option('flip_rows')}",
         )
+    if flip is None and source and frames.stacks[0].top_row_first:
+        note("rows", f"reversed, as {source} counts them from the bottom, like IMOD and SerialEM")
+        flip = True
     if not flip and frames.stacks[0].top_row_first:
         note("rows", f"as stored, the top one first ({option('flip_rows')} gives IMOD's hand)")
-        if source:
-            checks.warn(
-                f"{source} counts rows from the bottom, as IMOD and SerialEM do, but {frames.name} "
-                f"has its top row first; give {option('flip_rows')} unless they were reversed"
-            )
     if transforms and frames.stacks[0].processed:
         checks.warn(f"{frames.name} seems aligned already; transforms belong to the raw stack")
+    return bool(flip)
 
 
 def _transforms(path: Path, layout: Layout, size: int) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from ..io.paths import as_path
 from ..io.text import number
 from ..physics import slips
 from ..physics.optics import FIELDS, UNITS
-from ..runtime import checks
+from ..runtime import checks, limits
 from ..runtime.checks import InputError, option
 from . import lists, naming, pairing
 from .frames import Frames
@@ -70,6 +70,7 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
     chosen["pixel_size"] = _pixel_size(chosen["pixel_size"], "pixel_size" in given)
 
     angles = chosen["tilt_angles"]
+    limits.check(angles.source, len(pairing.tilts(angles)), "images")
     if angles is stage:
         angles = lists.in_degrees(angles, unit)
     elif stage and stage.value is not None:  # Only a plain list in an option overrides a header.
@@ -191,8 +192,6 @@ def _pixel_size(setting: Setting, typed: bool) -> Setting:
         if (unit := angstroms(name)) or not name:
             value = number(digits) or value
     size = checks.number("pixel_size", value, above=0) * (unit or 1)
-    if not 0 < np.float32(size) ** 2 < np.inf:  # A pixel's area scales the dose.
-        raise InputError(f"the pixel size {size:g} Å is impossible", "give it in Å")
     if size < slips.FINEST_PIXEL and not unit:
         name, factor = slips.length_unit(size, "nm")
         cause = f"the pixel size {size:g} Å, from {setting.source}, looks like {name}"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..physics.slips import UnitWarning
 from ..runtime import checks
 from ..runtime.checks import InputError
 from .atomic import atomic_path
@@ -92,5 +93,6 @@ def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
         if not 1 < distance / SHORTEST_BOND < 100:  # Beyond that, it is a bond in pm.
             checks.warn(
                 f"neighbours in {path} are {distance:.3g} Å apart; convert positions that are in "
-                "nm, in pm or in fractions of the cell to Å, and remove atoms that overlap"
+                "nm, in pm or in fractions of the cell to Å, and remove atoms that overlap",
+                UnitWarning if distance < SHORTEST_BOND else UserWarning,
             )

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from ..physics.geometry import Floats
-from ..runtime import checks
 from ..runtime.checks import InputError
 from .metadata import Setting
 from .table import Table
@@ -15,9 +14,9 @@ from .text import bad_line, number, read_lines
 
 def _check_phase_shifts(path: Path, shifts: Floats) -> None:
     if shifts.any():
-        checks.warn(
-            f"the phase shifts in {path} were left out, as a phase plate is not modelled; if "
-            "there was none, fit the defoci again without them"
+        raise InputError(
+            f"{path} has phase shifts, and a phase plate is not modelled",
+            "if there was none, fit the defoci again without them",
         )
 
 

@@ -50,11 +50,13 @@ def read(path: Path, shape: tuple[int, ...]) -> Metadata:
         metadata["pixel_size"] = pixel_setting(sizes.min(), sizes.max(), str(path))
     if voltage := number(images[0].get("voltage", "")):
         metadata["energy"] = energy_setting(voltage, str(path))
-    if (size := images[0].get("imagesize", "").split()) and (*map(number, size),)[::-1] != shape:
-        checks.warn(
-            f"{path} describes images of another size than these, which have {shape} pixels; if "
-            "they were binned since, check the pixel size"
-        )
+    size = sorted(number(word) or 0 for word in images[0].get("imagesize", "").split())
+    if len(size) == 2 and size != sorted(shape):
+        other = f"{path} describes images of another size than these, which have {shape} pixels"
+        if np.isclose(*np.divide(size, sorted(shape)), rtol=0.01):  # binned, or cropped alike
+            metadata["pixel_size"] = Setting(None, other)
+        else:
+            checks.warn(f"{other}; if they were binned as well as cropped, check the pixel size")
     return metadata
 
 

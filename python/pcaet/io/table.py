@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import mode
@@ -17,6 +17,7 @@ from .text import bad_line, number, read_lines
 
 # A spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
 _COMMENT = re.compile(r"(?:^\"?|\s)#(?!N/A|[A-Z/0]+[!?]).*")
+_QUOTED = re.compile(r'(?<![^\n,;|\t]) ?"(?:[^"]|"")*+"(?![^\n,;|\t])')
 # A cell that is meant as a number, though it may be none.
 _NUMERAL = re.compile(r"#|\W*(\d|(nan|inf|infinity|n/a)$)", re.IGNORECASE)
 # Between blanks, a title runs on through "angle", a number, and a bracket.
@@ -74,13 +75,12 @@ def words(title: str) -> str:
 
 def read_table(path: Path) -> Table:
     """The table in a file. Comments and empty rows are skipped."""
-    text = {n: line.strip(" ") for n, line in enumerate(read_lines(path), 1)}
-    text = {n: line for n, line in text.items() if line.strip('#,;|"=- \t')}
+    text = {n: line for n, line in _records(path) if line.strip('#,;|"=- \t')}
     lines = {n: bare for n, line in text.items() if (bare := _COMMENT.sub("", line))}
     # The later half of the lines, and any without letters, are rows and show the table's form.
-    wordless = [n for n in lines if not re.search(r"[^\W\d]", lines[n])]
+    wordless = {n for n in lines if not re.search(r"[^\W\d]", lines[n])}
     body = sorted({*wordless, *[*lines][len(lines) // 2 :]})
-    titles = [text[n] for n in text if n < min(body, default=0)]
+    titles = [text[n] for n in text if body and n < body[0]]
     separator = _separator(path, [lines[n] for n in body], "".join(titles[-1:]))
     with parsing(path, "a table"):
         cells = {n: _split(line, separator) for n, line in lines.items()}
@@ -110,6 +110,16 @@ def read_table(path: Path) -> Table:
             raise bad_line(path, n, f"has {len(row)} cells, and the table {len(titles)}")
     remarks += [comment for n in text if n >= first for comment in _COMMENT.findall(text[n])]
     return Table(path, titles, rows, sorted(numeric), remarks)
+
+
+def _records(path: Path) -> Iterator[tuple[int, str]]:
+    """Each line and its number. Within a quoted cell, a break ends no line and # no row."""
+    text = "\n".join(read_lines(path))
+    text = _QUOTED.sub(lambda cell: re.sub(r"(?<=\s)#", "", cell[0]).replace("\n", "\0"), text)
+    number = 1
+    for line in text.split("\n"):
+        yield number, line.replace("\0", " ").strip(" ")
+        number += 1 + line.count("\0")
 
 
 def _separator(path: Path, rows: list[str], title: str) -> str | None:

@@ -5,13 +5,14 @@ import re
 from io import TextIOWrapper
 from pathlib import Path
 
+from ..runtime import limits
 from ..runtime.checks import InputError
 from .paths import input_file, parsing, unpacking
 
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|\.\d+)([eE][-+]?\d+)?")
 
 
-def read_lines(path: Path) -> list[str]:
+def read_lines(path: Path, limit: str = "lines in a list") -> list[str]:
     """The lines of a UTF-8 file, without their ends.
 
     Each byte of another code page becomes U+FFFD. Numbers are ASCII, so that spoils only words.
@@ -23,7 +24,11 @@ def read_lines(path: Path) -> list[str]:
         if "\0" in (start := text.read(100)):
             cause = f"{path} is UTF-16, a workbook, or no text at all"
             raise InputError(cause, "save it as text or CSV in UTF-8")
-        return plain(start + text.read()).split("\n")
+        blocks, count = [start], start.count("\n")
+        while block := text.read(1 << 20):
+            blocks.append(block)
+            limits.check(path, count := count + block.count("\n"), limit)
+        return plain("".join(blocks)).split("\n")
 
 
 def plain(text: str) -> str:

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime import checks
+from ..runtime import checks, limits
 from ..runtime.checks import InputError
 from .geometry import Floats
 
@@ -58,6 +58,7 @@ def checked_atoms(atoms: Atoms) -> tuple[Floats, NDArray[np.int64]]:
     checks.atoms("atoms", atoms)
     if len(atoms) == 0:
         raise InputError("the structure is empty; it needs at least one atom")
+    limits.check("the structure", len(atoms), "atoms")
     check_elements(atoms.numbers)
     return atoms.get_positions(), atoms.get_atomic_numbers()
 

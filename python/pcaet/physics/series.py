@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from ..runtime import checks
+from ..runtime import checks, limits
 from ..runtime.checks import InputError
 from . import geometry, slips
 from .geometry import Floats
@@ -63,6 +63,8 @@ def checked_geometry(tilt_angles: ArrayLike, defocus: ArrayLike) -> tuple[Floats
     """Return the angles in the form given, and the defoci as ``[tilt, defocus]``."""
     angles = geometry.checked_tilt_angles(tilt_angles)
     defoci = np.atleast_1d(checks.real_array("defocus", defocus)).astype(np.float64)
+    limits.check("the series", len(angles), "tilts")
+    limits.check("the series", len(angles) * defoci.shape[-1], "images")
     slips.check_views(angles, defoci)
     if defoci.ndim == 1:
         defoci = np.tile(defoci, (len(angles), 1))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..runtime import checks
-from ..runtime.checks import option
+from ..runtime.checks import InputError, option
 from .geometry import Floats
 
 #: Finer pixels, in Å, are more often a size in nm than true.
@@ -60,7 +60,9 @@ def look_like_microns(defocus: Floats) -> bool:
 
 
 def check_pixel_size(name: str, size: float) -> None:
-    """Warn of a pixel or a voxel that looks like one in nm."""
+    """Warn of a pixel or a voxel that looks like one in nm, and refuse one that cannot be."""
+    if not 1e-15 < size < 1e15:  # A pixel's area scales the dose, in float32.
+        raise InputError(f"the {name.replace('_', ' ')} {size:g} Å is impossible", "give it in Å")
     if size < FINEST_PIXEL:
         _warn_of_length(option(name), size, "nm")
 

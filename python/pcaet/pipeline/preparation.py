@@ -16,6 +16,7 @@ from ..physics.alignment import Alignment
 from ..physics.camera import detector_of, estimate_noise, with_camera
 from ..physics.detector import Detector
 from ..physics.geometry import Floats
+from ..physics.outliers import screened
 from ..physics.series import TiltSeries, has_lens
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
@@ -82,6 +83,7 @@ def prepare(
     """
     if voxel_size is not None:
         voxel_size = checks.number("voxel_size", voxel_size, above=0)
+    series = screened(series)
     if not has_lens(series.contrast):
         return Prepared(series, series, voxel_size)
     vacuum = counts.vacuum_level(series)  # refuses images of no counts

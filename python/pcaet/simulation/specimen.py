@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..physics.geometry import Floats
-from ..runtime import checks, memory
+from ..runtime import checks, limits
 from ..runtime.checks import InputError
 
 if TYPE_CHECKING:
@@ -29,8 +29,7 @@ class _Tip:
         length = checks.number("length", diameter if length is None else length, least=radius)
         angle = math.radians(checks.number("taper", taper, least=0))
         size = f"a needle {diameter:g} Å wide and {length:g} Å long"
-        # Solids have about an atom in 20 Å³, and the building holds a few copies of each.
-        memory.require(8 * diameter * diameter * length, size, "it has too many atoms")
+        limits.check(size, math.pi * radius * radius * length * 8 / _SILICON_LATTICE**3, "atoms")
         self._sin, self._cos = math.sin(angle), math.cos(angle)
         if taper >= 45 or (room := radius * self._cos - length * self._sin) <= 0:
             raise InputError(f"a taper of {taper:g}° leaves {size} no round tip", "lower it")

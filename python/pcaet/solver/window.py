@@ -17,7 +17,7 @@ from ..models.measurements import Measurements
 from ..models.region import Region, put_rows
 from ..ops.orientation import even_with
 from ..physics.geometry import PITCH, ROLL, Floats
-from ..physics.spectra import NOISE_ERROR, SIGNIFICANT
+from ..physics.spectra import NOISE_ERROR, SIGNIFICANT, centred
 from ..runtime.backend import LANES, Packed
 from ..runtime.communicator import Communicator
 from . import tuning
@@ -33,11 +33,11 @@ _STRIP = 4
 _LEAST_EXCESS = 0.02
 # Unless some strip exceeds it by this part, the specimen's edges would be lost in the noise.
 _CLEAR_EXCESS = 0.2
-# A peak outside the window is an atom from the first of these numbers of standard deviations of a
-# voxel's noise. The streaks of a bright specimen may raise that as far as the second:
-_PEAK = (7.0, 14.0)
-# they reach up to this part of its highest voxel.
-_STREAKS = 0.25
+# A peak outside the window is an atom from this many times the noise and the rms of the voxels near
+# it, which a bright specimen's streaks raise (a constant false alarm rate),
+_PEAK = 6.0
+# and from this many times the noise whatever is near it, as that may be more of the specimen.
+_SURE_PEAK = 14.0
 # Voxels that are added on each side, for a tip or an edge that is too thin to show in a strip.
 _MARGIN = 6
 #: A window's default slices are this many times as thick. That halves the multislice, and costs
@@ -66,22 +66,22 @@ class Window:
         inner = descent.loss
         backend, ranks = inner.backend, inner.ranks
         loss = inner.on(self.whole.grid(inner.grid.views, inner.grid.binning), ranks.size)
-        volume, highest = self._in_whole(descent)
+        volume = self._in_whole(descent)
         for first in range(0, len(loss.order), ranks.size):
             loss.step(volume, loss.order[first : first + ranks.size], loss.default_step, pause)
             pause()
         noise = loss.default_step * loss.gradient_noise(loss.mean_loss())
-        level = np.float32(noise * np.clip(_STREAKS * highest / noise, *_PEAK))
         nz, ny, nx = self.whole.shape
-        outside = False
-        for y, block in zip(ranks.slab(ny).own[::LANES], backend.to_host(volume.data), strict=True):
-            z, x, lane = np.unravel_index(np.flatnonzero(block > level), block.shape)
-            beside = np.hypot(z - (nz - 1) / 2, x - (nx - 1) / 2) > self.region.radius
-            outside |= bool(np.any(beside | (np.abs(y + lane - (ny - 1) / 2) > self.shape[1] / 2)))
+        beside = np.hypot(*np.ix_(centred(nz), centred(nx)))[..., None] > self.region.radius
+        beyond = np.abs(np.arange(ny + LANES) - (ny - 1) / 2) > self.shape[1] / 2
+        blocks = zip(ranks.slab(ny).own[::LANES], backend.to_host(volume.data), strict=True)
+        outside = any(
+            _has_atom(block, beside | beyond[y : y + LANES], noise) for y, block in blocks
+        )
         return not any(ranks.allgather(outside))
 
-    def _in_whole(self, descent: Descent) -> tuple[Packed, float]:
-        """This rank's slab of the whole volume, with the estimate in it; and its highest voxel."""
+    def _in_whole(self, descent: Descent) -> Packed:
+        """This rank's slab of the whole volume, with the estimate in it."""
         backend, ranks = descent.loss.backend, descent.loss.ranks
         nz, ny, nx = self.whole.shape
         z, top, x = self._corner
@@ -96,7 +96,7 @@ class Window:
             block = ranks.allreduce(block)
             if y in own:
                 put_rows(backend, block, volume, y - own.start)
-        return volume, max(ranks.allgather(estimate.max(initial=0)))
+        return volume
 
     def rows(self, ranks: Communicator) -> range:
         """This rank's rows of the whole volume. The first and the last rank have the vacuum's."""
@@ -157,6 +157,16 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     if height * width**2 > LARGEST_PART * nz * ny * nx:
         return None
     return Window((width, height, width), whole)
+
+
+def _has_atom(block: NDArray[np.float32], outside: NDArray[np.bool_], noise: float) -> bool:
+    """Whether a block of rows ``[z, x, y]`` has a peak among the voxels `outside` the window."""
+    for z, x, y in np.argwhere(outside & (block > _PEAK * noise)):
+        cube = tuple(slice(max(i - LANES // 2, 0), i + LANES // 2) for i in (z, x))
+        near = block[cube][outside[cube] & (block[cube] != 0)]
+        if block[z, x, y] > min(_PEAK * np.sqrt(np.mean(near**2)), _SURE_PEAK * noise):
+            return True
+    return False
 
 
 def _strips(image: NDArray[np.float32], axis: int) -> Floats:

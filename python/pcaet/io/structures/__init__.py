@@ -32,7 +32,7 @@ def read(path: Path) -> ase.Atoms:
         # ASE takes a relative name that starts with "mysql" or "postgres" for a server's address.
         kind = filetype(str(path.absolute()))
     if kind in _READERS or kind not in ioformats or ioformats[kind].code.endswith("F"):  # text
-        lines = read_lines(path)
+        lines = read_lines(path, "lines in a structure")
         if reader := _reader(path, lines, kind):
             return reader(path, lines)
     if kind in _SERVERS or kind not in ioformats:

@@ -1,0 +1,139 @@
+"""Gross outliers: pixels that were painted (padded borders, scale bars), and spikes.
+
+A mask costs a fit only the information of those pixels, so a doubtful one is better left out.
+"""
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..runtime import checks
+from . import counts
+from .counts import Flags, Images
+from .series import LazyStack, TiltSeries
+from .spectra import SIGNIFICANT
+
+# Equal pixels in a line, which noise does not give but where it hardly counts any electrons.
+_RUN = 8
+# An outlier is this many times what is ordinary: as a step at its edge, or as a spike's height.
+_GROSS = 2.0
+# On a zone axis a crystal's columns may be this many times as bright as anything at other tilts.
+_ZONE_AXIS = 5.0
+
+
+class PackedMask(LazyStack):
+    """The mask of a series' shape whose tilts are held as deflated bits."""
+
+    def __init__(self, shape: tuple[int, ...], tilts: list[bytes]) -> None:
+        self.shape, self.dtype, self._tilts = shape, np.dtype(bool), tilts
+
+    def read(self, tilt: int) -> Flags:
+        return unpacked(self._tilts[tilt], self.shape[1:])
+
+
+def packed(flags: Flags) -> bytes:
+    return zlib.compress(np.packbits(flags).data, 1)
+
+
+def unpacked(bits: bytes, shape: tuple[int, ...]) -> Flags:
+    flags = np.unpackbits(np.frombuffer(zlib.decompress(bits), np.uint8), count=np.prod(shape))
+    return flags.view(bool).reshape(shape)
+
+
+def screened(series: TiltSeries) -> TiltSeries:
+    """The series with its outliers masked. A real feature is as bright in most of the images."""
+    peaks = [
+        _despeckled(_heights(image, bad | painted(image))).max()
+        for stack in counts.sample(series, counts.SAMPLED_TILTS // 2)
+        for image, bad in zip(*stack, strict=True)
+    ]
+    ordinary = float(np.median(peaks or 0))
+    tilts, found = [], 0
+    for tilt in range(len(series.images)):
+        given = counts.masked(series, tilt)
+        pairs = zip(series.images[tilt], given, strict=True)
+        flags = np.array([gross(image, bad, ordinary) for image, bad in pairs])
+        found += np.count_nonzero(flags > given)
+        tilts.append(packed(flags))
+    if not found:
+        return series
+    checks.warn(f"{found} pixels are spikes, padding or lettering, and are left out")
+    return replace(series, mask=PackedMask(series.images.shape, tilts))
+
+
+def gross(image: NDArray[Any], bad: Flags, ordinary: float) -> Flags:
+    """The `bad` pixels and the outliers of an image, whose features reach an `ordinary` height."""
+    bad = bad | painted(image)
+    heights = _heights(image, bad)
+    if heights.max() > _GROSS * ordinary > 0:
+        # Many columns of a crystal are bright together, and a spike stands out from them too.
+        bright = np.sort(_despeckled(heights), None)[-max(image.size // 10_000, _RUN) :][0]
+        bad |= heights > _GROSS * np.clip(bright, ordinary, _ZONE_AXIS * ordinary)
+    return bad
+
+
+def painted(image: NDArray[Any]) -> Flags:
+    """The pixels of each value that fills runs with a step beside them.
+
+    A vacuum of zeros has no step, as the specimen rises from it.
+    """
+    ends = np.zeros(image.shape, bool)
+    for lines, found in ((image, ends), (image.T, ends.T)):
+        flat = lines[:, 1:] == lines[:, :-1]
+        for shift in (1, 2, 3):  # which, with that pair, span a run
+            flat = flat[:, shift:] & flat[:, :-shift]
+        found[:, : 1 - _RUN] |= flat
+        found[:, _RUN - 1 :] |= flat
+    if not ends.any():
+        return ends
+    edges = []
+    for turns in range(4):
+        lines = np.rot90(image, turns)
+        y, x = np.nonzero(np.rot90(ends, turns)[:, :-2] & (lines[:, :-2] != lines[:, 1:-1]))
+        edges.append([lines[y, x], lines[y, x + 2]])  # The pixel between may be a blend.
+    inside, beyond = np.hstack(edges, dtype=float)
+    values, index, count = np.unique(inside, return_inverse=True, return_counts=True)
+    steps = np.abs(np.bincount(index, beyond - inside)) / count
+    usual = np.abs(np.diff(image.astype(float)))
+    chance = SIGNIFICANT * np.sqrt(np.mean(usual**2) / count)
+    values = values[steps > _GROSS * usual.mean() + chance]
+    # What covers most of an image is its vacuum.
+    flags = np.isin(image, [value for value in values if np.mean(image == value) < 0.5])
+    return _with_labels(flags) if flags.any() else flags
+
+
+def _with_labels(flags: Flags) -> Flags:
+    """Grow by a pixel; and about a bar that is clear of the edges, by half its length."""
+    from scipy import ndimage
+
+    grown = flags | _neighbours(flags)
+    # That covers a scale bar's label, whose thin strokes are blended with the image.
+    for y, x in ndimage.find_objects(ndimage.label(flags)[0]):
+        if y.start and x.start and y.stop < flags.shape[0] and x.stop < flags.shape[1]:
+            reach = max(x.stop - x.start - (y.stop - y.start), 0) // 2
+            grown[tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in (y, x))] = True
+    return grown
+
+
+def _heights(image: NDArray[Any], bad: Flags) -> Images:
+    """How far each pixel is from the median, which some of the rows give."""
+    rows = np.s_[:: len(image) // _RUN | 1]
+    level = np.median(good) if (good := image[rows][~bad[rows]]).size else 0
+    with np.errstate(over="ignore"):
+        heights = np.abs(np.subtract(image, level, dtype=np.float32))
+    heights[bad] = 0
+    return heights
+
+
+def _despeckled(heights: Images) -> Images:
+    """An atom lights its neighbours too, so a pixel is cut down to twice the highest of those."""
+    return np.minimum(heights, _GROSS * _neighbours(heights))
+
+
+def _neighbours(image: NDArray[Any]) -> NDArray[Any]:
+    """The greatest of the four pixels next to each."""
+    wide = np.pad(image, 1)
+    return np.asarray(np.max([wide[:-2, 1:-1], wide[2:, 1:-1], wide[1:-1, :-2], wide[1:-1, 2:]], 0))
