@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics import camera
+from ..physics import counts
 from ..physics.optics import ABERRATIONS, FIELDS, UNITS, Microscope
 from ..physics.series import (
     CONTRASTS,
@@ -106,8 +106,9 @@ def _contrast(file: hdf5.Reader) -> str:
 def load_counts(path: StrPath, *, lazy: bool = False) -> TiltSeries:
     """`load_series` for a command that fits the images: refuses by name a file of no counts."""
     series = load_series(path, lazy=lazy)
-    with checks.within(path):
-        camera.check_counts(series)
+    if has_lens(series.contrast):
+        with checks.within(path):
+            counts.vacuum_level(series)
     return series
 
 

@@ -8,7 +8,7 @@ from ..runtime import checks
 from ..runtime.checks import InputError
 from . import counts, noise, optics
 from .detector import Detector
-from .series import TiltSeries, has_lens
+from .series import TiltSeries
 from .spectra import FREQUENCIES, SIGNIFICANT, lookup
 
 # Gains that differ by less than this part are not told apart.
@@ -96,12 +96,6 @@ def with_camera(series: TiltSeries, seen: Detector) -> TiltSeries:
     kept = None if seen.counted and not stated.gain else gain
     camera = replace(stated, gain=kept, noise_spectrum=spectrum, readout_noise=readout)
     return replace(series, microscope=camera, dose_per_image=dose)
-
-
-def check_counts(series: TiltSeries) -> None:
-    """Refuse phase-contrast images that hold no counts, or not those of their dose."""
-    if has_lens(series.contrast):
-        _exposure(series)
 
 
 def detector_of(series: TiltSeries, seen: Detector | None = None) -> Detector:

@@ -7,6 +7,7 @@ import numpy as np
 from ..calibration.lens import LensCalibration, calibrate_lens
 from ..physics import camera, counts
 from ..physics.detector import Detector
+from ..physics.outliers import screened
 from ..physics.series import TiltSeries, check_series, has_lens
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
@@ -43,6 +44,7 @@ def find_calibration(series: TiltSeries) -> tuple[LensCalibration, Detector | No
             "the series holds projections, which have no lens and no Thon rings",
             "reconstruct them as they are",
         )
+    series = screened(series)
     counts.vacuum_level(series)
     seen = camera.estimate_noise(series)
     lens = calibrate_lens(camera.with_camera(series, seen) if seen else series, seen)
