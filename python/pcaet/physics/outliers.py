@@ -56,12 +56,13 @@ def screened(series: TiltSeries) -> TiltSeries:
         given = counts.masked(series, tilt)
         pairs = zip(series.images[tilt], given, strict=True)
         flags = np.array([gross(image, bad, ordinary) for image, bad in pairs])
-        found += np.count_nonzero(flags > given)
+        found += int(np.count_nonzero(flags > given))
         tilts.append(packed(flags))
     if not found:
         return series
     checks.warn(f"{found} pixels are spikes, padding or lettering, and are left out")
-    return replace(series, mask=PackedMask(series.images.shape, tilts))
+    mask: Any = PackedMask(series.images.shape, tilts)
+    return replace(series, mask=mask)
 
 
 def gross(image: NDArray[Any], bad: Flags, ordinary: float) -> Flags:
@@ -109,7 +110,7 @@ def _with_labels(flags: Flags) -> Flags:
     """Grow by a pixel; and about a bar that is clear of the edges, by half its length."""
     from scipy import ndimage
 
-    grown = flags | _neighbours(flags)
+    grown: Flags = flags | _neighbours(flags)
     # That covers a scale bar's label, whose thin strokes are blended with the image.
     for y, x in ndimage.find_objects(ndimage.label(flags)[0]):
         if y.start and x.start and y.stop < flags.shape[0] and x.stop < flags.shape[1]:
@@ -123,14 +124,14 @@ def _heights(image: NDArray[Any], bad: Flags) -> Images:
     rows = np.s_[:: len(image) // _RUN | 1]
     level = np.median(good) if (good := image[rows][~bad[rows]]).size else 0
     with np.errstate(over="ignore"):
-        heights = np.abs(np.subtract(image, level, dtype=np.float32))
+        heights: Images = np.abs(np.subtract(image, level, dtype=np.float32))
     heights[bad] = 0
     return heights
 
 
-def _despeckled(heights: Images) -> Images:
+def _despeckled(heights: Images) -> NDArray[Any]:
     """An atom lights its neighbours too, so a pixel is cut down to twice the highest of those."""
-    return np.minimum(heights, _GROSS * _neighbours(heights))
+    return np.asarray(np.minimum(heights, _GROSS * _neighbours(heights)))
 
 
 def _neighbours(image: NDArray[Any]) -> NDArray[Any]:
