@@ -53,7 +53,8 @@ def read(path: Path, shape: tuple[int, ...]) -> Metadata:
     size = sorted(number(word) or 0 for word in images[0].get("imagesize", "").split())
     if len(size) == 2 and size != sorted(shape):
         other = f"{path} describes images of another size than these, which have {shape} pixels"
-        if np.isclose(size[0] / min(shape), size[1] / max(shape), rtol=0.01):  # binned, or cropped alike
+        # By one factor on both axes, they were binned or cropped; and only binning scales.
+        if np.isclose(size[0] / min(shape), size[1] / max(shape), rtol=0.01):
             metadata["pixel_size"] = Setting(None, other)
         else:
             checks.warn(f"{other}; if they were binned as well as cropped, check the pixel size")

@@ -153,8 +153,6 @@ class RunFolder:
                     f"use the same data and settings, or start again without {option('resume')}",
                 )
             self.skipped.append(stage)
-            if stage in self.checkpoints:
-                set_aside(self.checkpoints[stage])
         if self.skipped and series:  # which may have moved
             run_record.write(self.record_file, replace(self.record, series=series))
             self._seen = self._record_bytes()
@@ -186,7 +184,8 @@ class RunFolder:
         self.record = RunRecord(self._series, seconds, finished)
         with DeferredSignals(), communicator_of(comm) as ranks:
             first = ranks.rank == 0
-            with together(self._made_by(outdated) if first else ()):
+            done = [self.checkpoints[stage]] if stage in finished.keys() & self.checkpoints else []
+            with together(self._made_by(outdated) + done if first else ()):
                 for path, product in made.items():
                     if first or path == self.potential:
                         files.save(path, product, comm)
@@ -196,9 +195,7 @@ class RunFolder:
                     run_record.write(self.record_file, self.record)
             self._seen = self._record_bytes()
             for name, checkpoint in self.checkpoints.items():
-                if first and name == stage and stage in finished:
-                    checkpoint.unlink(missing_ok=True)
-                elif first and name in outdated:
+                if first and name in outdated:
                     set_aside(checkpoint)
         for path, product in made.items():
             files.tell(path, product, quiet)
