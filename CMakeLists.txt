@@ -48,7 +48,7 @@ function(pcaet_add_kernels isa)
     csrc/cpu/binning.cpp csrc/cpu/deposit.cpp csrc/cpu/detector.cpp csrc/cpu/elementwise.cpp
     csrc/cpu/fft.cpp csrc/cpu/lens.cpp csrc/cpu/multislice.cpp csrc/cpu/permute.cpp
     csrc/cpu/line_integrals.cpp csrc/cpu/projection.cpp
-    csrc/cpu/rigid.cpp csrc/cpu/rotation.cpp csrc/cpu/tv.cpp)
+    csrc/cpu/rigid.cpp csrc/cpu/rotation.cpp csrc/cpu/scan.cpp csrc/cpu/tv.cpp)
   target_include_directories(pcaet_${isa} PRIVATE csrc)
   target_compile_definitions(pcaet_${isa} PRIVATE PCAET_ISA=${isa})
   target_compile_options(pcaet_${isa} PRIVATE -ffp-contract=fast ${ARGN})

@@ -86,7 +86,7 @@ pybind11_add_module(_cuda NO_EXTRAS csrc/bindings/cuda.cpp "${fatbin}.cpp"
   csrc/cuda/dispatch.cu csrc/cuda/elementwise.cu csrc/cuda/fft.cu csrc/cuda/fusion.cu
   csrc/cuda/graph.cu csrc/cuda/layout.cu csrc/cuda/lens.cu csrc/cuda/multislice.cu
   csrc/cuda/padding.cu csrc/cuda/permute.cu csrc/cuda/projection.cu csrc/cuda/rigid.cu
-  csrc/cuda/rotation.cu csrc/cuda/stepper.cu csrc/cuda/tv.cu)
+  csrc/cuda/rotation.cu csrc/cuda/scan.cu csrc/cuda/stepper.cu csrc/cuda/tv.cu)
 target_include_directories(_cuda PRIVATE csrc)
 target_link_libraries(_cuda PRIVATE ${cufft})
 target_compile_options(_cuda PRIVATE

@@ -4,8 +4,8 @@ include(CMakePackageConfigHelpers)
 include(GNUInstallDirs)
 
 add_library(pcaet_interface OBJECT
-  csrc/library/call.cpp csrc/library/multislice.cpp csrc/library/proximal.cpp
-  csrc/library/rotation.cpp)
+  csrc/library/call.cpp csrc/library/diffraction.cpp csrc/library/multislice.cpp
+  csrc/library/proximal.cpp csrc/library/rotation.cpp)
 target_include_directories(pcaet_interface PUBLIC csrc/include PRIVATE csrc)
 
 # Always shared, and with the kernels' symbols kept inside. Otherwise a host could be linked to our

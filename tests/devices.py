@@ -31,7 +31,7 @@ class CudaOps:
     """`pcaet.ops`, with the arrays sent to the device and the results fetched back."""
 
     ARRAYS = frozenset(
-        ("volume", "slices", "images", "phases", "cotangent", "wave", "amplitudes", "out")
+        ("volume", "slices", "images", "phases", "probes", "cotangent", "wave", "amplitudes", "out")
     )
 
     def __init__(self, cupy):

@@ -7,6 +7,7 @@
 #include "bindings/arrays.hpp"
 #include "bindings/interpreter.hpp"
 #include "bindings/multislice.hpp"
+#include "bindings/scan.hpp"
 #include "common/backend.hpp"
 #include "common/momentum.hpp"
 
@@ -92,6 +93,7 @@ py::class_<Device> bind_backend(py::module_& module) {
 
   find_main_thread();
   bind_multislice<Memory>(module);
+  bind_scanner<Memory>(module);
   py::class_<Device> type(module, "Kernels", py::module_local());
 
   type.def("copy", [=](Device& self, handle source, handle out) {
@@ -332,6 +334,14 @@ py::class_<Device> bind_backend(py::module_& module) {
          Index kept_slices, handle camera) {
         return std::make_unique<CheckedPlan<Memory>>(
             self, WaveGrid{ny, nx, sampling, wavelength, band_limit, kept_slices}, camera);
+      },
+      py::keep_alive<0, 1>());
+  type.def(
+      "scanner",
+      [](Device& self, Index ny, Index nx, double sampling, double wavelength, double band_limit,
+         Index kept_slices, Index modes) {
+        return std::make_unique<CheckedScanner<Memory>>(
+            self, WaveGrid{ny, nx, sampling, wavelength, band_limit, kept_slices}, modes);
       },
       py::keep_alive<0, 1>());
   return type;

@@ -18,6 +18,13 @@ inline Loss checked_loss(int number) {
   return Loss(number);
 }
 
+inline void require_all_apart(const std::vector<Extent>& outputs, std::vector<Extent> inputs) {
+  for (const Extent& out : outputs) {
+    for (const Extent& other : inputs) require_apart({out}, {other});
+    inputs.push_back(out);
+  }
+}
+
 // A plan, with what is needed to check the calls made on it.
 template <class Memory>
 class CheckedPlan {
@@ -43,7 +50,7 @@ class CheckedPlan {
     run([&] {
       forget();
       waves_->forward(specimen, wave, keep);
-      if (lens_.diffuse) camera_->set_attenuation(specimen.slices.over(specimen.attenuation));
+      if (lens_.diffuse) camera_->set_attenuation(specimen.slices.over(specimen.attenuation), 0);
       sent_ = true;
       if (keep) kept_ = specimen.slices;
     });
@@ -90,28 +97,14 @@ class CheckedPlan {
   // `loss` is the number of a Loss. `moments` is None or [exposure][weight][b][a].
   void misfit(py::handle exposures, py::handle measured, int loss, py::handle losses,
               py::handle moments, py::handle by_blur) {
-    using M = LensMoments;
-    const ConstStack images = stack<Memory, const float>(measured, "measured");
-    const Exposure* shots = checked_exposures(exposures, images, "measured");
+    const Comparison comparison = checked_comparison(exposures, measured, losses, moments, by_blur);
     const Loss kind = checked_loss(loss);
-    double* out = view<Memory, double>(losses, "losses", {images.nz}).data;
-    const std::vector<Index> shape{images.nz, M::kWeights, M::kOrders, M::kOrders};
-    double* sums =
-        moments.is_none() ? nullptr : view<Memory, double>(moments, "moments", shape).data;
-    M* each = reinterpret_cast<M*>(sums);
-    require(by_blur.is_none() || detector_.modulation, "by_blur",
-            "needs a detector with a modulation");
-    float* spectrum =
-        by_blur.is_none()
-            ? nullptr
-            : view<Memory, float>(by_blur, "by_blur", {detector_.ny, detector_.nx}).data;
-    require_apart({{"losses", out, images.nz},
-                   {"moments", each, images.nz},
-                   {"by_blur", spectrum, detector_.ny * detector_.nx}},
-                  {{"measured", images}, {"exposures", shots, images.nz}});
+    std::vector<Extent> outputs, inputs;
+    add_extents(comparison, outputs, inputs);
+    require_all_apart(outputs, inputs);
     run([&] {
       require(sent_, "misfit", "needs a forward pass");
-      camera_->misfit(shots, images, kind, out, each, spectrum);
+      camera_->misfit({comparison}, kind);
       seeded_ = true;
     });
   }
@@ -120,14 +113,8 @@ class CheckedPlan {
                 float absorption, py::handle attenuation, py::handle by_attenuation,
                 py::handle by_incident, bool accumulate) {
     const Specimen specimen = checked_specimen(slices, scale, spacing, absorption, attenuation);
-    Gradients gradients{stack<Memory, float>(out, "out"), nullptr, nullptr, accumulate};
-    if (!by_attenuation.is_none()) {
-      require(specimen.attenuation, "by_attenuation", "needs an attenuation");
-      const Stack second = stack<Memory, float>(by_attenuation, "by_attenuation");
-      require_alike(second, "by_attenuation", gradients.slices);
-      require(!lens_.diffuse || second.packed, "by_attenuation", "must be packed");
-      gradients.attenuation = second.data;
-    }
+    Gradients gradients = checked_gradients(specimen, out, by_attenuation);
+    gradients.accumulate = accumulate;
     if (!by_incident.is_none()) {
       require_shape(specimen.slices, "slices", specimen.slices.nz, grid_.ny, grid_.nx);
       gradients.incident = image<Complex>(by_incident, "by_incident");
@@ -148,52 +135,166 @@ class CheckedPlan {
       seeded_ = false;
       waves_->backward(specimen, gradients);
       if (lens_.diffuse && gradients.attenuation) {
-        camera_->add_attenuation_gradient(first.over(gradients.attenuation));
+        camera_->add_attenuation_gradient(first.over(gradients.attenuation), 0);
       }
     });
   }
 
-  // Each of `batch` is (slices, exposures, measured, losses).
+  // A batch of waves through one specimen. Without `exposures`, `out` gets the exit waves, and
+  // otherwise their images. `incident` is [wave, y, x], or None for one plane wave. Only a batch of
+  // one can be kept.
+  void send(py::handle slices, py::handle spacing, float absorption, py::handle attenuation,
+            py::handle incident, py::handle exposures, py::handle out, bool keep) {
+    Specimen batch = checked_specimen(slices, 1, spacing, absorption, attenuation);
+    const Complex* waves = checked_waves(incident, batch);
+    const auto results = checked_results<float>(out, "out", batch.waves, exposures);
+    require(!keep || (batch.waves == 1 && batch.slices.nz <= grid_.kept_slices), "slices",
+            "are more than the plan can keep");
+    require_all_apart({results.extent}, inputs_of(batch, waves, results.exposures));
+    run([&] {
+      forget();
+      waves_->for_passes(batch, [&](Index first, const Specimen& part) {
+        waves_->forward(part, advanced(waves, first * pixels()), keep);
+        const Stack result = results.of(first);
+        results.exposures ? camera_->intensities(results.exposures, result)
+                          : waves_->exit_wave(reinterpret_cast<Complex*>(result.data));
+      });
+      sent_ = batch.waves == 1;
+      if (keep) kept_ = batch.slices;
+    });
+  }
+
+  // The gradients of send(). `seeds` are the cotangents of its results, or with `exposures` what
+  // `loss` takes as measured. Then `losses` is [wave, exposure], and any `moments` have those axes
+  // first. With `kept`, the plan still holds the forward pass.
+  void send_back(py::handle slices, py::handle spacing, float absorption, py::handle attenuation,
+                 py::handle incident, py::handle exposures, py::handle seeds, int loss,
+                 py::handle losses, py::handle moments, py::handle out, py::handle by_attenuation,
+                 py::handle by_incident, bool kept) {
+    Specimen batch = checked_specimen(slices, 1, spacing, absorption, attenuation);
+    const Complex* waves = checked_waves(incident, batch);
+    const auto given = checked_results<const float>(seeds, "seeds", batch.waves, exposures);
+    const Loss kind = checked_loss(loss);
+    const Index count = lens_.exposures, images = batch.waves * count;
+    double* sums = given.exposures
+                       ? view<Memory, double>(losses, "losses", {batch.waves, count}).data
+                       : nullptr;
+    LensMoments* lens = given.exposures ? checked_moments(moments, {batch.waves, count}) : nullptr;
+    Gradients gradients = checked_gradients(batch, out, by_attenuation);
+    const Stack by_slices = gradients.slices;
+    require_alike(by_slices, "out", batch.slices);
+    Complex* by_waves = nullptr;
+    if (!by_incident.is_none()) {
+      require_shape(batch.slices, "slices", batch.slices.nz, grid_.ny, grid_.nx);
+      by_waves =
+          view<Memory, Complex>(by_incident, "by_incident", {batch.waves, grid_.ny, grid_.nx}).data;
+    }
+    require(batch.slices.nz <= grid_.kept_slices, "slices", "are more than the plan can keep");
+    std::vector<Extent> inputs = inputs_of(batch, waves, given.exposures);
+    inputs.push_back(given.extent);
+    require_all_apart({{"out", by_slices},
+                       {"by_attenuation", by_slices.over(gradients.attenuation)},
+                       {"by_incident", by_waves, batch.waves * pixels()},
+                       {"losses", sums, images},
+                       {"moments", lens, images}},
+                      inputs);
+    run([&] {
+      if (kept) {
+        require(kept_.nz > 0 && batch.waves == 1, "kept",
+                "needs a forward pass that kept its waves");
+        require_shape(batch.slices, "slices", kept_.nz, kept_.ny, kept_.nx);
+      }
+      forget();
+      waves_->for_passes(batch, [&](Index first, const Specimen& part) {
+        if (!kept) waves_->forward(part, advanced(waves, first * pixels()), true);
+        std::vector<Comparison> each;
+        for (Index n = first; given.exposures && n < first + part.waves; ++n) {
+          each.push_back(
+              {given.exposures, given.of(n), sums + n * count, advanced(lens, n * count), nullptr});
+        }
+        given.exposures ? camera_->misfit(each, kind)
+                        : waves_->seed(reinterpret_cast<const Complex*>(given.of(first).data));
+        gradients.incident = advanced(by_waves, first * pixels());
+        gradients.accumulate = first > 0;
+        waves_->backward(part, gradients);
+      });
+    });
+  }
+
+  // Plane waves through a batch of specimens, whose slices are replaced by the gradients. Each is
+  // (slices, exposures, measured, losses), and then perhaps (moments, by_blur, its own last
+  // spacing, attenuation, by_attenuation). They go together if they lie evenly in memory.
   void gradients(const py::list& batch, float scale, py::handle spacing, int loss,
                  float absorption) {
     require(!batch.empty(), "batch", "must not be empty");
     const Loss kind = checked_loss(loss);
-    Specimen first{};
-    struct Tilt {
-      const Exposure* exposures;
-      ConstStack measured;
-      double* losses;
-    };
-    std::vector<Tilt> tilts;
-    std::vector<float*> specimens;
+    std::vector<Specimen> specimens;
+    std::vector<Gradients> results;
+    std::vector<Comparison> comparisons;
+    std::vector<double> last;
     std::vector<Extent> outputs, inputs;
     for (const py::handle item : batch) {
-      require(py::isinstance<py::tuple>(item) && py::len(item) == 4, "batch",
-              "must hold tuples of 4");
+      require(py::isinstance<py::tuple>(item) && (py::len(item) == 4 || py::len(item) == 9),
+              "batch", "must hold tuples of 4 or 9");
       const auto parts = item.cast<py::tuple>();
-      if (tilts.empty()) first = checked_specimen(parts[0], scale, spacing, absorption, py::none());
-      const Stack slices = stack<Memory, float>(parts[0], "slices");
-      require_alike(slices, "slices", first.slices);
-      const ConstStack images = stack<Memory, const float>(parts[2], "measured");
-      const Exposure* shots = checked_exposures(parts[1], images, "measured");
-      double* losses = view<Memory, double>(parts[3], "losses", {images.nz}).data;
-      specimens.push_back(slices.data);
-      tilts.push_back({shots, images, losses});
-      outputs.insert(outputs.end(), {{"slices", slices}, {"losses", losses, images.nz}});
-      inputs.insert(inputs.end(), {{"measured", images}, {"exposures", shots, images.nz}});
+      const auto part = [&](std::size_t k) {
+        return k < parts.size() ? py::object(parts[k]) : py::none();
+      };
+      const Specimen specimen = checked_specimen(part(0), scale, spacing, absorption, part(7));
+      const Gradients result = checked_gradients(specimen, part(0), part(8));
+      Comparison comparison = checked_comparison(part(1), part(2), part(3), part(4), part(5));
+      last.push_back(part(6).is_none() ? specimen.last_spacing(0)
+                                       : part(6).template cast<double>());
+      specimens.push_back(specimen), results.push_back(result);
+      require_alike(specimen.slices, "slices", specimens[0].slices);
+      const bool shared =
+          std::any_of(comparisons.begin(), comparisons.end(),
+                      [&](const Comparison& other) { return other.by_blur == comparison.by_blur; });
+      comparisons.push_back(comparison);
+      require(!comparison.moments == !comparisons[0].moments &&
+                  !comparison.by_blur == !comparisons[0].by_blur &&
+                  !specimen.attenuation == !specimens[0].attenuation &&
+                  !result.attenuation == !results[0].attenuation,
+              "batch", "must give the same arrays for each specimen");
+      if (shared) comparison.by_blur = nullptr;
+      add_extents(comparison, outputs, inputs);
+      outputs.insert(outputs.end(), {{"slices", result.slices},
+                                     {"by_attenuation", result.slices.over(result.attenuation)}});
+      inputs.emplace_back("attenuation", specimen.slices.over(specimen.attenuation));
     }
+    const Specimen first = specimens[0];
+    const auto count = Index(specimens.size());
+    check_distances("spacing", last.data(), count, refuse);
     require(first.slices.nz <= grid_.kept_slices, "slices", "are more than the plan can keep");
     inputs.emplace_back("spacing", first.spacing, first.slices.nz);
-    for (const Extent& out : outputs) {
-      for (const Extent& other : inputs) require_apart({out}, {other});
-      inputs.push_back(out);
+    require_all_apart(outputs, inputs);
+
+    const Index stride = count > 1 ? specimens[1].slices.data - first.slices.data : 0;
+    bool even = true, alike = true;
+    for (Index n = 0; n < count; ++n) {
+      even &= specimens[n].slices.data == first.slices.data + n * stride &&
+              specimens[n].attenuation == advanced(first.attenuation, n * stride) &&
+              results[n].attenuation == advanced(results[0].attenuation, n * stride);
+      alike &= last[n] == first.last_spacing(0);
     }
     run([&] {
       forget();
-      waves_->gradients(first, specimens, [&](std::size_t n) {
-        const Tilt& tilt = tilts[n];
-        camera_->misfit(tilt.exposures, tilt.measured, kind, tilt.losses, nullptr, nullptr);
-      });
+      for (Index start = 0; start < count; start += even ? count : 1) {
+        Specimen group = specimens[start];
+        group.waves = even ? count : 1, group.stride = stride;
+        group.last = alike ? nullptr : &last[start];
+        waves_->for_passes(group, [&](Index n, const Specimen& part) {
+          const Gradients& result = results[start + n];
+          const auto compared = comparisons.begin() + start + n;
+          waves_->forward(part, nullptr, true);
+          if (lens_.diffuse) camera_->set_attenuation(part.slices.over(part.attenuation), stride);
+          camera_->misfit({compared, compared + part.waves}, kind);
+          waves_->backward(part, result);
+          if (lens_.diffuse && result.attenuation) {
+            camera_->add_attenuation_gradient(result.slices.over(result.attenuation), stride);
+          }
+        });
+      }
     });
   }
 
@@ -211,6 +312,8 @@ class CheckedPlan {
     seeded_ = false;
     kept_ = {};
   }
+
+  Index pixels() const { return grid_.ny * grid_.nx; }
 
   template <class T>
   T* image(py::handle array, const char* name) const {
@@ -295,6 +398,95 @@ class CheckedPlan {
     return reinterpret_cast<const Exposure*>(rows);
   }
 
+  // The last axes are those of a LensMoments. Null for None.
+  static LensMoments* checked_moments(py::handle moments, std::vector<Index> shape) {
+    using M = LensMoments;
+    if (moments.is_none()) return nullptr;
+    shape.insert(shape.end(), {M::kWeights, M::kOrders, M::kOrders});
+    return reinterpret_cast<M*>(view<Memory, double>(moments, "moments", shape).data);
+  }
+
+  Comparison checked_comparison(py::handle exposures, py::handle measured, py::handle losses,
+                                py::handle moments, py::handle by_blur) const {
+    const ConstStack images = stack<Memory, const float>(measured, "measured");
+    Comparison comparison{checked_exposures(exposures, images, "measured"), images,
+                          view<Memory, double>(losses, "losses", {images.nz}).data,
+                          checked_moments(moments, {images.nz}), nullptr};
+    if (by_blur.is_none()) return comparison;
+    require(detector_.modulation, "by_blur", "needs a detector with a modulation");
+    comparison.by_blur = view<Memory, float>(by_blur, "by_blur", {detector_.ny, detector_.nx}).data;
+    return comparison;
+  }
+
+  void add_extents(const Comparison& comparison, std::vector<Extent>& outputs,
+                   std::vector<Extent>& inputs) const {
+    const Index count = comparison.measured.nz;
+    outputs.insert(outputs.end(), {{"losses", comparison.losses, count},
+                                   {"moments", comparison.moments, count},
+                                   {"by_blur", comparison.by_blur, detector_.ny * detector_.nx}});
+    inputs.insert(inputs.end(),
+                  {{"measured", comparison.measured}, {"exposures", comparison.exposures, count}});
+  }
+
+  Gradients checked_gradients(const Specimen& specimen, py::handle out,
+                              py::handle by_attenuation) const {
+    Gradients gradients{stack<Memory, float>(out, "out")};
+    if (by_attenuation.is_none()) return gradients;
+    require(specimen.attenuation, "by_attenuation", "needs an attenuation");
+    const Stack second = stack<Memory, float>(by_attenuation, "by_attenuation");
+    require_alike(second, "by_attenuation", gradients.slices);
+    require(!lens_.diffuse || second.packed, "by_attenuation", "must be packed");
+    gradients.attenuation = second.data;
+    return gradients;
+  }
+
+  // Also sets the batch's count of waves.
+  const Complex* checked_waves(py::handle incident, Specimen& batch) const {
+    require(!lens_.diffuse, "a batch of waves", "needs a lens without a diffuse background");
+    if (incident.is_none()) return nullptr;
+    const auto waves = view<Memory, const Complex>(incident, "wave", {kAny, grid_.ny, grid_.nx});
+    require(waves.shape[0] > 0, "wave", "must not be empty");
+    batch.waves = waves.shape[0];
+    return waves.data;
+  }
+
+  std::vector<Extent> inputs_of(const Specimen& batch, const Complex* waves,
+                                const Exposure* exposures) const {
+    return {{"slices", batch.slices},
+            {"attenuation", batch.slices.over(batch.attenuation)},
+            {"spacing", batch.spacing, batch.slices.nz},
+            {"wave", waves, batch.waves * pixels()},
+            {"exposures", exposures, lens_.exposures}};
+  }
+
+  // What a batch's read-out gives, or is seeded with: images, or without exposures complex waves.
+  template <class T>
+  struct Results {
+    const Exposure* exposures;
+    BasicStack<T> first;  // wave's
+    Extent extent;
+
+    BasicStack<T> of(Index wave) const { return first.over(first.data + wave * first.size()); }
+  };
+
+  template <class T>
+  Results<T> checked_results(py::handle array, const char* name, Index waves,
+                             py::handle exposures) const {
+    if (exposures.is_none()) {
+      using Pair = std::conditional_t<std::is_const_v<T>, const Complex, Complex>;
+      Pair* data = view<Memory, Pair>(array, name, {waves, grid_.ny, grid_.nx}).data;
+      return {nullptr,
+              {reinterpret_cast<T*>(data), 1, grid_.ny, 2 * grid_.nx, false},
+              {name, data, waves * pixels()}};
+    }
+    const auto images = view<Memory, T>(array, name, {waves, kAny, kAny, kAny});
+    const BasicStack<T> first{images.data, images.shape[1], images.shape[2], images.shape[3],
+                              false};
+    require(first.size() > 0, name, "must not be empty");
+    return {
+        checked_exposures(exposures, first, name), first, {name, first.data, waves * first.size()}};
+  }
+
   WaveGrid grid_;
   // Their tables are the caller's, and only say which the camera has.
   Lens lens_{};
@@ -320,6 +512,8 @@ void bind_multislice(py::module_& module) {
       .def("seed", &Plan::seed)
       .def("misfit", &Plan::misfit, "exposures"_a, "measured"_a, "loss"_a, "losses"_a,
            "moments"_a = py::none(), "by_blur"_a = py::none())
+      .def("send", &Plan::send)
+      .def("send_back", &Plan::send_back)
       .def("gradients", &Plan::gradients)
       .def("backward", &Plan::backward, "slices"_a, "scale"_a, "spacing"_a, "out"_a,
            "absorption"_a = 0.0f, "attenuation"_a = py::none(), "by_attenuation"_a = py::none(),

@@ -5,7 +5,6 @@
 // inputs unless said otherwise. No result depends on the number of threads.
 #pragma once
 
-#include <functional>
 #include <memory>
 #include <vector>
 
@@ -14,11 +13,18 @@
 #include "common/loss.hpp"
 #include "common/projection.hpp"
 #include "common/rigid.hpp"
+#include "common/scan.hpp"
 #include "common/shear.hpp"
 #include "common/views.hpp"
 #include "common/wave.hpp"
 
 namespace pcaet {
+
+// Null stays null.
+template <class T>
+PCAET_HD T* advanced(T* pointer, Index count) {
+  return pointer ? pointer + count : nullptr;
+}
 
 // After slice m the wave travels spacing[m] Å.
 struct Specimen {
@@ -26,74 +32,105 @@ struct Specimen {
   Transmission transmission;
   const double* spacing;               // host
   const float* attenuation = nullptr;  // shaped and laid out as the slices; null for none
+  // A batch of waves has a specimen for each. The next one's arrays, and their gradients, lie
+  // `stride` floats on. With a stride of 0 the waves share the slices, and their gradients add up.
+  Index waves = 1, stride = 0;
+  const double* last = nullptr;  // host; null, or each wave's own last spacing
 
   bool absorbs() const { return transmission.absorption != 0 || attenuation; }
+  double last_spacing(Index wave) const { return last ? last[wave] : spacing[slices.nz - 1]; }
+  // Of `count` waves from `first` on.
+  Specimen part(Index first, Index count) const {
+    return {slices.over(slices.data + first * stride),
+            transmission,
+            spacing,
+            advanced(attenuation, first * stride),
+            count,
+            stride,
+            advanced(last, first)};
+  }
 };
 
 // Where the gradients of a loss go. Those that are null are not wanted.
 struct Gradients {
   Stack slices;                  // may be the specimen's own, unless `accumulate`
   float* attenuation = nullptr;  // shaped and laid out as `slices`; needs a specimen that has one
-  Complex* incident = nullptr;   // [ny][nx]; needs slices as large as the wave
+  Complex* incident = nullptr;   // [wave][ny][nx]; needs slices as large as the wave
   bool accumulate = false;       // adds to the first two
 };
 
-// A wave's way through a specimen and back. It owns its workspace, and holds one exit wave and the
-// cotangent of that wave, both as spectra. A read-out, such as a Camera, takes the first to its
-// measurements, and sets the second.
+// The way of waves through a specimen and back. It owns its workspace, and holds the exit waves of
+// one pass and their cotangents, both as spectra. A read-out, such as a Camera, takes the first to
+// its measurements, and sets the second.
 class Multislice {
  public:
   virtual ~Multislice() = default;
 
-  // Sends `incident` ([ny][nx]; null for a plane wave) through the specimen. With `keep`, stores
-  // what backward() needs.
-  virtual void forward(const Specimen& specimen, const Complex* incident, bool keep) = 0;
-  // Writes the gradients of the loss, and uses up the cotangent.
-  virtual void backward(const Specimen& specimen, const Gradients& gradients) = 0;
-
-  // The plainest read-out: the wave in real space, and the loss Re<cotangent, exit wave>.
-  virtual void exit_wave(Complex* out) = 0;
-  virtual void seed(const Complex* cotangent) = 0;
-
-  // Sends a plane wave through each of a batch of specimens, and replaces their slices by the
-  // gradients. All are like `first`, which has no attenuation. read_out(n) is called while the n-th
-  // exit wave is held, and must set its cotangent. A back end may take the specimens together.
-  virtual void gradients(const Specimen& first, const std::vector<float*>& slices,
-                         const std::function<void(std::size_t)>& read_out) {
-    for (std::size_t n = 0; n < slices.size(); ++n) {
-      Specimen specimen = first;
-      specimen.slices.data = slices[n];
-      forward(specimen, nullptr, true);
-      read_out(n);
-      backward(specimen, {writable(first.slices, slices[n])});
+  // Makes room for a batch of waves, and returns the most of them that one pass may take. Those of
+  // a pass share its transforms on a GPU, and each has a thread on a CPU.
+  virtual Index take(const Specimen& batch) = 0;
+  // Calls body(first wave, specimen) for each pass of a batch.
+  template <class Body>
+  void for_passes(const Specimen& batch, const Body& body) {
+    for (Index first = 0, most = take(batch); first < batch.waves; first += most) {
+      body(first, batch.part(first, lesser(most, batch.waves - first)));
     }
   }
 
- protected:
-  static Stack writable(ConstStack like, float* data) {
-    return {data, like.nz, like.ny, like.nx, like.packed};
-  }
+  // Sends `incident` ([wave][ny][nx]; null for plane waves) through the specimen. With `keep`,
+  // stores what backward() needs.
+  virtual void forward(const Specimen& specimen, const Complex* incident, bool keep) = 0;
+  // Writes the gradients of the loss, and uses up the cotangents.
+  virtual void backward(const Specimen& specimen, const Gradients& gradients) = 0;
+
+  // The plainest read-out: the waves in real space, and the loss Re<cotangent, exit waves>.
+  virtual void exit_wave(Complex* out) = 0;
+  virtual void seed(const Complex* cotangent) = 0;
 };
 
-// The read-out that takes images of a Multislice's exit wave, through a lens and a detector.
+// One exit wave's images against measured ones.
+struct Comparison {
+  const Exposure* exposures;  // host
+  ConstStack measured;        // a plane for each
+  double* losses;             // one for each
+  LensMoments* moments;       // null, or one for each
+  // Null, or the gradient by the logarithm of each entry of the modulation is added to it.
+  float* by_blur;
+};
+
+// The read-out that takes images of a Multislice's exit waves, through a lens and a detector.
 class Camera {
  public:
   virtual ~Camera() = default;
 
   // Here the tables are on the device, and null for no change.
   virtual void set_tables(const CameraTables& tables) = 0;
-  // Writes the intensity of each exposure (host) to a plane of `out`.
+  // Writes the intensity of each exposure (host) to a plane of `out`. The images of each further
+  // wave follow in a stack like it.
   virtual void intensities(const Exposure* exposures, Stack out) = 0;
-  // Writes the loss of each exposure (host) against its plane of `measured`, and sets the cotangent
-  // for their sum. `moments` is null, or has room for each exposure's. Unless it is null, `by_blur`
-  // gets the gradient by the logarithm of each entry of the modulation added to it.
-  virtual void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
-                      LensMoments* moments, float* by_blur) = 0;
+  // Takes a comparison for each wave, and sets the cotangents for the sum of the losses. All or
+  // none must have moments, and likewise `by_blur`, which they may share.
+  virtual void misfit(const std::vector<Comparison>& comparisons, Loss loss) = 0;
 
   // For a lens with a diffuse background, and packed stacks: the background's source, ahead of the
-  // two above; and after misfit(), the gradient by that source, which is added.
-  virtual void set_attenuation(ConstStack attenuation) = 0;
-  virtual void add_attenuation_gradient(Stack by_attenuation) = 0;
+  // two above; and after misfit(), the gradient by that source, which is added. `stride` is that
+  // of the Specimen.
+  virtual void set_attenuation(ConstStack attenuation, Index stride) = 0;
+  virtual void add_attenuation_gradient(Stack by_attenuation, Index stride) = 0;
+};
+
+// The read-out of 4D-STEM: for each position of a scan, the intensity of the exit waves'
+// orthonormal spectra, summed over the probe's modes. A pattern is [ky][kx], in FFT order. It takes
+// the waves through the slices and back many at a time, so it owns them, and holds nothing between
+// calls.
+class Scanner {
+ public:
+  virtual ~Scanner() = default;
+
+  virtual void intensities(const Scan& scan, float* patterns) = 0;
+  // Writes the loss of each pattern against its `measured` one, and the gradients of their sum.
+  virtual void misfit(const Scan& scan, const float* measured, Loss loss, double* losses,
+                      const ScanGradients& gradients) = 0;
 };
 
 class Backend {
@@ -165,6 +202,8 @@ class Backend {
   // `waves` is one that this back end made, and must outlive the camera.
   virtual std::unique_ptr<Camera> camera(Multislice& waves, const Lens& lens,
                                          const Detector& detector) = 0;
+  // For probes on `grid`. It must not outlive the back end.
+  virtual std::unique_ptr<Scanner> scanner(const WaveGrid& grid, Index modes) = 0;
 };
 
 }  // namespace pcaet

@@ -25,6 +25,11 @@ void check_grid(const WaveGrid& grid, const Refuse& refuse) {
   if (!(grid.band_limit >= 0)) refuse("band_limit must be at least 0");
 }
 
+template <class Refuse>
+void check_modes(Index modes, const Refuse& refuse) {
+  if (modes < 1 || modes >= 1 << 16) refuse("probes must have from 1 to 65535 modes");
+}
+
 // Over a longer distance a double has lost the phase of any frequency that matters.
 template <class Refuse>
 void check_distances(const char* name, const double* values, Index count, const Refuse& refuse) {

@@ -17,10 +17,9 @@ class Camera final : public pcaet::Camera {
 
   void set_tables(const CameraTables& tables) override;
   void intensities(const Exposure* exposures, Stack out) override;
-  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
-              LensMoments* moments, float* by_blur) override;
-  void set_attenuation(ConstStack attenuation) override { diffuse_->project(attenuation); }
-  void add_attenuation_gradient(Stack out) override { diffuse_->add_gradient(out); }
+  void misfit(const std::vector<Comparison>& comparisons, Loss loss) override;
+  void set_attenuation(ConstStack attenuation, Index) override { diffuse_->project(attenuation); }
+  void add_attenuation_gradient(Stack out, Index) override { diffuse_->add_gradient(out); }
 
  private:
   // A table over the period, and for each strip of kx the |ky| from which on it is zero.

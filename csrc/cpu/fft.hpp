@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "cpu/buffer.hpp"
+#include "cpu/layout.hpp"
 #include "cpu/simd.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
@@ -51,6 +52,7 @@ struct Math {
   }
 };
 
+inline float* floats(Wave* line) { return reinterpret_cast<float*>(line); }
 inline void clear(Wave* line, Index count) { std::fill_n(line, count, Wave{Vec{}, Vec{}}); }
 
 // Cooley and Tukey's transform, of any length. It decimates in frequency on the way forward and in
@@ -146,19 +148,13 @@ class WaveImage {
 
   // Converts strip s from or to a row-major array of `rows` by `length`.
   void read(Index s, const Complex* array, Index rows, Index length) const {
-    Wave* line = strip(s);
-    clear(line, pitch_);
-    for (Index k = 0; k < lesser(kWidth, rows - s * kWidth); ++k) {
-      const Complex* row = array + (s * kWidth + k) * length;
-      for (Index x = 0; x < length; ++x) line[x].r[k] = row[x].re, line[x].i[k] = row[x].im;
-    }
+    rows_to_lanes(&array[s * kWidth * length].re, 2 * length, rows - s * kWidth, 2 * length,
+                  floats(strip(s)), kWidth);
+    clear(strip(s) + length, pitch_ - length);
   }
   void write(Index s, Complex* array, Index rows, Index length) const {
-    const Wave* line = strip(s);
-    for (Index k = 0; k < lesser(kWidth, rows - s * kWidth); ++k) {
-      Complex* row = array + (s * kWidth + k) * length;
-      for (Index x = 0; x < length; ++x) row[x] = {line[x].r[k], line[x].i[k]};
-    }
+    lanes_to_rows(floats(strip(s)), kWidth, rows - s * kWidth, 2 * length,
+                  &array[s * kWidth * length].re, 2 * length);
   }
 
  private:
@@ -186,7 +182,7 @@ class Lines {
     clear(data_.get(), threads * pitch_);
   }
   Wave* of(int worker) const { return data_.get() + worker * pitch_; }
-  float* floats(int worker) const { return reinterpret_cast<float*>(of(worker)); }
+  float* floats(int worker) const { return PCAET_ISA::floats(of(worker)); }
 
  private:
   Index pitch_;

@@ -37,6 +37,7 @@ class Kernels final : public Backend {
   std::unique_ptr<Multislice> multislice(const WaveGrid& grid) override;
   std::unique_ptr<pcaet::Camera> camera(Multislice& waves, const Lens& lens,
                                         const Detector& detector) override;
+  std::unique_ptr<Scanner> scanner(const WaveGrid& grid, Index modes) override;
 
  private:
   int threads_;

@@ -1,104 +1,15 @@
-// Multislice and its backward pass.
-//
-// A slice is two passes over the wave, and each does all its work while a line is in cache:
-//   rows     inverse FFT along x, transmit, keep the wave for the backward pass, FFT along x
-//   columns  FFT along y, propagate, inverse FFT along y
-// Between them the wave is in real space along y and in Fourier space along x, normalised and in
-// the FFT's own order. So a row pass has nothing to do beside the slices, where there is vacuum,
-// and a column pass has nothing to do beyond the band limit, where the wave is zero.
+// Multislice and its backward pass, with the threads sharing the passes of propagation.hpp.
 #include "cpu/multislice.hpp"
 
 #include <unistd.h>
 
-#include <numeric>
-
 #include "cpu/kernels.hpp"
 #include "cpu/layout.hpp"
+#include "cpu/propagation.hpp"
 #include "cpu/threads.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
 namespace {
-
-// The propagator over one distance, for some strips of kx. It has the normalisation of the FFT
-// along y, and is stored for ky >= 0, as it is even.
-class Propagator {
- public:
-  // Takes kWidth of `frequencies` to a strip, and leaves out the strips beyond the band limit.
-  Propagator(const WaveGrid& grid, const Fft& fft_x, const std::vector<Index>& frequencies)
-      : half_(grid.ny / 2 + 1), norm_(float(1 / double(grid.ny))) {
-    for (auto kx = frequencies.begin(); kx != frequencies.end(); kx += kWidth) {
-      if (std::none_of(kx, kx + kWidth, [&](Index k) { return passes(grid, k); })) continue;
-      Strip strip{*kx, {}, std::nan("")};
-      for (int k = 0; k < kWidth; ++k) strip.columns[k] = place(grid, fft_x, kx[k]);
-      strips_.push_back(strip);
-      for (Index ky = 0; ky < half_; ++ky) {
-        for (int k = 0; k < kWidth; ++k) {
-          rates_.push_back(kx[k] < grid.nx ? grid.rate(ky, kx[k]) : kBlocked);
-        }
-      }
-    }
-    values_ = Buffer<Wave>(strips() * half_);
-  }
-
-  // Whether any of column kx is within the band limit. Those from nx on only pad a row.
-  static bool passes(const WaveGrid& grid, Index kx) {
-    const double qx = grid.frequency(kx, grid.nx);
-    return kx < grid.nx && grid.propagates(qx * qx);
-  }
-  static Index place(const WaveGrid& grid, const Fft& fft_x, Index kx) {
-    return kx < grid.nx ? fft_x.place(kx) : kx;
-  }
-
-  Index strips() const { return Index(strips_.size()); }
-  Index first_frequency(Index s) const { return strips_[s].first_frequency; }
-  const WaveImage::Columns& columns(Index s) const { return strips_[s].columns; }
-
-  const Wave* over(double distance, Index s) {
-    Wave* values = &values_[s * half_];
-    if (strips_[s].distance == distance) return values;
-    strips_[s].distance = distance;
-    for (Index ky = 0; ky < half_; ++ky) {
-      const double* rate = &rates_[(s * half_ + ky) * kWidth];
-      float phase[kWidth], size[kWidth];
-      for (int k = 0; k < kWidth; ++k) {
-        constexpr double kDoubleRounder = 6755399441055744.0;
-        const double turns = rate[k] * distance;
-        phase[k] = float(2 * kPi * (turns - ((turns + kDoubleRounder) - kDoubleRounder)));
-        size[k] = float(rate[k]);
-      }
-      sincos(load(phase), values[ky].i, values[ky].r);
-      values[ky] *= load(size) > 0.0f ? Vec{} : splat(norm_);
-    }
-    return values;
-  }
-
- private:
-  struct Strip {
-    Index first_frequency;
-    WaveImage::Columns columns;  // where its frequencies lie in a row
-    double distance;             // of its values
-  };
-  Index half_;
-  float norm_;
-  std::vector<Strip> strips_;
-  std::vector<double> rates_;
-  Buffer<Wave> values_;
-};
-
-std::vector<Index> in_order(const WaveGrid& grid) {
-  std::vector<Index> frequencies(std::size_t(round_up(grid.nx, kWidth)));
-  std::iota(frequencies.begin(), frequencies.end(), 0);
-  return frequencies;
-}
-
-// Those within the band limit first, as they lie in a row, so that a strip's columns are close.
-std::vector<Index> as_placed(const WaveGrid& grid, const Fft& fft_x) {
-  std::vector<Index> frequencies = in_order(grid);
-  for (Index kx = 0; kx < grid.nx; ++kx) frequencies[fft_x.place(kx)] = kx;
-  std::stable_partition(frequencies.begin(), frequencies.end(),
-                        [&](Index kx) { return Propagator::passes(grid, kx); });
-  return frequencies;
-}
 
 // One strip of one slice.
 template <bool Absorbs>
@@ -127,40 +38,52 @@ class Plan final : public Waves {
       : grid_(grid),
         ny_(grid.ny),
         nx_(grid.nx),
+        most_threads_(threads),
         threads_(int(lesser(threads, ceil_div(greater(ny_, nx_), kWidth)))),
-        fft_y_(ny_),
-        fft_x_(nx_),
+        space_(grid),
         wave_(ny_, nx_),
         spectrum_(nx_, ny_),
         cotangent_(grid.kept_slices ? nx_ : 0, ny_),
         kept_(grid.kept_slices * wave_.strips() * nx_),
-        between_(grid, fft_x_, as_placed(grid, fft_x_)),
-        last_(grid, fft_x_, in_order(grid)),
+        last_(grid, space_.fft_x, in_order(grid)),
         lines_(threads_, greater(ny_, nx_)),
         staging_(threads_, 2 * nx_),
         norm_(float(1 / double(nx_))),
-        streams_(grid.kept_slices * ny_ * nx_ * Index(sizeof(Complex)) > kCachedBytes),
-        heights_(std::size_t(ny_)) {
-    for (Index kx = 0; kx < nx_; ++kx) {
-      if (!Propagator::passes(grid, kx)) blocked_.push_back(fft_x_.place(kx));
-    }
-    for (Index ky = 0; ky < ny_; ++ky) heights_[fft_y_.place(ky)] = lesser(ky, ny_ - ky);
-  }
+        streams_(grid.kept_slices * ny_ * nx_ * Index(sizeof(Complex)) > kCachedBytes) {}
 
   const WaveGrid& grid() const override { return grid_; }
   const WaveImage& spectrum() const override { return spectrum_; }
   const WaveImage& cotangent() override {
-    if (!cotangent_.strips()) cotangent_ = WaveImage(nx_, ny_);
-    return cotangent_;
+    read_out_ = true;
+    return own_cotangent();
+  }
+
+  // The threads take whole waves if those are small, and share the slices.
+  Index take(const Specimen& batch) override {
+    const bool apart = !read_out_ && most_threads_ > 1 && !batch.stride && !batch.slices.packed &&
+                       batch.transmission.scale == 1 && ny_ * nx_ <= kSmallWave;
+    const Index most = apart ? lesser(batch.waves, 2 * most_threads_) : 1;
+    if (most > 1) require_images(most * (4 + 2 * grid_.kept_slices), ny_, nx_);
+    while (most > 1 && Index(members_.size()) < most) {
+      members_.push_back(
+          {std::make_unique<Plan>(grid_, 1), Buffer<float>(2 * grid_.kept_slices * ny_ * nx_)});
+    }
+    return most;
   }
 
   void forward(const Specimen& specimen, const Complex* incident, bool keep) override {
+    held_ = specimen.waves;
+    if (held_ > 1) {
+      return for_members([&](Plan& plan, Index n) {
+        plan.forward(specimen.part(n, 1), advanced(incident, n * ny_ * nx_), keep);
+      });
+    }
     for (Index m = 0; m < specimen.slices.nz; ++m) {
       const Index rows = m > 0 ? specimen.slices.ny : ny_;
       parallel_for(threads_, ceil_div(rows, kWidth), [&](Index s, int worker) {
         Wave* row = wave_.strip(s);
         if (m > 0) {
-          fft_x_.inverse_unordered(row);
+          space_.fft_x.inverse_unordered(row);
         } else if (incident) {
           wave_.read(s, incident, ny_, nx_);
         } else {
@@ -172,50 +95,56 @@ class Plan final : public Waves {
                               : transmit<false>(specimen, m, s, keep, worker));
         }
         normalise(row, width);
-        leave_row(row);
+        space_.leave_row(row);
         finish_streams();
       });
       if (m + 1 < specimen.slices.nz) propagate<false>(specimen.spacing[m]);
     }
     parallel_for(threads_, last_.strips(), [&](Index s, int) {
       Wave* line = enter_spectrum(s, spectrum_);
-      const Wave* table = last_.over(specimen.spacing[specimen.slices.nz - 1], s);
+      const Wave* table = last_.over(specimen.last_spacing(0), s);
       for (Index ky = 0; ky < ny_; ++ky) line[ky] *= table[lesser(ky, ny_ - ky)];
     });
   }
 
   void exit_wave(Complex* out) override {
+    if (held_ > 1)
+      return for_members([&](Plan& plan, Index n) { plan.exit_wave(out + n * ny_ * nx_); });
     leave_spectrum(spectrum_, [](Index, Wave*) {});
     parallel_for(threads_, wave_.strips(), [&](Index s, int) {
-      fft_x_.inverse_unordered(wave_.strip(s));
+      space_.fft_x.inverse_unordered(wave_.strip(s));
       wave_.write(s, out, ny_, nx_);
     });
   }
 
   void seed(const Complex* cotangent) override {
+    if (held_ > 1)
+      return for_members([&](Plan& plan, Index n) { plan.seed(cotangent + n * ny_ * nx_); });
+    own_cotangent();
     parallel_for(threads_, wave_.strips(), [&](Index s, int) {
       wave_.read(s, cotangent, ny_, nx_);
-      fft_x_.forward_unordered(wave_.strip(s));
+      space_.fft_x.forward_unordered(wave_.strip(s));
     });
     parallel_for(threads_, last_.strips(), [&](Index s, int) { enter_spectrum(s, cotangent_); });
   }
 
   void backward(const Specimen& specimen, const Gradients& gradients) override {
+    if (held_ > 1) return backward_apart(specimen, gradients);
     leave_spectrum(cotangent_, [&](Index s, Wave* line) {
-      const Wave* table = last_.over(specimen.spacing[specimen.slices.nz - 1], s);
+      const Wave* table = last_.over(specimen.last_spacing(0), s);
       for (Index place = 0; place < ny_; ++place) {
-        line[place] = times_conjugate(line[place], table[heights_[place]]) * norm_;
+        line[place] = times_conjugate(line[place], table[space_.height(place)]) * norm_;
       }
     });
     for (Index m = specimen.slices.nz - 1; m >= 0; --m) {
       parallel_for(threads_, ceil_div(specimen.slices.ny, kWidth), [&](Index s, int worker) {
         Wave* row = wave_.strip(s);
-        fft_x_.inverse_unordered(row);
+        space_.fft_x.inverse_unordered(row);
         (specimen.absorbs() ? transmit_back<true>(specimen, m, s, gradients, worker)
                             : transmit_back<false>(specimen, m, s, gradients, worker));
         if (m > 0) {
           normalise(row, specimen.slices.nx);
-          leave_row(row);
+          space_.leave_row(row);
         } else if (gradients.incident) {
           wave_.write(s, gradients.incident, ny_, nx_);
         }
@@ -225,8 +154,44 @@ class Plan final : public Waves {
   }
 
  private:
-  // Kept waves that take more than this have left the cache by the time that they are read.
-  static constexpr Index kCachedBytes = Index(1) << 23;
+  // In pixels. A larger wave leaves a core's own cache, and has rows enough for all the threads.
+  static constexpr Index kSmallWave = 256 * 256;
+
+  // One wave of a pass, on one thread, and room for both its gradients.
+  struct Member {
+    std::unique_ptr<Plan> plan;
+    Buffer<float> gradients;
+  };
+
+  const WaveImage& own_cotangent() {
+    if (!cotangent_.strips()) cotangent_ = WaveImage(nx_, ny_);
+    return cotangent_;
+  }
+
+  template <class Body>
+  void for_members(const Body& body) const {
+    parallel_for(most_threads_, held_, [&](Index n, int) { body(*members_[n].plan, n); });
+  }
+
+  // The gradients are added in the waves' order, which gives the bits of one wave at a time.
+  void backward_apart(const Specimen& specimen, const Gradients& gradients) const {
+    const Stack out = gradients.slices;
+    for_members([&](Plan& plan, Index n) {
+      float* own = members_[n].gradients.get();
+      plan.backward(specimen.part(n, 1),
+                    {out.over(own), gradients.attenuation ? own + out.size() : nullptr,
+                     advanced(gradients.incident, n * ny_ * nx_)});
+    });
+    parallel_for(most_threads_, (gradients.attenuation ? 2 : 1) * out.nz, [&](Index plane, int) {
+      const Index size = out.ny * out.nx;
+      float* sums = (plane < out.nz ? out.data : gradients.attenuation) + plane % out.nz * size;
+      for (Index n = 0; n < held_; ++n) {
+        const float* values = members_[n].gradients.get() + plane * size;
+        const bool add = n > 0 || gradients.accumulate;
+        for (Index i = 0; i < size; ++i) sums[i] = add ? sums[i] + values[i] : values[i];
+      }
+    });
+  }
 
   Wave* kept(Index m, Index s) const { return kept_.get() + (m * wave_.strips() + s) * nx_; }
 
@@ -235,16 +200,11 @@ class Plan final : public Waves {
     for (Index x = first; x < nx_; ++x) row[x] *= norm_;
   }
 
-  void leave_row(Wave* row) const {
-    fft_x_.forward_unordered(row);
-    for (const Index place : blocked_) row[place] = Wave{};
-  }
-
   // Transforms strip s of the last step along y, into its line of a spectrum.
   Wave* enter_spectrum(Index s, const WaveImage& spectrum) const {
     Wave* line = spectrum.strip(last_.first_frequency(s) / kWidth);
     wave_.gather(last_.columns(s), line);
-    fft_y_.forward(line);
+    space_.fft_y.forward(line);
     return line;
   }
 
@@ -254,30 +214,19 @@ class Plan final : public Waves {
     parallel_for(threads_, last_.strips(), [&](Index s, int worker) {
       const Wave* ordered = spectrum.strip(last_.first_frequency(s) / kWidth);
       Wave* line = lines_.of(worker);
-      for (Index ky = 0; ky < ny_; ++ky) line[fft_y_.place(ky)] = ordered[ky];
+      for (Index ky = 0; ky < ny_; ++ky) line[space_.fft_y.place(ky)] = ordered[ky];
       change(s, line);
-      fft_y_.inverse_unordered(line);
+      space_.fft_y.inverse_unordered(line);
       wave_.scatter(line, last_.columns(s));
     });
-    parallel_for(threads_, blocked_.empty() ? 0 : wave_.strips(), [&](Index s, int) {
-      for (const Index place : blocked_) wave_.strip(s)[place] = Wave{};
-    });
+    parallel_for(threads_, space_.blocks() ? wave_.strips() : 0,
+                 [&](Index s, int) { space_.block(wave_.strip(s)); });
   }
 
   template <bool Back>
   void propagate(double distance) {
-    parallel_for(threads_, between_.strips(), [&](Index s, int worker) {
-      const Wave* table = between_.over(distance, s);
-      const Index* heights = heights_.data();
-      Wave* line = lines_.of(worker);
-      wave_.gather(between_.columns(s), line);
-      fft_y_.convolve(line, [&](Index begin, Index end) {
-        for (Index place = begin; place < end; ++place) {
-          const Wave factor = table[heights[place]];
-          line[place] = Back ? times_conjugate(line[place], factor) : line[place] * factor;
-        }
-      });
-      wave_.scatter(line, between_.columns(s));
+    parallel_for(threads_, space_.strips(), [&](Index s, int worker) {
+      space_.propagate<Back>(wave_, s, distance, lines_.of(worker));
     });
   }
 
@@ -289,16 +238,11 @@ class Plan final : public Waves {
     const Slice<Absorbs> slice(specimen, m, s * kWidth, staging(worker, 0), staging(worker, 1));
     Wave *row = wave_.strip(s), *copy = keep ? kept(m, s) : nullptr;
     const float norm = norm_;
-    const bool streams = copy && streams_;
+    const bool streams = streams_;
     for (Index x = 0, nx = specimen.slices.nx; x < nx; ++x) {
       const Wave value = row[x] * slice.transmission(x);
       row[x] = value * norm;
-      if (streams) {
-        stream(reinterpret_cast<float*>(&copy[x].r), value.r);
-        stream(reinterpret_cast<float*>(&copy[x].i), value.i);
-      } else if (copy) {
-        copy[x] = value;
-      }
+      if (copy) keep_wave(copy[x], value, streams);
     }
   }
 
@@ -336,16 +280,16 @@ class Plan final : public Waves {
 
   WaveGrid grid_;
   Index ny_, nx_;
-  int threads_;
-  Fft fft_y_, fft_x_;
+  int most_threads_, threads_;  // for a batch, and for one wave
+  FreeSpace space_;
   WaveImage wave_, spectrum_, cotangent_;
-  Buffer<Wave> kept_;          // the wave just after each slice
-  Propagator between_, last_;  // only the last step gives a spectrum that must be in order
+  Buffer<Wave> kept_;  // the wave just after each slice
+  Propagator last_;    // only the last step gives a spectrum that must be in order
   Lines lines_, staging_;
   float norm_;  // of the FFT along x
-  bool streams_;
-  std::vector<Index> blocked_;  // the places in a row that are beyond the band limit
-  std::vector<Index> heights_;  // |ky| at each place in a column
+  bool streams_, read_out_ = false;
+  std::vector<Member> members_;
+  Index held_ = 1;  // the waves of the last pass
 };
 
 }  // namespace

@@ -12,6 +12,7 @@ class Waves : public Multislice {
   // Of the exit wave. It is normalised: an inverse transform with no scaling gives the wave.
   virtual const WaveImage& spectrum() const = 0;
   // The gradient by that spectrum. Its memory is taken when it is first needed.
+  // From then on a pass takes one wave.
   virtual const WaveImage& cotangent() = 0;
 };
 

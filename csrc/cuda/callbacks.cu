@@ -27,5 +27,5 @@ using pcaet::cuda::Wave;
   const StepTable& table = *static_cast<const StepTable*>(info);
   const auto [waves, spectra, ny, nx] = table.arrays;
   static_cast<Wave*>(out)[offset] = table.propagators[StepTable::entry(out, spectra)](
-      {value.x, value.y}, unsigned(offset) % (ny * nx));
+      {value.x, value.y}, unsigned(offset) / (ny * nx), unsigned(offset) % (ny * nx));
 }

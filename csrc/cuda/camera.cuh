@@ -1,4 +1,6 @@
-// From the exit wave's spectrum to images and their loss, and back. All exposures go together.
+// From the exit waves' spectra to images and their loss, and back. All the exposures of all the
+// waves of a pass share each transform.
+//
 // The methods are in lens.cu and detector.cu. Every sum is a gather or a tree of fixed shape.
 #pragma once
 
@@ -26,58 +28,68 @@ class Camera final : public pcaet::Camera {
   void set_tables(const CameraTables& tables) override;
   void intensities(const Exposure* exposures, Stack out) override;
   // It is a graph. The memory for the moments and for `by_blur` is taken when first needed.
-  void misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
-              LensMoments* moments, float* by_blur) override;
-  void set_attenuation(ConstStack attenuation) override;
-  void add_attenuation_gradient(Stack by_attenuation) override;
+  void misfit(const std::vector<Comparison>& comparisons, Loss loss) override;
+  void set_attenuation(ConstStack attenuation, Index stride) override;
+  void add_attenuation_gradient(Stack by_attenuation, Index stride) override;
 
   struct View;
 
  private:
-  View view() const;
+  // For passes with room for so many waves. An image is one exposure of one wave.
+  struct Workspace {
+    Workspace(const Camera& camera, Index waves);
+
+    Index room;
+    std::optional<Padding> padding;
+    Buffer<AxisFactor> factors;  // [image][ny + nx]
+    Buffer<Wave> fields;         // [image][field_ny][field_nx]
+    Buffer<double> partial;      // the loss of each square of each field of one wave
+    Buffer<float> columns;       // the moments' sums along ky; empty until they are wanted
+    Buffer<Wave> blurred;        // what is being blurred, shaped as the fields; null if sharp
+    Buffer<Wave> recorded;       // the blurred intensities' spectra; empty until they are wanted
+    Buffer<PixelTerm<float>> residuals;  // of each pixel; null for white noise
+    // Empty without a diffuse background: its source, and its own factors and fields.
+    std::optional<DiffuseSource> diffuse;
+    Buffer<AxisFactor> diffuse_factors;
+    Buffer<Wave> backgrounds;
+    Fft fft;
+    Graphs graphs;
+  };
+  using Comparisons = std::vector<Comparison>;
+
+  // Points `work_` to the workspace for the last pass of the waves.
+  void follow_waves();
+  // The pixels in the fields of one wave.
+  Index pixels() const { return exposures_ * field_ny_ * field_nx_; }
+  View view(Index wave) const;
   // The background's way to the detector, as that of a wave with a response for each exposure.
-  View diffuse_view() const;
-  void set_exposures(const Exposure* exposures) const;
-  // From the exit wave's spectrum to the fields; and from their gradients back to its cotangent.
-  void expose(const Wave* spectrum) const;
-  void pull_back(const Wave* spectrum, Wave* cotangent, LensMoments* moments);
-  // Behind a blur, leaves the intensity in `blurred_`, and its spectrum in any `recorded`.
+  View diffuse_view(Index wave) const;
+  // Those of each wave in turn.
+  void set_exposures(const std::vector<Exposure>& exposures) const;
+  // From the exit waves' spectra to the fields; and from their gradients back to the cotangents.
+  void expose(const Wave* spectra) const;
+  void pull_back(const Wave* spectra, Wave* cotangents, const Comparisons& comparisons) const;
+  // Behind a blur, leaves the intensity in `blurred`, and its spectrum in any `recorded`.
   void record(Wave* recorded) const;
   // Writes the losses, and replaces the fields by their gradients.
-  void compare(ConstStack measured, Loss loss, double* losses, float* by_blur);
-  void queue_misfit(const Wave* spectrum, Wave* cotangent, const std::vector<Exposure>& fixed,
-                    ConstStack measured, Loss loss, double* losses, LensMoments* moments,
-                    float* by_blur);
-  // Multiplies the spectrum of `blurred_` by `factors`, in real space before and after. It is
-  // copied to `recorded` after that, or else multiplied with it into `by_blur` before. Both may be
-  // null.
-  void filter(const float* factors, Wave* recorded = nullptr, float* by_blur = nullptr) const;
+  void compare(const Comparisons& comparisons, Loss loss) const;
+  void queue_misfit(const Wave* spectra, Wave* cotangents, const std::vector<Exposure>& fixed,
+                    const Comparisons& comparisons, Loss loss) const;
+  // The end of a convolution of `blurred`: multiplies its spectrum by `factors`, copies that to any
+  // `recorded`, and transforms it back.
+  void filter(const float* factors, Wave* recorded = nullptr) const;
 
   const Queue& queue_;
   Waves& waves_;
   WaveGrid grid_;  // of the period
-  std::optional<Padding> padding_;
   Index field_ny_, field_nx_, exposures_;
   float ray_damping_;
-  Buffer<Wave> response_, rays_;
-  Buffer<AxisFactor> factors_;  // [exposure][ny + nx]
-  Buffer<Wave> fields_;         // [exposure][field_ny][field_nx]
-  Buffer<double> partial_;      // the loss of each square of each field
-  Buffer<float> columns_;       // the moments' sums along ky; empty until they are wanted
-  // Null for a sharp detector: its modulation, and what is being blurred, shaped as the fields.
-  Buffer<float> modulation_;
-  Buffer<Wave> blurred_;
-  Buffer<Wave> recorded_;  // the blurred intensities' spectra; empty until they are wanted
-  // Null for white noise: the weights, and each pixel's residual.
-  Buffer<float> weights_;
-  Buffer<PixelTerm<float>> residuals_;
-  // Empty without a diffuse background: its source, and its own response, factors and fields.
-  std::optional<DiffuseSource> diffuse_;
-  Buffer<Wave> diffuse_response_;
-  Buffer<AxisFactor> diffuse_factors_;
-  Buffer<Wave> backgrounds_;
-  Fft fft_;
-  Graphs graphs_;
+  // Null where the Lens's or the Detector's table is.
+  Buffer<Wave> response_, rays_, diffuse_response_;
+  Buffer<float> modulation_, weights_;
+  Workspace single_;
+  std::optional<Workspace> batch_;
+  Workspace* work_ = &single_;
 };
 
 // The camera as its kernels see it.

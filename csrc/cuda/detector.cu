@@ -94,77 +94,96 @@ __global__ void compare_weighted(Grid grid, View view, const Term* residuals, do
   write_sums(value, partial + blockIdx.x);
 }
 
-__global__ void sum_losses(Grid grid, const double* partial, Index count, double* losses) {
-  const Index j = grid.cell().x;
-  double sum[1] = {};
-  for (Index i = threadIdx.x; i < count; i += kThreads) sum[0] += partial[j * count + i];
-  write_sums(sum, losses + j);
-}
-
 }  // namespace
 
-void Camera::filter(const float* factors, Wave* recorded, float* by_blur) const {
+void Camera::filter(const float* factors, Wave* recorded) const {
   const Index size = field_ny_ * field_nx_;
-  fft_.forward(blurred_.get(), blurred_.get());
-  if (by_blur) {
-    queue_.launch_each(add_blur_gradient, size, exposures_, blurred_.get(), recorded, by_blur);
-  }
-  queue_.launch_each(modulate, exposures_ * size, factors, size, float(1 / double(size)),
-                     blurred_.get(), by_blur ? nullptr : recorded);
-  fft_.inverse(blurred_.get(), blurred_.get());
+  Wave* blurred = work_->blurred.get();
+  queue_.launch_each(modulate, waves_.held() * pixels(), factors, size, float(1 / double(size)),
+                     blurred, recorded);
+  work_->fft.inverse(blurred, blurred);
 }
 
 void Camera::record(Wave* recorded) const {
-  if (!blurred_.get()) return;
-  queue_.launch_each(square_waves, exposures_ * field_ny_ * field_nx_, view());
+  Wave* blurred = work_->blurred.get();
+  if (!blurred) return;
+  queue_.launch_each(square_waves, waves_.held() * pixels(), view(0));
+  work_->fft.forward(blurred, blurred);
   filter(modulation_.get(), recorded);
 }
 
-void Camera::compare(ConstStack measured, Loss loss, double* losses, float* by_blur) {
+void Camera::compare(const Comparisons& comparisons, Loss loss) const {
+  Workspace& work = *work_;
+  const Index count = waves_.held();
+  Wave* blurred = work.blurred.get();
   Wave* recorded =
-      by_blur ? recorded_.reserve(queue_, exposures_ * field_ny_ * field_nx_) : nullptr;
+      comparisons[0].by_blur ? work.recorded.reserve(queue_, work.room * pixels()) : nullptr;
   record(recorded);
   const Grid fields = squares(field_ny_, field_nx_, exposures_);
-  if (weights_.get() && loss == Loss::kAmplitude) {
-    queue_.launch(take_residuals, fields, kThreads, view(), measured, residuals_.get());
+  const bool weighted = weights_.get() && loss == Loss::kAmplitude;
+  if (weighted) {
+    for (Index n = 0; n < count; ++n) {
+      queue_.launch(take_residuals, fields, kThreads, view(n), comparisons[n].measured,
+                    work.residuals.get() + n * pixels());
+    }
+    work.fft.forward(blurred, blurred);
     filter(weights_.get());
-    queue_.launch(compare_weighted, fields, kThreads, view(), residuals_.get(), partial_.get());
-  } else {
-    queue_.launch(compare_white, fields, kThreads, view(), measured, loss, partial_.get());
   }
-  queue_.launch(sum_losses, Grid(exposures_), kThreads, partial_.get(),
-                fields.blocks() / exposures_, losses);
-  if (!blurred_.get()) return;
-  filter(modulation_.get(), recorded, by_blur);
-  queue_.launch_each(weigh_waves, exposures_ * field_ny_ * field_nx_, view());
+  for (Index n = 0; n < count; ++n) {
+    if (weighted) {
+      queue_.launch(compare_weighted, fields, kThreads, view(n),
+                    work.residuals.get() + n * pixels(), work.partial.get());
+    } else {
+      queue_.launch(compare_white, fields, kThreads, view(n), comparisons[n].measured, loss,
+                    work.partial.get());
+    }
+    queue_.launch(sum_rows<1>, Grid(exposures_), kThreads, work.partial.get(),
+                  fields.blocks() / exposures_, comparisons[n].losses);
+  }
+  if (!blurred) return;
+  work.fft.forward(blurred, blurred);
+  for (Index n = 0; recorded && n < count; ++n) {
+    queue_.launch_each(add_blur_gradient, field_ny_ * field_nx_, exposures_, blurred + n * pixels(),
+                       recorded + n * pixels(), comparisons[n].by_blur);
+  }
+  filter(modulation_.get());
+  queue_.launch_each(weigh_waves, count * pixels(), view(0));
 }
 
 void Camera::intensities(const Exposure* exposures, Stack out) {
   const DeviceScope scope(queue_.client().device);
-  set_exposures(exposures);
+  follow_waves();
+  std::vector<Exposure> all;
+  for (Index n = 0; n < waves_.held(); ++n)
+    all.insert(all.end(), exposures, exposures + exposures_);
+  set_exposures(all);
   expose(waves_.spectrum());
   record(nullptr);
-  queue_.launch(detect, squares(out.ny, out.nx, out.nz), kThreads, view(), out);
+  for (Index n = 0; n < waves_.held(); ++n, out.data += out.size()) {
+    queue_.launch(detect, squares(out.ny, out.nx, out.nz), kThreads, view(n), out);
+  }
 }
 
 // A caller that wants the moments is fitting the exposures, which then seldom recur. So they are
 // set ahead of the graph, and stay out of its key. Otherwise that launch is part of the graph.
-void Camera::misfit(const Exposure* exposures, ConstStack measured, Loss loss, double* losses,
-                    LensMoments* moments, float* by_blur) {
+void Camera::misfit(const Comparisons& comparisons, Loss loss) {
   const DeviceScope scope(queue_.client().device);
-  if (moments) set_exposures(exposures);
-  const std::vector<Exposure> fixed(exposures, exposures + (moments ? 0 : exposures_));
-  graphs_.run([this](const auto&... all) { queue_misfit(all...); }, waves_.spectrum(),
-              waves_.cotangent(), fixed, measured, loss, losses, moments, by_blur);
+  follow_waves();
+  std::vector<Exposure> fixed;
+  for (const Comparison& each : comparisons) {
+    fixed.insert(fixed.end(), each.exposures, each.exposures + exposures_);
+  }
+  if (comparisons[0].moments) set_exposures(std::exchange(fixed, {}));
+  work_->graphs.run([this](const auto&... all) { queue_misfit(all...); }, waves_.spectrum(),
+                    waves_.cotangent(), fixed, comparisons, loss);
 }
 
-void Camera::queue_misfit(const Wave* spectrum, Wave* cotangent, const std::vector<Exposure>& fixed,
-                          ConstStack measured, Loss loss, double* losses, LensMoments* moments,
-                          float* by_blur) {
-  if (!fixed.empty()) set_exposures(fixed.data());
-  expose(spectrum);
-  compare(measured, loss, losses, by_blur);
-  pull_back(spectrum, cotangent, moments);
+void Camera::queue_misfit(const Wave* spectra, Wave* cotangents, const std::vector<Exposure>& fixed,
+                          const Comparisons& comparisons, Loss loss) const {
+  set_exposures(fixed);
+  expose(spectra);
+  compare(comparisons, loss);
+  pull_back(spectra, cotangents, comparisons);
 }
 
 }  // namespace pcaet::cuda

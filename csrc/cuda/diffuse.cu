@@ -22,23 +22,27 @@ __global__ void add_to_planes(Grid grid, WaveGrid period, const Wave* image, Sta
 
 }  // namespace
 
-DiffuseSource::DiffuseSource(const Queue& queue, const WaveGrid& period)
+DiffuseSource::DiffuseSource(const Queue& queue, const WaveGrid& period, Index room)
     : queue_(queue),
       period_(period),
-      spectrum_(queue, period.ny * period.nx),
-      by_spectrum_(queue, period.ny * period.nx),
-      fft_(queue, period.ny, period.nx, 1) {}
+      spectrum_(queue, room * period.ny * period.nx),
+      by_spectrum_(queue, room * period.ny * period.nx),
+      fft_(queue, period.ny, period.nx, room) {}
 
-void DiffuseSource::project(ConstStack attenuation) const {
-  queue_.launch(sum_planes, squares(period_.ny, period_.nx), kThreads, attenuation, period_,
-                spectrum());
+void DiffuseSource::project(ConstStack attenuation, Index count, Index stride) const {
+  for (Index n = 0; n < count; ++n, attenuation.data += stride) {
+    queue_.launch(sum_planes, squares(period_.ny, period_.nx), kThreads, attenuation, period_,
+                  spectrum() + n * period_.ny * period_.nx);
+  }
   fft_.forward(spectrum(), spectrum());
 }
 
-void DiffuseSource::add_gradient(Stack by_attenuation) const {
+void DiffuseSource::add_gradient(Stack by_attenuation, Index count, Index stride) const {
   fft_.inverse(by_spectrum(), by_spectrum());
-  queue_.launch(add_to_planes, squares(by_attenuation.ny, by_attenuation.nx, by_attenuation.nz),
-                kThreads, period_, by_spectrum(), by_attenuation);
+  for (Index n = 0; n < count; ++n, by_attenuation.data += stride) {
+    queue_.launch(add_to_planes, squares(by_attenuation.ny, by_attenuation.nx, by_attenuation.nz),
+                  kThreads, period_, by_spectrum() + n * period_.ny * period_.nx, by_attenuation);
+  }
 }
 
 }  // namespace pcaet::cuda

@@ -9,14 +9,15 @@ namespace pcaet::cuda {
 
 class DiffuseSource {
  public:
-  DiffuseSource(const Queue& queue, const WaveGrid& period);
+  DiffuseSource(const Queue& queue, const WaveGrid& period, Index room);
 
   Wave* spectrum() const { return spectrum_.get(); }
   Wave* by_spectrum() const { return by_spectrum_.get(); }
 
-  void project(ConstStack attenuation) const;
+  // For `count` specimens, which lie `stride` floats apart.
+  void project(ConstStack attenuation, Index count, Index stride) const;
   // Adds the transpose of project, applied to by_spectrum(), which it uses up.
-  void add_gradient(Stack by_attenuation) const;
+  void add_gradient(Stack by_attenuation, Index count, Index stride) const;
 
  private:
   const Queue& queue_;

@@ -94,14 +94,25 @@ bool Stepper::callbacks_are_right() {
   const Buffer<Wave> kept(queue_, kSlices * count), spectrum(queue_, room());
   slices.data = phases.get();
   const double spacing[kSlices] = {2, 5, 3};  // the second has no table
-  prepare(spacing, kSlices);
+  // Each tilt has its own last table.
+  std::vector<double> last(std::size_t(tilts_), spacing[kSlices - 1]);
+  last.back() += 1;
+  const Specimen specimen{slices,
+                          {0.5f, 0},
+                          spacing,
+                          nullptr,
+                          tilts_,
+                          slices.size(),
+                          tilts_ > 1 ? last.data() : nullptr};
+  prepare(specimen);
   std::vector<Step> steps;
   for (Index n = 0; n < 2 * kSlices; ++n) {
     const Index m = n % kSlices;
-    Slice slice{slices, m, {0.5f, 0}, n == 0, kept.get() + m * count, {}};
+    Slice slice{slices, m, specimen.transmission, n == 0, kept.get() + m * count, {}};
     slice.gradient = n < kSlices ? Stack{} : slices;
-    slice.tilt_stride = slices.size();
-    steps.push_back({slice, after(spacing, kSlices, m, false)});
+    slice.tilt_stride = slice.gradient_stride = slices.size();
+    slice.tilts = tilts_;
+    steps.push_back({slice, after(specimen, m, false)});
   }
 
   Graphs graphs(queue_);

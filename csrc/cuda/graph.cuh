@@ -36,14 +36,21 @@ class GraphKey {
   // The last distance is left out, as it reaches the kernels through a table: see Stepper::after.
   // It changes whenever a specimen off the axis turns.
   void add(const Specimen& specimen) {
-    const auto& [slices, transmission, spacing, attenuation] = specimen;
+    const auto& [slices, transmission, spacing, attenuation, waves, stride, last] = specimen;
     const auto& [scale, absorption] = transmission;
-    add_all(slices, scale, absorption, attenuation);
+    add_all(slices, scale, absorption, attenuation, waves, stride, bool(last));
     append(spacing, std::size_t(slices.nz - 1));
   }
   void add(const Gradients& gradients) {
     const auto& [slices, attenuation, incident, accumulate] = gradients;
     add_all(slices, attenuation, incident, accumulate);
+  }
+  // The exposures are left out: see Camera::misfit.
+  void add(const std::vector<Comparison>& comparisons) {
+    add(comparisons.size());
+    for (const auto& [exposures, measured, losses, moments, by_blur] : comparisons) {
+      add_all(measured, losses, moments, by_blur);
+    }
   }
   template <class... Values>
   void add_all(const Values&... values) {

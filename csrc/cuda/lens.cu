@@ -131,21 +131,36 @@ Camera::Camera(const Queue& queue, Waves& waves, const Lens& lens, const Detecto
       ray_damping_(float(lens.ray_damping)),
       response_(uploaded<Wave>(queue, lens.response, grid_.ny * grid_.nx)),
       rays_(uploaded<Wave>(queue, lens.rays, grid_.ny * grid_.nx)),
-      factors_(queue, exposures_ * (grid_.ny + grid_.nx)),
-      fields_(queue, exposures_ * field_ny_ * field_nx_),
-      partial_(queue, squares(field_ny_, field_nx_, exposures_).blocks()),
-      modulation_(uploaded<float>(queue, detector.modulation, field_ny_ * field_nx_)),
-      blurred_(queue, detector.modulation ? exposures_ * field_ny_ * field_nx_ : 0),
-      weights_(uploaded<float>(queue, detector.weights, field_ny_ * field_nx_)),
-      residuals_(queue, detector.weights ? exposures_ * field_ny_ * field_nx_ : 0),
       diffuse_response_(uploaded<Wave>(queue, lens.diffuse, exposures_ * grid_.ny * grid_.nx)),
-      diffuse_factors_(queue, lens.diffuse ? exposures_ * (grid_.ny + grid_.nx) : 0),
-      backgrounds_(queue, lens.diffuse ? exposures_ * field_ny_ * field_nx_ : 0),
-      fft_(queue, field_ny_, field_nx_, exposures_),
-      graphs_(queue) {
-  const WaveGrid& grid = waves.grid();
-  if (lens.diffuse) diffuse_.emplace(queue, grid_);
-  if (grid_.ny > grid.ny || grid_.nx > grid.nx) padding_.emplace(queue, grid, grid_);
+      modulation_(uploaded<float>(queue, detector.modulation, field_ny_ * field_nx_)),
+      weights_(uploaded<float>(queue, detector.weights, field_ny_ * field_nx_)),
+      single_(*this, 1) {}
+
+Camera::Workspace::Workspace(const Camera& camera, Index waves)
+    : room(waves),
+      fft(camera.queue_, camera.field_ny_, camera.field_nx_, waves * camera.exposures_),
+      graphs(camera.queue_) {
+  const Queue& queue = camera.queue_;
+  const WaveGrid &period = camera.grid_, &grid = camera.waves_.grid();
+  const Index axes = waves * camera.exposures_ * (period.ny + period.nx),
+              pixels = waves * camera.pixels();
+  if (period.ny > grid.ny || period.nx > grid.nx) padding.emplace(queue, grid, period, waves);
+  factors.reserve(queue, axes);
+  fields.reserve(queue, pixels);
+  partial.reserve(queue, squares(camera.field_ny_, camera.field_nx_, camera.exposures_).blocks());
+  if (camera.modulation_.get()) blurred.reserve(queue, pixels);
+  if (camera.weights_.get()) residuals.reserve(queue, pixels);
+  if (!camera.diffuse_response_.get()) return;
+  diffuse.emplace(queue, period, waves);
+  diffuse_factors.reserve(queue, axes);
+  backgrounds.reserve(queue, pixels);
+}
+
+void Camera::follow_waves() {
+  work_ = &single_;
+  if (waves_.room() == 1) return;
+  if (!batch_ || batch_->room != waves_.room()) batch_.emplace(*this, waves_.room());
+  work_ = &*batch_;
 }
 
 void Camera::set_tables(const CameraTables& tables) {
@@ -156,17 +171,18 @@ void Camera::set_tables(const CameraTables& tables) {
   if (tables.weights) queue_.copy(tables.weights, field, weights_.get());
 }
 
-void Camera::set_attenuation(ConstStack attenuation) {
+void Camera::set_attenuation(ConstStack attenuation, Index stride) {
   const DeviceScope scope(queue_.client().device);
-  diffuse_->project(attenuation);
+  follow_waves();
+  work_->diffuse->project(attenuation, waves_.held(), stride);
 }
 
-void Camera::add_attenuation_gradient(Stack by_attenuation) {
+void Camera::add_attenuation_gradient(Stack by_attenuation, Index stride) {
   const DeviceScope scope(queue_.client().device);
-  diffuse_->add_gradient(by_attenuation);
+  work_->diffuse->add_gradient(by_attenuation, waves_.held(), stride);
 }
 
-View Camera::view() const {
+View Camera::view(Index wave) const {
   return {grid_.ny,
           grid_.nx,
           field_ny_,
@@ -175,73 +191,91 @@ View Camera::view() const {
           ray_damping_,
           response_.get(),
           rays_.get(),
-          factors_.get(),
-          fields_.get(),
-          blurred_.get(),
-          backgrounds_.get(),
+          work_->factors.get() + wave * exposures_ * (grid_.ny + grid_.nx),
+          work_->fields.get() + wave * pixels(),
+          advanced(work_->blurred.get(), wave * pixels()),
+          advanced(work_->backgrounds.get(), wave * pixels()),
           0};
 }
 
-View Camera::diffuse_view() const {
-  View result = view();
+View Camera::diffuse_view(Index wave) const {
+  View result = view(wave);
   result.response = diffuse_response_.get();
   result.response_stride = grid_.ny * grid_.nx;
   result.rays = nullptr;
-  result.factors = diffuse_factors_.get();
-  result.fields = backgrounds_.get();
+  result.factors = work_->diffuse_factors.get() + wave * exposures_ * (grid_.ny + grid_.nx);
+  result.fields = result.backgrounds;
   return result;
 }
 
-void Camera::set_exposures(const Exposure* exposures) const {
-  const Index length = grid_.ny + grid_.nx;
-  for (Index first = 0; first < exposures_; first += ExposureBatch::kMost) {
-    const Index count = lesser(ExposureBatch::kMost, exposures_ - first);
+void Camera::set_exposures(const std::vector<Exposure>& exposures) const {
+  const Index length = grid_.ny + grid_.nx, images = Index(exposures.size());
+  for (Index first = 0; first < images; first += ExposureBatch::kMost) {
+    const Index count = lesser(ExposureBatch::kMost, images - first);
     ExposureBatch batch{};
-    std::copy_n(exposures + first, count, batch.items);
+    std::copy_n(exposures.begin() + first, count, batch.items);
     queue_.launch(set_exposure, Grid(ceil_div(length, kThreads), count), kThreads, grid_, batch,
-                  factors_.get() + first * length);
-    if (!diffuse_) continue;
+                  work_->factors.get() + first * length);
+    if (!work_->diffuse) continue;
     // The background is an intensity, and its response holds the defocus.
     for (Exposure& each : batch.items)
       each = {0, each.shift_y, each.shift_x, each.gain * each.gain};
     queue_.launch(set_exposure, Grid(ceil_div(length, kThreads), count), kThreads, grid_, batch,
-                  diffuse_factors_.get() + first * length);
+                  work_->diffuse_factors.get() + first * length);
   }
 }
 
-void Camera::expose(const Wave* spectrum) const {
-  if (diffuse_) {
-    queue_.launch(apply_lens, squares(field_ny_, field_nx_, exposures_), kThreads, diffuse_view(),
-                  diffuse_->spectrum());
-    fft_.inverse(backgrounds_.get(), backgrounds_.get());
+void Camera::expose(const Wave* spectra) const {
+  const Workspace& work = *work_;
+  const Grid fields = squares(field_ny_, field_nx_, exposures_);
+  const Index size = grid_.ny * grid_.nx;
+  if (work.diffuse) {
+    for (Index n = 0; n < waves_.held(); ++n) {
+      queue_.launch(apply_lens, fields, kThreads, diffuse_view(n),
+                    work.diffuse->spectrum() + n * size);
+    }
+    work.fft.inverse(work.backgrounds.get(), work.backgrounds.get());
   }
-  if (padding_) {
-    padding_->pad(spectrum);
-    spectrum = padding_->padded();
+  if (work.padding) {
+    work.padding->pad(spectra);
+    spectra = work.padding->padded();
   }
-  queue_.launch(apply_lens, squares(field_ny_, field_nx_, exposures_), kThreads, view(), spectrum);
-  fft_.inverse(fields_.get(), fields_.get());
+  for (Index n = 0; n < waves_.held(); ++n) {
+    queue_.launch(apply_lens, fields, kThreads, view(n), spectra + n * size);
+  }
+  work.fft.inverse(work.fields.get(), work.fields.get());
 }
 
-void Camera::pull_back(const Wave* spectrum, Wave* cotangent, LensMoments* moments) {
-  if (diffuse_) {
-    fft_.forward(backgrounds_.get(), backgrounds_.get());
-    queue_.launch(apply_lens_back, squares(grid_.ny, grid_.nx), kThreads, diffuse_view(),
-                  diffuse_->by_spectrum());
+void Camera::pull_back(const Wave* spectra, Wave* cotangents,
+                       const Comparisons& comparisons) const {
+  Workspace& work = *work_;
+  const Grid period = squares(grid_.ny, grid_.nx);
+  const Index size = grid_.ny * grid_.nx;
+  if (work.diffuse) {
+    work.fft.forward(work.backgrounds.get(), work.backgrounds.get());
+    for (Index n = 0; n < waves_.held(); ++n) {
+      queue_.launch(apply_lens_back, period, kThreads, diffuse_view(n),
+                    work.diffuse->by_spectrum() + n * size);
+    }
   }
-  fft_.forward(fields_.get(), fields_.get());
-  queue_.launch(apply_lens_back, squares(grid_.ny, grid_.nx), kThreads, view(),
-                padding_ ? padding_->by_padded() : cotangent);
-  if (padding_) {
-    padding_->pull_back(cotangent);
-    spectrum = padding_->padded();
+  work.fft.forward(work.fields.get(), work.fields.get());
+  for (Index n = 0; n < waves_.held(); ++n) {
+    queue_.launch(apply_lens_back, period, kThreads, view(n),
+                  (work.padding ? work.padding->by_padded() : cotangents) + n * size);
   }
-  if (!moments) return;
-  float* columns = columns_.reserve(queue_, exposures_ * kWeights * kOrders * kLanes * grid_.nx);
-  queue_.launch(sum_moments_along_y, squares(kLanes, grid_.nx, exposures_), kThreads, view(),
-                spectrum, columns);
-  queue_.launch(sum_moments_along_x, Grid(kOrders, kWeights, exposures_), kThreads, view(), columns,
-                moments);
+  if (work.padding) {
+    work.padding->pull_back(cotangents);
+    spectra = work.padding->padded();
+  }
+  if (!comparisons[0].moments) return;
+  float* columns =
+      work.columns.reserve(queue_, exposures_ * kWeights * kOrders * kLanes * grid_.nx);
+  for (Index n = 0; n < waves_.held(); ++n) {
+    queue_.launch(sum_moments_along_y, squares(kLanes, grid_.nx, exposures_), kThreads, view(n),
+                  spectra + n * size, columns);
+    queue_.launch(sum_moments_along_x, Grid(kOrders, kWeights, exposures_), kThreads, view(n),
+                  columns, comparisons[std::size_t(n)].moments);
+  }
 }
 
 std::unique_ptr<pcaet::Camera> Kernels::camera(Multislice& waves, const Lens& lens,

@@ -1,4 +1,4 @@
-// A wave on a longer period, with vacuum beside it. Both are held as normalised spectra.
+// Waves on a longer period, with vacuum beside them. Both are held as normalised spectra.
 #pragma once
 
 #include "common/wave.hpp"
@@ -8,7 +8,7 @@ namespace pcaet::cuda {
 
 class Padding {
  public:
-  Padding(const Queue& queue, const WaveGrid& wave, const WaveGrid& period);
+  Padding(const Queue& queue, const WaveGrid& wave, const WaveGrid& period, Index waves);
 
   Wave* padded() const { return padded_.get(); }
   Wave* by_padded() const { return by_padded_.get(); }
@@ -21,6 +21,7 @@ class Padding {
  private:
   const Queue& queue_;
   WaveGrid wave_, period_;
+  Index waves_;
   Buffer<Wave> image_, padded_, by_padded_;
   Fft short_fft_, long_fft_;
 };

@@ -51,10 +51,13 @@ struct Slice {
   bool accumulate = false;
   const float* attenuation = nullptr;
   float* by_attenuation = nullptr;
-  Index tilt_stride = 0;  // from one tilt's slices to the next's, and likewise their gradients
+  // From one tilt's slices to the next's, and from its gradients to the next's.
+  Index tilt_stride = 0, gradient_stride = 0;
+  Index tilts = 1;  // that have slices. A pass may leave the rest of its batch unused.
 
   // Must be called once for each pixel (y, x) of each tilt, which is element i of the waves.
   __device__ Wave operator()(const Wave* wave, Index i, Index tilt, Index y, Index x) const {
+    if (tilt >= tilts) return {0, 0};
     const Wave value = plane_wave ? Wave{1, 0} : wave[i];
     if (y >= slices.ny || x >= slices.nx) return value;
     const Index voxel = slices.at(m, y, x) - slices.data + tilt * tilt_stride;
@@ -63,7 +66,7 @@ struct Slice {
         transmission.of<Math>(slices.data[voxel], attenuation ? attenuation[voxel] : 0.0f, absorbs);
     if (gradient.data) {
       const Wave product = value * conjugate(kept[i]);
-      const Index place = gradient.at(m, y, x) - gradient.data + tilt * tilt_stride;
+      const Index place = gradient.at(m, y, x) - gradient.data + tilt * gradient_stride;
       write(gradient.data[place], transmission.by_value(product.re, product.im, absorbs));
       if (by_attenuation) write(by_attenuation[place], transmission.by_attenuation(product.re));
       return value * conjugate(factor);
@@ -84,13 +87,14 @@ struct Propagator {
   float sense = 1;      // -1 on the way back, which makes it the transpose
   // Null, or the factors of the way forward, which spare the double precision.
   const Wave* table = nullptr;
+  Index tilt_stride = 0;  // from one tilt's table to the next's
 
   __device__ Wave computed(Index k) const {
     const double rate = rates[k];
     return rate > 0 ? Wave{0, 0} : norm * unit(rate * distance);
   }
-  __device__ Wave operator()(Wave value, Index k) const {
-    const Wave factor = table ? table[k] : computed(k);
+  __device__ Wave operator()(Wave value, Index tilt, Index k) const {
+    const Wave factor = table ? table[tilt * tilt_stride + k] : computed(k);
     return value * Wave{factor.re, sense * factor.im};
   }
 };

@@ -27,7 +27,7 @@ __global__ void transmit_pixels(Grid grid, Slice slice, Index ny, Index nx, Inde
 __global__ void propagate_frequencies(Grid grid, Propagator propagator, Index size, Wave* spectra) {
   const Cell cell = grid.cell();
   const Index k = cell.x * kThreads + threadIdx.x;
-  if (k < size) spectra[cell.y * size + k] = propagator(spectra[cell.y * size + k], k);
+  if (k < size) spectra[cell.y * size + k] = propagator(spectra[cell.y * size + k], cell.y, k);
 }
 
 // The table travels as a kernel's argument, since a copy from the host may wait for the stream.
@@ -49,30 +49,39 @@ Stepper::Stepper(const Queue& queue, const WaveGrid& grid, Index tilts)
       tilts_(tilts),
       rates_(queue, size_),
       propagators_(queue, 2 * size_),
+      tabulated_(std::size_t(2 + tilts), NAN),
       waves_(queue, room()),
       fft_(queue, ny_, nx_, tilts) {
   queue.launch_each(tabulate_rates, size_, grid, rates_.get());
   if (queue.client().fusion != Fusion::kNever) choose_form();
 }
 
-void Stepper::prepare(const double* spacing, Index count) {
-  for (int n = 0; n < 2; ++n) {
-    const double distance = spacing[n ? count - 1 : 0];
-    if (distance == tabulated_[n]) continue;
-    queue_.launch_each(tabulate_propagator, size_, over(distance), propagators_.get() + n * size_);
-    tabulated_[n] = distance;
-  }
+void Stepper::prepare(const Specimen& specimen) {
+  tabulate(0, specimen.spacing[0]);
+  if (!specimen.last || tilts_ == 1) return tabulate(1, specimen.last_spacing(0));
+  if (!own_tables_.get()) queue_.clear(own_tables_.reserve(queue_, tilts_ * size_), tilts_ * size_);
+  for (Index n = 0; n < specimen.waves; ++n) tabulate(2 + n, specimen.last[n]);
+}
+
+void Stepper::tabulate(Index n, double distance) {
+  if (distance == tabulated_[std::size_t(n)]) return;
+  Wave* table = n < 2 ? propagators_.get() + n * size_ : own_tables_.get() + (n - 2) * size_;
+  queue_.launch_each(tabulate_propagator, size_, over(distance), table);
+  tabulated_[std::size_t(n)] = distance;
 }
 
 Propagator Stepper::over(double distance) const {
   return {rates_.get(), distance, float(1 / double(size_))};
 }
 
-Propagator Stepper::after(const double* spacing, Index count, Index m, bool back) const {
+Propagator Stepper::after(const Specimen& specimen, Index m, bool back) const {
+  const double* spacing = specimen.spacing;
   Propagator propagator = over(spacing[m]);
   propagator.sense = back ? -1 : 1;
-  if (m == count - 1) {
-    propagator.table = propagators_.get() + size_;
+  if (m == specimen.slices.nz - 1) {
+    const bool own = specimen.last && tilts_ > 1;
+    propagator.table = own ? own_tables_.get() : propagators_.get() + size_;
+    propagator.tilt_stride = own ? size_ : 0;
   } else if (spacing[m] == spacing[0]) {
     propagator.table = propagators_.get();
   }

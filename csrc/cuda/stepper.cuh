@@ -23,10 +23,10 @@ class Stepper {
 
   // Tabulates the propagators of the first and the last distance, unless it has them. Evenly spaced
   // slices have no other.
-  void prepare(const double* spacing, Index count);
-  // The propagator after slice m of those. The last is always its table, so work that was captured
+  void prepare(const Specimen& specimen);
+  // The propagator after its slice m. The last is always its table, so work that was captured
   // with one last distance serves any other.
-  Propagator after(const double* spacing, Index count, Index m, bool back) const;
+  Propagator after(const Specimen& specimen, Index m, bool back) const;
 
   // Leaves the normalised spectra after the last step. There must be one.
   void run(const std::vector<Step>& steps, Wave* spectrum) const;
@@ -36,6 +36,7 @@ class Stepper {
 
  private:
   Propagator over(double distance) const;
+  void tabulate(Index n, double distance);
   void run_kernels(const std::vector<Step>& steps, Wave* spectrum) const;
   void run_callbacks(const std::vector<Step>& steps, Wave* spectrum) const;
   // In fusion.cu.
@@ -45,8 +46,9 @@ class Stepper {
   const Queue& queue_;
   Index ny_, nx_, size_, tilts_;
   Buffer<double> rates_;
-  Buffer<Wave> propagators_;  // two tables
-  double tabulated_[2] = {NAN, NAN};
+  Buffer<Wave> propagators_;       // two tables
+  Buffer<Wave> own_tables_;        // the last one of each tilt; empty until they differ
+  std::vector<double> tabulated_;  // the distances of all those
   Buffer<Wave> waves_;
   Fft fft_;
   std::optional<Fft> fused_;  // the plan with callbacks, if they are used

@@ -19,4 +19,15 @@ __device__ inline void write_sums(const T (&values)[Count], double* out) {
   for (int k = 0; k < Count && t == 0; ++k) out[k] = sums[k][0];
 }
 
+// A block for each row of `partial` [row][count][Count], whose sums go to out[row][Count].
+template <int Count>
+__global__ void sum_rows(Grid grid, const double* partial, Index count, double* out) {
+  const Index row = grid.cell().x;
+  double sums[Count] = {};
+  for (Index i = threadIdx.x; i < count; i += kThreads) {
+    for (int k = 0; k < Count; ++k) sums[k] += partial[(row * count + i) * Count + k];
+  }
+  write_sums(sums, out + row * Count);
+}
+
 }  // namespace pcaet::cuda

@@ -8,6 +8,7 @@
 #include <stdexcept>
 #include <thread>
 
+#include "common/limits.hpp"
 #include "cpu/dispatch.hpp"
 
 namespace pcaet::library {
@@ -65,6 +66,27 @@ void Call::check_shape(const char* name, Shape shape, Shape expected) const {
   if (shape.nz != expected.nz || shape.ny != expected.ny || shape.nx != expected.nx) {
     refuse(std::string(name) + " must have the shape " + text(expected) + ", got " + text(shape));
   }
+}
+
+WaveGrid Call::wave_grid(Shape shape, double energy, double pixel_size, double band_limit) const {
+  if (!(energy > kLeastEnergy)) {
+    refuse("energy is in eV, and must be above " + text(kLeastEnergy) + ", got " + text(energy));
+  }
+  if (!(band_limit > 0)) refuse("band_limit must be positive, got " + text(band_limit));
+  const WaveGrid grid{shape.ny, shape.nx, pixel_size, wavelength(energy), band_limit, shape.nz};
+  check_grid(grid, [&](const std::string& cause) { refuse(cause); });
+  return grid;
+}
+
+std::vector<double> Call::spacing(std::vector<double> given, Index slices) const {
+  if (given.size() == 1) given.resize(std::size_t(slices), double(given.front()));
+  if (Index(given.size()) != slices) {
+    refuse("spacing has " + std::to_string(given.size()) + " values for " + std::to_string(slices) +
+           " slices; give one, or one for each slice");
+  }
+  check_distances("spacing", given.data(), slices,
+                  [&](const std::string& cause) { refuse(cause); });
+  return given;
 }
 
 void Call::add(const char* name, const void* data, Shape shape, int parts, bool written) {

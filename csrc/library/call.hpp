@@ -14,6 +14,13 @@ namespace pcaet::library {
 std::string text(double number);
 std::string text(Shape shape);
 
+// An optional argument counts as given if any of it is set, so that a null pointer with a shape is
+// refused and not ignored.
+template <class T>
+bool given(View<T> view) {
+  return view.data || view.shape.nz || view.shape.ny || view.shape.nx;
+}
+
 // One call. It remembers the arrays that it has checked, so inputs go first and outputs last.
 class Call {
  public:
@@ -24,6 +31,10 @@ class Call {
   [[noreturn]] void refuse(const std::string& cause) const;
   void check_sizes(const char* name, Shape shape) const;
   void check_shape(const char* name, Shape shape, Shape expected) const;
+  // For waves of the last two sizes of `shape`, which are kept in as many slices as the first.
+  WaveGrid wave_grid(Shape shape, double energy, double pixel_size, double band_limit) const;
+  // One for each slice.
+  std::vector<double> spacing(std::vector<double> given, Index slices) const;
 
   ConstStack input(const char* name, ConstRealView view);
   const Complex* input(const char* name, ConstWaveView view, Shape expected);

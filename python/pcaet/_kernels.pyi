@@ -61,13 +61,70 @@ class Multislice:
         by_incident: Array | None = None,
         accumulate: bool = False,
     ) -> None: ...
+    def send(
+        self,
+        slices: Stack,
+        spacing: HostDoubles,
+        absorption: float,
+        attenuation: Stack | None,
+        incident: Array | None,
+        exposures: HostDoubles | None,
+        out: Array,
+        keep: bool,
+        /,
+    ) -> None: ...
+    def send_back(
+        self,
+        slices: Stack,
+        spacing: HostDoubles,
+        absorption: float,
+        attenuation: Stack | None,
+        incident: Array | None,
+        exposures: HostDoubles | None,
+        seeds: Array,
+        loss: int,
+        losses: Array | None,
+        moments: Array | None,
+        out: Stack,
+        by_attenuation: Stack | None,
+        by_incident: Array | None,
+        kept: bool,
+        /,
+    ) -> None: ...
     def gradients(
         self,
-        batch: list[tuple[Stack, HostDoubles, Stack, Array]],
+        batch: list[tuple[Any, ...]],
         scale: float,
         spacing: HostDoubles,
         loss: int,
         absorption: float,
+        /,
+    ) -> None: ...
+
+class Scanner:
+    def intensities(
+        self,
+        phases: Array,
+        probes: Array,
+        positions: Array,
+        spacing: HostDoubles,
+        absorption: float,
+        out: Array,
+        /,
+    ) -> None: ...
+    def misfit(
+        self,
+        phases: Array,
+        probes: Array,
+        positions: Array,
+        spacing: HostDoubles,
+        absorption: float,
+        measured: Array,
+        loss: int,
+        losses: Array,
+        by_phases: Array,
+        by_probes: Array | None,
+        by_positions: Array | None,
         /,
     ) -> None: ...
 
@@ -167,3 +224,14 @@ class Kernels:
         camera: dict[str, Any] | None,
         /,
     ) -> Multislice: ...
+    def scanner(
+        self,
+        ny: int,
+        nx: int,
+        sampling: float,
+        wavelength: float,
+        band_limit: float,
+        kept_slices: int,
+        modes: int,
+        /,
+    ) -> Scanner: ...

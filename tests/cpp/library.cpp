@@ -2,12 +2,14 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <numeric>
 #include <stdexcept>
 
 #include "check.hpp"
 
 namespace {
 
+using pcaet::DiffractionPlan;
 using pcaet::Interpolation;
 using pcaet::MultislicePlan;
 using pcaet::Shape;
@@ -143,6 +145,40 @@ void the_gradients_of_a_batch_match_differences() {
   CHECK(std::abs((loss(0.01f) - loss(-0.01f)) / 0.02 - slope) < 1e-3 * std::abs(slope));
 }
 
+// `Values` is Reals or Waves.
+template <class Values>
+void the_gradients_of_a_scan_match_differences() {
+  constexpr Shape kProbes{2, 9, 12}, kPatterns{2, 9, 12};
+  const Values phases(kSlices, 1), direction(kSlices, 2);
+  const Waves probes(kProbes, 3);
+  const Reals cotangent(kPatterns, 4);
+  const std::vector<pcaet::Position> positions{{0.3, -1.1}, {-2.1, 2.9}};
+  Values by_phases(kSlices);
+  Waves by_probes(kProbes);
+  Reals patterns(kPatterns);
+  std::vector<pcaet::Position> by_positions;
+  DiffractionPlan plan(3, kProbes, 200e3, 0.4, {3, -5, 8});
+  plan.gradient(phases, probes, positions, cotangent, {by_phases, by_probes, &by_positions});
+
+  const auto loss = [&](float step, double move) {
+    Values moved = phases;
+    for (std::size_t i = 0; i < moved.size(); ++i) moved[i] += step * direction[i];
+    plan.intensities(moved, probes, {positions[0], {-2.1, 2.9 + move}}, patterns);
+    return dot(cotangent, patterns);
+  };
+  const auto near = [](double a, double b) { return std::abs(a - b) < 5e-3 * std::abs(b); };
+  CHECK(near((loss(0.01f, 0) - loss(-0.01f, 0)) / 0.02, dot(by_phases, direction)));
+  CHECK(near((loss(0, 0.003) - loss(0, -0.003)) / 0.006, by_positions[1][1]));
+  CHECK(near(2 * loss(0, 0), dot(by_probes, probes)));  // as it is quadratic in them
+
+  const double power = std::accumulate(patterns.begin(), patterns.end(), 0.0);
+  CHECK(near(plan.loss(phases, probes, positions, Reals(kPatterns), {by_phases}), power));
+  CHECK_REFUSES("position 1 lies outside",
+                plan.intensities(phases, probes, {{0, 0}, {9, 0}}, patterns));
+  CHECK_REFUSES("out must have the shape (1, 9, 12)",
+                plan.intensities(phases, probes, {{0, 0}}, patterns));
+}
+
 void bad_arrays_are_refused_and_nothing_is_written() {
   Reals x(kVolume, 1), out(kVolume), slices(kSlices), poisoned(kVolume);
   poisoned.back() = NAN;
@@ -197,6 +233,8 @@ int main() {
   proximal_operators_solve_two_voxels();
   a_tilted_wave_gains_the_phase_of_free_space_unless_beyond_the_band_limit();
   the_gradients_of_a_batch_match_differences();
+  the_gradients_of_a_scan_match_differences<Reals>();
+  the_gradients_of_a_scan_match_differences<Waves>();
   bad_arrays_are_refused_and_nothing_is_written();
   bad_plans_are_refused();
 }

@@ -88,13 +88,28 @@ def plan_calls(s):
     specimen = values(s), 0.1, values((s[0],), float, Host)
     wave, exposures = values(s[1:], np.complex64), values((2, 4), float, Host)
     images, sums = (2, *s[1:]), (out((2,), float), out((2, *LENS_MOMENTS), float))
+    batch = values(s), specimen[2], 0.1, values(s), values((3, *s[1:]), np.complex64)
+    by_batch = out(s), out(s), out((3, *s[1:]), np.complex64)
+    each = out((3, 2), float), out((3, 2, *LENS_MOMENTS), float)
     return {
+        "send": [*batch, None, out((3, *s[1:]), np.complex64), False],
+        "send_back": [*batch, exposures, values((3, *images)), 2, *each, *by_batch, False],
         "forward": [*specimen, wave, True, 0.1, values(s)],
         "exit_wave": [out(s[1:], np.complex64)],
         "intensities": [exposures, out(images)],
         "seed": [wave],
         "misfit": [exposures, values(images), 0, *sums],
         "backward": [*specimen, out(s), 0.1, values(s), out(s), out(s[1:], np.complex64), False],
+    }
+
+
+def scan_calls(s):
+    probes, patterns = values((2, 3, 5), np.complex64), (4, 3, 5)
+    scan = values(s, np.complex64), probes, values((4, 2), float), values(s[:1], float, Host), 0.1
+    gradients = out(s, np.complex64), out(probes.shape, np.complex64), out((4, 2), float)
+    return {
+        "scanner.intensities": [*scan, out(patterns)],
+        "scanner.misfit": [*scan, values(patterns), 0, out((4,), float), *gradients],
     }
 
 
@@ -111,6 +126,9 @@ def target(backend, name, shape):
     """The function of that name, ready to be called."""
     if name in TRACING:
         return getattr(_cpu, name)
+    if name.startswith("scanner."):
+        scanner = backend.kernels.scanner(3, 5, 0.5, 0.02, math.inf, shape[0], 2)
+        return getattr(scanner, name.removeprefix("scanner."))
     if name not in PLAN:
         return getattr(backend.kernels, name)
     table = values(shape[1:], np.complex64)
@@ -122,6 +140,8 @@ def target(backend, name, shape):
 
     def call(*arguments):
         getattr(plan, name)(*arguments)
+        if name.startswith("send"):  # a batch leaves no exit wave
+            return None
         wave = backend.empty(shape[1:], np.complex64)
         plan.exit_wave(wave)
         return backend.to_host(wave)
@@ -211,7 +231,7 @@ def assert_right_or_refused(backend, name, shape, arena, reason):
 
 
 def every_call(backend, shape):
-    calls = kernel_calls(shape) | plan_calls(shape)
+    calls = kernel_calls(shape) | plan_calls(shape) | scan_calls(shape)
     return calls | tracing_calls(shape) if backend.name == "cpu" else calls
 
 

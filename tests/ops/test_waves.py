@@ -1,5 +1,8 @@
 """Batches of waves, absorption, and the gradients by the phases and by the incident wave."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -72,6 +75,7 @@ def test_images_and_both_gradients_are_right(device, specimen, microscope, rng):
     phases, options = specimen
     shape = tuple(int(rng.integers(1, size + 1)) for size in phases.shape[1:])
     options.update(microscope=microscope, defocus=rng.uniform(-900, 900, 2), image_shape=shape)
+    options["shifts"] = [None, (0.3, -1.1), rng.uniform(-2, 2, (2, 2))][rng.integers(3)]
     check_with_gradients(device, "image_intensities", phases, options, rng)
 
 
@@ -113,6 +117,48 @@ def test_a_batch_is_its_waves_one_by_one(device):
     ]
     total = device.ops.multislice_gradient(phases, cotangents, wave=waves, **BEAM, out=out)
     assert_close(total, sum(parts))
+
+
+@pytest.mark.parametrize("count", [4, 5, 13])
+def test_a_batch_has_the_same_bits_on_any_number_of_threads(count):
+    rng = np.random.default_rng(0)
+    phases = 0.3 * random_wave(rng, (3, 9, 20))
+    waves, cotangents = random_wave(rng, (2, count, 9, 20))
+    options = BEAM | {"wave": waves, "absorption": 0.1}
+    first, *others = (
+        (
+            ops.multislice(phases, **options, threads=threads),
+            *ops.multislice_gradient(
+                phases, cotangents, **options, wave_gradient=True, threads=threads
+            ),
+        )
+        for threads in (1, 2, 3)
+    )
+    np.testing.assert_equal(others, [first, first])
+
+
+def test_a_batch_takes_the_transforms_of_one_wave(standin):
+    rng, counts = np.random.default_rng(0), []
+    options = {
+        "microscope": Microscope(mtf=(1, 0.6)),
+        "pixel_size": 0.5,
+        "spacing": 4,
+        "defocus": 90,
+    }
+    for count in (1, 1, 6, 6):  # the first of each size tries both forms of a slice
+        phases, waves = rng.random((3, 5, 6)), random_wave(rng, (count, 5, 6))
+        before = standin.state.transforms
+        standin.ops.image_intensities_gradient(phases, waves.real[:, None], wave=waves, **options)
+        counts.append(standin.state.transforms - before)
+    assert counts[1] == counts[3] > 0
+
+
+def test_a_copy_of_a_used_plan_works_alone():
+    plan, phases = ops.MultislicePlan(**BEAM, absorption=0.1), np.full((2, 5, 6), 0.3)
+    expected = plan.forward(phases)
+    for twin in (copy.copy(plan), copy.deepcopy(plan), pickle.loads(pickle.dumps(plan))):
+        np.testing.assert_array_equal(twin.forward(phases), expected)
+        assert twin._plan is not plan._plan
 
 
 def test_the_mtf_scales_a_gratings_contrast():

@@ -26,13 +26,17 @@ PHASES = np.random.default_rng(0).random((40, 3, 6, 7), np.float32)
 def counts(monkeypatch):
     """The plans made and the waves sent, from an empty cache."""
     pt._plans.cache.clear()
-    counts = {"plan": 0, "_send": 0}
-    for owner, name in ((WaveReadout, "plan"), (Beam, "_send")):
+    counts = {"plan": 0, "sent": 0}
+    for owner, name, key in (
+        (WaveReadout, "plan", "plan"),
+        (Beam, "forward", "sent"),
+        (Beam, "backward", "sent"),
+    ):
         run = getattr(owner, name)
 
-        def counted(*args, name=name, run=run):
-            counts[name] += 1
-            return run(*args)
+        def counted(*args, key=key, run=run, **options):
+            counts[key] += not options.get("kept")
+            return run(*args, **options)
 
         monkeypatch.setattr(owner, name, counted)
     return counts
@@ -56,13 +60,13 @@ def test_a_loop_makes_its_plans_once_and_sends_each_wave_once(counts, compiled):
     for start in (0, 3, 6):
         chosen = slice(start, start + 3)
         np.testing.assert_array_equal(gradients(PHASES[chosen], function), EXPECTED[chosen])
-    assert counts == {"plan": 3, "_send": 9}
+    assert counts == {"plan": 3, "sent": 9}
 
 
 def test_more_passes_than_plans_are_sent_again(counts):
     np.testing.assert_array_equal(gradients(PHASES), EXPECTED)
     most = pt._plans.MOST_PLANS
-    assert counts == {"plan": most, "_send": 2 * len(PHASES) - most}
+    assert counts == {"plan": most, "sent": 2 * len(PHASES) - most}
 
 
 def test_a_dropped_graph_frees_its_plan(counts):

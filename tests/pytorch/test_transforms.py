@@ -20,7 +20,15 @@ OTHERS = {
         v[0, :, :3], 14, (2, 3, 4), pixel_size=1, spacing=1, strengths=v[1, 0, 0] / 50
     ),
     "multislice": lambda v: pt.multislice(v, wave=v[:2], **BEAM).real,
-    "image_intensities": lambda v: pt.image_intensities(v, **LENS),
+    "image_intensities": lambda v: pt.image_intensities(
+        v, **LENS | {"defocus": 99 * v[0, 0, :2]}, shifts=v[1, :2, :2]
+    ),
+    "diffraction_intensities": lambda v: pt.diffraction_intensities(
+        v, v[:2, :3, :4], v[2, :2, :2], **BEAM
+    ),
+    "diffraction_loss": lambda v: pt.diffraction_loss(
+        v, v[:2, :3, :4], v[2, :2, :2], STEP[:2, :3, :4], **BEAM
+    ),
 }
 ALL = LINEAR | OTHERS
 assert_close = torch.testing.assert_close

@@ -6,6 +6,7 @@
 //   - It may be called from several threads at once.
 #pragma once
 
+#include "pcaet/diffraction.hpp"
 #include "pcaet/multislice.hpp"
 #include "pcaet/proximal.hpp"
 #include "pcaet/rotation.hpp"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cpu import SINC_TAPS
+from .._cpu import AMPLITUDE, SINC_TAPS
 from ..physics import optics, scattering
 from ..physics.series import TiltSeries
 from ..pipeline.reconstruction import reconstruct
@@ -33,6 +33,8 @@ _WORK = {
     "multislice": (0, 1, 2),
     # It reads the slices twice, writes their like, and stores and reads the complex waves.
     "multislice_gradient": (0, 7, 4),
+    # Probes whose windows cover the slices once. The same traffic, and the phases' sum besides.
+    "diffraction_loss": (0, 9, 4),
     "prox_tv": (2, 0, 0),
     "prox_l1": (2, 0, 0),
     "atom_slices": (0, 1, 0),
@@ -73,6 +75,14 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
         else:
             plan.exit_wave(wave)
 
+    # A scan of 4 × 4 windows, side by side.
+    side = -(-size // 4)
+    scanner = kernels.scanner(side, side, _PIXEL_SIZE, wavelength, math.inf, bins, 1)
+    places = (np.mgrid[:4, :4].reshape(2, -1).T - 1.4) * side * _PIXEL_SIZE
+    scan = backend.asarray(plane[None, :side, :side], np.complex64), backend.asarray(places, float)
+    fit = backend.asarray(rng.random((16, side, side))), AMPLITUDE, backend.empty((16,), float)
+    by_scan = [backend.empty(array.shape, array.dtype) for array in scan]
+
     count = math.ceil(_ATOMS_PER_VOXEL * size**3)
     atoms = (
         backend.asarray(rng.random((count, 3)) * slices.shape, np.float64),
@@ -91,6 +101,9 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
         "project_adjoint": lambda: kernels.project_adjoint(slices, *turn(BINNING), 1e-3, True, out),
         "multislice": lambda: multislice(False),
         "multislice_gradient": lambda: multislice(True),
+        "diffraction_loss": lambda: scanner.misfit(
+            plain(slices), *scan, specimen[2], 0.0, *fit, plain(binned), *by_scan
+        ),
         "prox_tv": lambda: kernels.prox_tv(volume, 0.1, TV_ITERATIONS, True, out),
         "prox_l1": lambda: kernels.prox_l1(volume, 0.1, True, out),
         "atom_slices": lambda: kernels.deposit(*atoms, binned),

@@ -175,6 +175,9 @@ def comparisons() -> dict[str, Comparison]:
     lens = {"microscope": _MICROSCOPE, "defocus": [-250.0, 90.0], **steps}
     atoms = {"positions": uniform((30, 3), -9, 9), "numbers": [8, 14] * 15, **steps}
     views = {"tilt_angles": [20, 110], "shifts": uniform((2, 2), -3, 3)}
+    scan = {"phases": absorbing, "probes": uniform((2, 19, 25)) * wave[:19, :25]}
+    places = beam | {"positions": uniform((3, 2), -8, 8)}
+    patterns = uniform((3, 19, 25), -0.1)
     calls: dict[str, Any] = {
         "rotate": (volume, {"angle": (12, 33, -7)}),  # which exchanges the axes too
         "rotate_adjoint": (volume, {"angle": 130, "interpolation": "linear"}),
@@ -195,6 +198,9 @@ def comparisons() -> dict[str, Comparison]:
         "image_intensities_gradient": (phases | {"cotangent": images}, lens),
         # With no blur, the loss has kernels of its own.
         "amplitude_loss": (phases | {"amplitudes": images}, lens | {"microscope": Microscope()}),
+        "diffraction_intensities": (scan | phases, places),
+        "diffraction_intensities_gradient": (scan | phases | {"cotangent": patterns}, places),
+        "diffraction_loss": (scan | {"amplitudes": patterns}, places | {"band_limit": 0.9}),
         "atom_slices": ({}, atoms | {"shape": _WAVE_SHAPE}),
         "atom_slices_gradient": ({"cotangent": uniform(_WAVE_SHAPE)}, atoms),
     }

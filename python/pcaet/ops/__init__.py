@@ -10,6 +10,7 @@ and give cupy arrays, on cupy's current stream. All the arrays of one call must 
 """
 
 from .deposit import atom_slices, atom_slices_gradient
+from .diffraction import diffraction_intensities, diffraction_intensities_gradient, diffraction_loss
 from .imaging import amplitude_loss, image_intensities, image_intensities_gradient
 from .propagation import MultislicePlan, multislice, multislice_gradient
 from .proximal import prox_l1, prox_tv
@@ -30,6 +31,9 @@ __all__ = [
     "atom_slices_gradient",
     "bin_slices",
     "bin_slices_adjoint",
+    "diffraction_intensities",
+    "diffraction_intensities_gradient",
+    "diffraction_loss",
     "image_intensities",
     "image_intensities_gradient",
     "multislice",

@@ -7,6 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._cpu import LINEAR
+from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.backend import Array, Backend, Plan
 from ..runtime.checks import InputError
@@ -22,6 +24,8 @@ class Readout(Protocol):
     dtype: type
     #: The images that a plan needs room for.
     exposures: int
+    #: Their exposures, as the kernels take them. None reads the wave itself.
+    shots: Floats | None
 
     @property
     def key(self) -> Hashable:
@@ -29,12 +33,6 @@ class Readout(Protocol):
 
     def plan(self, backend: Backend, kept_slices: int) -> Plan:
         """The kernels' plan."""
-
-    def read(self, plan: Plan, out: Array) -> None:
-        """Write the result of the plan's exit wave."""
-
-    def seed(self, plan: Plan, cotangent: Array) -> None:
-        """Set the cotangent of the plan's exit wave from that of its result."""
 
 
 class Beam:
@@ -45,11 +43,11 @@ class Beam:
 
     def __init__(self, call: Call, spacing: ArrayLike, absorption: float) -> None:
         self.call = call
-        self._phases, self._attenuation = call.parts("phases", "slice, y, x")
-        self.count: int = len(self._phases)
-        self.shape: tuple[int, ...] = self._phases.shape[1:]
-        self._absorption = checks.fraction("absorption", absorption)
-        self._spacing = one_each("spacing", spacing, self.count, "slice")
+        phases, attenuation = call.parts("phases", "slice, y, x")
+        self.count: int = len(phases)
+        self.shape: tuple[int, ...] = phases.shape[1:]
+        absorption = checks.fraction("absorption", absorption)
+        steps = one_each("spacing", spacing, self.count, "slice")
         given = call.shape("wave")
         if given is not None and (len(given) > 3 or given[-2:] != self.shape):
             raise InputError(
@@ -57,14 +55,13 @@ class Beam:
                 "give [y, x] or [wave, y, x]",
             )
         self.batch = (given or ())[:-2]
-        self._waves = self._each(given and call.array("wave", self._axes("y, x"), np.complex64))
+        waves = given and self._batched(call.array("wave", self._axes("y, x"), np.complex64))
+        self._inputs = phases, steps, absorption, attenuation, waves
 
     def forward(self, plan: Plan, readout: Readout, *, keep: bool = False) -> Array:
-        """Each wave's result. With `keep`, the plan is left ready for `backward`."""
+        """Each wave's result. With `keep`, the plan is left ready for one wave's `backward`."""
         out = self.call.out(self.batch + readout.shape, readout.dtype)
-        for wave, result in zip(self._waves, self._each(out), strict=True):
-            self._send(plan, wave, keep)
-            readout.read(plan, result)
+        plan.send(*self._inputs, readout.shots, self._batched(out), keep)
         return out
 
     def backward(
@@ -74,47 +71,41 @@ class Beam:
         wave_gradient: bool = False,
         *,
         name: str = "cotangent",
+        loss: int = LINEAR,
         kept: bool = False,
+        moments: Array | None = None,
     ) -> Any:
         """The gradient by the phases, complex if they are; or a pair, with that by the waves.
 
-        The call's array `name` seeds the readout. `kept` says that the plan still holds a single
-        forward pass.
+        The call's array `name` seeds the readout, which for images is as `loss` takes it. `losses`
+        and any `moments` then get those of each image. `kept` says that the plan still holds a
+        single forward pass.
         """
         call = self.call
         seeds = call.array(name, self._axes(readout.axes), readout.dtype)
         if seeds.shape != (shape := self.batch + readout.shape):
             raise InputError(f"{name} has shape {seeds.shape}, but the result has {shape}")
+        phases, _, _, attenuation, _ = self._inputs
         real = by_phases = call.out(
-            self._phases.shape, np.float32 if self._attenuation is None else np.complex64
+            phases.shape, np.float32 if attenuation is None else np.complex64
         )
-        imaginary = by_waves = None
-        if self._attenuation is not None:
-            real, imaginary = (call.backend.empty(by_phases.shape) for _ in range(2))
-        if wave_gradient:
-            by_waves = call.result(self.batch + self.shape, np.complex64)
-        slices = self._phases, 1.0, self._spacing, real, self._absorption, self._attenuation
-        for index, by_wave in enumerate(self._each(by_waves)):
-            if not kept:
-                self._send(plan, self._waves[index], True)
-            readout.seed(plan, seeds[index] if self.batch else seeds)
-            plan.backward(*slices, imaginary, by_wave, index > 0)
+        imaginary = None
+        if attenuation is not None:
+            real, imaginary = (call.backend.empty(phases.shape) for _ in range(2))
+        by_waves = call.result(self.batch + self.shape, np.complex64) if wave_gradient else None
+        seeds = self._batched(seeds)
+        self.losses = call.backend.empty(seeds.shape[:2], np.float64)
+        outputs = self.losses, moments, real, imaginary, self._batched(by_waves)
+        plan.send_back(*self._inputs, readout.shots, seeds, loss, *outputs, kept)
         if imaginary is not None:
             with nullcontext() if isinstance(by_phases, np.ndarray) else by_phases.device:
                 by_phases.real = real
                 by_phases.imag = imaginary
         return (by_phases, by_waves) if wave_gradient else by_phases
 
-    def _send(self, plan: Plan, wave: Array | None, keep: bool) -> None:
-        plan.forward(
-            self._phases, 1.0, self._spacing, wave, keep, self._absorption, self._attenuation
-        )
-
     def _axes(self, single: str) -> str:
         return f"wave, {single}" if self.batch else single
 
-    def _each(self, array: Array | None) -> list[Array]:
-        """The part of each wave."""
-        if not self.batch:
-            return [array]
-        return [None if array is None else array[index] for index in range(*self.batch)]
+    def _batched(self, array: Array | None) -> Array:
+        """With the axis of the waves, even for a single one."""
+        return array if self.batch or array is None else array.reshape(1, *array.shape)

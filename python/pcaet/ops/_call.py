@@ -50,11 +50,16 @@ class Call:
         self._check_values(name, array)
         return array
 
+    def values(self, name: str, axes: str) -> Array:
+        """The named input as `array` gives it: complex if it is."""
+        is_complex = name in self._arrays and self._arrays[name].dtype.kind == "c"
+        return self.array(name, axes, np.complex64 if is_complex else np.float32)
+
     def parts(self, name: str, axes: str) -> tuple[Array, Array | None]:
         """The named input's real part, and its imaginary part if it has one."""
-        if name not in self._arrays or self._arrays[name].dtype.kind != "c":
-            return self.array(name, axes), None
-        values = self.array(name, axes, np.complex64)
+        values = self.values(name, axes)
+        if values.dtype.kind != "c":
+            return values, None
         return self.backend.asarray(values.real), self.backend.asarray(values.imag)
 
     def shape(self, name: str) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._cpu import AMPLITUDE, LINEAR
+from .._cpu import AMPLITUDE
 from ..physics import optics, spectra
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
@@ -138,7 +138,7 @@ def centred_exposures(
 
 
 class ImageReadout:
-    """The readout that is centred images, for one call. `losses` holds those of the last seed."""
+    """The readout that is centred images, for one call."""
 
     axes = "defocus, y, x"
     dtype: type = np.float32
@@ -150,7 +150,7 @@ class ImageReadout:
         pixel_size: float,
         defocus: ArrayLike,
         image_shape: tuple[int, ...] | None,
-        loss: int = LINEAR,
+        shifts: ArrayLike | None = None,
     ) -> None:
         self._wave_shape = crop = outer = beam.shape
         optics.check_microscope(microscope)
@@ -163,22 +163,21 @@ class ImageReadout:
             raise InputError(f"the images {crop} are larger than the phases {outer}")
         self.exposures = len(defoci)
         self.key = (microscope, pixel_size, self.exposures)
-        self.losses = beam.call.backend.empty(defoci.shape, np.float64)
         self.shape = defoci.shape + crop
-        self._loss = loss
-        self._shots = centred_exposures(defoci, outer, pixel_size, crop, pixel_size)
+        moves = None if shifts is None else settings("shifts", shifts)
+        if moves is not None and moves.shape not in ((2,), (len(defoci), 2)):
+            raise InputError(
+                f"shifts has shape {moves.shape}", "give (x, y), or one for each defocus"
+            )
+        self.shots: Floats | None = centred_exposures(
+            defoci, outer, pixel_size, crop, pixel_size, moves
+        )
 
     def plan(self, backend: Backend, kept_slices: int) -> Plan:
         microscope, step, count = self.key
         return imaging_plan(
             backend, microscope, self._wave_shape, step, exposures=count, kept_slices=kept_slices
         )
-
-    def read(self, plan: Plan, out: Array) -> None:
-        plan.intensities(self._shots, out)
-
-    def seed(self, plan: Plan, cotangent: Array) -> None:
-        plan.misfit(self._shots, cotangent, self._loss, self.losses)
 
 
 def _crop(call: Call, name: str) -> tuple[int, ...] | None:
@@ -195,6 +194,7 @@ def image_intensities(
     pixel_size: float,
     spacing: ArrayLike,
     defocus: ArrayLike,
+    shifts: ArrayLike | None = None,
     image_shape: tuple[int, int] | None = None,
     wave: Array | None = None,
     absorption: float = 0.0,
@@ -210,13 +210,15 @@ def image_intensities(
         The beam energy, the lens and the detector.
     defocus
         One value or several, in Å from the plane after the last spacing. Positive is underfocus.
+    shifts
+        ``(x, y)`` or ``[defocus, (x, y)]``: moves each image's content, in Å.
     image_shape
         The images are cropped to this ``(y, x)`` about the centre.
     wave
         As for `multislice`. A batch gives ``[wave, defocus, y, x]``.
     """
     beam = Beam(Call(threads, phases=phases, wave=wave), spacing, absorption)
-    readout = ImageReadout(beam, microscope, pixel_size, defocus, image_shape)
+    readout = ImageReadout(beam, microscope, pixel_size, defocus, image_shape, shifts)
     return beam.forward(readout.plan(beam.call.backend, 0), readout)
 
 
@@ -229,6 +231,7 @@ def image_intensities_gradient(
     pixel_size: float,
     spacing: ArrayLike,
     defocus: ArrayLike,
+    shifts: ArrayLike | None = None,
     image_shape: tuple[int, int] | None = None,
     wave: Array | None = None,
     absorption: float = 0.0,
@@ -243,7 +246,7 @@ def image_intensities_gradient(
     call = Call(threads, phases=phases, cotangent=cotangent, wave=wave)
     beam = Beam(call, spacing, absorption)
     crop = _crop(call, "cotangent") if image_shape is None else image_shape
-    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop)
+    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop, shifts)
     return beam.backward(readout.plan(call.backend, beam.count), readout, wave_gradient)
 
 
@@ -267,8 +270,9 @@ def amplitude_loss(
     call = Call(threads, phases=phases, amplitudes=amplitudes)
     beam = Beam(call, spacing, absorption)
     crop = _crop(call, "amplitudes")
-    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop, AMPLITUDE)
+    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop)
     if crop and (count := call.shape("amplitudes")[0]) != readout.exposures:
         raise InputError(f"{readout.exposures} defocus values for {count} images of amplitudes")
-    gradient = beam.backward(readout.plan(call.backend, beam.count), readout, name="amplitudes")
-    return float(call.backend.to_host(readout.losses).sum()), gradient
+    plan = readout.plan(call.backend, beam.count)
+    gradient = beam.backward(plan, readout, name="amplitudes", loss=AMPLITUDE)
+    return float(call.backend.to_host(beam.losses).sum()), gradient

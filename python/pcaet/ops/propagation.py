@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..physics import optics
+from ..physics.geometry import Floats
 from ..runtime import checks
 from ..runtime.backend import Array, Backend, Plan
 from ._beam import Beam
@@ -32,6 +33,7 @@ class WaveReadout:
     axes = "y, x"
     dtype: type = np.complex64
     exposures = 0
+    shots: Floats | None = None
 
     def __init__(self, beam: Beam, grid: tuple[float, float, float]) -> None:
         self.shape = beam.shape
@@ -41,19 +43,17 @@ class WaveReadout:
         ny, nx = self.shape
         return backend.kernels.multislice(ny, nx, *self.key, kept_slices, None)
 
-    def read(self, plan: Plan, out: Array) -> None:
-        plan.exit_wave(out)
-
-    def seed(self, plan: Plan, cotangent: Array) -> None:
-        plan.seed(cotangent)
-
 
 class MultislicePlan:
     """`multislice` and `multislice_gradient` for a loop: keeps its tables and workspace.
 
     The arguments are those of `multislice`. The workspace is made on the first call, and again
-    when the phases change their shape, device or CUDA stream.
+    when the phases change their shape, device or CUDA stream. A copy or a pickle makes its own.
     """
+
+    _plan: "Plan | None" = None
+    _made_for: Hashable = None
+    _kept = 0
 
     @checks.public
     def __init__(
@@ -70,9 +70,12 @@ class MultislicePlan:
         self._slices = spacing, absorption
         self._threads = threads
         self._lock = threading.Lock()
-        self._plan: Plan | None = None
-        self._made_for: Hashable = None
-        self._kept = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("_grid", "_slices", "_threads")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy makes its own workspace."""

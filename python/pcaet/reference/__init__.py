@@ -4,6 +4,7 @@ They take the same arguments, check none of them, and ignore ``threads`` and ``d
 """
 
 from .deposit import atom_slices, atom_slices_gradient
+from .diffraction import diffraction_intensities, diffraction_intensities_gradient, diffraction_loss
 from .imaging import amplitude_loss, image_intensities, image_intensities_gradient
 from .projection import projections, projections_adjoint
 from .propagation import multislice, multislice_gradient
@@ -23,6 +24,9 @@ __all__ = [
     "atom_slices_gradient",
     "bin_slices",
     "bin_slices_adjoint",
+    "diffraction_intensities",
+    "diffraction_intensities_gradient",
+    "diffraction_loss",
     "image_intensities",
     "image_intensities_gradient",
     "multislice",

@@ -160,20 +160,20 @@ class Shot:
         return [-2j * np.pi * qx, -2j * np.pi * qy, -change(1, 0, 1), 0.5, *lens]
 
 
+def _shots(
+    microscope: Microscope, sampling: float, shape: Any, defocus: ArrayLike, shifts: Any = None
+) -> list[Shot]:
+    defoci = np.atleast_1d(defocus)
+    moves = np.full((len(defoci), 2), 0.0 if shifts is None else shifts)
+    return [Shot(microscope, sampling, shape, *pair) for pair in zip(defoci, moves, strict=True)]
+
+
 def _series_misfit(
-    exit_wave: Values,
-    measured: ArrayLike,
-    loss: str,
-    microscope: Microscope,
-    sampling: float,
-    defocus: ArrayLike,
+    exit_wave: Values, measured: ArrayLike, loss: str, shots: list[Shot]
 ) -> tuple[float, Values]:
     """The summed loss of images ``[..., defocus, y, x]``, and its gradient by the exit wave."""
     total, by_wave = 0.0, np.zeros_like(exit_wave)
-    for df, image in zip(
-        np.atleast_1d(defocus), np.moveaxis(np.asarray(measured), -3, 0), strict=True
-    ):
-        shot = Shot(microscope, sampling, image.shape[-2:], df)
+    for shot, image in zip(shots, np.moveaxis(np.asarray(measured), -3, 0), strict=True):
         value, gradient, _ = shot.misfit(exit_wave, image, loss)
         total += value
         by_wave += gradient
@@ -187,6 +187,7 @@ def image_intensities(
     pixel_size: float,
     spacing: ArrayLike,
     defocus: ArrayLike,
+    shifts: ArrayLike | None = None,
     image_shape: tuple[int, int] | None = None,
     wave: ArrayLike | None = None,
     absorption: float = 0.0,
@@ -194,8 +195,7 @@ def image_intensities(
 ) -> Values:
     """See `pcaet.ops.image_intensities`."""
     psi, _ = through_specimen(phases, spacing, microscope.energy, pixel_size, absorption, wave)
-    shape = image_shape or psi.shape[-2:]
-    shots = [Shot(microscope, pixel_size, shape, df) for df in np.atleast_1d(defocus)]
+    shots = _shots(microscope, pixel_size, image_shape or psi.shape[-2:], defocus, shifts)
     return np.stack([shot.image(psi) for shot in shots], axis=-3)
 
 
@@ -207,6 +207,7 @@ def image_intensities_gradient(
     pixel_size: float,
     spacing: ArrayLike,
     defocus: ArrayLike,
+    shifts: ArrayLike | None = None,
     image_shape: tuple[int, int] | None = None,
     wave: ArrayLike | None = None,
     absorption: float = 0.0,
@@ -215,7 +216,8 @@ def image_intensities_gradient(
 ) -> Any:
     """See `pcaet.ops.image_intensities_gradient`."""
     psi, back = through_specimen(phases, spacing, microscope.energy, pixel_size, absorption, wave)
-    _, by_psi = _series_misfit(psi, cotangent, "linear", microscope, pixel_size, defocus)
+    shots = _shots(microscope, pixel_size, np.shape(cotangent)[-2:], defocus, shifts)
+    _, by_psi = _series_misfit(psi, cotangent, "linear", shots)
     return gradients(phases, back(by_psi), wave_gradient)
 
 
@@ -232,5 +234,6 @@ def amplitude_loss(
 ) -> tuple[float, Values]:
     """See `pcaet.ops.amplitude_loss`."""
     psi, back = through_specimen(phases, spacing, microscope.energy, pixel_size, absorption)
-    loss, by_psi = _series_misfit(psi, amplitudes, "amplitude", microscope, pixel_size, defocus)
+    shots = _shots(microscope, pixel_size, np.shape(amplitudes)[-2:], defocus)
+    loss, by_psi = _series_misfit(psi, amplitudes, "amplitude", shots)
     return loss, gradients(phases, back(by_psi), False)

@@ -17,12 +17,15 @@ except ModuleNotFoundError as error:
     ) from None
 
 from ._atoms import atom_slices
+from ._diffraction import diffraction_intensities, diffraction_loss
 from ._geometry import project, projections, rotate
 from ._proximal import prox_tv
 from ._waves import image_intensities, multislice
 
 __all__ = [
     "atom_slices",
+    "diffraction_intensities",
+    "diffraction_loss",
     "image_intensities",
     "multislice",
     "project",

@@ -31,6 +31,19 @@ def thread_count(threads: int | None) -> int | None:
     return None if threads is None else checked(checks.integer, "threads", threads)
 
 
+def beam(energy: float, pixel_size: float, band_limit: float | None) -> tuple[float | None, ...]:
+    return (
+        checked(checks.number, "energy", energy),
+        checked(checks.number, "pixel_size", pixel_size),
+        None if band_limit is None else checked(checks.number, "band_limit", band_limit),
+    )
+
+
+def medium(absorption: float, threads: int | None) -> tuple[float, int | None]:
+    """The last two arguments of every op that sends waves."""
+    return checked(checks.number, "absorption", absorption), thread_count(threads)
+
+
 def values(name: str, value: Tensor, *, as_complex: bool = False) -> Tensor:
     """A tensor as float32 or complex64. torch converts it, so its gradient is converted back."""
     if not isinstance(value, Tensor):

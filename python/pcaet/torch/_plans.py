@@ -11,12 +11,14 @@ import threading
 import weakref
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor, UntypedStorage
 
 from .._cpu import plan_bytes
 from ..ops._beam import Readout
-from ..runtime.backend import Backend, Plan
+from ..ops.diffraction import Scan
+from ..runtime.backend import Backend
 
 #: More of either lets more forward passes await their backward pass. The last plan always stays.
 MOST_PLANS = 16
@@ -30,7 +32,7 @@ class Entry:
     key: Hashable
     kept_slices: int
     size: int
-    plan: Plan
+    plan: Any
     ticket: weakref.ref[UntypedStorage] | None = None
 
     def awaited(self) -> bool:
@@ -59,7 +61,7 @@ class Cache:
     def borrowed(
         self,
         backend: Backend,
-        readout: Readout,
+        readout: Readout | Scan,
         shape: tuple[int, ...],
         ticket: Tensor | None,
     ) -> Iterator[Entry]:

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .._cpu import LENS_MOMENTS
+from ..models.sensitivity import lens_gradients
 from ..ops._beam import Beam, Readout
 from ..ops.imaging import ImageReadout
 from ..ops.propagation import WaveReadout, wave_grid
@@ -27,10 +30,15 @@ def _fake_wave(phases: Tensor, wave: Tensor | None, *_: Any) -> Tensor:
 
 
 def _fake_gradients(
-    cotangent: Tensor, ticket: Tensor, phases: Tensor, wave: Tensor | None, *_: Any
-) -> tuple[Tensor, Tensor]:
-    dtype = torch.complex64 if phases.is_complex() else torch.float32
-    return phases.new_empty(phases.shape, dtype=dtype), _fake_wave(phases, wave)
+    cotangent: Tensor, ticket: Tensor, phases: Tensor, wave: Tensor | None, *rest: Any
+) -> tuple[Tensor, ...]:
+    return phases.new_empty(phases.shape), _fake_wave(phases, wave), _by_shots(rest[1])
+
+
+def _by_shots(defocus: Any) -> Tensor:
+    """Zeros ``[defocus, (shift x, shift y, defocus)]``; or none, for an op without defoci."""
+    count = defocus.numel() if isinstance(defocus, Tensor) else 0
+    return torch.zeros((count, 3), dtype=torch.float64, device="cpu")
 
 
 class _WaveOp:
@@ -59,11 +67,12 @@ class _WaveOp:
             f"({shared}, bool keep) -> (Tensor, Tensor)",
             self.forward,
             lambda phases, *rest: (fake(phases, *rest), _ticket(phases)),
-            lambda _, *saved: self._gradient_op(*saved[:-1]),
+            self._backward,
         )
         self._gradient_op = define(
             f"{name}_gradient",
-            f"(Tensor cotangent, Tensor ticket, {shared}) -> (Tensor, Tensor)",
+            f"(Tensor cotangent, Tensor ticket, {shared}, bool geometry) "
+            "-> (Tensor, Tensor, Tensor)",
             self._gradients,
             _fake_gradients,
         )
@@ -87,32 +96,46 @@ class _WaveOp:
 
     def _gradients(
         self, cotangent: Tensor, ticket: Tensor, phases: Tensor, wave: Tensor | None, *rest: Any
-    ) -> tuple[Tensor, Tensor]:
-        spacing, *settings, absorption, threads = rest
+    ) -> tuple[Tensor, ...]:
+        spacing, *settings, absorption, threads, geometry = rest
         with stream(phases.device):
             call = TensorCall(threads, phases=phases, wave=wave, cotangent=cotangent)
             beam = Beam(call, spacing.numpy(force=True), absorption)
             readout = self._readout(beam, *settings)
+            shape = (*(beam.batch or (1,)), readout.exposures, *LENS_MOMENTS)
+            moments = call.backend.empty(shape, np.float64) if geometry else None
             with cache.borrowed(call.backend, readout, phases.shape, ticket) as entry:
                 kept = entry.holds(ticket)
-                by_phases, by_wave = beam.backward(entry.plan, readout, True, kept=kept)
+                gradients = beam.backward(entry.plan, readout, True, kept=kept, moments=moments)
                 entry.keep_for(None)
-            return call.tensor(by_phases), call.tensor(by_wave)
+            by_shots = _by_shots(settings[0])
+            if moments is not None:
+                energy = settings[2][0]  # the microscope's first number
+                by_lens = lens_gradients(call.backend.to_host(moments).sum(axis=0), energy)
+                by_shots += torch.from_numpy(by_lens[:, :3])
+            return *map(call.tensor, gradients), by_shots
+
+    def _backward(self, wanted: Any, *saved: Any) -> tuple[Tensor | None, ...]:
+        by_phases, by_wave, by_shots = self._gradient_op(*saved[:-1], any(wanted[3:]))
+        # Autograd sums a gradient over the axes that its argument lacks.
+        return by_phases, by_wave, None, by_shots[:, 2], by_shots[:, :2]
 
 
 def _camera(
     beam: Beam,
     defocus: Tensor,
+    shifts: Tensor,
     microscope: list[float],
     pixel_size: float,
     image_shape: tuple[int, ...],
 ) -> ImageReadout:
     lens = _arguments.microscope_from(tuple(microscope))
-    return ImageReadout(beam, lens, pixel_size, defocus.numpy(force=True), image_shape)
+    defoci, moves = (tensor.numpy(force=True) for tensor in (defocus, shifts))
+    return ImageReadout(beam, lens, pixel_size, defoci, image_shape, moves)
 
 
 def _fake_images(phases: Tensor, wave: Tensor | None, *rest: Any) -> Tensor:
-    _, defocus, _, _, image_shape, *_ = rest
+    _, defocus, _, _, _, image_shape, *_ = rest
     shape = (*(() if wave is None else wave.shape[:-2]), defocus.numel(), *image_shape)
     return phases.new_empty(shape, dtype=torch.float32)
 
@@ -125,7 +148,7 @@ _multislice = _WaveOp(
 )
 _images = _WaveOp(
     "image_intensities",
-    "Tensor defocus, float[] microscope, float pixel_size, SymInt[] image_shape",
+    "Tensor defocus, Tensor shifts, float[] microscope, float pixel_size, SymInt[] image_shape",
     _camera,
     _fake_images,
 )
@@ -147,8 +170,7 @@ def _op_arguments(
         wave,
         _arguments.settings("spacing", spacing),
         *settings,
-        checked(checks.number, "absorption", absorption),
-        _arguments.thread_count(threads),
+        *_arguments.medium(absorption, threads),
         _arguments.tracked(phases, wave),
     )
 
@@ -171,11 +193,7 @@ def multislice(
     It is differentiable by `phases` ``[slice, y, x]`` in radians, real or complex, and by `wave`.
     """
     phases = _arguments.values("phases", phases)
-    beam = (
-        checked(checks.number, "energy", energy),
-        checked(checks.number, "pixel_size", pixel_size),
-        None if band_limit is None else checked(checks.number, "band_limit", band_limit),
-    )
+    beam = _arguments.beam(energy, pixel_size, band_limit)
     arguments = _op_arguments(phases, wave, spacing, beam, absorption, threads)
     if out is not None and _arguments.writes_directly(out, phases, wave):
         return _multislice.forward(*arguments, out=out)[0]
@@ -191,6 +209,7 @@ def image_intensities(
     pixel_size: float,
     spacing: ArrayLike | Tensor,
     defocus: ArrayLike | Tensor,
+    shifts: ArrayLike | Tensor | None = None,
     image_shape: tuple[int, int] | None = None,
     wave: Tensor | None = None,
     absorption: float = 0.0,
@@ -198,14 +217,16 @@ def image_intensities(
 ) -> Tensor:
     """`pcaet.ops.image_intensities`: images ``[defocus, y, x]`` or ``[wave, defocus, y, x]``.
 
-    It is differentiable by `phases` ``[slice, y, x]`` in radians, real or complex, and by `wave`.
+    It is differentiable by `phases` ``[slice, y, x]`` in radians, real or complex, and by `wave`,
+    `defocus` and `shifts`.
     """
     phases = _arguments.values("phases", phases)
     shape: tuple[int, ...] = phases.shape[1:]
     if image_shape is not None:
         shape = checked(checks.sizes, "image_shape", image_shape, "yx")
     lens = (
-        _arguments.settings("defocus", defocus),
+        _arguments.geometry("defocus", defocus),
+        _arguments.geometry("shifts", (0.0, 0.0) if shifts is None else shifts),
         _arguments.microscope_numbers(microscope),
         checked(checks.number, "pixel_size", pixel_size),
         list(shape),

@@ -1,0 +1,484 @@
+// Scanned probes, their far field, and the way back.
+//
+// A probe's wave fits in a core's own cache, so a thread takes a whole position through the slices
+// and back, by the passes of propagation.hpp. The modes go together, and share the transmission.
+// Windows overlap, so the gradients of a round of positions are held, and then added in order.
+#include "cpu/kernels.hpp"
+#include "cpu/multislice.hpp"
+#include "cpu/propagation.hpp"
+#include "cpu/threads.hpp"
+
+namespace pcaet::cpu::PCAET_ISA {
+namespace {
+
+// Calls body(x in the window, x in the slices, length) for each run of a row that does not wrap.
+template <class Body>
+PCAET_INLINE void for_runs(Index first, Index length, Index period, const Body& body) {
+  for (Index x = 0; x < length; first = 0) {
+    const Index run = lesser(length - x, period - first);
+    body(x, first, run);
+    x += run;
+  }
+}
+
+// The far field's layout: strips of kx in order, each a line along ky in the FFT's own order.
+struct FarField {
+  FarField(const WaveGrid& grid, const FreeSpace& space)
+      : strips(ceil_div(grid.nx, kWidth)),
+        size(strips * grid.ny),
+        columns(std::size_t(strips)),
+        rows(std::size_t(grid.ny)),
+        along_y(std::size_t(round_up(grid.ny, kWidth))),
+        along_x(std::size_t(strips * kWidth)),
+        weights(size) {
+    const auto radians = [](Index k, Index n) {
+      return float(2 * kPi * double(WaveGrid::signed_bin(k, n)) / double(n));
+    };
+    for (Index ky = 0; ky < grid.ny; ++ky) {
+      rows[space.fft_y.place(ky)] = ky;
+      along_y[space.fft_y.place(ky)] = radians(ky, grid.ny);
+    }
+    const float weight = float(grid.nx) / float(grid.ny);
+    for (Index kx = 0; kx < strips * kWidth; ++kx) {
+      columns[kx / kWidth][kx % kWidth] = Propagator::place(grid, space.fft_x, kx);
+      along_x[kx] = radians(kx, grid.nx);
+      for (Index place = 0; place < grid.ny; ++place) {
+        const bool passes = kx < grid.nx && grid.rate(rows[place], kx) != kBlocked;
+        weights[kx / kWidth * grid.ny + place][kx % kWidth] = passes ? weight : 0;
+      }
+    }
+  }
+
+  Index strips, size;
+  std::vector<WaveImage::Columns> columns;  // where each strip lies in a row
+  std::vector<Index> rows;                  // ky at each place
+  std::vector<float> along_y, along_x;      // the frequencies, in radians for each pixel
+  // From the power of a wave, as the passes normalise it, to the pattern. The last propagation
+  // only turns the phases, so all that is left of it is zero beyond the band limit.
+  Buffer<Vec> weights;
+};
+
+// One thread's waves, at one position at a time.
+class Probe {
+ public:
+  Probe(const WaveGrid& grid, Index modes, const FarField& far)
+      : grid_(grid),
+        ny_(grid.ny),
+        nx_(grid.nx),
+        modes_(modes),
+        strips_(ceil_div(ny_, kWidth)),
+        far_(far),
+        space_(grid),
+        kept_(grid.kept_slices * strips_ * modes * nx_),
+        streams_(grid.kept_slices * modes * ny_ * nx_ * Index(sizeof(Complex)) > kCachedBytes),
+        lines_(int(modes), ny_),
+        scratch_(kScratch, nx_),
+        ramp_y_(ceil_div(ny_, kWidth)),
+        ramp_x_(far.strips) {
+    for (Index mode = 0; mode < modes; ++mode) waves_.emplace_back(ny_, nx_);
+  }
+
+  // Between an image [y][x] and its spectrum. Each includes the normalisation of both.
+  void to_spectrum(const Complex* image, Wave* spectrum) const {
+    const WaveImage& wave = waves_[0];
+    for (Index s = 0; s < strips_; ++s) {
+      wave.read(s, image, ny_, nx_);
+      space_.fft_x.forward_unordered(wave.strip(s));
+    }
+    for (Index s = 0; s < far_.strips; ++s) {
+      const Wave* line = column(0, s);
+      for (Index place = 0; place < ny_; ++place) *spectrum++ = line[place] * norm();
+    }
+  }
+  void to_image(const Wave* spectrum, Complex* image) const {
+    const WaveImage& wave = waves_[0];
+    for (Index s = 0; s < far_.strips; ++s) {
+      for (Index place = 0; place < ny_; ++place) lines_.of(0)[place] = *spectrum++ * norm();
+      leave_column(0, s);
+    }
+    for (Index s = 0; s < strips_; ++s) {
+      space_.fft_x.inverse_unordered(wave.strip(s));
+      wave.write(s, image, ny_, nx_);
+    }
+  }
+
+  // Takes the modes' `spectra` to one position, and through all but the last column pass.
+  void forward(const Scan& scan, Index position, const Wave* spectra, bool keep) {
+    rows_ = scan.rows(grid_, position), columns_ = scan.columns(grid_, position);
+    enter(spectra);
+    for (Index m = 0; m < scan.phases.nz; ++m) {
+      if (m > 0) propagate<false>(scan.spacing[m - 1]);
+      for (Index s = 0; s < strips_; ++s) transmit(scan, m, s, keep);
+    }
+    finish_streams();
+  }
+
+  void read(float* pattern) const {
+    for (Index s = 0; s < far_.strips; ++s) {
+      detect(s, [&](Index, Index pixel, Vec intensity) {
+        store_first(pattern + pixel, intensity, nx_ - s * kWidth);
+      });
+    }
+  }
+
+  // Returns the loss, and replaces the waves by their cotangents.
+  template <Loss Kind>
+  double compare(const float* measured) const {
+    double loss = 0;
+    for (Index s = 0; s < far_.strips; ++s) {
+      // The pattern is read across its rows, which the hardware's prefetcher does not follow.
+      for (Index ky = 0; s % (kLanes / kWidth) == 0 && ky < ny_; ++ky) {
+        prefetch<1>(measured + ky * nx_ + lesser(s * kWidth + kLanes - 1, nx_ - 1));
+      }
+      const Index count = nx_ - s * kWidth;
+      const IntVec exists = first_lanes(count);
+      const Vec* weights = &far_.weights[s * ny_];
+      Vec total{};
+      detect(s, [&](Index place, Index pixel, Vec intensity) {
+        const Vec value = load_first(measured + pixel, count);
+        const auto term = pixel_loss<Math>(Kind, intensity, value).where(exists);
+        total += term.value;
+        const Vec slope = term.slope * weights[place];
+        for (int mode = 0; mode < modes_; ++mode) lines_.of(mode)[place] *= slope;
+      });
+      loss += double(sum(total));
+      for (int mode = 0; mode < modes_; ++mode) leave_column(mode, s);
+    }
+    return loss;
+  }
+
+  // Writes the gradient by the window's phases. Unless `by_spectra` is null, it gets that by the
+  // `spectra`, and `by_position` that by the position.
+  void backward(const Scan& scan, Phases by_window, const Wave* spectra, Wave* by_spectra,
+                double* by_position) {
+    for (Index m = scan.phases.nz - 1; m >= 0; --m) {
+      for (Index s = 0; s < strips_; ++s) transmit_back(scan, m, s, by_window, by_spectra);
+      if (m > 0) propagate<true>(scan.spacing[m - 1]);
+    }
+    if (by_spectra) leave(spectra, by_spectra, by_position);
+  }
+
+ private:
+  enum Scratch { kWrapped, kPhases, kTransmission, kProducts, kScratch };
+
+  float norm() const { return float(1 / (double(ny_) * double(nx_))); }
+  Wave* kept(Index m, Index s, Index mode) const {
+    return &kept_[((m * strips_ + s) * modes_ + mode) * nx_];
+  }
+
+  // Strip s of a mode's far field, in that mode's line; and the transpose.
+  Wave* column(int mode, Index s) const {
+    waves_[mode].gather(far_.columns[s], lines_.of(mode));
+    space_.fft_y.forward_unordered(lines_.of(mode));
+    return lines_.of(mode);
+  }
+  void leave_column(int mode, Index s) const {
+    space_.fft_y.inverse_unordered(lines_.of(mode));
+    waves_[mode].scatter(lines_.of(mode), far_.columns[s]);
+  }
+
+  // Calls body(place, first pixel in the pattern, intensity) along strip s of the far field.
+  template <class Body>
+  PCAET_INLINE void detect(Index s, const Body& body) const {
+    for (int mode = 0; mode < modes_; ++mode) column(mode, s);
+    const Vec* weights = &far_.weights[s * ny_];
+    const Index* rows = far_.rows.data();
+    for (Index place = 0, ny = ny_, nx = nx_; place < ny; ++place) {
+      Vec power = squared(lines_.of(0)[place]);
+      for (int mode = 1; mode < modes_; ++mode) power += squared(lines_.of(mode)[place]);
+      body(place, rows[place] * nx + s * kWidth, power * weights[place]);
+    }
+  }
+
+  // The Fourier shift by the rest of the position is a ramp of phase along each axis.
+  PCAET_INLINE Wave ramp(Wave along_x, Index place) const {
+    const float* parts = floats(&ramp_y_[place / kWidth]) + place % kWidth;
+    return along_x * Complex{parts[0], parts[kWidth]};
+  }
+
+  void enter(const Wave* spectra) const {
+    for (Index s = 0; s < strips_; ++s) {
+      sincos(-rows_.rest * load(&far_.along_y[s * kWidth]), ramp_y_[s].i, ramp_y_[s].r);
+    }
+    for (Index s = 0; s < far_.strips; ++s) {
+      sincos(-columns_.rest * load(&far_.along_x[s * kWidth]), ramp_x_[s].i, ramp_x_[s].r);
+    }
+    for (int mode = 0; mode < modes_; ++mode) {
+      Wave* line = lines_.of(mode);
+      for (Index s = 0, ny = ny_; s < far_.strips; ++s, spectra += ny) {
+        const Wave along_x = ramp_x_[s];
+        for (Index place = 0; place < ny; ++place) {
+          line[place] = spectra[place] * ramp(along_x, place);
+        }
+        leave_column(mode, s);
+      }
+    }
+  }
+
+  // The transpose of enter. A step of the position turns each frequency in proportion to itself.
+  void leave(const Wave* spectra, Wave* by_spectra, double* by_position) const {
+    double by_x = 0, by_y = 0;
+    const float* along_y = far_.along_y.data();
+    for (int mode = 0; mode < modes_; ++mode) {
+      for (Index s = 0, ny = ny_; s < far_.strips; ++s, spectra += ny, by_spectra += ny) {
+        const Wave *line = column(mode, s), along_x = ramp_x_[s];
+        Vec turn{}, turn_y{};
+        for (Index place = 0; place < ny; ++place) {
+          const Wave gradient = times_conjugate(line[place], ramp(along_x, place));
+          by_spectra[place] = gradient;
+          const Vec by_turn = times_conjugate(spectra[place], gradient).i;
+          turn += by_turn, turn_y += by_turn * along_y[place];
+        }
+        by_x += double(sum(turn * load(&far_.along_x[s * kWidth]))), by_y += double(sum(turn_y));
+      }
+    }
+    by_position[0] = by_x / grid_.sampling, by_position[1] = by_y / grid_.sampling;
+  }
+
+  template <bool Back>
+  void propagate(double distance) {
+    for (const WaveImage& wave : waves_) {
+      for (Index s = 0; s < space_.strips(); ++s) {
+        space_.propagate<Back>(wave, s, distance, lines_.of(0));
+      }
+    }
+  }
+
+  // Of strip s of the window in slice m, with the normalisation of the FFT along x.
+  const Wave* transmission(const Scan& scan, Index m, Index s) const {
+    const ConstPhases phases = scan.phases;
+    const Index parts = phases.parts, count = lesser(ny_ - s * kWidth, kWidth), nx = nx_;
+    const Index y = (rows_.first + s * kWidth) % phases.ny;
+    const float* rows = phases.at(m, y, columns_.first);
+    Index pitch = phases.nx * parts;
+    if (y + count > phases.ny || columns_.first + nx > phases.nx) {
+      float* copy = scratch_.floats(kWrapped);
+      rows = copy, pitch = nx * parts;
+      for (Index k = 0; k < count; ++k, copy += pitch) {
+        for_runs(columns_.first, nx, phases.nx, [&](Index x, Index from, Index run) {
+          std::copy_n(phases.at(m, (y + k) % phases.ny, from), run * parts, copy + x * parts);
+        });
+      }
+    }
+    float* values = scratch_.floats(kPhases);
+    rows_to_lanes(rows, pitch, count, nx * parts, values, kWidth);
+
+    Wave* out = scratch_.of(kTransmission);
+    const Transmission slice{1, scan.absorption};
+    const float norm = 1 / float(nx);
+    if (parts == 1 && scan.absorption == 0) {
+      for (Index x = 0; x < nx; ++x) {
+        out[x] = slice.of<Math>(load(values + x * kWidth), Vec{}, false) * norm;
+      }
+    } else {
+      for (Index x = 0; x < nx; ++x, values += parts * kWidth) {
+        const Vec attenuation = parts == 2 ? load(values + kWidth) : Vec{};
+        out[x] = slice.of<Math>(load(values), attenuation, true) * norm;
+      }
+    }
+    return out;
+  }
+
+  void transmit(const Scan& scan, Index m, Index s, bool keep) const {
+    const Wave* factors = transmission(scan, m, s);
+    const bool streams = streams_;
+    for (Index mode = 0, nx = nx_; mode < modes_; ++mode) {
+      Wave *row = waves_[mode].strip(s), *copy = keep ? kept(m, s, mode) : nullptr;
+      space_.fft_x.inverse_unordered(row);
+      for (Index x = 0; x < nx; ++x) {
+        const Wave value = row[x] * factors[x];
+        row[x] = value;
+        if (copy) keep_wave(copy[x], value, streams);
+      }
+      space_.leave_row(row);
+    }
+  }
+
+  void transmit_back(const Scan& scan, Index m, Index s, Phases by_window, bool to_probe) const {
+    const Wave* factors = m > 0 || to_probe ? transmission(scan, m, s) : nullptr;
+    Wave* products = scratch_.of(kProducts);
+    const Index nx = nx_;
+    for (Index mode = 0; mode < modes_; ++mode) {
+      Wave* row = waves_[mode].strip(s);
+      const Wave* transmitted = kept(m, s, mode);
+      space_.fft_x.inverse_unordered(row);
+      for (Index x = 0; x < nx; ++x) {
+        const Wave product = times_conjugate(row[x], transmitted[x]);
+        products[x] = mode ? products[x] + product : product;
+        if (factors) row[x] = times_conjugate(row[x], factors[x]);
+      }
+      // No propagation, and so no band limit, comes before the first slice.
+      if (factors) m > 0 ? space_.leave_row(row) : space_.fft_x.forward_unordered(row);
+    }
+    const Transmission slice{1, scan.absorption};
+    const Index parts = by_window.parts;
+    float* values = scratch_.floats(kPhases);
+    for (Index x = 0; x < nx; ++x) {
+      const Wave product = products[x];
+      store(values + x * parts * kWidth, slice.by_value(product.r, product.i, true));
+      if (parts == 2) store(values + (2 * x + 1) * kWidth, slice.by_attenuation(product.r));
+    }
+    lanes_to_rows(values, kWidth, ny_ - s * kWidth, nx * parts, by_window.at(m, s * kWidth, 0),
+                  nx * parts);
+  }
+
+  WaveGrid grid_;
+  Index ny_, nx_, modes_, strips_;
+  const FarField& far_;
+  FreeSpace space_;
+  std::vector<WaveImage> waves_;
+  Buffer<Wave> kept_;  // [slice][strip][mode]: the wave just after it
+  bool streams_;
+  Lines lines_, scratch_;  // a column for each mode, and a row for each Scratch
+  Window rows_{}, columns_{};
+  Buffer<Wave> ramp_y_, ramp_x_;
+};
+
+class Plan final : public Scanner {
+ public:
+  Plan(const WaveGrid& grid, Index modes, int threads, const Backend& backend)
+      : grid_(grid),
+        modes_(modes),
+        threads_(threads),
+        backend_(backend),
+        far_(grid, FreeSpace(grid)),
+        probes_(std::size_t(threads)),
+        spectra_(modes * far_.size) {
+    // A position's gradients take up to a complex image for each slice and each mode.
+    const Index bytes = (grid.kept_slices + modes) * far_.size * Index(sizeof(Wave));
+    round_ = threads * greater(kRoundBytes / bytes, 2);
+  }
+
+  void intensities(const Scan& scan, float* patterns) override {
+    transform_probes(scan);
+    for_rounds(scan, [&](Index first, Index count) {
+      for_each(count, [&](Index n, Probe& probe) {
+        probe.forward(scan, first + n, spectra_.get(), false);
+        probe.read(patterns + (first + n) * grid_.ny * grid_.nx);
+      });
+    });
+  }
+
+  void misfit(const Scan& scan, const float* measured, Loss loss, double* losses,
+              const ScanGradients& gradients) override {
+    const Index size = modes_ * far_.size;
+    reserve(lesser(round_, scan.count));
+    transform_probes(scan);
+    const Phases by_phases = scan.phases.over(gradients.phases);
+    parallel_for(threads_, by_phases.nz * by_phases.ny, [&](Index row, int) {
+      std::fill_n(by_phases.at(0, row, 0), by_phases.nx * by_phases.parts, 0.0f);
+    });
+    clear(by_spectra_.get(), size);
+    const auto compare = loss == Loss::kAmplitude ? &Probe::compare<Loss::kAmplitude>
+                         : loss == Loss::kPoisson ? &Probe::compare<Loss::kPoisson>
+                                                  : &Probe::compare<Loss::kLinear>;
+    for_rounds(scan, [&](Index first, Index count) {
+      for_each(count, [&](Index n, Probe& probe) {
+        const Index position = first + n;
+        probe.forward(scan, position, spectra_.get(), true);
+        losses[position] = (probe.*compare)(measured + position * grid_.ny * grid_.nx);
+        probe.backward(scan, by_window(scan, n), spectra_.get(),
+                       gradients.probes ? &by_spectra_[(n + 1) * size] : nullptr,
+                       gradients.probes ? gradients.positions + 2 * position : nullptr);
+      });
+      parallel_for(threads_, threads_, [&](Index share, int) {
+        for (Index n = 0; n < count; ++n) {
+          add_window(scan, first + n, by_window(scan, n), share, by_phases);
+          if (gradients.probes) add_spectra(n, share);
+        }
+      });
+    });
+    for_each(gradients.probes ? modes_ : 0, [&](Index mode, Probe& probe) {
+      probe.to_image(&by_spectra_[mode * far_.size], gradients.probes + mode * grid_.ny * grid_.nx);
+    });
+  }
+
+ private:
+  // A thread's part of a round. More makes fewer waits, and less stays in the cache.
+  static constexpr Index kRoundBytes = Index(1) << 20;
+
+  // Calls body(task, a thread's own Probe), which is made when that thread first has work.
+  template <class Body>
+  void for_each(Index tasks, const Body& body) {
+    parallel_for(threads_, tasks, [&](Index task, int worker) {
+      auto& probe = probes_[std::size_t(worker)];
+      if (!probe) probe = std::make_unique<Probe>(grid_, modes_, far_);
+      body(task, *probe);
+    });
+  }
+
+  template <class Body>
+  void for_rounds(const Scan& scan, const Body& body) const {
+    // Each thread keeps its waves, and a round's gradients are as many images for each position.
+    const Index workers = lesser(threads_, scan.count), kept = grid_.kept_slices;
+    require_images(workers * (kept + 1) * modes_ + held_ * (kept + modes_), grid_.ny, grid_.nx);
+    for (Index first = 0; first < scan.count; first += round_) {
+      if (first && backend_.poll) backend_.poll();
+      body(first, lesser(round_, scan.count - first));
+    }
+  }
+
+  void reserve(Index positions) {
+    if (positions <= held_) return;
+    held_ = 0;
+    by_windows_ = Buffer<float>(positions * 2 * grid_.kept_slices * grid_.ny * grid_.nx);
+    by_spectra_ = Buffer<Wave>((positions + 1) * modes_ * far_.size);
+    held_ = positions;
+  }
+
+  void transform_probes(const Scan& scan) {
+    for_each(modes_, [&](Index mode, Probe& probe) {
+      probe.to_spectrum(scan.probes + mode * grid_.ny * grid_.nx, &spectra_[mode * far_.size]);
+    });
+  }
+
+  // Of the n-th position of a round.
+  Phases by_window(const Scan& scan, Index n) const {
+    const Phases first{by_windows_.get(), scan.phases.nz, grid_.ny, grid_.nx, scan.phases.parts};
+    return first.over(first.data + n * first.size());
+  }
+
+  // The threads share out the slices' rows, so that each pixel has one writer.
+  void add_window(const Scan& scan, Index position, Phases window, Index share, Phases sums) const {
+    const Index top = scan.rows(grid_, position).first, left = scan.columns(grid_, position).first;
+    for (Index y = 0; y < window.ny; ++y) {
+      const Index row = (top + y) % sums.ny;
+      if (row / kWidth % threads_ != share) continue;
+      for (Index m = 0; m < window.nz; ++m) {
+        for_runs(left, window.nx, sums.nx, [&](Index x, Index to, Index run) {
+          const float* __restrict in = window.at(m, y, x);
+          float* __restrict out = sums.at(m, row, to);
+          for (Index i = 0; i < run * sums.parts; ++i) out[i] += in[i];
+        });
+      }
+    }
+  }
+
+  void add_spectra(Index n, Index share) const {
+    const Index size = modes_ * far_.size;
+    Wave* sums = by_spectra_.get();
+    for (Index i = size * share / threads_, end = size * (share + 1) / threads_; i < end; ++i) {
+      sums[i] += sums[(n + 1) * size + i];
+    }
+  }
+
+  WaveGrid grid_;
+  Index modes_;
+  int threads_;
+  const Backend& backend_;
+  FarField far_;
+  std::vector<std::unique_ptr<Probe>> probes_;
+  Buffer<Wave> spectra_;    // of the probe's modes
+  Index round_, held_ = 0;  // the positions in a round, and those that the next two have room for
+  Buffer<float> by_windows_;
+  Buffer<Wave> by_spectra_;  // the sum, and then each position's
+};
+
+}  // namespace
+
+std::unique_ptr<Scanner> Kernels::scanner(const WaveGrid& grid, Index modes) {
+  require_images((2 + grid.kept_slices) * modes + 2, grid.ny, grid.nx);
+  return std::make_unique<Plan>(grid, modes, threads_, *this);
+}
+
+}  // namespace pcaet::cpu::PCAET_ISA

@@ -1,0 +1,155 @@
+"""Scanned probes. A backward pass sends them again, as a scan's waves are too many to keep."""
+
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._cpu import AMPLITUDE, LINEAR
+from ..ops.diffraction import Scan
+from ..runtime import checks
+from . import _arguments
+from ._call import TensorCall, define, stream
+from ._plans import cache
+
+
+def _run(
+    phases: Tensor, probes: Tensor, positions: Tensor, spacing: Tensor, *rest: Any, **seed: Tensor
+) -> Any:
+    """The patterns; or for a `seed`, its loss and the three gradients."""
+    energy, pixel_size, band_limit, absorption, threads, *every = rest
+    with stream(phases.device):
+        call = TensorCall(threads, phases=phases, probes=probes, **seed)
+        on_host = positions.numpy(force=True), spacing.numpy(force=True)
+        scan = Scan(call, *on_host, absorption, energy, pixel_size, band_limit)
+        with cache.borrowed(call.backend, scan, scan.shape, phases if seed else None) as entry:
+            if not seed:
+                return call.tensor(scan.intensities(entry.plan))
+            (name,) = seed
+            loss = AMPLITUDE if name == "amplitudes" else LINEAR
+            losses, *gradients = map(call.tensor, scan.misfit(name, loss, entry.plan, *every))
+        return losses.sum().float(), *gradients
+
+
+def _fake(phases: Tensor, probes: Tensor, positions: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    return (
+        phases.new_empty((), dtype=torch.float32),
+        phases.new_empty(phases.shape),
+        probes.new_empty(probes.shape),
+        phases.new_empty(positions.shape, dtype=torch.float64),
+    )
+
+
+def _seeded(op: str, name: str, backward: Any = None) -> Any:
+    """An op that also takes patterns, and whether `every` gradient is wanted or only the first."""
+    return define(
+        op,
+        f"({_TENSORS}, Tensor {name}, {_NUMBERS}, bool every) -> (Tensor, Tensor, Tensor, Tensor)",
+        lambda *given: _run(*given[:4], *given[5:], **{name: given[4]}),
+        _fake,
+        backward,
+    )
+
+
+def _intensities_backward(wanted: Any, cotangent: Tensor, *given: Any) -> tuple[Tensor, ...]:
+    _, *gradients, by_positions = _gradient(*given[:4], cotangent, *given[4:], any(wanted[1:]))
+    return *gradients, by_positions.cpu() if wanted[2] else None
+
+
+def _loss_backward(wanted: Any, cotangent: Tensor, *saved: Any) -> tuple[Tensor, ...]:
+    gradients, given = saved[:3], saved[3:]
+    if any(wanted[1:]) and not given[-1]:  # under vmap, the forward pass cannot tell
+        gradients = _loss(*given[:-1], True)[1:]
+    *scaled, by_positions = _scale(cotangent, *gradients, *given[:3])
+    return *scaled, by_positions.cpu() if wanted[2] else None
+
+
+def _scaled(cotangent: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+    return tuple(cotangent * gradient for gradient in tensors[:3])
+
+
+_TENSORS = "Tensor phases, Tensor probes, Tensor positions, Tensor spacing"
+_NUMBERS = "float energy, float pixel_size, float? band_limit, float absorption, SymInt? threads"
+_intensities = define(
+    "diffraction_intensities",
+    f"({_TENSORS}, {_NUMBERS}) -> Tensor",
+    _run,
+    lambda phases, probes, positions, *_: phases.new_empty(
+        (positions.shape[0], *probes.shape[1:]), dtype=torch.float32
+    ),
+    _intensities_backward,
+)
+_gradient = _seeded("diffraction_intensities_gradient", "cotangent")
+_loss = _seeded("diffraction_loss", "amplitudes", _loss_backward)
+# It takes the inputs too, so that a second derivative comes here and is refused.
+_scale = define(
+    "diffraction_loss_gradient",
+    "(Tensor cotangent, Tensor by_phases, Tensor by_probes, Tensor by_positions, "
+    "Tensor phases, Tensor probes, Tensor positions) -> (Tensor, Tensor, Tensor)",
+    _scaled,
+    _scaled,
+)
+
+
+def _tensors(phases: Tensor, probes: Tensor, positions: Any, spacing: Any) -> tuple[Tensor, ...]:
+    return (
+        _arguments.values("phases", phases),
+        _arguments.values("probes", probes, as_complex=True),
+        _arguments.geometry("positions", positions),
+        _arguments.settings("spacing", spacing),
+    )
+
+
+@checks.public
+def diffraction_intensities(
+    phases: Tensor,
+    probes: Tensor,
+    positions: ArrayLike | Tensor,
+    *,
+    energy: float,
+    pixel_size: float,
+    spacing: ArrayLike | Tensor,
+    band_limit: float | None = None,
+    absorption: float = 0.0,
+    threads: int | None = None,
+) -> Tensor:
+    """`pcaet.ops.diffraction_intensities`: the patterns ``[position, qy, qx]``, in FFT order.
+
+    It is differentiable by `phases`, real or complex, by `probes` and by `positions`.
+    """
+    patterns: Tensor = _intensities(
+        *_tensors(phases, probes, positions, spacing),
+        *_arguments.beam(energy, pixel_size, band_limit),
+        *_arguments.medium(absorption, threads),
+    )
+    return patterns
+
+
+@checks.public
+def diffraction_loss(
+    phases: Tensor,
+    probes: Tensor,
+    positions: ArrayLike | Tensor,
+    amplitudes: Tensor,
+    *,
+    energy: float,
+    pixel_size: float,
+    spacing: ArrayLike | Tensor,
+    band_limit: float | None = None,
+    absorption: float = 0.0,
+    threads: int | None = None,
+) -> Tensor:
+    """`pcaet.ops.diffraction_loss`, as a scalar with the gradients of `diffraction_intensities`.
+
+    It finds the gradients on its way, so a step is faster than with the patterns.
+    """
+    tensors = _tensors(phases, probes, positions, spacing)
+    loss: Tensor = _loss(
+        *tensors,
+        _arguments.settings("amplitudes", _arguments.values("amplitudes", amplitudes)),
+        *_arguments.beam(energy, pixel_size, band_limit),
+        *_arguments.medium(absorption, threads),
+        _arguments.tracked(*tensors[1:]),
+    )[0]
+    return loss
