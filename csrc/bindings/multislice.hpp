@@ -240,13 +240,15 @@ class CheckedPlan {
       const auto part = [&](std::size_t k) {
         return k < parts.size() ? py::object(parts[k]) : py::none();
       };
+      if (!specimens.empty()) {
+        require_alike(stack<Memory, const float>(part(0), "slices"), "slices", specimens[0].slices);
+      }
       const Specimen specimen = checked_specimen(part(0), scale, spacing, absorption, part(7));
       const Gradients result = checked_gradients(specimen, part(0), part(8));
       Comparison comparison = checked_comparison(part(1), part(2), part(3), part(4), part(5));
       last.push_back(part(6).is_none() ? specimen.last_spacing(0)
                                        : part(6).template cast<double>());
       specimens.push_back(specimen), results.push_back(result);
-      require_alike(specimen.slices, "slices", specimens[0].slices);
       const bool shared =
           std::any_of(comparisons.begin(), comparisons.end(),
                       [&](const Comparison& other) { return other.by_blur == comparison.by_blur; });

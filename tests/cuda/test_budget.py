@@ -172,7 +172,7 @@ def test_a_refinement_that_fits_the_views_replays_its_graphs(dry):
         evaluate(step)
     counts = counted(dry, lambda: evaluate(3), (*COUNTS, "captures"))
     print(counts, model.grid.slice_shape)
-    assert counts["replays"] == 3 * len(TILTS)
+    assert counts["replays"] == 3 * len(TILTS) / model.group < len(TILTS)
     assert not counts.keys() & {"captures", "transforms"}
     assert counts["waits"] <= 2  # to send the atoms with the lens, and to fetch the sums
 

@@ -67,7 +67,7 @@ def test_an_iteration_makes_few_calls(state, series, most):
     assert peak < 440e6
 
 
-@with_most_calls(1500, 4140, 6540)
+@with_most_calls(888, 1096, 1288)
 def test_an_evaluation_of_the_refinement_makes_few_calls(state, series, most):
     atoms = pcaet.needle()
     before = state.peak_bytes = state.bytes
@@ -79,10 +79,12 @@ def test_an_evaluation_of_the_refinement_makes_few_calls(state, series, most):
     tallies = []
     for _ in range(4):
         sweep.run(atoms.positions, terms)
-        tallies.append(tally(state))
-    calls, waits = tallies[-1] - tallies[-2]
+        tallies.append([*tally(state), state.transforms])
+    calls, waits, transforms = np.subtract(tallies[-1], tallies[-2])
     peak = state.peak_bytes - before
-    print(f"\n{calls} calls, {waits} waits, {peak:,} bytes, slices of {model.grid.slice_shape}")
+    print(f"\n{calls} calls, {transforms} of cuFFT, {waits} waits, {peak:,} bytes", end=", ")
+    print(f"slices of {model.grid.slice_shape}")
+    assert transforms <= 288
     assert 0 < calls <= most
     assert waits <= 2
-    assert peak < 190e6
+    assert peak < 1e9  # 15 tilts keep their waves together

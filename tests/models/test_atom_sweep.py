@@ -17,7 +17,7 @@ from pcaet.ops.imaging import LINEAR, centred_exposures, imaging_plan
 from pcaet.physics import geometry, optics, scattering
 from pcaet.reference.imaging import Shot
 from pcaet.reference.propagation import through_specimen
-from pcaet.runtime import devices
+from pcaet.runtime import cuda, devices
 from specimens import cluster
 from strategies import assert_close, generators, microscopes, slice_shapes
 
@@ -210,6 +210,25 @@ def test_a_changed_lens_is_the_lens_of_a_new_model(device):
     old.model.set_views(changed)
     actual, expected = (s.run(atoms.positions, terms_of(s.model, atoms)) for s in (old, new))
     assert_close(actual.by_position, expected.by_position)
+
+
+@pytest.mark.parametrize("absorber", [None, 14])
+def test_tilts_that_share_their_transforms_give_the_sums_of_the_cpu(gpu, absorber, monkeypatch):
+    monkeypatch.setattr(cuda, "_MOST_TILTS", 3)  # so the second group is not full
+    atoms = off_centre(2.5)
+    views = views_of([-70, -30, 0, 20, 55], (20, 16), replace(MICROSCOPE, mtf=(1, 0.6)))
+    views = replace(views, defocus=views.defocus / 5, noise_spectrum=absorber and (1, 0.7))
+    measured = np.random.default_rng(0).uniform(0.8, 1.2, (5, 2, 20, 16))
+    results = []
+    for backend in devices.for_device("cpu", 1), devices.for_device(gpu.name, None):
+        grid = {"oversampling": Fraction(1), "thickness": 3.0, "compact": True}
+        model = AtomModel(backend, views, atoms.positions, **grid, absorber=absorber)
+        sweep = AtomSweep(model, list(map(backend.pack, measured)), fit_views=True)
+        sums = sweep.run(atoms.positions, terms_of(model, atoms), with_blur=True)
+        results.append((sums.losses, sums.by_position, sums.by_term, sums.moments, sums.by_blur))
+    assert model.group == 3
+    for actual, expected in zip(*results, strict=True):
+        assert_close(actual, expected, 1e-4)
 
 
 def test_an_evaluation_waits_for_the_device_twice(standin):

@@ -84,6 +84,12 @@ class AtomGrid(Grid):
         shape = (count, math.ceil(spans[0]), math.ceil(spans[1]))
         super().__init__(views, sampling, shape, wave, period, points, centre=centre)
 
+    def share_planes(self, group: int) -> None:
+        """Give each run of so many tilts the bounds of all its slices."""
+        starts = np.arange(0, len(self._first), group)
+        self._first = np.minimum.reduceat(self._first, starts).repeat(group)
+        self._last = np.maximum.reduceat(self._last, starts).repeat(group)
+
     def planes(self, tilt: int, depths: Floats, symmetric: bool) -> range:
         """The slices that atoms at `depths` Å past the centre touch. Slice 0 holds the centre.
 

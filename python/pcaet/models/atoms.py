@@ -1,4 +1,4 @@
-"""Atoms as a specimen. They turn exactly, and are laid down on the slices of one tilt at a time."""
+"""Atoms as a specimen. They turn exactly, and are laid down on the slices of each tilt anew."""
 
 from __future__ import annotations
 
@@ -113,19 +113,25 @@ class AtomModel(Specimen):
         loss = Loss.LIKELIHOOD if keep else None
         # The attenuation's gradient cannot take its place, as the potential's does.
         stacks = self.potentials + bool(absorber and keep)
+        tilts = len(views.angles)
+        most = mode.tilts_together(backend, grid) if keep else 1
+        self.group = group = math.ceil(tilts / math.ceil(tilts / most))
+        grid.share_planes(group)
+        size = packed_size(grid.slice_shape)
         # A fit also holds two forms of the residual's map, the images and the atoms' unknowns.
         images = views.defocus.size * packed_size((1, *views.image_shape))
         fitting = 4 * (2 * packed_size((nx, ny, nx)) + images) + _ATOM_BYTES * len(positions)
         backend.require(
-            4 * stacks * packed_size(grid.slice_shape)
-            + mode.workspace_bytes(grid, loss)
+            4 * group * stacks * size
+            + (group + (group > 1)) * mode.workspace_bytes(grid, loss)
             + keep * fitting,
             f"a model of {count} slices on a wave of "
             f"{grid.period_shape[0]} × {grid.period_shape[1]} points",
             "use fewer atoms or smaller images, and check that lengths are in Å",
         )
         super().__init__(backend, grid, loss, mode)
-        self._stacks = [backend.stack(grid.slice_shape) for _ in range(stacks)]
+        #: Tilts that are imaged together must lie evenly in memory.
+        self._stacks = backend.empty((group, stacks, size))
         self._profiles = backend.asarray(self.footprint.profiles)
         self._chain = orientation.Chain(backend, TAPS["sinc"])
 
@@ -136,7 +142,7 @@ class AtomModel(Specimen):
         coefficients = (parts @ self.footprint.mixing).astype(np.float32)
         sent = self.imaging.upload({"positions": positions.astype(float), "terms": coefficients})
         self._positions, self._coefficients = sent["positions"], sent["terms"]
-        self._indices = backend.empty(positions.shape, np.float64)
+        self._indices = backend.empty((self.group, *positions.shape), np.float64)
         #: Room for one tilt's gradients by index and by coefficient.
         self._parts = (
             backend.empty(positions.shape, np.float64),
@@ -147,32 +153,41 @@ class AtomModel(Specimen):
         return self
 
     def slices(self, tilts: Sequence[int]) -> list[Slices]:
-        (tilt,) = tilts
-        kernels = self.backend.kernels
+        self._affines: list[Floats] = []
+        return [self._deposit(tilt, place) for place, tilt in enumerate(tilts)]
+
+    def pull_back(self, imaged: list[Slices]) -> None:
+        for place, slices in enumerate(imaged):
+            self._gather(slices, self._indices[place], self._affines[place])
+
+    def _deposit(self, tilt: int, place: int) -> Slices:
+        """A tilt's slices, at its `place` in the group. Those of a group have one shape."""
+        kernels, indices = self.backend.kernels, self._indices[place]
         rotation = self._rotations[tilt]
         symmetric = self.sums is not None and self.sums.residual_map is not None
-        planes = self.grid.planes(tilt, rotation[2] @ self._offsets, symmetric)
-        stacks = [stack.with_planes(len(planes)) for stack in self._stacks]
+        depths = rotation[2] @ self._offsets if self.group == 1 else np.array([-np.inf, np.inf])
+        planes = self.grid.planes(tilt, depths, symmetric)
+        shape = (len(planes), *self.grid.slice_shape[1:])
+        stacks = [Packed.within(memory, shape) for memory in self._stacks[place]]
         seen = rotation
         if (distortions := self.views.scan.distortions) is not None:
             a, b = distortions[tilt]
             seen = np.array([[1, a, 0], [0, 1 + b, 0], [0, 0, 1]]) @ rotation
-        self._affine = self.grid.affine(seen, planes)
-        kernels.turn_atoms(self._positions, self._affine, self._indices)
+        self._affines.append(self.grid.affine(seen, planes))
+        kernels.turn_atoms(self._positions, self._affines[place], indices)
         for index, stack in enumerate(stacks[: self.potentials]):
-            kernels.deposit(self._indices, self._coefficients[index], self._profiles, stack)
-        return [Slices(tilt, stacks[0], self.grid.spacing(rotation, planes), *stacks)]
+            kernels.deposit(indices, self._coefficients[index], self._profiles, stack)
+        return Slices(tilt, stacks[0], self.grid.spacing(rotation, planes), *stacks)
 
-    def pull_back(self, imaged: list[Slices]) -> None:
-        (slices,) = imaged
+    def _gather(self, slices: Slices, indices: Array, affine: Floats) -> None:
         kernels, sums, tilt = self.backend.kernels, self.sums, slices.tilt
         assert sums is not None
         for index, stack in enumerate(filter(None, (slices.gradient, slices.by_attenuation))):
             kernels.deposit_gradient(
-                self._indices, self._coefficients[index], self._profiles, stack, *self._parts
+                indices, self._coefficients[index], self._profiles, stack, *self._parts
             )
             totals = sums.by_position[tilt], sums.by_term[tilt][index], sums.wrenches[tilt]
-            kernels.add_atom_gradients(self._positions, self._affine, *self._parts, *totals)
+            kernels.add_atom_gradients(self._positions, affine, *self._parts, *totals)
         if sums.residual_map is not None:
             self._subtract(slices.gradient, tilt, sums.residual_map)
 

@@ -171,7 +171,7 @@ class Hrtem(Imaging):
         for _, run in itertools.groupby(group, lambda arguments: arguments[0].potential.shape):
             alike = list(run)
             spacing = alike[0][0].spacing
-            tilts = [(s.potential, self._exposures(s), images, out) for s, images, out, *_ in alike]
+            tilts = list(itertools.starmap(self._in_batch, alike))
             size = math.ceil(len(tilts) / math.ceil(len(tilts) / most))
             for first in range(0, len(tilts), size):
                 part = tilts[first : first + size]
@@ -256,6 +256,24 @@ class Hrtem(Imaging):
             views.pixel_size,
             self._shifts[slices.tilt],
             views.gains[slices.tilt],
+        )
+
+    def _in_batch(
+        self,
+        slices: Slices,
+        measured: Packed,
+        losses: Array,
+        moments: Array = None,
+        by_blur: Array = None,
+    ) -> tuple[Any, ...]:
+        """The arguments of `gradient`, as a plan's ``gradients`` takes them."""
+        images = self._exposures(slices), measured, losses, moments, by_blur
+        return (
+            slices.potential,
+            *images,
+            slices.spacing[-1],
+            slices.attenuation,
+            slices.by_attenuation,
         )
 
     def _forward(self, slices: Slices, *, keep: bool) -> Floats:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._cpu import AMPLITUDE
+from .._cpu import AMPLITUDE, LINEAR
 from ..physics import optics, spectra
 from ..physics.geometry import Floats
 from ..physics.optics import Microscope
@@ -247,7 +247,9 @@ def image_intensities_gradient(
     beam = Beam(call, spacing, absorption)
     crop = _crop(call, "cotangent") if image_shape is None else image_shape
     readout = ImageReadout(beam, microscope, pixel_size, defocus, crop, shifts)
-    return beam.backward(readout.plan(call.backend, beam.count), readout, wave_gradient)
+    return beam.backward(
+        readout.plan(call.backend, beam.count), readout, wave_gradient, loss=LINEAR
+    )
 
 
 @checks.public

@@ -21,7 +21,7 @@ from .gpus import Unavailable, runtime
 _LARGEST_STAGED = 1 << 24
 # A batched transform gives a GPU more threads to run, but each of its tilts keeps its own waves.
 _BATCH_PIXELS = 1 << 22
-_MOST_TILTS = 8
+_MOST_TILTS = 16
 
 
 @functools.cache
