@@ -80,8 +80,9 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
     scanner = kernels.scanner(side, side, _PIXEL_SIZE, wavelength, math.inf, bins, 1)
     places = (np.mgrid[:4, :4].reshape(2, -1).T - 1.4) * side * _PIXEL_SIZE
     scan = backend.asarray(plane[None, :side, :side], np.complex64), backend.asarray(places, float)
-    fit = backend.asarray(rng.random((16, side, side))), AMPLITUDE, backend.empty((16,), float)
-    by_scan = [backend.empty(array.shape, array.dtype) for array in scan]
+    amplitudes = backend.asarray(rng.random((16, side, side)))
+    losses = backend.empty((16,), float)
+    by_scan = backend.empty((1, side, side), np.complex64), backend.empty((16, 2), float)
 
     count = math.ceil(_ATOMS_PER_VOXEL * size**3)
     atoms = (
@@ -102,7 +103,15 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
         "multislice": lambda: multislice(False),
         "multislice_gradient": lambda: multislice(True),
         "diffraction_loss": lambda: scanner.misfit(
-            plain(slices), *scan, specimen[2], 0.0, *fit, plain(binned), *by_scan
+            plain(slices),
+            *scan,
+            specimen[2],
+            0.0,
+            amplitudes,
+            AMPLITUDE,
+            losses,
+            plain(binned),
+            *by_scan,
         ),
         "prox_tv": lambda: kernels.prox_tv(volume, 0.1, TV_ITERATIONS, True, out),
         "prox_l1": lambda: kernels.prox_l1(volume, 0.1, True, out),

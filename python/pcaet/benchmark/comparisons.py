@@ -169,6 +169,7 @@ def comparisons() -> dict[str, Comparison]:
     phases = {"phases": 0.2 * uniform(_WAVE_SHAPE)}
     absorbing = (uniform(_WAVE_SHAPE) + 1j * uniform(_WAVE_SHAPE, 0, 0.3)[::-1]).astype("c8")
     wave = np.exp(1j * uniform(_WAVE_SHAPE[1:])).astype(np.complex64)
+    waves = np.array([wave, wave[::-1]])
     images = uniform((2, 35, 40), -0.1)
     steps = {"pixel_size": 0.4, "spacing": 3.0}
     beam = {"energy": 300e3, **steps}
@@ -191,10 +192,10 @@ def comparisons() -> dict[str, Comparison]:
         "prox_l1": (volume, {"weight": 0.2}),
         "multislice": (phases | {"wave": wave}, beam | {"band_limit": 0.9}),
         "multislice_gradient": (
-            {"phases": absorbing, "cotangent": wave, "wave": wave},
+            {"phases": absorbing, "cotangent": waves, "wave": waves},
             beam | {"absorption": 0.1, "wave_gradient": True},
         ),
-        "image_intensities": (phases, lens | {"image_shape": images.shape[1:]}),
+        "image_intensities": (phases | {"wave": waves}, lens | {"image_shape": images.shape[1:]}),
         "image_intensities_gradient": (phases | {"cotangent": images}, lens),
         # With no blur, the loss has kernels of its own.
         "amplitude_loss": (phases | {"amplitudes": images}, lens | {"microscope": Microscope()}),

@@ -17,13 +17,13 @@ class Scan:
     """A call's ``probes`` at their positions on the call's ``phases``."""
 
     def __init__(
-        self, call: Call, positions: ArrayLike, spacing: ArrayLike, absorption: float, *grid: Any
+        self, call: Call, positions: ArrayLike, spacing: ArrayLike, absorption: float, *beam: Any
     ) -> None:
         self.call = call
         phases = call.values("phases", "slice, y, x")
         probes = call.array("probes", "mode, y, x", np.complex64)
         places = settings("positions", positions, "position, (x y)")
-        grid = wave_grid(*grid)
+        grid = wave_grid(*beam)
         # Positions from a corner, or in pixels, would otherwise wrap round in silence.
         reach = (np.array(phases.shape[:0:-1]) / 2 + 1) * grid[0]
         if places.shape[1] != 2 or (abs(places) > reach).any():
@@ -45,8 +45,8 @@ class Scan:
         self.key = grid, len(probes)
 
     def plan(self, backend: Backend, kept_slices: int) -> Any:
-        grid, modes = self.key
-        return backend.kernels.scanner(*self.shape[1:], *grid, kept_slices, modes)
+        (grid, modes), (_, ny, nx) = self.key, self.shape
+        return backend.kernels.scanner(ny, nx, *grid, kept_slices, modes)
 
     def intensities(self, plan: Any = None) -> Array:
         out = self.call.result(self._patterns, np.float32)

@@ -33,7 +33,9 @@ def _scan(
     for n, position in enumerate(np.asarray(positions, float)):
         corner = position / pixel_size + np.subtract(phases.shape, probes.shape)[:0:-1] / 2
         x, y = whole = np.floor(corner + 0.5).astype(int)
-        window = np.s_[:, np.c_[y : y + ny] % phases.shape[1], np.r_[x : x + nx] % phases.shape[2]]
+        window: Any = np.s_[
+            :, np.c_[y : y + ny] % phases.shape[1], np.r_[x : x + nx] % phases.shape[2]
+        ]
         ramp = np.exp(-1j * np.tensordot(corner - whole, turns, 1))
         shifted = ramp * fft2(probes.astype(complex))
         waves, back = through_specimen(phases[window], *beam, ifft2(shifted), band_limit)

@@ -164,7 +164,7 @@ def _shots(
     microscope: Microscope, sampling: float, shape: Any, defocus: ArrayLike, shifts: Any = None
 ) -> list[Shot]:
     defoci = np.atleast_1d(defocus)
-    moves = np.full((len(defoci), 2), 0.0 if shifts is None else shifts)
+    moves: Any = np.full((len(defoci), 2), 0.0 if shifts is None else shifts)
     return [Shot(microscope, sampling, shape, *pair) for pair in zip(defoci, moves, strict=True)]
 
 

@@ -52,12 +52,12 @@ def _seeded(op: str, name: str, backward: Any = None) -> Any:
     )
 
 
-def _intensities_backward(wanted: Any, cotangent: Tensor, *given: Any) -> tuple[Tensor, ...]:
+def _intensities_backward(wanted: Any, cotangent: Tensor, *given: Any) -> Any:
     _, *gradients, by_positions = _gradient(*given[:4], cotangent, *given[4:], any(wanted[1:]))
     return *gradients, by_positions.cpu() if wanted[2] else None
 
 
-def _loss_backward(wanted: Any, cotangent: Tensor, *saved: Any) -> tuple[Tensor, ...]:
+def _loss_backward(wanted: Any, cotangent: Tensor, *saved: Any) -> Any:
     gradients, given = saved[:3], saved[3:]
     if any(wanted[1:]) and not given[-1]:  # under vmap, the forward pass cannot tell
         gradients = _loss(*given[:-1], True)[1:]
