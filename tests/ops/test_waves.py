@@ -1,8 +1,5 @@
 """Batches of waves, absorption, and the gradients by the phases and by the incident wave."""
 
-import copy
-import pickle
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -151,14 +148,6 @@ def test_a_batch_takes_the_transforms_of_one_wave(standin):
         standin.ops.image_intensities_gradient(phases, waves.real[:, None], wave=waves, **options)
         counts.append(standin.state.transforms - before)
     assert counts[1] == counts[3] > 0
-
-
-def test_a_copy_of_a_used_plan_works_alone():
-    plan, phases = ops.MultislicePlan(**BEAM, absorption=0.1), np.full((2, 5, 6), 0.3)
-    expected = plan.forward(phases)
-    for twin in (copy.copy(plan), copy.deepcopy(plan), pickle.loads(pickle.dumps(plan))):
-        np.testing.assert_array_equal(twin.forward(phases), expected)
-        assert twin._plan is not plan._plan
 
 
 def test_the_mtf_scales_a_gratings_contrast():

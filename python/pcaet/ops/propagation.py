@@ -48,12 +48,8 @@ class MultislicePlan:
     """`multislice` and `multislice_gradient` for a loop: keeps its tables and workspace.
 
     The arguments are those of `multislice`. The workspace is made on the first call, and again
-    when the phases change their shape, device or CUDA stream. A copy or a pickle makes its own.
+    when the phases change their shape, device or CUDA stream.
     """
-
-    _plan: "Plan | None" = None
-    _made_for: Hashable = None
-    _kept = 0
 
     @checks.public
     def __init__(
@@ -70,12 +66,9 @@ class MultislicePlan:
         self._slices = spacing, absorption
         self._threads = threads
         self._lock = threading.Lock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("_grid", "_slices", "_threads")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        self._plan: Plan | None = None
+        self._made_for: Hashable = None
+        self._kept = 0
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy makes its own workspace."""
