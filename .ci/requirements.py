@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 
 # All but OVITO and VTK, which are large. Only this release of torch has been tried.
-PEERS = ["abtem", "mpich", "playwright", "pylops", "tomviz-pipeline", "torch==2.13.0"]
+PEERS = ["abtem", "jax", "mpich", "playwright", "pylops", "tomviz-pipeline", "torch==2.13.0"]
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = [project["optional-dependencies"][name] for name in sys.argv[1].split(",")]

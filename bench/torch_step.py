@@ -24,7 +24,7 @@ import torch
 
 from common import header, machine, row
 from pcaet.physics import optics
-from peers.rotation import sample
+from peers.in_torch import rotate
 
 example = SimpleNamespace(
     **runpy.run_path(str(Path(__file__).parents[1] / "examples" / "torch_reconstruction.py"))
@@ -48,7 +48,7 @@ class Peer:
         self.binning = example.INTERACTION * pixel * bins.T.float()
 
     def __call__(self, volume: torch.Tensor, angle: float) -> torch.Tensor:
-        phases = (self.binning @ sample(volume, angle)).transpose(0, 1).contiguous()
+        phases = (self.binning @ rotate(volume, angle)).transpose(0, 1).contiguous()
         first, *rest = torch.complex(phases.cos(), phases.sin()).unbind()
         spectrum = torch.fft.fft2(first)
         for transmission in rest:

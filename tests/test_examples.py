@@ -1,7 +1,9 @@
 """The examples run, and print figures that show them right."""
 
+import importlib.util
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -50,3 +52,14 @@ def test_multislice_gives_abtems_exit_wave(run):
     _, figure = run("abtem_multislice.py")
     assert figure("amplitude of") > 0.3
     assert figure("differ by") < 0.02
+
+
+def test_jax_differentiates_the_multislice():
+    """In a process of its own, as JAX's threads would make later forks unsafe."""
+    if not importlib.util.find_spec("jax"):
+        pytest.skip("needs jax")
+    command = [sys.executable, EXAMPLES / "jax_multislice.py"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    gradient_error, phase_error = map(float, re.findall(r"([\d.]+)%", printed))
+    assert gradient_error < 0.5
+    assert phase_error < 1

@@ -1,6 +1,7 @@
 """Defining an op, and one call of it on tensors: their memory, their stream, and the threads."""
 
 import contextlib
+import inspect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -95,6 +96,8 @@ def define(
             return torch.stack(results), 0
         return tuple(map(torch.stack, zip(*results, strict=True))), 0
 
+    # Or torch would inspect it at every call.
+    vars(Function.forward)["__signature__"] = inspect.signature(Function.forward)
     torch.library.register_kernel(op, None, kernel)
     torch.library.register_fake(op, fake)
     torch.library.register_vmap(op, each)
