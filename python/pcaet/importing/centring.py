@@ -9,12 +9,10 @@ Where it does, the film around the particle is correlated again, as a fiducial.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..physics.counts import Images
 from ..physics.geometry import Floats
 from ..physics.spectra import Plane, Spectrum, centred, ring_means, solve_links
-
-Image = NDArray[np.float32]
 
 # In patches: how far a centre is sought, where the particle ends, and where the template does.
 _REACH = 0.16
@@ -42,7 +40,7 @@ def shift_between(plane: Plane, product: Spectrum, fresnel: float, reach: float)
     return shift[::-1] if score > np.sqrt(2 * np.log(4 * lags**2 * len(peaks))) + 0.7 else None
 
 
-def centres(patches: Image, tilts: Floats, fresnel: Floats) -> Floats:
+def centres(patches: Images, tilts: Floats, fresnel: Floats) -> Floats:
     """``[image, (y, x)]`` from the middle of square patches of contrast.
 
     Images of one tilt follow each other, in the order of their defoci, and the tilts rise.
@@ -95,22 +93,22 @@ class _Patch(Plane):
         steps = centred(self.shape[0])
         return np.hypot(steps[:, None], steps)
 
-    def disc(self, radius: float) -> Image:
+    def disc(self, radius: float) -> Images:
         """1 within a radius, in patches, and fading beyond it."""
         fading = np.clip((self.radius / self.shape[0] - radius) / 0.1, 0, 1)
         return np.asarray(np.cos(np.pi / 2 * fading) ** 2, "f4")
 
-    def within(self, image: Image, window: Image) -> Spectrum:
+    def within(self, image: Images, window: Images) -> Spectrum:
         """The whitened spectrum of what lies in a window."""
         return self.whitened(np.fft.rfft2((image - np.average(image, weights=window)) * window))
 
-    def features(self, image: Image) -> Spectrum:
+    def features(self, image: Images) -> Spectrum:
         """The spectra of an image, and of its local amplitude in its three finest octaves."""
         octaves = np.log2((self.q + 1e-9) / [[[0.32]], [[0.16]], [[0.08]]]).clip(-1, 1)
         bands = np.fft.rfft2(image) * np.cos(np.pi / 2 * octaves, dtype="f4")
         return np.fft.rfft2([image, *np.abs(self.correlation(bands))])
 
-    def matched(self, images: Image, found: Floats) -> Floats:
+    def matched(self, images: Images, found: Floats) -> Floats:
         """The centres, by a matched filter for the images' mean about those so far `found`."""
         side = self.shape[0]
         features = list(map(self.features, images))
@@ -135,7 +133,7 @@ class _Patch(Plane):
         return np.array([self.peak(np.fft.rfft2(s), _REACH * side).shift[::-1] for s in scores])
 
     def on_film(
-        self, images: Image, found: Floats, secants: Floats, expected: Floats
+        self, images: Images, found: Floats, secants: Floats, expected: Floats
     ) -> Floats | None:
         """The shift between two tilts of the film around the particle, if that shows one.
 

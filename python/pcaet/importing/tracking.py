@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from ..physics.counts import Images
 from ..physics.geometry import Floats
-from ..physics.spectra import Correlator, highest_peak
+from ..physics.spectra import SIGNIFICANT, Correlator, highest_peak
 from ..runtime import bars, checks, memory
-from ..runtime.checks import option
-from . import messages, pairing
-from .centring import Image, centres, shift_between
+from . import pairing
+from .centring import centres, shift_between
 from .defects import SAMPLED, Defects
 from .layout import Layout
+from .messages import note
 from .preparation import Preparation, binned, cut
 
 # Images are binned until the window has at most this many pixels a side.
@@ -28,8 +29,6 @@ _LARGEST = 192
 _PATCH = 1.4
 # The maps have at least this many cells across the window.
 _CELLS = 12
-# In standard deviations of the map. A film alone hardly reaches this, and never twice as much.
-_SIGNIFICANT = 4.0
 # Blobs with this part of the strongest one's height are particles too.
 _COMPARABLE = 0.4
 # Larger fields are binned for their correlation.
@@ -79,17 +78,17 @@ def track(
     steps.corners[:] = (steps.field - size) // 2
     steps.corners[order] = np.rint(found - size / 2)
     y, x = found[start] + steps.start
-    messages.note("tracked", f"the particle at y = {y:.0f}, x = {x:.0f} of image {order[start]}")
+    note("tracked", f"the particle at y = {y:.0f}, x = {x:.0f} of image {order[start]}")
     if lost := sorted(order[index] for index in hidden):
         checks.warn(
-            f"no particle stands out in the images {lost}; look at the {option('preview')}, "
+            f"no particle stands out in the images {lost}; look at the {checks.option('preview')}, "
             "and exclude what is off, or give a size of about 1.5 particles"
         )
     return lost
 
 
 def _follow(
-    contrast: Callable[[int], Image], start: int, fresnel: Floats, size: float, dark: bool
+    contrast: Callable[[int], Images], start: int, fresnel: Floats, size: float, dark: bool
 ) -> tuple[Floats, set[int]]:
     """A particle's (y, x) in each image that `contrast` gives; and the images that hide it.
 
@@ -102,17 +101,17 @@ def _follow(
     places = np.zeros((len(fresnel), 2))
     lost = set()
     # The binned field and the blobs of the last images in which the particle was seen.
-    seen: dict[int, tuple[Image, Floats]] = {}
+    seen: dict[int, tuple[Images, Floats]] = {}
     for number in (*range(start, len(places)), *range(start, -1, -1)):
         seen = {} if number == start else dict([*seen.items()][-_MOST_TRIED:])
         image = contrast(number)
         factor = -(-max(image.shape) // _LARGEST_CORRELATED)
         small, blobs = binned(image, factor), _blobs(image, cell, size / cell, dark)
-        least = min(max(_COMPARABLE * blobs.max(), _SIGNIFICANT), blobs.max())
+        least = min(max(_COMPARABLE * blobs.max(), SIGNIFICANT), blobs.max())
         peaks = np.argwhere((blobs == maximum_filter(blobs, _CELLS // 2 + 1)) & (blobs >= least))
         near = sorted(seen, key=lambda n: (abs(fresnel[n] - fresnel[number]), abs(n - number)))
         shift = None
-        for before in near if len(peaks) > 1 or blobs.max() < 2 * _SIGNIFICANT else []:
+        for before in near if len(peaks) > 1 or blobs.max() < 2 * SIGNIFICANT else []:
             # Of the earlier image, only the surroundings of the particle are sought.
             around = 2.5 - 5 * _distances(small, places[before] / factor) * factor / size
             plane = Correlator(small.shape, 1, 0.01)
@@ -135,14 +134,14 @@ def _follow(
             peak = peaks[scores.argmax()]
         place = highest_peak(blobs, _distances(blobs, peak) == 0)[0][::-1]
         places[number] = (place + 0.5) * cell - 0.5
-        if shift is None and blobs[*peak] < _SIGNIFICANT:
+        if shift is None and blobs[*peak] < SIGNIFICANT:
             lost.add(number)
         if number not in lost or not seen:
             seen[number] = small, blobs
     return places, lost
 
 
-def _distances(image: Floats | Image, place: Floats) -> Floats:
+def _distances(image: Floats | Images, place: Floats) -> Floats:
     rows, columns = map(np.arange, image.shape)
     return np.asarray(np.hypot(rows[:, None] - place[0], columns - place[1]))
 
@@ -154,7 +153,7 @@ def _agreement(blobs: Floats, before: Floats) -> Floats:
     return np.asarray(plane.correlation(new * old.conj()))
 
 
-def _blobs(image: Image, cell: int, size: float, dark: bool) -> Floats:
+def _blobs(image: Images, cell: int, size: float, dark: bool) -> Floats:
     """How many standard deviations each cell stands out, in all octaves of detail and the mean."""
     from scipy.ndimage import gaussian_filter
 

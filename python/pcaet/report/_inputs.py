@@ -5,11 +5,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from ..physics import counts, geometry
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import TiltSeries
 
 
 def number(entries: Mapping[str, Any], name: str) -> float | None:
@@ -27,10 +23,3 @@ def noise_cost(result: Reconstruction) -> float | None:
     """The cost that noise alone gives, unless that is negligible."""
     noise = number(result.settings, "noise_cost")
     return noise if noise and len(result.cost) and noise > 1e-3 * min(result.cost) else None
-
-
-def least_tilted(series: TiltSeries) -> int:
-    """The tilt nearest to 0° that is not wholly masked."""
-    angles = geometry.stage_angles(series.tilt_angles)[:, : geometry.ROLL]
-    order: list[int] = np.argsort(np.hypot(*angles.T), kind="stable").tolist()
-    return next((tilt for tilt in order if not counts.masked(series, tilt).all()), order[0])

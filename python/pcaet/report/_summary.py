@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from html import escape
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ def _text(value: Any) -> str:
 
 def tables(*columns: Mapping[str, Mapping[str, Any]]) -> str:
     """Columns of tables by their titles, each of values by their names. Empty ones are left out."""
-    html = ("".join(starmap(_table, column.items())) for column in columns)
+    html = ("".join(map(_table, column, column.values())) for column in columns)
     return "".join(f"<div>{column}</div>" for column in html if column)
 
 
@@ -162,7 +161,8 @@ def _acquisition(series: TiltSeries) -> dict[str, Any]:
     rows = {
         "contrast": series.contrast,
         "tilts": f"{tilts}, {tilt}",
-        **({"pitch": pitch, "roll": roll} if angles[geometry.PITCH :].any() else {}),
+        "pitch": pitch,
+        "roll": roll,
         "image (y × x)": f"{ny} × {nx}",
         "pixel size (Å)": series.pixel_size,
         "total dose (e/Å²)": "not given" if dose is None else f"{dose * tilts * defoci:,.0f}",

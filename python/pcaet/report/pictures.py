@@ -18,16 +18,15 @@ from ..models.measurements import Measurements
 from ..models.modes import mode_of_result
 from ..models.prediction import predict
 from ..models.resampling import resampled
-from ..physics import geometry, optics, spectra
+from ..physics import counts, geometry, optics, spectra
 from ..physics.counts import Flags, Images
 from ..physics.geometry import Floats
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries, check_series
 from ..runtime import checks
 from ..runtime.checks import InputError
-from ._inputs import least_tilted
 from ._structure import Agreement, Structure
-from ._style import blank, chart, nothing, picture, spread, view
+from ._style import blank, chart, picture, spread, view
 
 #: Atoms this close to a slice, in Å, show in it.
 SLICE_REACH = 0.6
@@ -35,6 +34,12 @@ SLICE_REACH = 0.6
 _PLANES = {2: (0, 1), 0: (2, 1), 1: (0, 2)}
 # Spectra end at this frequency in 1/Å, beyond which hardly any specimen shows rings.
 _LAST_RING = 1.0
+
+
+def _least_tilted(series: TiltSeries, angles: Floats) -> int:
+    """The tilt nearest to 0° that is not wholly masked."""
+    order: list[int] = np.argsort(np.hypot(*angles.T[: geometry.ROLL]), kind="stable").tolist()
+    return next((tilt for tilt in order if not counts.masked(series, tilt).all()), order[0])
 
 
 @checks.public
@@ -59,7 +64,7 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
         series = resampled(series, result.voxel_size)
     tilts, defoci, ny, nx = series.images.shape
     if tilt is None:
-        tilt = least_tilted(series)
+        tilt = _least_tilted(series, angles)
     if checks.integer("tilt", tilt, least=0) >= tilts:
         raise InputError(f"tilt is an index, and must be below {tilts}; got {tilt}")
     predicted = predict(series, result, [tilt], threads=1)[0]
@@ -71,8 +76,8 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
         measured = np.ma.masked_invalid(source.read(tilt))
         predicted += (measured - predicted).mean((1, 2), keepdims=True).filled(0)
     residual = measured - predicted
-    greys = np.quantile(measured.compressed() if measured.count() else predicted, [0.002, 0.998])
-    limit = np.quantile(abs(residual).compressed() if measured.count() else 0, 0.998) or 1e-6
+    greys = np.quantile(predicted + residual.filled(0), [0.002, 0.998])
+    limit = np.quantile(abs(residual).filled(0), 0.998) or 1e-6
 
     rows = spread(defoci)
     figure = blank(1.3 + len(rows) * 3.4 * np.clip(ny / nx, 0.4, 1.3))
@@ -93,57 +98,44 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
 
 def plot_thon_rings(series: TiltSeries) -> Figure:
     """The power spectra of the least tilted images, each beside the rings of its stated lens."""
-    tilt = least_tilted(series)
-    powers = np.abs(periodograms.transforms(series, tilt)[0], dtype=float) ** 2
-    powers[:, 0, 0] = powers.mean(axis=(1, 2))  # in place of the hole that the images' mean leaves
-    columns = spread(len(powers))
-    figure = blank(5.8)
-    angles = geometry.stage_angles(series.tilt_angles)[tilt]
-    figure.suptitle(f"Thon rings at {view(angles)}")
-    panels = figure.subplots(2, len(columns), squeeze=False, height_ratios=(3, 2))
-    for column, (above, below) in zip(columns, panels.T, strict=True):
-        defocus = series.defocus[tilt, column]
-        chart(above, f"defocus {defocus:,.0f} Å", "measured | model")
-        chart(below, x="frequency (1/Å)", y="power")
-        _draw_rings(above, below, series, powers[column], defocus)
-    return figure
-
-
-def _draw_rings(
-    above: Axes, below: Axes, series: TiltSeries, power: Floats, defocus: float
-) -> None:
-    """One image's spectrum and its profile, out to the highest frequency that can show rings."""
+    angles = geometry.stage_angles(series.tilt_angles)
+    tilt = _least_tilted(series, angles)
+    # A half plane out to the highest frequency that can show rings, with zero in its middle row.
     plane = periodograms.plane_of(series)
     highest = min(0.5 / series.pixel_size, optics.cutoff(series.microscope), _LAST_RING)
     rows = np.argsort(plane.qy[:, 0])
     band = np.ix_(rows[np.abs(plane.qy[rows, 0]) <= highest], plane.qx[0] <= highest)
-    qy, qx, power = (each[band] for each in np.broadcast_arrays(plane.qy, plane.qx, power))
-    height, width = power.shape
-    rings = min(height // 2, width - 1)
-    q = np.linspace(0, highest, rings + 1)[2:-1]
-    if not q.size or not power.any():
-        nothing("no spectrum", above)
-        return
-    chi = optics.even_phase(series.microscope, qy, qx, defocus)
-    model = np.sin(chi - np.arctan(series.absorption)) ** 2
+    qy, qx, q = (each[band] for each in np.broadcast_arrays(plane.qy, plane.qx, plane.q))
+    rings = max(min(len(q) // 2, q.shape[1] - 1), 1)
+    ring = np.rint(q / highest * rings).clip(0, rings).astype(int)
+    frequencies = spectra.ring_means(q, ring)[2:-1]
 
-    ring = np.rint(plane.q[band] / highest * rings).clip(0, rings).astype(int)
-    logs = np.log(power + 1e-6 * power.mean())
-    profile = spectra.ring_means(logs, ring)
-    background = ndimage.gaussian_filter1d(profile, rings / 12, mode="nearest")
-    flat = ndimage.gaussian_filter(logs - background[ring], max(height / 256, 0.8))
-    grey = np.interp(flat, np.percentile(flat, [3, 97]), [0, 1])
-    # The spectrum is even, so its half turned about the origin is the left half.
-    halves = np.hstack([grey[::-1, :0:-1], model])
-    above.imshow(halves, "gray", origin="lower")
-    above.set(xticks=[], yticks=[])
+    transforms = periodograms.transforms(series, tilt)[0]
+    columns = spread(len(transforms))
+    figure = blank(5.8)
+    figure.suptitle(f"Thon rings at {view(angles[tilt])}")
+    panels = figure.subplots(2, len(columns), squeeze=False, height_ratios=(3, 2))
+    for column, (above, below) in zip(columns, panels.T, strict=True):
+        defocus = series.defocus[tilt, column]
+        chi = optics.even_phase(series.microscope, qy, qx, defocus)
+        model = np.sin(chi - np.arctan(series.absorption)) ** 2
+        power = np.abs(transforms[column][band], dtype=float) ** 2
+        # The mean stands in for the hole that the image's own mean leaves.
+        logs = np.log(np.where(q > 0, power, power.mean()) + 1e-30)
+        profile = spectra.ring_means(logs, ring)
+        background = ndimage.gaussian_filter1d(profile, rings / 12, mode="nearest")
+        flat = ndimage.gaussian_filter(logs - background[ring], max(rings / 128, 0.8))
+        grey = np.interp(flat, np.percentile(flat, [3, 97]), [0, 1])
 
-    below.semilogy(q, np.exp(profile[2:-1] + np.euler_gamma), "k", lw=1)
-    # The model's height is a fraction of the panel's.
-    fractions = below.get_xaxis_transform()
-    below.fill_between(q, spectra.ring_means(model, ring)[2:-1], alpha=0.25, transform=fractions)
-    below.minorticks_off()
-    below.set_yticks([])
+        # The spectrum is even, so its half turned about the origin is the left half.
+        above.imshow(np.hstack([grey[::-1, :0:-1], model]), "gray", origin="lower")
+        chart(above, f"defocus {defocus:,.0f} Å", "measured | model").set(xticks=[], yticks=[])
+        chart(below, x="frequency (1/Å)", y="log power").set_yticks([])
+        below.plot(frequencies, profile[2:-1], "k", lw=1)
+        # The model's height is a fraction of the panel's.
+        heights = spectra.ring_means(model, ring)[2:-1]
+        below.fill_between(frequencies, heights, alpha=0.25, transform=below.get_xaxis_transform())
+    return figure
 
 
 def plot_phase(result: ExitWave, series: TiltSeries) -> Figure:
@@ -242,10 +234,9 @@ def plot_slices(
     depths = (indices - (sizes - 1) / 2) * voxel
     white = brightest(potential)
 
-    widths = sizes[[right for right, _ in _PLANES.values()]]
-    height = sizes[1:].max()
-    inches = min(9.2 / widths.sum(), 6 / height)  # for a voxel, the same in every panel
-    figure = blank(1.3 + max(height * inches, 1.5))
+    widths = sizes[[0, 2, 0]]
+    inches = min(9.2 / widths.sum(), 6 / sizes.max())  # for a voxel, the same in every panel
+    figure = blank(1.3 + max(sizes[1:].max() * inches, 1.5))
     size = min((100 * inches / voxel) ** 2, 60)  # a little wider than an atom
     panels = figure.subplots(1, 3, width_ratios=np.maximum(widths * inches, 1))
     for axes, (normal, plane) in zip(panels, _PLANES.items(), strict=True):
@@ -254,8 +245,7 @@ def plot_slices(
         labels = ("xyz"[axis] for axis in plane)
         chart(axes, f"{'xyz'[normal]} = {depths[normal]:.2f} Å", *labels)
         _overlay(axes, normal, depths[normal], structure, mistakes, size)
-    quantity = "potential" if mode_of_result(result).unit else "density"
-    figure.colorbar(shown, ax=panels, label=f"{quantity} ({volume_unit(result)})", shrink=0.8)
+    figure.colorbar(shown, ax=panels, label=volume_unit(result), shrink=0.8)
     if atoms:
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=10)
     return figure

@@ -142,11 +142,7 @@ def integer(name: str, value: Any, *, least: int = 1) -> int:
 
 def sizes(name: str, value: Any, axes: str) -> tuple[int, ...]:
     """Return `value` as one positive size for each letter of `axes`."""
-    try:
-        fits = np.ndim(value) == 1 and len(value) == len(axes)
-    except ValueError:  # ragged
-        fits = False
-    if not fits:
+    if host_array(name, value).shape != (len(axes),):
         raise InputError(f"{_spelt(name)} must be the sizes ({', '.join(axes)}), got {value!r}")
     return tuple(integer(name, size) for size in value)
 

@@ -1,7 +1,7 @@
 """How much memory the process may take, and the refusal of work that needs more."""
 
-import math
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -40,15 +40,6 @@ def _group_room() -> Iterator[int]:
                 yield allowed - _fields(folder / "memory.stat").get(used, 0)
 
 
-def _address_room() -> Iterator[int]:
-    """What ``ulimit -v`` leaves."""
-    import resource
-
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if limit != resource.RLIM_INFINITY:
-        yield limit - 1024 * _fields(_PROC / "self/status").get("VmSize", 0)
-
-
 def available() -> float:
     """The bytes that can still be allocated without swapping. ``PCAET_MEMORY`` (GB) overrides."""
     if setting := os.environ.get("PCAET_MEMORY"):
@@ -58,7 +49,10 @@ def available() -> float:
         raise InputError(f"PCAET_MEMORY must be a number of GB, got {setting!r}")
     free = _fields(_PROC / "meminfo").get("MemAvailable")
     machine = 1024 * free if free else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return max(min(machine, *_group_room(), *_address_room(), math.inf), 0)
+    rooms = [machine, *_group_room()]
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:  # ulimit -v
+        rooms.append(limit - 1024 * _fields(_PROC / "self/status").get("VmSize", 0))
+    return max(min(rooms), 0)
 
 
 def resident() -> int:
