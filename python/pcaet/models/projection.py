@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._cpu import BACKGROUND, BY_SHIFT, IMAGE_MOMENTS, SHIFT_CURVATURE, SINC_TAPS
-from ..physics import counts
+from ..physics import counts, scattering
 from ..physics.alignment import Alignment
 from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
@@ -101,7 +101,7 @@ class Projection(Imaging):
     @staticmethod
     def brightness(number: int) -> float:
         """That of ADF-STEM. It is only a start, as the fit finds each species' own."""
-        return float(number**1.7)
+        return float(number**scattering.Z_EXPONENT)
 
     @staticmethod
     def weak_transfer(views: Views, qy: Floats, qx: Floats) -> tuple[Floats, Floats]:

@@ -28,6 +28,8 @@ TERMS = 6
 POWERS = 6
 #: The rms displacement along each axis in Å that is typical of a solid at room temperature.
 THERMAL_SIGMA = 0.08
+#: An atom scatters onto a high-angle detector in proportion to about this power of Z.
+Z_EXPONENT = 1.7
 
 _VOLT_SQUARE_ANGSTROM = 47.87801  # h² / 2π m e, from a scattering factor to a potential
 _LAST_ELEMENT = 98  # of the International Tables' fits

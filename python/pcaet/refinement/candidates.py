@@ -8,10 +8,8 @@ from .estimate import Estimate
 
 #: Two sites closer than this, in Å, are one atom. The shortest bonds are a little longer.
 MIN_DISTANCE = 0.8
-# The residual's peaks are tried as atoms from this many standard deviations up,
+# The residual's peaks are tried as atoms from this many standard deviations up.
 _MIN_SNR = 3.5
-# and from this part of what the faintest species would give.
-_MIN_HEIGHT = 0.3
 _LONE_DISTANCE = 5.0  # Å from all atoms
 _FILTER_WIDTHS = (0.2, 1.0)  # Å: about the core of an atom, less its surroundings
 
@@ -31,13 +29,8 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     inner, outer = np.divide(_FILTER_WIDTHS, grid.sampling)
     difference_of_gaussians(residual, inner, outer, filtered, threads)
     noise = float(filtered[tuple(slice(n // 4, n - n // 4, 3) for n in residual.shape)].std())
-    # The signal-to-noise ratio of a whole atom of the faintest species is √(cᵀFc / φ).
-    curvature = at.likelihood.information.of_change(at.coefficients.species[0])
-    height = _MIN_HEIGHT * float(np.sqrt(curvature / at.dispersion))
-    least = max(_MIN_SNR, height)
-    peaks = np.unravel_index(
-        np.sort(local_maxima(filtered, least * noise, threads)), residual.shape
-    )
+    found = np.sort(local_maxima(filtered, _MIN_SNR * noise, threads))
+    peaks = np.unravel_index(found, residual.shape)
     offsets = np.transpose(peaks) - (np.array(residual.shape) - 1) / 2
     positions = grid.centre + grid.sampling * offsets[:, ::-1]
     distances = KDTree(known, balanced_tree=False).query(positions)[0]
@@ -45,7 +38,6 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     # substrate may be anywhere.
     strong = filtered[peaks] > np.sqrt(2 * np.log(filtered.size)) * noise
     wanted = (distances < _LONE_DISTANCE) | strong | at.scene.species.of_substrate.any()
-    # Where pixels weigh more, the noise grows as their weights do, and an atom as the squares.
-    seen = at.seen_at(positions).sum(axis=1)
-    wanted &= filtered[peaks] > noise * np.maximum(_MIN_SNR * np.sqrt(seen), height * seen)
+    # Where pixels weigh more, the noise grows as their weights do.
+    wanted &= filtered[peaks] > noise * _MIN_SNR * np.sqrt(at.seen_at(positions).sum(axis=1))
     return np.asarray(positions[wanted & (distances > MIN_DISTANCE)])

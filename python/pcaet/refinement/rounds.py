@@ -115,10 +115,13 @@ def _end_round(
         rising = atoms - progress.atoms > max(_FEW * atoms, 2 * math.sqrt(empty @ (1 - empty)))
         if rounds < _MOST_ROUNDS and (rising or (on_film and rounds < _LEAST_ROUNDS)):
             growth = changes.grown(posterior, threads)
+            after, carried = _changed(at, memory, growth)
+            # Growth goes on if the likelihood would have some new site stronger than it starts.
+            new = growth.origins < 0
+            wanted = new.any() and after.gradient["Sites"][new, 3].min() < 0
             # The species' brightness and the saturation are fitted only once sites are held.
-            if growth.origins.min(initial=0) < 0 or (learnt and not rounds):
-                at, memory = _changed(at, memory, growth)
-                return at, Progress(memory, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
+            if wanted or (learnt and not rounds):
+                return after, Progress(carried, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
         if learnt and changes.spread(posterior) > _MOST_SPREAD:
             return at, Progress(phase=Phase.DONE, trusted=False)
         rounds = 0

@@ -16,7 +16,7 @@ from ..physics.reconstruction import Reconstruction
 from ..runtime import checks
 from ..runtime.checks import InputError
 from ..scoring.halves import THRESHOLD
-from ..tracing.species import fit_mixture
+from ..tracing.species import identify
 from ._inputs import noise_cost, number
 from ._structure import Agreement, Structure, rms
 from ._style import PALETTE, blank, chart, nothing
@@ -92,11 +92,11 @@ def plot_intensities(atoms: Atoms) -> Figure:
     values = values[traced]
     structure = Structure(atoms[traced])
     edges = _populations(axes, structure, values)
-    if (count := len(structure.species)) > 1 and np.ptp(values) > 0:
+    if len(numbers := np.unique(atoms.numbers[traced & (atoms.numbers > 0)])) > 1 and np.ptp(values) > 0:
         x = np.linspace(0, edges[-1], 400)
         # What a bin about each x would hold: a population may be narrower than the bins.
         within = x[:, None] + np.linspace(-0.5, 0.5, 25) * edges[1]
-        densities = fit_mixture(values, count).densities(within.ravel())
+        densities = np.exp(identify(values, numbers, None).log_densities(within.ravel()))
         curves = densities.reshape(-1, *within.shape).mean(axis=2) * len(values) * edges[1]
         axes.plot(x, curves.T, "k", lw=1)[0].set_label("fitted populations")
     if (threshold := number(atoms.info, "threshold")) is not None:

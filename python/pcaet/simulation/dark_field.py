@@ -12,10 +12,8 @@ from ..physics import geometry, scattering
 from ..physics.geometry import Floats
 from ..runtime.backend import Backend
 
-# An atom scatters onto a high-angle detector in proportion to about Z^1.7. The factor, in Å², gives
-# platinum 0.025 Å², a typical value; it only sets how many of the electrons are counted.
+# In Å². It gives platinum 0.025 Å², a typical value, and only sets how many electrons are counted.
 _CROSS_SECTION = 1.5e-5
-_Z_EXPONENT = 1.7
 # Å rms: the 0.8 Å full width of a corrected probe.
 PROBE_SIGMA = 0.35
 
@@ -23,7 +21,7 @@ PROBE_SIGMA = 0.35
 def probed(basis: scattering.Basis, numbers: NDArray[np.int64], thermal_sigma: float) -> Floats:
     """``[atom, term]``: the images of atoms, as the part of the beam that scatters."""
     unit_atom = scattering.blur(math.hypot(PROBE_SIGMA, thermal_sigma), basis.q) @ basis.fit
-    return np.outer(_CROSS_SECTION * numbers**_Z_EXPONENT, unit_atom)
+    return np.outer(_CROSS_SECTION * numbers**scattering.Z_EXPONENT, unit_atom)
 
 
 def dark_field(

@@ -88,7 +88,7 @@ class BlobFinder:
             if least is None:
                 # The filter's rounding error is all that a flat volume gives.
                 rounding = 1e-5 * max(source.max(), -source.min())
-                height = max(height, 0.01 * filtered[start - low : stop - low].max(), rounding)
+                height = max(height, 0.002 * filtered[start - low : stop - low].max(), rounding)
             z, y, x = np.unravel_index(
                 _cpu.local_maxima(filtered, height, self._threads), filtered.shape
             )

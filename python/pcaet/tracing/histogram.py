@@ -39,8 +39,8 @@ class Populations(NamedTuple):
         return len(self.means) == 2 and bool(np.ptp(self.means) > 1.5 * self.widths.sum())
 
 
-def populations(values: Floats, faintest: float, guesses: list[Floats]) -> Populations:
-    """Noise alone, or with the species of any guess of their means that fits clearly better.
+def populations(values: Floats, faintest: float, lightest: float, most: int) -> Populations:
+    """Noise, and up to `most` species, which are added for as long as each fits clearly better.
 
     The `values` are in units of the strongest peaks', and count from `faintest` up. A fit's
     parameters are the noise's (log count, log s, a, b), and then each species' (log count, mean,
@@ -48,7 +48,7 @@ def populations(values: Floats, faintest: float, guesses: list[Floats]) -> Popul
     """
     from scipy.optimize import minimize
 
-    edges = np.linspace(np.sqrt(faintest), np.sqrt(1.3), _BINS + 1) ** 2
+    edges = np.geomspace(faintest, 1.3, _BINS + 1)
     centres = (edges[1:] + edges[:-1]) / 2
     sizes = np.diff(edges)
     counts = np.histogram(values, edges)[0]
@@ -80,24 +80,36 @@ def populations(values: Floats, faintest: float, guesses: list[Floats]) -> Popul
     def log_count(chosen: Flags) -> float:
         return float(np.log(counts[chosen].sum() + 1))
 
-    def fitted(means: Floats, scale: float) -> tuple[float, list[float]]:
+    def fitted(means: list[float], scale: float) -> tuple[float, list[float]]:
         """The least cost from one start, and its parameters."""
         most = log_count(centres > 0) + 1
-        start = [log_count(centres < 0.7 * means.min(initial=2)), np.log(scale), 1.0, 1.3]
+        start = [log_count(centres < 0.7 * min(means, default=2)), np.log(scale), 1.0, 1.3]
         bounds = [(-5, most), (-8, 0), (0, 8), (0.5, 2.5)]
         for mean in means:
             start += [log_count(np.abs(centres / mean - 1) < 0.15), mean, 0.12]
             bounds += [(-5, most), (2 * faintest, 1.1), RELATIVE_WIDTHS]
         # With bounds, this is L-BFGS-B.
-        result = minimize(cost, start, jac=True, bounds=bounds, options={"ftol": 1e-11})
+        result = minimize(cost, start, jac=True, bounds=bounds, options={"ftol": 1e-9})
         return result.fun, list(result.x)
 
-    least, best = min(fitted(np.empty(0), scale) for scale in (0.03, 0.3))
-    for guess in guesses:
-        fit = min(
-            fitted(0.9 * guess, 0.03), fitted(0.75 * guess, 0.1), fitted(0.8 * guess**2, 0.03)
-        )
-        if fit[0] <= least - _EVIDENCE:
-            least, best = fit
+    least, best = min(fitted([], scale) for scale in (0.03, 0.3))
+    near = np.exp(-0.5 * (np.log(centres / centres[:, None]) / 0.12) ** 2)
+    for _ in range(most):
+        # The next species starts where the counts most exceed the fit, or just below the others.
+        model = near @ np.add(*expected(np.array(best))) + 1
+        excess = np.log((near @ counts + 1) / model) / np.sqrt(1 / model + _OVERDISPERSION**2)
+        means = best[5::3]
+        starts = [centres[np.argmax(excess * (centres > 2 * faintest))]]
+        starts += [lightest * max(means)] if means else [0.7]
+        fit = min(fitted([*means, new], min([new, *means]) / 10) for new in starts)
+        if fit[0] > least - _EVIDENCE:
+            break
+        least, best = fit
+    noise, atoms = expected(np.array(best))
+    # Gaussians also fit the long tail of noise. Atoms make a second mode, or one near the top.
+    total = noise + atoms + 1
+    rises = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
+    if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.45:
+        return Populations(edges[:-1], noise + atoms, 0 * atoms, *np.empty((2, 0)))
     means = np.array(best[5::3])
-    return Populations(edges[:-1], *expected(np.array(best)), means, means * best[6::3])
+    return Populations(edges[:-1], noise, atoms, means, means * best[6::3])

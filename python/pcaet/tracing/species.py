@@ -1,14 +1,30 @@
-"""Species from intensities, by a Gaussian mixture."""
+"""Species from intensities: a Gaussian mixture, with a prior on its means from the elements.
+
+Each way to lay the elements on the intensities is fitted, and the likeliest is taken. An element
+that is absent keeps its expected mean, and gets no atoms.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ..physics import scattering
 from ..physics.geometry import Floats
+from ..physics.series import PHASE, PROJECTION
+
+# An atom's intensity in a potential in volts, over its `scattering.contrast`. It is 0.3 at a high
+# dose, and falls to half of that with noise, blur or a missing wedge.
+_VOLTS = 0.27
+# Standard deviations of logarithms: of that scale, of the power of the law that ties the elements'
+# intensities, and of each element about the law.
+_SCALE, _POWER, _OWN = 0.25, 0.15, 0.05
+# More atoms than this add no evidence, as no population is exactly Gaussian.
+_MOST_ATOMS = 100
 
 
 class Mixture(NamedTuple):
-    """Gaussian populations in order of their means."""
+    """Gaussian populations, one for each element."""
 
     shares: Floats
     means: Floats
@@ -20,46 +36,87 @@ class Mixture(NamedTuple):
         heights = self.shares / self.widths / np.sqrt(2 * np.pi)
         return np.asarray(np.log(heights)[:, None] - 0.5 * score**2)
 
-    def densities(self, values: Floats) -> Floats:
-        return np.exp(self.log_densities(values))
-
     def probabilities(self, values: Floats) -> Floats:
         """``[population, value]``. A value beyond the outer means counts as at them, so that a
         wide population cannot claim the far side of a narrow one.
         """
         from scipy.special import softmax
 
-        clipped = np.clip(values, self.means[0], self.means[-1])
+        clipped = np.clip(values, self.means.min(), self.means.max())
         return np.asarray(softmax(self.log_densities(clipped), axis=0))
 
-    def resolved(self) -> bool:
-        """Whether each population stands clear of the next."""
-        return bool(np.all(np.diff(self.means) > self.widths[1:] + self.widths[:-1]))
+    def resolved(self, present: NDArray[np.intp]) -> bool:
+        """Whether each of some populations stands clear of the next."""
+        order = present[np.argsort(self.means[present])]
+        widths = self.widths[order]
+        return bool(np.all(np.diff(self.means[order]) > widths[1:] + widths[:-1]))
 
 
-def fit_mixture(values: Floats, count: int) -> Mixture:
-    """The likeliest `count` populations, by expectation-maximisation on a fine histogram."""
-    low, high = np.quantile(values, [0.0005, 0.9995])
-    floor = 0.005 * abs(high) + 1e-30  # no population is narrower
-    weights, edges = np.histogram(np.clip(values, low, high), 400, (low - floor, high + floor))
-    x = (edges[1:] + edges[:-1]) / 2
+def identify(
+    values: Floats, numbers: NDArray[np.int64], contrast: str | None, spacings: Floats | None = None
+) -> Mixture:
+    """The populations of the elements `numbers`, among sites of these intensities.
 
-    def fitted(means: Floats) -> Mixture:
-        spread = (high - low) / (3 * count) + floor
-        mixture = Mixture(np.full(count, 1 / count), means, np.full(count, spread))
-        for _ in range(200):
-            density = mixture.densities(x) + 1e-300
-            mass = density / density.sum(axis=0) * weights + 1e-12
-            totals = mass.sum(axis=1)
-            means = mass @ x / totals
-            scatter = np.sum(mass * (x - means[:, None]) ** 2, axis=1)
-            # A few points' worth of the common variance keeps a small population from collapsing.
-            variances = (scatter + 5 * scatter.sum() / totals.sum()) / (totals + 5)
-            mixture = Mixture(totals / totals.sum(), means, np.sqrt(variances) + floor / 10)
-        return Mixture(*np.array(mixture)[:, np.argsort(means)])
+    A potential from phase contrast has an absolute scale. Projections have only ratios: those of a
+    dark field or, less often, of a phase. Where ratios leave a choice, a named element is likelier
+    present than absent, a heavy one more so, and no atoms are much closer together than their
+    covalent radii allow. `spacings` are the sites' distances to their nearest neighbours in Å.
+    """
+    from ase.data import covalent_radii
 
-    # One start suits even shares, and the other a rare species at either end.
-    starts = np.quantile(values, (np.arange(count) + 0.5) / count), np.linspace(low, high, count)
-    return max(
-        map(fitted, starts), key=lambda fit: weights @ np.logaddexp.reduce(fit.log_densities(x))
-    )
+    phase = np.log([_VOLTS * scattering.contrast(number) for number in numbers])
+    dark_field = scattering.Z_EXPONENT * np.log(numbers)
+    # Each law's expected logarithms, the deviation of its scale, and its log prior.
+    laws = [(phase, _SCALE, 0.0)] * (contrast != PROJECTION)
+    laws += [(dark_field, 1e3, -1.0), (phase, 1e3, -2.0)] * (contrast != PHASE)
+    bins = np.unique(np.rint(100 * np.log(values)), return_inverse=True)[1]
+    counts = np.bincount(bins)
+    x = np.bincount(bins, values) / counts
+    typical = np.quantile(values, 0.75, method="higher")
+    fits = []
+    for expected, scale, log_prior in laws:
+        for level in expected:
+            start = expected + np.log(typical) - level
+            mixture, evidence = _fitted(x, counts, start, expected, scale)
+            probabilities = mixture.probabilities(x)
+            labels = probabilities.argmax(axis=0)
+            members = np.bincount(labels, counts, len(numbers))
+            absent = probabilities.max(axis=1) < 0.999
+            evidence -= absent @ (1 + numbers / numbers.max())
+            if spacings is not None and members.max() > 1:
+                host = members.argmax()
+                bond = np.median(spacings[labels[bins] == host]) / covalent_radii[numbers[host]] / 2
+                evidence -= np.interp(bond, [0.8, 0.92], [4, 0])
+            fits.append((evidence + log_prior, mixture))
+    return max(fits, key=lambda fit: fit[0])[1]
+
+
+def _fitted(
+    x: Floats, counts: NDArray[np.intp], start: Floats, expected: Floats, scale: float
+) -> tuple[Mixture, float]:
+    """The mixture of greatest posterior by expectation-maximisation, and that log posterior.
+
+    The means' logarithms have a normal prior about those `expected`, and begin at `start`.
+    """
+    slopes = expected - expected.mean()
+    prior = np.linalg.inv(scale**2 + _POWER**2 * np.outer(slopes, slopes) + _OWN**2 * np.eye(len(start)))
+    weight = min(_MOST_ATOMS / counts.sum(), 1)
+    strays = 1e-3 / x  # the density of sites of no named element
+    logs = start
+    mixture = Mixture(np.full(len(start), 1 / len(start)), np.exp(logs), 0.2 * np.exp(logs))
+    for _ in range(40):
+        density = np.exp(mixture.log_densities(x))
+        mass = density / (density.sum(axis=0) + strays) * counts + 1e-12
+        totals = mass.sum(axis=1)
+        means = mass @ x / totals
+        scatter = np.sum(mass * (x - mixture.means[:, None]) ** 2, axis=1)
+        # A few points' worth of the common variance keeps a small population from collapsing.
+        variances = (scatter + 5 * scatter.sum() / totals.sum()) / (totals + 5)
+        variances += (0.02 * mixture.means) ** 2
+        precisions = np.minimum(totals, _MOST_ATOMS) * mixture.means**2 / variances
+        covariance = np.linalg.inv(prior + np.diag(precisions))
+        logs = expected + covariance @ (precisions * (np.log(means) - expected))
+        widths = np.sqrt(variances + np.exp(2 * logs) * np.diag(covariance))
+        mixture = Mixture((totals + 0.1) / np.sum(totals + 0.1), np.exp(logs), widths)
+    fit = counts @ np.log(np.exp(mixture.log_densities(x)).sum(axis=0) + strays)
+    return mixture, float(weight * fit - (logs - expected) @ prior @ (logs - expected) / 2)

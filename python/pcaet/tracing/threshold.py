@@ -9,11 +9,8 @@ from .histogram import NO_PEAKS, RELATIVE_WIDTHS, Populations, populations
 
 # Peaks under this part of the strongest are taken for the imperfect shape of their neighbours.
 _FAINTEST = 0.05
-# The same if a species has under half the contrast of another. In a dark field it may then be only
-# a tenth as bright, and the noise below it must still show.
-_FAINTEST_BESIDE_HEAVY = 0.02
 # Fewer peaks than this make no histogram, and show that there is next to no noise.
-_FEWEST = 40
+FEWEST = 40
 # Populations that leave fewer mistakes than this for each atom have a gap between them.
 _GAP = 0.005
 # Å: a peak's surroundings are 3 × 3 × 3 such cells, which hold two shells of a solid.
@@ -82,18 +79,24 @@ def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
 
     With no `levels` there is one species, unless the histogram clearly shows two.
     """
-    guesses = [np.array([1.0]), np.array([0.6, 1.0])] if levels is None else [levels]
-    faintest = _FAINTEST if guesses[-1].min() > 0.5 else _FAINTEST_BESIDE_HEAVY
     if len(values) == 0:
         return Thresholds(np.inf, np.inf, "the volume has no peaks that could be atoms")
+    lightest = 0.6 if levels is None else levels.min()
+    # A few heavy atoms, beyond a gap, must not hide a specimen that lies below them.
+    ranked = np.sort(values)[::-1]
+    gaps = np.flatnonzero(ranked[:-1] > 1.5 * ranked[1:]) + 1
+    if len(values) > 2 * FEWEST and (few := gaps[gaps < FEWEST].max(initial=0)):
+        if not (rest := thresholds(ranked[few:], levels)).doubt:
+            return rest
+    faintest = min(_FAINTEST, lightest / 8)  # the noise below the lightest species must show
     values = values[values > faintest * values.max() / 4]
     top = float(np.quantile(values, 0.999, method="higher"))
     # Noise of any strength leaves a good share of faint peaks.
-    if np.sum(values >= faintest * top) < _FEWEST or np.mean(values < top / 4) < 0.02:
-        least = max(min(np.quantile(values, 0.02), guesses[-1].min() * top) / 2, 2 * faintest * top)
+    if np.sum(values >= faintest * top) < FEWEST or np.mean(values < top / 4) < 0.02:
+        least = max(min(np.quantile(values, 0.02), lightest * top) / 2, 2 * faintest * top)
         return Thresholds(least, least)
 
-    found = populations(values / top, faintest, guesses)
+    found = populations(values / top, faintest, lightest, 2 if levels is None else min(len(levels), 4))
     clear = np.cumsum(found.noise[::-1])[::-1] < NO_PEAKS
     surely = found.lower_edges[np.argmax(clear)] if clear.any() else np.inf
     if len(found.means):
@@ -134,7 +137,7 @@ def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None
     intensity has no part in that choice, so the core of noise is like the rest of it.
     """
     found = thresholds(values, levels)
-    if len(values) < _FEWEST:
+    if len(values) < FEWEST:
         return found
     # A support film's peaks are as strong as a light atom's, and the histogram may take both for
     # noise. The cut then goes one standard deviation of the widest population below that species,
@@ -151,7 +154,7 @@ def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None
     if density > _DENSEST:
         beyond = found.surely if found.doubt else np.inf
         return Thresholds(beyond, beyond, "its peaks stand closer than the atoms of any solid")
-    if found.gap or np.sum(core) < _FEWEST or np.mean(values[core] < half) > _CLEAN:
+    if found.gap or np.sum(core) < FEWEST or np.mean(values[core] < half) > _CLEAN:
         return found
     if found.mixed:
         least = min(least, found.likely)  # the core may hold only the heaviest species

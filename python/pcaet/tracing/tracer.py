@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics import slips
+from ..physics import scattering, slips
 from ..physics.geometry import Floats
-from ..physics.scattering import checked_species, contrast
+from ..physics.series import CONTRASTS, PHASE
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
 from ..runtime.cpu import thread_count
 from .blobs import AMPLITUDE, WIDTH, BlobFinder, Blobs, intensities, merge, overlap
-from .species import fit_mixture
-from .threshold import Thresholds, half_typical, thresholds, thresholds_in_space
+from .species import Mixture, identify
+from .threshold import FEWEST, Thresholds, half_typical, thresholds, thresholds_in_space
 from .volume import Volume
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def _outline(atoms: Blobs, shape: tuple[int, ...], voxel_size: float) -> Callabl
 def find_blobs(
     finder: BlobFinder,
     voxel_size: float,
-    levels: Floats | None,
+    levels_of: Callable[[Blobs], Floats | None],
     threshold: float | None,
     min_distance: float | None,
     bond: float,
@@ -65,13 +65,17 @@ def find_blobs(
     """
     blobs = finder.peaks()
     strength = intensities(blobs)
-    cuts = thresholds(strength, levels) if threshold is None else Thresholds(threshold, threshold)
+    if threshold is None:
+        cuts = thresholds(strength, levels_of(blobs[:0]))
+    else:
+        cuts = Thresholds(threshold, threshold)
     strong = strength > (half_typical(strength) if cuts.doubt and len(blobs) else cuts.likely)
     inside = _outline(blobs[strong], finder.volume.shape, voxel_size)
     blobs = blobs[strong | inside(blobs)]
     blobs = finder.fit(finder.fit(blobs), 2)
-    if threshold is None:
-        specimen = blobs[inside(blobs)]
+    levels = levels_of(blobs[intensities(blobs) > cuts.likely])
+    specimen = blobs[inside(blobs)]
+    if threshold is None and (len(specimen) > 2 * FEWEST or not cuts.doubt):
         cuts = thresholds_in_space(specimen[:, :3] * voxel_size, intensities(specimen), levels)
     widths = _RESOLUTION if cuts.gap else _NOISY_RESOLUTION
     # Crowded atoms look wider than they are, so the species' shortest `bond` bounds the distance.
@@ -126,6 +130,7 @@ def trace(
     voxel_size: float,
     species: Sequence[str] | None = None,
     *,
+    contrast: str | None = None,
     threshold: float | None = None,
     min_distance: float | None = None,
     slab: int | None = None,
@@ -141,7 +146,10 @@ def trace(
     voxel_size
         In Å.
     species
-        The elements that are present, in any order. Without them every atom is ``X``.
+        The elements that may be present, in any order. Without them every atom is ``X``.
+    contrast
+        ``"phase"`` for a potential in volts, whose scale then tells the species, or
+        ``"projection"``, for which only ratios do. By default whichever fits better.
     threshold
         The least ``intensity`` of an atom. By default it is set where the volume's noise ends.
     min_distance
@@ -159,18 +167,36 @@ def trace(
     """
     from ase import Atoms
     from ase.data import covalent_radii
+    from scipy.spatial import KDTree
 
     voxel_size = checks.number("voxel_size", voxel_size, above=0)
     slips.check_pixel_size("voxel_size", voxel_size)
-    numbers = np.zeros(1, np.int64) if species is None else checked_species(species)
-    levels = None
-    if species is not None:
-        levels = np.array([contrast(number) for number in numbers]) / contrast(numbers[-1])
+    numbers = np.zeros(1, np.int64) if species is None else scattering.checked_species(species)
+    if contrast is not None:
+        checks.choice("contrast", contrast, CONTRASTS)
     unit = voxel_size**1.5  # of intensity, from voxels to Å
     if threshold is not None:
         threshold = checks.number("threshold", threshold, above=0) / unit
     if min_distance is not None:
         min_distance = checks.number("min_distance", min_distance, above=0)
+
+    def mixture_of(blobs: Blobs) -> Mixture:
+        sites = blobs[:, :3] * voxel_size
+        spacings = KDTree(sites, balanced_tree=False).query(sites, 2)[0][:, 1]
+        return identify(intensities(blobs) * unit, numbers, contrast, spacings)
+
+    def levels_of(blobs: Blobs) -> Floats | None:
+        """The species' intensities over the brightest among `blobs`; with none, the widest range."""
+        if species is None or len(numbers) == 1:
+            return None if species is None else np.ones(1)
+        if len(blobs):
+            mixture = mixture_of(blobs)
+            brightest = mixture.probabilities(intensities(blobs).max(keepdims=True) * unit).argmax()
+            return np.asarray(np.minimum(mixture.means / mixture.means[brightest], 1))
+        levels = numbers**scattering.Z_EXPONENT
+        if contrast == PHASE:
+            levels = np.array([scattering.contrast(number) for number in numbers])
+        return np.asarray(levels / levels.max())
 
     width = _FIRST_WIDTH / voxel_size
     block = max(round(_BACKGROUND_BLOCK / voxel_size), 4)
@@ -179,7 +205,7 @@ def trace(
         finder = BlobFinder(volume, min(width, *volume.shape), thread_count(threads))
         finder.learn_shape()
         bond = np.inf if species is None else 2 * covalent_radii[numbers].min()
-        limits = voxel_size, levels, threshold, min_distance, bond
+        limits = voxel_size, levels_of, threshold, min_distance, bond
         blobs, cuts = find_blobs(finder, *limits)
         if (cuts.doubt or not cuts.gap) and len(blobs) < _SPARSE * np.prod(
             volume.shape
@@ -209,13 +235,10 @@ def trace(
     intensity = intensities(blobs) * unit
     probabilities = np.ones((len(numbers), len(blobs)))
     if len(numbers) > 1 and len(blobs):
-        mixture = fit_mixture(intensity, len(numbers))
+        mixture = mixture_of(blobs)
         probabilities = mixture.probabilities(intensity)
-        if not mixture.resolved():
-            checks.warn(
-                f"the intensities do not fall into {len(numbers)} clear groups, so the "
-                "species are uncertain; check that each one is present"
-            )
+        if not mixture.resolved(np.unique(probabilities.argmax(axis=0))):
+            checks.warn("the intensities do not fall into clear groups, so the species are uncertain")
     positions = (blobs[:, :3] - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel_size
     atoms = Atoms(numbers=numbers[probabilities.argmax(axis=0)], positions=positions)
     atoms.new_array("amplitude", blobs[:, AMPLITUDE])
