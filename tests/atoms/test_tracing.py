@@ -74,9 +74,10 @@ def test_a_threshold_keeps_only_stronger_atoms():
     assert len(atoms) == np.sum(truth.numbers == 14)
 
 
-def test_a_species_that_does_not_stand_apart_is_warned_of():
+def test_species_that_do_not_stand_apart_are_warned_of():
+    volume = render(cluster(["C", "O"], 11), [52] * 3, 0.5, noise=6)
     with pytest.warns(UserWarning, match="species are uncertain"):
-        pcaet.trace(render(cluster(["Si"], 11), [52] * 3, 0.5, noise=3), 0.5, ["O", "Si"])
+        pcaet.trace(volume, 0.5, ["C", "O"])
 
 
 def test_a_light_species_among_the_peaks_of_a_film_is_not_cut_off():

@@ -87,6 +87,9 @@ def describe(product: Product) -> str:
     notes = (f" ({counts})" if counts else "") + (f", χ² per pixel {fit:.3f}" if fit else "")
     if "r_factor" in product.info:
         notes += f", R factor {product.info['r_factor']:.3f}"
+    for symbol, share in product.info.get("missed", {}).items():
+        if share > 0.02:
+            notes += f"; this dose hides about {share:.0%} of any {symbol}"
     return f"{len(product)} atoms{notes}"
 
 

@@ -210,7 +210,7 @@ def run(
     job = Stages(
         series,
         solver,
-        {"species": species, "threads": threads, **limits},
+        {"species": species, "contrast": series.contrast, "threads": threads, **limits},
         {"species": species} if refining else None,
         substrate,
         {"device": device, "threads": threads, "progress": progress},

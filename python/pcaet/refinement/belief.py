@@ -17,6 +17,20 @@ def normalised(log_odds: Floats) -> Floats:
     return np.asarray(odds / odds.sum(axis=-1, keepdims=True))
 
 
+def mixture(log_likelihoods: Floats, prior: Floats, sweeps: int = SWEEPS) -> tuple[Floats, float]:
+    """The shares of the kinds among sites ``[site, kind]``, and their log likelihood.
+
+    It is expectation-maximisation, with the counts of a Dirichlet `prior`.
+    """
+    peaks = log_likelihoods.max(axis=1, keepdims=True)
+    likelihoods = np.exp(log_likelihoods - peaks)
+    counts = prior
+    for _ in range(sweeps):
+        counts = prior + counts * (1 / (likelihoods @ counts) @ likelihoods)
+    shares = counts / counts.sum()
+    return shares, float(np.log(likelihoods @ shares).sum() + peaks.sum())
+
+
 def log_marginals(log_odds: Floats, pairs: NDArray[np.intp], energies: Floats) -> Floats:
     """``[site, state]``, up to a constant for each site. Exact where the pairs form no loop.
 

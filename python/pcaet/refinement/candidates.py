@@ -8,8 +8,8 @@ from .estimate import Estimate
 
 #: Two sites closer than this, in Å, are one atom. The shortest bonds are a little longer.
 MIN_DISTANCE = 0.8
-# The residual's peaks are tried as atoms from this many standard deviations up.
-_MIN_SNR = 3.5
+#: The residual's peaks are tried as atoms from this many standard deviations up.
+MIN_SNR = 3.5
 _LONE_DISTANCE = 5.0  # Å from all atoms
 _FILTER_WIDTHS = (0.2, 1.0)  # Å: about the core of an atom, less its surroundings
 
@@ -29,7 +29,7 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     inner, outer = np.divide(_FILTER_WIDTHS, grid.sampling)
     difference_of_gaussians(residual, inner, outer, filtered, threads)
     noise = float(filtered[tuple(slice(n // 4, n - n // 4, 3) for n in residual.shape)].std())
-    found = np.sort(local_maxima(filtered, _MIN_SNR * noise, threads))
+    found = np.sort(local_maxima(filtered, MIN_SNR * noise, threads))
     peaks = np.unravel_index(found, residual.shape)
     offsets = np.transpose(peaks) - (np.array(residual.shape) - 1) / 2
     positions = grid.centre + grid.sampling * offsets[:, ::-1]
@@ -39,5 +39,5 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     strong = filtered[peaks] > np.sqrt(2 * np.log(filtered.size)) * noise
     wanted = (distances < _LONE_DISTANCE) | strong | at.scene.species.of_substrate.any()
     # Where pixels weigh more, the noise grows as their weights do.
-    wanted &= filtered[peaks] > noise * _MIN_SNR * np.sqrt(at.seen_at(positions).sum(axis=1))
+    wanted &= filtered[peaks] > noise * MIN_SNR * np.sqrt(at.seen_at(positions).sum(axis=1))
     return np.asarray(positions[wanted & (distances > MIN_DISTANCE)])

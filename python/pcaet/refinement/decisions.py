@@ -1,7 +1,7 @@
 """Which sites exist and what they are: Bayesian model selection, with neighbours taken together.
 
-The priors know no lattice, bond or stoichiometry: atoms are likelier where others are, and do not
-overlap.
+The priors know no lattice or bond: atoms are likelier where others are, do not overlap, and are of
+each species as often as the other atoms are.
 """
 
 from collections.abc import Callable
@@ -75,6 +75,12 @@ class Posterior:
         #: ``[site, species]``: the expected occupancy.
         self.occupancies = np.einsum("p,pak->ak", patterns @ information.shares, odds) / totals
         odds = peaks + np.log(totals)
+        own = ~scene.species.of_substrate
+        shares = belief.mixture(odds[atoms][:, own], np.full(own.sum(), 0.5), 4 * belief.SWEEPS)[0]
+        #: ``[species]``: the logarithm of how common each is, against the commonest.
+        self.log_shares = np.zeros(len(own))
+        self.log_shares[own] = np.log(shares / shares.max())
+        odds += self.log_shares
         odds += self._exclusion(odds.max(axis=1))[:, None]
         #: ``[site, state]``: the log odds against vacuum, with the other sites as they are.
         self.log_odds = np.insert(odds, 0, 0, axis=1)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from . import belief, information
+from .candidates import MIN_SNR
 from .decisions import Posterior
 
 if TYPE_CHECKING:
@@ -44,7 +45,37 @@ def as_atoms(posterior: Posterior) -> tuple[Atoms, Atoms]:
     specimen = atoms[~in_substrate]
     for block in at.blocks.values():
         specimen.info |= block.findings(at)
+    specimen.info["missed"] = _missed(posterior)
     return specimen, atoms[in_substrate]
+
+
+def _missed(posterior: Posterior) -> dict[str, float]:
+    """For each of the specimen's species, the part of its atoms that noise is expected to hide.
+
+    An atom lies d standard deviations from vacuum. Shown with z of them, it gains zd - d² / 2 in
+    log likelihood, and 3 / 2 by its position. That must outweigh its priors and Occam factor.
+    """
+    from ase.data import chemical_symbols
+    from scipy.special import ndtr
+
+    at, information = posterior.at, posterior.information
+    species, kinds = at.scene.species, at.coefficients.species
+    sites = ~posterior.in_substrate
+    if not sites.any():
+        return {chemical_symbols[number]: 1.0 for number in species.numbers[~species.of_substrate]}
+    step = -(-sites.sum() // 1000)
+    sharpness = (at.visibility / posterior.dispersions)[sites][::step, None]
+    d = np.sqrt(sharpness * information.of_change(kinds))
+    volumes = np.sqrt(np.prod(2 * np.pi * information.position_variances(kinds), 1) / sharpness**3)
+    priors = (
+        np.log(volumes * (posterior.density[sites][::step, None] + 1e-6)) + posterior.log_shares
+    )
+    least = np.maximum(d / 2 - (priors + 1.5) / d, MIN_SNR - 1.5 / MIN_SNR)
+    shares = ndtr(least - d).mean(axis=0)
+    return {
+        chemical_symbols[species.numbers[k]]: round(float(shares[k]), 4)
+        for k in np.flatnonzero(~species.of_substrate)
+    }
 
 
 def confused_species(posterior: Posterior) -> list[tuple[int, int, float]]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..physics.geometry import Floats
-from .belief import SWEEPS, normalised
+from .belief import mixture
 
 # The Dirichlet prior of the patterns: so many atoms that are whole, to one that is not.
 _WHOLE_ATOMS = 500
@@ -22,14 +22,7 @@ def patterns(sectors: int) -> Floats:
 
 
 def log_priors(log_likelihoods: Floats) -> Floats:
-    """``[pattern]``: how common each is among atoms ``[pattern, atom]``.
-
-    It is the expectation-maximisation of a mixture's weights.
-    """
+    """``[pattern]``: how common each is among atoms ``[pattern, atom]``."""
     partial = len(log_likelihoods) - 1
     prior = np.append(_WHOLE_ATOMS, np.full(partial, 1 / partial))
-    likelihoods = normalised(log_likelihoods.T)
-    counts = prior
-    for _ in range(SWEEPS):
-        counts = prior + counts * (1 / (likelihoods @ counts) @ likelihoods)
-    return np.asarray(np.log(counts / counts.sum()))
+    return np.log(mixture(log_likelihoods.T, prior)[0])

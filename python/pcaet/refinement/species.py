@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..physics import scattering
 from ..physics.geometry import Floats
 
-# Species share a level if their contrasts are within this factor, which a width could mimic.
-_ALIKE = 1.2
+#: Species share a level if their contrasts are within this factor, which a width could mimic.
+ALIKE = 1.2
 
 
 class Species:
@@ -36,7 +36,7 @@ class Species:
         self.of_substrate = order >= np.size(specimen)
         #: ``[state]``.
         self.contrasts = np.append(0, contrasts[order])
-        self.levels = np.append(0, np.cumsum(self.contrasts[1:] > _ALIKE * self.contrasts[:-1]))
+        self.levels = np.append(0, np.cumsum(self.contrasts[1:] > ALIKE * self.contrasts[:-1]))
         #: ``[level]``: the state that stands for it.
         self.typical = np.array([self._typical(level) for level in range(self.levels[-1] + 1)])
 

@@ -1,8 +1,10 @@
 """What the blocks of unknowns start from."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from ..alignment.coarse import CoarseAlignment
 from ..models.atoms import atom_model
@@ -38,6 +40,15 @@ class Start:
         scene = self.scene
         model = atom_model(self.backend, views, scene.positions, scene.species.numbers, keep=False)
         return model.load(scene.positions, Coefficients(model.basis, scene).terms).intensities
+
+    def rescale(self, factor: float) -> None:
+        """Let the atoms be so much stronger, if that makes the commonest another species."""
+        species = self.scene.species
+        contrasts = np.interp(self.strengths, species.levels, species.contrasts)
+        strengths = np.interp(factor * contrasts, species.contrasts, species.levels)
+        if round(np.median(strengths)) not in (0, round(np.median(self.strengths))):
+            self.strengths = strengths
+            self.scene = replace(self.scene, weights=species.weights(strengths)[:, 1:])
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -92,7 +92,10 @@ def plot_intensities(atoms: Atoms) -> Figure:
     values = values[traced]
     structure = Structure(atoms[traced])
     edges = _populations(axes, structure, values)
-    if len(numbers := np.unique(atoms.numbers[traced & (atoms.numbers > 0)])) > 1 and np.ptp(values) > 0:
+    if (
+        len(numbers := np.unique(atoms.numbers[traced & (atoms.numbers > 0)])) > 1
+        and np.ptp(values) > 0
+    ):
         x = np.linspace(0, edges[-1], 400)
         # What a bin about each x would hold: a population may be narrower than the bins.
         within = x[:, None] + np.linspace(-0.5, 0.5, 25) * edges[1]

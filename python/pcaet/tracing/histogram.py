@@ -39,14 +39,16 @@ class Populations(NamedTuple):
         return len(self.means) == 2 and bool(np.ptp(self.means) > 1.5 * self.widths.sum())
 
 
-def populations(values: Floats, faintest: float, lightest: float, most: int) -> Populations:
-    """Noise, and up to `most` species, which are added for as long as each fits clearly better.
+def populations(values: Floats, faintest: float, lightest: float, named: int) -> Populations:
+    """Noise, and species that are added for as long as each fits clearly better.
 
-    The `values` are in units of the strongest peaks', and count from `faintest` up. A fit's
+    The `values` are in units of the strongest peaks', and count from `faintest` up. Of the
+    `named` species, the `lightest` has about that part of the brightest's intensity. A fit's
     parameters are the noise's (log count, log s, a, b), and then each species' (log count, mean,
     relative width).
     """
-    from scipy.optimize import minimize
+    from scipy.optimize import least_squares
+    from scipy.special import xlogy
 
     edges = np.geomspace(faintest, 1.3, _BINS + 1)
     centres = (edges[1:] + edges[:-1]) / 2
@@ -65,51 +67,64 @@ def populations(values: Floats, faintest: float, lightest: float, most: int) -> 
         density = np.exp(log_count - 0.5 * ((centres - mean) / width) ** 2) / width
         return noise, density.sum(axis=-2) * sizes / np.sqrt(2 * np.pi)
 
-    def cost(parameters: Floats) -> tuple[float, Floats]:
-        """``Σ (n + r) log(μ + r) - n log μ``, the negative binomial's, for counts n and means μ.
+    def residuals(parameters: Floats) -> Floats:
+        """The negative binomial's deviance residuals, for counts n and means μ."""
+        n, mean, r = counts, np.add(*expected(parameters)) + NO_PEAKS, _OVERDISPERSION**-2
+        halves = xlogy(n, n / mean) - (n + r) * np.log((n + r) / (mean + r))
+        return np.asarray(np.sign(mean - n) * np.sqrt(2 * np.abs(halves)))
 
-        Its gradient is by forward differences, which are all evaluated together.
-        """
-        step = np.sqrt(np.finfo(float).eps)
-        trials = np.vstack([parameters, parameters + step * np.eye(len(parameters))])
-        mean = np.add(*expected(trials)) + NO_PEAKS
-        r = _OVERDISPERSION**-2
-        costs = np.sum((counts + r) * np.log(mean + r) - counts * np.log(mean), axis=1)
-        return costs[0], (costs[1:] - costs[0]) / step
+    def jacobian(parameters: Floats) -> Floats:
+        """By forward differences, which are all evaluated together."""
+        trials = residuals(parameters + 1e-5 * np.eye(len(parameters) + 1, len(parameters), -1))
+        return np.asarray((trials[1:] - trials[0]).T / 1e-5)
 
     def log_count(chosen: Flags) -> float:
         return float(np.log(counts[chosen].sum() + 1))
 
-    def fitted(means: list[float], scale: float) -> tuple[float, list[float]]:
-        """The least cost from one start, and its parameters."""
-        most = log_count(centres > 0) + 1
-        start = [log_count(centres < 0.7 * min(means, default=2)), np.log(scale), 1.0, 1.3]
-        bounds = [(-5, most), (-8, 0), (0, 8), (0.5, 2.5)]
-        for mean in means:
-            start += [log_count(np.abs(centres / mean - 1) < 0.15), mean, 0.12]
-            bounds += [(-5, most), (2 * faintest, 1.1), RELATIVE_WIDTHS]
-        # With bounds, this is L-BFGS-B.
-        result = minimize(cost, start, jac=True, bounds=bounds, options={"ftol": 1e-9})
-        return result.fun, list(result.x)
+    def noise_below(mean: float) -> list[float]:
+        return [log_count(centres < 0.7 * mean), np.log(mean / 10), 1.0, 1.3]
 
-    least, best = min(fitted([], scale) for scale in (0.03, 0.3))
+    def species_at(mean: float) -> list[float]:
+        return [log_count(np.abs(centres / mean - 1) < 0.15), mean, 0.12]
+
+    def fitted(start: list[float]) -> tuple[float, list[float]]:
+        """The least cost from one start, and its parameters."""
+        count = (-5, log_count(centres > 0) + 1)
+        each = [count, (2 * faintest, 1.1), RELATIVE_WIDTHS] * (len(start) // 3 - 1)
+        low, high = np.transpose([count, (-8, 0), (0, 8), (0.5, 2.5), *each])
+        result = least_squares(
+            residuals,
+            np.clip(start, low, high),
+            jacobian,
+            (low, high),
+            x_scale="jac",
+            ftol=1e-3,
+            max_nfev=60,
+        )
+        return result.cost, list(result.x)
+
+    least, best = min(fitted(noise_below(mean)) for mean in (0.5, 3))
     near = np.exp(-0.5 * (np.log(centres / centres[:, None]) / 0.12) ** 2)
-    for _ in range(most):
-        # The next species starts where the counts most exceed the fit, or just below the others.
+    for found in range(named + 1):
+        # The next species starts where the counts most exceed the fit, or at the lightest's place.
         model = near @ np.add(*expected(np.array(best))) + 1
         excess = np.log((near @ counts + 1) / model) / np.sqrt(1 / model + _OVERDISPERSION**2)
+        most = centres[np.argmax(excess * (centres > 2 * faintest))]
         means = best[5::3]
-        starts = [centres[np.argmax(excess * (centres > 2 * faintest))]]
-        starts += [lightest * max(means)] if means else [0.7]
-        fit = min(fitted([*means, new], min([new, *means]) / 10) for new in starts)
-        if fit[0] > least - _EVIDENCE:
+        lowest = min(lightest * max(means), 0.6 * min(means)) if means else 0.7
+        fit = min(
+            fitted(best + species_at(most)),
+            fitted(noise_below(lowest) + best[4:] + species_at(lowest)),
+        )
+        # One more than was named must be narrow, which a support film's peaks are not.
+        if fit[0] > least - _EVIDENCE or (found == named and max(fit[1][6::3]) > 0.2):
             break
         least, best = fit
     noise, atoms = expected(np.array(best))
     # Gaussians also fit the long tail of noise. Atoms make a second mode, or one near the top.
     total = noise + atoms + 1
     rises = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
-    if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.45:
+    if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.55:
         return Populations(edges[:-1], noise + atoms, 0 * atoms, *np.empty((2, 0)))
     means = np.array(best[5::3])
     return Populations(edges[:-1], noise, atoms, means, means * best[6::3])

@@ -53,16 +53,20 @@ class Mixture(NamedTuple):
 
 
 def identify(
-    values: Floats, numbers: NDArray[np.int64], contrast: str | None, spacings: Floats | None = None
+    values: Floats,
+    numbers: NDArray[np.int64],
+    contrast: str | None,
+    positions: Floats | None = None,
 ) -> Mixture:
     """The populations of the elements `numbers`, among sites of these intensities.
 
     A potential from phase contrast has an absolute scale. Projections have only ratios: those of a
     dark field or, less often, of a phase. Where ratios leave a choice, a named element is likelier
     present than absent, a heavy one more so, and no atoms are much closer together than their
-    covalent radii allow. `spacings` are the sites' distances to their nearest neighbours in Å.
+    covalent radii allow. `positions` are in Å.
     """
     from ase.data import covalent_radii
+    from scipy.spatial import KDTree
 
     phase = np.log([_VOLTS * scattering.contrast(number) for number in numbers])
     dark_field = scattering.Z_EXPONENT * np.log(numbers)
@@ -73,6 +77,9 @@ def identify(
     counts = np.bincount(bins)
     x = np.bincount(bins, values) / counts
     typical = np.quantile(values, 0.75, method="higher")
+    if positions is not None:
+        sample = positions[:: -(-len(positions) // 1000)]
+        distances, pairs = KDTree(positions, balanced_tree=False).query(sample, 2)
     fits = []
     for expected, scale, log_prior in laws:
         for level in expected:
@@ -80,13 +87,13 @@ def identify(
             mixture, evidence = _fitted(x, counts, start, expected, scale)
             probabilities = mixture.probabilities(x)
             labels = probabilities.argmax(axis=0)
-            members = np.bincount(labels, counts, len(numbers))
             absent = probabilities.max(axis=1) < 0.999
-            evidence -= absent @ (1 + numbers / numbers.max())
-            if spacings is not None and members.max() > 1:
-                host = members.argmax()
-                bond = np.median(spacings[labels[bins] == host]) / covalent_radii[numbers[host]] / 2
-                evidence -= np.interp(bond, [0.8, 0.92], [4, 0])
+            evidence -= absent @ (1 + (scale > _SCALE) * numbers / numbers.max())
+            if positions is not None and len(values) > 1:
+                radii = covalent_radii[numbers][labels[bins[pairs]]].sum(axis=1)
+                evidence -= (
+                    np.clip((0.92 - np.median(distances[:, 1] / radii)) / 0.035, 0, 7) ** 2 / 2
+                )
             fits.append((evidence + log_prior, mixture))
     return max(fits, key=lambda fit: fit[0])[1]
 
@@ -99,9 +106,11 @@ def _fitted(
     The means' logarithms have a normal prior about those `expected`, and begin at `start`.
     """
     slopes = expected - expected.mean()
-    prior = np.linalg.inv(scale**2 + _POWER**2 * np.outer(slopes, slopes) + _OWN**2 * np.eye(len(start)))
+    prior = np.linalg.inv(
+        scale**2 + _POWER**2 * np.outer(slopes, slopes) + _OWN**2 * np.eye(len(start))
+    )
     weight = min(_MOST_ATOMS / counts.sum(), 1)
-    strays = 1e-3 / x  # the density of sites of no named element
+    strays = 0.02 / x  # the density of sites of no named element
     logs = start
     mixture = Mixture(np.full(len(start), 1 / len(start)), np.exp(logs), 0.2 * np.exp(logs))
     for _ in range(40):

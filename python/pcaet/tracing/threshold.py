@@ -96,7 +96,9 @@ def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
         least = max(min(np.quantile(values, 0.02), lightest * top) / 2, 2 * faintest * top)
         return Thresholds(least, least)
 
-    found = populations(values / top, faintest, lightest, 2 if levels is None else min(len(levels), 4))
+    found = populations(
+        values / top, faintest, lightest, 2 if levels is None else min(len(levels), 3)
+    )
     clear = np.cumsum(found.noise[::-1])[::-1] < NO_PEAKS
     surely = found.lower_edges[np.argmax(clear)] if clear.any() else np.inf
     if len(found.means):

@@ -167,7 +167,6 @@ def trace(
     """
     from ase import Atoms
     from ase.data import covalent_radii
-    from scipy.spatial import KDTree
 
     voxel_size = checks.number("voxel_size", voxel_size, above=0)
     slips.check_pixel_size("voxel_size", voxel_size)
@@ -181,9 +180,7 @@ def trace(
         min_distance = checks.number("min_distance", min_distance, above=0)
 
     def mixture_of(blobs: Blobs) -> Mixture:
-        sites = blobs[:, :3] * voxel_size
-        spacings = KDTree(sites, balanced_tree=False).query(sites, 2)[0][:, 1]
-        return identify(intensities(blobs) * unit, numbers, contrast, spacings)
+        return identify(intensities(blobs) * unit, numbers, contrast, blobs[:, :3] * voxel_size)
 
     def levels_of(blobs: Blobs) -> Floats | None:
         """The species' intensities over the brightest among `blobs`; with none, the widest range."""
@@ -214,7 +211,8 @@ def trace(
             smooth = BlobFinder(volume.smoothed(width), finder.width, thread_count(threads))
             smooth.learn_shape()
             again = find_blobs(smooth, *limits)
-            if len(again[0]) > 2 * len(blobs) and not (again[1].doubt or again[1].by_core_alone):
+            doubtful = again[1].doubt or again[1].by_core_alone
+            if len(again[0]) > max(2 * len(blobs), FEWEST) and not doubtful:
                 blobs, cuts = again
 
     if (cuts.doubt or not cuts.gap) and _inverted(volume):
@@ -238,7 +236,9 @@ def trace(
         mixture = mixture_of(blobs)
         probabilities = mixture.probabilities(intensity)
         if not mixture.resolved(np.unique(probabilities.argmax(axis=0))):
-            checks.warn("the intensities do not fall into clear groups, so the species are uncertain")
+            checks.warn(
+                "the intensities do not fall into clear groups, so the species are uncertain"
+            )
     positions = (blobs[:, :3] - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel_size
     atoms = Atoms(numbers=numbers[probabilities.argmax(axis=0)], positions=positions)
     atoms.new_array("amplitude", blobs[:, AMPLITUDE])

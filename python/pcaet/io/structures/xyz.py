@@ -193,7 +193,7 @@ def write(path: Path, atoms: Atoms) -> None:
             _check_name("atoms.arrays", name, _RESERVED_COLUMNS)
             frame.arrays[name] = _column(name, values)
     for key, value in atoms.info.items():
-        if isinstance(value, str | numbers.Real | np.bool_):
+        if isinstance(value, str | numbers.Real | np.bool_) or key == "missed":
             _check_name("atoms.info", key, _RESERVED_KEYS)
             frame.info[key] = _header_text(value) if isinstance(value, str) else value
     if MARK.get():

@@ -38,6 +38,7 @@ class Envelope(Block):
 
         With a camera that counts, the atoms' widths take up any blur. Heavy atoms' cannot, as their
         absorption follows their width, so they get an envelope if the blur is beyond any vibration.
+        What does not fall with the frequency is no blur: it is the absolute scale of the atoms.
         """
         if start.scene.brightness is not None:
             return None
@@ -45,13 +46,18 @@ class Envelope(Block):
         detector, mtf = views.detector, views.microscope.mtf
         if mtf is not None:
             return cls(np.log(spectra.lookup(mtf, KNOTS).clip(*np.exp(cls.BOUNDS))))
-        if detector.poisson and not absorbs(views, start.scene.species.numbers, detector.electrons):
+        if not detector.poisson:
+            return cls(_ties(start.scene) @ _regressed(start).clip(*cls.BOUNDS))
+        heavy = absorbs(views, start.scene.species.numbers, detector.electrons)
+        if not heavy and start.scene.species.levels[-1] == 1:
             return None
-        values = _ties(start.scene) @ _regressed(start).clip(*cls.BOUNDS)
         nyquist = 0.5 / views.pixel_size
         q = 0.75 * min(passed_frequency(views.microscope, views.pixel_size, 0.1), nyquist)
-        sharp = np.interp(q / nyquist, KNOTS, values) > -2 * (np.pi * _MOST_VIBRATION * q) ** 2
-        return None if detector.poisson and sharp else cls(values)
+        low, high = np.interp(np.array([q / 2, q]) / nyquist, KNOTS, _regressed(start))
+        fall = (high - low) / (0.75 * q**2)
+        start.rescale(np.exp(high - fall * q**2))
+        blurred = heavy and fall < -2 * (np.pi * _MOST_VIBRATION) ** 2
+        return cls((fall * (KNOTS * nyquist) ** 2).clip(*cls.BOUNDS)) if blurred else None
 
     def apply(self, scene: Scene) -> Scene:
         mtf = np.exp(self.values @ _hats(spectra.FREQUENCIES)).tolist()
@@ -71,10 +77,14 @@ class Envelope(Block):
         """
         information = at.likelihood.information
         radii = 2 * at.scene.views.pixel_size * information.frequencies
-        ties = _ties(at.scene)
+        ties = _ties(at.declared)
         curvatures = _at_knots(radii, information.of_rings(at.coefficients.terms)) @ ties**2
         variances = at.scene.states.any() / (curvatures + self.LONGEST_STEP**-2)
         return partial(np.matmul, ties * variances @ ties.T)
+
+    def moved(self, step: Floats) -> Self:
+        """A long step is shortened as a whole, which keeps the ties."""
+        return super().moved(step / max(np.abs(step).max() / self.LONGEST_STEP, 1))
 
     def findings(self, at: Estimate) -> dict[str, Any]:
         envelope = np.exp(self.values @ _hats(spectra.FREQUENCIES[::2]))
@@ -93,10 +103,13 @@ def _at_knots(radii: Floats, values: NDArray[Any]) -> Floats:
 
 
 def _ties(scene: Scene) -> Floats:
-    """``[knot, knot]``: makes the values linear up to the frequency at which a substrate has power.
+    """``[knot, unknown]``: makes the values linear up to where a substrate has power.
 
     Below it, the errors of its sites have more power than it has itself, and would dilute a fit.
+    With a camera that counts and has no MTF they are a Gaussian's, which keeps the absolute scale.
     """
+    if scene.views.detector.poisson and scene.views.microscope.mtf is None:
+        return np.asarray(KNOTS[:, None] ** 2)
     limit = 2 * scene.views.pixel_size * _UNIFORM_BELOW * scene.species.of_substrate.any()
     first = np.searchsorted(KNOTS[:-1], limit)
     ties = np.diag(1.0 * (KNOTS[first] < KNOTS))
@@ -107,7 +120,7 @@ def _ties(scene: Scene) -> Floats:
 def _regressed(start: Start) -> Floats:
     """First values, from the measured contrast M and the contrast P of atoms without a blur.
 
-    About each knot the envelope is the least-squares ratio ``Σ Re(M P*) / Σ |P|²``, over up to 20
+    About each knot the envelope is the least-squares ratio ``Σ Re(M P*) / Σ |P|²``, over up to 10
     tilts. A smoothing spline through the logarithms bridges the knots that the images hardly show.
     """
     from scipy.fft import rfft2
@@ -116,7 +129,7 @@ def _regressed(start: Start) -> Floats:
     predict = start.predictor(views)
     radii = 2 * spectra.Plane(views.image_shape).q
     cross, power = np.zeros((2, *radii.shape))
-    for tilt in range(0, len(views.angles), -(-len(views.angles) // 20)):
+    for tilt in range(0, len(views.angles), -(-len(views.angles) // 10)):
         measured = views.detector.contrast(start.series, tilt)
         used = measured.any(axis=(1, 2))
         images = predict(tilt)[used]
@@ -124,7 +137,7 @@ def _regressed(start: Start) -> Floats:
         cross += np.sum((rfft2(measured[used], norm="ortho") * predicted.conj()).real, axis=0)
         power += np.sum(np.abs(predicted) ** 2, axis=0)
     power = _at_knots(radii, power) + 1e-30
-    ratios = np.clip(_at_knots(radii, cross) / power, *np.exp(Envelope.BOUNDS))
+    ratios = np.maximum(_at_knots(radii, cross) / power, np.exp(Envelope.BOUNDS[0]))
     # No ratio is trusted to better than 2%, as the atoms are only rough.
     precisions = 1 / (1 / (2 * views.detector.electrons * power * ratios**2 + 1e-6) + 0.02**2)
     # The slope may change by about 1 from knot to knot.
