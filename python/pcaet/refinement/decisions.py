@@ -21,6 +21,7 @@ SURE = 8.0
 _LONE_ATOMS = 0.01
 # So many sure atoms show how close the specimen's atoms come.
 _ENOUGH = 100
+_MODEL_ERROR = 0.04  # of an atom's image, as bonding changes it
 _MOST_CROWDING = 1.0  # log odds, as the voids of a dense solid are not those of a gas
 # The mean field's iteration is stable if it is damped by twice the inverse of a plane's stiffness.
 _FIELD_DAMPING = 0.2
@@ -75,11 +76,10 @@ class Posterior:
         #: ``[site, species]``: the expected occupancy.
         self.occupancies = np.einsum("p,pak->ak", patterns @ information.shares, odds) / totals
         odds = peaks + np.log(totals)
-        own = ~scene.species.of_substrate
-        shares = belief.mixture(odds[atoms][:, own], np.full(own.sum(), 0.5), 4 * belief.SWEEPS)[0]
         #: ``[species]``: the logarithm of how common each is, against the commonest.
-        self.log_shares = np.zeros(len(own))
-        self.log_shares[own] = np.log(shares / shares.max())
+        self.log_shares = np.zeros(odds.shape[1])
+        own = ~scene.species.of_substrate
+        self.log_shares[own] = self._log_shares(odds[atoms][:, own], at.coefficients.species[own])
         odds += self.log_shares
         odds += self._exclusion(odds.max(axis=1))[:, None]
         #: ``[site, state]``: the log odds against vacuum, with the other sites as they are.
@@ -128,6 +128,14 @@ class Posterior:
             field = planes.coupled(spectra, changes) - changes @ own
             costs[:, 1:] += _FIELD_DAMPING * (scales * field * self.occupancies - costs[:, 1:])
         return costs[:, 1:]
+
+    def _log_shares(self, odds: Floats, kinds: Floats) -> Floats:
+        """From the atoms' log odds ``[atom, kind]``. Kinds within the model's error share theirs."""
+        shares = belief.mixture(odds, np.full(len(kinds), 0.5), 4 * belief.SWEEPS)[0]
+        gaps = self.information.of_change(kinds[:, None] - kinds)
+        alike = np.exp(-gaps / (2 * _MODEL_ERROR**2 * self.information.of_change(kinds) + 1e-30))
+        shares = alike @ shares / alike.sum(axis=1)
+        return np.asarray(np.log(shares / shares.max()))
 
     def _log_evidence(self, patterns: Floats) -> Floats:
         """``[pattern, site, species]``: the gain over vacuum, times the volume of the position."""

@@ -36,6 +36,7 @@ def unnamed_element(posterior: Posterior, threads: int) -> Unnamed | None:
     """The commonest element that the named ones cannot account for, if there is one."""
     at, information = posterior.at, posterior.information
     basis, species = at.likelihood.model.basis, at.scene.species
+    basis = replace(basis, interaction=basis.interaction * at.scene.diffuse)
     named = species.numbers[~species.of_substrate]
     fitted = at.coefficients.species[~species.of_substrate]
     slopes, seen, states = _slopes(posterior, threads)
@@ -51,28 +52,28 @@ def unnamed_element(posterior: Posterior, threads: int) -> Unnamed | None:
         curvatures = np.outer(seen @ shown**2, information.of_change(kinds))
         return np.asarray(-np.tensordot(shown, slopes, 1) @ kinds.T - curvatures / 2)
 
-    def elements(numbers: Floats, widths: Floats) -> Floats:
-        return replace(basis, interaction=basis.interaction * at.scene.diffuse).coefficients(
-            np.repeat(numbers, len(widths)), np.tile(widths, len(numbers))
-        )[0]
+    def elements(numbers: NDArray[np.int64], widths: Floats) -> Floats:
+        return basis.coefficients(np.repeat(numbers, len(widths)), np.tile(widths, len(numbers)))[0]
 
-    ratios = np.log(
-        [[scattering.contrast(z) / scattering.contrast(n) for n in named] for z in _ELEMENTS]
-    )
-    others = _ELEMENTS[np.abs(ratios).min(axis=1) > np.log(ALIKE)]
+    logs = [np.log([scattering.contrast(z) for z in numbers]) for numbers in (_ELEMENTS, named)]
+    others = _ELEMENTS[np.abs(np.subtract.outer(*logs)).min(axis=1) > np.log(ALIKE)]
+    if not len(others):
+        return None
     _, half, *leaving = occupancy.patterns(len(slopes))
-    known = [gains(elements(named, _WIDTHS)), *(gains(fitted, pattern) for pattern in leaving)]
+    parts = [gains(elements(named, _WIDTHS)), *(gains(fitted, pattern) for pattern in leaving)]
     # Atoms that are half there must be rare, as that is just what a lighter element looks like.
-    known += [gains(fitted, half) + np.log(_NEGLIGIBLE), SURE * (states[:, None] == 0)]
-    known = np.hstack(known)
-    mixed = np.hstack([gains(elements(others, _WIDTHS[:-1])), known])
-    (_, without), (shares, evidence) = (
-        belief.mixture(part, np.full(part.shape[1], 0.01), 60) for part in (known, mixed)
+    known = np.hstack(
+        [*parts, gains(fitted, half) + np.log(_NEGLIGIBLE), SURE * (states[:, None] == 0)]
     )
-    sites = len(states) * shares[: -known.shape[1]].reshape(len(others), -1).sum(axis=1)
+    unknown = gains(elements(others, _WIDTHS[:-1]))
+    (_, without), (shares, evidence) = (
+        belief.mixture(part, np.full(part.shape[1], 0.01), 4 * belief.SWEEPS)
+        for part in (known, np.hstack([unknown, known]))
+    )
     if evidence - without < SURE * (2 + _NEGLIGIBLE * len(states)):
         return None
-    return Unnamed(int(others[sites.argmax()]), max(round(sites.sum()), 1))
+    sites = len(states) * shares[: unknown.shape[1]].reshape(len(others), -1).sum(axis=1)
+    return Unnamed(int(others[sites.argmax()]), max(int(sites.sum()), 1))
 
 
 def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed | None:
@@ -103,9 +104,8 @@ def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed |
 def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, NDArray[np.intp]]:
     """The gradients ``[sector, site, term]`` at vacuum, and what each sector has seen, both over φ.
 
-    The sites are the specimen's that stay in view and, if much is unexplained, the residual's
-    peaks, as the fit has dropped any atom that is fainter than half the faintest. Also their states,
-    which are 0 for those peaks.
+    Also the sites' states. They are the specimen's that stay in view. If much is unexplained, the
+    residual's peaks join them with the state 0, as the fit drops any atom under half the faintest.
     """
     at, information = posterior.at, posterior.information
     scene, terms, by_term = at.scene, at.coefficients.terms, at.sums.by_term

@@ -126,5 +126,5 @@ def populations(values: Floats, faintest: float, lightest: float, named: int) ->
     rises = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
     if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.55:
         return Populations(edges[:-1], noise + atoms, 0 * atoms, *np.empty((2, 0)))
-    means = np.array(best[5::3])
-    return Populations(edges[:-1], noise, atoms, means, means * best[6::3])
+    levels = np.array(best[5::3])
+    return Populations(edges[:-1], noise, atoms, levels, levels * best[6::3])

@@ -85,9 +85,9 @@ def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
     # A few heavy atoms, beyond a gap, must not hide a specimen that lies below them.
     ranked = np.sort(values)[::-1]
     gaps = np.flatnonzero(ranked[:-1] > 1.5 * ranked[1:]) + 1
-    if len(values) > 2 * FEWEST and (few := gaps[gaps < FEWEST].max(initial=0)):
-        if not (rest := thresholds(ranked[few:], levels)).doubt:
-            return rest
+    few = gaps[gaps < FEWEST].max(initial=0) * (len(values) > 2 * FEWEST)
+    if few and not (rest := thresholds(ranked[few:], levels)).doubt:
+        return rest
     faintest = min(_FAINTEST, lightest / 8)  # the noise below the lightest species must show
     values = values[values > faintest * values.max() / 4]
     top = float(np.quantile(values, 0.999, method="higher"))

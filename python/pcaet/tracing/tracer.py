@@ -183,7 +183,7 @@ def trace(
         return identify(intensities(blobs) * unit, numbers, contrast, blobs[:, :3] * voxel_size)
 
     def levels_of(blobs: Blobs) -> Floats | None:
-        """The species' intensities over the brightest among `blobs`; with none, the widest range."""
+        """The species' intensities over the brightest among `blobs`, or else over any."""
         if species is None or len(numbers) == 1:
             return None if species is None else np.ones(1)
         if len(blobs):
