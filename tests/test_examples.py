@@ -35,6 +35,14 @@ def test_a_torch_optimiser_recovers_the_atoms(run):
     assert figure("within") < 3
 
 
+def test_ptychographic_tomography_finds_the_angles_and_the_atoms(run):
+    pytest.importorskip("torch")
+    _, figure = run("ptychographic_tomography.py", 10)
+    assert figure("° to") < figure("go from") / 8
+    assert figure("position error +") < min(figure("traced within") / 3, 2)
+    assert (figure("found +"), figure("false +")) == (100, 0)
+
+
 def test_lsqr_predicts_unseen_images_of_the_phantom(run):
     printed, figure = run("linear_tomography.py")
     assert "tilt axis along y" in printed

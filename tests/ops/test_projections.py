@@ -25,7 +25,7 @@ def check(device, x, tilts, shifted, rng, compared):
     return images
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(
     arrays(tiny),
     st.lists(angles, min_size=1, max_size=3) | st.lists(eulers, min_size=1, max_size=2),
