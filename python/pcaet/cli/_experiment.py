@@ -18,47 +18,47 @@ from ..runtime.limits import MOST
 from ..simulation import images
 from ..simulation.specimen import needle as make_needle
 from . import _options
+from ._options import option
 
 NEEDLE = Path("needle")
 
 imaging = _options.group(
-    click.option("--tilts", type=click.IntRange(1, MOST["tilts"]), default=images.TILTS),
-    click.option(
+    option("--tilts", click.IntRange(1, MOST["tilts"]), default=images.TILTS),
+    option(
         "--span",
-        type=click.FloatRange(0, 360, min_open=True),
+        click.FloatRange(0, 360, min_open=True),
+        "Of the tilts, in degrees; less than 180 leaves a missing wedge.",
         default=180.0,
-        help="Of the tilts, in degrees; less than 180 leaves a missing wedge.",
     ),
-    click.option(
+    option(
         "--defocus",
+        str,
+        "One or more; positive is underfocus.",
+        "Å...",
         multiple=True,
         default=[",".join(f"{value:g}" for value in images.DEFOCUS)],
-        metavar="Å...",
-        help="One or more; positive is underfocus.",
     ),
-    click.option(
-        "--dose",
-        default=images.DOSE,
-        help="In e/Å², for the whole series; simulate takes inf for no noise.",
+    option(
+        "--dose", images.DOSE, "In e/Å², for the whole series; simulate takes inf for no noise."
     ),
-    click.option("--pixel-size", default=0.5, help="In Å."),
-    click.option("--energy", default=300e3, help="In eV."),
-    click.option("--aperture", default=19.0, help="In mrad."),
-    click.option("--focal-spread", default=0.0, help="In Å."),
-    click.option("--convergence", default=0.0, help="In mrad."),
+    option("--pixel-size", 0.5, "In Å."),
+    option("--energy", 300e3, "In eV."),
+    option("--aperture", 19.0, "In mrad."),
+    option("--focal-spread", 0.0, "In Å."),
+    option("--convergence", 0.0, "In mrad."),
     _options.aberration,
-    click.option("--gain", type=float, help="The camera's counts for each electron.  [default: 1]"),
-    click.option("--mtf", metavar="1,0.5,0.2|FILE", help="At even steps from 0 to Nyquist."),
-    click.option("--noise-spectrum", metavar="1,0.6,0.3|FILE", help="Shot-noise power, likewise."),
-    click.option("--readout-noise", type=float, help="In counts rms."),
-    click.option("--thermal-sigma", default=scattering.THERMAL_SIGMA, help="In Å."),
+    option("--gain", float, "The camera's counts for each electron.  [default: 1]"),
+    option("--mtf", str, "At even steps from 0 to Nyquist.", "1,0.5,0.2|FILE"),
+    option("--noise-spectrum", str, "Shot-noise power, likewise.", "1,0.6,0.3|FILE"),
+    option("--readout-noise", float, "In counts rms."),
+    option("--thermal-sigma", scattering.THERMAL_SIGMA, "In Å."),
 )
 needle = _options.group(
-    click.option("--diameter", type=float, help="Of the needle, in Å.  [default: 120]"),
-    click.option("--length", type=float, help="Of the needle, in Å.  [default: its diameter]"),
-    click.option("--shell", type=float, help="Of the needle, in Å.  [default: 20]"),
-    click.option("--vacancies", type=float, help="The part of the needle's atoms to remove."),
-    click.option("--glass", type=_options.PATH, help="A periodic cell for the needle's shell."),
+    option("--diameter", float, "Of the needle, in Å.  [default: 120]"),
+    option("--length", float, "Of the needle, in Å.  [default: its diameter]"),
+    option("--shell", float, "Of the needle, in Å.  [default: 20]"),
+    option("--vacancies", float, "The part of the needle's atoms to remove."),
+    option("--glass", Path, "A periodic cell for the needle's shell."),
 )
 
 

@@ -21,6 +21,19 @@ Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path, readable=False)
 
 
+def option(
+    names: str, kind: Any, help: str | None = None, metavar: str | None = None, **more: Any
+) -> Decorator:
+    """`click.option`, whose `kind` is a type, the choices, a default, or False for a flag."""
+    if isinstance(kind, type | click.ParamType):
+        more["type"] = PATH if kind is Path else kind
+    elif isinstance(kind, tuple | list | dict):
+        more["type"] = click.Choice(list(kind))
+    else:
+        more.update(default=kind, is_flag=kind is False or None)
+    return click.option(*names.split(), help=help, metavar=metavar, **more)
+
+
 def group(*options: Decorator) -> Decorator:
     """Several options as one decorator."""
 
@@ -82,21 +95,24 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def file(name: str) -> Decorator:
-    return click.argument(name, type=PATH)
+def command(*files: str, **more: Any) -> Callable[[Callable[..., Any]], click.Command]:
+    """`click.command`, with these files as its arguments."""
+    arguments = group(*(click.argument(name, type=PATH) for name in files))
+    return lambda function: click.command(**more)(arguments(function))
 
 
 def output(description: str, default: str | None) -> Decorator:
     """``--force`` goes into the context's ``meta``, which the commands that it invokes share."""
     return group(
-        click.option("-o", "--output", type=PATH, default=default, help=description),
-        click.option(
+        option("-o --output", Path, description, default=default),
+        option(
             "--force",
-            is_flag=True,
+            False,
+            "Replace files that were made from other inputs.",
             expose_value=False,
             callback=lambda context, _, given: context.meta.update(force=given),
-            help="Replace files that were made from other inputs.",
         ),
+        option("-q --quiet", False, "Print only warnings and errors."),
     )
 
 
@@ -104,64 +120,50 @@ def forced() -> bool:
     return bool(click.get_current_context().meta["force"])
 
 
-contrast = click.option(
+contrast = option(
     "--contrast",
-    type=click.Choice(CONTRASTS),
+    CONTRASTS,
+    "Projections, as from ADF-STEM, need no defocus and no energy.",
     default=PHASE,
-    help="Projections, as from ADF-STEM, need no defocus and no energy.",
 )
-aberration = click.option(
-    "--aberration", multiple=True, metavar="C30=1e4", help="In Å or radians; repeatable."
-)
-species = click.option("--species", metavar="O,Si", help="The elements that are present.")
-substrate = click.option(
-    "--substrate", metavar="C", help="The elements of a film on which the specimen rests."
-)
-truth = click.option("--truth", type=PATH, help="True atoms, used only for the score.")
-seed = click.option("--seed", type=click.IntRange(0), default=0)
-threads = click.option("--threads", type=int, help="CPU threads.  [default: all usable cores]")
-quiet = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
-machine = group(
-    click.option("--device", type=click.Choice(DEVICES), default="auto"),
-    threads,
-    quiet,
-)
+aberration = option("--aberration", str, "In Å or radians; repeatable.", "C30=1e4", multiple=True)
+species = option("--species", str, "The elements that are present.", "O,Si")
+substrate = option("--substrate", str, "The elements of a film on which the specimen rests.", "C")
+truth = option("--truth", Path, "True atoms, used only for the score.")
+seed = option("--seed", click.IntRange(0), default=0)
+threads = option("--threads", int, "CPU threads.  [default: all usable cores]")
+machine = group(option("--device", DEVICES, default="auto"), threads)
 solver = group(
-    click.option("--iterations", type=int, help="Exactly this many.  [default: until converged]"),
-    click.option("--shape", type=int, nargs=3, metavar="Z Y X", help="Of the volume, in voxels."),
-    click.option("--thickness", type=float, help="Of a film that extends past the field, in Å."),
-    click.option("--voxel-size", type=float, help="In Å.  [default: as the images' detail needs]"),
-    click.option("--binning", type=int, help="Planes of voxels in each slice."),
-    click.option("--regularizer", type=click.Choice(list(STRENGTHS)), default="tv"),
-    click.option("--weight", type=float, help="Of the regulariser in each iteration, in V."),
-    click.option("--step", type=float, help="On one tilt's gradient, in V²."),
-    click.option("--batch", type=int, help="Tilts for each update.  [default: 1 for each rank]"),
-    click.option("--seed", default=0, help="Of the tilts' order."),
-    click.option("--initial", type=PATH, help="A volume to start from."),
-    click.option(
+    option("--iterations", int, "Exactly this many.  [default: until converged]"),
+    option("--shape", int, "Of the volume, in voxels.", "Z Y X", nargs=3),
+    option("--thickness", float, "Of a film that extends past the field, in Å."),
+    option("--voxel-size", float, "In Å.  [default: as the images' detail needs]"),
+    option("--binning", int, "Planes of voxels in each slice."),
+    option("--regularizer", STRENGTHS, default="tv"),
+    option("--weight", float, "Of the regulariser in each iteration, in V."),
+    option("--step", float, "On one tilt's gradient, in V²."),
+    option("--batch", int, "Tilts for each update.  [default: 1 for each rank]"),
+    option("--seed", 0, "Of the tilts' order."),
+    option("--initial", Path, "A volume to start from."),
+    option(
         "--support",
-        metavar="cylinder|box|FILE",
-        help="Where the specimen may be; a file holds a mask.  [default: cylinder; box for a slab]",
+        str,
+        "Where the specimen may be; a file holds a mask.  [default: cylinder; box for a slab]",
+        "cylinder|box|FILE",
     ),
 )
-align = click.option(
-    "--align", is_flag=True, help="Also find the shifts, defoci, angles and aberrations."
-)
+mpi = option("--mpi", False, "Share the job among the ranks of mpiexec or srun.")
+align = option("--align", False, "Also find the shifts, defoci, angles and aberrations.")
 resuming = group(
-    click.option(
-        "--checkpoint-every",
-        type=click.IntRange(1),
-        metavar="N",
-        help="Iterations.  [default: about a minute]",
-    ),
-    click.option("--resume", is_flag=True, help="Go on from the checkpoint, if there is one."),
+    option("--checkpoint-every", click.IntRange(1), "Iterations.  [default: about a minute]", "N"),
+    option("--resume", False, "Go on from the checkpoint, if there is one."),
 )
 stage = group(
-    click.option("--alignment", type=PATH, help="Apply what an earlier --align found."),
-    click.option("--checkpoint", type=PATH, help="Its file.  [default: OUTPUT.checkpoint]"),
+    option("--alignment", Path, "Apply what an earlier --align found."),
+    option("--checkpoint", Path, "Its file.  [default: OUTPUT.checkpoint]"),
     resuming,
 )
 tracer = group(
-    click.option("--threshold", type=float, help="The least intensity of an atom."),
-    click.option("--min-distance", type=float, help="Closer sites are one atom, in Å."),
+    option("--threshold", float, "The least intensity of an atom."),
+    option("--min-distance", float, "Closer sites are one atom, in Å."),
 )

@@ -18,12 +18,17 @@ def beside(output: Path, ending: str) -> Path:
 
 
 def claim(
-    outputs: list[Path], data: list[Path], others: Iterable[Path | None] = (), recipe: object = None
+    outputs: list[Path],
+    data: list[Path],
+    others: Iterable[Path | None] = (),
+    recipe: object = None,
+    stale: Iterable[Path] = (),
 ) -> AbstractContextManager[None]:
     """Check the main output and its side files. Write them within the block that is returned.
 
     Without ``--force`` a file is replaced only if it was made from the same `data` and `recipe`, or
-    if the user has named it, or if it was made with that one. `others` are further inputs.
+    if the user has named it, or if it was made with that one. `others` are further inputs,
+    and the `stale` files go as the outputs come.
     """
     context = click.get_current_context()
     inputs = [*data, *filter(None, others)]
@@ -42,7 +47,7 @@ def claim(
 
     @contextmanager
     def writing() -> Iterator[None]:
-        with together():
+        with together(stale):
             yield
             check()  # Another command may have been quicker.
 

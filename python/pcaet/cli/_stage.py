@@ -44,7 +44,7 @@ def run_stage(
     with ExitStack() as opened:
         with communicator_of(comm) as ranks:
             quiet |= ranks.rank > 0
-            writing = claim(outputs, data, others)
+            writing = claim(outputs, data, others, stale=[] if ranks.rank else [checkpoint])
             io.check_output(checkpoint, data + others)
             if checkpoint.resolve() in [path.resolve() for path in outputs]:
                 raise InputError(f"{checkpoint} is also an output", "choose another checkpoint")
@@ -56,15 +56,6 @@ def run_stage(
             options |= opened.enter_context(files.open_volumes(volumes, voxel_size))
         with resumable(checkpoint):
             products = work(images, progress=not quiet, **options)
-    pairs = zip([output, *extras], products, strict=True)
-    made = {path: product for path, product in pairs if product is not None}
-    with DeferredSignals() as signals, communicator_of(comm) as ranks:
-        with writing:
-            for path, product in made.items():
-                if ranks.rank == 0 or path == output:
-                    files.save(path, product, comm)
-        if ranks.rank == 0:
-            checkpoint.unlink(missing_ok=True)
-        for path, product in made.items():
-            files.tell(path, product, quiet)
+    with DeferredSignals() as signals:
+        files.store(dict(zip([output, *extras], products, strict=True)), writing, quiet, comm)
         signals.pending.clear()  # nothing is left to stop

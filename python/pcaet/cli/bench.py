@@ -13,6 +13,7 @@ from ..benchmark.cases import NAMES, measure
 from ..benchmark.timing import measure_floor
 from ..runtime.cpu import CpuBackend
 from ..runtime.devices import DEVICES, for_device
+from ._options import option
 
 _HEADER = (
     f"{'kernel':<21}{'size':>5} {'device':<7}{'threads':>7}"
@@ -25,26 +26,13 @@ _ROW = (
 
 
 @click.command()
-@click.option(
-    "--size",
-    "sizes",
-    type=click.IntRange(1),
-    multiple=True,
-    default=[128],
-    help="Of the cube.",
-)
-@click.option("--image-size", type=click.IntRange(1), help="For the iteration.  [default: ¾ size]")
-@click.option("--threads", type=click.IntRange(1), multiple=True, help="[default: usable cores]")
-@click.option(
-    "--device",
-    "devices",
-    type=click.Choice(DEVICES),
-    multiple=True,
-    default=["auto"],
-)
-@click.option("--kernel", "kernels", type=click.Choice(NAMES), multiple=True)
-@click.option("--repeats", type=click.IntRange(1), default=5)
-@click.option("--json", "as_json", is_flag=True, help="Print JSON, with times in seconds.")
+@option("--size sizes", click.IntRange(1), "Of the cube.", multiple=True, default=[128])
+@option("--image-size", click.IntRange(1), "For the iteration.  [default: ¾ size]")
+@option("--threads", click.IntRange(1), "[default: usable cores]", multiple=True)
+@option("--device devices", DEVICES, multiple=True, default=["auto"])
+@option("--kernel kernels", NAMES, multiple=True)
+@option("--repeats", click.IntRange(1), default=5)
+@option("--json as_json", False, "Print JSON, with times in seconds.")
 def bench(
     sizes: tuple[int, ...],
     image_size: int | None,

@@ -18,6 +18,7 @@ from .. import _cpu
 from .._version import __version__
 from ..benchmark.comparisons import comparisons, outcome
 from ..runtime import checks, cpu, cuda, gpus
+from ._options import option
 
 _PACKAGES = re.compile(r"numpy|scipy|torch|mpi4py|cupy.*|cuda-.*|nvidia-.*")
 _VARIABLES = ("PCAET_", "CUPY_", "CUDA_VISIBLE_DEVICES", "CUDA_PATH", "CUDA_HOME", "CUDA_MODULE_")
@@ -130,17 +131,16 @@ def _lines(name: str, part: Record) -> Iterator[str]:
 
 
 @click.command()
-@click.option(
+@option(
     "--device",
-    type=click.Choice(["all", "cpu", "cuda"]),
+    ["all", "cpu", "cuda"],
+    "What to check. 'cuda' is an error if there is no usable GPU.",
     default="all",
-    help="What to check. 'cuda' is an error if there is no usable GPU.",
 )
-@click.option(
-    "--json",
-    "as_json",
-    is_flag=True,
-    help="Print every version, error and time as JSON: all that a bug report needs.",
+@option(
+    "--json as_json",
+    False,
+    "Print every version, error and time as JSON: all that a bug report needs.",
 )
 def check(device: str, as_json: bool) -> None:
     """Test this installation.

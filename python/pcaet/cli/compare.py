@@ -7,15 +7,13 @@ import click
 
 from .. import io
 from ..scoring import score as scoring
-from . import _options
+from ._options import command, option
 
 
-@click.command()
-@_options.file("atoms")
-@_options.file("truth")
-@click.option("--radius", default=1.0, help="Of a match, in Å.")
-@click.option("--register", is_flag=True, help="First rotate and shift the atoms onto the truth.")
-@click.option("--json", "as_json", is_flag=True, help="Print the score as JSON.")
+@command("atoms", "truth")
+@option("--radius", 1.0, "Of a match, in Å.")
+@option("--register", False, "First rotate and shift the atoms onto the truth.")
+@option("--json as_json", False, "Print the score as JSON.")
 def compare(atoms: Path, truth: Path, radius: float, register: bool, as_json: bool) -> None:
     """Score atoms against the truth."""
     score = scoring.compare(

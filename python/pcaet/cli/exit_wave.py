@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import click
 import numpy as np
 
 from .. import io
@@ -14,13 +13,13 @@ from ..pipeline import exit_wave as pipeline
 from ..runtime.checks import InputError
 from ..runtime.signals import DeferredSignals
 from . import _options
+from ._options import command, option, say
 from ._outputs import beside, claim
 
 
-@click.command("exit-wave")
-@_options.file("series")
+@command("series", name="exit-wave")
 @_options.output("The waves: .h5.", "wave.h5")
-@click.option("--align", is_flag=True, help="Also find each image's shift, defocus and brightness.")
+@option("--align", False, "Also find each image's shift, defocus and brightness.")
 @_options.machine
 def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     """Recover each tilt's complex wave from its focal series.
@@ -40,7 +39,7 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
             save_wave(output, result)
             save_figure(picture, plot_phase(result, images))
         signals.pending.clear()  # the work is done
-    _options.say("\n".join([*_summary(result), f"wrote {output}", f"wrote {picture}"]), quiet)
+    say("\n".join([*_summary(result), f"wrote {output}", f"wrote {picture}"]), quiet)
 
 
 def _summary(result: ExitWave) -> list[str]:

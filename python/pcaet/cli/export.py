@@ -2,17 +2,14 @@
 
 from pathlib import Path
 
-import click
-
 from .. import io
 from . import _options
+from ._options import command, say
 from ._outputs import claim
 
 
-@click.command()
-@_options.file("result")
+@command("result")
 @_options.output("The volume: .mrc, tomviz's .emd, or .npy.", "potential.mrc")
-@_options.quiet
 def export(result: Path, output: Path, quiet: bool) -> None:
     """Write a run's potential.h5 for other programs, in the frame of its atoms."""
     io.check_volume_suffix(output)
@@ -20,4 +17,4 @@ def export(result: Path, output: Path, quiet: bool) -> None:
         loaded = io.load_result(result)
         io.save_result(output, loaded)
     nz, ny, nx = loaded.potential.shape
-    _options.say(f"{output}: {nx} × {ny} × {nz} voxels of {loaded.voxel_size:g} Å (x, y, z)", quiet)
+    say(f"{output}: {nx} × {ny} × {nz} voxels of {loaded.voxel_size:g} Å (x, y, z)", quiet)

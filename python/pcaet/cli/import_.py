@@ -17,13 +17,11 @@ from ..io.series import save_series
 from ..physics.optics import UNITS
 from ..runtime.checks import InputError
 from . import _options
+from ._options import option, say
 from ._outputs import beside, claim
 
 _microscope = _options.group(
-    *(
-        click.option(f"--{name.replace('_', '-')}", type=float, help=f"In {unit}.")
-        for name, unit in UNITS.items()
-    )
+    *(option(f"--{name.replace('_', '-')}", float, f"In {unit}.") for name, unit in UNITS.items())
 )
 
 
@@ -53,53 +51,44 @@ class _Import(_options.ListsDefoci):
 @click.command("import", cls=_Import)
 @click.argument("stacks", nargs=-1, required=True, type=_options.PATH)
 @_options.output("The series.", "series.h5")
-@click.option("--tilt-angles", type=_options.PATH, help="A .tlt, .rawtlt, CSV, .mdoc or .mat file.")
-@click.option(
+@option("--tilt-angles", Path, "A .tlt, .rawtlt, CSV, .mdoc or .mat file.")
+@option(
     "--defocus",
-    multiple=True,
-    metavar="Å...|FILE",
-    help="For each image of a tilt, or for every image; positive is underfocus. "
+    str,
+    "For each image of a tilt, or for every image; positive is underfocus. "
     "Or a table, or a file from CTFFIND or ctfplotter.",
+    "Å...|FILE",
+    multiple=True,
 )
-@click.option("--pixel-size", metavar="Å", help="Before binning; or with a unit, as in 0.05nm.")
+@option("--pixel-size", str, "Before binning; or with a unit, as in 0.05nm.", "Å")
 @_microscope
 @_options.contrast
-@click.option("--mdoc", type=_options.PATH, help="From SerialEM.  [default: the stack's own]")
-@click.option("--variable", help="The array to take from a .mat file.")
-@click.option(
+@option("--mdoc", Path, "From SerialEM.  [default: the stack's own]")
+@option("--variable", str, "The array to take from a .mat file.")
+@option(
     "--order",
-    type=click.Choice(layout.ORDERS),
-    help="What neighbouring images share.  [default: tilt; defocus if each has its own file]",
+    layout.ORDERS,
+    "What neighbouring images share.  [default: tilt; defocus if each has its own file]",
 )
-@click.option("--angle-unit", type=click.Choice(settings.ANGLE_UNITS), help="[default: degrees]")
-@click.option("--tilt-sign", type=int, default=1, metavar="1|-1", help="-1 reverses the tilts.")
-@click.option("--tilt-axis", metavar="x|y|DEGREES", help="From +y towards -x, as in IMOD.")
-@click.option("--transforms", type=_options.PATH, help="An IMOD .xf or .prexg file.")
-@click.option("--flip-rows/--no-flip-rows", default=None, help="Mirrors the specimen.")
+@option("--angle-unit", settings.ANGLE_UNITS, "[default: degrees]")
+@option("--tilt-sign", 1, "-1 reverses the tilts.", "1|-1")
+@option("--tilt-axis", str, "From +y towards -x, as in IMOD.", "x|y|DEGREES")
+@option("--transforms", Path, "An IMOD .xf or .prexg file.")
+@option("--flip-rows/--no-flip-rows", None, "Mirrors the specimen.")
 @_options.aberration
-@click.option("--mtf", metavar="1,0.5,0.2|FILE", help="The detector's MTF, from 0 to Nyquist.")
-@click.option("--noise-spectrum", metavar="1,0.6,0.3|FILE", help="Its noise power, likewise.")
-@click.option("--absorption", type=float, default=0.0, help="As a fraction of the potential.")
-@click.option("--dose", type=float, help="In e/Å², for the whole series.  [default: estimated]")
-@click.option("--vacuum", type=float, help="A pixel with no specimen.  [default: each image's rim]")
-@click.option("--offset", type=float, default=0.0, help="Added to every pixel.")
-@click.option("--crop", type=int, nargs=4, metavar="Y0 Y1 X0 X1", help="Keep [Y0:Y1, X0:X1].")
-@click.option(
-    "--track", type=int, metavar="SIZE", help="Keep SIZE × SIZE pixels that follow one particle."
-)
-@click.option("--bin-pixels", type=int, default=1, help="Sum squares of this many pixels a side.")
-@click.option("--exclude", multiple=True, metavar="0,4-7", help="Images to leave out, from 0.")
-@click.option("--exclude-tilts", multiple=True, metavar="0,4-7", help="Tilts to leave out, from 0.")
-@click.option(
-    "--mask-defects/--no-mask-defects",
-    default=True,
-    show_default=True,
-    help="Look for hot and dead pixels.",
-)
-@click.option(
-    "--preview", metavar="[FILE]", help="Also draw every image.  [FILE: OUTPUT_preview.png]"
-)
-@_options.quiet
+@option("--mtf", str, "The detector's MTF, from 0 to Nyquist.", "1,0.5,0.2|FILE")
+@option("--noise-spectrum", str, "Its noise power, likewise.", "1,0.6,0.3|FILE")
+@option("--absorption", 0.0, "As a fraction of the potential.")
+@option("--dose", float, "In e/Å², for the whole series.  [default: estimated]")
+@option("--vacuum", float, "A pixel with no specimen.  [default: each image's rim]")
+@option("--offset", 0.0, "Added to every pixel.")
+@option("--crop", int, "Keep [Y0:Y1, X0:X1].", "Y0 Y1 X0 X1", nargs=4)
+@option("--track", int, "Keep SIZE × SIZE pixels that follow one particle.", "SIZE")
+@option("--bin-pixels", 1, "Sum squares of this many pixels a side.")
+@option("--exclude", str, "Images to leave out, from 0.", "0,4-7", multiple=True)
+@option("--exclude-tilts", str, "Tilts to leave out, from 0.", "0,4-7", multiple=True)
+@option("--mask-defects/--no-mask-defects", True, "Look for hot and dead pixels.")
+@option("--preview", str, "Also draw every image.  [FILE: OUTPUT_preview.png]", "[FILE]")
 def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any) -> None:
     """Make a series of a microscope's files.
 
@@ -126,4 +115,4 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
             raise InputError("a series is written as HDF5", f"end {output} in .h5")
         series = import_series(stacks, lazy=True, verbose=not quiet, **options)
         save_series(output, series, progress=not quiet and series.images.size > QUICK_PIXELS)
-    _options.say(f"wrote {output}", quiet)
+    say(f"wrote {output}", quiet)

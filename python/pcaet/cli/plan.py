@@ -8,6 +8,7 @@ import click
 
 from .. import planning
 from . import _experiment, _options
+from ._options import command, option
 
 # With less signal than this many times the noise, refinement misses atoms and invents others.
 _CLEAR = 8.0
@@ -22,12 +23,11 @@ def _row(found: planning.Precision) -> tuple[str, ...]:
     )
 
 
-@click.command(cls=_options.ListsDefoci)
-@_options.file("structure")
+@command("structure", cls=_options.ListsDefoci)
 @_experiment.imaging
 @_options.contrast
 @_experiment.needle
-@click.option("--json", "as_json", is_flag=True, help="Print the prediction as JSON.")
+@option("--json as_json", False, "Print the prediction as JSON.")
 def plan(structure: Path, as_json: bool, **options: Any) -> None:
     """Predict the precision that a dose, tilts and defoci allow.
 

@@ -2,22 +2,20 @@
 
 from typing import Any
 
-import click
-
 from .. import io
 from ..pipeline import files, reconstruction
 from ..runtime.mpi import world
 from . import _options
+from ._options import command
 from ._stage import run_stage
 
 
-@click.command()
-@_options.file("series")
+@command("series")
 @_options.output("The potential: .h5, .mrc, .emd or .npy.", "potential.h5")
 @_options.solver
 @_options.align
 @_options.stage
-@click.option("--mpi", is_flag=True, help="Share the volume among the ranks of mpiexec or srun.")
+@_options.mpi
 @_options.machine
 def reconstruct(mpi: bool, **options: Any) -> None:
     """Recover the potential from a tilt series.

@@ -3,17 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-import click
-
 from .. import io
 from ..pipeline import refinement
 from . import _options
+from ._options import command
 from ._stage import run_stage
 
 
-@click.command()
-@_options.file("series")
-@_options.file("atoms")
+@command("series", "atoms")
 @_options.output("The refined atoms, as extended XYZ.", "refined.xyz")
 @_options.species
 @_options.align

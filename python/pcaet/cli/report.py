@@ -9,14 +9,14 @@ from ..io import origin
 from ..pipeline.folder import RunFolder, figures_beside, held
 from ..runtime import checks
 from . import _options
+from ._options import option, say
 
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=_options.PATH)
-@click.option("--series", type=_options.PATH, help="The tilt series, if it has moved.")
+@option("--series", Path, "The tilt series, if it has moved.")
 @_options.truth
 @_options.output("The page. Its figures go beside it.  [default: DIR/report.html]", None)
-@_options.quiet
 def report(
     folder: Path, series: Path | None, truth: Path | None, output: Path | None, quiet: bool
 ) -> None:
@@ -37,4 +37,4 @@ def report(
     images = io.load_series(series, lazy=True) if series else None
     with held(folder):
         run.write_report(output, images, io.load_atoms(truth) if truth else None)
-    _options.say(f"{output}: open it in a browser", quiet)
+    say(f"{output}: open it in a browser", quiet)

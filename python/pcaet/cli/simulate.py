@@ -14,6 +14,7 @@ from ..models.modes import MODES
 from ..runtime import checks
 from ..simulation import images
 from . import _experiment, _options
+from ._options import command, option, say
 from ._outputs import beside, claim
 
 
@@ -24,7 +25,7 @@ def _centre(atoms: Atoms, wanted: bool | None, quiet: bool) -> None:
     if wanted or (wanted is None and np.abs(middle).max() > size.max() / 4 + 2):
         atoms.positions -= middle
         moved = ", ".join(f"{-value:.2f}" for value in middle)
-        _options.say(f"centred the structure by moving it ({moved}) Å", quiet)
+        say(f"centred the structure by moving it ({moved}) Å", quiet)
 
 
 def _draw_errors(options: dict[str, Any]) -> bool:
@@ -41,32 +42,29 @@ def _draw_errors(options: dict[str, Any]) -> bool:
     return any(options[name].any() for name in shapes)
 
 
-@click.command(cls=_options.ListsDefoci)
-@_options.file("structure")
+@command("structure", cls=_options.ListsDefoci)
 @_options.output("The series. The truth goes beside it, as NAME_atoms.xyz.", "series.h5")
 @_experiment.imaging
-@click.option("--image-shape", type=int, nargs=2, metavar="Y X", help="[default: fits the atoms]")
-@click.option(
+@option("--image-shape", int, "[default: fits the atoms]", "Y X", nargs=2)
+@option(
     "--frozen-phonons",
-    type=click.IntRange(0),
+    click.IntRange(0),
+    "Average each tilt over so many, for thermal diffuse scattering.",
     default=0,
-    help="Average each tilt over so many, for thermal diffuse scattering.",
 )
 @_options.contrast
-@click.option("--protocol", type=click.Choice(images.PROTOCOLS), default="atoms")
-@click.option("--oversampling", type=int, help="Of the wave.  [default: to 0.17 Å]")
-@click.option("--shifts", default=0.0, help="Undeclared image shifts, rms in Å.")
-@click.option("--defocus-errors", default=0.0, help="Undeclared, rms in Å.")
-@click.option("--tilt-errors", default=0.0, help="Undeclared, rms in degrees.")
-@click.option("--axis-error", default=0.0, help="Undeclared, in degrees from +y to -x.")
-@click.option("--absorption", default=0.0, help="A fraction of the potential.")
-@click.option("--aberration-error", multiple=True, metavar="C12=15", help="Undeclared; repeatable.")
-@click.option(
-    "--centre/--no-centre",
-    default=None,
-    help="Move the structure to the origin.  [default: if it is far off]",
+@option("--protocol", images.PROTOCOLS, default="atoms")
+@option("--oversampling", int, "Of the wave.  [default: to 0.17 Å]")
+@option("--shifts", 0.0, "Undeclared image shifts, rms in Å.")
+@option("--defocus-errors", 0.0, "Undeclared, rms in Å.")
+@option("--tilt-errors", 0.0, "Undeclared, rms in degrees.")
+@option("--axis-error", 0.0, "Undeclared, in degrees from +y to -x.")
+@option("--absorption", 0.0, "A fraction of the potential.")
+@option("--aberration-error", str, "Undeclared; repeatable.", "C12=15", multiple=True)
+@option(
+    "--centre/--no-centre", None, "Move the structure to the origin.  [default: if it is far off]"
 )
-@click.option("--allow-outside", is_flag=True, help="Accept atoms beyond the images' edge.")
+@option("--allow-outside", False, "Accept atoms beyond the images' edge.")
 @_experiment.needle
 @_options.seed
 @_options.machine
@@ -101,6 +99,6 @@ def simulate(
                 file["defocus"] = series.defocus + options["defocus_errors"]
                 file["tilt_angles"] = series.tilt_angles + options["tilt_errors"]
                 file.attrs.update(hidden, tilt_axis=options["axis_error"])
-    _options.say(f"{output}: {' × '.join(map(str, series.images.shape))} pixels", quiet)
-    _options.say(f"{truth}: the true {len(atoms)} atoms", quiet)
-    _options.say(f"{record}: the true shifts, defoci and angles", quiet or not imperfect)
+    say(f"{output}: {' × '.join(map(str, series.images.shape))} pixels", quiet)
+    say(f"{truth}: the true {len(atoms)} atoms", quiet)
+    say(f"{record}: the true shifts, defoci and angles", quiet or not imperfect)

@@ -3,28 +3,22 @@
 from pathlib import Path
 from typing import Any
 
-import click
-
 from .. import io
-from ..io.volume import open_volume
 from ..pipeline import files
 from ..tracing import tracer
 from . import _options
+from ._options import command, option
 from ._outputs import claim
 
 
-@click.command()
-@_options.file("volume")
+@command("volume")
 @_options.output("The atoms, as extended XYZ.", "atoms.xyz")
 @_options.species
-@click.option("--voxel-size", type=float, help="In Å; overrides the file's.")
-@click.option("--variable", help="Which array of a .mat file to read.")
+@option("--voxel-size", float, "In Å; overrides the file's.")
+@option("--variable", str, "Which array of a .mat file to read.")
 @_options.tracer
-@click.option(
-    "--slab", type=int, help="Planes of z to read at a time.  [default: all, if they fit in memory]"
-)
+@option("--slab", int, "Planes of z to read at a time.  [default: all, if they fit in memory]")
 @_options.threads
-@_options.quiet
 def trace(
     volume: Path,
     output: Path,
@@ -36,8 +30,6 @@ def trace(
     """Find the atoms and their species in a volume (.h5, .mrc, .emd, .npy or .mat)."""
     io.check_atoms_suffix(output)
     writing = claim([output], [volume])
-    with open_volume(volume, voxel_size=voxel_size, variable=variable) as (potential, size):
+    with io.open_volume(volume, voxel_size=voxel_size, variable=variable) as (potential, size):
         atoms = tracer.trace(potential, size, **options)
-    with writing:
-        files.save(output, atoms)
-    files.tell(output, atoms, quiet)
+    files.store({output: atoms}, writing, quiet)

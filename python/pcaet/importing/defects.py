@@ -3,6 +3,7 @@
 An atomic column can be one bright pixel, so only what no specimen would give counts as a defect.
 """
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,11 +16,10 @@ from ..runtime import checks
 from .messages import note
 
 # Phase contrast seldom rises further above the mean than this many times the mean.
-_ORDINARY = 1.5
-# Times its surroundings: a hot and a dead pixel in the sum of all the images.
-_ALWAYS_HOT = 2.5
-_ALWAYS_DEAD = 0.1
-# In standard deviations of the square root of a count. Chance gives one pixel in 10¹⁵.
+_CONTRAST = 1.5
+# A dead pixel has less than this part of the usual sum over the images.
+_DEAD = 0.1
+# Standard deviations of shot noise that a pixel may be off, with room for its long tail.
 _SIGNIFICANT = 8.0
 # A sum of fewer images still shows the specimen's atoms.
 _FEWEST_SUMMED = 5
@@ -65,8 +65,7 @@ class Defects:
             if outliers and level > 0 and negative[-1] <= MOST_NEGATIVE:
                 # Shot noise: neighbours differ by a variance of 2 × gain × level.
                 gains.append(np.mean(np.diff(sample) ** 2) / (2 * level))
-                noise = _SIGNIFICANT * np.sqrt(gains[-1] * (level + gains[-1]))
-                bad = gross(image, bad, max(_ORDINARY * level, noise))
+                bad = gross(image, bad, _ordinary(level, _CONTRAST, gains[-1]))
                 np.add(total, image, out=total, where=~bad)
                 total[bad] += level
             if bad.any():
@@ -113,27 +112,15 @@ def fill_nonfinite(image: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.bool_]
     return image, bad
 
 
-def _is_significant(values: Any, expected: Any, gain: float) -> Any:
-    """By the z-score of Poisson counts, 2 (√n - √expected), if an electron adds `gain`."""
-    roots = np.sqrt(np.maximum(values, 0.0)) - np.sqrt(np.maximum(expected, 0.0))
-    return 2 * np.abs(roots) > _SIGNIFICANT * np.sqrt(gain)
-
-
-def _local_median(image: NDArray[Any], wanted: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """The median of the 5 × 5 pixels about each wanted one."""
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, 2, "reflect"), (5, 5))
-    batches = np.array_split(np.argwhere(wanted), 1 + 4 * np.count_nonzero(wanted) // SAMPLED)
-    return np.concatenate([np.median(windows[*b.T].reshape(-1, 25) * 1.0, 1) for b in batches])
+def _ordinary(level: float, contrast: float, gain: float) -> float:
+    """The height of what is no defect: this much contrast, or shot noise at a `gain`."""
+    return max(contrast * level, _SIGNIFICANT * math.sqrt(gain * (level + gain)))
 
 
 def _always_odd(total: NDArray[np.float64], gain: float) -> NDArray[np.bool_]:
-    """The pixels of the summed series that are far from their surroundings, or in a dark patch."""
-    level = np.median(total)
-    odd = (total > _ALWAYS_HOT * level) | (total < _ALWAYS_DEAD * level)
-    if odd.any():
-        values, around = total[odd], _local_median(total, odd)
-        far = (values > _ALWAYS_HOT * around) | (values < _ALWAYS_DEAD * around)
-        odd[odd] = far & _is_significant(values, around, gain)
+    """The hot and the dead pixels of the summed series, whose specimen is smeared out."""
+    level = max(float(np.median(total)), 0)
+    dead = total < _DEAD * level
     # A patch that covers much of the field is the specimen or its background.
-    dark = total <= _ALWAYS_DEAD**2 * level
-    return np.asarray(odd | dark & (dark.mean() < 0.05 and _is_significant(level / 4, 0, gain)))
+    dead &= dead.mean() < 0.05 and _ordinary(level, 0, gain) < level
+    return gross(total, dead, _ordinary(level, _CONTRAST / 2, gain))

@@ -118,11 +118,11 @@ def _reserve(path: Path) -> Path:
 
 
 @contextmanager
-def writing_to(path: Path) -> Iterator[None]:
+def writing_to(path: Path, action: str = "write") -> Iterator[None]:
     """Turn an `OSError` into the one line for a write that failed."""
     try:
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cure = "free some space" if full else "choose another place"
-        raise InputError(f"cannot write {path} ({reason(error)})", cure) from None
+        raise InputError(f"cannot {action} {path} ({reason(error)})", cure) from None

@@ -1,28 +1,25 @@
 """A stage's files, and the line that tells of each, for `run` and for the one-stage commands."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from .. import io
-from ..io import validation
+from ..io import run_record
 from ..io.paths import as_path
 from ..models.modes import mode_of_result
 from ..models.region import SUPPORTS
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
+from ..runtime.mpi import communicator_of
+from ..runtime.signals import DeferredSignals
 
-if TYPE_CHECKING:
-    from ase import Atoms
-
-#: A dict holds the entries of a validation.
-Product: TypeAlias = "Reconstruction | Alignment | Atoms | dict[str, Any]"
+# A dict holds the entries of a validation.
+_WRITERS: dict[type, Any] = {Alignment: io.save_alignment, dict: run_record.write_validation}
 
 
 def volume_files(options: Mapping[str, Any]) -> dict[str, Path]:
@@ -57,7 +54,7 @@ def say(message: str, quiet: bool = False) -> None:
         click.echo(message)
 
 
-def describe(product: Product) -> str:
+def describe(product: Any) -> str:
     """What a stage has made, in one line."""
     if isinstance(product, Reconstruction):
         chosen = product.settings
@@ -93,19 +90,19 @@ def describe(product: Product) -> str:
     return f"{len(product)} atoms{notes}"
 
 
-def save(path: Path, product: Product, comm: Any = None) -> None:
-    """Write what a stage has made."""
-    if isinstance(product, Reconstruction):
-        io.save_result(path, product, comm=comm)
-    elif isinstance(product, Alignment):
-        io.save_alignment(path, product)
-    elif isinstance(product, dict):
-        validation.write(path, product)
-    else:
-        io.save_atoms(path, product)
+def store(
+    made: Mapping[Path, Any], writing: AbstractContextManager[object], quiet: bool, comm: Any = None
+) -> None:
+    """Write the products that are not None within a block, which no signal cuts short.
 
-
-def tell(name: object, product: Product, quiet: bool) -> None:
-    """Say what a file holds, or what a stage has made."""
-    if not quiet:
-        say(f"{name}: {describe(product)}")
+    All the ranks write their rows of a potential, and the first one the rest.
+    """
+    made = {path: product for path, product in made.items() if product is not None}
+    with DeferredSignals(), communicator_of(comm) as ranks, writing:
+        for path, product in made.items():
+            if isinstance(product, Reconstruction):
+                io.save_result(path, product, comm=comm)
+            elif ranks.rank == 0:
+                _WRITERS.get(type(product), io.save_atoms)(path, product)
+    for path, product in () if quiet else made.items():
+        say(f"{path}: {describe(product)}")

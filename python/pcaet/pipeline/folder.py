@@ -6,14 +6,14 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import io
-from ..io import origin, run_record, validation
-from ..io.atomic import together
+from ..io import origin, run_record
+from ..io.atomic import together, writing_to
 from ..io.checkpoint import set_aside
 from ..io.run_record import RunRecord
 from ..physics.fingerprint import series_identity
@@ -22,7 +22,6 @@ from ..runtime.checks import InputError, option
 from ..runtime.communicator import Communicator
 from ..runtime.identity import first_difference
 from ..runtime.mpi import communicator_of
-from ..runtime.signals import DeferredSignals
 from . import files
 
 if TYPE_CHECKING:
@@ -36,7 +35,7 @@ STAGES = {
     "validate": ("validation.json",),
 }
 _FIGURES = "alignment bonds cost errors fsc images intensities rings slices uncertainty"
-_READERS = {".h5": io.load_alignment, ".xyz": io.load_atoms, ".json": validation.read}
+_READERS = {".h5": io.load_alignment, ".xyz": io.load_atoms, ".json": run_record.read_validation}
 
 
 def figures_beside(page: Path) -> list[Path]:
@@ -48,20 +47,17 @@ def figures_beside(page: Path) -> list[Path]:
 def held(path: Path) -> Iterator[None]:
     """Make a folder if it is missing, and keep other runs out. One that stays empty is removed."""
     new = not os.path.lexists(path)
-    try:
+    with writing_to(path, "make the folder"):
         path.mkdir(parents=True, exist_ok=True)
         handle = os.open(path, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {path} ({error.strerror})", "choose another"
-        ) from None
     try:
-        with suppress(OSError):  # Where there are no locks, `RunFolder.finish` finds the other run.
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                new = False
-                raise _in_use(path) from None
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(handle)
+        raise _in_use(path) from None
+    except OSError:  # Where there are no locks, the record shows the other run.
+        pass
+    try:
         yield
     finally:
         os.close(handle)
@@ -167,8 +163,7 @@ class RunFolder:
     def finish(self, stage: str, products: dict[str, Any], quiet: bool, comm: Any = None) -> None:
         """Put a stage's products and its record in place, at the moment when later stages' go.
 
-        Atoms whose ``info["explained"]`` is false become ``rejected.xyz``. All the ranks write
-        their rows of the potential, and the first one the rest.
+        Atoms whose ``info["explained"]`` is false become ``rejected.xyz``.
         """
         order = list(STAGES)
         outdated = order[order.index(stage) :]
@@ -177,28 +172,27 @@ class RunFolder:
         paths = self.files.copy()
         if "atoms" in products and not products["atoms"].info.get("explained", True):
             paths["atoms"] = paths["rejected"]
-        made = {paths[name]: product for name, product in products.items() if product is not None}
+        with communicator_of(comm) as ranks:
+            writing = nullcontext() if ranks.rank else self._replacing(outdated)
+        files.store({paths[name]: made for name, made in products.items()}, writing, quiet, comm)
+
+    @contextmanager
+    def _replacing(self, outdated: list[str]) -> Iterator[None]:
+        """Around the writing of the first of these stages."""
+        stage, *later = outdated
+        finished = {name: given for name, given in self._stages.items() if name not in later}
         seconds = self.record.seconds | {stage: round(time.perf_counter() - self._start, 3)}
-        finished = {name: given for name, given in self._stages.items() if name not in outdated[1:]}
         seconds = {name: time for name, time in seconds.items() if name in finished}
-        self.record = RunRecord(self._series, seconds, finished)
-        with DeferredSignals(), communicator_of(comm) as ranks:
-            first = ranks.rank == 0
-            done = [self.checkpoints[stage]] if stage in finished.keys() & self.checkpoints else []
-            with together(self._made_by(outdated) + done if first else ()):
-                for path, product in made.items():
-                    if first or path == self.potential:
-                        files.save(path, product, comm)
-                if first:
-                    if self._record_bytes() != self._seen:
-                        raise _in_use(self.path)
-                    run_record.write(self.record_file, self.record)
-            self._seen = self._record_bytes()
-            for name, checkpoint in self.checkpoints.items():
-                if first and name in outdated:
-                    set_aside(checkpoint)
-        for path, product in made.items():
-            files.tell(path, product, quiet)
+        done = [self.checkpoints[stage]] if stage in finished.keys() & self.checkpoints else []
+        with together(self._made_by(outdated) + done):
+            yield
+            if self._record_bytes() != self._seen:
+                raise _in_use(self.path)
+            self.record = RunRecord(self._series, seconds, finished)
+            run_record.write(self.record_file, self.record)
+        self._seen = self._record_bytes()
+        for name in self.checkpoints.keys() & outdated:
+            set_aside(self.checkpoints[name])
 
     def find_series(self) -> Path | None:
         """The run's series: where the record says, or else under its name nearby.
@@ -221,16 +215,11 @@ class RunFolder:
         from ..report import write_report
 
         with together(figures_beside(page)):
-            write_report(
-                page,
-                result=io.load_result(self.potential),
-                series=series,
-                truth=truth,
-                seconds=self.record.seconds,
-                **{
-                    name: self.read(name) for name in ("atoms", "traced", "alignment", "validation")
-                },
-            )
+            made = {
+                name: self.read(name) for name in ("atoms", "traced", "alignment", "validation")
+            }
+            result, seconds = io.load_result(self.potential), self.record.seconds
+            write_report(page, result=result, series=series, truth=truth, seconds=seconds, **made)
 
     def _main_file(self, stage: str) -> Path:
         return self.file(Path(STAGES[stage][0]).stem)

@@ -186,7 +186,7 @@ class Stages:
             return
         for name, product in products.items():
             if product is not None and name != "substrate":
-                files.tell(stage, product, self.quiet)
+                files.say(f"{stage}: {files.describe(product)}", self.quiet)
 
 
 def _rounded(atoms: Atoms) -> Atoms:
