@@ -48,6 +48,11 @@ def borders(images):
         image[:, : tilt % 4], image[..., 72 - tilt % 3 :] = 0, 0
 
 
+def hot_pixel_and_borders(images):
+    borders(images)
+    images[..., 20, 20] = 65535
+
+
 def corner(images):
     images[..., np.add(*np.indices((72, 72))) < 14] = 0
 
@@ -58,7 +63,9 @@ def scale_bar(images):
 
 
 @CONTRASTS
-@pytest.mark.parametrize("spoil", [spikes, x_ray, borders, corner, scale_bar])
+@pytest.mark.parametrize(
+    "spoil", [spikes, x_ray, borders, hot_pixel_and_borders, corner, scale_bar]
+)
 def test_what_was_spoilt_is_masked(contrast, spoil):
     before = clean(contrast).images + np.float32(300 * (contrast == "projection"))
     spoil(images := before.copy())

@@ -98,24 +98,28 @@ def painted(image: NDArray[Any]) -> Flags:
     inside, beyond = np.hstack(edges, dtype=float)
     values, index, count = np.unique(inside, return_inverse=True, return_counts=True)
     steps = np.abs(np.bincount(index, beyond - inside)) / count
-    usual = np.abs(np.diff(image.astype(float)))
+    usual = np.abs(np.diff(image.astype(float))).clip(max=steps.max(initial=0))  # less the spikes
     chance = SIGNIFICANT * np.sqrt(np.mean(usual**2) / count)
     values = values[steps > _GROSS * usual.mean() + chance]
     # What covers most of an image is its vacuum.
     flags = np.isin(image, [value for value in values if np.mean(image == value) < 0.5])
-    return _with_labels(flags) if flags.any() else flags
+    return _grown(flags) if flags.any() else flags
 
 
-def _with_labels(flags: Flags) -> Flags:
-    """Grow by a pixel; and about a bar that is clear of the edges, by half its length."""
+def _grown(flags: Flags) -> Flags:
+    """With what is blended into the image: the rim of padding, and the label about a bar."""
     from scipy import ndimage
 
-    grown: Flags = flags | _neighbours(flags)
-    # That covers a scale bar's label, whose thin strokes are blended with the image.
-    for y, x in ndimage.find_objects(ndimage.label(flags)[0]):
-        if y.start and x.start and y.stop < flags.shape[0] and x.stop < flags.shape[1]:
-            reach = max(x.stop - x.start - (y.stop - y.start), 0) // 2
-            grown[tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in (y, x))] = True
+    grown = flags.copy()
+    for box in ndimage.find_objects(ndimage.label(flags)[0]):
+        height, width = flags[box].shape
+        clear = [s.start > 0 and s.stop < size for s, size in zip(box, flags.shape, strict=True)]
+        reach = 1 + max(width - height, 0) // 2
+        about = tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in box)
+        if all(clear):
+            grown[about] = True
+        elif min(height, width) > 1 or not any(clear):  # and so no dead line of the detector
+            grown[about] |= _neighbours(flags[about])
     return grown
 
 
