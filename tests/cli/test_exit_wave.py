@@ -7,7 +7,7 @@ from PIL import Image
 
 import pcaet
 from focal_series import error, glass, series_of
-from pcaet.io import alignment, hdf5, wave
+from pcaet.io import alignment, hdf5
 
 WAVE = glass((96, 96), 0.4, strength=0.3)
 SHIFTS = np.array([[-2.0, 1], [0, 0.5], [2, -1.5]])
@@ -29,7 +29,7 @@ def layout(path):
 
 def test_the_command_writes_the_wave_its_alignment_and_its_picture(command):
     out, _ = command("exit-wave s.h5 --align -o w.h5")
-    with hdf5.read("w.h5", wave.FORMAT) as file:
+    with hdf5.read("w.h5", "pcaet-wave") as file:
         assert error(file.array("wave")[0], WAVE, 0.4) < 0.2
         assert file.attribute("pixel_size") == 0.4
         assert file.attribute("gain") == pytest.approx(1, abs=0.2)

@@ -114,7 +114,7 @@ def _grown(flags: Flags) -> Flags:
     for box in ndimage.find_objects(ndimage.label(flags)[0]):
         height, width = flags[box].shape
         clear = [s.start > 0 and s.stop < size for s, size in zip(box, flags.shape, strict=True)]
-        reach = 1 + max(width - height, 0) // 2
+        reach = (height * width > 1) + max(width - height, 0) // 2
         about = tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in box)
         if all(clear):
             grown[about] = True
