@@ -1,6 +1,9 @@
 // The Python face of a Scanner.
 #pragma once
 
+#include <array>
+#include <utility>
+
 #include "bindings/multislice.hpp"
 
 namespace pcaet::bindings {
@@ -29,19 +32,24 @@ class CheckedScanner {
   }
 
   void intensities(py::handle phases, py::handle probes, py::handle positions, py::handle spacing,
-                   float absorption, py::handle out) {
+                   float absorption, py::handle out, bool keep) {
     const Scan scan = checked_scan(phases, probes, positions, spacing, absorption);
     float* patterns = view<Memory, float>(out, "out", {scan.count, grid_.ny, grid_.nx}).data;
     require_all_apart({{"out", patterns, scan.count * pixels()}}, inputs_of(scan, nullptr));
+    require(!keep || scan.phases.nz <= grid_.kept_slices, "phases",
+            "have more slices than the plan can keep");
     const Unlocked unlocked;
     const std::lock_guard<std::mutex> lock(mutex_);
-    scanner_->intensities(scan, patterns);
+    kept_ = {};
+    scanner_->intensities(scan, keep, patterns);
+    if (keep) kept_ = form_of(scan);
   }
 
-  // `loss` is the number of a Loss. The last two may be None together.
+  // `loss` is the number of a Loss. `by_probes` and `by_positions` may be None together. With
+  // `kept`, the plan still holds the forward pass.
   void misfit(py::handle phases, py::handle probes, py::handle positions, py::handle spacing,
               float absorption, py::handle measured, int loss, py::handle losses,
-              py::handle by_phases, py::handle by_probes, py::handle by_positions) {
+              py::handle by_phases, py::handle by_probes, py::handle by_positions, bool kept) {
     const Scan scan = checked_scan(phases, probes, positions, spacing, absorption);
     const auto [data, nz, ny, nx, parts] = scan.phases;
     require(nz <= grid_.kept_slices, "phases", "have more slices than the plan can keep");
@@ -65,10 +73,17 @@ class CheckedScanner {
     require_all_apart(outputs, inputs_of(scan, patterns));
     const Unlocked unlocked;
     const std::lock_guard<std::mutex> lock(mutex_);
-    scanner_->misfit(scan, patterns, kind, out, gradients);
+    require(std::exchange(kept_, {}) == form_of(scan) || !kept, "kept",
+            "needs a forward pass that kept its waves");
+    scanner_->misfit(scan, kept, patterns, kind, out, gradients);
   }
 
  private:
+  using Form = std::array<Index, 5>;
+  static Form form_of(const Scan& scan) {
+    return {scan.phases.nz, scan.phases.ny, scan.phases.nx, scan.phases.parts, scan.count};
+  }
+
   Index pixels() const { return grid_.ny * grid_.nx; }
 
   Scan checked_scan(py::handle phases, py::handle probes, py::handle positions, py::handle spacing,
@@ -94,6 +109,7 @@ class CheckedScanner {
 
   WaveGrid grid_;
   Index modes_;
+  Form kept_{};  // of the scan whose waves the plan holds
   std::unique_ptr<Scanner> scanner_;
   std::mutex mutex_;
 };

@@ -121,15 +121,16 @@ class Camera {
 
 // The read-out of 4D-STEM: for each position of a scan, the intensity of the exit waves'
 // orthonormal spectra, summed over the probe's modes. A pattern is [ky][kx], in FFT order. It takes
-// the waves through the slices and back many at a time, so it owns them, and holds nothing between
-// calls.
+// the waves through the slices and back many at a time, so it owns them.
 class Scanner {
  public:
   virtual ~Scanner() = default;
 
-  virtual void intensities(const Scan& scan, float* patterns) = 0;
+  // With `keep`, it holds as many of the waves as it has room for.
+  virtual void intensities(const Scan& scan, bool keep, float* patterns) = 0;
   // Writes the loss of each pattern against its `measured` one, and the gradients of their sum.
-  virtual void misfit(const Scan& scan, const float* measured, Loss loss, double* losses,
+  // `kept` says that the last call kept the waves of this same scan.
+  virtual void misfit(const Scan& scan, bool kept, const float* measured, Loss loss, double* losses,
                       const ScanGradients& gradients) = 0;
 };
 

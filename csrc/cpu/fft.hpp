@@ -19,6 +19,15 @@ namespace pcaet::cpu::PCAET_ISA {
 // A complex number in each lane.
 struct Wave {
   Vec r, i;
+
+  Wave() = default;
+  PCAET_INLINE Wave(Vec real, Vec imaginary) : r(real), i(imaginary) {}
+  // GCC would copy the whole structure through the stack, in pieces that are less than a vector.
+  PCAET_INLINE Wave(const Wave& other) : r(other.r), i(other.i) {}
+  PCAET_INLINE Wave& operator=(const Wave& other) {
+    r = other.r, i = other.i;
+    return *this;
+  }
 };
 
 PCAET_INLINE Wave operator+(Wave a, Wave b) { return {a.r + b.r, a.i + b.i}; }

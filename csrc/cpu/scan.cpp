@@ -58,6 +58,13 @@ struct FarField {
   Buffer<Vec> weights;
 };
 
+// Where a position's waves are kept, as [slice][strip][mode] just after the slice. Null for
+// nowhere.
+struct Kept {
+  Wave* waves;
+  bool streams;
+};
+
 // One thread's waves, at one position at a time.
 class Probe {
  public:
@@ -69,8 +76,6 @@ class Probe {
         strips_(ceil_div(ny_, kWidth)),
         far_(far),
         space_(grid),
-        kept_(grid.kept_slices * strips_ * modes * nx_),
-        streams_(grid.kept_slices * modes * ny_ * nx_ * Index(sizeof(Complex)) > kCachedBytes),
         lines_(int(modes), ny_),
         scratch_(kScratch, nx_),
         ramp_y_(ceil_div(ny_, kWidth)),
@@ -102,15 +107,37 @@ class Probe {
     }
   }
 
+  // Of the waves that one position keeps.
+  static Index kept_size(const WaveGrid& grid, Index modes) {
+    return grid.kept_slices * ceil_div(grid.ny, kWidth) * modes * grid.nx;
+  }
+  // Room for them, for a backward pass that follows at once.
+  Kept own() {
+    const Index size = kept_size(grid_, modes_);
+    if (!own_) own_ = Buffer<Wave>(size);
+    return {own_.get(), size * Index(sizeof(Wave)) > kCachedBytes};
+  }
+
   // Takes the modes' `spectra` to one position, and through all but the last column pass.
-  void forward(const Scan& scan, Index position, const Wave* spectra, bool keep) {
-    rows_ = scan.rows(grid_, position), columns_ = scan.columns(grid_, position);
+  void forward(const Scan& scan, Index position, const Wave* spectra, Kept kept) {
+    go_to(scan, position, kept);
     enter(spectra);
     for (Index m = 0; m < scan.phases.nz; ++m) {
       if (m > 0) propagate<false>(scan.spacing[m - 1]);
-      for (Index s = 0; s < strips_; ++s) transmit(scan, m, s, keep);
+      for (Index s = 0; s < strips_; ++s) transmit(scan, m, s);
     }
     finish_streams();
+  }
+
+  // The same, from the waves that an earlier forward() has kept.
+  void resume(const Scan& scan, Index position, Kept from) {
+    go_to(scan, position, from);
+    for (Index s = 0; s < strips_; ++s) {
+      for (Index mode = 0; mode < modes_; ++mode) {
+        std::copy_n(kept(scan.phases.nz - 1, s, mode), nx_, waves_[mode].strip(s));
+        space_.leave_row(waves_[mode].strip(s));
+      }
+    }
   }
 
   void read(float* pattern) const {
@@ -163,7 +190,7 @@ class Probe {
 
   float norm() const { return float(1 / (double(ny_) * double(nx_))); }
   Wave* kept(Index m, Index s, Index mode) const {
-    return &kept_[((m * strips_ + s) * modes_ + mode) * nx_];
+    return advanced(kept_.waves, ((m * strips_ + s) * modes_ + mode) * nx_);
   }
 
   // Strip s of a mode's far field, in that mode's line; and the transpose.
@@ -196,13 +223,17 @@ class Probe {
     return along_x * Complex{parts[0], parts[kWidth]};
   }
 
-  void enter(const Wave* spectra) const {
+  void go_to(const Scan& scan, Index position, Kept kept) {
+    rows_ = scan.rows(grid_, position), columns_ = scan.columns(grid_, position), kept_ = kept;
     for (Index s = 0; s < strips_; ++s) {
       sincos(-rows_.rest * load(&far_.along_y[s * kWidth]), ramp_y_[s].i, ramp_y_[s].r);
     }
     for (Index s = 0; s < far_.strips; ++s) {
       sincos(-columns_.rest * load(&far_.along_x[s * kWidth]), ramp_x_[s].i, ramp_x_[s].r);
     }
+  }
+
+  void enter(const Wave* spectra) const {
     for (int mode = 0; mode < modes_; ++mode) {
       Wave* line = lines_.of(mode);
       for (Index s = 0, ny = ny_; s < far_.strips; ++s, spectra += ny) {
@@ -279,11 +310,11 @@ class Probe {
     return out;
   }
 
-  void transmit(const Scan& scan, Index m, Index s, bool keep) const {
+  void transmit(const Scan& scan, Index m, Index s) const {
     const Wave* factors = transmission(scan, m, s);
-    const bool streams = streams_;
+    const bool streams = kept_.streams;
     for (Index mode = 0, nx = nx_; mode < modes_; ++mode) {
-      Wave *row = waves_[mode].strip(s), *copy = keep ? kept(m, s, mode) : nullptr;
+      Wave *row = waves_[mode].strip(s), *copy = kept(m, s, mode);
       space_.fft_x.inverse_unordered(row);
       for (Index x = 0; x < nx; ++x) {
         const Wave value = row[x] * factors[x];
@@ -327,8 +358,8 @@ class Probe {
   const FarField& far_;
   FreeSpace space_;
   std::vector<WaveImage> waves_;
-  Buffer<Wave> kept_;  // [slice][strip][mode]: the wave just after it
-  bool streams_;
+  Buffer<Wave> own_;
+  Kept kept_{};
   Lines lines_, scratch_;  // a column for each mode, and a row for each Scratch
   Window rows_{}, columns_{};
   Buffer<Wave> ramp_y_, ramp_x_;
@@ -343,23 +374,34 @@ class Plan final : public Scanner {
         backend_(backend),
         far_(grid, FreeSpace(grid)),
         probes_(std::size_t(threads)),
-        spectra_(modes * far_.size) {
+        spectra_(modes * far_.size),
+        kept_size_(Probe::kept_size(grid, modes)) {
     // A position's gradients take up to a complex image for each slice and each mode.
     const Index bytes = (grid.kept_slices + modes) * far_.size * Index(sizeof(Wave));
     round_ = threads * greater(kRoundBytes / bytes, 2);
   }
 
-  void intensities(const Scan& scan, float* patterns) override {
+  void intensities(const Scan& scan, bool keep, float* patterns) override {
+    // A single slice takes no longer to make again than to fetch.
+    const Index most = kKeptBytes / greater(kept_size_ * Index(sizeof(Wave)), 1);
+    const Index kept = keep && scan.phases.nz > 1 ? lesser(scan.count, most) : 0;
+    kept_count_ = 0;
+    if (kept > kept_room_) {
+      kept_room_ = 0, kept_ = {};
+      kept_ = Buffer<Wave>(kept * kept_size_), kept_room_ = kept;
+    }
     transform_probes(scan);
     for_rounds(scan, [&](Index first, Index count) {
       for_each(count, [&](Index n, Probe& probe) {
-        probe.forward(scan, first + n, spectra_.get(), false);
+        probe.forward(scan, first + n, spectra_.get(),
+                      first + n < kept ? stored(first + n, kept) : Kept{});
         probe.read(patterns + (first + n) * grid_.ny * grid_.nx);
       });
     });
+    kept_count_ = kept;
   }
 
-  void misfit(const Scan& scan, const float* measured, Loss loss, double* losses,
+  void misfit(const Scan& scan, bool kept, const float* measured, Loss loss, double* losses,
               const ScanGradients& gradients) override {
     const Index size = modes_ * far_.size;
     reserve(lesser(round_, scan.count));
@@ -375,7 +417,11 @@ class Plan final : public Scanner {
     for_rounds(scan, [&](Index first, Index count) {
       for_each(count, [&](Index n, Probe& probe) {
         const Index position = first + n;
-        probe.forward(scan, position, spectra_.get(), true);
+        if (kept && position < kept_count_) {
+          probe.resume(scan, position, stored(position, kept_count_));
+        } else {
+          probe.forward(scan, position, spectra_.get(), probe.own());
+        }
         losses[position] = (probe.*compare)(measured + position * grid_.ny * grid_.nx);
         probe.backward(scan, by_window(scan, n), spectra_.get(),
                        gradients.probes ? &by_spectra_[(n + 1) * size] : nullptr,
@@ -396,6 +442,8 @@ class Plan final : public Scanner {
  private:
   // A thread's part of a round. More makes fewer waits, and less stays in the cache.
   static constexpr Index kRoundBytes = Index(1) << 20;
+  // The most that is held between a forward and a backward pass. Other waves are sent again.
+  static constexpr Index kKeptBytes = Index(1) << 29;
 
   // Calls body(task, a thread's own Probe), which is made when that thread first has work.
   template <class Body>
@@ -416,6 +464,11 @@ class Plan final : public Scanner {
       if (first && backend_.poll) backend_.poll();
       body(first, lesser(round_, scan.count - first));
     }
+  }
+
+  // Of one of `count` positions that intensities() keeps.
+  Kept stored(Index position, Index count) const {
+    return {&kept_[position * kept_size_], count * kept_size_ * Index(sizeof(Wave)) > kCachedBytes};
   }
 
   void reserve(Index positions) {
@@ -472,6 +525,9 @@ class Plan final : public Scanner {
   Index round_, held_ = 0;  // the positions in a round, and those that the next two have room for
   Buffer<float> by_windows_;
   Buffer<Wave> by_spectra_;  // the sum, and then each position's
+  // The waves that intensities() has kept: of one position, the positions, and the room for them.
+  Index kept_size_, kept_count_ = 0, kept_room_ = 0;
+  Buffer<Wave> kept_;
 };
 
 }  // namespace

@@ -184,50 +184,55 @@ class Plan final : public Scanner {
         by_spectra_(queue, modes * size_),
         modes_fft_(queue, grid_.ny, grid_.nx, modes) {}
 
-  void intensities(const Scan& scan, float* patterns) override {
+  // The waves of a scan are kept if it is a single pass.
+  void intensities(const Scan& scan, bool keep, float* patterns) override {
     const DeviceScope scope(queue_.client().device);
-    for_passes(scan, false, [&](Index first, const Pass& pass, const Specimen&) {
+    for_passes(scan, keep ? kKeepAll : kDrop, [&](Index first, const Pass& pass, const Specimen&) {
       queue_.launch(detect_patterns, Grid(blocks_, pass.count), kThreads, pass, waves_->spectrum(),
                     patterns + first * size_);
     });
   }
 
-  void misfit(const Scan& scan, const float* measured, Loss loss, double* losses,
+  void misfit(const Scan& scan, bool kept, const float* measured, Loss loss, double* losses,
               const ScanGradients& gradients) override {
     const DeviceScope scope(queue_.client().device);
     const Phases sums = scan.phases.over(gradients.phases);
     queue_.clear(sums.data, sums.size());
     if (gradients.probes) queue_.clear(by_spectra_.get(), modes_ * size_);
-    for_passes(scan, true, [&](Index first, const Pass& pass, const Specimen& windows) {
-      const Grid patterns(blocks_, pass.count);
-      queue_.launch(compare_patterns, patterns, kThreads, pass, waves_->spectrum(),
-                    measured + first * size_, loss, waves_->cotangent(), partial_.get());
-      queue_.launch(sum_rows<1>, Grid(pass.count), kThreads, partial_.get(), blocks_,
-                    losses + first);
-      // A pixel's thread reads its attenuation before it writes the gradient.
-      waves_->backward(windows, {pass.window, const_cast<float*>(windows.attenuation),
-                                 gradients.probes ? incident() : nullptr});
-      queue_.launch(add_windows, squares(sums.ny, sums.nx, sums.nz), kThreads, pass, sums);
-      if (!gradients.probes) return;
-      fft_->forward(shifted_.get(), shifted_.get());
-      queue_.launch_each(add_probes, modes_ * size_, pass, shifted_.get(), by_spectra_.get());
-      queue_.launch(sum_turns, patterns, kThreads, pass, float(grid_.sampling), spectra_.get(),
-                    shifted_.get(), partial_.get());
-      queue_.launch(sum_rows<2>, Grid(pass.count), kThreads, partial_.get(), blocks_,
-                    gradients.positions + 2 * first);
-    });
+    for_passes(
+        scan, kept ? kReuse : kKeep, [&](Index first, const Pass& pass, const Specimen& windows) {
+          const Grid patterns(blocks_, pass.count);
+          queue_.launch(compare_patterns, patterns, kThreads, pass, waves_->spectrum(),
+                        measured + first * size_, loss, waves_->cotangent(), partial_.get());
+          queue_.launch(sum_rows<1>, Grid(pass.count), kThreads, partial_.get(), blocks_,
+                        losses + first);
+          // A pixel's thread reads its attenuation before it writes the gradient.
+          waves_->backward(windows, {pass.window, const_cast<float*>(windows.attenuation),
+                                     gradients.probes ? incident() : nullptr});
+          queue_.launch(add_windows, squares(sums.ny, sums.nx, sums.nz), kThreads, pass, sums);
+          if (!gradients.probes) return;
+          fft_->forward(shifted_.get(), shifted_.get());
+          queue_.launch_each(add_probes, modes_ * size_, pass, shifted_.get(), by_spectra_.get());
+          queue_.launch(sum_turns, patterns, kThreads, pass, float(grid_.sampling), spectra_.get(),
+                        shifted_.get(), partial_.get());
+          queue_.launch(sum_rows<2>, Grid(pass.count), kThreads, partial_.get(), blocks_,
+                        gradients.positions + 2 * first);
+        });
     if (!gradients.probes) return;
     modes_fft_.inverse(by_spectra_.get(), by_spectra_.get());
     queue_.copy(by_spectra_.get(), modes_ * size_, gradients.probes);
   }
 
  private:
+  // What a pass does about the waves that a backward pass needs.
+  enum Keeping { kDrop, kKeep, kKeepAll, kReuse };
+
   Complex* incident() const { return reinterpret_cast<Complex*>(shifted_.get()); }
 
   // Sends the probes through the slices, and calls body(first position, pass, its windows) while
   // the exit waves of each pass are held.
   template <class Body>
-  void for_passes(const Scan& scan, bool keep, const Body& body) {
+  void for_passes(const Scan& scan, Keeping keeping, const Body& body) {
     const ConstPhases phases = scan.phases;
     const Index most = waves_->take_groups(scan.count, modes_, phases.nz) / modes_;
     if (most > room_) {
@@ -240,26 +245,32 @@ class Plan final : public Scanner {
     const Index stride = phases.parts * phases.nz * size_;
     const Stack window{windows_.reserve(queue_, most * modes_ * stride), phases.nz, grid_.ny,
                        grid_.nx, false};
-    Scan on_device = scan;
-    on_device.spacing = nullptr;
-    queue_.launch_each(place_windows, scan.count, on_device, grid_,
-                       places_.reserve(queue_, scan.count));
-    queue_.copy(scan.probes, modes_ * size_, spectra_.get());
-    modes_fft_.forward(spectra_.get(), spectra_.get());
+    const bool single = most >= scan.count, sent = single && keeping == kReuse;
+    const bool keep = keeping == kKeepAll ? single : keeping != kDrop;
+    Place* places = places_.reserve(queue_, scan.count);
+    if (!sent) {
+      Scan on_device = scan;
+      on_device.spacing = nullptr;
+      queue_.launch_each(place_windows, scan.count, on_device, grid_, places);
+      queue_.copy(scan.probes, modes_ * size_, spectra_.get());
+      modes_fft_.forward(spectra_.get(), spectra_.get());
+    }
 
     for (Index first = 0; first < scan.count; first += most) {
       const Index count = lesser(most, scan.count - first);
-      const Pass pass{grid_.ny, grid_.nx, modes_, count, places_.get() + first, window, stride};
-      queue_.launch(cut_windows, squares(grid_.ny, grid_.nx, count * phases.nz), kThreads, pass,
-                    phases);
-      queue_.launch(shift_probes, Grid(blocks_, count), kThreads, pass, spectra_.get(),
-                    shifted_.get());
-      fft_->inverse(shifted_.get(), shifted_.get());
+      const Pass pass{grid_.ny, grid_.nx, modes_, count, places + first, window, stride};
       const Specimen windows{
           window,         {1, scan.absorption},
           scan.spacing,   phases.parts == 2 ? window.data + window.size() : nullptr,
           count * modes_, stride};
-      waves_->forward(windows, incident(), keep);
+      if (!sent) {
+        queue_.launch(cut_windows, squares(grid_.ny, grid_.nx, count * phases.nz), kThreads, pass,
+                      phases);
+        queue_.launch(shift_probes, Grid(blocks_, count), kThreads, pass, spectra_.get(),
+                      shifted_.get());
+        fft_->inverse(shifted_.get(), shifted_.get());
+        waves_->forward(windows, incident(), keep);
+      }
       body(first, pass, windows);
     }
   }

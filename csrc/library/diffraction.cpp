@@ -78,7 +78,7 @@ struct DiffractionPlan::State {
     const ScanGradients gradients{by_phases, spare.empty() ? by_probes : spare.data(),
                                   both ? reinterpret_cast<double*>(by_positions.data()) : nullptr};
     const std::lock_guard<std::mutex> lock(mutex);
-    scanner->misfit(inputs.scan, patterns, loss, losses.data(), gradients);
+    scanner->misfit(inputs.scan, false, patterns, loss, losses.data(), gradients);
     if (out.positions) *out.positions = std::move(by_positions);
     return std::accumulate(losses.begin(), losses.end(), 0.0);
   }
@@ -115,7 +115,7 @@ void DiffractionPlan::intensities(Phases phases, ConstWaveView probes,
       State::check(state_.get(), "DiffractionPlan::intensities", phases, probes, positions);
   float* patterns = inputs.call.output("out", out, inputs.patterns).data;
   const std::lock_guard<std::mutex> lock(state_->mutex);
-  state_->scanner->intensities(inputs.scan, patterns);
+  state_->scanner->intensities(inputs.scan, false, patterns);
 }
 
 void DiffractionPlan::gradient(Phases phases, ConstWaveView probes,

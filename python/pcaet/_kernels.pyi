@@ -110,6 +110,7 @@ class Scanner:
         spacing: HostDoubles,
         absorption: float,
         out: Array,
+        keep: bool,
         /,
     ) -> None: ...
     def misfit(
@@ -125,6 +126,7 @@ class Scanner:
         by_phases: Array,
         by_probes: Array | None,
         by_positions: Array | None,
+        kept: bool,
         /,
     ) -> None: ...
 

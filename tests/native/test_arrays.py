@@ -108,8 +108,8 @@ def scan_calls(s):
     scan = values(s, np.complex64), probes, values((4, 2), float), values(s[:1], float, Host), 0.1
     gradients = out(s, np.complex64), out(probes.shape, np.complex64), out((4, 2), float)
     return {
-        "scanner.intensities": [*scan, out(patterns)],
-        "scanner.misfit": [*scan, values(patterns), 0, out((4,), float), *gradients],
+        "scanner.intensities": [*scan, out(patterns), True],
+        "scanner.misfit": [*scan, values(patterns), 0, out((4,), float), *gradients, False],
     }
 
 

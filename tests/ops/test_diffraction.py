@@ -6,7 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pcaet import InputError, ops, reference
+from pcaet.ops._call import Call
+from pcaet.ops.diffraction import Scan
 from pcaet.physics import optics
+from pcaet.runtime import devices
 from strategies import (
     arrays,
     assert_close,
@@ -77,6 +80,31 @@ def test_the_loss_leaves_out_negative_amplitudes_and_has_the_references_gradient
         assert_close(*expected)
 
 
+def test_kept_waves_give_the_bits_of_waves_that_are_sent_again(device):
+    rng, backend = np.random.default_rng(0), devices.for_device(device.name, 2)
+    phases, probes, positions = sample(rng)
+    arrays = {"phases": phases, "probes": probes, "cotangent": rng.random((5, 12, 10), np.float32)}
+    call = Call(2, **{name: backend.asarray(a, a.dtype) for name, a in arrays.items()})
+    scan = Scan(call, positions, 4.0, 0.1, 300e3, 0.5, 0.9)
+    plan = scan.plan(backend, len(phases))
+    scan.intensities(plan, keep=True)
+    kept, again = (
+        list(map(backend.to_host, scan.misfit("cotangent", plan, kept=k))) for k in (True, False)
+    )
+    np.testing.assert_equal(kept, again)
+    with pytest.raises(ValueError, match="needs a forward pass that kept its waves"):
+        scan.misfit("cotangent", plan, kept=True)
+
+
+def test_a_scan_of_several_passes_on_a_gpu_takes_few_transforms(standin):
+    standin.state.dry = True
+    phases, probes = np.zeros((4, 9, 9)), np.zeros((2, 512, 512))
+    for _ in range(2):  # the first tries both forms of a slice
+        before = standin.state.transforms
+        standin.ops.diffraction_intensities(phases, probes, np.zeros((20, 2)), **BEAM)
+    assert standin.state.transforms - before <= 1 + 3 * 2 * len(phases)
+
+
 def test_a_whole_position_is_multislice_of_its_window(device):
     phases, probes, _ = sample(np.random.default_rng(0))
     # The slices' centre is at (13, 10.5), and the window's at (6 + 4.5, 7 + 5.5).
@@ -85,7 +113,9 @@ def test_a_whole_position_is_multislice_of_its_window(device):
     assert_close(pattern, (abs(np.fft.fft2(waves, norm="ortho")) ** 2).sum(axis=0))
 
 
-def test_a_scanned_probe_agrees_with_abtem(device):
+@pytest.fixture(scope="module")
+def abtems_scan():
+    """Its patterns, and the arguments that should give the same."""
     abtem = pytest.importorskip("abtem")
     from ase.build import bulk
 
@@ -102,17 +132,17 @@ def test_a_scanned_probe_agrees_with_abtem(device):
     detector = abtem.PixelatedDetector(max_angle=None)
     theirs = probe.scan(potential, abtem.CustomScan(scan), detector, lazy=False).array
     theirs = np.fft.ifftshift(theirs, axes=(1, 2)).transpose(0, 2, 1)
-    ours = device.ops.diffraction_intensities(
-        optics.interaction(200e3) * potential.array.transpose(0, 2, 1),
-        # abTEM's far field is not orthonormal.
-        96 * probe.build(abtem.CustomScan([[centre, centre]]), lazy=False).array.transpose(0, 2, 1),
-        scan - centre,
-        energy=200e3,
-        pixel_size=step,
-        spacing=potential.slice_thickness,
-    )
+    phases = optics.interaction(200e3) * potential.array.transpose(0, 2, 1)
+    # abTEM's far field is not orthonormal.
+    probes = 96 * probe.build(abtem.CustomScan([[centre, centre]]), lazy=False).array
+    options = {"energy": 200e3, "pixel_size": step, "spacing": potential.slice_thickness}
+    return theirs, (phases, probes.transpose(0, 2, 1), scan - centre), options
+
+
+def test_a_scanned_probe_agrees_with_abtem(device, abtems_scan):
+    theirs, inputs, options = abtems_scan
     assert np.abs(theirs[0] - theirs[1]).max() > 0.03 * theirs.max()
-    assert_close(ours, theirs, 1e-4)
+    assert_close(device.ops.diffraction_intensities(*inputs, **options), theirs, 1e-4)
 
 
 def test_threads_change_no_bit_of_a_long_scan():

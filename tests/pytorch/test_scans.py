@@ -38,11 +38,24 @@ def test_the_gradients_that_are_wanted_are_those_of_the_op(function, compiled):
             assert_close(leaves[k].grad.numpy(), 3 * gradients[k])
 
 
+def test_scans_that_await_one_backward_pass_have_their_own_gradients(monkeypatch):
+    monkeypatch.setattr(pt._plans, "MOST_PLANS", 2)  # so some have lost their waves
+    scales = (1.0, 0.5, -1.0, 2.0)
+    leaves = [torch.tensor(scale * INPUTS[0], requires_grad=True) for scale in scales]
+    loss = sum(by_patterns(leaf, *map(torch.tensor, INPUTS[1:])) for leaf in leaves)
+    for _ in range(2):
+        for scale, found in zip(
+            scales, torch.autograd.grad(loss, leaves, retain_graph=True), strict=True
+        ):
+            expected = ops.diffraction_loss(scale * INPUTS[0], *INPUTS[1:], AMPLITUDES, **BEAM)[1]
+            assert_close(found.numpy(), 3 * expected)
+
+
 def test_the_ops_pass_opcheck():
     leaves = [torch.tensor(array, requires_grad=True) for array in INPUTS]
     spacing, numbers = torch.tensor(4.0), (300e3, 0.5, None, 0.0, None)
     for op, arguments in (
-        (torch.ops.pcaet.diffraction_intensities, numbers),
+        (torch.ops.pcaet.diffraction_intensities, (*numbers, True)),
         (torch.ops.pcaet.diffraction_loss, (torch.from_numpy(AMPLITUDES), *numbers, True)),
     ):
         assert set(torch.library.opcheck(op, (*leaves, spacing, *arguments)).values()) == {

@@ -112,6 +112,7 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
             losses,
             plain(binned),
             *by_scan,
+            False,
         ),
         "prox_tv": lambda: kernels.prox_tv(volume, 0.1, TV_ITERATIONS, True, out),
         "prox_l1": lambda: kernels.prox_l1(volume, 0.1, True, out),

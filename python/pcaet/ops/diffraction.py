@@ -12,6 +12,9 @@ from ..runtime.checks import InputError
 from ._call import Call, one_each, settings
 from .propagation import wave_grid
 
+# About the most pixels of waves that a plan of either back end keeps.
+_KEPT = 1 << 26
+
 
 class Scan:
     """A call's ``probes`` at their positions on the call's ``phases``."""
@@ -39,24 +42,26 @@ class Scan:
             checks.fraction("absorption", absorption),
         )
         self._patterns = (len(places), *probes.shape[1:])
-        #: The slices of one window, and about as many images as a plan holds.
+        #: The slices of one window, and about as many images as a plan keeps.
         self.shape = (len(phases), *probes.shape[1:])
-        self.exposures = len(phases) * len(probes) * min(len(places), 16)
-        self.key = grid, len(probes)
+        self.exposures = min(len(phases) * len(probes) * len(places), _KEPT // probes[0].size)
+        self.key = grid, len(probes), len(places)
 
     def plan(self, backend: Backend, kept_slices: int) -> Any:
-        (grid, modes), (_, ny, nx) = self.key, self.shape
+        (grid, modes, _), (_, ny, nx) = self.key, self.shape
         return backend.kernels.scanner(ny, nx, *grid, kept_slices, modes)
 
-    def intensities(self, plan: Any = None) -> Array:
+    def intensities(self, plan: Any = None, keep: bool = False) -> Array:
+        """The patterns. With `keep`, the plan is left ready for `misfit`."""
         out = self.call.result(self._patterns, np.float32)
-        (plan or self.plan(self.call.backend, 0)).intensities(*self._inputs, out)
+        (plan or self.plan(self.call.backend, 0)).intensities(*self._inputs, out, keep)
         return out
 
-    def misfit(self, name: str, loss: int, plan: Any = None, every: bool = True) -> list[Array]:
-        """Each pattern's loss against the named array, and the three gradients.
+    def misfit(self, name: str, plan: Any = None, every: bool = True, kept: bool = False) -> Any:
+        """Each pattern's loss for the call's ``amplitudes`` or ``cotangent``, and the gradients.
 
-        Unless `every` one is wanted, the last two are left undefined.
+        Unless `every` one is wanted, those by the probes and the positions are left undefined.
+        `kept` says that the plan still holds the forward pass.
         """
         call = self.call
         measured = call.array(name, "position, qy, qx")
@@ -67,8 +72,9 @@ class Scan:
         results = [call.result(measured.shape[:1], np.float64)]
         results += [call.result(array.shape, array.dtype) for array in self._inputs[:3]]
         wanted = results if every else [*results[:2], None, None]
+        loss = AMPLITUDE if name == "amplitudes" else LINEAR
         plan = plan or self.plan(call.backend, self.shape[0])
-        plan.misfit(*self._inputs, measured, loss, *wanted)
+        plan.misfit(*self._inputs, measured, loss, *wanted, kept)
         return results
 
 
@@ -128,7 +134,7 @@ def diffraction_intensities_gradient(
     """
     call = Call(threads, phases=phases, probes=probes, cotangent=cotangent)
     scan = Scan(call, positions, spacing, absorption, energy, pixel_size, band_limit)
-    return tuple(scan.misfit("cotangent", LINEAR)[1:])
+    return tuple(scan.misfit("cotangent")[1:])
 
 
 @checks.public
@@ -152,5 +158,5 @@ def diffraction_loss(
     """
     call = Call(threads, phases=phases, probes=probes, amplitudes=amplitudes)
     scan = Scan(call, positions, spacing, absorption, energy, pixel_size, band_limit)
-    losses, *gradients = scan.misfit("amplitudes", AMPLITUDE)
+    losses, *gradients = scan.misfit("amplitudes")
     return float(call.backend.to_host(losses).sum()), *gradients

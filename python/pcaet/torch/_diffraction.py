@@ -1,4 +1,4 @@
-"""Scanned probes. A backward pass sends them again, as a scan's waves are too many to keep."""
+"""Scanned probes. `_plans` explains the ticket that comes with the patterns."""
 
 from typing import Any
 
@@ -6,29 +6,38 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._cpu import AMPLITUDE, LINEAR
 from ..ops.diffraction import Scan
 from ..runtime import checks
 from . import _arguments
 from ._call import TensorCall, define, stream
-from ._plans import cache
+from ._plans import cache, new_ticket
 
 
 def _run(
-    phases: Tensor, probes: Tensor, positions: Tensor, spacing: Tensor, *rest: Any, **seed: Tensor
-) -> Any:
-    """The patterns; or for a `seed`, its loss and the three gradients."""
-    energy, pixel_size, band_limit, absorption, threads, *every = rest
+    phases: Tensor,
+    probes: Tensor,
+    positions: Tensor,
+    spacing: Tensor,
+    ticket: Tensor,
+    *rest: Any,
+    **seed: Tensor,
+) -> tuple[Tensor, ...]:
+    """The patterns and their ticket; or for a `seed`, its loss and the three gradients.
+
+    The last argument asks for `more`: to keep the waves, or for every gradient and not the first.
+    """
+    *beam, absorption, threads, more = rest
     with stream(phases.device):
         call = TensorCall(threads, phases=phases, probes=probes, **seed)
-        on_host = positions.numpy(force=True), spacing.numpy(force=True)
-        scan = Scan(call, *on_host, absorption, energy, pixel_size, band_limit)
-        with cache.borrowed(call.backend, scan, scan.shape, phases if seed else None) as entry:
+        scan = Scan(call, positions.numpy(force=True), spacing.numpy(force=True), absorption, *beam)
+        with cache.borrowed(
+            call.backend, scan, scan.shape, ticket if seed or more else None
+        ) as entry:
+            kept = entry.holds(ticket)
+            entry.keep_for(ticket if more and not seed else None)
             if not seed:
-                return call.tensor(scan.intensities(entry.plan))
-            (name,) = seed
-            loss = AMPLITUDE if name == "amplitudes" else LINEAR
-            losses, *gradients = map(call.tensor, scan.misfit(name, loss, entry.plan, *every))
+                return call.tensor(scan.intensities(entry.plan, more)), ticket
+            losses, *gradients = map(call.tensor, scan.misfit(*seed, entry.plan, more, kept))
         return losses.sum().float(), *gradients
 
 
@@ -41,19 +50,10 @@ def _fake(phases: Tensor, probes: Tensor, positions: Tensor, *_: Any) -> tuple[T
     )
 
 
-def _seeded(op: str, name: str, backward: Any = None) -> Any:
-    """An op that also takes patterns, and whether `every` gradient is wanted or only the first."""
-    return define(
-        op,
-        f"({_TENSORS}, Tensor {name}, {_NUMBERS}, bool every) -> (Tensor, Tensor, Tensor, Tensor)",
-        lambda *given: _run(*given[:4], *given[5:], **{name: given[4]}),
-        _fake,
-        backward,
+def _intensities_backward(wanted: Any, cotangent: Tensor, ticket: Tensor, *given: Any) -> Any:
+    _, *gradients, by_positions = _gradient(
+        cotangent, *given[:4], ticket, *given[4:-1], any(wanted[1:])
     )
-
-
-def _intensities_backward(wanted: Any, cotangent: Tensor, *given: Any) -> Any:
-    _, *gradients, by_positions = _gradient(*given[:4], cotangent, *given[4:], any(wanted[1:]))
     return *gradients, by_positions.cpu() if wanted[2] else None
 
 
@@ -71,17 +71,30 @@ def _scaled(cotangent: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
 
 _TENSORS = "Tensor phases, Tensor probes, Tensor positions, Tensor spacing"
 _NUMBERS = "float energy, float pixel_size, float? band_limit, float absorption, SymInt? threads"
+_SEEDED = f"{_NUMBERS}, bool every) -> (Tensor, Tensor, Tensor, Tensor)"
 _intensities = define(
     "diffraction_intensities",
-    f"({_TENSORS}, {_NUMBERS}) -> Tensor",
-    _run,
-    lambda phases, probes, positions, *_: phases.new_empty(
-        (positions.shape[0], *probes.shape[1:]), dtype=torch.float32
+    f"({_TENSORS}, {_NUMBERS}, bool keep) -> (Tensor, Tensor)",
+    lambda *given: _run(*given[:4], new_ticket(given[0]), *given[4:]),
+    lambda phases, probes, positions, *_: (
+        phases.new_empty((positions.shape[0], *probes.shape[1:]), dtype=torch.float32),
+        new_ticket(phases),
     ),
     _intensities_backward,
 )
-_gradient = _seeded("diffraction_intensities_gradient", "cotangent")
-_loss = _seeded("diffraction_loss", "amplitudes", _loss_backward)
+_gradient = define(
+    "diffraction_intensities_gradient",
+    f"(Tensor cotangent, {_TENSORS}, Tensor ticket, {_SEEDED}",
+    lambda cotangent, *given: _run(*given, cotangent=cotangent),
+    lambda _, *given: _fake(*given),
+)
+_loss = define(
+    "diffraction_loss",
+    f"({_TENSORS}, Tensor amplitudes, {_SEEDED}",
+    lambda *given: _run(*given[:4], new_ticket(given[0]), *given[5:], amplitudes=given[4]),
+    _fake,
+    _loss_backward,
+)
 # It takes the inputs too, so that a second derivative comes here and is refused.
 _scale = define(
     "diffraction_loss_gradient",
@@ -118,11 +131,13 @@ def diffraction_intensities(
 
     It is differentiable by `phases`, real or complex, by `probes` and by `positions`.
     """
+    tensors = _tensors(phases, probes, positions, spacing)
     patterns: Tensor = _intensities(
-        *_tensors(phases, probes, positions, spacing),
+        *tensors,
         *_arguments.beam(energy, pixel_size, band_limit),
         *_arguments.medium(absorption, threads),
-    )
+        _arguments.tracked(*tensors),
+    )[0]
     return patterns
 
 
@@ -142,7 +157,7 @@ def diffraction_loss(
 ) -> Tensor:
     """`pcaet.ops.diffraction_loss`, as a scalar with the gradients of `diffraction_intensities`.
 
-    It finds the gradients on its way, so a step is faster than with the patterns.
+    It finds the gradients on its way, so it keeps no waves and makes no patterns.
     """
     tensors = _tensors(phases, probes, positions, spacing)
     loss: Tensor = _loss(

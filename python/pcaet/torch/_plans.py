@@ -13,6 +13,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, UntypedStorage
 
 from .._cpu import plan_bytes
@@ -23,6 +24,10 @@ from ..runtime.backend import Backend
 #: More of either lets more forward passes await their backward pass. The last plan always stays.
 MOST_PLANS = 16
 MOST_BYTES = 1 << 30
+
+
+def new_ticket(like: Tensor) -> Tensor:
+    return like.new_zeros(1, dtype=torch.uint8)
 
 
 @dataclass(eq=False)

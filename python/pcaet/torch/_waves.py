@@ -18,11 +18,7 @@ from ..runtime import checks
 from . import _arguments
 from ._arguments import checked
 from ._call import TensorCall, define, stream
-from ._plans import cache
-
-
-def _ticket(phases: Tensor) -> Tensor:
-    return phases.new_zeros(1, dtype=torch.uint8)
+from ._plans import cache, new_ticket
 
 
 def _fake_wave(phases: Tensor, wave: Tensor | None, *_: Any) -> Tensor:
@@ -66,7 +62,7 @@ class _WaveOp:
             name,
             f"({shared}, bool keep) -> (Tensor, Tensor)",
             self.forward,
-            lambda phases, *rest: (fake(phases, *rest), _ticket(phases)),
+            lambda phases, *rest: (fake(phases, *rest), new_ticket(phases)),
             self._backward,
         )
         self._gradient_op = define(
@@ -82,7 +78,7 @@ class _WaveOp:
     ) -> tuple[Tensor, Tensor]:
         """The result and its ticket."""
         spacing, *settings, absorption, threads, keep = rest
-        ticket = _ticket(phases)
+        ticket = new_ticket(phases)
         with stream(phases.device):
             call = TensorCall(threads, out, phases=phases, wave=wave)
             beam = Beam(call, spacing.numpy(force=True), absorption)
