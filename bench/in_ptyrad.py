@@ -9,6 +9,7 @@ and the sizes are those of its minimal example, with a shorter scan.
 from __future__ import annotations
 
 import argparse
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -19,12 +20,15 @@ import numpy as np
 import torch
 from ptyrad.core import PtychoModel
 from ptyrad.params.ptyrad_params import PtyRADParams
-from ptyrad.solver import ptyrad_solver
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 import pcaet.torch
 from common import header, machine, row
+
+# PtyRAD 1.0's figures need Python 3.12 to import, and none is wanted here.
+sys.modules["ptyrad.plotting.basic"] = mock.Mock()
+from ptyrad.solver import ptyrad_solver  # noqa: E402
 
 ENERGY, SIZE, THICKNESS = 80e3, 128, 2.0
 
@@ -41,7 +45,7 @@ class OnPcaet(PtychoModel):  # type: ignore[misc]
         spare = torch.tensor(self.opt_objp.shape[2:]) - torch.tensor(probes.shape[1:])
         positions = (corners.cpu() - spare / 2).flip(1) * pixel_size
         objects = torch.complex(self.opt_objp, -self.opt_obja.log())
-        beam = {"energy": ENERGY, "pixel_size": pixel_size, "spacing": float(self.slice_thickness)}
+        beam = {"energy": ENERGY, "pixel_size": pixel_size, "spacing": self.slice_thickness}
         patterns = sum(
             share * pcaet.torch.diffraction_intensities(phases, probes, positions, **beam)
             for share, phases in zip(self.omode_occu, objects, strict=True)
