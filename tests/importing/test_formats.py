@@ -87,7 +87,8 @@ def test_a_lazy_import_holds_a_small_part_of_the_stack(load, name):
     # Large enough to outweigh the readers' uncollected garbage, which varies from run to run.
     images = np.random.default_rng(0).random((60, 128, 128)).astype(np.float32) + 9
     WRITERS[name](name, images)
-    load(name, tilt_angles=np.arange(60), lazy=True)  # so that importing modules is not counted
+    WRITERS[name](f"few_{name}", images[:2])
+    load(f"few_{name}", tilt_angles=[0, 9], lazy=True)  # so that importing modules is not counted
     tracemalloc.start()
     series = load(name, tilt_angles=np.arange(60), lazy=True)
     peak = tracemalloc.get_traced_memory()[1]

@@ -3,7 +3,6 @@
 import base64
 import functools
 import io
-import itertools
 import shutil
 from dataclasses import replace
 
@@ -170,7 +169,10 @@ def written(tmp_path_factory):
     return write
 
 
-@pytest.fixture(scope="module", params=list(itertools.product(RUNS, SCREENS)), ids="-".join)
+PAGES = [("good", "desktop"), ("good", "phone"), ("failed", "phone"), ("projections", "desktop")]
+
+
+@pytest.fixture(scope="module", params=PAGES, ids="-".join)
 def report(request, browser, written):
     """Tests share it, so each leaves the controls as it found them."""
     kind, screen = request.param

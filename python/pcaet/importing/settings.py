@@ -53,6 +53,8 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
     for metadata in size, named, tlt, mdoc, header, rawtlt:
         for name in metadata.keys() - unused:
             found.setdefault(name, []).append(metadata[name])
+            if doubt := metadata[name].warning:
+                checks.warn(doubt)
     if "tilt_axis" in found and "tilt_axis" not in given:
         found["tilt_axis"] = _unless_straightened(frames, found["tilt_axis"])
     chosen = {n: s for n in sorted(found) if n not in given and (s := _first(n, found[n]))} | given

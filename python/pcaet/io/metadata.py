@@ -8,7 +8,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..physics.geometry import Floats
-from ..runtime import checks
 from .arrays import LazyArray
 
 # In a file that is not UTF-8, the signs Å, µ and ° have each become U+FFFD.
@@ -42,6 +41,8 @@ class Setting:
         For each row of a list, the tilt in degrees that it belongs to, if the source states it.
     smooth
         Whether a list may be interpolated between its `angles`.
+    warning
+        What the user must know of the images, even if another source gives the value.
     """
 
     value: Any
@@ -49,6 +50,7 @@ class Setting:
     names: Sequence[str] = ()
     angles: Floats | None = None
     smooth: bool = False
+    warning: str = ""
 
 
 #: By the keywords of `import_series` and `load_volume`.
@@ -102,8 +104,7 @@ def pixel_setting(x: float, y: float, source: str) -> Setting:
             return Setting(None, f"{source} has the impossible pixel size {size:g} Å")
     if not math.isclose(x, y, rel_tol=1e-3):
         fault = f"{source} has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x"
-        checks.warn(f"{fault}; they are taken to be square")
-        return Setting(None, fault)
+        return Setting(None, fault, warning=f"{fault}; they were taken to be square")
     return Setting(float(f"{x:.6g}"), source)  # Further digits are float32's rounding error.
 
 

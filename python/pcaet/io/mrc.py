@@ -54,6 +54,11 @@ def read(path: Path, *, volume: bool) -> Contents:
 
     source = Source(path, "MRC")
     with source.reading(), silenced("mrcfile"), unpacking(path) as stream:
+        # mrcfile allocates whatever size the extended header is said to have, in either byte order.
+        size = stream.read(96)[92:]
+        if min(int.from_bytes(size), int.from_bytes(size, "little")) > 1 << 28:
+            raise source.truncated()
+        stream.seek(0)
         # Microscopes omit the map id and the machine stamp.
         file = MrcInterpreter(stream, permissive=True, header_only=True)
         header = file.header
