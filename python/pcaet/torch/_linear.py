@@ -21,7 +21,7 @@ _MOVE = 2**-8
 
 #: For each way in which the views can move: the geometry a small step back, and forward; and the
 #: rates ``[view, parameter]`` at which the parameters of each view make the whole of such a step.
-Stencil = tuple[Tensor, Tensor, Tensor]
+Stencil = tuple[Tensor, ...]
 
 
 def _angle_stencil(tilt_angles: Tensor, size: int) -> Stencil:
@@ -41,7 +41,7 @@ def _angle_stencil(tilt_angles: Tensor, size: int) -> Stencil:
         for nudge in 1e-4 * np.eye(angles[0].size).reshape(-1, *angles.shape[1:])
     ])  # fmt: skip
     rates = ((changes.T[: len(moves)] + 180) % 360 - 180) / (4e-4 * step)
-    return torch.tensor(ends[0]), torch.tensor(ends[1]), torch.tensor(rates).contiguous()
+    return tuple(torch.from_numpy(part.copy()) for part in (*ends, rates))
 
 
 def _fake_stencil(angles: Tensor, _: int) -> Stencil:
