@@ -94,7 +94,9 @@ def test_the_transforms_compile():
 def test_a_volume_may_change_before_the_backward_pass_of_a_linear_op():
     leaf = VOLUME.clone().requires_grad_()
     volume = 1 * leaf
-    loss = squares(LINEAR["project"])(volume)
+    with torch.autograd.graph.save_on_cpu():
+        offloaded = squares(LINEAR["project"])(volume)
+    loss = (offloaded + squares(LINEAR["project"])(volume)) / 2
     volume.zero_()
     loss.backward()
     assert_close(leaf.grad, by_backward(squares(LINEAR["project"]), VOLUME))

@@ -52,8 +52,6 @@ def define(
     op = getattr(torch.ops.pcaet, name).default
 
     class Function(torch.autograd.Function):
-        generate_vmap_rule = True
-
         @staticmethod
         def forward(*arguments: Any) -> Any:
             return op(*arguments)
@@ -64,10 +62,10 @@ def define(
             ctx.mark_non_differentiable(*later if backward else ())
             ctx.set_materialize_grads(False)
             count = schema.partition("->")[0].count("Tensor")
-            saved, ctx.options = [*later, *inputs[:count]], inputs[count:]
+            saved, ctx.shapes, ctx.options = [*later, *inputs[:count]], [], inputs[count:]
             ctx.save_for_forward(*saved)
             if tangent and not any(ctx.needs_input_grad[1:]):
-                saved[0] = saved[0].to("meta")  # so the caller may free or change it
+                ctx.shapes = [saved.pop(0).to("meta")]  # so the caller may free or change it
             ctx.save_for_backward(*saved)
 
         @staticmethod
@@ -75,7 +73,7 @@ def define(
             if backward is None:
                 raise InputError(f"pcaet's {name} has no gradient; detach its inputs")
             wanted = ctx.needs_input_grad
-            saved = *ctx.saved_tensors, *ctx.options
+            saved = *ctx.shapes, *ctx.saved_tensors, *ctx.options
             found = () if cotangent is None else backward(wanted, cotangent, *saved)
             return tuple(g if w else None for w, g in itertools.zip_longest(wanted, found))
 
@@ -85,22 +83,21 @@ def define(
                 raise InputError(f"pcaet's {name} has no forward mode; use grad, vjp or jacrev")
             return tangent(tangents, *ctx.saved_tensors, *ctx.options)
 
-    def each(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, int]:
-        """`torch.vmap`, as a loop."""
-        columns = [
-            value.unbind(dim) if isinstance(dim, int) else [value] * info.batch_size
-            for value, dim in zip(arguments, dims, strict=True)
-        ]
-        results = list(map(op, *columns))
-        if isinstance(results[0], Tensor):
-            return torch.stack(results), 0
-        return tuple(map(torch.stack, zip(*results, strict=True))), 0
+        @staticmethod
+        def vmap(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, int]:
+            columns = [
+                value.unbind(dim) if isinstance(dim, int) else [value] * info.batch_size
+                for value, dim in zip(arguments, dims, strict=True)
+            ]
+            results = list(map(Function.apply, *columns))
+            if isinstance(results[0], Tensor):
+                return torch.stack(results), 0
+            return tuple(map(torch.stack, zip(*results, strict=True))), 0
 
     # Or torch would inspect it at every call.
     vars(Function.forward)["__signature__"] = inspect.signature(Function.forward)
     torch.library.register_kernel(op, None, kernel)
     torch.library.register_fake(op, fake)
-    torch.library.register_vmap(op, each)
     torch.library.register_autograd(op, Function.backward, setup_context=Function.setup_context)
     # torch.compile cannot read a Function that has a jvp, but it can trace one.
     return torch.compiler.allow_in_graph(lambda *arguments: Function.apply(*arguments))  # type: ignore[no-untyped-call]

@@ -1,7 +1,7 @@
 """Ops that are linear in a stack, and depend on a geometry of angles or shifts.
 
 The derivative by the geometry is a central difference of the kernels themselves, over so small a
-move that it is exact to about a part in a thousand. The slope of a turned volume would not be: it
+move that it is exact to a few parts in a thousand. The slope of a turned volume would not be: it
 leaves out how the interpolation changes, and fails for detail as fine as atoms.
 """
 
