@@ -1,13 +1,15 @@
-// The line integrals of a whole tilt series, and their transpose. See common/shear.hpp for A.
+// The line integrals of a thin volume, and their transpose. See common/shear.hpp for A.
 //
 // The third shear moves a column along the beam and keeps its sum, so two shears remain. Each plane
-// of y is done alone, with vectors along the line that is being shifted, so a thin volume fills
-// them as well as a thick one does, and a plane stays in the cache for all the views.
+// of y is done alone, with vectors along the line that is being shifted, which even a single
+// row fills.
+#include "cpu/line_integrals.hpp"
+
 #include <algorithm>
 #include <vector>
 
+#include "common/shear.hpp"
 #include "cpu/buffer.hpp"
-#include "cpu/kernels.hpp"
 #include "cpu/layout.hpp"
 #include "cpu/threads.hpp"
 
@@ -18,7 +20,6 @@ namespace {
 constexpr int kWindow = 32;
 constexpr Index kMargin = kWindow + 16;  // zeros on either side of a line, in whole cache lines
 static_assert(kMargin >= kWindow + 8 && kMargin >= 2 * kWidth);
-constexpr Index kViews = 128;  // whose weights are held at once
 
 // Of lines with a margin between them. An odd number of cache lines spreads them over the sets.
 Index pitch_for(Index length) { return (ceil_div(length + kMargin, kLanes) | 1) * kLanes; }
@@ -274,21 +275,14 @@ class Planes {
 
 }  // namespace
 
-void Kernels::line_integrals(ConstStack volume, const double* angles, int taps, Stack images) {
-  if (taps == kLinearTaps) {
-    Planes<kLinearTaps>(threads_, volume, images).forward(angles, images);
-  } else {
-    Planes<kSincTaps>(threads_, volume, images).forward(angles, images);
-  }
-}
-
-void Kernels::line_integrals_adjoint(ConstStack images, const double* angles, int taps,
-                                     Stack volume) {
-  if (taps == kLinearTaps) {
-    Planes<kLinearTaps>(threads_, volume, images).adjoint(angles, images, volume);
-  } else {
-    Planes<kSincTaps>(threads_, volume, images).adjoint(angles, images, volume);
-  }
+void integrate_planes(int threads, ConstStack in, const double* angles, int taps, Stack out,
+                      bool adjoint) {
+  const ConstStack volume = adjoint ? ConstStack(out) : in, images = adjoint ? in : ConstStack(out);
+  const auto run = [&](auto planes) {
+    adjoint ? planes.adjoint(angles, in, out) : planes.forward(angles, out);
+  };
+  if (taps == kLinearTaps) return run(Planes<kLinearTaps>(threads, volume, images));
+  run(Planes<kSincTaps>(threads, volume, images));
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

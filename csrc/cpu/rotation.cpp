@@ -7,9 +7,11 @@
 // exists.
 #include <algorithm>
 #include <numeric>
+#include <optional>
 #include <vector>
 
 #include "cpu/kernels.hpp"
+#include "cpu/line_integrals.hpp"
 #include "cpu/staging.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
@@ -111,8 +113,9 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
   }
 }
 
-// All the weights and bounds of one rotation. They are the same for every block.
-template <int Taps, int Lanes>
+// All the weights and bounds of one rotation. They are the same for every block. With `Summed`
+// there is one slice of all the rows, whose sum the last pass would not change.
+template <int Taps, int Lanes, bool Summed = false>
 class Projector {
  public:
   Projector(ConstStack volume, const Rotation& rotation, ConstStack slices, float scale)
@@ -132,7 +135,7 @@ class Projector {
           {make_shift<Taps>(geometry_.first_shift(j)), geometry_.support(j), offset(0, j)});
     }
     plan_bands();
-    plan_bins(scale);
+    if (!Summed) plan_bins(scale);
   }
 
   void forward(int threads, ConstStack volume, Stack slices) const {
@@ -144,6 +147,10 @@ class Projector {
     for_blocks<Lanes>(threads, slices, volume, accumulate,
                       [&](const float* in, float* out) { adjoint_block(in, out); });
   }
+
+  // Both take one block of each stack, as for_blocks gives it, and add to their output.
+  void add_forward(const float* volume, float* slices) const { forward_block(volume, slices); }
+  void add_adjoint(const float* slices, float* volume) const { adjoint_block(slices, volume); }
 
  private:
   static constexpr int kVectors = Lanes / kWidth;
@@ -167,7 +174,6 @@ class Projector {
     PCAET_INLINE T* at(int n) const { return data + (offset + n * stride); }
   };
 
-  // Both take one block of each stack, as for_blocks gives it, and add to their output.
   __attribute__((flatten)) void forward_block(const float* volume, float* slices) const {
     for (const Band& band : bands_) {
       const auto feed = [&](Index j, float* column) {
@@ -322,6 +328,11 @@ class Projector {
   // Calls body(offset in the slices, kRows weights) for each bin that column j of the band meets.
   template <class Body>
   PCAET_INLINE void for_bins(const Band& band, Index j, const Body& body) const {
+    if constexpr (Summed) {
+      float ones[kRows];
+      std::fill_n(ones, kRows, 1.0f);
+      return body(j * Lanes, ones);
+    }
     const Index top = band.row - third_first_[j], width = geometry_.width;
     const Index low = greater(top - (Taps - 1), 0), high = lesser(top + kRows, geometry_.depth) - 1;
     if (low > high) return;
@@ -385,7 +396,51 @@ void with_projector(ConstStack volume, const Rotation& rotation, ConstStack slic
   }
 }
 
+// A block of the volume is staged once, and stays in the cache for a group of views.
+template <int Taps>
+void integrate_blocks(int threads, ConstStack in, const double* angles, Stack out, bool adjoint) {
+  const ConstStack volume = adjoint ? ConstStack(out) : in, images = adjoint ? in : ConstStack(out);
+  const Index pitch = block_pitch<kWidth>(images) * kWidth;
+  for (Index first = 0; first < images.nz; first += kViews) {
+    const ConstStack group{images.at(first, 0, 0), lesser(kViews, images.nz - first), images.ny,
+                           images.nx, false};
+    std::vector<std::optional<Projector<Taps, kWidth, true>>> views(std::size_t(group.nz));
+    parallel_for(threads, group.nz, [&](Index n, int) {
+      views[std::size_t(n)].emplace(volume, Rotation{angles[first + n], Taps, 1, 1, HUGE_VAL},
+                                    group, 1.0f);
+    });
+    if (adjoint) {
+      for_blocks<kWidth>(threads, group, out, first > 0, [&](const float* from, float* to) {
+        for (const auto& view : views) view->add_adjoint(from, to), from += pitch;
+      });
+    } else {
+      const Stack part{out.at(first, 0, 0), group.nz, out.ny, out.nx, false};
+      for_blocks<kWidth>(threads, in, part, false, [&](const float* from, float* to) {
+        for (const auto& view : views) view->add_forward(from, to), to += pitch;
+      });
+    }
+  }
+}
+
+// Vectors along y need fewer loads, and win once there are rows enough to fill them.
+void integrate(int threads, ConstStack in, const double* angles, int taps, Stack out,
+               bool adjoint) {
+  if (in.ny < kLanes) return integrate_planes(threads, in, angles, taps, out, adjoint);
+  const auto run =
+      taps == kLinearTaps ? integrate_blocks<kLinearTaps> : integrate_blocks<kSincTaps>;
+  run(threads, in, angles, out, adjoint);
+}
+
 }  // namespace
+
+void Kernels::line_integrals(ConstStack volume, const double* angles, int taps, Stack images) {
+  integrate(threads_, volume, angles, taps, images, false);
+}
+
+void Kernels::line_integrals_adjoint(ConstStack images, const double* angles, int taps,
+                                     Stack volume) {
+  integrate(threads_, images, angles, taps, volume, true);
+}
 
 void Kernels::project(ConstStack volume, const Rotation& rotation, Stack slices) {
   with_projector(volume, rotation, slices, 1.0f,

@@ -9,7 +9,8 @@ from scipy.ndimage import center_of_mass
 from pcaet import InputError, ops, reference
 from strategies import angles, arrays, assert_close, assert_transposes, eulers, generators, sizes
 
-thin = st.tuples(sizes, st.integers(1, 3), sizes)
+# The CPU takes fewer than 16 rows plane by plane.
+thick_or_thin = st.tuples(sizes, st.sampled_from([1, 3, 16, 19]), sizes)
 tiny = st.tuples(*[st.integers(1, 6)] * 3)
 
 
@@ -37,7 +38,7 @@ def test_any_views_match_the_reference(device, x, tilts, shifted, rng):
 
 
 @settings(max_examples=15)
-@given(arrays(thin), st.lists(angles, min_size=1, max_size=4), generators)
+@given(arrays(thick_or_thin), st.lists(angles, min_size=1, max_size=4), generators)
 def test_an_image_is_one_slice_of_a_deeper_volume_and_has_a_transpose(device, x, tilts, rng):
     deep = np.pad(x, [(40, 40), (0, 0), (0, 0)])
     expected = np.concatenate([ops.project(deep, tilt, len(deep)) for tilt in tilts])
@@ -46,7 +47,7 @@ def test_an_image_is_one_slice_of_a_deeper_volume_and_has_a_transpose(device, x,
 
 def test_many_views_and_rows_are_those_of_smaller_calls(device):
     rng = np.random.default_rng(0)
-    for shape, count in ((3, 2, 4), 130), ((2, 530, 3), 2):
+    for shape, count in ((3, 2, 4), 130), ((3, 17, 4), 130), ((2, 530, 3), 2):
         x, tilts = rng.random(shape, np.float32), rng.uniform(-180, 180, count)
         images = check(device, x, tilts, False, rng, False)
         assert_close(images[-2:, -2:], ops.projections(x[:, -2:], tilts[-2:]))
