@@ -15,7 +15,7 @@ from ._resuming import resumable
 
 
 def run_stage(
-    work: Callable[..., tuple[Any, ...]],
+    work: Callable[..., Any],
     inputs: list[Path],
     volumes: Mapping[str, Path],
     series: Path,
@@ -29,7 +29,7 @@ def run_stage(
     Parameters
     ----------
     work
-        Takes the series and the options. Returns the product, any alignment, and any film's sites.
+        Takes the series and the options. Returns a potential or atoms.
     inputs, volumes
         The other files that are read: by `work` itself, and for the options of those names.
     """
@@ -55,7 +55,9 @@ def run_stage(
             voxel_size = options.get("voxel_size") or images.pixel_size
             options |= opened.enter_context(files.open_volumes(volumes, voxel_size))
         with resumable(checkpoint):
-            products = work(images, progress=not quiet, **options)
+            product = work(images, progress=not quiet, **options)
+    found = getattr(product, "info", None) or vars(product)
+    products = product, found.get("alignment"), found.get("substrate")
     with DeferredSignals() as signals:
         files.store(dict(zip([output, *extras], products, strict=True)), writing, quiet, comm)
         signals.pending.clear()  # nothing is left to stop

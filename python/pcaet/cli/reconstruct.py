@@ -24,10 +24,6 @@ def reconstruct(mpi: bool, **options: Any) -> None:
     --align, what was found is also written beside it, as NAME_alignment.h5.
     """
 
-    def work(*arguments: Any, **settings: Any) -> tuple[Any, ...]:
-        result = reconstruction.reconstruct(*arguments, **settings)
-        return result, result.alignment, None
-
     comm = world() if mpi else None
     io.check_volume_suffix(options["output"], shared=comm is not None and comm.Get_size() > 1)
-    run_stage(work, [], files.volume_files(options), comm=comm, **options)
+    run_stage(reconstruction.reconstruct, [], files.volume_files(options), comm=comm, **options)

@@ -1,5 +1,6 @@
 """``pcaet refine``."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +25,6 @@ def refine(atoms: Path, **options: Any) -> None:
     --substrate, the film's sites are, as NAME_substrate.xyz.
     """
 
-    def work(series: Any, **settings: Any) -> tuple[Any, ...]:
-        refined = refinement.refine(series, start, **settings)
-        return refined, refined.info.get("alignment"), refined.info.get("substrate")
-
     io.check_atoms_suffix(options["output"])
-    start = io.load_atoms(atoms)
+    work = functools.partial(refinement.refine, atoms=io.load_atoms(atoms))
     run_stage(work, [atoms], {}, **options)

@@ -22,24 +22,13 @@ _WAITING: ContextVar[dict[Path, Path] | None] = ContextVar("waiting", default=No
 
 
 def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
-    """Refuse, before any work is done, an output that cannot be written or is one of the `inputs`.
-
-    What killed writers have left in its folder is removed.
-    """
+    """Refuse, before any work is done, an output that is unwritable or among the `inputs`."""
     path = as_path(path)
     for source in inputs:
         with suppress(OSError):  # A file that does not exist is not the same as another.
             if path.samefile(as_path(source)):
                 raise InputError(f"{path} is also an input", "choose another output name")
-    temporary = _reserve(path)
-    temporary.unlink(missing_ok=True)
-    _, target, host, *_ = temporary.name.split("-")
-    for other in temporary.parent.glob(".pcaet-*"):
-        with suppress(OSError):
-            # Whether a writer on another machine lives is unknown, but two should not share a file.
-            local = re.match(rf"\.pcaet-\w+-{host}-(\d{{1,9}})-", other.name)
-            if _has_ended(int(local[1])) if local else other.name.startswith(f".pcaet-{target}-"):
-                other.unlink()
+    _reserve(path).unlink(missing_ok=True)
 
 
 def _has_ended(process: int) -> bool:
@@ -101,7 +90,10 @@ def save_figure(path: Path, figure: Any) -> None:
 
 
 def _reserve(path: Path) -> Path:
-    """An empty file beside `path`, if that can be replaced. Its name tells its writer."""
+    """An empty file beside `path`, if that can be replaced.
+
+    Its name tells its writer, so that what killed ones have left in the folder can be removed.
+    """
     target = Path(os.path.realpath(path))
     name, host = (f"{zlib.crc32(os.fsencode(text)):08x}" for text in (target.name, os.uname()[1]))
     ending = secrets.token_hex(4) + path.suffix.lower()
@@ -113,6 +105,12 @@ def _reserve(path: Path) -> Path:
             raise InputError(f"the folder {target.parent} does not exist", "create it first")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"{path} is not a writable file", "choose another name")
+        for other in target.parent.glob(".pcaet-*"):
+            # Whether a writer on another machine lives is unknown, but two should not share a file.
+            local = re.match(rf"\.pcaet-\w+-{host}-(\d{{1,9}})-", other.name)
+            with suppress(OSError):
+                if _has_ended(int(local[1])) if local else other.name.startswith(f".pcaet-{name}-"):
+                    other.unlink()
         temporary.touch(exist_ok=False)
     return temporary
 

@@ -33,7 +33,6 @@ Z_EXPONENT = 1.7
 
 _VOLT_SQUARE_ANGSTROM = 47.87801  # h² / 2π m e, from a scattering factor to a potential
 _LAST_ELEMENT = 98  # of the International Tables' fits
-_MOST_SPECIES = 32  # the richest alloys have about 20
 _TABLE_LIMIT = 4.0  # 1/Å, to which those fits hold
 _REACH = 4.0  # Å; wider windows hold more of the alkali metals' tails, and cost their area
 _COMPACT_TERMS = 4
@@ -119,9 +118,7 @@ def checked_species(species: Sequence[str] | str, name: str = "species") -> NDAr
             )
     if not symbols or len(set(symbols)) < len(symbols):
         raise InputError(f"{name} must name each element once, got {symbols}")
-    if len(symbols) > _MOST_SPECIES:
-        cause = f"{name} has {len(symbols)} elements, and the limit is {_MOST_SPECIES}"
-        raise InputError(cause, "name only those that may be present")
+    limits.check(name, len(symbols), "elements")
     numbers = np.array([atomic_numbers[symbol] for symbol in symbols], np.int64)
     check_elements(numbers)
     return numbers[np.argsort([contrast(number) for number in numbers])]

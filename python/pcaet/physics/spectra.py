@@ -287,12 +287,19 @@ def solve_links(
     A link ``(i, j)`` measures ``place[i] - place[j]``, with a standard `error` for all or for each.
     Least squares, reweighted for Cauchy's loss, takes the weight from a false peak.
     """
-    design = np.zeros((len(links), count))
-    for row, link in zip(design, links, strict=True):
-        row[list(link)] = 1, -1
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    identity = sparse.identity(count, format="csc")
+    first, second = np.reshape(links, (-1, 2)).astype(int).T
+    design = identity[first] - identity[second]
     misses = np.zeros_like(steps)
     for _ in range(10):
-        weighted = design.T / (error**2 + np.sum(misses**2, axis=1))
-        places = np.linalg.lstsq(weighted @ design, weighted @ steps, rcond=1e-12)[0]
+        weighted = design.T.multiply(1 / (error**2 + np.sum(misses**2, axis=1)))
+        normal = weighted @ design
+        # A slight ridge gives each group of linked places a mean of 0.
+        places = splu((normal + 1e-10 * (normal.max() or 1) * identity).tocsc()).solve(
+            weighted @ steps
+        )
         misses = design @ places - steps
     return np.asarray(places, np.float64), misses

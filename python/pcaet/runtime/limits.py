@@ -6,6 +6,7 @@ MOST = {
     "tilts": 4_000,
     "images": 20_000,
     "atoms": 10_000_000,
+    "elements": 32,  # The richest alloys have about 20.
     "lines in a list": 1_000_000,
     "lines in a structure": 20_000_000,
 }
