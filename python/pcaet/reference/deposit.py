@@ -1,11 +1,14 @@
 """Atoms into slices, as a sum of outer products."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
+from .. import ops
 from ..physics import scattering
-from ._arrays import Values
+from ._arrays import Values, defines
 
 # Linear sharing between two slices, in the form of a profile: [term, power, slice].
 _SHARING = np.array([[[0.5, 0.5], [-1.0, 1.0]]])
@@ -44,41 +47,22 @@ def _factors(
     ]
 
 
-def atom_slices(
-    positions: ArrayLike,
-    numbers: ArrayLike,
-    shape: tuple[int, int, int],
-    *,
-    pixel_size: float,
-    spacing: float,
-    strengths: ArrayLike = 1.0,
-    thermal_sigma: ArrayLike = scattering.THERMAL_SIGMA,
-    device: str = "cpu",
-    threads: int | None = None,
-) -> Values:
+@defines(ops.atom_slices)
+def atom_slices(strengths: ArrayLike, **atoms: Any) -> Values:
     """See `pcaet.ops.atom_slices`."""
-    factors = _factors(positions, numbers, shape, pixel_size, spacing, thermal_sigma)
-    c, z, y, x = (value for value, _ in factors)
+    c, z, y, x = (value for value, _ in _factors(**atoms))
     c = c * np.reshape(strengths, (-1, 1))
     return np.asarray(np.einsum("at,atz,aty,atx->zyx", c, z, y, x))
 
 
+@defines(ops.atom_slices_gradient)
 def atom_slices_gradient(
-    positions: ArrayLike,
-    numbers: ArrayLike,
-    cotangent: ArrayLike,
-    *,
-    pixel_size: float,
-    spacing: float,
-    strengths: ArrayLike = 1.0,
-    thermal_sigma: ArrayLike = scattering.THERMAL_SIGMA,
-    threads: int | None = None,
+    cotangent: ArrayLike, strengths: ArrayLike, **atoms: Any
 ) -> tuple[Values, Values, Values]:
     """See `pcaet.ops.atom_slices_gradient`."""
     weights = np.asarray(cotangent, float)
     strength = np.asarray(strengths, float)
-    factors = _factors(positions, numbers, weights.shape, pixel_size, spacing, thermal_sigma)
-    (c, dc), (z, dz), (y, dy), (x, dx) = factors
+    (c, dc), (z, dz), (y, dy), (x, dx) = _factors(shape=weights.shape, **atoms)
 
     def overlap(*terms: Values) -> Values:
         return np.asarray(np.einsum("at,atz,aty,atx,zyx->a", *terms, weights))

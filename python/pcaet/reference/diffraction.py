@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
-from numpy.typing import ArrayLike
 
-from ._arrays import Values
+from .. import ops
+from ._arrays import Values, defines
 from .imaging import pixel_losses
 from .propagation import gradients, through_specimen
 
@@ -15,16 +15,12 @@ def _scan(
     phases: Values,
     probes: Values,
     positions: Values,
-    beam: tuple[Any, float, float, float],
-    band_limit: float | None,
+    pixel_size: float,
     measured: Values | None = None,
     loss: str = "linear",
+    **beam: Any,
 ) -> tuple[Any, ...]:
-    """The patterns, their loss against `measured`, and its three gradients.
-
-    `beam` is the spacing, the energy, the pixel size and the absorption.
-    """
-    pixel_size = beam[2]
+    """The patterns, their loss against `measured`, and its three gradients."""
     _, ny, nx = probes.shape
     turns = 2 * np.pi * np.array(np.meshgrid(fftfreq(nx), fftfreq(ny)))
     patterns, total = np.zeros((len(positions), ny, nx)), 0.0
@@ -38,7 +34,9 @@ def _scan(
         ]
         ramp = np.exp(-1j * np.tensordot(corner - whole, turns, 1))
         shifted = ramp * fft2(probes.astype(complex))
-        waves, back = through_specimen(phases[window], *beam, ifft2(shifted), band_limit)
+        waves, back = through_specimen(
+            phases[window], pixel_size=pixel_size, wave=ifft2(shifted), **beam
+        )
         far = fft2(waves, norm="ortho")
         patterns[n] = (abs(far) ** 2).sum(axis=0)
         if measured is not None:
@@ -54,54 +52,19 @@ def _scan(
     return patterns, total, by_phases, by_probes, by_positions
 
 
-def diffraction_intensities(
-    phases: Values,
-    probes: Values,
-    positions: Values,
-    *,
-    energy: float,
-    pixel_size: float,
-    spacing: ArrayLike,
-    band_limit: float | None = None,
-    absorption: float = 0.0,
-    threads: int | None = None,
-) -> Any:
+@defines(ops.diffraction_intensities)
+def diffraction_intensities(**scan: Any) -> Any:
     """See `pcaet.ops.diffraction_intensities`."""
-    beam = spacing, energy, pixel_size, absorption
-    return _scan(phases, probes, positions, beam, band_limit)[0]
+    return _scan(**scan)[0]
 
 
-def diffraction_intensities_gradient(
-    phases: Values,
-    probes: Values,
-    positions: Values,
-    cotangent: Values,
-    *,
-    energy: float,
-    pixel_size: float,
-    spacing: ArrayLike,
-    band_limit: float | None = None,
-    absorption: float = 0.0,
-    threads: int | None = None,
-) -> Any:
+@defines(ops.diffraction_intensities_gradient)
+def diffraction_intensities_gradient(cotangent: Values, **scan: Any) -> Any:
     """See `pcaet.ops.diffraction_intensities_gradient`."""
-    beam = spacing, energy, pixel_size, absorption
-    return _scan(phases, probes, positions, beam, band_limit, cotangent)[2:]
+    return _scan(measured=cotangent, **scan)[2:]
 
 
-def diffraction_loss(
-    phases: Values,
-    probes: Values,
-    positions: Values,
-    amplitudes: Values,
-    *,
-    energy: float,
-    pixel_size: float,
-    spacing: ArrayLike,
-    band_limit: float | None = None,
-    absorption: float = 0.0,
-    threads: int | None = None,
-) -> Any:
+@defines(ops.diffraction_loss)
+def diffraction_loss(amplitudes: Values, **scan: Any) -> Any:
     """See `pcaet.ops.diffraction_loss`."""
-    beam = spacing, energy, pixel_size, absorption
-    return _scan(phases, probes, positions, beam, band_limit, amplitudes, "amplitude")[1:]
+    return _scan(measured=amplitudes, loss="amplitude", **scan)[1:]

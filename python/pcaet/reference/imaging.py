@@ -11,9 +11,10 @@ import numpy as np
 from numpy.fft import fft2, ifft2
 from numpy.typing import ArrayLike
 
+from .. import ops
 from ..physics import optics, spectra
 from ..physics.optics import Microscope
-from ._arrays import Values
+from ._arrays import Values, defines
 from .propagation import gradients, through_specimen
 
 #: Added to an intensity, so that a dark pixel has a finite gradient.
@@ -160,80 +161,50 @@ class Shot:
         return [-2j * np.pi * qx, -2j * np.pi * qy, -change(1, 0, 1), 0.5, *lens]
 
 
-def _shots(
-    microscope: Microscope, sampling: float, shape: Any, defocus: ArrayLike, shifts: Any = None
-) -> list[Shot]:
+def _imaged(
+    phases: ArrayLike,
+    microscope: Microscope,
+    pixel_size: float,
+    defocus: ArrayLike,
+    image_shape: tuple[int, ...] | None = None,
+    shifts: ArrayLike | None = None,
+    **beam: Any,
+) -> tuple[Values, Any, list[Shot]]:
+    """What `through_specimen` gives, and the shot of each defocus."""
+    psi, back = through_specimen(phases, energy=microscope.energy, pixel_size=pixel_size, **beam)
     defoci = np.atleast_1d(defocus)
     moves: Any = np.full((len(defoci), 2), 0.0 if shifts is None else shifts)
-    return [Shot(microscope, sampling, shape, *pair) for pair in zip(defoci, moves, strict=True)]
+    shape = image_shape or psi.shape[-2:]
+    shots = [Shot(microscope, pixel_size, shape, *pair) for pair in zip(defoci, moves, strict=True)]
+    return psi, back, shots
 
 
 def _series_misfit(
-    exit_wave: Values, measured: ArrayLike, loss: str, shots: list[Shot]
-) -> tuple[float, Values]:
-    """The summed loss of images ``[..., defocus, y, x]``, and its gradient by the exit wave."""
-    total, by_wave = 0.0, np.zeros_like(exit_wave)
-    for shot, image in zip(shots, np.moveaxis(np.asarray(measured), -3, 0), strict=True):
-        value, gradient, _ = shot.misfit(exit_wave, image, loss)
-        total += value
-        by_wave += gradient
-    return total, by_wave
+    phases: ArrayLike, measured: ArrayLike, loss: str, wave_gradient: bool = False, **settings: Any
+) -> tuple[float, Any]:
+    """The summed loss of images ``[..., defocus, y, x]``, and its gradients."""
+    images = np.moveaxis(np.asarray(measured), -3, 0)
+    settings["image_shape"] = images.shape[-2:]
+    psi, back, shots = _imaged(phases, **settings)
+    each = (shot.misfit(psi, image, loss) for shot, image in zip(shots, images, strict=True))
+    total, by_psi, _ = map(sum, zip(*each, strict=True))
+    return total, gradients(phases, back(by_psi), wave_gradient)
 
 
-def image_intensities(
-    phases: ArrayLike,
-    *,
-    microscope: Microscope,
-    pixel_size: float,
-    spacing: ArrayLike,
-    defocus: ArrayLike,
-    shifts: ArrayLike | None = None,
-    image_shape: tuple[int, int] | None = None,
-    wave: ArrayLike | None = None,
-    absorption: float = 0.0,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.image_intensities)
+def image_intensities(**settings: Any) -> Values:
     """See `pcaet.ops.image_intensities`."""
-    psi, _ = through_specimen(phases, spacing, microscope.energy, pixel_size, absorption, wave)
-    shots = _shots(microscope, pixel_size, image_shape or psi.shape[-2:], defocus, shifts)
+    psi, _, shots = _imaged(**settings)
     return np.stack([shot.image(psi) for shot in shots], axis=-3)
 
 
-def image_intensities_gradient(
-    phases: ArrayLike,
-    cotangent: ArrayLike,
-    *,
-    microscope: Microscope,
-    pixel_size: float,
-    spacing: ArrayLike,
-    defocus: ArrayLike,
-    shifts: ArrayLike | None = None,
-    image_shape: tuple[int, int] | None = None,
-    wave: ArrayLike | None = None,
-    absorption: float = 0.0,
-    wave_gradient: bool = False,
-    threads: int | None = None,
-) -> Any:
+@defines(ops.image_intensities_gradient)
+def image_intensities_gradient(cotangent: ArrayLike, **settings: Any) -> Any:
     """See `pcaet.ops.image_intensities_gradient`."""
-    psi, back = through_specimen(phases, spacing, microscope.energy, pixel_size, absorption, wave)
-    shots = _shots(microscope, pixel_size, np.shape(cotangent)[-2:], defocus, shifts)
-    _, by_psi = _series_misfit(psi, cotangent, "linear", shots)
-    return gradients(phases, back(by_psi), wave_gradient)
+    return _series_misfit(measured=cotangent, loss="linear", **settings)[1]
 
 
-def amplitude_loss(
-    phases: ArrayLike,
-    amplitudes: ArrayLike,
-    *,
-    microscope: Microscope,
-    pixel_size: float,
-    spacing: ArrayLike,
-    defocus: ArrayLike,
-    absorption: float = 0.0,
-    threads: int | None = None,
-) -> tuple[float, Values]:
+@defines(ops.amplitude_loss)
+def amplitude_loss(amplitudes: ArrayLike, **settings: Any) -> tuple[float, Values]:
     """See `pcaet.ops.amplitude_loss`."""
-    psi, back = through_specimen(phases, spacing, microscope.energy, pixel_size, absorption)
-    shots = _shots(microscope, pixel_size, np.shape(amplitudes)[-2:], defocus)
-    loss, by_psi = _series_misfit(psi, amplitudes, "amplitude", shots)
-    return loss, gradients(phases, back(by_psi), False)
+    return _series_misfit(measured=amplitudes, loss="amplitude", **settings)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import Values, deliver
+from .. import ops
+from ._arrays import Values, defines
 from .rigid import slope
 from .rotation import rotate, rotate_adjoint, shift_matrix
 
@@ -34,14 +35,8 @@ def _views(shape: tuple[int, ...], angles: Any, shifts: Any) -> Iterator[tuple[V
         yield angle, *(shift_matrix(room - move, size, size + 2 * room, 3) for move, size in moves)
 
 
-def projections(
-    volume: ArrayLike,
-    tilt_angles: ArrayLike,
-    *,
-    shifts: ArrayLike | None = None,
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.projections)
+def projections(volume: ArrayLike, tilt_angles: ArrayLike, shifts: ArrayLike | None) -> Values:
     """See `pcaet.ops.projections`."""
     shape = np.shape(volume)
     padded = np.pad(volume, _room(shape))
@@ -49,17 +44,12 @@ def projections(
         rows @ rotate(padded, angle).sum(axis=0) @ columns.T
         for angle, rows, columns in _views(shape, tilt_angles, shifts)
     ]
-    return deliver(np.array(images), out)
+    return np.array(images)
 
 
+@defines(ops.projections_adjoint)
 def projections_adjoint(
-    images: Values,
-    tilt_angles: ArrayLike,
-    depth: int,
-    *,
-    shifts: ArrayLike | None = None,
-    out: Values | None = None,
-    threads: int | None = None,
+    images: Values, tilt_angles: ArrayLike, depth: int, shifts: ArrayLike | None
 ) -> Values:
     """See `pcaet.ops.projections_adjoint`."""
     shape = (depth, *images.shape[1:])
@@ -68,7 +58,7 @@ def projections_adjoint(
         rotate_adjoint([rows.T @ images[tilt] @ columns] * (depth + 2 * room), angle)
         for tilt, (angle, rows, columns) in enumerate(_views(shape, tilt_angles, shifts))
     )
-    return deliver(np.asarray(padded)[(slice(room, -room),) * 3], out)
+    return np.asarray(padded)[(slice(room, -room),) * 3]
 
 
 def _detail(difference: Values, span: int) -> Values:

@@ -10,15 +10,16 @@ import numpy as np
 from numpy.fft import fft2, ifft2
 from numpy.typing import ArrayLike
 
+from .. import ops
 from ..physics import optics
-from ._arrays import Values, deliver
+from ._arrays import Values, defines
 
 
 def through_specimen(
     phases: ArrayLike,
     spacing: ArrayLike,
     energy: float,
-    sampling: float,
+    pixel_size: float,
     absorption: float = 0.0,
     wave: ArrayLike | None = None,
     band_limit: float | None = None,
@@ -32,7 +33,7 @@ def through_specimen(
     slices = np.asarray(phases, complex)
     transmissions = np.exp(1j * slices - absorption * slices.real - attenuation)
     k = 1 / optics.wavelength(energy)
-    q = np.hypot(*optics.frequencies(slices.shape[1:], (sampling, sampling)))
+    q = np.hypot(*optics.frequencies(slices.shape[1:], (pixel_size, pixel_size)))
     passed = (q < k) & (q <= (band_limit or np.inf))
     kz = np.sqrt(np.maximum(k**2 - q**2, 0)) - k
     propagators = [
@@ -57,49 +58,23 @@ def through_specimen(
     return psi, pull_back
 
 
-def gradients(
-    phases: ArrayLike,
-    pulled_back: tuple[Values, Values, Values],
-    wave_gradient: bool,
-    out: Values | None = None,
-) -> Any:
+def gradients(phases: ArrayLike, pulled_back: tuple[Values, ...], wave_gradient: bool) -> Any:
     """What an op returns of those three gradients."""
     by_real, by_imaginary, by_wave = pulled_back
-    by_phases = deliver(by_real + 1j * by_imaginary if np.iscomplexobj(phases) else by_real, out)
+    by_phases = by_real + 1j * by_imaginary if np.iscomplexobj(phases) else by_real
     return (by_phases, by_wave) if wave_gradient else by_phases
 
 
-def multislice(
-    phases: ArrayLike,
-    *,
-    energy: float,
-    pixel_size: float,
-    spacing: ArrayLike,
-    wave: ArrayLike | None = None,
-    band_limit: float | None = None,
-    absorption: float = 0.0,
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.multislice)
+def multislice(**beam: Any) -> Values:
     """See `pcaet.ops.multislice`."""
-    psi, _ = through_specimen(phases, spacing, energy, pixel_size, absorption, wave, band_limit)
-    return deliver(psi, out)
+    return through_specimen(**beam)[0]
 
 
+@defines(ops.multislice_gradient)
 def multislice_gradient(
-    phases: ArrayLike,
-    cotangent: ArrayLike,
-    *,
-    energy: float,
-    pixel_size: float,
-    spacing: ArrayLike,
-    wave: ArrayLike | None = None,
-    band_limit: float | None = None,
-    absorption: float = 0.0,
-    wave_gradient: bool = False,
-    out: Values | None = None,
-    threads: int | None = None,
+    phases: ArrayLike, cotangent: ArrayLike, wave_gradient: bool, **beam: Any
 ) -> Any:
     """See `pcaet.ops.multislice_gradient`."""
-    _, back = through_specimen(phases, spacing, energy, pixel_size, absorption, wave, band_limit)
-    return gradients(phases, back(cotangent), wave_gradient, out)
+    _, back = through_specimen(phases, **beam)
+    return gradients(phases, back(cotangent), wave_gradient)

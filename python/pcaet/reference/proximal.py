@@ -8,7 +8,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import Values, deliver
+from .. import ops
+from ._arrays import Values, defines
 
 
 def _gradient(u: Values) -> Values:
@@ -19,15 +20,8 @@ def _divergence(p: Values) -> Values:
     return np.asarray(sum(np.diff(p[a], axis=a, prepend=0) for a in range(3)))
 
 
-def prox_tv(
-    volume: ArrayLike,
-    weight: float,
-    *,
-    iterations: int = 15,
-    nonnegative: bool = False,
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.prox_tv)
+def prox_tv(volume: ArrayLike, weight: float, iterations: int, nonnegative: bool) -> Values:
     """See `pcaet.ops.prox_tv`."""
     # Beck and Teboulle's fast gradient projection on the dual field p, where u = data + div p.
     # The step is 1/12, as ‖∇‖² ≤ 12 in 3D, and each step is projected onto |p| ≤ weight.
@@ -42,18 +36,12 @@ def prox_tv(
         extrapolated = new + (t - 1) / next_t * (new - dual)
         dual = new
         t = next_t
-    return deliver(np.maximum(data + _divergence(dual), floor), out)
+    return np.asarray(np.maximum(data + _divergence(dual), floor))
 
 
-def prox_l1(
-    volume: ArrayLike,
-    weight: float,
-    *,
-    nonnegative: bool = False,
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.prox_l1)
+def prox_l1(volume: ArrayLike, weight: float, nonnegative: bool) -> Values:
     """See `pcaet.ops.prox_l1`."""
     data = np.asarray(volume, float)
     shrunk = np.sign(data) * np.maximum(np.abs(data) - weight, 0)
-    return deliver(np.maximum(shrunk, 0) if nonnegative else shrunk, out)
+    return np.asarray(np.maximum(shrunk, 0) if nonnegative else shrunk)

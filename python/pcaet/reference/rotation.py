@@ -4,12 +4,14 @@ See "Rotation by three shears" in docs/equations.md.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import ops
 from ..ops.rotation import TAPS, checked_angles
-from ._arrays import Values, deliver
+from ._arrays import Values, defines
 
 
 def shift_matrix(shift: float, size_out: int, size_in: int, half: int) -> Values:
@@ -53,7 +55,7 @@ def _turn(
 
 
 def _rotation(
-    volume: ArrayLike, angle: ArrayLike, axis: str, interpolation: str, adjoint: bool
+    volume: ArrayLike, angle: ArrayLike, axis: str, interpolation: str, adjoint: bool = False
 ) -> Values:
     """Each turn is an exchange of axes, and an angle about the y that this leaves."""
     values = np.array(volume, float)
@@ -78,78 +80,37 @@ def _rotation(
     return values
 
 
-def rotate(
-    volume: ArrayLike,
-    angle: ArrayLike,
-    *,
-    axis: str = "y",
-    interpolation: str = "sinc",
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.rotate)
+def rotate(**turn: Any) -> Values:
     """See `pcaet.ops.rotate`."""
-    return deliver(_rotation(volume, angle, axis, interpolation, False), out)
+    return _rotation(**turn)
 
 
-def rotate_adjoint(
-    volume: ArrayLike,
-    angle: ArrayLike,
-    *,
-    axis: str = "y",
-    interpolation: str = "sinc",
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.rotate_adjoint)
+def rotate_adjoint(**turn: Any) -> Values:
     """See `pcaet.ops.rotate_adjoint`."""
-    return deliver(_rotation(volume, angle, axis, interpolation, True), out)
+    return _rotation(**turn, adjoint=True)
 
 
-def bin_slices(
-    volume: ArrayLike, factor: int, *, out: Values | None = None, threads: int | None = None
-) -> Values:
+@defines(ops.bin_slices)
+def bin_slices(volume: Values, factor: int) -> Values:
     """See `pcaet.ops.bin_slices`."""
-    values = np.asarray(volume, float)
-    return deliver(np.add.reduceat(values, np.arange(0, len(values), factor)), out)
+    return np.add.reduceat(volume, range(0, len(volume), factor), dtype=float)
 
 
-def bin_slices_adjoint(
-    slices: ArrayLike,
-    factor: int,
-    depth: int,
-    *,
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.bin_slices_adjoint)
+def bin_slices_adjoint(slices: ArrayLike, factor: int, depth: int) -> Values:
     """See `pcaet.ops.bin_slices_adjoint`."""
-    return deliver(np.asarray(slices, float)[np.arange(depth) // factor], out)
+    return np.asarray(slices, float)[np.arange(depth) // factor]
 
 
-def project(
-    volume: ArrayLike,
-    angle: ArrayLike,
-    factor: int,
-    *,
-    axis: str = "y",
-    interpolation: str = "sinc",
-    out: Values | None = None,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.project)
+def project(factor: int, **turn: Any) -> Values:
     """See `pcaet.ops.project`."""
-    return bin_slices(_rotation(volume, angle, axis, interpolation, False), factor, out=out)
+    return bin_slices(rotate(**turn), factor)
 
 
-def project_adjoint(
-    slices: ArrayLike,
-    angle: ArrayLike,
-    factor: int,
-    depth: int,
-    *,
-    axis: str = "y",
-    interpolation: str = "sinc",
-    out: Values | None = None,
-    accumulate: bool = False,
-    threads: int | None = None,
-) -> Values:
+@defines(ops.project_adjoint)
+def project_adjoint(slices: ArrayLike, factor: int, depth: int, **turn: Any) -> Values:
     """See `pcaet.ops.project_adjoint`."""
-    volume = _rotation(bin_slices_adjoint(slices, factor, depth), angle, axis, interpolation, True)
-    return deliver(volume + out if accumulate and out is not None else volume, out)
+    return rotate_adjoint(bin_slices_adjoint(slices, factor, depth), **turn)
