@@ -11,7 +11,8 @@ from ..alignment.coarse import CoarseAlignment, coarse_alignment
 from ..calibration.lens import calibrate_lens
 from ..models.measurements import Measurements
 from ..models.resampling import default_voxel_size, is_fine, resampled
-from ..physics import counts
+from ..models.views import Views
+from ..physics import counts, spectra
 from ..physics.alignment import Alignment
 from ..physics.camera import detector_of, estimate_noise, with_camera
 from ..physics.detector import Detector
@@ -63,6 +64,21 @@ class Prepared:
         """With the views that a stage has found."""
         stated, calibrated = map(alignment.apply, (self.stated, self.calibrated))
         return Prepared(stated, calibrated, self.voxel_size, self.seen)
+
+    def within(self, thickness: float) -> Prepared:
+        """Without the pixels that see a sheet of this `thickness` only beyond the untilted field.
+
+        Too few tilts see that part to give its atoms, and false ones would stand in for them.
+        """
+        series = self.calibrated
+        views = Views.of(series)
+        y, x = (spectra.centred(size) * views.pixel_size for size in views.image_shape)
+        tilt, _, roll = np.radians(views.angles).T[..., None, None, None]
+        shift_x, shift_y = np.moveaxis(views.shifts, 2, 0)[..., None, None]
+        across = (x - shift_x) * np.cos(roll) + (y[:, None] - shift_y) * np.sin(roll)
+        mask = np.abs(across) > x[-1] * np.cos(tilt) + thickness / 2 * np.abs(np.sin(tilt))
+        mask |= [counts.masked(series, each) for each in range(len(mask))]
+        return replace(self, calibrated=replace(series, mask=mask))
 
     def at(self, voxel_size: float | None) -> Prepared:
         """On other pixels."""

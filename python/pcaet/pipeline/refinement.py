@@ -11,6 +11,7 @@ import numpy as np
 from ..alignment.unknowns import EVERYTHING, Unknowns
 from ..io.checkpoint import Checkpoint, Snapshot
 from ..io.paths import StrPath
+from ..models.atoms import MARGIN
 from ..models.modes import mode_of
 from ..models.views import Views
 from ..physics.alignment import Alignment, warn_of_flagged
@@ -23,7 +24,7 @@ from ..refinement.blocks import KINDS, first_estimate
 from ..refinement.blocks.sites import Sites
 from ..refinement.decisions import Posterior
 from ..refinement.estimate import Estimate
-from ..refinement.film.sites import outline
+from ..refinement.film.sites import is_faint, outline
 from ..refinement.likelihood import Observed
 from ..refinement.misalignment import views_are_off
 from ..refinement.scene import Scene
@@ -220,6 +221,8 @@ def _first(
         # A film fills the field and dims each image. Its noise has a spectrum with any camera.
         views = replace(views, noise_spectrum=views.noise_spectrum or (1, 1))
         extent = np.vstack([positions, outline(views)])
+        if is_faint(species):  # Only its sites near the specimen are worth their time.
+            extent = np.vstack([positions - MARGIN, positions + MARGIN])
         free = free or ["gain"]
     strengths = species.strengths(atoms.numbers)
     weights = species.weights(strengths)[:, 1:]

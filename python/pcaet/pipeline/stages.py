@@ -100,9 +100,7 @@ class Stages:
             align = True if alignment else self.solver["align"]
             with warnings.catch_warnings(record=True) as held:
                 found = refinement.refined(self._aligned(), traced, align=align, **options)
-            # No atoms explain the fringes of a sheet, which few images see.
-            explained = found.atoms.info.get("explained") or self._survey.thickness
-            if align is None and (found.misaligned or not explained):
+            if align is None and (found.misaligned or not found.atoms.info["explained"]):
                 return self._again_with_alignment()
             for warning in held:
                 checks.warn(str(warning.message), warning.category)
@@ -158,8 +156,14 @@ class Stages:
         self.refine()
 
     def _aligned(self) -> Prepared:
-        alignment, prepared = self.made["alignment"], self._survey.prepared
-        return prepared.aligned(alignment) if alignment else prepared
+        alignment, (prepared, _, _, thickness) = self.made["alignment"], self._survey
+        prepared = prepared.aligned(alignment) if alignment else prepared
+        # A quarter of a slab's depth is enough for the atoms in its middle.
+        return (
+            prepared.within(thickness / 4)
+            if thickness and not self.solver["thickness"]
+            else prepared
+        )
 
     def _execution(self, stage: str) -> dict[str, Any]:
         checkpoint = self.folder and self.folder.checkpoints[stage]

@@ -12,11 +12,13 @@ from ..belief import SWEEPS
 from ..coupling import pairs_within
 from ..decisions import SURE
 from ..estimate import Estimate
+from ..species import Species
 
 # The slab is sought in two strips of this part of the field's height, at its top and bottom, which
 # every tilt sees and a particle leaves free.
 _STRIP = 0.15
 _SLOPES = np.tan(np.radians(np.arange(-15, 15.1, 1.5)))
+_FAINT = 1 / 3  # of an atom of the specimen, at which two of the film still fall well short of it
 _LEAST_BODY = 20  # sites, of a film or a specimen
 # Kuiper's statistic times √n, which uniform sites exceed once in ten million trials.
 _SIGNIFICANT = 3.3
@@ -40,6 +42,12 @@ class Surface(NamedTuple):
     def depths(self, positions: Floats) -> Floats:
         """How far below it each position is, in Å."""
         return np.asarray(positions @ self.normal - self.level)
+
+
+def is_faint(species: Species) -> bool:
+    """Whether the film's atoms cannot pass for the specimen's, so no surface need part them."""
+    contrasts, of_film = species.contrasts[1:], species.of_substrate
+    return bool(contrasts[of_film].max() < _FAINT * contrasts[~of_film].min())
 
 
 def outline(views: Views) -> Floats:
@@ -98,6 +106,8 @@ def log_priors(at: Estimate, log_odds: Floats) -> Floats:
     from scipy.special import expit, log_expit, logsumexp
 
     positions, of_film = at.scene.positions, at.scene.species.of_substrate
+    if is_faint(at.scene.species):
+        return np.zeros(len(of_film))
     present = expit(logsumexp(log_odds, axis=1))
     surface = find_surface(at.scene.views, positions[present > 0.5])
     if surface is None:
