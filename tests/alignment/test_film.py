@@ -11,6 +11,7 @@ import pcaet
 from pcaet.alignment.coarse import coarse_alignment
 from pcaet.models.measurements import Measurements
 from pcaet.physics import geometry
+from pcaet.pipeline.survey import survey
 from pcaet.runtime.communicator import Communicator
 from specimens import cluster
 
@@ -65,6 +66,10 @@ def coarse(series):
 
 def test_a_particle_in_vacuum_shows_no_film():
     assert coarse(misaligned(film=False)[0]).ring_offsets is None
+
+
+def test_a_run_would_find_the_film_and_the_drift():
+    assert survey(misaligned()[0], None, 1)[1:] == (True, True, None)
 
 
 def test_a_particle_on_a_film_is_aligned_and_traced_even_after_a_resume(tmp_path):

@@ -48,7 +48,8 @@ def supported():
 def test_a_film_is_fitted_and_kept_apart_from_the_specimen(tmp_path, monkeypatch):
     truth, film, series = supported()
     monkeypatch.setattr("pcaet.report.write_report", lambda page, **given: None)
-    run = pcaet.run(series, ["N", "Ti"], tmp_path, substrate=["C"], **CPU)
+    run = pcaet.run(series, ["N", "Ti"], tmp_path, **CPU)
+    assert run.alignment is None
     score = pcaet.compare(pcaet.load_atoms(tmp_path / "atoms.xyz"), truth)
     assert score.species == 100
     assert score.false < 4
@@ -61,10 +62,10 @@ def test_a_film_is_fitted_and_kept_apart_from_the_specimen(tmp_path, monkeypatch
     sites = pcaet.load_atoms(tmp_path / "substrate.xyz")
     assert set(sites.symbols) == {"C"}
     assert pcaet.compare(sites, film[np.abs(film.positions[:, :2]).max(axis=1) < 8]).found > 90
-    again = pcaet.run(series, ["N", "Ti"], tmp_path, substrate="C", resume=True, **CPU)
+    again = pcaet.run(series, ["N", "Ti"], tmp_path, resume=True, **CPU)
     np.testing.assert_array_equal(again.substrate.positions, run.substrate.positions)
     with pytest.raises(pcaet.InputError, match="substrate"):
-        pcaet.run(series, ["N", "Ti"], tmp_path, resume=True, **CPU)
+        pcaet.run(series, ["N", "Ti"], tmp_path, substrate="none", resume=True, **CPU)
 
 
 def in_field(film):

@@ -8,6 +8,7 @@ all the pictures share one profile. A support film that fills the field is follo
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..physics import geometry, spectra
 from ..physics.geometry import ROLL, TILT, Floats, Z
 from ..physics.spectra import Correlator, Spectrum
 from ..runtime.communicator import Communicator
-from .film import can_show_film, find_film, has_one_axis, is_even
+from .film import can_show_film, find_film, has_one_axis, what_fills_field
 from .merging import merged
 from .reduction import LARGEST, reduced
 
@@ -62,9 +63,11 @@ def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseA
     steps = _chain(pictures, rotations, correlator, measurements.mode.additive)
     moved = [p * correlator.moving(-step) for p, step in zip(pictures, steps, strict=True)]
     roll = _axis(moved, correlator) if has_one_axis(angles) else 0.0
-    film, even = None, is_even(contrasts[lit], views)
-    if (has_lens or even) and can_show_film(angles[lit]):
-        film = find_film(pictures, angles[lit, TILT], roll, correlator, even)
+    film, sheet = None, False
+    if can_show_film(angles[lit]):
+        sheet, support = what_fills_field(contrasts[lit], replace(views, angles=angles[lit]))
+        if sheet or (support and has_lens):
+            film = find_film(pictures, angles[lit, TILT], roll, correlator)
     if film:
         steps, roll = film.track, film.roll
     elif has_lens:
@@ -75,9 +78,9 @@ def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseA
     if not film:
         return CoarseAlignment(shifts, angles)
     offsets = np.zeros(len(angles))
-    if not even:  # a sheet stays on the tilt axis
+    if not sheet:  # which stays on the tilt axis
         offsets[lit] = film.shares * film.depths(angles[lit], shifts[lit].mean(axis=1))
-    return CoarseAlignment(shifts, angles, offsets, even)
+    return CoarseAlignment(shifts, angles, offsets, sheet)
 
 
 def _pairs(beams: Floats) -> list[tuple[int, int]]:

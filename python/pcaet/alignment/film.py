@@ -17,7 +17,7 @@ import numpy as np
 
 from ..models.views import Views
 from ..physics import geometry, spectra
-from ..physics.counts import SAMPLED_TILTS, Images
+from ..physics.counts import Images
 from ..physics.geometry import PITCH, ROLL, TILT, Floats, Z
 from ..physics.spectra import Correlator, Spectrum
 
@@ -30,15 +30,15 @@ _LEAST_RANGE = 50.0
 _DEPTH = 10.0
 # Å: the rms radius over which a picture's power is averaged. That leaves about 10% of noise.
 _PATCH = 4.0
-# The standard deviations that stretching must add to the peaks of the steepest links. Chance adds
-# about 0.3, and a compact specimen's are lowered.
-_STRETCH_EVIDENCE = 1.5
 # The degrees within which a film's slope and roll must settle. That is twice their noise, and moves
 # the specimen by about 0.2 Å.
 _ANGLE_ERROR = 1.0
-# The least power in the field over the most. A sheet has 0.75 to 0.9, and a film under a particle
-# up to 0.5.
-_EVEN = 0.6
+# The least power in the field over the most. A sheet has 0.7 to 0.95, and a film under a particle
+# up to 0.6.
+_EVEN = 2 / 3
+# A film's power grows as the path through it, or more slowly beside the noise's. The fringes of a
+# neighbouring particle may mimic this exponent.
+_LEAST_GROWTH = 0.1
 
 
 class Film(NamedTuple):
@@ -91,13 +91,20 @@ def can_show_film(angles: Floats) -> bool:
     return can_show_depth(tilts) and has_one_axis(angles) and np.abs(tilts).max() <= _STEEPEST
 
 
-def is_even(contrasts: Images, views: Views) -> bool:
-    """Whether all parts of the field have about the same power, beyond that of the noise."""
+def what_fills_field(contrasts: Images, views: Views) -> tuple[bool, bool]:
+    """Whether there seems to be a sheet: all of the field has one power beyond the noise's. And
+    whether a support: the power of its emptiest quarter grows with the path, 1 / cos θ.
+    """
     from scipy.ndimage import gaussian_filter
 
-    power = gaussian_filter(np.mean(contrasts**2, axis=(0, 1)), _PATCH / views.pixel_size)
-    power -= views.detector.variance
-    return bool(power.min() > _EVEN * power.max())
+    cosines = np.cos(np.radians(views.angles[:, TILT]))
+    powers = gaussian_filter(np.mean(contrasts**2, axis=1), _PATCH / views.pixel_size, axes=(1, 2))
+    # A particle stands out most where its film is thinnest.
+    signal = np.tensordot(cosines**2, powers - views.detector.variance, 1)
+    least = np.quantile(powers, 0.25, axis=(1, 2)) + 1e-30
+    line, covariance = np.polyfit(-np.log(cosines), np.log(least), 1, cov=True)
+    growth = line[0] - spectra.SIGNIFICANT * math.sqrt(covariance[0, 0])
+    return bool(signal.min() > _EVEN * signal.max()), bool(growth > _LEAST_GROWTH)
 
 
 class _Pictures:
@@ -135,12 +142,6 @@ class _Pictures:
         images = np.array([first[0] * first[2] * second[1], second[0] * second[2] * first[1]])
         return correlator.spectra(images) * shared
 
-    def agreement(self, link: tuple[int, int], cosines: Floats) -> float:
-        """The peak of two pictures' correlation, in standard deviations of all its values."""
-        first, second = self.pair(link, cosines, np.zeros(2))
-        correlation = self._correlator.correlation(first * second.conj())
-        return spectra.highest_peak(correlation)[1] / (float(correlation.std()) + 1e-30)
-
     def follow(self, link: tuple[int, int], cosines: Floats) -> Floats:
         """``[3, (x, y)]``: a link's shift; and the slope and the curvature of its correlation by a
         shift that grows with x, whose ratio is the Lucas-Kanade step of stretch and shear.
@@ -158,12 +159,9 @@ class _Pictures:
 
 
 def find_film(
-    pictures: list[Spectrum], tilts: Floats, roll: float, correlator: Correlator, even: bool
+    pictures: list[Spectrum], tilts: Floats, roll: float, correlator: Correlator
 ) -> Film | None:
-    """The film that fills the field of these pictures, if one does, from a guess of their roll.
-
-    In a field that is `even`, there is nothing else that the links could follow.
-    """
+    """The film that fills the field of these pictures, if one does, from a guess of their roll."""
     # Each tilt is linked with the next two, which closes triangles.
     order = np.argsort(tilts, kind="stable").tolist()
     links = [link for gap in (1, 2) for link in zip(order, order[gap:], strict=False)]
@@ -175,13 +173,6 @@ def find_film(
         if cosines.min() < math.cos(math.radians(_STEEPEST)):
             break
         upright = _Pictures([correlator.upright(p, roll) for p in pictures], tilts, correlator)
-        steepest = sorted(links[: len(tilts) - 1], key=lambda link: cosines[list(link)].sum())
-        stretched, plain = (
-            np.mean([upright.agreement(link, scales) for link in steepest[: SAMPLED_TILTS // 2]])
-            for scales in (cosines, np.ones(len(tilts)))
-        )
-        if stretched - plain < _STRETCH_EVIDENCE and not even:
-            break
         steps, slopes, curvatures = np.stack([upright.follow(link, cosines) for link in links], 1)
 
         # In the film's own plane, each link is a difference of two places. Chance peaks miss theirs

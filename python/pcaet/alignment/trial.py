@@ -33,7 +33,8 @@ class Prediction(NamedTuple):
     correlation, error
         The mean correlation of their images with the predicted ones, and its standard error.
     offset
-        How far the median image lies from its prediction, in reduced pixels.
+        The lower quartile of how far the images lie from their predictions, in reduced pixels.
+        Drift moves them all, while a film spoils only the steep ones.
     """
 
     correlation: float
@@ -76,5 +77,5 @@ class Trial:
         return Prediction(
             float(np.mean(correlations)),
             float(np.std(correlations)) / math.sqrt(len(left_out)),
-            float(np.median(offsets)) / views.pixel_size,
+            float(np.quantile(offsets, 0.25)) / views.pixel_size,
         )

@@ -79,12 +79,9 @@ class Unknowns:
 
     def gradient(self, found: Sensitivity, views: Views) -> Floats:
         """The loss's gradient by the vector, at the corrected `views`."""
-        gradient = np.empty(self.size)
-        images, angles, lens = self.split(gradient)
-        images[:] = found.gradients[..., :4]
-        lens[:] = found.gradients[..., 4:].sum(axis=(0, 1))
-        torques = found.torques + np.cross(found.centres, _forces(images))
-        angles[:] = np.einsum("tai,ti->ta", geometry.turning_axes(views.angles), torques)
+        images, lens = np.split(found.gradients, [4], axis=2)
+        angles = _by_turns(geometry.turning_axes(views.angles), found, images, found.torques)
+        gradient = np.concatenate([images, angles, lens.sum(axis=(0, 1))], axis=None)
         return gradient * (self.plausible > 0)
 
     def newton(self, found: Sensitivity, views: Views, weight: float) -> Callable[[Floats], Floats]:
@@ -94,38 +91,28 @@ class Unknowns:
         couple all the images, and are solved for last.
         """
         by_image, by_angle, by_lens = self.split(self.plausible)
-        scales = np.concatenate([by_image[0, 0], by_lens])
         # A frequency with no contrast shows a change of focus most, at twice the mean curvature.
-        bounds = scales * np.sqrt([1, 1, 2, 1, *(1 + n % 2 for n, _, _ in LENS_TERMS)])
+        bounds = np.sqrt([1, 1, 2, 1, *(1 + n % 2 for n, _, _ in LENS_TERMS)])
         curvatures = weight * found.curvatures * np.outer(bounds, bounds)
-        own = np.linalg.inv(curvatures[..., :4, :4] + np.eye(4))
-        shared = own @ curvatures[..., :4, 4:]
-        rest = curvatures[..., 4:, 4:] - curvatures[..., 4:, :4] @ shared
-        common = np.linalg.inv(rest.sum(axis=(0, 1)) + np.eye(len(by_lens)))
+        own = _damped_inverse(curvatures[..., :4, :4], by_image)
+        coupling = own @ curvatures[..., :4, 4:]
+        schur = curvatures[..., 4:, 4:] - curvatures[..., 4:, :4] @ coupling
+        common = _damped_inverse(schur.sum(axis=(0, 1)), by_lens)
 
         sx, sy, sz = found.spreads.T
         kx, ky, kz = weight * np.einsum("tdii->it", found.curvatures[..., :3, :3])
         stiffness = np.column_stack([ky * sz + kz * sy, kx * sz + kz * sx, kx * sy + ky * sx])
         axes = geometry.turning_axes(views.angles)
-        scaled = axes * by_angle[..., None]
-        turning = np.linalg.inv(np.einsum("tai,ti,tbi->tab", scaled, stiffness, scaled) + np.eye(3))
+        turning = _damped_inverse(np.einsum("tai,ti,tbi->tab", axes, stiffness, axes), by_angle)
 
         def solve(gradient: Floats) -> Floats:
-            step = np.empty(self.size)
             images, angles, lens = self.split(gradient)
-            out = self.split(step)
-            lever = np.einsum("tai,ti->ta", axes, np.cross(found.centres, _forces(images)))
-            out.angles[:] = by_angle * np.einsum("tab,tb->ta", turning, by_angle * (angles - lever))
-            images = by_image * images
-            lens = np.einsum("kl,l", common, by_lens * lens - np.einsum("tdik,tdi", shared, images))
-            images = np.einsum("tdij,tdj->tdi", own, images) - np.einsum(
-                "tdik,k->tdi", shared, lens
-            )
-            out.images[:] = by_image * images
-            out.lens[:] = by_lens * lens
-            moved = np.cross(np.einsum("tai,ta->ti", axes, out.angles), found.centres)
-            out.images[..., :3] -= moved[:, None] * (by_image[..., :3] > 0)
-            return step
+            turns = np.einsum("tab,tb->ta", turning, angles - _by_turns(axes, found, images, 0))
+            lens = common @ (lens - np.tensordot(images, coupling, 3))
+            images = np.einsum("tdij,tdj->tdi", own, images) - coupling @ lens
+            moved = np.cross(np.einsum("tai,ta->ti", axes, turns), found.centres)
+            images[..., :3] -= moved[:, None] * (by_image[..., :3] > 0)
+            return np.concatenate([images, turns, lens], axis=None)
 
         return solve
 
@@ -136,13 +123,13 @@ class Unknowns:
         counts, so that a change of all the rolls or all the defoci stays what it is.
         """
         images, angles, _ = self.split(vector)
-        start = self.start
-        across = geometry.rotations(start.angles + np.degrees(angles))[:, :2]
-        move = translation(start.angles + np.degrees(angles), images[..., :2])
+        now = self.start.angles + np.degrees(angles)
+        move = translation(now, images[..., :2])
         if not self.split(self.plausible).angles[:, PITCH].all():
             return np.array([0, angles[:, TILT].mean(), 0]), move
-        axes = geometry.turning_axes(start.angles + np.degrees(angles))
-        return _least_squares(across, np.einsum("tai,ta->ti", axes, angles)[:, :2]), move
+        # Small turns are seen as moves are: by their parts across the beam.
+        turns = np.einsum("tai,ta->ti", geometry.turning_axes(now), angles)
+        return translation(now, turns[:, None, :2]), move
 
     def moved(self, positions: Floats, vector: Floats) -> Floats:
         """Positions ``[..., (x, y, z)]`` after the `rigid_part` of the corrections."""
@@ -170,14 +157,20 @@ class Unknowns:
 
 def translation(angles: Floats, shifts: Floats) -> Floats:
     """The move ``(x, y, z)`` of the specimen that best stands for its images' `shifts`."""
-    return _least_squares(geometry.rotations(angles)[:, :2], shifts.mean(axis=1))
+    across = geometry.rotations(angles)[:, :2].reshape(-1, 3)
+    return np.asarray(np.linalg.lstsq(across, shifts.mean(axis=1).ravel(), rcond=1e-3)[0], float)
 
 
-def _forces(images: Floats) -> Floats:
-    """``[tilt, (x, y, z)]``: moving along the beam is a change of defocus."""
-    return np.asarray(images[..., :3].sum(axis=1))
+def _by_turns(axes: Floats, found: Sensitivity, images: Floats, torques: Floats | float) -> Floats:
+    """``[tilt, 3]``: the gradient by turns about `axes`, of `torques` and of the `images`' forces.
+
+    The forces act at the specimen's centre. Moving along the beam is a change of defocus.
+    """
+    torques = torques + np.cross(found.centres, images[..., :3].sum(axis=1))
+    return np.asarray(np.einsum("tai,ti->ta", axes, torques))
 
 
-def _least_squares(matrices: Floats, values: Floats) -> Floats:
-    flat = matrices.reshape(-1, matrices.shape[-1])
-    return np.asarray(np.linalg.lstsq(flat, values.ravel(), rcond=1e-3)[0], np.float64)
+def _damped_inverse(curvatures: Floats, spreads: Floats) -> Floats:
+    """Of ``[..., n, n]``, with Gaussian priors of these `spreads`. One of 0 holds its unknown."""
+    scales = spreads[..., None] * spreads[..., None, :]
+    return np.asarray(scales * np.linalg.inv(curvatures * scales + np.eye(spreads.shape[-1])))

@@ -158,12 +158,9 @@ class Stages:
     def _aligned(self) -> Prepared:
         alignment, (prepared, _, _, thickness) = self.made["alignment"], self._survey
         prepared = prepared.aligned(alignment) if alignment else prepared
-        # A quarter of a slab's depth is enough for the atoms in its middle.
-        return (
-            prepared.within(thickness / 4)
-            if thickness and not self.solver["thickness"]
-            else prepared
-        )
+        if thickness and not self.solver["thickness"]:
+            return prepared.within(thickness / 4)  # which is enough for the atoms in the middle
+        return prepared
 
     def _execution(self, stage: str) -> dict[str, Any]:
         checkpoint = self.folder and self.folder.checkpoints[stage]
