@@ -57,6 +57,11 @@ def corner(images):
     images[..., np.add(*np.indices((72, 72))) < 14] = 0
 
 
+def data_strip(images):
+    images[..., 60:, :] = 0
+    images[..., 63:68, 10:15] = np.linspace(0.5, 1, 5) * images.max()
+
+
 def scale_bar(images):
     images[..., 66:68, 2:22] = 1.1 * images.max()
     images[..., 60:64, 8:16:2] += 0.4 * images.max()  # a label, too thin to be white
@@ -64,7 +69,7 @@ def scale_bar(images):
 
 @CONTRASTS
 @pytest.mark.parametrize(
-    "spoil", [spikes, x_ray, borders, hot_pixel_and_borders, corner, scale_bar]
+    "spoil", [spikes, x_ray, borders, hot_pixel_and_borders, corner, data_strip, scale_bar]
 )
 def test_what_was_spoilt_is_masked(contrast, spoil):
     before = clean(contrast).images + np.float32(300 * (contrast == "projection"))

@@ -107,7 +107,7 @@ def painted(image: NDArray[Any]) -> Flags:
 
 
 def _grown(flags: Flags) -> Flags:
-    """With what is blended into the image: the rim of padding, and the label about a bar."""
+    """With what is blended into the image: the rim of padding, and the text in or about a bar."""
     from scipy import ndimage
 
     grown = flags.copy()
@@ -120,6 +120,7 @@ def _grown(flags: Flags) -> Flags:
             grown[about] = True
         elif min(height, width) > 1 or not any(clear):  # and so no dead line of the detector
             grown[about] |= _neighbours(flags[about])
+            grown[box] |= flags[box].mean() > 2 / 3  # a strip with its text, but no frame or corner
     return grown
 
 
