@@ -5,18 +5,9 @@
 
 #include <numeric>
 
-#include "cpu/butterflies.hpp"
+#include "cpu/round_trip.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
-
-struct Fft::Pass {
-  using Function = void (*)(const Pass& pass, Wave* begin, Wave* end);
-  int radix;
-  Index stride;
-  Function forward, inverse;
-  std::vector<Complex> twiddles;  // [stride][radix - 1]
-  std::vector<Complex> roots;     // of the radix
-};
 
 namespace {
 
@@ -34,13 +25,12 @@ __attribute__((flatten)) void run_pass(const Fft::Pass& pass, Wave* begin, Wave*
     for (Wave* point = block; point < block + stride; ++point, twiddle += radix - 1) {
       const auto in = [&](int n) {
         const Wave& stored = point[n * stride];
-        const Wave value = Inverse ? Wave{stored.i, stored.r} : Wave{stored.r, stored.i};
+        const Wave value = Inverse ? exchanged(stored) : stored;
         return Twiddled && Inverse && n ? value * twiddle[n - 1] : value;
       };
       const auto out = [&](int k, Wave value) {
         if (Twiddled && !Inverse && k) value *= twiddle[k - 1];
-        point[k * stride].r = Inverse ? value.i : value.r;
-        point[k * stride].i = Inverse ? value.r : value.i;
+        point[k * stride] = Inverse ? exchanged(value) : value;
       };
       if constexpr (Radix) {
         dft<Radix>(in, out);
@@ -127,13 +117,11 @@ class Fft::Chirp {
   }
 
   void transform(Wave* line, bool inverse) const {
-    const auto oriented = [=](Wave value) { return inverse ? Wave{value.i, value.r} : value; };
+    const auto oriented = [=](Wave value) { return inverse ? exchanged(value) : value; };
     const Buffer<Wave> work(padded_);
     for (Index n = 0; n < length_; ++n) work[n] = oriented(line[n]) * chirp_[n];
     clear(work.get() + length_, padded_ - length_);
-    fft_.convolve(work.get(), [&](Index begin, Index end) {
-      for (Index k = begin; k < end; ++k) work[k] *= kernel_[k];
-    });
+    fft_.convolve(work.get(), [&](Index k, Wave value) { return value * kernel_[k]; });
     for (Index k = 0; k < length_; ++k) line[k] = oriented(work[k] * chirp_[k]);
   }
 
@@ -200,12 +188,14 @@ void Fft::inverse_outer(Wave* line) const {
   if (!passes_.empty()) passes_[0].inverse(passes_[0], line, line + length_);
 }
 
-void Fft::forward_inner(Wave* run) const {
-  for (std::size_t p = 1; p < passes_.size(); ++p) passes_[p].forward(passes_[p], run, run + run_);
+void Fft::forward_inner(Wave* run, std::size_t spared) const {
+  for (std::size_t p = 1; p + spared < passes_.size(); ++p) {
+    passes_[p].forward(passes_[p], run, run + run_);
+  }
 }
 
-void Fft::inverse_inner(Wave* run) const {
-  for (auto p = passes_.size(); p-- > 1;) passes_[p].inverse(passes_[p], run, run + run_);
+void Fft::inverse_inner(Wave* run, std::size_t spared) const {
+  for (auto p = passes_.size() - spared; p-- > 1;) passes_[p].inverse(passes_[p], run, run + run_);
 }
 
 void Fft::forward_unordered(Wave* line) const {

@@ -80,28 +80,30 @@ class Fft {
   void inverse_unordered(Wave* line) const;
   Index place(Index k) const { return places_[std::size_t(k)]; }
 
-  // Both of those, with multiply(begin, end) between them for each run of places, while that run is
-  // in the first-level cache.
-  template <class Multiply>
-  void convolve(Wave* line, const Multiply& multiply) const {
-    forward_outer(line);
-    for (Index begin = 0; begin < length_; begin += run_) {
-      forward_inner(line + begin);
-      multiply(begin, begin + run_);
-      inverse_inner(line + begin);
-    }
-    inverse_outer(line);
-  }
+  // Both of those, with each value replaced by change(place, value) between them: a spectrum's in
+  // the first, which goes forward and back, and a wave's in the second. See round_trip.hpp.
+  template <class Change>
+  void convolve(Wave* line, const Change& change) const;
+  template <class Change>
+  void modulate(Wave* line, const Change& change) const;
 
-  struct Pass;
+  struct Pass {
+    using Function = void (*)(const Pass& pass, Wave* begin, Wave* end);
+    int radix;
+    Index stride;
+    Function forward, inverse;
+    std::vector<Complex> twiddles;  // [stride][radix - 1]
+    std::vector<Complex> roots;     // of the radix
+  };
 
  private:
   class Chirp;
 
-  // The first pass splits the line into runs, which the others transform one by one.
+  // The first pass splits the line into runs, which the others transform one by one. The last
+  // passes may be `spared`.
   void forward_outer(Wave* line) const;
-  void forward_inner(Wave* run) const;
-  void inverse_inner(Wave* run) const;
+  void forward_inner(Wave* run, std::size_t spared = 0) const;
+  void inverse_inner(Wave* run, std::size_t spared = 0) const;
   void inverse_outer(Wave* line) const;
 
   Index length_, run_;

@@ -11,7 +11,7 @@
 #include <numeric>
 
 #include "common/wave.hpp"
-#include "cpu/fft.hpp"
+#include "cpu/round_trip.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
 
@@ -132,11 +132,9 @@ class FreeSpace {
     const Wave* table = propagator_.over(distance, s);
     const Index* heights = heights_.data();
     wave.gather(propagator_.columns(s), line);
-    fft_y.convolve(line, [&](Index begin, Index end) {
-      for (Index place = begin; place < end; ++place) {
-        const Wave factor = table[heights[place]];
-        line[place] = Back ? times_conjugate(line[place], factor) : line[place] * factor;
-      }
+    fft_y.convolve(line, [=](Index place, Wave value) {
+      const Wave factor = table[heights[place]];
+      return Back ? times_conjugate(value, factor) : value * factor;
     });
     wave.scatter(line, propagator_.columns(s));
   }

@@ -27,7 +27,6 @@ struct FarField {
       : strips(ceil_div(grid.nx, kWidth)),
         size(strips * grid.ny),
         columns(std::size_t(strips)),
-        rows(std::size_t(grid.ny)),
         along_y(std::size_t(round_up(grid.ny, kWidth))),
         along_x(std::size_t(strips * kWidth)),
         weights(size) {
@@ -35,7 +34,6 @@ struct FarField {
       return float(2 * kPi * double(WaveGrid::signed_bin(k, n)) / double(n));
     };
     for (Index ky = 0; ky < grid.ny; ++ky) {
-      rows[space.fft_y.place(ky)] = ky;
       along_y[space.fft_y.place(ky)] = radians(ky, grid.ny);
     }
     const float weight = float(grid.nx) / float(grid.ny);
@@ -43,7 +41,7 @@ struct FarField {
       columns[kx / kWidth][kx % kWidth] = Propagator::place(grid, space.fft_x, kx);
       along_x[kx] = radians(kx, grid.nx);
       for (Index place = 0; place < grid.ny; ++place) {
-        const bool passes = kx < grid.nx && grid.rate(rows[place], kx) != kBlocked;
+        const bool passes = kx < grid.nx && grid.rate(space.height(place), kx) != kBlocked;
         weights[kx / kWidth * grid.ny + place][kx % kWidth] = passes ? weight : 0;
       }
     }
@@ -51,7 +49,6 @@ struct FarField {
 
   Index strips, size;
   std::vector<WaveImage::Columns> columns;  // where each strip lies in a row
-  std::vector<Index> rows;                  // ky at each place
   std::vector<float> along_y, along_x;      // the frequencies, in radians for each pixel
   // From the power of a wave, as the passes normalise it, to the pattern. The last propagation
   // only turns the phases, so all that is left of it is zero beyond the band limit.
@@ -79,7 +76,9 @@ class Probe {
         lines_(int(modes), ny_),
         scratch_(kScratch, nx_),
         ramp_y_(ceil_div(ny_, kWidth)),
-        ramp_x_(far.strips) {
+        ramp_x_(far.strips),
+        pitch_(ny_ + kLanes / kWidth),
+        pattern_(far.strips * pitch_) {
     for (Index mode = 0; mode < modes; ++mode) waves_.emplace_back(ny_, nx_);
   }
 
@@ -141,29 +140,24 @@ class Probe {
   }
 
   void read(float* pattern) const {
-    for (Index s = 0; s < far_.strips; ++s) {
-      detect(s, [&](Index, Index pixel, Vec intensity) {
-        store_first(pattern + pixel, intensity, nx_ - s * kWidth);
-      });
-    }
+    for (Index s = 0; s < far_.strips; ++s)
+      detect(s, [](Index, Vec& pixels, Vec intensity) { pixels = intensity; });
+    for_pattern(
+        [&](Vec pixels, Index at, Index count) { store_first(pattern + at, pixels, count); });
   }
 
   // Returns the loss, and replaces the waves by their cotangents.
   template <Loss Kind>
   double compare(const float* measured) const {
+    for_pattern(
+        [&](Vec& pixels, Index at, Index count) { pixels = load_first(measured + at, count); });
     double loss = 0;
     for (Index s = 0; s < far_.strips; ++s) {
-      // The pattern is read across its rows, which the hardware's prefetcher does not follow.
-      for (Index ky = 0; s % (kLanes / kWidth) == 0 && ky < ny_; ++ky) {
-        prefetch<1>(measured + ky * nx_ + lesser(s * kWidth + kLanes - 1, nx_ - 1));
-      }
-      const Index count = nx_ - s * kWidth;
-      const IntVec exists = first_lanes(count);
+      const IntVec exists = first_lanes(nx_ - s * kWidth);
       const Vec* weights = &far_.weights[s * ny_];
       Vec total{};
-      detect(s, [&](Index place, Index pixel, Vec intensity) {
-        const Vec value = load_first(measured + pixel, count);
-        const auto term = pixel_loss<Math>(Kind, intensity, value).where(exists);
+      detect(s, [&](Index place, Vec pixels, Vec intensity) {
+        const auto term = pixel_loss<Math>(Kind, intensity, pixels).where(exists);
         total += term.value;
         const Vec slope = term.slope * weights[place];
         for (int mode = 0; mode < modes_; ++mode) lines_.of(mode)[place] *= slope;
@@ -204,16 +198,26 @@ class Probe {
     waves_[mode].scatter(lines_.of(mode), far_.columns[s]);
   }
 
-  // Calls body(place, first pixel in the pattern, intensity) along strip s of the far field.
+  // Calls body(a vector of pattern_, its first pixel in a plain pattern, the pixels left in that
+  // row) in the plain order, as memory is slow to read or write across the rows.
+  template <class Body>
+  PCAET_INLINE void for_pattern(const Body& body) const {
+    for (Index ky = 0, nx = nx_, pitch = pitch_; ky < ny_; ++ky) {
+      Vec* pixels = &pattern_[space_.fft_y.place(ky)];
+      for (Index x = 0; x < nx; x += kWidth, pixels += pitch) body(*pixels, ky * nx + x, nx - x);
+    }
+  }
+
+  // Calls body(place, its vector of pattern_, intensity) along strip s of the far field.
   template <class Body>
   PCAET_INLINE void detect(Index s, const Body& body) const {
     for (int mode = 0; mode < modes_; ++mode) column(mode, s);
     const Vec* weights = &far_.weights[s * ny_];
-    const Index* rows = far_.rows.data();
-    for (Index place = 0, ny = ny_, nx = nx_; place < ny; ++place) {
+    Vec* pixels = &pattern_[s * pitch_];
+    for (Index place = 0, ny = ny_; place < ny; ++place) {
       Vec power = squared(lines_.of(0)[place]);
       for (int mode = 1; mode < modes_; ++mode) power += squared(lines_.of(mode)[place]);
-      body(place, rows[place] * nx + s * kWidth, power * weights[place]);
+      body(place, pixels[place], power * weights[place]);
     }
   }
 
@@ -313,15 +317,14 @@ class Probe {
   void transmit(const Scan& scan, Index m, Index s) const {
     const Wave* factors = transmission(scan, m, s);
     const bool streams = kept_.streams;
-    for (Index mode = 0, nx = nx_; mode < modes_; ++mode) {
+    for (Index mode = 0; mode < modes_; ++mode) {
       Wave *row = waves_[mode].strip(s), *copy = kept(m, s, mode);
-      space_.fft_x.inverse_unordered(row);
-      for (Index x = 0; x < nx; ++x) {
-        const Wave value = row[x] * factors[x];
-        row[x] = value;
+      space_.fft_x.modulate(row, [=](Index x, Wave value) {
+        value *= factors[x];
         if (copy) keep_wave(copy[x], value, streams);
-      }
-      space_.leave_row(row);
+        return value;
+      });
+      space_.block(row);
     }
   }
 
@@ -332,14 +335,25 @@ class Probe {
     for (Index mode = 0; mode < modes_; ++mode) {
       Wave* row = waves_[mode].strip(s);
       const Wave* transmitted = kept(m, s, mode);
-      space_.fft_x.inverse_unordered(row);
-      for (Index x = 0; x < nx; ++x) {
-        const Wave product = times_conjugate(row[x], transmitted[x]);
+      // The pass reads the kept wave out of order, so it asks for the next one.
+      const bool last = s + 1 == strips_ && mode + 1 == modes_;
+      const Wave* next = last ? kept(greater(m - 1, 0), 0, 0) : transmitted + nx;
+      const auto add_product = [=](Index x, Wave value) {
+        prefetch<sizeof(Wave)>(next + x);
+        const Wave product = times_conjugate(value, transmitted[x]);
         products[x] = mode ? products[x] + product : product;
-        if (factors) row[x] = times_conjugate(row[x], factors[x]);
+      };
+      if (factors) {
+        space_.fft_x.modulate(row, [=](Index x, Wave value) {
+          add_product(x, value);
+          return times_conjugate(value, factors[x]);
+        });
+        // No propagation, and so no band limit, comes before the first slice.
+        if (m > 0) space_.block(row);
+      } else {
+        space_.fft_x.inverse_unordered(row);
+        for (Index x = 0; x < nx; ++x) add_product(x, row[x]);
       }
-      // No propagation, and so no band limit, comes before the first slice.
-      if (factors) m > 0 ? space_.leave_row(row) : space_.fft_x.forward_unordered(row);
     }
     const Transmission slice{1, scan.absorption};
     const Index parts = by_window.parts;
@@ -363,6 +377,8 @@ class Probe {
   Lines lines_, scratch_;  // a column for each mode, and a row for each Scratch
   Window rows_{}, columns_{};
   Buffer<Wave> ramp_y_, ramp_x_;
+  Index pitch_;          // a spare cache line spreads the strips over the cache's sets
+  Buffer<Vec> pattern_;  // in the far field's layout
 };
 
 class Plan final : public Scanner {
@@ -494,14 +510,16 @@ class Plan final : public Scanner {
   // The threads share out the slices' rows, so that each pixel has one writer.
   void add_window(const Scan& scan, Index position, Phases window, Index share, Phases sums) const {
     const Index top = scan.rows(grid_, position).first, left = scan.columns(grid_, position).first;
-    for (Index y = 0; y < window.ny; ++y) {
-      const Index row = (top + y) % sums.ny;
-      if (row / kWidth % threads_ != share) continue;
-      for (Index m = 0; m < window.nz; ++m) {
+    for (Index m = 0; m < window.nz; ++m) {
+      for (Index y = 0, row = top; y < window.ny; ++y, row = row + 1 < sums.ny ? row + 1 : 0) {
+        if (row / kWidth % threads_ != share) continue;
         for_runs(left, window.nx, sums.nx, [&](Index x, Index to, Index run) {
-          const float* __restrict in = window.at(m, y, x);
-          float* __restrict out = sums.at(m, row, to);
-          for (Index i = 0; i < run * sums.parts; ++i) out[i] += in[i];
+          const float* in = window.at(m, y, x);
+          float* out = sums.at(m, row, to);
+          Index i = 0;
+          for (; i + kWidth <= run * sums.parts; i += kWidth)
+            store(out + i, load(out + i) + load(in + i));
+          for (; i < run * sums.parts; ++i) out[i] += in[i];
         });
       }
     }
