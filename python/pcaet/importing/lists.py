@@ -155,8 +155,10 @@ def _table(path: Path) -> Table:
         )
     table = read_table(path)
     # Without titles, a word or a sign beside the numbers may change what they mean.
-    if not any(table.titles) and (stray := _other_cells(table)):
+    stray = _other_cells(table)
+    if stray and not any(table.titles):
         raise _unclear(table, f"what {max(stray)[:40]!r} means")
+    table = replace(table, remarks=table.remarks + stray)
     for column in {*table.named(_IMAGE_NUMBER)} & {*table.numeric}:
         order = np.argsort(table.numbers([column])[:, 0], kind="stable")
         rows = list(table.rows.items())
@@ -225,7 +227,7 @@ def _angles(table: Table, columns: list[int], unit: str | None) -> Setting:
         table.path,
         " ".join(table.titles[i] for i in columns),
         degrees,
-        table.remarks + _other_cells(table),
+        table.remarks,
     )
     return in_degrees(Setting(values, str(table.path), _names(table)), unit, size)
 
@@ -280,9 +282,7 @@ def _defoci(table: Table, angle_unit: str | None) -> Setting:
     kinds = {re.sub(r"\d+|\b([uvxy]|max|min)\b", "", words(table.titles[i])) for i in columns}
     if len(kinds) != 1:
         raise _unclear(table, "which column is the defocus")
-    factor = _defocus_factor(
-        table.path, table.titles[columns[0]], table.remarks + _other_cells(table)
-    )
+    factor = _defocus_factor(table.path, table.titles[columns[0]], table.remarks)
     values = factor * table.numbers(columns)
     source = str(table.path) + (f", in units of {factor:g} Å" if factor != 1 else "")
     if len(columns) == 2 and table.named(r"(focus|df) ([uvxy]|max|min|angle)\b|ast\b|astig|azim"):

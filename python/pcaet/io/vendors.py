@@ -79,10 +79,9 @@ def _images(source: Source, signals: list[dict[str, Any]]) -> dict[str, Any]:
 def _metadata(signal: dict[str, Any], source: str) -> Metadata:
     metadata = {}
     *leading, rows, columns = signal["axes"]
-    units = [angstroms(axis.get("units")) for axis in (columns, rows)]
-    if units[0] and units[1]:
-        x, y = float(columns["scale"]) * units[0], float(rows["scale"]) * units[1]
-        metadata["pixel_size"] = pixel_setting(x, y, source)
+    x, y = (angstroms(axis.get("units")) for axis in (columns, rows))
+    if x and y:
+        metadata["pixel_size"] = pixel_setting(x * columns["scale"], y * rows["scale"], source)
     if energy := _tag(signal, "beam_energy"):
         metadata["energy"] = energy_setting(energy, source)
     with suppress(KeyError, TypeError, ValueError):

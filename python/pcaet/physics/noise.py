@@ -9,7 +9,7 @@ Frequencies are in units of the Nyquist frequency here, and powers are over the 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -36,20 +36,12 @@ _STEEPENS = 0.15
 _COMBINED = 4
 
 
-class LowestPower(NamedTuple):
-    """The log of the noise power at `KNOTS`, and the lowest frequency at which a bound touches it.
+def lowest_power(series: TiltSeries, pixels: int) -> tuple[Floats, float, float, bool] | None:
+    """From about so many `pixels`. None if the images are too small, or no tile shows noise.
 
-    The pixels that were measured have the mean `level`, and may all be `whole` numbers.
+    Returns the log of the noise power at `KNOTS`, the lowest frequency at which a bound touches it,
+    the mean of the pixels that were measured, and whether they are all whole numbers.
     """
-
-    curve: Floats
-    touched: float
-    level: float
-    whole: bool
-
-
-def lowest_power(series: TiltSeries, pixels: int) -> LowestPower | None:
-    """From about so many `pixels`. None if the images are too small, or no tile shows noise."""
     if (shortest := min(series.images.shape[2:])) < _SIDES[0] // 2:
         return None
     singles: dict[int, list[Floats]] = {min(side, shortest // 2 * 2): [] for side in _SIDES}
@@ -76,7 +68,7 @@ def lowest_power(series: TiltSeries, pixels: int) -> LowestPower | None:
         bounds.append(_cancelled_bounds(np.array(combinations), max(singles)))
     if not bounds:
         return None
-    return LowestPower(*_lower_envelope(*np.hstack(bounds)), float(np.mean(levels)), whole)
+    return *_lower_envelope(*np.hstack(bounds)), float(np.mean(levels)), whole
 
 
 def _tile_spectra(
@@ -190,7 +182,7 @@ def _cancelled_bounds(logs: Floats, side: int) -> Floats:
 
 
 def _lower_envelope(frequency: Floats, bound: Floats, error: Floats) -> tuple[Floats, float]:
-    """A `LowestPower`'s first two fields, by iteratively reweighted least squares.
+    """The curve, and where it is first touched, by iteratively reweighted least squares.
 
     A bound that lies z standard errors above the curve has the Geman-McClure weight
     ``1 / (1 + z²/2)²``, so that the specimen's power is passed over. The unknowns are the curve's

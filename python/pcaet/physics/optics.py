@@ -80,16 +80,16 @@ class Microscope:
         noise power ``gain · m · noise_spectrum(q) + readout_noise²``.
     """
 
-    energy: float = field(default=300e3, metadata={"unit": "eV"})
-    aperture: float | None = field(default=None, metadata={"unit": "mrad"})
+    energy: float = 300e3
+    aperture: float | None = None
     _: KW_ONLY
-    focal_spread: float = field(default=0.0, metadata={"unit": "Å"})
-    convergence: float = field(default=0.0, metadata={"unit": "mrad"})
+    focal_spread: float = 0.0
+    convergence: float = 0.0
     aberrations: Mapping[str, float] = field(default_factory=dict, hash=False)
     mtf: Sequence[float] | None = None
-    gain: float | None = field(default=None, metadata={"unit": "counts for each electron"})
+    gain: float | None = None
     noise_spectrum: Sequence[float] | None = None
-    readout_noise: float | None = field(default=None, metadata={"unit": "counts rms"})
+    readout_noise: float | None = None
 
     @checks.public
     def __post_init__(self) -> None:
@@ -129,7 +129,14 @@ class Microscope:
 #: The names of a microscope's fields, and the units of those that are one number. Files, the
 #: import and the commands take their lists from these.
 FIELDS = tuple(item.name for item in fields(Microscope))
-UNITS = {item.name: item.metadata["unit"] for item in fields(Microscope) if item.metadata}
+UNITS = {
+    "energy": "eV",
+    "aperture": "mrad",
+    "focal_spread": "Å",
+    "convergence": "mrad",
+    "gain": "counts for each electron",
+    "readout_noise": "counts rms",
+}
 
 
 def check_microscope(microscope: object) -> None:

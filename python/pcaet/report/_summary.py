@@ -161,8 +161,7 @@ def _acquisition(series: TiltSeries) -> dict[str, Any]:
     rows = {
         "contrast": series.contrast,
         "tilts": f"{tilts}, {tilt}",
-        "pitch": pitch,
-        "roll": roll,
+        **({"pitch": pitch, "roll": roll} if angles[geometry.PITCH :].any() else {}),
         "image (y × x)": f"{ny} × {nx}",
         "pixel size (Å)": series.pixel_size,
         "total dose (e/Å²)": "not given" if dose is None else f"{dose * tilts * defoci:,.0f}",

@@ -35,21 +35,25 @@ def jpeg(image: Image.Image, quality: int) -> str:
     return b64encode(stream.getvalue()).decode()
 
 
-def _sheets(volume: Images, white: float) -> list[str]:
-    """Each plane in grey. At the finer quality a voxel takes at most about a byte."""
-    planes = ((plane * (255 / white) + 0.5).clip(0, 255).astype(np.uint8) for plane in volume)
-    return [jpeg(Image.fromarray(grey), 92 if volume.size < _MOST_BYTES else 65) for grey in planes]
+def _sheets(volume: Images, white: float) -> list[str] | None:
+    """Each plane in grey, at the best quality that fits, going by a sample of the planes."""
+
+    def encoded(planes: Images, quality: int) -> list[str]:
+        greys = ((plane * (255 / white) + 0.5).clip(0, 255).astype(np.uint8) for plane in planes)
+        return [jpeg(Image.fromarray(grey), quality) for grey in greys]
+
+    for quality in (92, 80, 65, 50) if volume.size <= _MOST_VOXELS else ():
+        lengths = [*map(len, encoded(volume[:: len(volume) // 24 + 1], quality))]
+        if 0.75 * np.mean(lengths) * len(volume) <= _MOST_BYTES:
+            return encoded(volume, quality)
+    return None
 
 
 def _volume(result: Reconstruction) -> dict[str, Any]:
     volume = result.potential
     voxel = float(result.voxel_size)
     binning = 1
-    while True:
-        if volume.size <= _MOST_VOXELS:
-            sheets = _sheets(volume, white := brightest(volume))
-            if 0.75 * sum(map(len, sheets)) <= _MOST_BYTES:
-                break
+    while not (sheets := _sheets(volume, white := brightest(volume))):
         # The means of 2 × 2 × 2 voxels. An odd axis gains a plane of vacuum at its end.
         for axis, size in enumerate(volume.shape):
             volume = np.add.reduceat(volume, range(0, size, 2), axis)

@@ -245,7 +245,8 @@ def plot_slices(
         labels = ("xyz"[axis] for axis in plane)
         chart(axes, f"{'xyz'[normal]} = {depths[normal]:.2f} Å", *labels)
         _overlay(axes, normal, depths[normal], structure, mistakes, size)
-    figure.colorbar(shown, ax=panels, label=volume_unit(result), shrink=0.8)
+    quantity = "potential" if mode_of_result(result).unit else "density"
+    figure.colorbar(shown, ax=panels, label=f"{quantity} ({volume_unit(result)})", shrink=0.8)
     if atoms:
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=10)
     return figure

@@ -37,7 +37,8 @@ def _run(
             entry.keep_for(ticket if more and not seed else None)
             if not seed:
                 return call.tensor(scan.intensities(entry.plan, more)), ticket
-            losses, *gradients = map(call.tensor, scan.misfit(*seed, entry.plan, more, kept))
+            (name,) = seed
+            losses, *gradients = map(call.tensor, scan.misfit(name, entry.plan, more, kept))
         return losses.sum().float(), *gradients
 
 
