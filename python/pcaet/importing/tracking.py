@@ -160,7 +160,7 @@ def _blobs(image: Images, cell: int, size: float, dark: bool) -> Floats:
     squares = []
     while cell > 1:
         squares.append(binned(image * image, cell).astype(float) / cell**2)
-        image = binned(image, 2) / 4
+        image = binned(image / 4, 2)
         cell //= 2
     # The Haar wavelets' energy in each octave is what binning takes from the mean square.
     maps = np.array([*np.sqrt(np.maximum(-np.diff([*squares, image**2], axis=0), 0)), -image])
