@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from ...physics.geometry import Floats
+from ...physics.scattering import THERMAL_SIGMA
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import WIDTH_BOUNDS, WIDTH_STEP, Scene
 from ..start import Start
@@ -60,12 +61,13 @@ class ThermalWidths(Block):
 
 
 def _penalties(at: Estimate, widening: float) -> Floats:
-    """``[species]``: -¼ Σ log σ², over the held atoms' Cramér-Rao variances along each axis.
+    """``[species]``: -¼ Σ log σ², over the Cramér-Rao variances, against those at the usual width.
 
     Atoms whose positions follow the noise look sharper by the variance of those positions. This
     term cancels that bias of the widths, to first order.
     """
     coefficients = at.coefficients.species + widening * at.coefficients.by_width
-    members = np.bincount(at.scene.states, minlength=len(coefficients) + 1)[1:]
-    variances = at.likelihood.information.position_variances(coefficients)
-    return np.asarray(-0.25 * members * np.log(variances).sum(axis=1))
+    information, numbers = at.likelihood.information, at.scene.species.numbers
+    usual = at.likelihood.model.basis.coefficients(numbers, np.full(len(numbers), THERMAL_SIGMA))[0]
+    ratios = information.position_variances(coefficients) / information.position_variances(usual)
+    return np.asarray(-0.25 * at.scene.weights.sum(axis=0) * np.log(ratios).sum(axis=1))
