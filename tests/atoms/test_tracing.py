@@ -11,7 +11,7 @@ from pcaet.tracing.threshold import thresholds, thresholds_in_space
 from shared_data import shared_file
 from specimens import cluster
 
-HEIGHTS = {"C": 40.0, "O": 55.0, "Si": 100.0, "Ge": 190.0}
+HEIGHTS = {"C": 40.0, "N": 46.0, "O": 55.0, "Si": 100.0, "Ge": 190.0}
 
 
 def render(atoms, shape, voxel_size, width=0.42, noise=0.0):
@@ -75,9 +75,9 @@ def test_a_threshold_keeps_only_stronger_atoms():
 
 
 def test_species_that_do_not_stand_apart_are_warned_of():
-    volume = render(cluster(["C", "O"], 11), [52] * 3, 0.5, noise=6)
+    volume = render(cluster(["C", "N"], 11), [52] * 3, 0.5, noise=6)
     with pytest.warns(UserWarning, match="species are uncertain"):
-        pcaet.trace(volume, 0.5, ["C", "O"])
+        pcaet.trace(volume, 0.5, ["C", "N"])
 
 
 def test_a_light_species_among_the_peaks_of_a_film_is_not_cut_off():
@@ -85,9 +85,7 @@ def test_a_light_species_among_the_peaks_of_a_film_is_not_cut_off():
     faint = np.concatenate([rng.gamma(3, 6, 2500), rng.normal(33, 7, 150)])
     values = np.concatenate([faint[faint < 60], rng.normal(75, 8, 150)])
     positions = rng.uniform(0, 35, (len(values), 3))
-    levels = np.array([33 / 75, 1])
-    assert thresholds(values, levels).likely > 33  # the histogram shows only the heavy atoms
-    cuts = thresholds_in_space(positions, values, levels)
+    cuts = thresholds_in_space(positions, values, 33 / 75)
     assert np.median(values) < cuts.likely < 33 - 7
     assert cuts.surely > 50  # for peaks outside the specimen
 
@@ -95,8 +93,8 @@ def test_a_light_species_among_the_peaks_of_a_film_is_not_cut_off():
 def test_peaks_denser_than_any_solid_are_no_atoms_even_if_their_histogram_is_clean():
     rng = np.random.default_rng(0)
     values = rng.normal(50, 5, 4000)
-    assert thresholds(values, None).doubt is None
-    assert "closer than" in thresholds_in_space(rng.uniform(0, 20, (4000, 3)), values, None).doubt
+    assert thresholds(values, 1).doubt is None
+    assert "closer than" in thresholds_in_space(rng.uniform(0, 20, (4000, 3)), values, 1).doubt
 
 
 def test_threads_change_no_bit():

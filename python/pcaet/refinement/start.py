@@ -17,6 +17,7 @@ from ..runtime.communicator import Communicator
 from .learnt import Learnt
 from .likelihood import Likelihood, Observed
 from .scene import Coefficients, Scene
+from .species import ALIKE
 
 
 @dataclass(eq=False)
@@ -41,14 +42,18 @@ class Start:
         model = atom_model(self.backend, views, scene.positions, scene.species.numbers, keep=False)
         return model.load(scene.positions, Coefficients(model.basis, scene).terms).intensities
 
-    def rescale(self, factor: float) -> None:
-        """Let the atoms be so much stronger, if that makes the commonest another species."""
+    def rescale(self, factor: float) -> bool:
+        """Let the atoms be so much stronger, if that makes the commonest another species.
+
+        False if it would be fainter than any.
+        """
         species = self.scene.species
         contrasts = np.interp(self.strengths, species.levels, species.contrasts)
         strengths = np.interp(factor * contrasts, species.contrasts, species.levels)
         if round(np.median(strengths)) not in (0, round(np.median(self.strengths))):
             self.strengths = strengths
             self.scene = replace(self.scene, weights=species.weights(strengths)[:, 1:])
+        return bool(np.median(strengths) > 1 / ALIKE)
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -13,6 +13,7 @@ from ..physics.counts import Flags
 from ..physics.geometry import Floats
 
 _BINS = 80
+_MOST_GROUPS = 4  # of more species, neighbours share one
 # The counts are negative binomial with this relative scatter, beyond Poisson's. Otherwise the
 # crowded bins would decide everything, and the tail, which matters, nothing.
 _OVERDISPERSION = 0.15
@@ -22,30 +23,24 @@ NO_PEAKS = 0.02
 _EVIDENCE = 10.0
 # The range of a species' standard deviation over its mean. At the upper end half the mean, where
 # atoms are cut from noise, is still 1.5 standard deviations away.
-RELATIVE_WIDTHS = (0.03, 1 / 3)
+_RELATIVE_WIDTHS = (0.03, 1 / 3)
 
 
 class Populations(NamedTuple):
-    """The expected peaks of `noise` and of `atoms` in bins, and each species' mean and width."""
+    """The expected peaks of `noise` and of `atoms` in bins, and each species' mean."""
 
     lower_edges: Floats
     noise: Floats
     atoms: Floats
     means: Floats
-    widths: Floats
-
-    def resolved(self) -> bool:
-        """Whether there are two species, with a dip between them."""
-        return len(self.means) == 2 and bool(np.ptp(self.means) > 1.5 * self.widths.sum())
 
 
-def populations(values: Floats, faintest: float, lightest: float, named: int) -> Populations:
+def populations(values: Floats, faintest: float, lightest: float) -> Populations:
     """Noise, and species that are added for as long as each fits clearly better.
 
-    The `values` are in units of the strongest peaks', and count from `faintest` up. Of the
-    `named` species, the `lightest` has about that part of the brightest's intensity. A fit's
-    parameters are the noise's (log count, log s, a, b), and then each species' (log count, mean,
-    relative width).
+    The `values` are in units of the strongest peaks', and count from `faintest` up. The `lightest`
+    is as for `thresholds`. A fit's parameters are the noise's (log count, log s, a, b), and then
+    each species' (log count, mean, relative width).
     """
     from scipy.optimize import least_squares
     from scipy.special import xlogy
@@ -90,7 +85,7 @@ def populations(values: Floats, faintest: float, lightest: float, named: int) ->
     def fitted(start: list[float]) -> tuple[float, list[float]]:
         """The least cost from one start, and its parameters."""
         count = (-5, log_count(centres > 0) + 1)
-        each = [count, (2 * faintest, 1.1), RELATIVE_WIDTHS] * (len(start) // 3 - 1)
+        each = [count, (2 * faintest, 1.1), _RELATIVE_WIDTHS] * (len(start) // 3 - 1)
         low, high = np.transpose([count, (-8, 0), (0, 8), (0.5, 2.5), *each])
         result = least_squares(
             residuals,
@@ -105,7 +100,7 @@ def populations(values: Floats, faintest: float, lightest: float, named: int) ->
 
     least, best = min(fitted(noise_below(mean)) for mean in (0.5, 3))
     near = np.exp(-0.5 * (np.log(centres / centres[:, None]) / 0.12) ** 2)
-    for found in range(named + 1):
+    for _ in range(_MOST_GROUPS):
         # The next species starts where the counts most exceed the fit, or at the lightest's place.
         model = near @ np.add(*expected(np.array(best))) + 1
         excess = np.log((near @ counts + 1) / model) / np.sqrt(1 / model + _OVERDISPERSION**2)
@@ -116,15 +111,23 @@ def populations(values: Floats, faintest: float, lightest: float, named: int) ->
             fitted(best + species_at(most)),
             fitted(noise_below(lowest) + best[4:] + species_at(lowest)),
         )
-        # One more than was named must be narrow, which a support film's peaks are not.
-        if fit[0] > least - _EVIDENCE or (found == named and max(fit[1][6::3]) > 0.2):
+        levels, widths = fit[1][5::3], fit[1][6::3]
+        # Where the lightest species is expected, Akaike's price of three parameters is enough.
+        apart = bool(means) and not 0.7 * min(means) < levels[-1] < max(means) / 0.7
+        foreseen = apart and abs(np.log(levels[-1] / (lightest * max(means)))) < 0.2
+        # Beside a lone species another must be distinct, which a support film's peaks are not.
+        vague = means and lightest == 1 and (not apart or max(widths) > 0.2)
+        if vague or fit[0] > least - (3 if foreseen else _EVIDENCE):
             break
         least, best = fit
+    if len(best) > 4:  # The faintest group may be the noise itself.
+        k = 4 + 3 * int(np.argmin(best[5::3]))
+        fit = fitted([best[k], np.log(best[k + 1] / 2), 4, 2, *best[4:k], *best[k + 3 :]])
+        best = fit[1] if best[k] > best[0] and fit[0] < least + _EVIDENCE else best
     noise, atoms = expected(np.array(best))
     # Gaussians also fit the long tail of noise. Atoms make a second mode, or one near the top.
     total = noise + atoms + 1
     rises = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
     if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.55:
-        return Populations(edges[:-1], noise + atoms, 0 * atoms, *np.empty((2, 0)))
-    levels = np.array(best[5::3])
-    return Populations(edges[:-1], noise, atoms, levels, levels * best[6::3])
+        return Populations(edges[:-1], noise + atoms, 0 * atoms, np.empty(0))
+    return Populations(edges[:-1], noise, atoms, np.array(best[5::3]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..physics.geometry import Floats
-from .histogram import NO_PEAKS, RELATIVE_WIDTHS, Populations, populations
+from .histogram import NO_PEAKS, Populations, populations
 
 # Peaks under this part of the strongest are taken for the imperfect shape of their neighbours.
 _FAINTEST = 0.05
@@ -30,8 +30,7 @@ class Thresholds(NamedTuple):
 
     `doubt` says why the peaks do not look like atoms, if so; both cuts then lie beyond the noise.
     `gap` says whether hardly any peak lies near the cut, `mixed` that the histogram has several
-    species, and `by_core_alone` that nothing but a bright core speaks for atoms. `lightest` is
-    where the lightest of several stated species must lie.
+    species, and `by_core_alone` that nothing but a bright core speaks for atoms.
     """
 
     likely: float
@@ -40,7 +39,6 @@ class Thresholds(NamedTuple):
     gap: bool = True
     mixed: bool = False
     by_core_alone: bool = False
-    lightest: float = np.inf
 
 
 def half_typical(values: Floats) -> float:
@@ -74,20 +72,20 @@ def _cut(found: Populations) -> float:
     return min(fewest_mistakes, max(least_error, mean / 2))
 
 
-def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
-    """Split peak intensities by their histogram, given each species' rough relative intensity.
+def thresholds(values: Floats, lightest: float) -> Thresholds:
+    """Split peak intensities by their histogram.
 
-    With no `levels` there is one species, unless the histogram clearly shows two.
+    The `lightest` species has about that part of the brightest's intensity, and 1 if it is alone.
     """
     if len(values) == 0:
         return Thresholds(np.inf, np.inf, "the volume has no peaks that could be atoms")
-    lightest = 0.6 if levels is None else levels.min()
     # A few heavy atoms, beyond a gap, must not hide a specimen that lies below them.
     ranked = np.sort(values)[::-1]
-    gaps = np.flatnonzero(ranked[:-1] > 1.5 * ranked[1:]) + 1
+    gaps = np.flatnonzero(ranked[:-1] > 2 * ranked[1:]) + 1
     few = gaps[gaps < FEWEST].max(initial=0) * (len(values) > 2 * FEWEST)
-    if few and not (rest := thresholds(ranked[few:], levels)).doubt:
-        return rest
+    if few:
+        rest = thresholds(ranked[few:], lightest)
+        return Thresholds(*[ranked[few - 1] / 2] * 2) if rest.doubt else rest
     faintest = min(_FAINTEST, lightest / 8)  # the noise below the lightest species must show
     values = values[values > faintest * values.max() / 4]
     top = float(np.quantile(values, 0.999, method="higher"))
@@ -96,9 +94,7 @@ def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
         least = max(min(np.quantile(values, 0.02), lightest * top) / 2, 2 * faintest * top)
         return Thresholds(least, least)
 
-    found = populations(
-        values / top, faintest, lightest, 2 if levels is None else min(len(levels), 3)
-    )
+    found = populations(values / top, faintest, lightest)
     clear = np.cumsum(found.noise[::-1])[::-1] < NO_PEAKS
     surely = found.lower_edges[np.argmax(clear)] if clear.any() else np.inf
     if len(found.means):
@@ -106,15 +102,11 @@ def thresholds(values: Floats, levels: Floats | None) -> Thresholds:
         mistakes = np.where(found.lower_edges < likely, found.atoms, found.noise).sum()
         surely = max(likely, min(surely, found.means.min()))
         gap = mistakes < _GAP * found.atoms.sum()
-        if levels is None or len(levels) == 1:
-            return Thresholds(top * likely, top * surely, gap=gap, mixed=found.resolved())
-        lightest = top * min(found.means.min(), levels.min() * found.means.max())
-        return Thresholds(top * likely, top * surely, gap=gap, mixed=True, lightest=lightest)
-    # A few dozen atoms may be too spread to fit as species, but noise has no dip between its
-    # faintest peaks and its strong ones.
-    below, dip, above = np.histogram(values / top, [0, 1 / 8, 1 / 4, np.inf])[0]
-    if dip < min(below / 2 - 1, above / 20):
-        return Thresholds(top / 5, top / 5)
+        # A support film's peaks can hide a light species. The cut then goes below its place.
+        bulk, place = np.median(values) / top, lightest * found.means.max()
+        if not gap and bulk < place < likely:
+            likely = max(2 / 3 * place, bulk)
+        return Thresholds(top * likely, top * surely, gap=gap, mixed=len(found.means) > 1)
     return Thresholds(
         top * surely, top * surely, "no group of peaks stands apart from the noise", gap=False
     )
@@ -131,26 +123,20 @@ def _around(positions: Floats, weights: Floats) -> Floats:
     return np.asarray(27 * uniform_filter(sums, 3, mode="constant").ravel()[indices] - weights)
 
 
-def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None) -> Thresholds:
+def thresholds_in_space(positions: Floats, values: Floats, lightest: float) -> Thresholds:
     """`thresholds`, with what the peaks' `positions` in Å add.
 
     In a measured volume atoms fade towards the surface and into streaks, and the histogram is flat.
     The *core*, the peaks with the strongest neighbours, still shows the typical atom. A peak's own
     intensity has no part in that choice, so the core of noise is like the rest of it.
     """
-    found = thresholds(values, levels)
+    found = thresholds(values, lightest)
     if len(values) < FEWEST:
         return found
-    # A support film's peaks are as strong as a light atom's, and the histogram may take both for
-    # noise. The cut then goes one standard deviation of the widest population below that species,
-    # unless it lies within the bulk of the noise.
-    bulk = float(np.median(values))
-    if not found.gap and bulk < found.lightest < found.likely:
-        found = found._replace(likely=max((1 - RELATIVE_WIDTHS[1]) * found.lightest, bulk))
     power = _around(positions, values**2)
     core = power >= np.quantile(power, 0.99) / 2
     half = half_typical(values[core])
-    least = half if levels is None else half * levels.min() / levels.mean()
+    least = half * 2 * lightest / (1 + lightest)
     cut = least if found.doubt else found.likely
     density = np.median(_around(positions, (values > cut).astype(float))[core]) / (3 * _CELL) ** 3
     if density > _DENSEST:
@@ -162,6 +148,6 @@ def thresholds_in_space(positions: Floats, values: Floats, levels: Floats | None
         least = min(least, found.likely)  # the core may hold only the heaviest species
     if found.doubt is None:
         return Thresholds(least, 2 * least, gap=False, mixed=found.mixed)
-    if density < _DENSEST / 2 and np.median(values[core]) > _STANDS_OUT * bulk:
+    if density < _DENSEST / 2 and np.median(values[core]) > _STANDS_OUT * np.median(values):
         return Thresholds(least, 2 * least, gap=False, by_core_alone=True)
     return found

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..physics import scattering, slips
-from ..physics.geometry import Floats
-from ..physics.series import CONTRASTS, PHASE
+from ..physics.series import CONTRASTS
 from ..runtime import checks
 from ..runtime.blas import one_blas_thread
 from ..runtime.cpu import thread_count
@@ -54,7 +53,7 @@ def _outline(atoms: Blobs, shape: tuple[int, ...], voxel_size: float) -> Callabl
 def find_blobs(
     finder: BlobFinder,
     voxel_size: float,
-    levels_of: Callable[[Blobs], Floats | None],
+    lightest_of: Callable[[Blobs], float],
     threshold: float | None,
     min_distance: float | None,
     bond: float,
@@ -66,17 +65,17 @@ def find_blobs(
     blobs = finder.peaks()
     strength = intensities(blobs)
     if threshold is None:
-        cuts = thresholds(strength, levels_of(blobs[:0]))
+        cuts = thresholds(strength, lightest_of(blobs[:0]))
     else:
         cuts = Thresholds(threshold, threshold)
     strong = strength > (half_typical(strength) if cuts.doubt and len(blobs) else cuts.likely)
     inside = _outline(blobs[strong], finder.volume.shape, voxel_size)
     blobs = blobs[strong | inside(blobs)]
     blobs = finder.fit(finder.fit(blobs), 2)
-    levels = levels_of(blobs[intensities(blobs) > cuts.likely])
+    lightest = lightest_of(blobs[intensities(blobs) > cuts.likely])
     specimen = blobs[inside(blobs)]
     if threshold is None and (len(specimen) > 2 * FEWEST or not cuts.doubt):
-        cuts = thresholds_in_space(specimen[:, :3] * voxel_size, intensities(specimen), levels)
+        cuts = thresholds_in_space(specimen[:, :3] * voxel_size, intensities(specimen), lightest)
     widths = _RESOLUTION if cuts.gap else _NOISY_RESOLUTION
     # Crowded atoms look wider than they are, so the species' shortest `bond` bounds the distance.
     resolved = min(widths * finder.width * voxel_size, 0.8 * bond)
@@ -88,7 +87,7 @@ def find_blobs(
 
     # A light atom beside a heavy one is partly hidden in that one's fit. Among equals, so faint a
     # rest is only the other's shape, and would split it in two.
-    showing = 0.45 if (cuts.gap or cuts.mixed if levels is None else len(levels) > 1) else 1.0
+    showing = 0.45 if cuts.gap or cuts.mixed or lightest < 1 else 1.0
     blobs = finder.fit(prune(blobs, 0.8))
     for _ in range(_MOST_ROUNDS if len(blobs) else 0):
         count = len(blobs := prune(blobs))
@@ -182,18 +181,15 @@ def trace(
     def mixture_of(blobs: Blobs) -> Mixture:
         return identify(intensities(blobs) * unit, numbers, contrast, blobs[:, :3] * voxel_size)
 
-    def levels_of(blobs: Blobs) -> Floats | None:
-        """The species' intensities over the brightest among `blobs`, or else over any."""
-        if species is None or len(numbers) == 1:
-            return None if species is None else np.ones(1)
-        if len(blobs):
-            mixture = mixture_of(blobs)
-            brightest = mixture.probabilities(intensities(blobs).max(keepdims=True) * unit).argmax()
-            return np.asarray(np.minimum(mixture.means / mixture.means[brightest], 1))
-        levels = numbers**scattering.Z_EXPONENT
-        if contrast == PHASE:
-            levels = np.array([scattering.contrast(number) for number in numbers])
-        return np.asarray(levels / levels.max())
+    def lightest_of(blobs: Blobs) -> float:
+        """The lightest species' intensity over that of the brightest among `blobs`, or of any."""
+        if len(numbers) == 1:
+            return 1.0
+        if not len(blobs):
+            return float((numbers.min() / numbers.max()) ** scattering.Z_EXPONENT)
+        means = mixture_of(blobs).means
+        brightest = np.abs(np.log(means / intensities(blobs).max() / unit)).argmin()
+        return float(means.min() / means[brightest])
 
     width = _FIRST_WIDTH / voxel_size
     block = max(round(_BACKGROUND_BLOCK / voxel_size), 4)
@@ -202,7 +198,7 @@ def trace(
         finder = BlobFinder(volume, min(width, *volume.shape), thread_count(threads))
         finder.learn_shape()
         bond = np.inf if species is None else 2 * covalent_radii[numbers].min()
-        limits = voxel_size, levels_of, threshold, min_distance, bond
+        limits = voxel_size, lightest_of, threshold, min_distance, bond
         blobs, cuts = find_blobs(finder, *limits)
         if (cuts.doubt or not cuts.gap) and len(blobs) < _SPARSE * np.prod(
             volume.shape

@@ -55,8 +55,8 @@ class Envelope(Block):
         q = 0.75 * min(passed_frequency(views.microscope, views.pixel_size, 0.1), nyquist)
         low, high = np.interp(np.array([q / 2, q]) / nyquist, KNOTS, _regressed(start))
         fall = (high - low) / (0.75 * q**2)
-        start.rescale(np.exp(high - fall * q**2))
-        blurred = heavy and fall < -2 * (np.pi * _MOST_VIBRATION) ** 2
+        named = start.rescale(np.exp(high - fall * q**2))
+        blurred = named and heavy and fall < -2 * (np.pi * _MOST_VIBRATION) ** 2
         return cls((fall * (KNOTS * nyquist) ** 2).clip(*cls.BOUNDS)) if blurred else None
 
     def apply(self, scene: Scene) -> Scene:

@@ -1,0 +1,144 @@
+"""Species come from the absolute scale, or in projections from the ratios, and not from the names."""
+
+import functools
+import warnings
+
+import ase.build
+import numpy as np
+import pytest
+
+import pcaet
+from pcaet.pipeline import files
+from pcaet.refinement import findings
+from pcaet.refinement.unnamed import unnamed_element
+from specimens import cluster
+
+CPU = {"device": "cpu", "threads": 1}
+ADF = {"contrast": "projection", "dose": 1e7}
+LOW_VOLTAGE = {"microscope": pcaet.Microscope(energy=80e3, aperture=38), "defocus": [-60, -150]}
+
+
+def ball(formula, lattice, a, radius):
+    atoms = ase.build.bulk(formula, lattice, a=a, cubic=True).repeat(5)
+    atoms.positions -= atoms.positions.mean(axis=0) + 0.1
+    atoms.rotate(17, (1, 2, 3))
+    return atoms[np.linalg.norm(atoms.positions, axis=1) < radius]
+
+
+def doped(atoms, number):
+    atoms.numbers[len(atoms) // 2] = number
+    return atoms
+
+
+JOBS = {
+    "silica": (cluster(), {}),
+    "Pt in silica": (doped(cluster(), 78), {}),
+    "silicon at 80 keV": (ball("Si", "diamond", 5.43, 7), LOW_VOLTAGE),
+    "blurred germanium": (ball("Ge", "diamond", 5.65, 7), {"thermal_sigma": 0.24, "dose": 2e4}),
+    "iron oxide": (cluster(["O", "Fe"]), {}),
+    "lithium fluoride": (ball("LiF", "rocksalt", 4.03, 6.5), {"dose": 9000}),
+    "ADF of silica": (cluster(), ADF),
+    "ADF of Pt in silica": (doped(cluster(), 78), ADF),
+    "ADF of silicon": (ball("Si", "diamond", 5.43, 7), ADF),
+    "faint ADF of ceria": (ball("CeO2", "fluorite", 5.41, 7), ADF | {"dose": 3e4}),
+}
+
+
+@functools.cache
+def imaged(job):
+    truth, how = JOBS[job]
+    how = {"defocus": [-120, -300], "image_shape": (40, 40), "allow_outside": True} | how
+    series = pcaet.simulate(truth, tilt_angles=np.arange(-90, 90, 10), **how, **CPU)
+    return truth, series, pcaet.reconstruct(series, **CPU).potential
+
+
+@pytest.fixture
+def solve(monkeypatch):
+    """Gives the truth, the refined atoms, and any unnamed element."""
+    as_atoms, found = findings.as_atoms, []
+
+    def spy(posterior):
+        found.append(unnamed_element(posterior, 1))
+        return as_atoms(posterior)
+
+    def solved(job, species):
+        truth, series, potential = imaged(job)
+        with warnings.catch_warnings(action="ignore"):
+            traced = pcaet.trace(potential, 0.5, species, contrast=series.contrast, threads=1)
+            return truth, pcaet.refine(series, traced, species=species, **CPU), found[-1]
+
+    monkeypatch.setattr(findings, "as_atoms", spy)
+    return solved
+
+
+@pytest.mark.parametrize(
+    ("job", "species"),
+    [
+        ("Pt in silica", "O,Si,Pt"),
+        ("silica", "Li,O,Si,Ge"),
+        ("silicon at 80 keV", "O,Si,Ca"),
+        ("blurred germanium", "Si,Ge"),
+        ("ADF of Pt in silica", "O,Si,Pt"),
+        ("ADF of silica", "O,Si,Au"),
+        ("ADF of silicon", "Si,Bi"),
+    ],
+)
+def test_a_dopant_is_found_and_an_absent_element_gets_no_atoms(solve, job, species):
+    truth, atoms, unnamed = solve(job, species)
+    score = pcaet.compare(atoms, truth)
+    assert (score.found, score.false, score.species, unnamed) == (100, 0, 100, None)
+
+
+@pytest.mark.parametrize(
+    ("job", "species", "least", "most"),
+    [
+        ("silica", "Si", 6, 11),
+        ("silica", "O", 13, 20),
+        ("Pt in silica", "O,Si", 47, 92),
+        ("iron oxide", "Fe", 6, 11),
+        ("silicon at 80 keV", "Ge", 11, 16),
+        ("ADF of silica", "Si", 6, 10),
+        ("ADF of Pt in silica", "O,Si", 20, 92),
+    ],
+)
+def test_an_element_that_is_not_named_is_detected(solve, job, species, least, most):
+    assert least <= solve(job, species)[2].number <= most
+
+
+def test_an_invisible_light_element_does_not_take_the_heavy_atoms_and_is_said_to_be_missed(solve):
+    truth, atoms, _ = solve("faint ADF of ceria", "O,Ce")
+    score = pcaet.compare(atoms, truth[truth.numbers == 58])
+    assert (score.found, score.false, score.species) == (100, 0, 100)
+    assert atoms.info["missed"] == pytest.approx({"O": 1, "Ce": 0}, abs=0.01)
+    assert "100% of any O" in files.describe(atoms)
+
+
+def test_the_share_that_is_expected_to_be_missed_is_about_the_true_one(solve, tmp_path):
+    truth, atoms, _ = solve("lithium fluoride", "Li,F")
+    missed = 1 - pcaet.compare(atoms, truth[truth.numbers == 3]).found / 100
+    assert 0.15 < missed < 0.85
+    assert atoms.info["missed"]["Li"] == pytest.approx(missed, abs=0.2)
+    pcaet.save_atoms(tmp_path / "atoms.xyz", atoms)
+    assert pcaet.load_atoms(tmp_path / "atoms.xyz").info["missed"] == atoms.info["missed"]
+
+
+@pytest.mark.parametrize("species", ["C,N,O,S", "O,Ni,Pt"])
+@pytest.mark.parametrize("contrast", ["phase", "projection"])
+def test_noise_gives_no_atoms_however_many_species_are_named(contrast, species):
+    images = np.random.default_rng(1).poisson(100, (20, 1, 48, 48))
+    lens = (
+        {"defocus": [-250], "microscope": pcaet.Microscope(aperture=19)}
+        if contrast == "phase"
+        else {}
+    )
+    series = pcaet.TiltSeries(
+        images, np.arange(-90, 90, 9), pixel_size=0.5, contrast=contrast, **lens
+    )
+    with warnings.catch_warnings(action="ignore"):
+        potential = pcaet.reconstruct(series, **CPU).potential
+        assert len(pcaet.trace(potential, 0.5, species, contrast=contrast)) < 3
+
+
+def test_more_species_than_the_limit_are_refused():
+    with pytest.raises(pcaet.InputError, match="33 elements, and the limit is 32"):
+        pcaet.trace(np.zeros((8, 8, 8)), 0.5, ase.data.chemical_symbols[1:34])
