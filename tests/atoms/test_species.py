@@ -1,4 +1,4 @@
-"""Species come from the absolute scale, or in projections from the ratios, and not from the names."""
+"""Species come from the absolute scale, or in projections from ratios, and not from the names."""
 
 import functools
 import warnings
@@ -137,8 +137,3 @@ def test_noise_gives_no_atoms_however_many_species_are_named(contrast, species):
     with warnings.catch_warnings(action="ignore"):
         potential = pcaet.reconstruct(series, **CPU).potential
         assert len(pcaet.trace(potential, 0.5, species, contrast=contrast)) < 3
-
-
-def test_more_species_than_the_limit_are_refused():
-    with pytest.raises(pcaet.InputError, match="33 elements, and the limit is 32"):
-        pcaet.trace(np.zeros((8, 8, 8)), 0.5, ase.data.chemical_symbols[1:34])

@@ -130,7 +130,7 @@ class Posterior:
         return costs[:, 1:]
 
     def _log_shares(self, odds: Floats, kinds: Floats) -> Floats:
-        """From the atoms' log odds ``[atom, kind]``. Kinds within the model's error share theirs."""
+        """From the atoms' log odds ``[atom, kind]``. Kinds within the model's error are pooled."""
         shares = belief.mixture(odds, np.full(len(kinds), 0.5), 4 * belief.SWEEPS)[0]
         gaps = self.information.of_change(kinds[:, None] - kinds)
         alike = np.exp(-gaps / (2 * _MODEL_ERROR**2 * self.information.of_change(kinds) + 1e-30))

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # Two species are said to be confused if this part of their atoms would take the other's name.
 _CONFUSED = 0.05
+# The search for atoms attains about this part of the matched filter's signal-to-noise ratio.
+_EFFICIENCY = 0.9
 
 
 def as_atoms(posterior: Posterior) -> tuple[Atoms, Atoms]:
@@ -64,13 +66,14 @@ def _missed(posterior: Posterior) -> dict[str, float]:
     if not sites.any():
         return {chemical_symbols[number]: 1.0 for number in species.numbers[~species.of_substrate]}
     step = -(-sites.sum() // 1000)
-    sharpness = (at.visibility / posterior.dispersions)[sites][::step, None]
-    d = np.sqrt(sharpness * information.of_change(kinds))
+    softening = posterior.relaxation.of_curvature(at.coefficients.by_strength)
+    sharpness = (softening * at.visibility / posterior.dispersions)[sites][::step, None]
+    d = _EFFICIENCY * np.sqrt(sharpness * information.of_change(kinds))
     volumes = np.sqrt(np.prod(2 * np.pi * information.position_variances(kinds), 1) / sharpness**3)
     priors = (
         np.log(volumes * (posterior.density[sites][::step, None] + 1e-6)) + posterior.log_shares
     )
-    least = np.maximum(d / 2 - (priors + 1.5) / d, MIN_SNR - 1.5 / MIN_SNR)
+    least = np.maximum(d / 2 - (priors + 1.5) / d, MIN_SNR)
     shares = ndtr(least - d).mean(axis=0)
     return {
         chemical_symbols[species.numbers[k]]: round(float(shares[k]), 4)

@@ -45,11 +45,10 @@ class Mixture(NamedTuple):
         clipped = np.clip(values, self.means.min(), self.means.max())
         return np.asarray(softmax(self.log_densities(clipped), axis=0))
 
-    def resolved(self, present: NDArray[np.intp]) -> bool:
-        """Whether each of some populations stands clear of the next."""
-        order = present[np.argsort(self.means[present])]
-        widths = self.widths[order]
-        return bool(np.all(np.diff(self.means[order]) > widths[1:] + widths[:-1]))
+    def resolved(self) -> bool:
+        """Whether each population stands clear of the next."""
+        _, means, widths = np.array(self)[:, np.argsort(self.means)]
+        return bool(np.all(np.diff(means) > widths[1:] + widths[:-1]))
 
 
 def identify(

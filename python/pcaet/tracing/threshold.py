@@ -89,8 +89,8 @@ def thresholds(values: Floats, lightest: float) -> Thresholds:
     faintest = min(_FAINTEST, lightest / 8)  # the noise below the lightest species must show
     values = values[values > faintest * values.max() / 4]
     top = float(np.quantile(values, 0.999, method="higher"))
-    # Noise of any strength leaves a good share of faint peaks.
-    if np.sum(values >= faintest * top) < FEWEST or np.mean(values < top / 4) < 0.02:
+    # Noise of any strength leaves a good share of peaks under half the strongest.
+    if np.sum(values >= faintest * top) < FEWEST or np.quantile(values, 0.02) > top / 2:
         least = max(min(np.quantile(values, 0.02), lightest * top) / 2, 2 * faintest * top)
         return Thresholds(least, least)
 
@@ -102,10 +102,6 @@ def thresholds(values: Floats, lightest: float) -> Thresholds:
         mistakes = np.where(found.lower_edges < likely, found.atoms, found.noise).sum()
         surely = max(likely, min(surely, found.means.min()))
         gap = mistakes < _GAP * found.atoms.sum()
-        # A support film's peaks can hide a light species. The cut then goes below its place.
-        bulk, place = np.median(values) / top, lightest * found.means.max()
-        if not gap and bulk < place < likely:
-            likely = max(2 / 3 * place, bulk)
         return Thresholds(top * likely, top * surely, gap=gap, mixed=len(found.means) > 1)
     return Thresholds(
         top * surely, top * surely, "no group of peaks stands apart from the noise", gap=False
@@ -133,6 +129,11 @@ def thresholds_in_space(positions: Floats, values: Floats, lightest: float) -> T
     found = thresholds(values, lightest)
     if len(values) < FEWEST:
         return found
+    # A support film's peaks can hide a light species. The cut then goes below its place,
+    # reckoned from the heavy atoms, at whose mean the cut for a sure atom stops.
+    bulk, place = np.median(values), lightest * found.surely
+    if not (found.gap or found.mixed or found.doubt) and bulk < place < found.likely:
+        found = found._replace(likely=max(2 / 3 * place, bulk))
     power = _around(positions, values**2)
     core = power >= np.quantile(power, 0.99) / 2
     half = half_typical(values[core])
@@ -148,6 +149,6 @@ def thresholds_in_space(positions: Floats, values: Floats, lightest: float) -> T
         least = min(least, found.likely)  # the core may hold only the heaviest species
     if found.doubt is None:
         return Thresholds(least, 2 * least, gap=False, mixed=found.mixed)
-    if density < _DENSEST / 2 and np.median(values[core]) > _STANDS_OUT * np.median(values):
+    if density < _DENSEST / 2 and np.median(values[core]) > _STANDS_OUT * bulk:
         return Thresholds(least, 2 * least, gap=False, by_core_alone=True)
     return found

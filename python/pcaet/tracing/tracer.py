@@ -87,7 +87,7 @@ def find_blobs(
 
     # A light atom beside a heavy one is partly hidden in that one's fit. Among equals, so faint a
     # rest is only the other's shape, and would split it in two.
-    showing = 0.45 if cuts.gap or cuts.mixed or lightest < 1 else 1.0
+    showing = 0.45 if cuts.mixed or lightest < 1 else 1.0
     blobs = finder.fit(prune(blobs, 0.8))
     for _ in range(_MOST_ROUNDS if len(blobs) else 0):
         count = len(blobs := prune(blobs))
@@ -231,7 +231,7 @@ def trace(
     if len(numbers) > 1 and len(blobs):
         mixture = mixture_of(blobs)
         probabilities = mixture.probabilities(intensity)
-        if not mixture.resolved(np.unique(probabilities.argmax(axis=0))):
+        if not mixture.resolved():
             checks.warn(
                 "the intensities do not fall into clear groups, so the species are uncertain"
             )
