@@ -24,16 +24,6 @@ _GROSS = 2.0
 _ZONE_AXIS = 5.0
 
 
-class PackedMask(LazyStack):
-    """The mask of a series' shape whose tilts are held as deflated bits."""
-
-    def __init__(self, shape: tuple[int, ...], tilts: list[bytes]) -> None:
-        self.shape, self.dtype, self._tilts = shape, np.dtype(bool), tilts
-
-    def read(self, tilt: int) -> Flags:
-        return unpacked(self._tilts[tilt], self.shape[1:])
-
-
 def packed(flags: Flags) -> bytes:
     return zlib.compress(np.packbits(flags).data, 1)
 
@@ -46,7 +36,7 @@ def unpacked(bits: bytes, shape: tuple[int, ...]) -> Flags:
 def screened(series: TiltSeries) -> TiltSeries:
     """The series with its outliers masked. A real feature is as bright in most of the images."""
     peaks = [
-        _despeckled(_heights(image, bad | painted(image))).max()
+        _despeckled(_heights(image, _with_paint(image, bad))).max()
         for stack in counts.sample(series, counts.SAMPLED_TILTS // 2)
         for image, bad in zip(*stack, strict=True)
     ]
@@ -61,23 +51,24 @@ def screened(series: TiltSeries) -> TiltSeries:
     if not found:
         return series
     checks.warn(f"{found} pixels are spikes, padding or lettering, and are left out")
-    mask: Any = PackedMask(series.images.shape, tilts)
+    shape = series.images.shape
+    mask: Any = LazyStack(shape, np.dtype(bool), lambda tilt: unpacked(tilts[tilt], shape[1:]))
     return replace(series, mask=mask)
 
 
 def gross(image: NDArray[Any], bad: Flags, ordinary: float) -> Flags:
     """The `bad` pixels and the outliers of an image, whose features reach an `ordinary` height."""
-    bad = bad | painted(image)
+    bad = _with_paint(image, bad)
     heights = _heights(image, bad)
     if heights.max() > _GROSS * ordinary > 0:
         # Many columns of a crystal are bright together, and a spike stands out from them too.
         bright = np.sort(_despeckled(heights), None)[-max(image.size // 10_000, _RUN) :][0]
-        bad |= heights > _GROSS * np.clip(bright, ordinary, _ZONE_AXIS * ordinary)
+        bad = bad | (heights > _GROSS * np.clip(bright, ordinary, _ZONE_AXIS * ordinary))
     return bad
 
 
-def painted(image: NDArray[Any]) -> Flags:
-    """The pixels of each value that fills runs with a step beside them.
+def _with_paint(image: NDArray[Any], bad: Flags) -> Flags:
+    """The `bad` pixels, and those of each value that fills runs with a step beside them.
 
     A vacuum of zeros has no step, as the specimen rises from it.
     """
@@ -88,8 +79,8 @@ def painted(image: NDArray[Any]) -> Flags:
             flat = flat[:, shift:] & flat[:, :-shift]
         found[:, : 1 - _RUN] |= flat
         found[:, _RUN - 1 :] |= flat
-    if not ends.any():
-        return ends
+    if not (ends := ends & ~bad).any():
+        return bad
     edges = []
     for turns in range(4):
         lines = np.rot90(image, turns)
@@ -103,7 +94,7 @@ def painted(image: NDArray[Any]) -> Flags:
     values = values[steps > _GROSS * usual.mean() + chance]
     # What covers most of an image is its vacuum.
     flags = np.isin(image, [value for value in values if np.mean(image == value) < 0.5])
-    return _grown(flags) if flags.any() else flags
+    return bad | _grown(flags) if flags.any() else bad
 
 
 def _grown(flags: Flags) -> Flags:
