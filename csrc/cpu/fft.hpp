@@ -52,7 +52,7 @@ PCAET_INLINE void operator*=(Wave& a, Factor b) {
 struct Math {
   static PCAET_INLINE Vec rsqrt(Vec x) { return PCAET_ISA::rsqrt(x); }
   static PCAET_INLINE Vec log(Vec x) { return PCAET_ISA::log(x); }
-  static PCAET_INLINE Vec exp(Vec x) { return PCAET_ISA::exp(x); }
+  static PCAET_INLINE Vec exp(Vec x) { return exp_small(x); }
   static PCAET_INLINE Vec at_least(Vec x, float least) { return max(x, splat(least)); }
   static PCAET_INLINE Wave exp_i(Vec phase) {
     Wave value;

@@ -173,6 +173,13 @@ PCAET_INLINE Vec exp(Vec x) {
   return series * Vec((IntVec(rounded) + 127) << 23);
 }
 
+// The same for exponents that are mostly small. Up to 0.3 they need no reduction.
+PCAET_INLINE Vec exp_small(Vec x) {
+  if (__builtin_expect(!all(x * x < 0.09f), 0)) return exp(x);
+  const Vec high = ((x * (1.0f / 720) + 1.0f / 120) * x + 1.0f / 24) * x + 1.0f / 6;
+  return ((high * x + 0.5f) * x + 1.0f) * x + 1.0f;
+}
+
 // log(x) for normal x > 0.
 PCAET_INLINE Vec log(Vec x) {
   const IntVec power = (IntVec(x) - 0x3f3504f3) >> 23;  // leaves a mantissa within √2 of 1
