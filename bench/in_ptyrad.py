@@ -1,7 +1,8 @@
 """PtyRAD's multislice reconstruction as it ships, and then with pcaet's forward model.
 
-It needs ``pip install ptyrad`` (1.0). The data are simulated. The settings are PtyRAD's defaults,
-and the sizes are those of its minimal example, with a shorter scan.
+It needs ``pip install ptyrad`` (1.0), with a torchvision that matches torch's build. The data are
+simulated. The settings are PtyRAD's defaults, and the sizes are those of its minimal example, with
+a shorter scan.
 
     python bench/in_ptyrad.py [--threads N] [--scan 16] [--modes 6] [--slices 6]
 """
