@@ -28,6 +28,7 @@ _FEWEST_TILTS = 8
 _LEAST_RANGE = 50.0
 # Å: the rms depth of a film about its middle. It says which frequencies two tilts still share.
 _DEPTH = 10.0
+_SHEET_DEPTH = 3.0
 # Å: the rms radius over which a picture's power is averaged. That leaves about 10% of noise.
 _PATCH = 4.0
 # The degrees within which a film's slope and roll must settle. That is twice their noise, and moves
@@ -110,17 +111,21 @@ def what_fills_field(contrasts: Images, views: Views) -> tuple[bool, bool]:
 class _Pictures:
     """Pictures with weights that leave out the specimen, to be compared in pairs."""
 
-    def __init__(self, pictures: list[Spectrum], tilts: Floats, correlator: Correlator) -> None:
+    def __init__(
+        self, pictures: list[Spectrum], tilts: Floats, correlator: Correlator, sheet: bool
+    ) -> None:
         from scipy.ndimage import gaussian_filter
 
         self._tilts = np.radians(tilts)
-        self._correlator = correlator
+        self._correlator, self._sheet = correlator, sheet
         images = np.array([correlator.image(picture) for picture in pictures])
         radius = _PATCH / correlator.pixel_size
         power = gaussian_filter(images**2, radius, axes=(1, 2))
         power /= gaussian_filter(correlator.window**2, radius)
         power /= np.quantile(power, 0.25, axis=(1, 2), keepdims=True) + 1e-30
         weights = np.maximum(power, 1) ** -2
+        if sheet:  # A soft window keeps its Bragg peaks narrow.
+            weights[:] = np.sqrt(spectra.tukey(images.shape[1:]))
         self._layers = np.stack([images, weights * correlator.window, weights], axis=1)
         self.shares = 1 / np.maximum(power.mean(axis=(1, 2)), 1)
 
@@ -137,7 +142,8 @@ class _Pictures:
             )
             for tilt, half in zip(link, (shift / 2, -shift / 2), strict=True)
         )
-        parallax = _DEPTH * math.sin(self._tilts[link[0]] - self._tilts[link[1]]) / mean
+        depth = _SHEET_DEPTH if self._sheet else _DEPTH
+        parallax = depth * math.sin(self._tilts[link[0]] - self._tilts[link[1]]) / mean
         shared = np.exp(-((np.pi * parallax * correlator.qx) ** 2), dtype=np.float32)
         images = np.array([first[0] * first[2] * second[1], second[0] * second[2] * first[1]])
         return correlator.spectra(images) * shared
@@ -146,11 +152,18 @@ class _Pictures:
         """``[3, (x, y)]``: a link's shift; and the slope and the curvature of its correlation by a
         shift that grows with x, whose ratio is the Lucas-Kanade step of stretch and shear.
         """
+        from scipy.ndimage import gaussian_filter
+
         correlator = self._correlator
         shift = np.zeros(2)
         for _ in range(2):
             pair = self.pair(link, cosines, shift)
-            shift += correlator.peak(pair[0] * pair[1].conj()).shift
+            product = pair[0] * pair[1].conj()
+            if self._sheet:
+                # Whitened, a crystal's defects outvote its Bragg peaks, which agree at every step.
+                power = gaussian_filter(np.abs(product), 1, mode=("wrap", "mirror"))
+                product /= power + np.median(power) + 1e-30
+            shift += correlator.peak(product).shift
         x = spectra.centred(correlator.window.shape[1]) * correlator.pixel_size
         q = np.array(np.broadcast_arrays(correlator.qx, correlator.qy), np.float32)
         first, second = x * correlator.image(2j * np.pi * q * pair[:, None])
@@ -159,7 +172,7 @@ class _Pictures:
 
 
 def find_film(
-    pictures: list[Spectrum], tilts: Floats, roll: float, correlator: Correlator
+    pictures: list[Spectrum], tilts: Floats, roll: float, correlator: Correlator, sheet: bool
 ) -> Film | None:
     """The film that fills the field of these pictures, if one does, from a guess of their roll."""
     # Each tilt is linked with the next two, which closes triangles.
@@ -172,7 +185,8 @@ def find_film(
         cosines = np.cos(angles)
         if cosines.min() < math.cos(math.radians(_STEEPEST)):
             break
-        upright = _Pictures([correlator.upright(p, roll) for p in pictures], tilts, correlator)
+        turned = [correlator.upright(picture, roll) for picture in pictures]
+        upright = _Pictures(turned, tilts, correlator, sheet)
         steps, slopes, curvatures = np.stack([upright.follow(link, cosines) for link in links], 1)
 
         # In the film's own plane, each link is a difference of two places. Chance peaks miss theirs

@@ -8,12 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..alignment.film import can_show_depth, can_show_film
-from ..alignment.trial import Prediction, Trial
-from ..models.measurements import Measurements
-from ..physics.geometry import TILT
+from ..alignment.trial import predicted as predicted
+from ..physics.geometry import TILT, rotations, stage_angles
 from ..physics.series import TiltSeries
-from ..runtime import devices
-from ..runtime.blas import one_blas_thread
 from ..runtime.communicator import Communicator
 from .preparation import Prepared, prepare
 
@@ -41,31 +38,22 @@ class Survey(NamedTuple):
         return f"{specimen}; the images are {'aligned' if self.align else 'taken as stated'}"
 
 
-@one_blas_thread()
-def predicted(series: TiltSeries, threads: int | None = None) -> Prediction:
-    """How well a series of three tilts or more predicts those that are left out, as it stands."""
-    return Trial(devices.for_device("cpu", threads), Measurements(series)).predict()
-
-
-@one_blas_thread()
 def survey(series: TiltSeries, align: bool | None, threads: int | None) -> Survey:
     """With `align` None, the series is to be aligned if left-out tilts show it to have drifted."""
     prepared = prepare(series, camera=align, lens=bool(align))
-    measurements = Measurements(prepared.series)
-    views = measurements.views
-    testable = align is None and can_show_depth(views.angles[:, TILT])
-    if testable and predicted(prepared.series, threads).offset > _DRIFT:
+    calibrated, angles = prepared.calibrated, stage_angles(series.tilt_angles)
+    testable = align is None and can_show_depth(angles[:, TILT])
+    if testable and predicted(calibrated, threads).offset > _DRIFT:
         return survey(series, True, threads)
-    if not can_show_film(views.angles):
+    if not can_show_film(angles):
         return Survey(prepared, bool(align))
     coarse = prepared.coarse(Communicator())
     prepared = replace(prepared, first_alignment=coarse)
     if not coarse.sheet:
         return Survey(prepared, bool(align), coarse.ring_offsets is not None)
     if align:
-        measurements.views = replace(views, shifts=coarse.shifts, angles=coarse.angles)
-    trial = Trial(devices.for_device("cpu", threads), measurements)
-    choices = _THICKNESSES * views.image_shape[1] * views.pixel_size
-    best = max(choices, key=lambda thickness: trial.predict(thickness).correlation)
+        calibrated = replace(calibrated, shifts=coarse.shifts, tilt_angles=rotations(coarse.angles))
+    choices = _THICKNESSES * series.images.shape[3] * series.pixel_size
+    best = max(choices, key=lambda thickness: predicted(calibrated, threads, thickness).correlation)
     # The slab that predicts best cuts off the specimen's faces, so the next one is taken.
     return Survey(prepared, bool(align), thickness=round(2 * best))
