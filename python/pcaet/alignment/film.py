@@ -28,7 +28,7 @@ _FEWEST_TILTS = 8
 _LEAST_RANGE = 50.0
 # Å: the rms depth of a film about its middle. It says which frequencies two tilts still share.
 _DEPTH = 10.0
-_SHEET_DEPTH = 3.0
+_SHEET_DEPTH = 5.0
 # Å: the rms radius over which a picture's power is averaged. That leaves about 10% of noise.
 _PATCH = 4.0
 # The degrees within which a film's slope and roll must settle. That is twice their noise, and moves
@@ -142,11 +142,8 @@ class _Pictures:
             )
             for tilt, half in zip(link, (shift / 2, -shift / 2), strict=True)
         )
-        depth = _SHEET_DEPTH if self._sheet else _DEPTH
-        parallax = depth * math.sin(self._tilts[link[0]] - self._tilts[link[1]]) / mean
-        shared = np.exp(-((np.pi * parallax * correlator.qx) ** 2), dtype=np.float32)
         images = np.array([first[0] * first[2] * second[1], second[0] * second[2] * first[1]])
-        return correlator.spectra(images) * shared
+        return correlator.spectra(images)
 
     def follow(self, link: tuple[int, int], cosines: Floats) -> Floats:
         """``[3, (x, y)]``: a link's shift; and the slope and the curvature of its correlation by a
@@ -155,6 +152,10 @@ class _Pictures:
         from scipy.ndimage import gaussian_filter
 
         correlator = self._correlator
+        depth = _SHEET_DEPTH if self._sheet else _DEPTH
+        turn = self._tilts[link[0]] - self._tilts[link[1]]
+        parallax = depth * math.sin(turn) / math.sqrt(cosines[list(link)].prod())
+        shared = np.exp(-((np.pi * parallax * correlator.qx) ** 2), dtype=np.float32)
         shift = np.zeros(2)
         for _ in range(2):
             pair = self.pair(link, cosines, shift)
@@ -163,7 +164,8 @@ class _Pictures:
                 # Whitened, a crystal's defects outvote its Bragg peaks, which agree at every step.
                 power = gaussian_filter(np.abs(product), 1, mode=("wrap", "mirror"))
                 product /= power + np.median(power) + 1e-30
-            shift += correlator.peak(product).shift
+            shift += correlator.peak(product * shared**2).shift
+        pair *= shared
         x = spectra.centred(correlator.window.shape[1]) * correlator.pixel_size
         q = np.array(np.broadcast_arrays(correlator.qx, correlator.qy), np.float32)
         first, second = x * correlator.image(2j * np.pi * q * pair[:, None])

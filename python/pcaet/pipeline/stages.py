@@ -83,7 +83,7 @@ class Stages:
     def trace(self) -> None:
         def traced() -> Atoms:
             with self._volume() as (volume, voxel_size):
-                return _rounded(trace(volume, voxel_size, **self.tracing))
+                return _rounded(self._traced(volume, voxel_size))
 
         if self._is_due("trace", "traced"):
             self._finish("trace", traced=on_first_rank(self.resuming["comm"], traced))
@@ -127,7 +127,7 @@ class Stages:
         prepared = replace(self._aligned(), stated=series, calibrated=series)
         with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
             result = reconstruct(prepared, **solver | opened)
-        atoms = trace(result.potential, voxel_size, **self.tracing)
+        atoms = self._traced(result.potential, voxel_size)
         if self.fitting is not None:
             atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
         return result, atoms
@@ -155,12 +155,21 @@ class Stages:
         self.trace()
         self.refine()
 
+    @property
+    def _sheet(self) -> float:
+        """The Å about a surveyed sheet's field that are fitted with it, or 0 if there is none."""
+        return 0 if self.solver["thickness"] else (self._survey.thickness or 0) / 4
+
+    def _traced(self, volume: Any, voxel_size: float) -> Atoms:
+        """Beyond the field, a sheet's volume has only streaks."""
+        atoms = trace(volume, voxel_size, **self.tracing)
+        reach = self.series.images.shape[3] * self.series.pixel_size / 2 + self._sheet
+        return atoms[np.abs(atoms.positions[:, 0]) < reach] if self._sheet else atoms
+
     def _aligned(self) -> Prepared:
-        alignment, (prepared, _, _, thickness) = self.made["alignment"], self._survey
+        alignment, prepared = self.made["alignment"], self._survey.prepared
         prepared = prepared.aligned(alignment) if alignment else prepared
-        if thickness and not self.solver["thickness"]:
-            return prepared.within(thickness / 4)  # which is enough for the atoms in the middle
-        return prepared
+        return prepared.within(self._sheet) if self._sheet else prepared
 
     def _execution(self, stage: str) -> dict[str, Any]:
         checkpoint = self.folder and self.folder.checkpoints[stage]
