@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import io
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import TiltSeries
+from ..physics.series import TiltSeries, has_lens
 from ..runtime import checks
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import communicator_of
@@ -100,7 +100,9 @@ class Stages:
             align = True if alignment else self.solver["align"]
             with warnings.catch_warnings(record=True) as held:
                 found = refinement.refined(self._aligned(), traced, align=align, **options)
-            if align is None and (found.misaligned or not found.atoms.info["explained"]):
+            # A camera or a lens may be off in ways that no small step of the views would mend.
+            failed = has_lens(self.series.contrast) and not found.atoms.info.get("explained")
+            if align is None and (found.misaligned or failed):
                 return self._again_with_alignment()
             for warning in held:
                 checks.warn(str(warning.message), warning.category)
@@ -158,7 +160,7 @@ class Stages:
     @property
     def _sheet(self) -> float:
         """The Å about a surveyed sheet's field that are fitted with it, or 0 if there is none."""
-        return 0 if self.solver["thickness"] else (self._survey.thickness or 0) / 4
+        return 0 if self.solver["thickness"] else (self._survey.thickness or 0) / 8
 
     def _traced(self, volume: Any, voxel_size: float) -> Atoms:
         """Beyond the field, a sheet's volume has only streaks."""
