@@ -1,6 +1,7 @@
 """A tilt series in an HDF5 file."""
 
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..physics.series import (
 )
 from ..runtime import bars, checks
 from . import hdf5
+from .arrays import LazyArray
 from .paths import StrPath
 
 _FORMAT = "pcaet-series"
@@ -49,11 +51,11 @@ def _lazy(file: hdf5.Reader, name: str) -> LazyStack:
     array, label = file.lazy(name), file.label(name)
     checks.array_form(label, array, None)
     dtype = np.dtype(bool) if name == "mask" else array.dtype
+    return LazyStack(array.shape, dtype, partial(_read_tilt, array, label, dtype))
 
-    def read(tilt: int) -> NDArray[Any]:
-        return checks.real_array(f"tilt {tilt} of {label}", array[tilt]).astype(dtype, copy=False)
 
-    return LazyStack(array.shape, dtype, read)
+def _read_tilt(array: LazyArray, label: str, dtype: np.dtype[Any], tilt: int) -> NDArray[Any]:
+    return checks.real_array(f"tilt {tilt} of {label}", array[tilt]).astype(dtype, copy=False)
 
 
 @checks.public

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,12 @@ class LazyStack:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self[:], dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A closure cannot be pickled, so a copy stays lazy only if `read` is a `partial`."""
+        if isinstance(self.read, partial):
+            return LazyStack, (self.shape, self.dtype, self.read)
+        return np.asarray, (self[:],)
 
 
 def checked_geometry(tilt_angles: ArrayLike, defocus: ArrayLike) -> tuple[Floats, Floats]:
