@@ -14,6 +14,7 @@ import numpy as np
 
 from ..solver import lbfgs
 from . import belief, changes
+from .blocks.sites import Sites
 from .decisions import Posterior
 from .estimate import Estimate
 from .film import noise, sites
@@ -116,9 +117,13 @@ def _end_round(
         if rounds < _MOST_ROUNDS and (rising or (on_film and rounds < _LEAST_ROUNDS)):
             growth = changes.grown(posterior, threads)
             after, carried = _changed(at, memory, growth)
-            # Growth goes on if the likelihood would have some new site stronger than it starts.
-            new = growth.origins < 0
-            wanted = new.any() and after.gradient["Sites"][new, 3].min() < 0
+            # It goes on if held sites are set free, or a new one would be stronger than it starts.
+            new, freed = (
+                growth.origins < 0,
+                Sites.of(after).free & ~Sites.of(at).free[growth.origins],
+            )
+            wanted = np.sum(freed & ~new) > _FEW * atoms
+            wanted |= new.any() and after.gradient["Sites"][new, 3].min() < 0
             # The species' brightness and the saturation are fitted only once sites are held.
             if wanted or (learnt and not rounds):
                 return after, Progress(carried, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
