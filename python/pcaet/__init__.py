@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import ops, reference
 from ._version import __version__
-from .runtime.checks import InputError
+from .runtime.checks import FitError, InputError
 
 # A program that wants only the kernels does not wait for the rest: each name loads on first use.
 _HOMES = {
@@ -75,6 +75,7 @@ else:
 
 __all__ = [
     "Alignment",
+    "FitError",
     "ForwardModel",
     "InputError",
     "Iteration",

@@ -12,7 +12,7 @@ from typing import NoReturn
 import click
 
 from .._version import __version__
-from ..runtime.checks import FLAGS, InputError
+from ..runtime.checks import FLAGS, FitError, FitWarning, InputError
 from ..runtime.mpi import Command
 from ._resuming import Stop
 
@@ -81,6 +81,8 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
     except InputError as error:
         error.where = arguments[0]
         return 2, str(error)
+    except FitError as error:
+        return 3, f"{arguments[0]}: {error}"
     except MemoryError:
         return 2, "out of memory; use a smaller shape or fewer atoms"
     except OverflowError:
@@ -91,7 +93,7 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    """Run a command. A user's mistake exits with status 2 and one line."""
+    """Run a command. A user's mistake exits with status 2 and one line, and a failed fit with 3."""
     arguments = sys.argv[1:] if arguments is None else arguments
     ranks = None
     if "--mpi" in arguments:
@@ -107,6 +109,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
     with warnings.catch_warnings(), Stop() as stop:
         warnings.showwarning = show_once
+        warnings.simplefilter("ignore", FitWarning)  # the last line says it
         try:
             status, line = _run(arguments, stop)
             text = None if line is None else f"pcaet: {' '.join(line.split())}"

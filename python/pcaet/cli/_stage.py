@@ -61,3 +61,4 @@ def run_stage(
     with DeferredSignals() as signals:
         files.store(dict(zip([output, *extras], products, strict=True)), writing, quiet, comm)
         signals.pending.clear()  # nothing is left to stop
+    files.require_success(product)

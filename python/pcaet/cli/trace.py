@@ -33,3 +33,4 @@ def trace(
     with io.open_volume(volume, voxel_size=voxel_size, variable=variable) as (potential, size):
         atoms = tracer.trace(potential, size, **options)
     files.store({output: atoms}, writing, quiet)
+    files.require_success(atoms)

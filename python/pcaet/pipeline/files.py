@@ -15,6 +15,7 @@ from ..models.modes import mode_of_result
 from ..models.region import SUPPORTS
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
+from ..runtime.checks import FitError
 from ..runtime.mpi import communicator_of
 from ..runtime.signals import DeferredSignals
 
@@ -52,6 +53,13 @@ def say(message: str, quiet: bool = False) -> None:
         import click  # whose echo copes with a terminal that is set to ASCII
 
         click.echo(message)
+
+
+def require_success(product: Any, run: object = None) -> None:
+    """Raise the cause that a failed potential, or failed atoms, carry."""
+    found = product.settings if isinstance(product, Reconstruction) else product.info
+    if not found.get("explained", True):
+        raise FitError(found.get("cause", "the atoms do not explain the images"), run)
 
 
 def describe(product: Any) -> str:

@@ -16,7 +16,6 @@ from ..physics import counts, spectra
 from ..physics.alignment import Alignment
 from ..physics.camera import detector_of, estimate_noise, with_camera
 from ..physics.detector import Detector
-from ..physics.geometry import Floats
 from ..physics.outliers import screened
 from ..physics.series import TiltSeries, has_lens
 from ..runtime import checks
@@ -116,22 +115,3 @@ def prepare(
         return Prepared(series, calibrated, voxel_size, seen)
     found = calibrate_lens(calibrated, seen)
     return Prepared(series, found.series, voxel_size, seen, found.coarse)
-
-
-def likely_cause(aligned: bool, misfit: Floats) -> str:
-    """What to check first, from each image's χ² per pixel."""
-    seen = misfit[misfit > 0]
-    if not aligned:
-        return (
-            "most often the defoci, the shifts or the camera are not as stated, which "
-            f"{checks.option('align')} finds; otherwise check the species and the optics"
-        )
-    if seen.size and np.quantile(seen, 0.25) - 1 < 0.2 * (seen.mean() - 1):
-        return (
-            "some images fit and others do not, so look at the worst; exclude them if they are "
-            "spoilt, and else check the defoci, which are in Å"
-        )
-    return (
-        "all the images misfit alike, so check the unit and the sign of the defoci, the pixel "
-        "size, the energy and the species, and whether a film is in the field"
-    )

@@ -96,7 +96,7 @@ def refine(
     align
         Also fit each image's shift, defocus and intensity, each tilt's three angles and the
         low-order aberrations. The `Alignment` is returned as ``info["alignment"]``. If no atoms
-        are given or left, it holds the series' own values, and a warning says so.
+        are given or left, it holds the series' own values.
     substrate
         The elements of an amorphous film on which the specimen rests. The film's sites are left out
         of the atoms, and returned as ``info["substrate"]``.
@@ -111,8 +111,9 @@ def refine(
     ase.Atoms
         With the standard errors ``sigma_x``, ``sigma_y`` and ``sigma_z`` in Å, the
         ``species_probability``, ``thermal_sigma`` and ``occupancy`` of each atom, and χ² for
-        each pixel as ``info["chi_squared"]``. A model that does not explain the images also warns,
-        and one that has failed gives NaN as its errors. For a camera with an MTF or a noise
+        each pixel as ``info["chi_squared"]``. A fit that has failed warns, has NaN as its
+        errors, ``info["explained"]`` false, and the ``info["cause"]``. ``info["missed"]`` has
+        the share of each species that the dose hides. For a camera with an MTF or a noise
         spectrum, and for blurred images of heavy atoms, ``info["envelope"]`` is the fitted MTF at
         even steps up to ``info["nyquist"]`` in 1/Å, and the mean ``thermal_sigma`` is held at
         0.08 Å. For heavy atoms, ``info["diffuse_scattering"]`` is the fitted strength of their
@@ -171,6 +172,8 @@ def refined(
         backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
         if hasattr(atoms, "numbers") and not len(atoms):
             found = Refinement(atoms[:], None, atoms[:] if film else None)
+            numbers = checked_species(species or ["H"]).tolist()
+            misaligned = verdict.judge(found.atoms, prepared, numbers, threads)
         else:
             atoms, numbers = _checked(atoms, species)
             identity = {
@@ -185,12 +188,14 @@ def refined(
             first = _first(prepared, atoms, kinds, bool(align), backend, ranks)
             at, trusted = _fitted(first, saved, threads, progress and ranks.rank == 0)
             posterior = rounds.posterior_of(at if trusted else _shrunk(first, at, atoms))
-            found = _result(posterior, atoms, bool(align), trusted)
-            if align is None and len(found.atoms):
-                found = found._replace(misaligned=views_are_off(posterior))
+            found, left = _result(posterior, atoms, bool(align))
+            evidence = posterior, left, trusted
+            misaligned = verdict.judge(found.atoms, prepared, numbers, threads, *evidence)
+            if align is None and len(found.atoms) and not misaligned:
+                misaligned = views_are_off(posterior)
     if align and not len(found.atoms):
         return found._replace(alignment=_declared_alignment(prepared, backend))
-    return found
+    return found._replace(misaligned=misaligned)
 
 
 def _checked(atoms: Atoms, species: Sequence[str] | None) -> tuple[Atoms, list[int]]:
@@ -285,14 +290,11 @@ def _shrunk(first: Estimate, fitted: Estimate, atoms: Atoms) -> Estimate:
     return replace(at, likelihood=fitted.likelihood)
 
 
-def _result(posterior: Posterior, traced: Atoms, align: bool, trusted: bool) -> Refinement:
-    """The atoms with their verdict. If aligned, they are moved into the declared views' frame."""
+def _result(posterior: Posterior, traced: Atoms, align: bool) -> tuple[Refinement, float]:
+    """The atoms, in the declared views' frame, and the part of the signal that they leave."""
     at = posterior.at
     atoms, film = findings.as_atoms(posterior)
-    if at.scene.brightness is None:
-        misfit, backgrounds = verdict.judge(atoms, posterior, aligned=align), None
-    else:
-        misfit, backgrounds = verdict.judge_projections(atoms, at, trusted)
+    left, misfit, backgrounds = verdict.measure(atoms, posterior, align)
     # The atoms keep the Gaussians that tracing fitted at their sites; new ones get zeros.
     new, old = match(atoms.positions, traced.positions)
     for name in ("amplitude", "width", "intensity"):
@@ -308,17 +310,13 @@ def _result(posterior: Posterior, traced: Atoms, align: bool, trusted: bool) -> 
         alignment = views.found(views.detector, misfit, backgrounds)
         warn_of_flagged(alignment)
     if not at.scene.species.of_substrate.any():
-        return Refinement(atoms, alignment, None)
+        return Refinement(atoms, alignment, None), left
     atoms.info["substrate_sites"] = len(film)
-    return Refinement(atoms, alignment, film)
+    return Refinement(atoms, alignment, film), left
 
 
 def _declared_alignment(prepared: Prepared, backend: Backend) -> Alignment:
     """The series' own values, with the χ² of vacuum. Views fitted to no atoms are noise."""
-    checks.warn(
-        "there are no atoms to align the images to, so the alignment is the series' "
-        "own; check the tracing, the species and the optics"
-    )
     if not mode_of(prepared.series).has_lens:
         views = Views.of(prepared.series)
         means = [prepared.series.images[tilt].mean((1, 2)) for tilt in range(len(views.angles))]

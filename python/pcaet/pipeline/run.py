@@ -150,6 +150,11 @@ def run(
         The sites of the film, or None if there is none.
     validation
         The entries of ``validation.json``, or None without `validate`.
+
+    Raises
+    ------
+    FitError
+        If the atoms are not to be trusted. `output` then has them as ``rejected.xyz``.
     """
     with communicator_of(comm) as ranks:
         if output is None and ranks.size > 1:
@@ -243,13 +248,13 @@ def run(
         if refine and not refining:
             files.say(f"the atoms are not refined: that needs {checks.option('species')}", quiet)
         job.refine()
-        if validate:
+        if validate and job.made["atoms"].info.get("explained", True):
             job.validate()
         if folder := job.folder:
             on_first_rank(comm, lambda: folder.write_report(folder.report, series, truth))
             files.say(f"{folder.report}: open it in a browser", quiet)
     made = job.made
-    return Run(
+    result = Run(
         made["traced"],
         made["atoms"],
         made["alignment"],
@@ -258,6 +263,8 @@ def run(
         made.get("validation"),
         Source(folder.potential, "HDF5") if folder else made["potential"],
     )
+    files.require_success(result.atoms, result)
+    return result
 
 
 @checks.public

@@ -25,7 +25,6 @@ from ..solver.descent import MOST_ITERATIONS, Descent, Method, Progress
 from ..solver.loss import VoxelLoss
 from ..solver.window import THICKER_SLICES, Window
 from .loop import Loop
-from .preparation import likely_cause
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -36,10 +35,6 @@ _FAILED_NOISE = 2.0
 _FAILED_SIGNAL = 0.1
 # What a checkpoint keeps of the views that its grid was made for.
 _PREALIGNED = ("shifts", "angles", "gains")
-
-
-class UnexplainedWarning(UserWarning):
-    """The volume does not explain the images."""
 
 
 @dataclass
@@ -250,13 +245,13 @@ def _findings(
     bound = max(_FAILED_NOISE * noise, _FAILED_SIGNAL * loss.empty_losses.sum())
     # No volume explains a film that lies outside it.
     if descent.converged() and noise and not start.on_film and costs[-1] > bound:
-        settings.update(converged=False, explained=False)
-        checks.warn(
+        cause = (
             "the volume does not explain the images: its cost has levelled off at "
-            f"{costs[-1] / noise:.3g} times the noise's; "
-            + likely_cause(problem.align, alignment.misfit),
-            UnexplainedWarning,
+            f"{costs[-1] / noise:.3g} times the noise's; check the unit and the sign of the "
+            f"defoci, the pixel size and the energy, or try {checks.option('align')}"
         )
+        settings.update(converged=False, explained=False, cause=cause)
+        checks.warn(cause, checks.FitWarning)
     if not problem.align:
         return settings, None
     warn_of_flagged(alignment)

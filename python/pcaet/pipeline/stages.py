@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import io
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import TiltSeries, has_lens
+from ..physics.series import TiltSeries
 from ..runtime import checks
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import communicator_of
@@ -22,7 +22,6 @@ from . import files, refinement, validation
 from .folder import RunFolder
 from .preparation import Prepared
 from .reconstruction import reconstruct
-from .solving import UnexplainedWarning
 from .survey import Survey, survey
 
 if TYPE_CHECKING:
@@ -59,6 +58,8 @@ class Stages:
     folder: RunFolder | None = None
     made: dict[str, Any] = field(default_factory=dict)
     _survey: Survey = field(init=False)
+    #: How the potential has failed. Atoms that are not refined fail with it.
+    _failure: dict[str, Any] = field(default_factory=dict)
 
     def reconstruct(self, volumes: dict[str, Any]) -> None:
         """With a folder only the potential's file is kept, so that later stages have its memory."""
@@ -73,16 +74,18 @@ class Stages:
             options = self.solver | volumes | self._execution("reconstruct")
             options.update(align=found.align, thickness=found.thickness)
             with warnings.catch_warnings():
-                if self.fitting:  # which gives the verdict
-                    warnings.simplefilter("ignore", UnexplainedWarning)
+                warnings.simplefilter("ignore", checks.FitWarning)  # the atoms give the verdict
                 result = reconstruct(found.prepared, **options)
+            if "cause" in result.settings:
+                self._failure = {"explained": False, "cause": result.settings["cause"]}
             self._finish("reconstruct", potential=result, alignment=result.alignment)
         if self.folder:
             self.made["potential"] = self.folder.potential
 
     def trace(self) -> None:
         def traced() -> Atoms:
-            with self._volume() as (volume, voxel_size):
+            with self._volume() as (volume, voxel_size), warnings.catch_warnings():
+                warnings.simplefilter("ignore", checks.FitWarning)
                 return _rounded(self._traced(volume, voxel_size))
 
         if self._is_due("trace", "traced"):
@@ -92,20 +95,20 @@ class Stages:
         """With no `fitting`, the traced atoms are the final ones."""
         traced, alignment = self.made["traced"], self.made["alignment"]
         if self.fitting is None:
-            self.made["atoms"] = traced.copy()
+            atoms = self.made["atoms"] = traced.copy()
+            atoms.info |= self._failure
             if self.folder:  # in place of any that an earlier refinement left
-                self._finish("refine", atoms=traced.copy(), alignment=alignment)
+                self._finish("refine", atoms=atoms, alignment=alignment)
         elif self._is_due("refine", "atoms", "alignment", "substrate"):
             options = self.fitting | self._execution("refine")
             align = True if alignment else self.solver["align"]
             with warnings.catch_warnings(record=True) as held:
                 found = refinement.refined(self._aligned(), traced, align=align, **options)
-            # A camera or a lens may be off in ways that no small step of the views would mend.
-            failed = has_lens(self.series.contrast) and not found.atoms.info.get("explained")
-            if align is None and (found.misaligned or failed):
+            if align is None and found.misaligned:
                 return self._again_with_alignment()
             for warning in held:
-                checks.warn(str(warning.message), warning.category)
+                if warning.category is not checks.FitWarning:  # which `run` raises
+                    checks.warn(str(warning.message), warning.category)
             atoms, film = _rounded(found.atoms), found.substrate and _rounded(found.substrate)
             self._finish("refine", atoms=atoms, alignment=found.alignment, substrate=film)
 

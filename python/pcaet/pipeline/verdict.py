@@ -1,112 +1,185 @@
-"""Whether refined atoms explain the images, and what to say if they do not."""
+"""Whether refined atoms are to be trusted, and if not, the one likeliest cause."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..models.atoms import atom_model
 from ..physics import geometry
 from ..physics.geometry import Floats
-from ..refinement import findings, rounds
-from ..refinement.decisions import Posterior
+from ..refinement import belief, findings, rounds
+from ..refinement.decisions import SURE, Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film import noise, sites
 from ..refinement.learnt import Learnt
+from ..refinement.unnamed import unnamed_element
 from ..runtime import checks
 from ..runtime.checks import option
-from .preparation import likely_cause
+from . import diagnosis
+from .preparation import Prepared
 
 if TYPE_CHECKING:
     from ase import Atoms
 
+# The error of a noise level that was measured from the images.
 _NOISE_LEVEL_ERROR = 0.03
-# The part of the signal that a good fit may leave; and on a film, where that is less exactly known.
-_TOLERATED = 0.03
-_TOLERATED_ON_FILM = 0.1
+# The part of the signal that a good fit may leave. Wrong atoms leave twice as much, or more.
+_TOLERATED = 0.1
+# The part of the atoms that may be expected to be false, or of the wrong species.
+_MOST_WRONG = 0.05
 # A slab is a support if this part of the atoms stands above it, by so many Å.
 _ABOVE = 0.02
 _CLEARANCE = 3.0
 
 
-def judge(atoms: Atoms, posterior: Posterior, *, aligned: bool) -> Floats:
-    """Record in `atoms` how well they explain the images; return each image's χ² per pixel."""
+class Misfit(NamedTuple):
+    """The part of the signal that is `left`, and each image's misfit and any background."""
+
+    left: float
+    of_images: Floats
+    backgrounds: Floats | None = None
+
+
+def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
+    """Record χ² or the R factor in `atoms`. Those that only fit noise are removed."""
     at = posterior.at
     observed, views = at.likelihood.observed, at.scene.views
-    pixels, empty = observed.pixels, observed.empty.sum()
+    pixels = np.maximum(observed.pixels, 1)
+    if isinstance(observed, Learnt):
+        pairs = list(at.images())
+        atoms.info["r_factor"], backgrounds = observed.compared(pairs)
+        misfit = at.sums.losses / pixels
+        return Misfit(observed.left_by(pairs), misfit / np.median(misfit[misfit > 0]), backgrounds)
     if supported := at.scene.species.of_substrate.any():
         _, left, each = noise.measure(at)
     else:
         each = np.array([observed.chi_squared(*pair) for pair in at.images()])
         left = observed.unexplained(each.sum() / pixels.sum())
-    fitted = float(each.sum() / pixels.sum())
-    chance = 4 * math.sqrt(2 / pixels.sum())
+    fitted = atoms.info["chi_squared"] = float(each.sum() / pixels.sum())
+    chance, empty = 4 * math.sqrt(2 / pixels.sum()), observed.empty.sum()
     if aligned and empty / pixels.sum() - 1 < chance:
         # Vacuum explains the images. Views that are free can then hide atoms, by moving them out of
         # the field or of the focus. Each correction gains 1 from noise alone.
         signal = posterior.information.of_change(at.coefficients.terms).sum()
         if empty - each.sum() < signal / 2 + at.values["ViewCorrections"].size:
             del atoms[:]
-    misfit = each / np.maximum(pixels, 1)
+    misfit = each / pixels
     if supported:
         misfit = noise.relative_misfit(misfit, views.angles[:, geometry.TILT])
-    # The excess must be beyond chance, and a real part of what there was to explain. A noise level
-    # that was measured from the images has its own error.
-    chance += 0.01 if views.microscope.gain in (None, 1) else _NOISE_LEVEL_ERROR
-    explained = fitted - 1 < chance or left < (_TOLERATED_ON_FILM if supported else _TOLERATED)
-    atoms.info.update(chi_squared=fitted, explained=bool(explained))
-    surface = None if supported else sites.find_surface(views, atoms.positions)
-    on_film = surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE
-    if on_film:
-        checks.warn(
-            "the specimen seems to rest on a support film, whose atoms are now among its own; name "
-            f"the film's elements with {option('substrate')}, such as C"
-        )
-    if not explained:
-        failed = left > rounds.FAILED
-        for axis in "xyz" if failed else ():
-            atoms.arrays[f"sigma_{axis}"][:] = np.nan
-        measure = (
-            f"{min(left, 1):.0%} of the specimen's signal is left"
-            if supported
-            else f"χ² per pixel is {fitted:.3f}, and noise alone gives 1"
-        )
-        checks.warn(
-            f"the atoms do not explain the images ({measure}), so "
-            + (
-                "the fit has failed, and has no error bars"
-                if failed
-                else "their errors may not hold"
-            )
-            + ("" if on_film else f"; {likely_cause(aligned, misfit)}")
-        )
-    _warn_of_confusion(posterior)
-    return np.asarray(misfit)
+    return Misfit(left * (fitted - 1 > chance + _NOISE_LEVEL_ERROR), misfit)
 
 
-def judge_projections(atoms: Atoms, at: Estimate, trusted: bool) -> tuple[Floats, Floats]:
-    """As `judge`, with the backgrounds. Each image is set against the median one."""
-    observed = at.likelihood.observed
-    assert isinstance(observed, Learnt)
-    r_factor, backgrounds = observed.compared(at.images())
-    atoms.info.update(r_factor=r_factor, explained=trusted)
-    if not trusted:
-        atoms.numbers = at.scene.species.numbers[at.scene.states - 1]
+def judge(
+    atoms: Atoms,
+    prepared: Prepared,
+    numbers: list[int],
+    threads: int,
+    posterior: Posterior | None = None,
+    left: float = 1.0,
+    trusted: bool = True,
+) -> bool:
+    """Record ``explained`` and any ``cause`` in `atoms`. Return whether aligning might mend it.
+
+    `posterior` is that of the fit, if there was one, and `trusted` is as in `rounds.Progress`.
+    """
+    lens = posterior is None or posterior.at.scene.brightness is None
+    # Projections are seldom modelled as exactly as phase contrast, and may have been denoised.
+    unexplained = not len(atoms) or left > (_TOLERATED if lens else rounds.FAILED)
+    cause = None
+    if unexplained or left > _TOLERATED:
+        cause = diagnosis.confirmed_fault(prepared.calibrated, threads)
+    confirmed = bool(cause)
+    if not cause and posterior and len(atoms):
+        cause = _fault_of_atoms(atoms, posterior, threads, unexplained, trusted)
+    if not cause and not len(atoms) and diagnosis.is_too_faint(prepared, numbers):
+        cause = diagnosis.TOO_LITTLE_DOSE
+    if not cause and unexplained:
+        cause = (
+            f"{min(left, 1):.0%} of the specimen's signal is left; check the tilt angles, the "
+            "pixel size and any defoci, and that the images are aligned"
+        )
+    atoms.info.update(explained=not cause, unexplained=round(min(left, 1.0), 4))
+    if cause:
+        reject(atoms, cause, "the atoms do not explain the images" if unexplained else "")
+    elif not trusted:
         checks.warn(
             "the atoms of one species differ too much in brightness to be fitted as alike, so "
-            "they stay where they were traced, and their errors may not hold"
+            "they were moved only as far as the tilts agree"
         )
-    misfit = at.sums.losses / np.maximum(observed.pixels, 1)
-    return misfit / np.median(misfit[misfit > 0]), backgrounds
+    # A camera or a lens that is off can look like any fault of the atoms.
+    return not confirmed and (unexplained or (lens and bool(cause)))
 
 
-def _warn_of_confusion(posterior: Posterior) -> None:
-    """Name the species that the dose cannot tell apart."""
+def reject(atoms: Atoms, cause: str, finding: str = "") -> None:
+    """Flag the atoms as failed, which leaves them no error bars, and warn."""
+    finding = finding or "the atoms are not to be trusted"
+    text = f"{finding if len(atoms) else 'no atoms were found'}: {cause}"
+    atoms.info.update(explained=False, cause=text)
+    for name in {"sigma_x", "sigma_y", "sigma_z"} & set(atoms.arrays):
+        atoms.arrays[name][:] = np.nan
+    checks.warn(text, checks.FitWarning)
+
+
+def _fault_of_atoms(
+    atoms: Atoms, posterior: Posterior, threads: int, unexplained: bool, trusted: bool
+) -> str | None:
+    """What the fitted atoms show to be wrong, from the most basic fault on."""
     from ase.data import chemical_symbols as symbols
 
-    if pairs := findings.confused_species(posterior):
-        rates = ", ".join(f"{symbols[a]} from {symbols[b]} ({r:.0%} wrong)" for a, b, r in pairs)
-        checks.warn(
-            f"at this dose the images hardly tell {rates}; go by each atom's species_probability"
+    at = posterior.at
+    if at.scene.brightness is None and _mirror_fits_better(at):
+        return "the tilt angles have the wrong sign, so the atoms are mirrored; negate the angles"
+    if not at.scene.species.of_substrate.any() and at.scene.brightness is None:
+        surface = sites.find_surface(at.scene.views, atoms.positions)
+        if surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE:
+            return (
+                "the specimen rests on a support film, whose atoms are among its own; name the "
+                f"film's elements with {option('substrate')}, such as C"
+            )
+    if not unexplained and (unnamed := unnamed_element(posterior, threads)):
+        return (
+            f"{unnamed.sites} sites show an element that is not named, with Z near "
+            f"{unnamed.number}; add it to {option('species')}"
         )
+    if unexplained or not trusted:
+        return None
+    if 1 - atoms.arrays["species_probability"].mean() > _MOST_WRONG:
+        pairs = findings.confused_species(posterior)
+        which = ", ".join(f"{symbols[a]} from {symbols[b]}" for a, b, _ in pairs) or "the species"
+        return f"the dose is too low to tell {which}; name only one of those that are alike"
+    if belief.normalised(posterior.log_odds[~posterior.in_substrate])[:, 0].mean() > _MOST_WRONG:
+        return diagnosis.TOO_LITTLE_DOSE
+    return None
+
+
+def _mirror_fits_better(at: Estimate) -> bool:
+    """The likelihood ratio, in a few tilts, of the specimen's mirror image under opposite tilts.
+
+    Both have the same projections. They differ only in which atoms are nearer to the focus.
+    """
+    views, observed, model = at.scene.views, at.likelihood.observed, at.likelihood.model
+    positions, terms, backend = at.scene.positions, at.coefficients.terms, model.backend
+    # Defoci that were fitted have followed the specimen's mean depth.
+    fitted = (
+        "ViewCorrections" in at.blocks and "defocus" in vars(at.blocks["ViewCorrections"])["free"]
+    )
+    depths = geometry.rotations(views.angles)[:, 2:] @ positions.mean(axis=0)
+    other = replace(
+        views, angles=views.angles * [-1, -1, 1], defocus=views.defocus + 2 * fitted * depths
+    )
+    flipped, options = positions * [1, 1, -1], {"electrons": views.detector.electrons}
+    mirror = atom_model(backend, other, flipped, at.scene.species.numbers, keep=False, **options)
+    mirror.load(flipped, terms)
+    model.load(positions, terms)
+    gain = 0.0
+    for tilt in range(0, len(views.angles), -(-len(views.angles) // 6)):
+        measured = backend.to_host(backend.unpack(observed.packed[tilt]))
+        own, mirrored = (
+            observed.chi_squared(measured, m.intensities(tilt)) for m in (model, mirror)
+        )
+        gain += (own - mirrored).sum()
+    return gain / at.dispersion > 2 * SURE

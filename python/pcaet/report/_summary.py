@@ -78,19 +78,9 @@ def alerts(result: Reconstruction, atoms: Atoms) -> str:
             "The volume does not explain the images: its cost is far above the noise's. "
             "Check the optics and the alignment."
         )
-    if not len(atoms):
-        checked = "the potential, the defocus" if mode.has_lens else "the volume, the alignment"
-        warnings.append(f"No atoms were found. Check {checked} and the threshold.")
-    if denied(atoms.info, "explained") and not mode.has_lens:
-        notes.append("The atoms of a species differ in brightness, so they stay as traced.")
-    elif denied(atoms.info, "explained"):
-        chi_squared = number(atoms.info, "chi_squared")
-        level = "too high" if chi_squared is None else f"{chi_squared:.3f}"
-        warnings.append(
-            f"The atoms do not explain the images: χ² per pixel is {level}, and noise alone "
-            "gives 1. Check the species, the optics and the alignment before trusting any "
-            "position."
-        )
+    if denied(atoms.info, "explained") or not len(atoms):
+        plain = "the atoms do not explain the images" if len(atoms) else "no atoms were found"
+        warnings.append(f"The fit has failed: {escape(str(atoms.info.get('cause', plain)))}.")
     if result.alignment and (flagged := result.alignment.flagged).any():
         notes.append(
             f"The fit is far worse than usual in {flagged.sum()} of the {flagged.size} images; "

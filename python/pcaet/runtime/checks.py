@@ -35,6 +35,24 @@ class InputError(ValueError):
         return " ".join((f"{self.where}: {text}" if self.where else text).splitlines())
 
 
+class FitError(RuntimeError):
+    """The job ran, and its atoms are not to be trusted. The message names the likeliest cause.
+
+    Attributes
+    ----------
+    run
+        What `run` has made, as it would have returned it.
+    """
+
+    def __init__(self, cause: str, run: Any = None) -> None:
+        super().__init__(cause)
+        self.run = run
+
+
+class FitWarning(UserWarning):
+    """A stage's function has returned a result that is flagged as failed."""
+
+
 def public(function: Callable[P, T]) -> Callable[P, T]:
     """Start each `InputError` with the name of this function, or of this method's class."""
 

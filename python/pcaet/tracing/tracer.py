@@ -211,15 +211,16 @@ def trace(
             if len(again[0]) > max(2 * len(blobs), FEWEST) and not doubtful:
                 blobs, cuts = again
 
+    failure = None
     if (cuts.doubt or not cuts.gap) and _inverted(volume):
-        checks.warn(
+        failure = (
             f"the volume has troughs in place of peaks, so its {len(blobs)} sites are "
             "probably no atoms; check its sign"
         )
     elif cuts.doubt or not len(blobs):
         found = f"only {len(blobs)} sites, which may be noise" if len(blobs) else "no atoms"
         cause = _cause(finder, voxel_size, cuts, threshold is not None)
-        checks.warn(f"found {found}: {cause}")
+        failure = f"found {found}: {cause}"
     elif cuts.by_core_alone:
         checks.warn(
             "the peaks fade into the noise with no gap, so the faintest atoms are "
@@ -243,4 +244,7 @@ def trace(
     atoms.new_array("species_probability", probabilities.max(axis=0))
     if np.isfinite(cuts.likely):
         atoms.info["threshold"] = float(cuts.likely * unit)
+    if failure:
+        atoms.info.update(explained=False, cause=failure)
+        checks.warn(failure, checks.FitWarning)
     return atoms

@@ -1,0 +1,76 @@
+"""Faults of a series that the images can confirm, with no atoms.
+
+Each is undone in turn. It is confirmed if left-out tilts are then predicted better.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..alignment.reduction import reduced
+from ..alignment.trial import predicted
+from ..models.measurements import Measurements
+from ..models.views import Views
+from ..physics import geometry, scattering, slips
+from ..physics.series import TiltSeries, has_lens
+from ..refinement.information import Information
+from ..runtime.communicator import Communicator
+from .preparation import Prepared
+
+# Standard deviations by which an atom must stand out of the noise for tracing to find most.
+_VISIBLE = 6.0
+#: The cause and the cure of a fit that noise has spoilt.
+TOO_LITTLE_DOSE = "the dose is too low to show single atoms; `pcaet plan` gives what they need"
+
+
+def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
+    """The fault whose cure helps most, if it gains three standard errors."""
+    tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
+    if slips.look_like_radians(tilts):
+        return "the tilt angles look like radians; give them in degrees"
+    if len(tilts) < 3 or not np.ptp(tilts):
+        return "the tilts are too few or too alike to show depth; check the angles"
+    stated = predicted(series, threads)
+    gains = {}
+    for cause, cured in _cures(series, np.argsort(tilts)):
+        trial = predicted(cured, threads)
+        gains[cause] = trial.correlation - stated.correlation - 3 * max(trial.error, stated.error)
+    return max(gains, key=gains.__getitem__) if max(gains.values()) > 0 else None
+
+
+def _cures(series: TiltSeries, by_tilt: NDArray[np.intp]) -> Iterator[tuple[str, TiltSeries]]:
+    from scipy.cluster import hierarchy
+
+    if has_lens(series.contrast):
+        cause = "the defoci have the wrong sign; positive is underfocus"
+        yield cause, replace(series, defocus=-series.defocus)
+    else:
+        cause = "the contrast is inverted, as in bright field; make the atoms brighter than vacuum"
+        yield cause, replace(series, images=-np.asarray(series.images, np.float32))
+    # Seriation: the order in which each image is most like the next.
+    series = replace(series, shifts=None)
+    measurements = Measurements(series)
+    views = measurements.views
+    images = reduced(measurements, views, max(1 / views.pixel_size, 1), Communicator())[0]
+    rows = images.reshape(len(images), -1)
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    chain = hierarchy.leaves_list(hierarchy.linkage(rows, optimal_ordering=True))
+    angles = series.tilt_angles[by_tilt[np.argsort(chain)]]
+    cause = "the images are not in the order of the tilt angles; list the angles as they were taken"
+    yield cause, replace(series, tilt_angles=angles)
+
+
+def is_too_faint(prepared: Prepared, numbers: list[int]) -> bool:
+    """Whether noise alone could hide the faintest of these species.
+
+    Projections have no absolute scale, so there it always could.
+    """
+    if not has_lens(prepared.series.contrast):
+        return True
+    views = Views.of(prepared.series, prepared.detector)
+    basis = scattering.basis(views.pixel_size / 2)
+    kinds = basis.coefficients(np.array(numbers), np.full(len(numbers), scattering.THERMAL_SIGMA))
+    curvatures = Information(views, views.detector.electrons, basis).of_change(kinds[0])
+    return bool(curvatures.min() < _VISIBLE**2)
