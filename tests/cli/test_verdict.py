@@ -1,0 +1,77 @@
+"""A run gives the right atoms, or fails and names the cause."""
+
+import dataclasses
+import functools
+import pickle
+
+import numpy as np
+import pytest
+
+import pcaet
+from pcaet import cli
+
+ANGLES = np.arange(-75, 76, 5.0)
+DOSE_SYMMETRIC = np.argsort(np.abs(ANGLES), kind="stable")
+TRUTH = pcaet.needle(diameter=14, shell=3)
+
+
+@functools.cache
+def series(contrast, dose=None):
+    dose = dose or {"phase": 5e4, "projection": 2e7}[contrast]
+    field = {"image_shape": (48, 48), "allow_outside": True}
+    return pcaet.simulate(
+        TRUTH, tilt_angles=ANGLES, defocus=[100, 200], contrast=contrast, dose=dose, **field
+    )
+
+
+def status(*words):
+    with pytest.raises(SystemExit) as ended:
+        cli.main(list(words))
+    return ended.value.code
+
+
+@pytest.mark.parametrize(
+    ("contrast", "change", "cause"),
+    [
+        ("phase", lambda s: {"defocus": -s.defocus}, "defoci have the wrong sign"),
+        ("phase", lambda s: {"tilt_angles": -ANGLES}, "tilt angles have the wrong sign"),
+        ("phase", lambda s: {"images": s.images[DOSE_SYMMETRIC]}, "not in the order"),
+        ("phase", lambda s: {"images": series("phase", 50).images, "dose_per_image": None}, "dose"),
+        ("projection", lambda s: {"images": s.images[DOSE_SYMMETRIC]}, "not in the order"),
+        ("projection", lambda s: {"images": 2.0 * s.images.max() - s.images}, "inverted"),
+        ("projection", lambda s: {"images": series("projection", 2e3).images}, "dose"),
+    ],
+)
+def test_a_fault_of_the_series_is_named(contrast, change, cause):
+    spoilt = dataclasses.replace(series(contrast), **change(series(contrast)))
+    with pytest.raises(pcaet.FitError, match=cause) as failure:
+        pcaet.run(spoilt, ["O", "Si"], align=False)
+    assert not failure.value.run.atoms.info["explained"]
+
+
+def test_a_failure_exits_with_3_and_leaves_no_atoms_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pcaet.save_series("s.h5", series("phase"))
+    for flags in ([], ["--resume"]):
+        assert status("run", "s.h5", "--species", "Si", "--no-align", "-q", *flags) == 3
+        (line,) = capsys.readouterr().err.splitlines()
+        assert "an element that is not named" in line
+    assert {path.name for path in (tmp_path / "out").glob("*.xyz")} == {
+        "traced.xyz",
+        "rejected.xyz",
+    }
+    assert "an element that is not named" in (tmp_path / "out/report.html").read_text()
+    assert status("refine", "s.h5", "out/traced.xyz", "-q") == 3
+    assert np.isnan(pcaet.load_atoms("refined.xyz").arrays["sigma_x"]).all()
+    assert status("refine", "s.h5", "out/traced.xyz", "--species", "O,Si", "-q", "--force") == 0
+
+
+def test_tracing_noise_exits_with_3(tmp_path):
+    np.save(tmp_path / "v.npy", np.random.default_rng(0).normal(size=(32, 32, 32)))
+    words = str(tmp_path / "v.npy"), "--voxel-size", "0.5", "-o", str(tmp_path / "a.xyz")
+    assert status("trace", *words) == 3
+
+
+def test_the_error_crosses_between_processes_with_its_run():
+    error = pickle.loads(pickle.dumps(pcaet.FitError("why", "what was made")))
+    assert (str(error), error.run) == ("why", "what was made")
