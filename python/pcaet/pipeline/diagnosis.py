@@ -62,15 +62,20 @@ def _cures(series: TiltSeries, by_tilt: NDArray[np.intp]) -> Iterator[tuple[str,
     yield cause, replace(series, tilt_angles=angles)
 
 
-def is_too_faint(prepared: Prepared, numbers: list[int]) -> bool:
-    """Whether noise alone could hide the faintest of these species.
+def is_hopeless(prepared: Prepared, numbers: list[int]) -> bool:
+    """Whether even a perfect model could show no atom of these species."""
+    return has_lens(prepared.series.contrast) and bool(hidden(prepared, numbers, 1 / 2).all())
 
-    Projections have no absolute scale, so there it always could.
+
+def hidden(prepared: Prepared, numbers: list[int], part: float = 1.0) -> NDArray[np.bool_]:
+    """``[species]``: whether an atom has under this `part` of the contrast that tracing needs.
+
+    Projections have no absolute scale, so there any may be hidden.
     """
     if not has_lens(prepared.series.contrast):
-        return True
+        return np.ones(len(numbers), bool)
     views = Views.of(prepared.series, prepared.detector)
     basis = scattering.basis(views.pixel_size / 2)
     kinds = basis.coefficients(np.array(numbers), np.full(len(numbers), scattering.THERMAL_SIGMA))
     curvatures = Information(views, views.detector.electrons, basis).of_change(kinds[0])
-    return bool(curvatures.min() < _VISIBLE**2)
+    return curvatures < (part * _VISIBLE) ** 2

@@ -172,7 +172,7 @@ def refined(
         backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
         if hasattr(atoms, "numbers") and not len(atoms):
             found = Refinement(atoms[:], None, atoms[:] if film else None)
-            numbers = checked_species(species or ["H"]).tolist()
+            numbers = checked_species(species or ["C"]).tolist()
             misaligned = verdict.judge(found.atoms, prepared, numbers, threads)
         else:
             atoms, numbers = _checked(atoms, species)
@@ -191,7 +191,8 @@ def refined(
             found, left = _result(posterior, atoms, bool(align))
             evidence = posterior, left, trusted
             misaligned = verdict.judge(found.atoms, prepared, numbers, threads, *evidence)
-            if align is None and len(found.atoms) and not misaligned:
+            # A model that the images contradict cannot judge the views.
+            if align is None and len(found.atoms) and trusted and not misaligned:
                 misaligned = views_are_off(posterior)
     if align and not len(found.atoms):
         return found._replace(alignment=_declared_alignment(prepared, backend))

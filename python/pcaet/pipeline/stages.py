@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import io
 from ..physics.reconstruction import Reconstruction
+from ..physics.scattering import checked_species
 from ..physics.series import TiltSeries
 from ..runtime import checks
 from ..runtime.cpu import thread_count
@@ -67,7 +68,8 @@ class Stages:
         if self.folder and not due:
             self.made["alignment"] = io.alignment_in_result(self.folder.potential)
             align = True if self.made["alignment"] else align
-        found = survey(self.series, align, self.machine["threads"])
+        numbers = self.fitting and checked_species(self.fitting["species"]).tolist()
+        found = survey(self.series, align, self.machine["threads"], numbers or None)
         self._survey = found = self._overruled(found)
         files.say(f"survey: {found}", self.quiet)
         if due:

@@ -12,6 +12,7 @@ from ..alignment.trial import predicted as predicted
 from ..physics.geometry import TILT, rotations, stage_angles
 from ..physics.series import TiltSeries
 from ..runtime.communicator import Communicator
+from .diagnosis import is_hopeless
 from .preparation import Prepared, prepare
 
 # Reduced pixels. Images that are right lie under 0.2 from their predictions. The atoms find any
@@ -38,9 +39,16 @@ class Survey(NamedTuple):
         return f"{specimen}; the images are {'aligned' if self.align else 'taken as stated'}"
 
 
-def survey(series: TiltSeries, align: bool | None, threads: int | None) -> Survey:
-    """With `align` None, the series is to be aligned if left-out tilts show it to have drifted."""
+def survey(
+    series: TiltSeries, align: bool | None, threads: int | None, numbers: list[int] | None = None
+) -> Survey:
+    """With `align` None, the series is to be aligned if left-out tilts show it to have drifted.
+
+    Nothing is sought where the dose cannot show any of the species with these atomic `numbers`.
+    """
     prepared = prepare(series, camera=align, lens=bool(align))
+    if numbers and is_hopeless(prepared, numbers):
+        return Survey(prepared, bool(align))
     calibrated, angles = prepared.calibrated, stage_angles(series.tilt_angles)
     testable = align is None and can_show_depth(angles[:, TILT])
     if testable and predicted(calibrated, threads).offset > _DRIFT:

@@ -11,7 +11,7 @@ import numpy as np
 from ..models.atoms import atom_model
 from ..physics import geometry
 from ..physics.geometry import Floats
-from ..refinement import belief, findings, rounds
+from ..refinement import belief, findings
 from ..refinement.decisions import SURE, Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film import noise, sites
@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 _NOISE_LEVEL_ERROR = 0.03
 # The part of the signal that a good fit may leave. Wrong atoms leave twice as much, or more.
 _TOLERATED = 0.1
+# Projections may have been denoised, and what is left of their noise then passes for signal. Right
+# atoms leave half of it in such a measured film.
+_TOLERATED_IN_PROJECTIONS = 0.7
 # The part of the atoms that may be expected to be false, or of the wrong species.
 _MOST_WRONG = 0.05
 # A slab is a support if this part of the atoms stands above it, by so many Å.
@@ -87,15 +90,16 @@ def judge(
     `posterior` is that of the fit, if there was one, and `trusted` is as in `rounds.Progress`.
     """
     lens = posterior is None or posterior.at.scene.brightness is None
-    # Projections are seldom modelled as exactly as phase contrast, and may have been denoised.
-    unexplained = not len(atoms) or left > (_TOLERATED if lens else rounds.FAILED)
+    unexplained = not len(atoms) or left > (_TOLERATED if lens else _TOLERATED_IN_PROJECTIONS)
     cause = None
-    if unexplained or left > _TOLERATED:
+    if diagnosis.is_hopeless(prepared, numbers):
+        cause = diagnosis.TOO_LITTLE_DOSE
+    elif unexplained or left > _TOLERATED:
         cause = diagnosis.confirmed_fault(prepared.calibrated, threads)
     confirmed = bool(cause)
     if not cause and posterior and len(atoms):
         cause = _fault_of_atoms(atoms, posterior, threads, unexplained, trusted)
-    if not cause and not len(atoms) and diagnosis.is_too_faint(prepared, numbers):
+    if not cause and not len(atoms) and diagnosis.hidden(prepared, numbers).any():
         cause = diagnosis.TOO_LITTLE_DOSE
     if not cause and unexplained:
         cause = (
