@@ -120,14 +120,19 @@ def populations(values: Floats, faintest: float, lightest: float) -> Populations
         if vague or fit[0] > least - (3 if foreseen else _EVIDENCE):
             break
         least, best = fit
+    mode = centres[expected(np.array(best))[0].argmax()]
+    if mode > max(best[5::3], default=np.inf):  # The noise and the atoms have changed places.
+        least, best = fitted(noise_below(mode) + species_at(mode))
     if len(best) > 4:  # The faintest group may be the noise itself.
         k = 4 + 3 * int(np.argmin(best[5::3]))
         fit = fitted([best[k], np.log(best[k + 1] / 2), 4, 2, *best[4:k], *best[k + 3 :]])
         best = fit[1] if best[k] > best[0] and fit[0] < least + _EVIDENCE else best
     noise, atoms = expected(np.array(best))
-    # Gaussians also fit the long tail of noise. Atoms make a second mode, or one near the top.
-    total = noise + atoms + 1
+    # Gaussians also fit the long tail of noise. Atoms make a second mode, or one that is narrow or
+    # near the top.
+    total = noise + atoms + 10  # a dip of a count or two is none
     rises = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
-    if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.55:
+    narrow = len(best) > 4 and best[6::3][np.argmax(best[4::3])] < 0.15
+    if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.55 and not narrow:
         return Populations(edges[:-1], noise + atoms, 0 * atoms, np.empty(0))
     return Populations(edges[:-1], noise, atoms, np.array(best[5::3]))

@@ -86,7 +86,8 @@ def identify(
             mixture, evidence = _fitted(x, counts, start, expected, scale)
             probabilities = mixture.probabilities(x)
             labels = probabilities.argmax(axis=0)
-            absent = probabilities.max(axis=1) < 0.999
+            alike = np.abs(expected - expected[:, None]) < 3 * _OWN  # which share a population
+            absent = (alike @ probabilities).max(axis=1) < 0.999
             evidence -= absent @ (1 + (scale > _SCALE) * numbers / numbers.max())
             if positions is not None and len(values) > 1:
                 radii = covalent_radii[numbers][labels[bins[pairs]]].sum(axis=1)

@@ -81,11 +81,14 @@ def thresholds(values: Floats, lightest: float) -> Thresholds:
         return Thresholds(np.inf, np.inf, "the volume has no peaks that could be atoms")
     # A few heavy atoms, beyond a gap, must not hide a specimen that lies below them.
     ranked = np.sort(values)[::-1]
-    gaps = np.flatnonzero(ranked[:-1] > 2 * ranked[1:]) + 1
+    gaps = np.flatnonzero(ranked[:-1] > 1.3 * ranked[1:]) + 1
     few = gaps[gaps < FEWEST].max(initial=0) * (len(values) > 2 * FEWEST)
     if few:
         rest = thresholds(ranked[few:], lightest)
-        return Thresholds(*[ranked[few - 1] / 2] * 2) if rest.doubt else rest
+        if not rest.doubt:
+            return rest
+        if (half := ranked[few - 1] / 2) > ranked[few]:  # no tail of noise has such a gap
+            return Thresholds(half, half)
     faintest = min(_FAINTEST, lightest / 8)  # the noise below the lightest species must show
     values = values[values > faintest * values.max() / 4]
     top = float(np.quantile(values, 0.999, method="higher"))
