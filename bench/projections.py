@@ -1,11 +1,12 @@
 """The scores and the times of ``pcaet run`` on projections: measured, and simulated.
 
-    python bench/projections.py TA_FILM [--align] [--volume FILE] [-o FOLDER]
+    python bench/projections.py TA_FILM [--align] [--volume FILE] [--halves] [-o FOLDER]
     python bench/projections.py --simulate STRUCTURE... [-o FOLDER]
 
 TA_FILM is a folder of ``areaN.npy``, ``areaN_atoms.xyz`` and ``angles.txt``. With ``--align`` each
 image is first shifted by SHIFT pixels rms, and the atoms are registered before they are scored.
-``--volume`` traces the authors' own volume of area 22. Each series stays in FOLDER.
+``--volume`` traces the authors' own volume of area 22. ``--halves`` compares the atoms of the odd and the even
+tilts, and gives the R factor of each on the other's images. Each series stays in FOLDER.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from scipy.spatial.transform import Rotation
 import pcaet
 from common import floor_seconds, header, machine, row, run_measured
 from pcaet.physics import geometry
+from pcaet.pipeline.validation import half
 from pcaet.scoring.score import match
 from scores import score
 
@@ -88,6 +90,39 @@ def film(
     row(path.stem, figures, *fit, left, f"{seconds:.1f}", f"{seconds / floor:.2f}")
 
 
+def r_factor(positions: np.ndarray, series: pcaet.TiltSeries) -> float:
+    """Of equal Gaussians of the best width, with each image's gain and background.
+
+    It is taken in the middle third of the images' width, which the atoms cover at every tilt.
+    """
+    y, x = (PIXEL_SIZE * (np.arange(n)[:, None] - (n - 1) / 2) for n in series.images.shape[2:])
+    middle = np.abs(x[:, 0]) < x.max() / 3
+    turns = geometry.rotations(geometry.stage_angles(series.tilt_angles))
+
+    def at(width: float) -> float:
+        sums = np.zeros(2)
+        for image, turn in zip(series.images[:], turns, strict=True):
+            u, v, _ = turn @ positions.T
+            rows, columns = (np.exp(-(d**2) / (2 * width**2)) for d in (y - v, x[middle] - u))
+            model, measured = (rows @ columns.T).ravel(), image[0][:, middle].ravel()
+            gain, background = np.polyfit(model, measured, 1)
+            sums += np.abs([measured - background - gain * model, measured - background]).sum(1)
+        return sums[0] / sums[1]
+
+    return min(map(at, np.arange(0.4, 0.9, 0.05)))
+
+
+def halves(name: str, series: pcaet.TiltSeries) -> None:
+    """Two rows: the traced atoms of the odd tilts against those of the even, and the refined."""
+    parts = [half(series, k) for k in (0, 1)]
+    runs = [pcaet.run(part, ["Ta"], thickness=THICKNESS) for part in parts]
+    for stage in ("traced", "atoms"):
+        odd, even = (getattr(each, stage).positions for each in runs)
+        left_out = (r_factor(odd, parts[1]) + r_factor(even, parts[0])) / 2
+        figures = film_score(odd, even, series)
+        row(f"{name}, halves, {stage}", figures, f"left-out R {left_out:.3f}", *[""] * 4)
+
+
 def simulated_film() -> tuple[pcaet.TiltSeries, Atoms]:
     """Tantalum at random, but 2.6 Å apart, in the geometry of the measured film."""
     from scipy.spatial import KDTree
@@ -112,6 +147,7 @@ def main() -> None:
     parser.add_argument("--align", type=float, nargs="?", const=3.0, metavar="SHIFT")
     parser.add_argument("--areas", nargs="+", default=["*"])
     parser.add_argument("--volume", type=Path)
+    parser.add_argument("--halves", action="store_true")
     parser.add_argument("--simulate", type=Path, nargs="*")
     parser.add_argument("-o", "--output", type=Path, default=Path("build/projections"))
     options = parser.parse_args()
@@ -129,6 +165,8 @@ def main() -> None:
             )
             published = pcaet.load_atoms(path.with_name(f"{path.stem}_atoms.xyz"))
             film(path.stem, series, published, options.output, options.align, floor)
+            if options.halves:
+                halves(path.stem, series)
             if options.volume and path.stem == "area22":
                 volume, _ = pcaet.load_volume(options.volume, voxel_size=PIXEL_SIZE)
                 found = pcaet.trace(volume.T, PIXEL_SIZE, ["Ta"]).positions  # It is [x, y, z].
