@@ -5,8 +5,9 @@
 
 TA_FILM is a folder of ``areaN.npy``, ``areaN_atoms.xyz`` and ``angles.txt``. With ``--align`` each
 image is first shifted by SHIFT pixels rms, and the atoms are registered before they are scored.
-``--volume`` traces the authors' own volume of area 22. ``--halves`` compares the atoms of the odd and the even
-tilts, and gives the R factor of each on the other's images. Each series stays in FOLDER.
+``--volume`` traces the authors' own volume of area 22. ``--halves`` compares the atoms of the odd
+and the even tilts, and gives the R factor of each on the other's images. Each series
+stays in FOLDER.
 """
 
 from __future__ import annotations
