@@ -131,6 +131,10 @@ PYBIND11_MODULE(_cpu, module) {
   using namespace pcaet;
   module.attr("MOST_THREADS") = cpu::kMostThreads;
   module.def("instruction_sets", &cpu::instruction_sets);
+  module.def("use_openmp", [](std::uintptr_t parallel, std::uintptr_t thread_number) {
+    cpu::use_openmp({reinterpret_cast<decltype(cpu::OpenMp::parallel)>(parallel),
+                     reinterpret_cast<decltype(cpu::OpenMp::thread_number)>(thread_number)});
+  });
   bindings::bind_backend<bindings::HostMemory, Backend>(module).def(
       pybind11::init(&bindings::make_backend));
   bindings::bind_common(module);

@@ -153,13 +153,34 @@ Pool* pool = [] {
   return new Pool;
 }();
 
+thread_local OpenMp openmp{};
+
+// The team keeps its own size, as GNU OpenMP would end the threads that a smaller one leaves out.
+void run_on_team(Job& job) {
+  struct Region {
+    Job& job;
+    int (*thread_number)();
+  } region{job, openmp.thread_number};
+  const auto body = [](void* context) {
+    const Region& shared = *static_cast<Region*>(context);
+    if (const int worker = shared.thread_number(); worker < shared.job.workers()) {
+      shared.job.work(worker);
+    }
+  };
+  openmp.parallel(body, &region, 0, 0);
+}
+
 }  // namespace
+
+void use_openmp(OpenMp runtime) { openmp = runtime; }
 
 void run_tasks(int threads, Index tasks, TaskFunction function, const void* context) {
   if (tasks <= 0) return;
   Job job(int(lesser(std::clamp(threads, 1, kMostThreads), tasks)), tasks, function, context);
   if (job.workers() == 1) {
     job.work(0);
+  } else if (openmp.parallel) {
+    run_on_team(job);
   } else {
     pool->run(job);
   }

@@ -8,6 +8,15 @@ namespace pcaet::cpu {
 // More threads than this are not started.
 constexpr int kMostThreads = 256;
 
+// A host program's OpenMP runtime: its GOMP_parallel and omp_get_thread_num.
+struct OpenMp {
+  void (*parallel)(void (*body)(void*), void* context, unsigned threads, unsigned flags);
+  int (*thread_number)();
+};
+
+// From now on, the calling thread's tasks run on that runtime's team. Nulls bring the pool back.
+void use_openmp(OpenMp runtime);
+
 using TaskFunction = void (*)(const void* context, Index task, int worker);
 
 void run_tasks(int threads, Index tasks, TaskFunction function, const void* context);

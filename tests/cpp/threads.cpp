@@ -1,5 +1,5 @@
 // Stresses the thread pool, for ThreadSanitizer: several callers, changing thread counts,
-// exceptions, workers that fall asleep, and the real kernels.
+// exceptions, workers that fall asleep, a host's own team, and the real kernels.
 #include "cpu/threads.hpp"
 
 #include <atomic>
@@ -68,6 +68,23 @@ void workers_do_take_part() {
   }
 }
 
+// An OpenMP runtime whose team is three new threads, so that jobs want both fewer and more.
+thread_local int team_member = -1;
+
+void run_team(void (*body)(void*), void* context, unsigned, unsigned) {
+  from_several_callers([=](int member) { team_member = member, body(context); });
+}
+
+void a_borrowed_team_does_the_work_until_it_is_given_back() {
+  pcaet::cpu::use_openmp({run_team, [] { return team_member; }});
+  each_task_runs_once_and_each_worker_has_its_own_scratch(0);
+  an_exception_reaches_its_own_caller(0);
+  parallel_for(2, 8, [](Index, int worker) { CHECK(worker == team_member); });
+  std::thread([] { parallel_for(2, 8, [](Index, int) { CHECK(team_member == -1); }); }).join();
+  pcaet::cpu::use_openmp({});
+  parallel_for(2, 8, [](Index, int) { CHECK(team_member == -1); });
+}
+
 constexpr pcaet::Shape kVolume{20, 50, 37}, kSlices{4, 50, 37}, kWave{1, 50, 37};
 
 pcaet::MultislicePlan make_plan(int threads) {
@@ -112,5 +129,6 @@ int main() {
   each_task_runs_once_and_each_worker_has_its_own_scratch(kCallers);
   from_several_callers(an_exception_reaches_its_own_caller);
   workers_do_take_part();
+  a_borrowed_team_does_the_work_until_it_is_given_back();
   kernels_give_the_same_bits_on_any_threads_and_on_a_shared_plan();
 }

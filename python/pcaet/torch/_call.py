@@ -15,6 +15,7 @@ from ..ops._call import Call
 from ..runtime import cuda, gpus
 from ..runtime.backend import Array
 from ..runtime.checks import InputError
+from ._openmp import torch_threads
 
 # With the first two, torch.compile hands over contiguous tensors, and keeps the op out of CUDA
 # graphs, which could not replay its allocations.
@@ -153,7 +154,8 @@ class TensorCall(Call):
 def stream(device: torch.device) -> Iterator[None]:
     """Make a GPU current for torch and cupy, with torch's current stream as cupy's."""
     if device.type != "cuda":
-        yield
+        with torch_threads():
+            yield
         return
     try:
         cupy = gpus.runtime().cupy
