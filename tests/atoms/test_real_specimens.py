@@ -73,10 +73,9 @@ def in_field(film):
     return film[(np.hypot(x, z) < 13) & (np.abs(y) < 13)]
 
 
-@pytest.mark.filterwarnings("ignore:.*do not explain")
 def test_without_the_flag_a_film_is_pointed_out():
     truth, film, series = supported()
-    with pytest.warns(UserWarning, match="rest on a support film.*substrate"):
+    with pytest.warns(UserWarning, match="rests on a support film.*substrate"):
         pcaet.refine(series, truth + in_field(film), species=["N", "Ti"], **CPU)
 
 
@@ -120,7 +119,7 @@ def test_species_that_the_dose_cannot_tell_apart_get_honest_probabilities_and_a_
     series = pcaet.simulate(truth, tilt_angles=np.arange(-90, 90, 12), defocus=[130, 320], **CPU)
     start = truth.copy()
     start.numbers[start.numbers < 78] = 26
-    with pytest.warns(UserWarning, match="hardly tell .*Co.*species_probability"):
+    with pytest.warns(UserWarning, match="too low to tell Fe from Co"):
         atoms = pcaet.refine(series, start, species=["Fe", "Co", "Ni", "Pt"], **CPU)
     found, true = match(atoms.positions, truth.positions)
     assert len(found) == len(atoms) == len(truth)

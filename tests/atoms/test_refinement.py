@@ -104,7 +104,7 @@ def test_with_no_atoms_the_alignment_is_the_series_own_and_a_warning_says_so(giv
     series = pcaet.TiltSeries(
         noise, np.arange(-90, 90, 15), [-60, -130], 0.5, pcaet.Microscope(), dose_per_image=8000
     )
-    with pytest.warns(UserWarning, match="no atoms to align the images to"):
+    with pytest.warns(UserWarning, match="no atoms were found"):
         atoms = pcaet.refine(series, cluster(radius=3)[:given], align=True, device="cpu")
     assert len(atoms) == 0
     found = atoms.info["alignment"]

@@ -57,7 +57,7 @@ def test_bad_arguments_are_named():
     atoms = on_x("O", [0])
     with pytest.raises(InputError, match="compare: truth must be Atoms"):
         compare(atoms, "truth.xyz")
-    with pytest.raises(InputError, match="compare: atoms holds NaN"):
+    with pytest.raises(InputError, match="compare: atom 1 of atoms has a NaN"):
         compare(on_x("O", [np.nan]), atoms)
     with pytest.raises(InputError, match="compare: radius"):
         compare(atoms, atoms, radius=0)

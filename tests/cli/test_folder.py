@@ -148,7 +148,8 @@ def test_atoms_that_explain_nothing_are_kept_apart(monkeypatch, command):
     with monkeypatch.context() as patch:
         patch.setattr(refinement, "refined", failing)
         Path("out/atoms.xyz").unlink()
-        run(species=["O", "Si"], align=True, resume=True)
+        with pytest.raises(pcaet.FitError):
+            run(species=["O", "Si"], align=True, resume=True)
     assert sorted(path.name for path in Path("out").glob("*.xyz")) == ["rejected.xyz", "traced.xyz"]
     assert not pcaet.load_run("out").atoms.info["explained"]
     command("report out")

@@ -98,8 +98,8 @@ def projections():
 
 
 def share():
-    reads, read = [], type(SERIES.images).read
-    type(SERIES.images).read = lambda self, tilt: reads.append(tilt) or read(self, tilt)
+    reads, read = [], SERIES.images.read
+    SERIES.images.read = lambda tilt: reads.append(tilt) or read(tilt)
     result = pcaet.reconstruct(SERIES, comm=WORLD, **QUICK)
     assert len(set(reads)) < len(SERIES.images)
     assert WORLD.allgather(result.potential.shape[1]) == [16, 16, 16, 0]

@@ -219,10 +219,10 @@ def test_the_page_fits_the_screen_and_its_links_lead_to_its_sections(report):
 
 def test_the_top_says_how_far_to_trust_the_atoms(report):
     warnings = report.page.locator(".warning").all_inner_texts()
-    expected = ["The atoms do not explain the images"] if report.kind == "failed" else []
+    expected = ["The fit has failed"] if report.kind == "failed" else []
     assert [text.partition(":")[0] for text in warnings] == expected
     text = report.page.inner_text("main")
-    assert ("Error bar on each axis" in text) == (report.kind == "good")
+    assert ("Error bar on each axis" in text) == (report.kind != "failed")
     assert ("The images are projections" in text) == (report.kind == "projections")
 
 
@@ -340,7 +340,7 @@ def test_each_colouring_has_its_key_and_each_class_can_be_hidden(report):
     names = {
         "good": ["error bar (pm)", *refined, "the truth"],
         "failed": refined,
-        "projections": [],
+        "projections": ["error bar (pm)", *refined],
     }[report.kind]
     offered = [f"colour by {name}" for name in ("species", "species probability", *names)]
     assert page.locator("#model-colouring option").all_inner_texts() == offered

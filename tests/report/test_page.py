@@ -51,7 +51,7 @@ def test_a_full_page_needs_no_other_file_and_keeps_text_as_text(tmp_path, series
 def test_an_empty_run_still_has_a_page(tmp_path, atoms):
     empty = pcaet.Reconstruction(np.zeros((1, 6, 9), np.float32), np.empty(0), 0.5)
     page = written(tmp_path, result=empty, atoms=Atoms(), truth=atoms)
-    assert "No atoms were found" in page
+    assert "no atoms were found" in page
     assert "The images are left out" in page
 
 
@@ -64,10 +64,10 @@ def test_any_elements_have_a_page_without_columns(tmp_path, result, atoms, symbo
 
 
 def test_a_poor_fit_warns_even_after_saving(tmp_path, result, atoms):
-    atoms.info.update(chi_squared=1.8, explained=False)
+    atoms.info.update(explained=False, cause="a <b>made-up</b> cause")
     pcaet.save_atoms(tmp_path / "atoms.xyz", atoms)
     alerts = _summary.alerts(result, pcaet.load_atoms(tmp_path / "atoms.xyz"))
-    assert "do not explain the images: χ² per pixel is 1.800" in alerts
+    assert "has failed: a &lt;b&gt;made-up&lt;/b&gt; cause" in alerts
 
 
 def test_a_volume_need_not_explain_a_fitted_film(tmp_path, result, atoms):

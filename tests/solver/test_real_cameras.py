@@ -138,14 +138,14 @@ def test_a_fit_that_fails_says_so_soon_and_gives_no_error_bars(monkeypatch):
     series = small_series(dose=3e6)
     images = np.array([np.roll(i, 7 * k, (1, 2)) for k, i in enumerate(series.images)])
     wrong = dataclasses.replace(series, images=images)
-    with pytest.warns(UserWarning, match="volume does not explain the images.*which align finds"):
+    with pytest.warns(UserWarning, match="volume does not explain the images.*try align"):
         assert not pcaet.reconstruct(wrong).settings["converged"]
 
     evaluate, calls = Likelihood.evaluate, []
     monkeypatch.setattr(
         Likelihood, "evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k)
     )
-    with pytest.warns(UserWarning, match="the fit has failed"):
+    with pytest.warns(UserWarning, match="atoms do not explain the images"):
         atoms = pcaet.refine(wrong, cluster())
     assert not atoms.info["explained"]
     assert np.isnan(atoms.arrays["sigma_x"]).all()

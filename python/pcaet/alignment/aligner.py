@@ -67,7 +67,8 @@ class Aligner:
         """Move the views towards fitting a volume."""
         state, unknowns, model = self.state, self._unknowns, self._loss.model
         # In a box the film is a sheet, whose foreshortened lattice is too fine for voxels.
-        if self.on_film and (state.steps >= _STEPS_ON_A_FILM or math.isinf(model.grid.radius)):
+        sheet = model.imaging.has_lens and math.isinf(model.grid.radius)
+        if self.on_film and (state.steps >= _STEPS_ON_A_FILM or sheet):
             state.moving = False
             state.steps += 1
             return

@@ -102,13 +102,11 @@ def judge(
     if not cause and not len(atoms) and diagnosis.hidden(prepared, numbers).any():
         cause = diagnosis.TOO_LITTLE_DOSE
     if not cause and unexplained:
-        cause = (
-            f"{min(left, 1):.0%} of the specimen's signal is left; check the tilt angles, the "
-            "pixel size and any defoci, and that the images are aligned"
-        )
+        cause = "check the species, the tilt angles, the pixel size, any defoci, and the alignment"
     atoms.info.update(explained=not cause, unexplained=round(min(left, 1.0), 4))
     if cause:
-        reject(atoms, cause, "the atoms do not explain the images" if unexplained else "")
+        finding = f"the atoms do not explain the images, and leave {min(left, 1):.0%} of the signal"
+        reject(atoms, cause, finding if unexplained else "")
     elif not trusted:
         checks.warn(
             "the atoms of one species differ too much in brightness to be fitted as alike, so "

@@ -53,7 +53,7 @@ _PROJECTION_CAPTIONS = {
     "alignment": "The specimen turns by the tilt about y, the pitch about x and the roll about the "
     "beam. Each image's mean squared residual is given over the median image's.",
     "cost": "The cost should level off. What is left is noise, and what the images disagree in.",
-    "uncertainty": "Atoms from projections have no error bars.",
+    "uncertainty": "Error bars are the standard errors that the noise of the residual allows.",
 }
 
 
