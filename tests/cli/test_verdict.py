@@ -62,7 +62,7 @@ def test_a_failure_exits_with_3_and_leaves_no_atoms_file(tmp_path, monkeypatch, 
     }
     assert "an element that is not named" in (tmp_path / "out/report.html").read_text()
     assert status("refine", "s.h5", "out/traced.xyz", "-q") == 3
-    assert np.isnan(pcaet.load_atoms("refined.xyz").arrays["sigma_x"]).all()
+    assert not pcaet.load_atoms("refined.xyz").info["explained"]
     assert status("refine", "s.h5", "out/traced.xyz", "--species", "O,Si", "-q", "--force") == 0
 
 

@@ -76,7 +76,8 @@ class Views:
         """These views as the result of an alignment. Projections have `backgrounds`."""
         vacuum = self.gains * detector.vacuum if backgrounds is None else backgrounds
         aberrations = dict(self.microscope.aberrations)
-        return Alignment(self.shifts, self.defocus, vacuum, self.angles, aberrations, misfit)
+        defocus = self.defocus * (backgrounds is None)
+        return Alignment(self.shifts, defocus, vacuum, self.angles, aberrations, misfit)
 
     def weighted_squares(self, residuals: NDArray[Any]) -> Floats:
         """``[image]``: ``Σ |r(q)|² / noise(q)``, which for white noise is the sum of squares."""

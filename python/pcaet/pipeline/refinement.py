@@ -111,8 +111,8 @@ def refine(
     ase.Atoms
         With the standard errors ``sigma_x``, ``sigma_y`` and ``sigma_z`` in Å, the
         ``species_probability``, ``thermal_sigma`` and ``occupancy`` of each atom, and χ² for
-        each pixel as ``info["chi_squared"]``. A fit that has failed warns, has NaN as its
-        errors, ``info["explained"]`` false, and the ``info["cause"]``. ``info["missed"]`` has
+        each pixel as ``info["chi_squared"]``. A fit that has failed warns, and has
+        ``info["explained"]`` false and an ``info["cause"]``. ``info["missed"]`` has
         the share of each species that the dose hides. For a camera with an MTF or a noise
         spectrum, and for blurred images of heavy atoms, ``info["envelope"]`` is the fitted MTF at
         even steps up to ``info["nyquist"]`` in 1/Å, and the mean ``thermal_sigma`` is held at

@@ -105,8 +105,15 @@ def judge(
         cause = "check the species, the tilt angles, the pixel size, any defoci, and the alignment"
     atoms.info.update(explained=not cause, unexplained=round(min(left, 1.0), 4))
     if cause:
-        finding = f"the atoms do not explain the images, and leave {min(left, 1):.0%} of the signal"
-        reject(atoms, cause, finding if unexplained else "")
+        finding = "the atoms are not to be trusted" if len(atoms) else "no atoms were found"
+        if unexplained and len(atoms):
+            finding = (
+                f"the atoms do not explain the images ({min(left, 1):.0%} of the signal is left)"
+            )
+            for axis in "xyz":
+                atoms.arrays[f"sigma_{axis}"][:] = np.nan
+        atoms.info["cause"] = f"{finding}: {cause}"
+        checks.warn(atoms.info["cause"], checks.FitWarning)
     elif not trusted:
         checks.warn(
             "the atoms of one species differ too much in brightness to be fitted as alike, so "
@@ -114,16 +121,6 @@ def judge(
         )
     # A camera or a lens that is off can look like any fault of the atoms.
     return not confirmed and (unexplained or (lens and bool(cause)))
-
-
-def reject(atoms: Atoms, cause: str, finding: str = "") -> None:
-    """Flag the atoms as failed, which leaves them no error bars, and warn."""
-    finding = finding or "the atoms are not to be trusted"
-    text = f"{finding if len(atoms) else 'no atoms were found'}: {cause}"
-    atoms.info.update(explained=False, cause=text)
-    for name in {"sigma_x", "sigma_y", "sigma_z"} & set(atoms.arrays):
-        atoms.arrays[name][:] = np.nan
-    checks.warn(text, checks.FitWarning)
 
 
 def _fault_of_atoms(

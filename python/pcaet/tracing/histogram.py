@@ -21,6 +21,8 @@ _OVERDISPERSION = 0.15
 NO_PEAKS = 0.02
 # The gain in log likelihood that shows that there are atoms at all, or a further species.
 _EVIDENCE = 10.0
+# The greatest exponents a and b of the noise's density, which make it narrowest.
+_NARROWEST = (8, 2.5)
 # The range of a species' standard deviation over its mean. At the upper end half the mean, where
 # atoms are cut from noise, is still 1.5 standard deviations away.
 _RELATIVE_WIDTHS = (0.03, 1 / 3)
@@ -86,7 +88,7 @@ def populations(values: Floats, faintest: float, lightest: float) -> Populations
         """The least cost from one start, and its parameters."""
         count = (-5, log_count(centres > 0) + 1)
         each = [count, (2 * faintest, 1.1), _RELATIVE_WIDTHS] * (len(start) // 3 - 1)
-        low, high = np.transpose([count, (-8, 0), (0, 8), (0.5, 2.5), *each])
+        low, high = np.transpose([count, (-8, 0), *zip((0, 0.5), _NARROWEST, strict=True), *each])
         result = least_squares(
             residuals,
             np.clip(start, low, high),
@@ -121,6 +123,8 @@ def populations(values: Floats, faintest: float, lightest: float) -> Populations
             break
         least, best = fit
     mode = centres[expected(np.array(best))[0].argmax()]
+    if len(best) == 4 and np.allclose(best[2:], _NARROWEST, rtol=0.01):  # There are only atoms.
+        return Populations(edges[:-1], *expected(np.array(best))[::-1], np.array([mode]))
     if mode > max(best[5::3], default=np.inf):  # The noise and the atoms have changed places.
         least, best = fitted(noise_below(mode) + species_at(mode))
     if len(best) > 4:  # The faintest group may be the noise itself.
@@ -135,4 +139,8 @@ def populations(values: Floats, faintest: float, lightest: float) -> Populations
     narrow = len(best) > 4 and best[6::3][np.argmax(best[4::3])] < 0.15
     if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.55 and not narrow:
         return Populations(edges[:-1], noise + atoms, 0 * atoms, np.empty(0))
-    return Populations(edges[:-1], noise, atoms, np.array(best[5::3]))
+    # A group far below the lightest species is of the ripples around atoms.
+    groups = np.reshape(best[4:], (-1, 3))
+    groups = groups[groups[:, 1] > (lightest < 1) * lightest * groups[:, 1].max(initial=0) / 3]
+    real = expected(np.append(best[:4], groups))[1]
+    return Populations(edges[:-1], noise + atoms - real, real, groups[:, 1])
