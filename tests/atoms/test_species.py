@@ -63,9 +63,10 @@ def solve(monkeypatch):
 
     def solved(job, species):
         truth, series, potential = imaged(job)
+        found.clear()
         with warnings.catch_warnings(action="ignore"):
             traced = pcaet.trace(potential, 0.5, species, contrast=series.contrast, threads=1)
-            return truth, pcaet.refine(series, traced, species=species, **CPU), found[-1]
+            return truth, pcaet.refine(series, traced, species=species, **CPU), found[0]
 
     monkeypatch.setattr(findings, "as_atoms", spy)
     return solved

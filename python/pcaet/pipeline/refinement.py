@@ -187,8 +187,9 @@ def refined(
             kinds = Species(numbers, film, mode.brightness)
             first = _first(prepared, atoms, kinds, bool(align), backend, ranks)
             at, trusted = _fitted(first, saved, threads, progress and ranks.rank == 0)
-            posterior = rounds.posterior_of(at if trusted else _shrunk(first, at, atoms))
-            found, left = _result(posterior, atoms, bool(align))
+            posterior = rounds.posterior_of(at)
+            kept = posterior if trusted else _shrunk(first, posterior, atoms)
+            found, left = _result(kept, atoms, bool(align))
             evidence = posterior, left, trusted
             misaligned = verdict.judge(found.atoms, prepared, numbers, threads, *evidence)
             # A model that the images contradict cannot judge the views.
@@ -271,13 +272,13 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple
     return at, progress.trusted
 
 
-def _shrunk(first: Estimate, fitted: Estimate, atoms: Atoms) -> Estimate:
+def _shrunk(first: Estimate, fit: Posterior, atoms: Atoms) -> Posterior:
     """The given atoms in the given views, moved only as far as the tilts agree that they should.
 
     It is James and Stein's estimator: the fit's moves are scaled by 1 - σ² / move², where σ comes
     from the scatter between the sectors of the tilts.
     """
-    found = findings.as_atoms(rounds.posterior_of(fitted))[0]
+    found, fitted = findings.as_atoms(fit)[0], fit.at
     new, old = match(found.positions, atoms.positions)
     positions = atoms.get_positions()
     if len(old) > 1:
@@ -288,7 +289,7 @@ def _shrunk(first: Estimate, fitted: Estimate, atoms: Atoms) -> Estimate:
     states = 1 + np.argmax(atoms.numbers[:, None] == first.scene.species.numbers, axis=1)
     sites = Sites(np.column_stack([positions, states]), np.zeros(len(atoms), bool))
     at = first.including(sites, fitted.blocks["Profile"], fitted.blocks["Brightness"])
-    return replace(at, likelihood=fitted.likelihood)
+    return rounds.posterior_of(replace(at, likelihood=fitted.likelihood))
 
 
 def _result(posterior: Posterior, traced: Atoms, align: bool) -> tuple[Refinement, float]:
