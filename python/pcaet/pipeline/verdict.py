@@ -19,6 +19,7 @@ from ..refinement.learnt import Learnt
 from ..refinement.unnamed import unnamed_element
 from ..runtime import checks
 from ..runtime.checks import option
+from ..scoring.score import match
 from . import diagnosis
 from .preparation import Prepared
 
@@ -144,7 +145,18 @@ def _fault_of_atoms(
             f"{unnamed.sites} sites show an element that is not named, with Z near "
             f"{unnamed.number}; add it to {option('species')}"
         )
-    if unexplained or not trusted:
+    if unexplained:
+        return None
+    if not trusted:
+        # The atoms have kept their given species, which the fit must confirm if there is a choice.
+        numbers = np.append(0, at.scene.species.numbers)
+        own, fitted = match(atoms.positions, at.scene.positions)
+        alike = np.sum(atoms.numbers[own] == numbers[posterior.log_odds.argmax(axis=1)[fitted]])
+        if len(numbers) > 2 and alike < (1 - _MOST_WRONG) * len(atoms):
+            return (
+                "those of one species differ too much in brightness to tell the species; check the "
+                "alignment, and name the elements of any support too"
+            )
         return None
     if 1 - atoms.arrays["species_probability"].mean() > _MOST_WRONG:
         pairs = findings.confused_species(posterior)
