@@ -66,7 +66,8 @@ def solve(monkeypatch):
         found.clear()
         with warnings.catch_warnings(action="ignore"):
             traced = pcaet.trace(potential, 0.5, species, contrast=series.contrast, threads=1)
-            return truth, pcaet.refine(series, traced, species=species, **CPU), found[0]
+            atoms = pcaet.refine(series, traced, species=species, **CPU)
+        return truth, atoms, next(filter(None, reversed(found)), None)
 
     monkeypatch.setattr(findings, "as_atoms", spy)
     return solved

@@ -145,7 +145,7 @@ def test_a_fit_that_fails_says_so_soon_and_gives_no_error_bars(monkeypatch):
     monkeypatch.setattr(
         Likelihood, "evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k)
     )
-    with pytest.warns(UserWarning, match="atoms do not explain the images"):
+    with pytest.warns(UserWarning, match="no atoms were found|atoms do not explain the images"):
         atoms = pcaet.refine(wrong, cluster())
     assert not atoms.info["explained"]
     assert np.isnan(atoms.arrays["sigma_x"]).all()

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime import checks
+from ..runtime.communicator import Communicator
 from . import counts
 from .counts import Flags, Images
 from .series import LazyStack, TiltSeries
@@ -33,7 +34,7 @@ def unpacked(bits: bytes, shape: tuple[int, ...]) -> Flags:
     return flags.view(bool).reshape(shape)
 
 
-def screened(series: TiltSeries) -> TiltSeries:
+def screened(series: TiltSeries, ranks: Communicator | None = None) -> TiltSeries:
     """The series with its outliers masked. A real feature is as bright in most of the images."""
     peaks = [
         _despeckled(_heights(image, _with_paint(image, bad))).max()
@@ -41,15 +42,16 @@ def screened(series: TiltSeries) -> TiltSeries:
         for image, bad in zip(*stack, strict=True)
     ]
     ordinary = float(np.median(peaks or 0))
-    tilts, found = [], 0
-    for tilt in range(len(series.images)):
+    ranks, own, found = ranks or Communicator(), {}, 0
+    for tilt in range(ranks.rank, len(series.images), ranks.size):
         given = counts.masked(series, tilt)
         pairs = zip(series.images[tilt], given, strict=True)
         flags = np.array([gross(image, bad, ordinary) for image, bad in pairs])
         found += int(np.count_nonzero(flags > given))
-        tilts.append(packed(flags))
-    if not found:
+        own[tilt] = packed(flags)
+    if not (found := sum(ranks.allgather(found))):
         return series
+    tilts = {tilt: bits for part in ranks.allgather(own) for tilt, bits in part.items()}
     checks.warn(f"{found} pixels are spikes, padding or lettering, and are left out")
     shape = series.images.shape
     mask: Any = LazyStack(shape, np.dtype(bool), lambda tilt: unpacked(tilts[tilt], shape[1:]))

@@ -91,6 +91,7 @@ def prepare(
     camera: bool | None = False,
     lens: bool = False,
     voxel_size: float | None = None,
+    ranks: Communicator | None = None,
 ) -> Prepared:
     """Calibrate the `camera` unless its gain is stated, and the `lens`, if the series has them.
 
@@ -98,7 +99,7 @@ def prepare(
     """
     if voxel_size is not None:
         voxel_size = checks.number("voxel_size", voxel_size, above=0)
-    series = screened(series)
+    series = screened(series, ranks)
     if not has_lens(series.contrast):
         return Prepared(series, series, voxel_size)
     vacuum = counts.vacuum_level(series)  # refuses images of no counts

@@ -131,7 +131,7 @@ def reconstruct(
         if isinstance(series, Prepared):
             prepared = series.at(voxel_size)
         else:
-            prepared = prepare(series, camera=align, lens=align, voxel_size=voxel_size)
+            prepared = prepare(series, camera=align, lens=align, voxel_size=voxel_size, ranks=ranks)
         measurements = Measurements(prepared.series)
         views = measurements.views
         if thickness is not None:
