@@ -87,7 +87,7 @@ def film(
         errors -= across @ np.linalg.lstsq(across, errors)[0]
         left = " / ".join(f"{value:.2f}" for value in errors.reshape(-1, 2).std(axis=0))
     figures = film_score(found, true.positions, series)
-    fit = f"{result.settings['residual']:.4g}", f"{atoms.info['threshold']:.3g}"
+    fit = f"{result.settings['residual']:.4g}", f"{atoms.info['r_factor']:.3f}"
     row(path.stem, figures, *fit, left, f"{seconds:.1f}", f"{seconds / floor:.2f}")
 
 
@@ -156,7 +156,7 @@ def main() -> None:
     floor = floor_seconds()
     print(f"{machine()}; floor {floor:.1f} s; error pm / found % / false % (/ species %)\n")
     header(
-        "series", "score", "residual", "threshold", "x / y px from the given", "seconds", "floors"
+        "series", "score", "residual", "R factor", "x / y px from the given", "seconds", "floors"
     )
     for area in options.areas if options.folder else ():
         for path in sorted(options.folder.glob(f"area{area}.npy")):
