@@ -190,7 +190,7 @@ def refined(
             posterior = rounds.posterior_of(at)
             kept = posterior if trusted else _shrunk(first, posterior, atoms)
             found, left = _result(kept, atoms, bool(align))
-            evidence = posterior, left, kept
+            evidence = posterior, left, trusted
             misaligned = verdict.judge(found.atoms, prepared, numbers, threads, *evidence)
             # A model that the images contradict cannot judge the views.
             if align is None and len(found.atoms) and trusted and not misaligned:

@@ -84,14 +84,12 @@ def judge(
     threads: int,
     posterior: Posterior | None = None,
     left: float = 1.0,
-    kept: Posterior | None = None,
+    trusted: bool = True,
 ) -> bool:
     """Record ``explained`` and any ``cause`` in `atoms`. Return whether aligning might mend it.
 
-    `posterior` is that of the fit, if there was one, and `kept` that of the atoms. They differ
-    where the fit was not trusted, and the given atoms were kept.
+    `posterior` is that of the fit, if there was one, and `trusted` is as in `rounds.Progress`.
     """
-    trusted = kept is posterior
     lens = posterior is None or posterior.at.scene.brightness is None
     unexplained = not len(atoms) or left > (_TOLERATED if lens else _TOLERATED_IN_PROJECTIONS)
     cause = None
@@ -100,8 +98,8 @@ def judge(
     elif unexplained or left > _TOLERATED:
         cause = diagnosis.confirmed_fault(prepared.calibrated, threads)
     confirmed = bool(cause)
-    if not cause and posterior and kept and len(atoms):
-        cause = _fault_of_atoms(atoms, posterior, kept, threads, unexplained)
+    if not cause and posterior and len(atoms):
+        cause = _fault_of_atoms(atoms, posterior, threads, unexplained, trusted)
     if not cause and not len(atoms) and diagnosis.hidden(prepared, numbers).any():
         cause = diagnosis.TOO_LITTLE_DOSE
     if not cause and unexplained:
@@ -127,7 +125,7 @@ def judge(
 
 
 def _fault_of_atoms(
-    atoms: Atoms, posterior: Posterior, kept: Posterior, threads: int, unexplained: bool
+    atoms: Atoms, posterior: Posterior, threads: int, unexplained: bool, trusted: bool
 ) -> str | None:
     """What the fitted atoms show to be wrong, from the most basic fault on."""
     from ase.data import chemical_symbols as symbols
@@ -144,17 +142,14 @@ def _fault_of_atoms(
             )
     if unexplained:
         return None
-    unnamed = unnamed_element(kept, threads)
-    if not unnamed and kept is not posterior:
-        # The fit may have added a whole population, but a few of its sites prove nothing.
-        added = unnamed_element(posterior, threads)
-        unnamed = added if added and added.sites > _MOST_WRONG * len(at.scene.positions) else None
-    if unnamed:
+    # Where all the atoms differ in brightness, a few odd sites prove nothing.
+    least = 0 if trusted else _MOST_WRONG * len(at.scene.positions)
+    if (unnamed := unnamed_element(posterior, threads)) and unnamed.sites > least:
         return (
             f"{unnamed.sites} sites show an element that is not named, with Z near "
             f"{unnamed.number}; add it to {option('species')}"
         )
-    if kept is not posterior:
+    if not trusted:
         # The atoms have kept their given species, which the fit must confirm if there is a choice.
         numbers = np.append(0, at.scene.species.numbers)
         own, fitted = match(atoms.positions, at.scene.positions)
