@@ -99,7 +99,8 @@ def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed |
         few = len(other) < _NEGLIGIBLE * len(brightness)
         if ratio > 2 * ALIKE or (not few and abs(np.log(ratio)) > np.log(ALIKE)):
             guess = round(number * ratio ** (1 / scattering.Z_EXPONENT))
-            return Unnamed(int(np.clip(guess, *_ELEMENTS[[0, -1]])), len(other))
+            if guess <= _ELEMENTS[-1] * ALIKE:  # or no element is so bright
+                return Unnamed(int(np.clip(guess, *_ELEMENTS[[0, -1]])), len(other))
     return None
 
 
