@@ -125,6 +125,13 @@ def test_atoms_that_the_model_cannot_describe_are_not_made_worse():
     assert after.position_error <= before.position_error
 
 
+def test_atoms_that_are_kept_keep_their_species(monkeypatch):
+    monkeypatch.setattr(rounds, "_MOST_SPREAD", -1)
+    with pytest.warns(UserWarning, match="brightness"):
+        atoms = pcaet.refine(scanned(signal()), start())
+    np.testing.assert_array_equal(atoms.numbers, TRUTH.numbers)
+
+
 def test_threads_and_a_resume_change_no_bit(tmp_path, monkeypatch):
     advance, calls = rounds.advance, iter(range(99))
 

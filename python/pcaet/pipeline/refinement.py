@@ -190,6 +190,8 @@ def refined(
             posterior = rounds.posterior_of(at)
             kept = posterior if trusted else _shrunk(first, posterior, atoms)
             found, left = _result(kept, atoms, bool(align))
+            if not trusted:
+                found.atoms.numbers = kinds.numbers[kept.at.scene.states - 1]
             evidence = posterior, left, trusted
             misaligned = verdict.judge(found.atoms, prepared, numbers, threads, *evidence)
             # A model that the images contradict cannot judge the views.

@@ -18,7 +18,7 @@ from .blocks.sites import Sites
 from .decisions import Posterior
 from .estimate import Estimate
 from .film import noise, sites
-from .learnt import noise_spectrum
+from .learnt import Learnt, noise_spectrum
 
 #: A fit has failed if it leaves this part of the images' signal unexplained.
 FAILED = 0.5
@@ -127,7 +127,7 @@ def _end_round(
             # The species' brightness and the saturation are fitted only once sites are held.
             if wanted or (learnt and not rounds):
                 return after, Progress(carried, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
-        if learnt and changes.spread(posterior) > _MOST_SPREAD:
+        if learnt and _is_contradicted(posterior):
             return at, Progress(phase=Phase.DONE, trusted=False)
         rounds = 0
 
@@ -141,6 +141,14 @@ def _end_round(
     if final:
         return at, Progress(memory, Phase.POLISH, _POLISH_STEPS)
     return at, Progress(memory, Phase.DECIDE, _DECIDE_STEPS, rounds + 1)
+
+
+def _is_contradicted(posterior: Posterior) -> bool:
+    """Whether projections show atoms that differ from their species, or much else than atoms."""
+    observed = posterior.at.likelihood.observed
+    assert isinstance(observed, Learnt)
+    left = observed.left_by(list(posterior.at.images()))
+    return left > FAILED / 2 or changes.spread(posterior) > _MOST_SPREAD
 
 
 def _changed(
