@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from . import ops
@@ -18,10 +18,11 @@ from .ops._call import settings
 from .ops.rotation import checked_angles, checked_taps
 from .ops.tomography import checked_views, project_views
 from .runtime import checks, devices
+from .runtime.arrays import Values
 
 __all__ = ["binning", "projection", "rotation"]
 
-_Map = Callable[[NDArray[Any]], NDArray[Any]]
+_Map = Callable[[Values], Values]
 
 
 class _Operator(LinearOperator):  # type: ignore[misc]
@@ -33,7 +34,7 @@ class _Operator(LinearOperator):  # type: ignore[misc]
         super().__init__(np.float32, (math.prod(dimsd), math.prod(dims)))
         self.dims, self.dimsd, self._maps = dims, dimsd, (forward, adjoint)
 
-    def _matvec(self, vector: NDArray[Any]) -> Any:
+    def _matvec(self, vector: Values) -> Any:
         if np.iscomplexobj(vector):
             return self._matvec(vector.real) + 1j * self._matvec(vector.imag)
         return self._maps[0](checks.real_array("the vector", vector).reshape(self.dims)).ravel()
@@ -43,7 +44,7 @@ class _Operator(LinearOperator):  # type: ignore[misc]
 
 
 def _project(
-    views: NDArray[Any],
+    views: Values,
     shape: tuple[int, ...],
     adjoint: bool,
     axis: str,
@@ -51,8 +52,8 @@ def _project(
     factor: int | None,
     device: str,
     threads: int | None,
-    source: NDArray[Any],
-) -> NDArray[Any]:
+    source: Values,
+) -> Values:
     """`project_views` from the host to an array of `shape` there."""
     if axis == "x":
         # Exchanging x and y once, for all the tilts, leaves the fast turns about y.

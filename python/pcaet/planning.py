@@ -13,12 +13,12 @@ import numpy as np
 from .models.modes import MODES
 from .models.views import Views
 from .physics import geometry, scattering
-from .physics.geometry import Floats
 from .physics.optics import Microscope
 from .physics.series import PHASE, PROJECTION, checked_geometry
 from .refinement.coupling import Relaxation
 from .refinement.information import Information
 from .runtime import checks
+from .runtime.arrays import Floats
 from .scoring.score import PM_PER_ANGSTROM
 from .simulation.dark_field import PROBE_SIGMA, probed
 from .simulation.images import SAMPLING, simulate

@@ -4,15 +4,14 @@ The step has a pass of its own, with the volume held still. Within the solver's 
 the imprint of the tilts just before it, which would push the views one way for ever.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics.geometry import PITCH, TILT, Floats
+from ..physics.geometry import PITCH, TILT
+from ..runtime.arrays import Floats
 from ..runtime.backend import Packed
 from ..solver.loss import VoxelLoss
 from .unknowns import Unknowns

@@ -5,8 +5,6 @@ the phase. Neighbouring tilts are then correlated, and the tilt axis is the dire
 all the pictures share one profile. A support film that fills the field is followed instead.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,8 +14,9 @@ import numpy as np
 from ..models.measurements import Measurements
 from ..models.resampling import COARSEST
 from ..physics import geometry, spectra
-from ..physics.geometry import ROLL, TILT, Floats, Z
+from ..physics.geometry import ROLL, TILT, Z
 from ..physics.spectra import Correlator, Spectrum
+from ..runtime.arrays import Floats
 from ..runtime.communicator import Communicator
 from .film import can_show_film, find_film, has_one_axis, what_fills_field
 from .merging import merged

@@ -8,8 +8,6 @@ then all track one point of the film's middle plane.
 Pictures are upright, with the tilt axis along y. Angles are in degrees.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -17,9 +15,9 @@ import numpy as np
 
 from ..models.views import Views
 from ..physics import geometry, spectra
-from ..physics.counts import Images
-from ..physics.geometry import PITCH, ROLL, TILT, Floats, Z
+from ..physics.geometry import PITCH, ROLL, TILT, Z
 from ..physics.spectra import Correlator, Spectrum
+from ..runtime.arrays import Floats, Images
 
 # A film is nearly edge-on at this tilt, so a series that goes further has none.
 _STEEPEST = 80.0

@@ -1,18 +1,15 @@
 """A first alignment to a known specimen, by correlating the images with their predictions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
 from ..models.measurements import Measurements
 from ..models.views import Views
-from ..physics.counts import Images
 from ..physics.detector import Detector
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..physics.spectra import Correlator
+from ..runtime.arrays import Floats, Images
 from .coarse import CoarseAlignment
 from .unknowns import Unknowns
 

@@ -1,16 +1,14 @@
 """The images of each tilt, aligned and merged into one picture for other tilts to match."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..models.modes import mode_of
 from ..models.views import Views
-from ..physics.counts import SAMPLED_TILTS, Images
-from ..physics.geometry import Floats
+from ..physics.counts import SAMPLED_TILTS
 from ..physics.spectra import LOUDEST, Correlator, Spectrum
+from ..runtime.arrays import Floats, Images
 
 # Å rms of the blur that is taken from a projection. What is left is its atoms and its outline.
 _HIGH_PASS = 3.0

@@ -5,8 +5,6 @@ several pixels is less than one. A support film would lead those astray, and giv
 alignment that needs none.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

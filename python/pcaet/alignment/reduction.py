@@ -1,7 +1,5 @@
 """A series at a lower resolution, which every rank holds whole."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +7,8 @@ import numpy as np
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import optics, spectra
-from ..physics.counts import Images
 from ..physics.detector import Detector
+from ..runtime.arrays import Images
 from ..runtime.communicator import Communicator
 
 #: The most pixels along the longer side of reduced images.

@@ -1,7 +1,5 @@
 """The unknowns of an alignment as one vector of corrections, and Newton's step on it."""
 
-from __future__ import annotations
-
 import cmath
 import dataclasses
 from collections.abc import Callable, Collection
@@ -12,7 +10,8 @@ import numpy as np
 from ..models.sensitivity import DEFOCUS, LENS_TERMS, LOG_GAIN, Sensitivity
 from ..models.views import Views
 from ..physics import geometry
-from ..physics.geometry import PITCH, TILT, Floats
+from ..physics.geometry import PITCH, TILT
+from ..runtime.arrays import Floats
 
 # The errors that are plausible, in Å and radians. They damp Newton's step where the images say
 # little, and bias nothing.

@@ -17,6 +17,7 @@ from ..reference import projection
 from ..reference.imaging import Shot
 from ..reference.propagation import through_specimen
 from ..reference.rigid import plane_moments
+from ..runtime.arrays import Values
 from ..runtime.backend import Backend, Packed
 
 #: Of a result's largest value. Rounding gives a few parts in a million.
@@ -39,7 +40,7 @@ def uniform(shape: tuple[int, ...], low: float = -1, high: float = 1) -> NDArray
     return np.random.default_rng(shape).uniform(low, high, shape).astype(np.float32)
 
 
-def of_op(name: str, arrays: dict[str, NDArray[Any]], **options: Any) -> Comparison:
+def of_op(name: str, arrays: dict[str, Values], **options: Any) -> Comparison:
     """A public op, and its namesake in the reference."""
 
     def compare(backend: Backend) -> Results:

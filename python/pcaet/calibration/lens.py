@@ -10,11 +10,10 @@ from ..alignment.coarse import CoarseAlignment, coarse_alignment
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import counts, geometry
-from ..physics.counts import Flags
 from ..physics.detector import Detector
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..runtime import checks
+from ..runtime.arrays import Flags, Floats
 from ..runtime.communicator import Communicator
 from . import periodograms, polarity, thon
 from .search import STEPS, Search

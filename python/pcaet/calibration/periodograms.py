@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..physics import counts, optics, spectra
-from ..physics.counts import Flags
 from ..physics.detector import Detector
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
-from ..physics.spectra import Indices
+from ..runtime.arrays import Flags, Floats, Indices
 
 #: Sectors of a half turn. An astigmatism of one ring changes the phase by 1 rad rms in each.
 SECTORS = 12

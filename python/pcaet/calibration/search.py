@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..physics.counts import Flags
-from ..physics.geometry import Floats
-from ..physics.spectra import SIGNIFICANT, Indices
+from ..physics.spectra import SIGNIFICANT
+from ..runtime.arrays import Flags, Floats, Indices
 from .periodograms import SAMPLED, SECTORS
 from .thon import RingFit, Rings
 

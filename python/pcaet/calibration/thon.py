@@ -12,10 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..physics import optics
-from ..physics.counts import Flags
-from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import TiltSeries
+from ..runtime.arrays import Flags, Floats
 from .periodograms import SECTORS, Periodograms
 
 # The spread of φ in radians about the stated absorption's: light atoms have 0.1, heavy ones 0.3.

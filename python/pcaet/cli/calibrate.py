@@ -12,10 +12,10 @@ from ..calibration.lens import LensCalibration
 from ..io.atomic import save_figure
 from ..physics import counts, spectra
 from ..physics.detector import Detector
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..pipeline.calibration import find_calibration
 from ..report.pictures import plot_thon_rings
+from ..runtime.arrays import Floats
 from . import _options
 from ._options import command, say
 from ._outputs import beside, claim

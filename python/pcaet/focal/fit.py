@@ -10,9 +10,8 @@ from ..models.sensitivity import LOG_GAIN
 from ..models.views import Views
 from ..physics import counts, spectra
 from ..physics.alignment import outliers
-from ..physics.counts import Flags
 from ..physics.detector import Detector
-from ..physics.geometry import Floats
+from ..runtime.arrays import Flags, Floats
 from ..runtime.backend import Backend
 from ..solver import lbfgs
 from .images import FocalSeries

@@ -7,7 +7,7 @@ import numpy as np
 from ..alignment.reduction import coarser_views
 from ..models.views import Views
 from ..physics import counts, spectra
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Images
 
 # Reduced images keep this many pixels a side.
 _FEWEST_PIXELS = 64
@@ -27,7 +27,7 @@ class FocalSeries:
         Each image's mean ``[image, 1, 1]``, and the image over that, less 1. It is 0 if ignored.
     """
 
-    def __init__(self, intensities: counts.Images, views: Views, cutoff: float = np.inf) -> None:
+    def __init__(self, intensities: Images, views: Views, cutoff: float = np.inf) -> None:
         self.intensities = intensities
         self.views = views
         self.cutoff = cutoff

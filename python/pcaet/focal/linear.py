@@ -9,12 +9,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import optics, spectra
+from ..runtime.arrays import Values
 from .wave import FreeWave, Wave
-
-Table = NDArray[Any]
 
 _EVIDENCE_STEPS = 12
 
@@ -22,7 +20,7 @@ _EVIDENCE_STEPS = 12
 class Band:
     """The frequencies `q` of a `plane` that are `inside`, as a list."""
 
-    def __init__(self, plane: spectra.Plane, inside: Table, microscope: optics.Microscope) -> None:
+    def __init__(self, plane: spectra.Plane, inside: Values, microscope: optics.Microscope) -> None:
         self.plane = plane
         self.inside = inside
         self.qy, self.qx, self.q = (
@@ -31,12 +29,12 @@ class Band:
         self._even = optics.even_phase(microscope, self.qy, self.qx).astype(np.float32)
         self._rate = (math.pi * microscope.wavelength * self.q**2).astype(np.float32)
 
-    def transfer(self, defocus: float) -> Table:
+    def transfer(self, defocus: float) -> Values:
         """``[(cos χ, sin χ), frequency]``."""
         chi = self._even - self._rate * np.float32(defocus)
         return np.array([np.cos(chi), np.sin(chi)])
 
-    def image(self, values: Table) -> Table:
+    def image(self, values: Values) -> Values:
         """The unitary inverse transform of a list, with zero outside the band."""
         from scipy import fft
 
@@ -45,7 +43,7 @@ class Band:
         return np.asarray(fft.irfft2(spectrum, self.plane.shape, norm="ortho"))
 
 
-def posterior(normal: Table, stiffness: Any, sums: Table) -> tuple[Table, Table]:
+def posterior(normal: Values, stiffness: Any, sums: Values) -> tuple[Values, Values]:
     """The mean ``[2, frequency]`` and the covariance ``[2, 2, frequency]`` of (α, φ).
 
     They solve ``(normal + Λ) mean = sums``, for the prior's diagonal `stiffness` Λ.
@@ -58,7 +56,7 @@ def posterior(normal: Table, stiffness: Any, sums: Table) -> tuple[Table, Table]
     return covariance[0] * sums[0] + covariance[1] * sums[1], covariance
 
 
-def _curvature(specimen: FreeWave, band: Band) -> Table:
+def _curvature(specimen: FreeWave, band: Band) -> Values:
     """The loss's, H ``[2, 2, frequency]``, for images that would each cover the whole wave."""
     views = specimen.views
     microscope = views.microscope
@@ -114,35 +112,37 @@ class WaveBasis:
         self._mixed = ap / self._first
         self._second = np.sqrt(np.maximum(pp - self._mixed**2, 0) + self._stiffness[1] + nonlinear)
 
-    def parts(self, vector: Table) -> Table:
+    def parts(self, vector: Values) -> Values:
         """The spectra ``[(α, φ), frequency]`` that a vector stands for."""
         first, second = vector.view(np.complex64) / np.sqrt(self._count)
         phase = second / self._second
         return np.array([(first - self._mixed * phase) / self._first, phase])
 
-    def wave(self, parts: Table) -> Wave:
+    def wave(self, parts: Values) -> Wave:
         amplitude, phase = map(self._band.image, parts)
         return np.asarray(1 + amplitude + 1j * phase)
 
-    def penalty(self, parts: Table) -> float:
+    def penalty(self, parts: Values) -> float:
         """The prior's share of the loss."""
         return float(np.sum(self._count * self._stiffness * abs(parts) ** 2, dtype=float)) / 2
 
-    def gradient(self, by_wave: Wave, parts: Table | float = 0.0) -> Table:
+    def gradient(self, by_wave: Wave, parts: Values | float = 0.0) -> Values:
         """By the vector, of the loss and the `penalty` together."""
         amplitude, phase = self._spectra(by_wave) + self._stiffness * parts
         first = amplitude / self._first
         both = np.array([first, (phase - self._mixed * first) / self._second])
         return np.asarray(both * np.sqrt(self._count)).view(np.float32)
 
-    def _spectra(self, wave: Wave) -> Table:
+    def _spectra(self, wave: Wave) -> Values:
         from scipy import fft
 
         parts = wave.real, wave.imag
         return np.array([fft.rfft2(part, norm="ortho")[self._band.inside] for part in parts])
 
 
-def _evidence(curvature: Table, gradient: Table, noise: Table, rings: Table) -> tuple[Table, Table]:
+def _evidence(
+    curvature: Values, gradient: Values, noise: Values, rings: Values
+) -> tuple[Values, Values]:
     """The prior's curvature Λ ``[(α, φ), frequency]``, and how far the images determine each.
 
     MacKay's fixed point for the most probable power P of each ring: with ``m = (H + Λ)⁻¹ g`` and

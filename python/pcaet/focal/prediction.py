@@ -11,9 +11,9 @@ import numpy as np
 
 from ..models.sensitivity import DEFOCUS
 from ..physics import spectra
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Values
 from .images import FocalSeries
-from .linear import Band, Table, posterior
+from .linear import Band, posterior
 
 # The part of the signal's power that first order is taken to miss.
 _NONLINEAR = 0.2
@@ -110,11 +110,11 @@ class Predictor:
         between = spectra.vertex(likelihoods, trial) if 0 < trial < 2 * trials else 0.0
         return score, np.append(shift, defoci[trial] + self.increment * between)
 
-    def _centred(self, image: int, place: Floats) -> Table:
+    def _centred(self, image: int, place: Floats) -> Values:
         return np.asarray(self._spectra[image] * self._band.plane.moving(-place)[self._band.inside])
 
 
-def best_shift(correlation: Table, pixel_size: float, near: Floats) -> tuple[float, Floats]:
+def best_shift(correlation: Values, pixel_size: float, near: Floats) -> tuple[float, Floats]:
     """The height of a periodic map's peak, and its shift in Å within half a period of `near`."""
     peak, height = spectra.highest_peak(correlation)
     period = np.array(correlation.shape[::-1])

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..models.sensitivity import DEFOCUS, LOG_GAIN
 from ..physics import spectra
-from ..physics.counts import Flags
-from ..physics.geometry import Floats
+from ..runtime.arrays import Flags, Floats
 from .images import FocalSeries
 from .prediction import Predictor, best_shift
 from .wave import FreeWave, Settings, taken

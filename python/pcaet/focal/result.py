@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.alignment import Alignment, warn_of, warn_of_flagged
-from ..physics.counts import Flags
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Flags, Floats
 
 # A wave that misses more than this part of the contrast does not explain the images. A measured
 # series leaves about a sixth, as its specimen changes, and a misaligned one more than half.

@@ -14,7 +14,7 @@ from ..models.specimen import Specimen
 from ..models.views import Views
 from ..ops.imaging import fast_size
 from ..physics import optics
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from ..runtime.backend import Backend
 from .images import FocalSeries
 

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from ..io.atomic import check_output
 from ..io.paths import StrPath, as_path
 from ..physics import camera, counts, slips
-from ..physics.geometry import Floats
 from ..physics.optics import FIELDS, Microscope
 from ..physics.series import PHASE, TiltSeries, has_lens
 from ..runtime import bars, checks, memory
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError, option
 from . import layout, messages, naming, orientation, settings, tracking
 from .defects import Defects

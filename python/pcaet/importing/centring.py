@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..physics.counts import Images
-from ..physics.geometry import Floats
 from ..physics.spectra import Plane, Spectrum, centred, ring_means, solve_links
+from ..runtime.arrays import Floats, Images
 
 # In patches: how far a centre is sought, where the particle ends, and where the template does.
 _REACH = 0.16

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics.counts import MOST_NEGATIVE, is_blank
 from ..physics.outliers import gross, packed, unpacked
 from ..runtime import checks
+from ..runtime.arrays import Flags, Floats, Values
 from .messages import note
 
 # Phase contrast seldom rises further above the mean than this many times the mean.
@@ -42,9 +42,7 @@ class Defects:
         Whether too many values are negative to be counts.
     """
 
-    def __init__(
-        self, images: Iterable[tuple[int, NDArray[Any]]], shape: Any, outliers: bool
-    ) -> None:
+    def __init__(self, images: Iterable[tuple[int, Values]], shape: Any, outliers: bool) -> None:
         total = np.zeros(shape)
         hits = np.zeros(shape, np.int32)
         flagged, levels, gains, negative = {}, {}, [], []
@@ -72,7 +70,7 @@ class Defects:
                 hits[bad] += 1
                 flagged[number] = packed(bad)
         self.signed = bool(np.mean(negative) > MOST_NEGATIVE)
-        self.fixed: NDArray[np.bool_] = hits == max(len(levels), 1)
+        self.fixed: Flags = hits == max(len(levels), 1)
         if len(gains) >= _FEWEST_SUMMED:
             self.fixed |= (hits > len(levels) // 2) | _always_odd(total, np.median(gains))
         self.transient = {
@@ -92,17 +90,17 @@ class Defects:
             more = f"more in {len(self.transient)} images"
             note("masked", f"{self.fixed.sum()} pixels of the detector, and {more}")
 
-    def _with_fixed(self, bits: bytes) -> NDArray[np.bool_]:
+    def _with_fixed(self, bits: bytes) -> Flags:
         return unpacked(bits, self.fixed.shape) | self.fixed
 
-    def mask(self, number: int) -> NDArray[np.bool_]:
+    def mask(self, number: int) -> Flags:
         """``[y, x]``: the pixels of an image that are to be ignored."""
         if number in self.blank:
             return np.ones_like(self.fixed)
         return self._with_fixed(self.transient[number]) if number in self.transient else self.fixed
 
 
-def fill_nonfinite(image: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+def fill_nonfinite(image: Values) -> tuple[Values, Flags]:
     """An image with the median in place of its NaN and infinite pixels, and where those were."""
     bad = ~np.isfinite(image) if image.dtype.kind == "f" else np.zeros(image.shape, bool)
     if bad.any():
@@ -117,7 +115,7 @@ def _ordinary(level: float, contrast: float, gain: float) -> float:
     return max(contrast * level, _SIGNIFICANT * math.sqrt(gain * (level + gain)))
 
 
-def _always_odd(total: NDArray[np.float64], gain: float) -> NDArray[np.bool_]:
+def _always_odd(total: Floats, gain: float) -> Flags:
     """The hot and the dead pixels of the summed series, whose specimen is smeared out."""
     level = max(float(np.median(total)), 0)
     dead = total < _DEAD * level

@@ -2,14 +2,13 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..io import formats
 from ..io.metadata import Metadata, Setting, abridged
 from ..runtime import limits, memory
+from ..runtime.arrays import Values
 from ..runtime.checks import InputError
 from .messages import note
 
@@ -55,7 +54,7 @@ class Frames:
     def __len__(self) -> int:
         return len(self.files)
 
-    def read(self, number: int, window: tuple[slice, ...]) -> NDArray[Any]:
+    def read(self, number: int, window: tuple[slice, ...]) -> Values:
         file = self.files[number]
         array = self.arrays[file]
         index = np.unravel_index(number - sum(self.lengths[:file]), array.shape[:-2])

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..io.metadata import Setting
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Flags, Floats, Indices
 from ..runtime.checks import InputError, option
 from . import naming
 from .frames import Frames
@@ -34,7 +33,7 @@ class Layout:
         ``[image]`` in Å.
     """
 
-    numbers: NDArray[np.intp]
+    numbers: Indices
     angles: Floats
     defocus: Floats
 
@@ -98,23 +97,23 @@ def _check_axes(frames: Frames, tilts: int) -> None:
         )
 
 
-def for_each_image(numbers: NDArray[np.intp], values: Floats) -> Floats:
+def for_each_image(numbers: Indices, values: Floats) -> Floats:
     """``[image, ...]`` of values that broadcast to ``[tilt, defocus, ...]``."""
     result = np.empty((numbers.size, *values.shape[2:]))
     result[numbers] = values
     return result
 
 
-def spread(values: Floats, numbers: NDArray[np.intp]) -> float:
+def spread(values: Floats, numbers: Indices) -> float:
     """The most by which the images of one tilt differ."""
     return float(np.ptp(values[numbers], axis=1).max())
 
 
-def _grid(count: int, depth: int, order: str) -> NDArray[np.intp]:
+def _grid(count: int, depth: int, order: str) -> Indices:
     return np.arange(count).reshape(-1, depth, order="C" if order == "tilt" else "F")
 
 
-def _sharing_angles(angles: Floats, depth: int, orders: Iterable[str]) -> NDArray[np.intp] | None:
+def _sharing_angles(angles: Floats, depth: int, orders: Iterable[str]) -> Indices | None:
     """The grid whose tilts each have one angle. Each defocus may have its own order of them."""
     for order in orders:
         grid = _grid(len(angles), depth, order)
@@ -140,7 +139,7 @@ def _likely_order(frames: Frames, defocus: Floats, depth: int) -> str:
     return "defocus" if named or sizes == {tilts} else "tilt"
 
 
-def excluded(layout: Layout, images: Any, tilts: Any) -> NDArray[np.bool_]:
+def excluded(layout: Layout, images: Any, tilts: Any) -> Flags:
     """``[image]``: true for those that are named, by their own numbers or by their tilts'."""
     flags = np.zeros(len(layout.angles), bool)
     for name, items, numbers in (

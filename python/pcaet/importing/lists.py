@@ -14,8 +14,8 @@ from ..io.metadata import Metadata, Setting, angstroms, degrees
 from ..io.paths import input_file
 from ..io.table import Table, is_count, read_table, words
 from ..physics import geometry, slips
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError, option
 from .pairing import tilts
 

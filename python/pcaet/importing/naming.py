@@ -11,8 +11,8 @@ import numpy as np
 
 from ..io.formats import IMAGE_SUFFIXES
 from ..io.paths import as_path, input_file, is_compressed, suffix
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
 
 #: The suffixes of metadata that may lie beside a stack.

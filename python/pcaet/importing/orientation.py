@@ -15,9 +15,10 @@ from ..io.metadata import Setting, abridged
 from ..io.paths import suffix
 from ..io.table import read_table
 from ..io.text import number
-from ..physics.geometry import Floats, X, Y, Z, about
+from ..physics.geometry import X, Y, Z, about
 from ..physics.optics import ABERRATIONS
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError, option
 from .frames import Frames
 from .layout import Layout, for_each_image, spread

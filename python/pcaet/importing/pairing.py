@@ -6,11 +6,10 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..io.metadata import Metadata, Setting
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Floats, Indices
 from ..runtime.checks import InputError
 from . import naming
 
@@ -27,7 +26,7 @@ def tilts(setting: Setting) -> Floats:
     return values[:, 1] if values.shape[1:] == (3,) else values.ravel()
 
 
-def ranks(angles: Floats) -> NDArray[np.intp]:
+def ranks(angles: Floats) -> Indices:
     """For each angle, how many distinct tilts lie below it."""
     ordered = np.sort(angles)
     return np.searchsorted(ordered[1:][np.diff(ordered) > SAME_TILT], angles, "right")
@@ -71,7 +70,7 @@ def by_name(metadata: Metadata, paths: list[Path]) -> Metadata:
     return metadata | {key: _taken(setting, rows) for key, setting in named.items()}
 
 
-def _order(listed: Floats, wanted: Floats) -> NDArray[np.intp] | None:
+def _order(listed: Floats, wanted: Floats) -> Indices | None:
     """For each wanted angle its row of `listed`; or None if the two are not the same tilts."""
     if len(listed) != len(wanted):
         return None

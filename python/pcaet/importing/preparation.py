@@ -5,14 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from ..physics import spectra
-from ..physics.counts import Flags
 from ..physics.optics import Microscope
 from ..physics.series import LazyStack
-from ..physics.spectra import Indices
 from ..runtime import checks
+from ..runtime.arrays import Flags, Indices, Values
 from ..runtime.checks import InputError, option
 from .defects import fill_nonfinite
 from .frames import Frames
@@ -54,7 +53,7 @@ class Preparation:
         #: The (x, y) of the crop's centre from the whole image's, in the files' pixels.
         self.centre = (self.start + (self.field - frames.shape) / 2)[::-1] * [1, self._rows]
 
-    def cropped(self, number: int, window: Any = None) -> NDArray[Any]:
+    def cropped(self, number: int, window: Any = None) -> Values:
         """An image's field with the offset; or its part in a window, ``[(first, end), (y, x)]``."""
         ends = self.start + np.clip(window or [(0, 0), self.field], 0, self.field)
         image = self._frames.read(number, tuple(map(slice, *ends.tolist())))
@@ -63,7 +62,7 @@ class Preparation:
             np.add(image, self.offset, dtype=self.dtype, casting="unsafe") if self.offset else image
         )
 
-    def image(self, number: int) -> NDArray[Any]:
+    def image(self, number: int) -> Values:
         corner = self.corners[number]
         with np.errstate(all="ignore"):  # What overflows is masked.
             image = fill_nonfinite(self.cropped(number, [corner, corner + self.kept]))[0]
@@ -79,7 +78,7 @@ class Preparation:
         )
 
     def stack(
-        self, numbers: Indices, fetch: Callable[[int], NDArray[Any]], dtype: DTypeLike
+        self, numbers: Indices, fetch: Callable[[int], Values], dtype: DTypeLike
     ) -> LazyStack:
         """The images, or masks, that `fetch` gives for their `numbers` ``[tilt, defocus]``."""
         shape = numbers.shape + self.shape
@@ -87,7 +86,7 @@ class Preparation:
             shape, np.dtype(dtype), lambda tilt: np.stack([*map(fetch, numbers[tilt])])
         )
 
-    def _finished(self, image: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
+    def _finished(self, image: Values, dtype: DTypeLike) -> Values:
         return np.rot90(binned(image, self.factor, dtype)[:: self._rows], self._turns)
 
     def camera(self, microscope: Microscope) -> Microscope:
@@ -108,7 +107,7 @@ class Preparation:
         )
 
 
-def binned(image: NDArray[Any], factor: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+def binned(image: Values, factor: int, dtype: DTypeLike = np.float32) -> Values:
     """The sum of each whole square of `factor` pixels a side; of flags, whether any is set."""
     if factor == 1:
         return image.astype(dtype, copy=False)
@@ -118,7 +117,7 @@ def binned(image: NDArray[Any], factor: int, dtype: DTypeLike = np.float32) -> N
     return np.asarray(sum((strips[:, n::factor] for n in range(1, factor)), strips[:, ::factor]))
 
 
-def cut(image: NDArray[Any], corner: Any, shape: Any, **fill: Any) -> NDArray[Any]:
+def cut(image: Values, corner: Any, shape: Any, **fill: Any) -> Values:
     """The window that starts at `corner`, filled by ``numpy.pad`` where it leaves the image."""
     inside = image[tuple(map(slice, *np.maximum([corner, corner + shape], 0)))]
     before = np.clip(-corner, 0, shape)

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..io.atomic import save_figure
-from ..physics.geometry import Floats
 from ..physics.spectra import centred
 from ..runtime import bars
+from ..runtime.arrays import Flags, Floats, Values
 from .layout import Layout
 from .preparation import binned
 
@@ -27,7 +27,7 @@ _KEY = "yellow: the tilt axis, thick towards +y; red: masked or flagged; row 0 i
 def write_preview(
     path: Path,
     layout: Layout,
-    fetch: Callable[[int], tuple[NDArray[Any], NDArray[np.bool_]]],
+    fetch: Callable[[int], tuple[Values, Flags]],
     shifts: Floats,
     names: list[str],
     flags: dict[int, str],
@@ -76,9 +76,7 @@ def write_preview(
         save_figure(path, figure)
 
 
-def _tile(
-    image: NDArray[Any], mask: NDArray[np.bool_], roll: float, shift: Floats
-) -> NDArray[np.uint8]:
+def _tile(image: Values, mask: Flags, roll: float, shift: Floats) -> NDArray[np.uint8]:
     """A small grey copy. Masked pixels are red, unless all are."""
     step = max(image.shape) / _TILE
     factor = min(math.ceil(step), *image.shape)

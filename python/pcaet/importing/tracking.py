@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..physics.counts import Images
-from ..physics.geometry import Floats
 from ..physics.spectra import SIGNIFICANT, Correlator, highest_peak
 from ..runtime import bars, checks, memory
+from ..runtime.arrays import Floats, Images
 from . import pairing
 from .centring import centres, shift_between
 from .defects import SAMPLED, Defects

@@ -1,8 +1,9 @@
 """An alignment in an HDF5 file of its own, or in a group of a result's."""
 
 from ..physics.alignment import Alignment
-from ..physics.geometry import TILT, Floats
+from ..physics.geometry import TILT
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from . import hdf5
 from .paths import StrPath
 

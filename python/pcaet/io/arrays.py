@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from ..runtime.arrays import Values
 from .paths import Source, is_compressed, unpacked
 
 #: One ascending slice for each axis, with its start, stop and step.
@@ -24,13 +25,13 @@ class LazyArray:
     source: Source
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    fetch: Callable[[Box], NDArray[Any]]
+    fetch: Callable[[Box], Values]
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, index: Any) -> NDArray[Any]:
+    def __getitem__(self, index: Any) -> Values:
         parts = () if index is ... else np.index_exp[index]
         axes = itertools.zip_longest(self.shape, parts, fillvalue=slice(None))
         taken = [range(size)[part] for size, part in axes]  # type: ignore[arg-type]
@@ -42,29 +43,29 @@ class LazyArray:
         with self.source.reading():
             return np.asarray(self.fetch(tuple(box)), self.dtype).reshape(shape)
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Values:
         return np.asarray(self[...], dtype)
 
     def transposed(self, axes: Sequence[int] | None = None) -> LazyArray:
         """The same array with its axes in another order, by default reversed."""
         order = axes or range(self.ndim)[::-1]
 
-        def fetch(box: Box) -> NDArray[Any]:
+        def fetch(box: Box) -> Values:
             return self.fetch(tuple(box[axis] for axis in np.argsort(order))).transpose(order)
 
         return replace(self, shape=tuple(self.shape[axis] for axis in order), fetch=fetch)
 
-    def mapped(self, function: Callable[[NDArray[Any]], Any], dtype: DTypeLike) -> LazyArray:
+    def mapped(self, function: Callable[[Values], Any], dtype: DTypeLike) -> LazyArray:
         """The array of a function's values, which are cast to `dtype`."""
         return replace(self, dtype=np.dtype(dtype), fetch=lambda box: function(self.fetch(box)))
 
 
-def wrapped(source: Source, array: NDArray[Any]) -> LazyArray:
+def wrapped(source: Source, array: Values) -> LazyArray:
     """An array that its library has read whole, or reads by itself when it is indexed."""
     return LazyArray(source, array.shape, array.dtype.newbyteorder("="), array.__getitem__)
 
 
-def mapping(source: Source, view: Callable[[], NDArray[Any]]) -> LazyArray:
+def mapping(source: Source, view: Callable[[], Values]) -> LazyArray:
     """The array that `view` maps into memory.
 
     Each read maps it anew, as the pages of a lasting map would count as the process's memory.

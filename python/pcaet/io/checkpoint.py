@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime import checks
+from ..runtime.arrays import Values
 from ..runtime.backend import LANES, Backend, Packed
 from ..runtime.checks import InputError, option
 from ..runtime.communicator import Communicator, rows_of
@@ -127,7 +128,7 @@ class Checkpoint:
         self.found = ranks.allgather(resume and self.path is not None and self.path.exists())[0]
         #: What that file was made from, and the part of its state that every release keeps.
         self.identity: dict[str, Any] = {}
-        self.kept: dict[str, NDArray[Any]] = {}
+        self.kept: dict[str, Values] = {}
         self._release = None
         if self.found:
             self._read()

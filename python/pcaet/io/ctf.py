@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
 from .metadata import Setting
 from .table import Table

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._version import __version__
+from ..runtime.arrays import Values
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from .arrays import Box, LazyArray
@@ -132,7 +132,7 @@ def first(item: h5py.HLObject, name: str) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _fetch(path: Path, name: str, box: Box) -> NDArray[Any]:
+def _fetch(path: Path, name: str, box: Box) -> Values:
     with _unlocked(path) as root:
         return np.asarray(root[name][box])
 
@@ -168,7 +168,7 @@ class Reader:
             raise self.source.error(f"has no dataset {name!r}", "add it")
         return item
 
-    def array(self, name: str) -> NDArray[Any]:
+    def array(self, name: str) -> Values:
         """A whole dataset, in this machine's byte order."""
         return self.lazy(name)[...]
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from .arrays import LazyArray
 
 # In a file that is not UTF-8, the signs Å, µ and ° have each become U+FFFD.

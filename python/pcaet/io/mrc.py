@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..runtime import checks
+from ..runtime.arrays import Values
 from .arrays import LazyArray, raw
 from .mdoc import axis_metadata
 from .metadata import Contents, Metadata, Setting, angles_setting, energy_setting, pixel_setting
@@ -183,7 +184,7 @@ def _extended(header: Any, extended: bytes, source: str) -> Metadata:
     )
 
 
-def _fei(rows: NDArray[Any], source: str) -> Metadata:
+def _fei(rows: Values, source: str) -> Metadata:
     names = "Pixel size X", "Pixel size Y", "HT", "Tilt axis angle"
     x, y, voltage, axis = (float(rows[0][name]) for name in names)
     metadata = {

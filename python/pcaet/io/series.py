@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import counts
 from ..physics.optics import ABERRATIONS, FIELDS, UNITS, Microscope
@@ -19,6 +18,7 @@ from ..physics.series import (
     has_lens,
 )
 from ..runtime import bars, checks
+from ..runtime.arrays import Values
 from . import hdf5
 from .arrays import LazyArray
 from .paths import StrPath
@@ -54,7 +54,7 @@ def _lazy(file: hdf5.Reader, name: str) -> LazyStack:
     return LazyStack(array.shape, dtype, partial(_read_tilt, array, label, dtype))
 
 
-def _read_tilt(array: LazyArray, label: str, dtype: np.dtype[Any], tilt: int) -> NDArray[Any]:
+def _read_tilt(array: LazyArray, label: str, dtype: np.dtype[Any], tilt: int) -> Values:
     return checks.real_array(f"tilt {tilt} of {label}", array[tilt]).astype(dtype, copy=False)
 
 
@@ -146,7 +146,7 @@ def save_series(path: StrPath, series: TiltSeries, *, progress: bool = False) ->
                 file[_stored(name)] = values
 
 
-def _write_stack(file: hdf5.Group, name: str, stack: NDArray[Any], progress: bool) -> None:
+def _write_stack(file: hdf5.Group, name: str, stack: Values, progress: bool) -> None:
     item = file.create_dataset(
         name,
         stack.shape,

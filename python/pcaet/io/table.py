@@ -8,8 +8,8 @@ from pathlib import Path
 from statistics import mode
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
 from .metadata import angstroms, degrees
 from .paths import parsing
@@ -53,7 +53,7 @@ class Table:
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows.values()]
 
-    def numbers(self, columns: Sequence[int]) -> NDArray[np.float64]:
+    def numbers(self, columns: Sequence[int]) -> Floats:
         """``[row, column]``. Only a gap in the columns that are wanted is a mistake."""
         cells = [(line, row[i]) for line, row in self.rows.items() for i in columns]
         # The mark in 1,250 or 1.250 may part the thousands, beside 950 or the other decimal sign.
@@ -143,7 +143,7 @@ def _separator(path: Path, rows: list[str], title: str) -> str | None:
     return None
 
 
-def is_count(column: NDArray[np.float64]) -> bool:
+def is_count(column: Floats) -> bool:
     """Whether a column counts its rows, from 0 or 1."""
     return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 

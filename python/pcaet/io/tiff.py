@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..runtime import checks
+from ..runtime.arrays import Values
 from .arrays import Box, LazyArray, raw
 from .metadata import Contents, Metadata, angstroms, pixel_setting
 from .paths import Source, silenced
@@ -86,7 +86,7 @@ def _stored(source: Source, file: Any) -> LazyArray:
         raise source.truncated()
     indices = [page.index for page in pages]
 
-    def fetch(box: Box) -> NDArray[Any]:
+    def fetch(box: Box) -> Values:
         numbers = np.arange(len(indices) * planes).reshape(shape[:-2])[box[:-2]]
         images = []
         with _opened(source) as file:
@@ -98,7 +98,7 @@ def _stored(source: Source, file: Any) -> LazyArray:
     return LazyArray(source, tuple(shape), first.dtype, fetch)
 
 
-def _decoded(source: Source, file: Any, index: int) -> NDArray[Any]:
+def _decoded(source: Source, file: Any, index: int) -> Values:
     """A page's pixels. For LZW tifffile needs imagecodecs, but Pillow reads the usual kinds."""
     from tifffile import COMPRESSION, TIFF
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..physics import slips
 from ..runtime import checks
+from ..runtime.arrays import Values
 from ..runtime.checks import InputError
 from . import formats
 from .arrays import LazyArray
@@ -63,7 +63,7 @@ def open_volume(
     voxel_size = voxel_size or _stored_voxel_size(path, contents.metadata)
     slips.check_pixel_size("voxel_size", voxel_size)
 
-    def checked(part: NDArray[Any]) -> NDArray[Any]:
+    def checked(part: Values) -> Values:
         with np.errstate(all="ignore"):  # What overflows is then refused.
             return checks.real_array(name, np.ascontiguousarray(part, np.float32))
 

@@ -1,16 +1,13 @@
 """Where the slices of the atoms' model lie, and how wide its wave and its lens are."""
 
-from __future__ import annotations
-
 import math
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..ops.imaging import fast_size
 from ..physics import geometry, optics
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from .grids import guard_band, passed_frequency, wave_size
 from .imaging import Grid
 from .views import Views
@@ -117,7 +114,7 @@ class AtomGrid(Grid):
         return spacing
 
 
-def _visible_bounds(positions: Floats, rotations: Floats, field: Floats) -> NDArray[np.float64]:
+def _visible_bounds(positions: Floats, rotations: Floats, field: Floats) -> Floats:
     """``[(low, high), tilt, (x, y, z)]`` of the turned atoms within `field` (x, y) of the axis."""
     bounds = np.zeros((2, len(rotations), 3))
     for tilt, rotation in enumerate(rotations):

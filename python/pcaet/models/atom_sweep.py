@@ -1,7 +1,5 @@
 """One pass of the atoms' model over all the tilts, with the sums of its gradients."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from .._cpu import WRENCH
 from ..physics import geometry, scattering
-from ..physics.geometry import Floats
 from ..runtime import bundles
+from ..runtime.arrays import Floats, Indices
 from ..runtime.backend import Packed
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
@@ -26,7 +24,7 @@ _SECTORS = 8
 _SAMPLED_TILTS = (0.12, 0.39, 0.62, 0.86)
 
 
-def sectors(views: Views) -> NDArray[np.intp]:
+def sectors(views: Views) -> Indices:
     """``[tilt]``: the sector of each tilt. Sectors are runs of neighbouring angles, from 0 up."""
     count = len(views.angles)
     ranks = np.argsort(np.argsort(views.angles[:, geometry.TILT], kind="stable"))

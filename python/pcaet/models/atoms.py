@@ -1,12 +1,10 @@
 """Atoms as a specimen. They turn exactly, and are laid down on the slices of each tilt anew."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +12,8 @@ from numpy.typing import NDArray
 from ..ops import orientation
 from ..ops.rotation import TAPS
 from ..physics import diffuse, geometry, optics, scattering
-from ..physics.geometry import PITCH, ROLL, TILT, Floats
+from ..physics.geometry import PITCH, ROLL, TILT
+from ..runtime.arrays import Floats, Values
 from ..runtime.backend import Array, Backend, Packed, packed_size
 from .atom_grid import AtomGrid
 from .grids import passed_frequency
@@ -135,7 +134,7 @@ class AtomModel(Specimen):
         self._profiles = backend.asarray(self.footprint.profiles)
         self._chain = orientation.Chain(backend, TAPS["sinc"])
 
-    def load(self, positions: Floats, terms: NDArray[Any]) -> Self:
+    def load(self, positions: Floats, terms: Values) -> Self:
         """Send atoms with the coefficients `terms` to the device, in place of any before."""
         backend = self.backend
         parts = terms.reshape(len(terms), self.potentials, scattering.TERMS).swapaxes(0, 1)

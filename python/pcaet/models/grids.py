@@ -6,8 +6,8 @@ import numpy as np
 
 from ..ops.imaging import fast_size
 from ..physics import optics
-from ..physics.geometry import Floats
 from ..physics.optics import Microscope
+from ..runtime.arrays import Floats
 
 
 def highest_frequency(microscope: Microscope, pixel_size: float) -> float:

@@ -1,7 +1,5 @@
 """Phase-contrast HRTEM: multislice through the slices, the lens, and the detector."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -14,12 +12,12 @@ from .._cpu import AMPLITUDE, LENS_MOMENTS, POISSON, plan_bytes
 from ..ops import imaging
 from ..physics import camera, counts, diffuse, geometry, optics, spectra
 from ..physics.alignment import Alignment
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Array, Backend, Packed, Plan
 from . import sensitivity
 from .grids import guard_band, highest_frequency
-from .imaging import Grid, Images, Imaging, Loss, Slices
+from .imaging import Grid, Imaging, Loss, Slices
 from .views import Views
 
 # The phase in radians by which propagation over half a slice may turn the highest frequency.

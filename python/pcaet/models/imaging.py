@@ -1,26 +1,20 @@
 """What an imaging mode is: the step from one view's slices to its images, loss and gradient."""
 
-from __future__ import annotations
-
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import scattering
 from ..physics.alignment import Alignment
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..runtime import bundles
+from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Array, Backend, Packed
 from .views import Views
-
-#: One tilt's ``[frame, y, x]``, on the host.
-Images: TypeAlias = NDArray[np.float32]
 
 
 class Loss(enum.Enum):

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..runtime.arrays import Floats, Images
 from ..runtime.communicator import Communicator
-from .imaging import Images
 from .modes import mode_of
 from .views import Views
 

@@ -1,7 +1,5 @@
 """The imaging modes, by the name that a series gives as its ``contrast``."""
 
-from __future__ import annotations
-
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import PHASE, PROJECTION, TiltSeries
 from .hrtem import Hrtem

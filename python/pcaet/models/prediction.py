@@ -9,9 +9,9 @@ import numpy as np
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
 from ..runtime import devices
+from ..runtime.arrays import Images
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
-from .imaging import Images
 from .region import checked_region
 from .views import Views
 from .voxels import VoxelModel

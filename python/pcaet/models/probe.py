@@ -1,17 +1,14 @@
 """Projections of atoms, as a scanned probe forms them. The images' arithmetic is on the host."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..ops.imaging import centred_exposures, fast_size
 from ..physics import geometry, spectra
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Images, Values
 from ..runtime.backend import Array, Backend
-from .imaging import Grid, Images, Imaging, Loss, Slices
+from .imaging import Grid, Imaging, Loss, Slices
 from .projection import Projection
 from .sensitivity import DEFOCUS, LENS_TERMS, LOG_GAIN
 from .views import Views
@@ -171,13 +168,13 @@ class Probe(Projection):
     def _gains(self, slices: Slices) -> Images:
         return self.views.gains[slices.tilt, :, None, None].astype(np.float32)
 
-    def _inverse(self, spectrum: NDArray[Any]) -> Images:
+    def _inverse(self, spectrum: Values) -> Images:
         from scipy.fft import irfft2
 
         ny, nx = self.views.image_shape
         return np.asarray(irfft2(spectrum, self._period.shape)[:, :ny, :nx])
 
-    def _spectra(self, slices: Slices) -> tuple[NDArray[Any], NDArray[Any], Floats]:
+    def _spectra(self, slices: Slices) -> tuple[Values, Values, Floats]:
         """``[frame, slice]``: the spectra in each image's frame, their transfers, and their Δ."""
         from scipy.fft import rfft2
 

@@ -9,12 +9,12 @@ import numpy as np
 from .._cpu import BACKGROUND, BY_SHIFT, IMAGE_MOMENTS, SHIFT_CURVATURE, SINC_TAPS
 from ..physics import counts, scattering
 from ..physics.alignment import Alignment
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
 from ..runtime import checks
+from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Array, Backend, Packed, packed_size
 from ..runtime.checks import InputError
-from .imaging import Grid, Images, Imaging, Loss, Slices
+from .imaging import Grid, Imaging, Loss, Slices
 from .priors import STRENGTHS
 from .sensitivity import LENS_TERMS
 from .views import Views

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..ops.orientation import even_with
 from ..physics import geometry
 from ..runtime import checks
+from ..runtime.arrays import Values
 from ..runtime.backend import LANES, Backend, Packed
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator, rows_of
@@ -24,7 +25,7 @@ SUPPORTS = ("cylinder", "box")
 _GRAZING = 0.25
 
 
-def put_rows(backend: Backend, rows: NDArray[Any], out: Packed, start: int) -> None:
+def put_rows(backend: Backend, rows: Values, out: Packed, start: int) -> None:
     """Copy rows from the host into a volume, from its row `start` on."""
     backend.kernels.copy(backend.asarray(rows), rows_of(out, range(start, start + rows.shape[1])))
 
@@ -41,7 +42,7 @@ class GivenVolume:
         self.shape: tuple[int, ...] = tuple(self._array.shape)
         self.rows = ranks.slab(self.shape[1]).own
 
-    def blocks(self) -> Iterator[tuple[int, NDArray[Any]]]:
+    def blocks(self) -> Iterator[tuple[int, Values]]:
         """This rank's blocks of rows, each with its first row."""
         for y in self.rows[::LANES]:
             yield y, checks.real_array(self._name, self._array[:, y : y + LANES])

@@ -1,7 +1,5 @@
 """A series on coarser pixels, and the pixels that the information in its images calls for."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +9,7 @@ from ..physics import camera, counts, optics, spectra
 from ..physics.detector import Detector
 from ..physics.series import LazyStack, TiltSeries, has_lens
 from ..runtime import checks
+from ..runtime.arrays import Flags, Images
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
 
@@ -33,12 +32,12 @@ def resampled(series: TiltSeries, pixel_size: float) -> TiltSeries:
         )
 
     @one_blas_thread()
-    def images(tilt: int) -> counts.Images:
+    def images(tilt: int) -> Images:
         filled = counts.filled(series.images[tilt], counts.masked(series, tilt))
         return spectra.resample(filled, factor)
 
     @one_blas_thread()
-    def mask(tilt: int) -> counts.Flags:
+    def mask(tilt: int) -> Flags:
         return spectra.resample_mask(counts.masked(series, tilt), factor)
 
     shape = series.defocus.shape + spectra.resampled_shape(series.images.shape[2:], factor)

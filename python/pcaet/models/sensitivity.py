@@ -7,7 +7,7 @@ import numpy as np
 
 from .._cpu import LENS_MOMENTS
 from ..physics import optics
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 
 # The powers of q in the phase of an aberration, whose squares the moments hold too.
 _DEGREES = (LENS_MOMENTS[1] + 1) // 2

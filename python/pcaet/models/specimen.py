@@ -1,13 +1,12 @@
 """What a specimen is, and the one sweep of any specimen through any imaging mode."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from ..runtime.arrays import Images
 from ..runtime.backend import Backend, Packed
-from .imaging import Grid, Images, Imaging, Loss, Slices
+from .imaging import Grid, Imaging, Loss, Slices
 from .modes import mode_of
 from .views import Views
 

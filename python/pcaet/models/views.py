@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..physics import geometry, optics, spectra
 from ..physics.alignment import Alignment
 from ..physics.detector import Detector
-from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import PHASE, TiltSeries
+from ..runtime.arrays import Floats, Values
 
 _IDEAL = Detector(vacuum=1.0, electrons=math.inf)
 
@@ -79,7 +78,7 @@ class Views:
         defocus = self.defocus * (backgrounds is None)
         return Alignment(self.shifts, defocus, vacuum, self.angles, aberrations, misfit)
 
-    def weighted_squares(self, residuals: NDArray[Any]) -> Floats:
+    def weighted_squares(self, residuals: Values) -> Floats:
         """``[image]``: ``Σ |r(q)|² / noise(q)``, which for white noise is the sum of squares."""
         if self.noise_spectrum is None:
             return np.asarray(np.sum(residuals**2, (1, 2), np.float64))

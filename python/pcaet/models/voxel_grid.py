@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..ops import orientation
 from ..ops.orientation import Shape, Step
 from ..physics import geometry
-from ..physics.geometry import PITCH, ROLL, Floats
+from ..physics.geometry import PITCH, ROLL
+from ..runtime.arrays import Flags, Floats
 from ..runtime.backend import Backend, packed_size
 from ..runtime.communicator import Communicator
 from .grids import wave_size
@@ -132,7 +132,7 @@ class VoxelGrid(Grid):
         """The most tilts of a batch that are imaged in one call."""
         return 1 if self.rolling or ranks.size > 1 else self.mode.tilts_together(backend, self)
 
-    def free_pitches(self) -> NDArray[np.bool_]:
+    def free_pitches(self) -> Flags:
         """The views whose pitch an alignment may change without taking a slower path."""
         return np.asarray(self.pitched | self.mode.additive)
 

@@ -13,10 +13,11 @@ from ..ops import orientation
 from ..ops.orientation import Step
 from ..ops.rotation import TAPS
 from ..physics import geometry
-from ..physics.geometry import PITCH, ROLL, Floats
+from ..physics.geometry import PITCH, ROLL
+from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Array, Backend, Packed
 from ..runtime.communicator import Communicator, rows_of
-from .imaging import Images, Loss, Slices
+from .imaging import Loss, Slices
 from .sensitivity import Sensitivity, rigid_moments
 from .specimen import Specimen
 from .views import Views

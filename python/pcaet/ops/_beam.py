@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._cpu import LINEAR
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.backend import Array, Backend, Plan
 from ..runtime.checks import InputError
 from ._call import Call, one_each

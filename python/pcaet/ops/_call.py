@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..physics.geometry import Floats
 from ..runtime import checks, devices, dlpack
+from ..runtime.arrays import Floats
 from ..runtime.backend import Array
 from ..runtime.checks import InputError
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..physics import scattering
-from ..physics.geometry import Floats
 from ..runtime import checks, devices
+from ..runtime.arrays import Floats
 from ..runtime.backend import Array, Backend
 from ..runtime.checks import InputError
 from ._call import Call, one_each, settings

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._cpu import AMPLITUDE, LINEAR
 from ..physics import optics, spectra
-from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.backend import Array, Backend, Plan, blocks
 from ..runtime.checks import InputError
 from ._beam import Beam

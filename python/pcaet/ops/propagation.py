@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..physics import optics
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.backend import Array, Backend, Plan
 from ._beam import Beam
 from ._call import Call

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from .._cpu import SINC_TAPS
 from ..physics import geometry
-from ..physics.geometry import Floats
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.backend import Array, Backend
 from ..runtime.checks import InputError
 from ._call import Call, settings

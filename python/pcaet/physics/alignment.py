@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime import checks
+from ..runtime.arrays import Flags, Floats
 from ..runtime.checks import InputError
 from . import geometry
-from .counts import Flags
-from .geometry import Floats
 from .series import TiltSeries, check_series
 
 # An image is flagged if its misfit is above the median by this many robust standard deviations

@@ -1,16 +1,13 @@
 """Which of a series' pixels count, and their level in vacuum."""
 
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..runtime.arrays import Flags, Images, Values
 from ..runtime.checks import InputError
 from .series import TiltSeries
-
-Images: TypeAlias = NDArray[np.float32]
-Flags: TypeAlias = NDArray[np.bool_]
 
 #: Tilts that the estimates look at. More would change them by less than their use can notice.
 SAMPLED_TILTS = 12
@@ -33,24 +30,24 @@ def masked(series: TiltSeries, tilt: int) -> Flags:
     return np.broadcast_to(mask[tilt] if len(mask.shape) == 4 else mask, series.images.shape[1:])
 
 
-def are_lit(means: NDArray[Any]) -> Flags:
+def are_lit(means: Values) -> Flags:
     """Which of one tilt's images saw the beam, going by their `means`."""
     return np.asarray((means > 0) & ~is_blank(means, means.max()))
 
 
-def means(images: NDArray[Any], ignored: Flags) -> Images:
+def means(images: Values, ignored: Flags) -> Images:
     """``[..., 1, 1]``: of images ``[..., y, x]``, without the `ignored` pixels."""
     sums = np.sum(images, (-2, -1), np.float64, keepdims=True, where=~ignored)
     pixels = np.count_nonzero(~ignored, (-2, -1), keepdims=True)
     return np.asarray(sums / np.maximum(pixels, 1), np.float32)
 
 
-def filled(images: NDArray[Any], ignored: Flags) -> Images:
+def filled(images: Values, ignored: Flags) -> Images:
     """Images with their `means` in the `ignored` pixels."""
     return np.asarray(np.where(ignored, means(images, ignored), images), np.float32)
 
 
-def sample(series: TiltSeries, tilts: int = SAMPLED_TILTS) -> Iterator[tuple[NDArray[Any], Flags]]:
+def sample(series: TiltSeries, tilts: int = SAMPLED_TILTS) -> Iterator[tuple[Values, Flags]]:
     """The images that saw the beam, and their masks, for so many evenly spaced `tilts`."""
     stride = -(-len(series.images) // tilts)
     # The tilts between stand in for those that are blank.

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..runtime import checks
+from ..runtime.arrays import Floats, Images
 from . import counts, optics, spectra
-from .counts import Images
-from .geometry import Floats
 from .series import TiltSeries
 
 

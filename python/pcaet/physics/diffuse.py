@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime.arrays import Floats
 from . import optics, scattering, spectra
-from .geometry import Floats
 from .optics import Microscope
 
 # Bonding changes an atom's scattering by about this part, which the model leaves out anyway.

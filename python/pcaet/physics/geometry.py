@@ -4,15 +4,12 @@ Inside the library a view is three *stage angles* in degrees, applied in this or
 y, the pitch about x, and the roll about the beam. A single-axis series has only the first.
 """
 
-from typing import TypeAlias
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
-
-Floats: TypeAlias = NDArray[np.float64]
 
 TILT, PITCH, ROLL = range(3)
 X, Y, Z = range(3)

@@ -9,17 +9,14 @@ Frequencies are in units of the Nyquist frequency here, and powers are over the 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
+from ..runtime.arrays import Flags, Floats, Images, Indices, Values
 from . import counts, spectra
-from .counts import Flags, Images
-from .geometry import Floats
 from .series import TiltSeries
-from .spectra import Indices, Spectrum
+from .spectra import Spectrum
 
 #: The logarithm of the spectrum is linear between these frequencies. Below the first, which is the
 #: lowest that a tile resolves, it is flat, as the spectrum of any spread of finite reach is.
@@ -98,7 +95,7 @@ def _tile_spectra(
     return spectra.windowed(tiles, 1) / scale[..., None, None], usable
 
 
-def _log(spectrum: Spectrum) -> NDArray[Any]:
+def _log(spectrum: Spectrum) -> Values:
     """The log of a power, plus Euler's constant: for noise, its mean is the log of the mean.
 
     Means of logarithms are hardly moved by Bragg peaks.
@@ -106,7 +103,7 @@ def _log(spectrum: Spectrum) -> NDArray[Any]:
     return np.asarray(np.log(np.abs(spectrum) ** 2 + 1e-30) + np.euler_gamma)
 
 
-def _standard_error(samples: NDArray[Any]) -> Floats:
+def _standard_error(samples: Values) -> Floats:
     """Of a mean of independent values of `_log`, each of which has the variance π²/6."""
     return np.asarray(np.sqrt(np.pi**2 / 6 / samples + spectra.NOISE_ERROR**2))
 

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from .._cpu import LEAST_ENERGY, REST_ENERGY
 from .._cpu import wavelength as wavelength
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
 from . import slips
-from .geometry import Floats
 
 #: The orders (n, m) of every axial aberration up to the fifth.
 _ORDERS = tuple((n, m) for n in range(1, 6) for m in range((n + 1) % 2, n + 2, 2))

@@ -8,12 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..runtime import checks
+from ..runtime.arrays import Flags, Images, Values
 from ..runtime.communicator import Communicator
 from . import counts
-from .counts import Flags, Images
 from .series import LazyStack, TiltSeries
 from .spectra import SIGNIFICANT
 
@@ -58,7 +57,7 @@ def screened(series: TiltSeries, ranks: Communicator | None = None) -> TiltSerie
     return replace(series, mask=mask)
 
 
-def gross(image: NDArray[Any], bad: Flags, ordinary: float) -> Flags:
+def gross(image: Values, bad: Flags, ordinary: float) -> Flags:
     """The `bad` pixels and the outliers of an image, whose features reach an `ordinary` height."""
     bad = _with_paint(image, bad)
     heights = _heights(image, bad)
@@ -69,7 +68,7 @@ def gross(image: NDArray[Any], bad: Flags, ordinary: float) -> Flags:
     return bad
 
 
-def _with_paint(image: NDArray[Any], bad: Flags) -> Flags:
+def _with_paint(image: Values, bad: Flags) -> Flags:
     """The `bad` pixels, and those of each value that fills runs with a step beside them.
 
     A vacuum of zeros has no step, as the specimen rises from it.
@@ -117,7 +116,7 @@ def _grown(flags: Flags) -> Flags:
     return grown
 
 
-def _heights(image: NDArray[Any], bad: Flags) -> Images:
+def _heights(image: Values, bad: Flags) -> Images:
     """How far each pixel is from the median, which some of the rows give."""
     rows = np.s_[:: len(image) // _RUN | 1]
     level = np.median(good) if (good := image[rows][~bad[rows]]).size else 0
@@ -127,12 +126,12 @@ def _heights(image: NDArray[Any], bad: Flags) -> Images:
     return heights
 
 
-def _despeckled(heights: Images) -> NDArray[Any]:
+def _despeckled(heights: Images) -> Values:
     """An atom lights its neighbours too, so a pixel is cut down to twice the highest of those."""
     return np.asarray(np.minimum(heights, _GROSS * _neighbours(heights)))
 
 
-def _neighbours(image: NDArray[Any]) -> NDArray[Any]:
+def _neighbours(image: Values) -> Values:
     """The greatest of the four pixels next to each."""
     wide = np.pad(image, 1)
     return np.asarray(np.max([wide[:-2, 1:-1], wide[2:, 1:-1], wide[1:-1, :-2], wide[1:-1, 2:]], 0))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime.arrays import Floats
 from .alignment import Alignment
-from .geometry import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime import checks, limits
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
-from .geometry import Floats
 
 if TYPE_CHECKING:
     from ase import Atoms

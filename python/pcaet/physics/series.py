@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..runtime import checks, limits
+from ..runtime.arrays import Flags, Floats, Values
 from ..runtime.checks import InputError
 from . import geometry, slips
-from .geometry import Floats
 from .optics import Microscope, check_microscope
 
 #: How images arise: by the interference of a defocused wave, or as line integrals of the volume.
@@ -30,7 +30,7 @@ class LazyStack:
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    read: Callable[[int], NDArray[Any]]
+    read: Callable[[int], Values]
 
     @property
     def size(self) -> int:
@@ -56,7 +56,7 @@ class LazyStack:
             stack[row] = self.read(tilt)
         return stack[first, *rest]
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Values:
         return np.asarray(self[:], dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -137,14 +137,14 @@ class TiltSeries:
         do they use `vacuum`, as each image's background is fitted.
     """
 
-    images: NDArray[Any]
+    images: Values
     tilt_angles: Floats
     defocus: Floats
     pixel_size: float
     microscope: Microscope
     dose_per_image: float | None
     vacuum: Floats | None
-    mask: NDArray[np.bool_] | None
+    mask: Flags | None
     shifts: Floats | None
     absorption: float
     contrast: str

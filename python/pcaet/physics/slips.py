@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError, option
-from .geometry import Floats
 
 #: Finer pixels, in Å, are more often a size in nm than true.
 FINEST_PIXEL = 0.1

@@ -12,12 +12,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..runtime.arrays import Flags, Floats, Images, Indices, Values
 from . import optics
-from .counts import Flags, Images
-from .geometry import Floats
 
 Spectrum: TypeAlias = NDArray[np.complexfloating[Any, Any]]
-Indices: TypeAlias = NDArray[np.intp]
 Table: TypeAlias = Sequence[float] | Floats
 
 #: The steps of a table that is measured or rescaled, in units of the Nyquist frequency.
@@ -49,7 +47,7 @@ def tukey(shape: Sequence[int], taper: float = 0.5) -> Images:
     return np.outer(rows, columns).astype(np.float32)
 
 
-def windowed(images: NDArray[Any], taper: float = 0.5) -> Spectrum:
+def windowed(images: Values, taper: float = 0.5) -> Spectrum:
     """The spectra of images less their means. White noise has its variance as their square."""
     from scipy import fft
 
@@ -59,13 +57,13 @@ def windowed(images: NDArray[Any], taper: float = 0.5) -> Spectrum:
     return np.asarray(fft.rfft2(ripples * (window / np.linalg.norm(window))))
 
 
-def ring_means(values: NDArray[Any], rings: Indices, count: int = 0) -> Floats:
+def ring_means(values: Values, rings: Indices, count: int = 0) -> Floats:
     """``[ring]``: the mean of the values that each number in `rings` marks, or 0 if none."""
     sums = np.bincount(rings.ravel(), values.ravel(), count)
     return np.asarray(sums / np.maximum(np.bincount(rings.ravel(), minlength=count), 1))
 
 
-def radial_power(images: NDArray[Any], taper: float = 0.5) -> Floats:
+def radial_power(images: Values, taper: float = 0.5) -> Floats:
     """The mean periodogram of images ``[image, y, x]``, as a table at `FREQUENCIES`."""
     power = sum(np.abs(windowed(image, taper)) ** 2 for image in images) / len(images)
     return Plane(images.shape[1:]).table(np.asarray(power))
@@ -103,7 +101,7 @@ def resampled_shape(shape: Sequence[int], factor: float) -> tuple[int, ...]:
     return tuple(max(int(size / factor + 1e-6), 1) for size in shape)
 
 
-def resample(images: NDArray[Any], factor: float) -> Images:
+def resample(images: Values, factor: float) -> Images:
     """Images ``[..., y, x]`` in pixels `factor` times as large, with the same centre and mean.
 
     The low pass is ideal, so white noise stays white, and its variance falls by `factor` squared.
@@ -122,7 +120,7 @@ def resample_mask(mask: Flags, factor: float) -> Flags:
     return resample(mask, factor) > 0.25
 
 
-def stretched(images: NDArray[Any], scale: float, shift: Floats) -> Images:
+def stretched(images: Values, scale: float, shift: Floats) -> Images:
     """Images ``[..., y, x]`` read at ``(scale · (x + shift x), y + shift y)``, in pixels.
 
     With a ratio of cosines as `scale`, that takes a flat film from one tilt about y to another.
@@ -133,14 +131,14 @@ def stretched(images: NDArray[Any], scale: float, shift: Floats) -> Images:
     return np.asarray(rows @ images @ columns, np.float32)
 
 
-def vertex(values: NDArray[Any], index: int) -> float:
+def vertex(values: Values, index: int) -> float:
     """How far from `index` the parabola through its neighbours peaks. The values wrap round."""
     before, middle, after = (values[(index + step) % len(values)] for step in (-1, 0, 1))
     bend = before - 2 * middle + after
     return float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0
 
 
-def highest_peak(correlation: NDArray[Any], allowed: Flags | bool = True) -> tuple[Floats, float]:
+def highest_peak(correlation: Values, allowed: Flags | bool = True) -> tuple[Floats, float]:
     """Where ``(x, y)`` in pixels a periodic map is highest, near `allowed` samples; and how high.
 
     A lattice's peaks differ less than the samples miss them by, so each is interpolated.
@@ -191,11 +189,11 @@ class Plane:
     def _finest_rings(self) -> Indices:
         return self.rings(min(self.shape) // 2)
 
-    def averaged(self, values: NDArray[Any]) -> Floats:
+    def averaged(self, values: Values) -> Floats:
         """Each value of a half plane replaced by the mean of its ring."""
         return ring_means(values, self._finest_rings)[self._finest_rings]
 
-    def table(self, values: NDArray[Any]) -> Floats:
+    def table(self, values: Values) -> Floats:
         """The ring means of a half plane at `FREQUENCIES`. Empty rings are interpolated."""
         rings = self.rings(len(FREQUENCIES) - 1)
         filled = np.flatnonzero(np.bincount(rings.ravel()))
@@ -251,7 +249,7 @@ class Correlator(Plane):
         self.window = tukey(image_shape, taper)
         self._centre = (np.array(image_shape[::-1]) - 1) / 2 * pixel_size
 
-    def spectra(self, images: NDArray[Any]) -> Spectrum:
+    def spectra(self, images: Values) -> Spectrum:
         """Of images with a mean of 0. White noise has its variance as their square."""
         from scipy import fft
 

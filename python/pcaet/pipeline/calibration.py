@@ -1,7 +1,5 @@
 """`calibrate`: the lens and the camera, from the images alone."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..calibration.lens import LensCalibration, calibrate_lens

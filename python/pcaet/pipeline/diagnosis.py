@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..alignment.reduction import reduced
 from ..alignment.trial import predicted
@@ -16,6 +15,7 @@ from ..models.views import Views
 from ..physics import geometry, scattering, slips
 from ..physics.series import TiltSeries, has_lens
 from ..refinement.information import Information
+from ..runtime.arrays import Flags, Indices
 from ..runtime.communicator import Communicator
 from .preparation import Prepared
 
@@ -40,7 +40,7 @@ def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
     return max(gains, key=gains.__getitem__) if max(gains.values()) > 0 else None
 
 
-def _cures(series: TiltSeries, by_tilt: NDArray[np.intp]) -> Iterator[tuple[str, TiltSeries]]:
+def _cures(series: TiltSeries, by_tilt: Indices) -> Iterator[tuple[str, TiltSeries]]:
     from scipy.cluster import hierarchy
 
     if has_lens(series.contrast):
@@ -67,7 +67,7 @@ def is_hopeless(prepared: Prepared, numbers: list[int]) -> bool:
     return has_lens(prepared.series.contrast) and bool(hidden(prepared, numbers, 1 / 2).all())
 
 
-def hidden(prepared: Prepared, numbers: list[int], part: float = 1.0) -> NDArray[np.bool_]:
+def hidden(prepared: Prepared, numbers: list[int], part: float = 1.0) -> Flags:
     """``[species]``: whether an atom has under this `part` of the contrast that tracing needs.
 
     Projections have no absolute scale, so there any may be hidden.

@@ -16,7 +16,6 @@ from ..models.modes import mode_of
 from ..models.views import Views
 from ..physics.alignment import Alignment, warn_of_flagged
 from ..physics.fingerprint import series_identity
-from ..physics.geometry import Floats
 from ..physics.scattering import checked_atoms, checked_species
 from ..physics.series import TiltSeries, check_series
 from ..refinement import findings, rounds
@@ -31,6 +30,7 @@ from ..refinement.scene import Scene
 from ..refinement.species import Species
 from ..refinement.start import Start
 from ..runtime import bars, checks, devices
+from ..runtime.arrays import Floats
 from ..runtime.backend import Backend
 from ..runtime.blas import one_blas_thread
 from ..runtime.communicator import Communicator

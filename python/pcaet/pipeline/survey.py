@@ -1,7 +1,5 @@
 """What a run finds out from the images before it starts, unless it is told."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..models.atoms import atom_model
 from ..physics import geometry
-from ..physics.geometry import Floats
 from ..refinement import belief, findings
 from ..refinement.decisions import SURE, Posterior
 from ..refinement.estimate import Estimate
@@ -18,6 +17,7 @@ from ..refinement.film import noise, sites
 from ..refinement.learnt import Learnt
 from ..refinement.unnamed import unnamed_element
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import option
 from ..scoring.score import match
 from . import diagnosis

@@ -3,13 +3,9 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
-
-from numpy.typing import NDArray
+from typing import Any
 
 from ..runtime.checks import P, T
-
-Values: TypeAlias = NDArray[Any]
 
 
 def defines(op: Callable[P, Any]) -> Callable[[Callable[..., T]], Callable[P, T]]:

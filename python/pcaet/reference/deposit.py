@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from .. import ops
 from ..physics import scattering
-from ._arrays import Values, defines
+from ..runtime.arrays import Values
+from ._arrays import defines
 
 # Linear sharing between two slices, in the form of a profile: [term, power, slice].
 _SHARING = np.array([[[0.5, 0.5], [-1.0, 1.0]]])

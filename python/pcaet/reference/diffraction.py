@@ -6,7 +6,8 @@ import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
 
 from .. import ops
-from ._arrays import Values, defines
+from ..runtime.arrays import Values
+from ._arrays import defines
 from .imaging import pixel_losses
 from .propagation import gradients, through_specimen
 

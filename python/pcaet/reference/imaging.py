@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from .. import ops
 from ..physics import optics, spectra
 from ..physics.optics import Microscope
-from ._arrays import Values, defines
+from ..runtime.arrays import Values
+from ._arrays import defines
 from .propagation import gradients, through_specimen
 
 #: Added to an intensity, so that a dark pixel has a finite gradient.

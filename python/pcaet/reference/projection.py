@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import ops
-from ._arrays import Values, defines
+from ..runtime.arrays import Values
+from ._arrays import defines
 from .rigid import slope
 from .rotation import rotate, rotate_adjoint, shift_matrix
 

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from .. import ops
 from ..physics import optics
-from ._arrays import Values, defines
+from ..runtime.arrays import Values
+from ._arrays import defines
 
 
 def through_specimen(

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import ops
-from ._arrays import Values, defines
+from ..runtime.arrays import Values
+from ._arrays import defines
 
 
 def _gradient(u: Values) -> Values:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._arrays import Values
+from ..runtime.arrays import Values
 
 
 def slope(values: Values, axis: int) -> Values:

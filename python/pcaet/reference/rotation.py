@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from .. import ops
 from ..ops.rotation import TAPS, checked_angles
-from ._arrays import Values, defines
+from ..runtime.arrays import Values
+from ._arrays import defines
 
 
 def shift_matrix(shift: float, size_out: int, size_in: int, half: int) -> Values:

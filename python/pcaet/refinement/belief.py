@@ -1,9 +1,8 @@
 """Marginal probabilities of a pairwise Markov random field, by loopy belief propagation."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Indices
 
 #: Of a fixed-point iteration on probabilities, after which they hardly change.
 SWEEPS = 12
@@ -31,7 +30,7 @@ def mixture(log_likelihoods: Floats, prior: Floats, sweeps: int = SWEEPS) -> tup
     return shares, float(np.log(likelihoods @ shares).sum() + peaks.sum())
 
 
-def log_marginals(log_odds: Floats, pairs: NDArray[np.intp], energies: Floats) -> Floats:
+def log_marginals(log_odds: Floats, pairs: Indices, energies: Floats) -> Floats:
     """``[site, state]``, up to a constant for each site. Exact where the pairs form no loop.
 
     The joint probability is ``exp(Σ log_odds[i, sᵢ] - Σ energies[pair, sᵢ, sⱼ])``.

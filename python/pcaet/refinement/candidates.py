@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._cpu import difference_of_gaussians, local_maxima
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from .estimate import Estimate
 
 #: Two sites closer than this, in Å, are one atom. The shortest bonds are a little longer.

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Flags, Floats, Indices
 from . import belief
 from .blocks.sites import Sites
 from .blocks.variation import Variation
@@ -29,7 +28,7 @@ class Change(NamedTuple):
     """The estimate with other sites, and each one's former index, which is -1 if it is new."""
 
     after: Estimate
-    origins: NDArray[np.intp]
+    origins: Indices
 
 
 def grown(posterior: Posterior, threads: int) -> Change:
@@ -74,7 +73,7 @@ def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool
     if not (moved.any() or variation or (final and not states.all())):
         return None, final
 
-    def held(states: NDArray[np.intp], occupancies: Floats) -> Change:
+    def held(states: Indices, occupancies: Floats) -> Change:
         wanted = (states > 0) | (not final and existence > _HOPELESS)
         kept = _distinct(at.scene.positions, wanted, existence)
         values = np.column_stack([at.scene.positions, states])[kept]
@@ -116,6 +115,6 @@ def spread(posterior: Posterior) -> float:
     return float(np.sqrt(max(products, 0) / (weights + 1e-30)))
 
 
-def _distinct(positions: Floats, wanted: NDArray[np.bool_], scores: Floats) -> NDArray[np.intp]:
+def _distinct(positions: Floats, wanted: Flags, scores: Floats) -> Indices:
     """The indices of the wanted sites, less the weaker of any two that are one atom."""
     return np.flatnonzero(wanted)[~suppressed(positions[wanted], scores[wanted], MIN_DISTANCE)]

@@ -1,9 +1,8 @@
 """The Fisher information between neighbours, whose images overlap in some of the views."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Flags, Floats, Indices
 from .information import Information
 
 #: In Å. Atoms that are nearer are coupled pair by pair.
@@ -15,7 +14,7 @@ _LEAST_CURVATURE = 0.5  # below which a series to second order does not hold
 _MOST_VIEWS = 60  # more views change the sums little
 
 
-def pairs_within(positions: Floats, distance: float) -> NDArray[np.intp]:
+def pairs_within(positions: Floats, distance: float) -> Indices:
     """``[pair, 2]``, each pair once."""
     from scipy.spatial import KDTree
 
@@ -23,7 +22,7 @@ def pairs_within(positions: Floats, distance: float) -> NDArray[np.intp]:
     return np.asarray(tree.query_pairs(distance, output_type="ndarray"), np.intp)
 
 
-def suppressed(positions: Floats, scores: Floats, distance: float) -> NDArray[np.bool_]:
+def suppressed(positions: Floats, scores: Floats, distance: float) -> Flags:
     """Non-maximum suppression: the sites that lie within `distance` of one with a higher score."""
     first, second = pairs_within(positions, distance).T
     losers = np.zeros(len(positions), bool)
@@ -39,7 +38,7 @@ class Relaxation:
     """
 
     def __init__(
-        self, information: Information, kind: Floats, positions: Floats, occupied: NDArray[np.bool_]
+        self, information: Information, kind: Floats, positions: Floats, occupied: Flags
     ) -> None:
         self._information = information
         self._kind = kind
@@ -63,7 +62,7 @@ class Relaxation:
         self._along = -np.gradient(self._slope, _RADII)
         self._inverse = np.linalg.inv(self._along[0] * self._planes.sum(axis=0) + np.eye(3))
 
-    def of_amounts(self, kinds: Floats, chosen: NDArray[np.bool_]) -> Floats:
+    def of_amounts(self, kinds: Floats, chosen: Flags) -> Floats:
         """``[pair, kind, kind]``: the mixed derivative by the amounts of `kinds`, in some pairs."""
         overlaps = self._information.overlap(kinds[:, None], kinds, _RADII)
         means = np.asarray(sum(overlaps[radii] for radii in self._radii.T)) / len(self._planes)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from . import belief, coupling, occupancy
 from .dispersion import Dispersion
 from .estimate import Estimate

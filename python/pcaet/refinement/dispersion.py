@@ -7,7 +7,7 @@ moves, and the model's own error.
 
 import numpy as np
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from . import coupling
 from .estimate import Estimate
 from .information import Information

@@ -9,11 +9,10 @@ from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..models.atom_sweep import Sums
-from ..models.imaging import Images
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Images, Indices
 from ..solver.lbfgs import Vector
 from .likelihood import Likelihood
 from .scene import Coefficients, Scene
@@ -58,7 +57,7 @@ class Block(ABC):
         step = np.clip(step, np.negative(self.LONGEST_STEP), self.LONGEST_STEP)
         return replace(self, values=np.clip(self.values + step, *self.BOUNDS))
 
-    def carried(self, step: Floats, origins: NDArray[np.intp]) -> Floats:
+    def carried(self, step: Floats, origins: Indices) -> Floats:
         """A step from before the sites changed. `origins` are their former indices, or -1."""
         return step
 

@@ -10,7 +10,7 @@ from ..models.grids import highest_frequency
 from ..models.modes import ATOM_MODES
 from ..models.views import Views
 from ..physics import geometry, optics, scattering, spectra
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 
 _LEAST_SEEN = 0.2  # as the lens spreads an atom from beyond the field into it
 _RINGS = 200  # of frequency, for the overlap of two atoms

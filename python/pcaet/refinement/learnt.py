@@ -1,20 +1,17 @@
 """Images in any unit, whose noise is learnt: its growth with the brightness, and its spectrum."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..models.atom_sweep import sectors
-from ..models.imaging import Images
 from ..models.measurements import Measurements
 from ..models.probe import Weighted
 from ..models.views import Views
 from ..physics import spectra
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Backend
 from ..runtime.checks import InputError
 from .information import Information

@@ -12,14 +12,12 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..models.atom_sweep import AtomSweep, Sums
 from ..models.atoms import AtomModel
-from ..models.imaging import Images
 from ..models.views import Scan, Views
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..runtime.arrays import Floats, Images, Values
 from ..runtime.backend import Backend
 from ..runtime.communicator import Communicator
 from .information import Information
@@ -47,7 +45,7 @@ class Observed:
             self.empty[tilt] = self.chi_squared(images, gains[:, None, None])
             self.packed.append(backend.pack(images))
 
-    def chi_squared(self, measured: Images, predicted: NDArray[Any]) -> Floats:
+    def chi_squared(self, measured: Images, predicted: Values) -> Floats:
         """``[image]``. For counts it is Pearson's, Σ (n - μ)² / μ."""
         if self.poisson:
             errors = (measured - predicted) ** 2 / np.maximum(predicted, 0.1 / self.electrons)
@@ -69,7 +67,7 @@ class Observed:
         return float(max(chi_squared - 1, 0) / signal)
 
 
-def residuals(amplitudes: Images, intensities: NDArray[Any]) -> Images:
+def residuals(amplitudes: Images, intensities: Values) -> Images:
     """Measured amplitudes less the predicted ones; 0 where a pixel is ignored."""
     return np.where(amplitudes >= 0, amplitudes - np.sqrt(np.maximum(intensities, 0)), 0)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Flags, Floats
 
 # In Å. The weight's rms width takes in a few dozen atoms, and so shows no shell of neighbours.
 _WIDTH = 2.4
@@ -19,7 +19,7 @@ class Neighbourhood:
         self._shape = tuple(cells.max(axis=0, initial=0) + 1)
         self._cells = np.ravel_multi_index(cells.T, self._shape)
 
-    def density(self, values: Floats | NDArray[np.bool_]) -> Floats:
+    def density(self, values: Floats | Flags) -> Floats:
         """``[site]``: the other sites' `values` in each Å³ around it."""
         grid = np.bincount(self._cells, values, np.prod(self._shape)).reshape(self._shape)
         own = _smoothed(np.ones((1, 1, 1))).item() * values

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from .belief import mixture
 
 # The Dirichlet prior of the patterns: so many atoms that are whole, to one that is not.

@@ -4,12 +4,9 @@ Every view sees such a plane edge-on, so changes that its atoms share add up in 
 12 nm specimen they are ten times as stiff as one atom's. See "Planes" in docs/equations.md.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Values
 from .coupling import CELL, NEAR
 from .information import Information
 
@@ -18,7 +15,7 @@ from .information import Information
 _COLUMNS = 8
 _ITERATIONS = 5  # of conjugate gradients, which at a condition number of 10 leave a tenth
 
-Spectra = NDArray[Any]
+Spectra = Values
 
 
 class Planes:

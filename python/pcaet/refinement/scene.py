@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..models.views import Views
 from ..physics import scattering
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Indices
 from .species import Species
 
 #: The bounds of an rms displacement along one axis, in Å.
@@ -26,7 +26,7 @@ class Scene:
     #: ``[site, species]``: how much of each a site is.
     weights: Floats
     #: ``[site]``: the state on which it is held; 0 too if its strength is free.
-    states: NDArray[np.intp]
+    states: Indices
     #: The rms displacement along each axis in Å, for all or for each species.
     widths: Floats | float = scattering.THERMAL_SIGMA
     #: ``[site]``: what it adds to its species' mean square displacement, in Å².

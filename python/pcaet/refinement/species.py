@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..physics import scattering
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Indices
 
 #: Species share a level if their contrasts are within this factor, which a width could mimic.
 ALIKE = 1.2
@@ -53,7 +53,7 @@ class Species:
         contrasts = [self._contrast(number) for number in present]
         return np.asarray(np.interp(contrasts, self.contrasts, self.levels)[index])
 
-    def level_below(self, strengths: Floats) -> NDArray[np.intp]:
+    def level_below(self, strengths: Floats) -> Indices:
         """The lower of the two levels that each strength is made from."""
         return np.clip(np.floor(strengths), 0, len(self.typical) - 2).astype(np.intp)
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..alignment.coarse import CoarseAlignment
 from ..models.atoms import atom_model
-from ..models.imaging import Images
 from ..models.views import Views
-from ..physics.geometry import Floats
 from ..physics.series import TiltSeries
+from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Backend
 from ..runtime.communicator import Communicator
 from .learnt import Learnt

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics import scattering
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Indices
 from . import belief, occupancy
 from .candidates import candidates
 from .decisions import SURE, Posterior
@@ -104,7 +104,7 @@ def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed |
     return None
 
 
-def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, NDArray[np.intp]]:
+def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, Indices]:
     """The gradients ``[sector, site, term]`` at vacuum, and what each sector has seen, both over φ.
 
     Also the sites' states. They are the specimen's that stay in view. If much is unexplained, the

@@ -8,10 +8,8 @@ from ase import Atoms
 from ase.data import chemical_symbols, covalent_radii
 from scipy.spatial import KDTree
 
-from ..physics.counts import Flags
-from ..physics.geometry import Floats
-from ..physics.spectra import Indices
 from ..runtime import checks
+from ..runtime.arrays import Flags, Floats, Indices
 from ..scoring.score import PM_PER_ANGSTROM, match
 from ._inputs import denied
 from ._style import FALSE, MISSING, PALETTE, WRONG

@@ -1,16 +1,13 @@
 """The look that the figures and the page share."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
-from numpy.typing import NDArray
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Indices, Values
 
 GREY = "#8793a1"
 MISSING = "#2fd07a"
@@ -30,7 +27,7 @@ def view(angles: Floats) -> str:
     return f"{tilt:g}°" + "".join(f", {name} {angle:g}°" for name, angle in others if angle)
 
 
-def spread(count: int) -> NDArray[np.intp]:
+def spread(count: int) -> Indices:
     """Evenly spaced indices below `count`, as many as a figure has room for."""
     return np.linspace(0, count - 1, min(count, _MOST_SHOWN)).round().astype(np.intp)
 
@@ -55,7 +52,7 @@ def nothing(message: str, axes: Axes) -> None:
 
 
 def picture(
-    axes: Axes, image: NDArray[Any], pixel: float, low: float, high: float, colours: str = "gray"
+    axes: Axes, image: Values, pixel: float, low: float, high: float, colours: str = "gray"
 ) -> AxesImage:
     """Show an image ``[y, x]`` about the origin, y upwards, with a scale bar. Masks are yellow."""
     top, right = np.multiply(image.shape, pixel / 2)

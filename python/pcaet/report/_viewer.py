@@ -11,9 +11,8 @@ from matplotlib.colors import Normalize, to_hex
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from ..physics.counts import Images
-from ..physics.geometry import Floats
 from ..physics.reconstruction import Reconstruction
+from ..runtime.arrays import Floats, Images
 from ..scoring.score import PM_PER_ANGSTROM
 from . import _style
 from ._structure import Agreement, Structure

@@ -5,9 +5,10 @@ from matplotlib.figure import Figure
 
 from ..physics import geometry
 from ..physics.alignment import Alignment
-from ..physics.geometry import PITCH, TILT, Floats
+from ..physics.geometry import PITCH, TILT
 from ..physics.series import TiltSeries
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from . import _summary
 from ._structure import rms
 from ._style import blank, chart, view

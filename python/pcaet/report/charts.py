@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..models.modes import mode_of_result
-from ..physics.geometry import Floats
 from ..physics.reconstruction import Reconstruction
 from ..runtime import checks
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
 from ..scoring.halves import THRESHOLD
 from ..tracing.species import identify

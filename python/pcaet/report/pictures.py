@@ -19,11 +19,10 @@ from ..models.modes import mode_of_result
 from ..models.prediction import predict
 from ..models.resampling import resampled
 from ..physics import counts, geometry, optics, spectra
-from ..physics.counts import Flags, Images
-from ..physics.geometry import Floats
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries, check_series
 from ..runtime import checks
+from ..runtime.arrays import Flags, Floats, Images
 from ..runtime.checks import InputError
 from ._structure import Agreement, Structure
 from ._style import blank, chart, picture, spread, view

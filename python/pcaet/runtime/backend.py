@@ -7,10 +7,11 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from .._cpu import LANES as LANES
 from . import memory
+from .arrays import Values
 
 if TYPE_CHECKING:
     from .._kernels import Kernels, Multislice
@@ -35,7 +36,7 @@ def packed_size(shape: tuple[int, ...]) -> int:
     return blocks(ny) * nz * nx * LANES
 
 
-def contiguous(array: Any, dtype: DTypeLike) -> NDArray[Any]:
+def contiguous(array: Any, dtype: DTypeLike) -> Values:
     """A host array as aligned, C-contiguous `dtype`, copied only if it is not."""
     with np.errstate(over="ignore"):  # becomes infinity, which the callers refuse
         return np.require(array, dtype, ["C", "A", "E"])
@@ -85,11 +86,11 @@ class Backend:
         """`array`, from the host or this device, copied only if its type or layout needs it."""
         return contiguous(array, dtype)
 
-    def to_host(self, array: NDArray[Any]) -> NDArray[Any]:
+    def to_host(self, array: Values) -> Values:
         """`array` in numpy, once the device has finished it. May share its memory."""
         return array
 
-    def assign(self, out: Array, values: NDArray[Any]) -> None:
+    def assign(self, out: Array, values: Values) -> None:
         """Copy host `values` into an array of this device that has their shape and type."""
         out[...] = values
 

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from .arrays import Values
 from .backend import LANES, Array, Backend, blocks
 
 Layout: TypeAlias = Mapping[str, tuple[tuple[int, ...], DTypeLike]]
@@ -27,7 +28,7 @@ def _parts(block: Array, layout: Layout) -> dict[str, Any]:
     }
 
 
-def upload(backend: Backend, arrays: Mapping[str, NDArray[Any]]) -> dict[str, Array]:
+def upload(backend: Backend, arrays: Mapping[str, Values]) -> dict[str, Array]:
     """Copies of host arrays on the device."""
     layout = {name: (array.shape, array.dtype) for name, array in arrays.items()}
     block = np.zeros(_starts(layout)[-1] * LANES, np.float32)
@@ -45,5 +46,5 @@ class Results:
         self._block = backend.zeros((1, LANES, _starts(layout)[-1])).data
         self.arrays = _parts(self._block, layout)
 
-    def to_host(self) -> dict[str, NDArray[Any]]:
+    def to_host(self) -> dict[str, Values]:
         return _parts(np.ascontiguousarray(self._backend.to_host(self._block)), self._layout)

@@ -14,7 +14,8 @@ from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+
+from .arrays import Values
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -190,7 +191,7 @@ def array_form(name: str, array: Any, axes: str | None, kinds: str = "biuf") -> 
         raise InputError(f"{name} is empty, with shape {array.shape}")
 
 
-def host_array(name: str, value: Any) -> NDArray[Any]:
+def host_array(name: str, value: Any) -> Values:
     """Return `value` as a numpy array, without a copy if it is one."""
     try:
         return np.asarray(value)
@@ -203,7 +204,7 @@ def not_finite(name: str) -> InputError:
     return InputError(f"{name} holds NaN or infinite values", "replace them first")
 
 
-def real_array(name: str, value: Any, axes: str | None = None) -> NDArray[Any]:
+def real_array(name: str, value: Any, axes: str | None = None) -> Values:
     """Return `value` as a finite, real, non-empty numpy array, keeping its dtype."""
     array = host_array(name, value)
     array_form(name, array, axes)

@@ -1,10 +1,9 @@
 """The solver's interface to the processes that share a volume, and its form for one process."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-from numpy.typing import NDArray
-
+from .arrays import Values
 from .backend import LANES, Backend, Packed, blocks
 
 T = TypeVar("T")
@@ -55,7 +54,7 @@ class Communicator:
         """Each rank's small value."""
         return [value]
 
-    def allreduce(self, values: NDArray[Any]) -> NDArray[Any]:
+    def allreduce(self, values: Values) -> Values:
         """The sum over the ranks."""
         return values
 

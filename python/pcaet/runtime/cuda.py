@@ -9,9 +9,10 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from . import checks, memory
+from .arrays import Values
 from .backend import Array, Backend, Packed, contiguous
 from .checks import InputError
 from .gpus import Unavailable, runtime
@@ -101,11 +102,11 @@ class CudaBackend(Backend):
                     return uploaded
             return cupy.asarray(array, dtype, order="C")
 
-    def to_host(self, array: Array) -> NDArray[Any]:
+    def to_host(self, array: Array) -> Values:
         with self._queue.current():
             return np.asarray(array.get())
 
-    def assign(self, out: Array, values: NDArray[Any]) -> None:
+    def assign(self, out: Array, values: Values) -> None:
         with self._queue.current():
             out.set(values)
             self._queue.stream.synchronize()  # until then the copy may still read `values`

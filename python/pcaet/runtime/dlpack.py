@@ -4,9 +4,9 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import checks
+from .arrays import Values
 from .checks import InputError
 
 
@@ -18,7 +18,7 @@ def refuse_tracked(name: str, value: Any) -> None:
         )
 
 
-def on_host(name: str, value: Any) -> NDArray[Any]:
+def on_host(name: str, value: Any) -> Values:
     """`value` as a numpy array, with no copy if it is one or offers DLPack."""
     refuse_tracked(name, value)
     if isinstance(value, np.ndarray) or not hasattr(value, "__dlpack__"):

@@ -15,9 +15,9 @@ from contextlib import closing, contextmanager
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import checks
+from .arrays import Values
 from .backend import Backend, Packed
 from .checks import InputError
 from .communicator import Communicator, Message, T
@@ -119,7 +119,7 @@ class MpiCommunicator(Communicator):
         with self._together():
             return list(self._comm.allgather(value))
 
-    def allreduce(self, values: NDArray[Any]) -> NDArray[Any]:
+    def allreduce(self, values: Values) -> Values:
         result = np.array(values, order="C")
         flat = result.reshape(-1)
         with self._together():

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..physics.counts import Images
-from ..physics.geometry import Floats
 from ..physics.spectra import Plane
+from ..runtime.arrays import Floats, Images
 from .score import PM_PER_ANGSTROM, match, quotient
 
 if TYPE_CHECKING:

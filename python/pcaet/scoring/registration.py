@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 
 _SEARCH_RADIUS = 20.0  # Å from an atom to its partner, once the origins or the centres are joined
 _PATCH_ATOMS = 40  # atoms: more stand out better from chance, but feel the rotation

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..physics.geometry import Floats
-from ..physics.spectra import Indices
 from ..runtime import checks
+from ..runtime.arrays import Floats, Indices
 from ..runtime.blas import one_blas_thread
 from .registration import rigid_motion
 

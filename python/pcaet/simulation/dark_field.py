@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..models.views import Views
 from ..ops.deposit import voxel_indices
 from ..physics import geometry, scattering
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from ..runtime.backend import Backend
 
 # In Å². It gives platinum 0.025 Å², a typical value, and only sets how many electrons are counted.

@@ -20,10 +20,10 @@ from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
 from ..ops.deposit import voxel_indices
 from ..physics import geometry, optics, scattering, spectra
-from ..physics.geometry import Floats
 from ..physics.optics import Microscope
 from ..physics.series import PHASE, TiltSeries, checked_geometry
 from ..runtime import checks, devices, memory
+from ..runtime.arrays import Floats
 from ..runtime.backend import Backend, Packed
 from ..runtime.bars import bar
 from ..runtime.blas import one_blas_thread

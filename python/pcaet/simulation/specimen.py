@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..physics.geometry import Floats
 from ..runtime import checks, limits
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
 
 if TYPE_CHECKING:

@@ -5,13 +5,14 @@ caller holds the memory, and so can save it, or carry it over to other unknowns.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+
+from ..runtime.arrays import Values
 
 #: A real array for each block of unknowns, by its name. A block that is left out counts as zero.
-Vector = Mapping[str, NDArray[Any]]
+Vector = Mapping[str, Values]
 #: A step s, and the change y of the gradient over it. The inverse Hessian stays positive if s·y is.
 Secant = tuple[Vector, Vector]
 

@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._cpu import PLANE_MOMENTS
-from ..models.imaging import Images, Loss
+from ..models.imaging import Loss
 from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Array, Backend, Packed
 from ..runtime.communicator import Communicator
 from .tuning import tilt_order

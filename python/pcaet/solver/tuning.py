@@ -6,7 +6,8 @@ import numpy as np
 
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
-from ..physics.geometry import PITCH, TILT, Floats
+from ..physics.geometry import PITCH, TILT
+from ..runtime.arrays import Floats
 
 _MOST_PATIENCE = 30
 

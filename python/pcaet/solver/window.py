@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from ..models.measurements import Measurements
 from ..models.region import Region, put_rows
 from ..ops.orientation import even_with
-from ..physics.geometry import PITCH, ROLL, Floats
+from ..physics.geometry import PITCH, ROLL
 from ..physics.spectra import NOISE_ERROR, SIGNIFICANT, centred
+from ..runtime.arrays import Flags, Floats
 from ..runtime.backend import LANES, Packed
 from ..runtime.communicator import Communicator
 from . import tuning
@@ -159,7 +160,7 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     return Window((width, height, width), whole)
 
 
-def _has_atom(block: NDArray[np.float32], outside: NDArray[np.bool_], noise: float) -> bool:
+def _has_atom(block: NDArray[np.float32], outside: Flags, noise: float) -> bool:
     """Whether a block of rows ``[z, x, y]`` has a peak among the voxels `outside` the window."""
     for z, x, y in np.argwhere(outside & (block > _PEAK * noise)):
         cube = tuple(slice(max(i - LANES // 2, 0), i + LANES // 2) for i in (z, x))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 
 # Voxels that are looked at along each side of a block. Their quartile is good to 0.2 of the noise.
 _SAMPLES = 4

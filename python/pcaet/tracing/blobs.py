@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .. import _cpu
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from .background import Planes
 from .volume import Volume
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..physics.counts import Flags
-from ..physics.geometry import Floats
+from ..runtime.arrays import Flags, Floats
 
 _BINS = 80
 _MOST_GROUPS = 4  # of more species, neighbours share one

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics import scattering
-from ..physics.geometry import Floats
 from ..physics.series import PHASE, PROJECTION
+from ..runtime.arrays import Floats, Indices
 
 # An atom's intensity in a potential in volts, over its `scattering.contrast`. It is 0.3 at a high
 # dose, and falls to half of that with noise, blur or a missing wedge.
@@ -99,7 +99,7 @@ def identify(
 
 
 def _fitted(
-    x: Floats, counts: NDArray[np.intp], start: Floats, expected: Floats, scale: float
+    x: Floats, counts: Indices, start: Floats, expected: Floats, scale: float
 ) -> tuple[Mixture, float]:
     """The mixture of greatest posterior by expectation-maximisation, and that log posterior.
 

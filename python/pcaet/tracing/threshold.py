@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..physics.geometry import Floats
+from ..runtime.arrays import Floats
 from .histogram import NO_PEAKS, Populations, populations
 
 # Peaks under this part of the strongest are taken for the imperfect shape of their neighbours.

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..physics import scattering, slips
 from ..physics.series import CONTRASTS
 from ..runtime import checks
+from ..runtime.arrays import Indices
 from ..runtime.blas import one_blas_thread
 from ..runtime.cpu import thread_count
 from .blobs import AMPLITUDE, WIDTH, BlobFinder, Blobs, intensities, merge, overlap
@@ -39,7 +40,7 @@ def _outline(atoms: Blobs, shape: tuple[int, ...], voxel_size: float) -> Callabl
 
     cell = max(_NEIGHBOURHOOD / 2 / voxel_size, 1.0)
 
-    def cells(blobs: Blobs) -> tuple[NDArray[np.intp], ...]:
+    def cells(blobs: Blobs) -> tuple[Indices, ...]:
         return tuple(((axis + 0.5) / cell).astype(np.intp) for axis in blobs.T[:3])
 
     density = np.zeros([int(size / cell) + 1 for size in shape])

@@ -8,9 +8,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..runtime import checks, memory
+from ..runtime.arrays import Floats, Indices
 from ..runtime.backend import contiguous
 from .background import Planes, Reader, without_background
 
@@ -85,7 +85,7 @@ class Volume:
         whole = reader(0, self.shape[0])
         return lambda low, high: whole[low:high]
 
-    def at(self, voxels: NDArray[np.intp]) -> NDArray[np.float64]:
+    def at(self, voxels: Indices) -> Floats:
         """The values at indices ``[..., (z, y, x)]``."""
         z, y, x = np.moveaxis(voxels, -1, 0)
         values = np.empty(z.shape)

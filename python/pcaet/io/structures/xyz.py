@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.io.extxyz import key_val_str_to_dict, read_xyz, write_xyz
-from numpy.typing import NDArray
 
 from ...runtime import checks
+from ...runtime.arrays import Values
 from ...runtime.checks import InputError
 from ..origin import MARK
 from . import elements, lammps
@@ -111,7 +111,7 @@ def _last_frame(path: Path, lines: list[str]) -> tuple[str, Rows]:
     return comment.strip(), rows
 
 
-def _table(path: Path, rows: Rows, types: str, form: str) -> NDArray[Any]:
+def _table(path: Path, rows: Rows, types: str, form: str) -> Values:
     """The first columns, which have these `types`, as the fields f0, f1 and so on."""
     columns = range(types.count(",") + 3)  # One field is the position.
     line = 0
@@ -210,7 +210,7 @@ def _check_name(owner: str, name: Any, reserved: tuple[str, ...]) -> None:
         )
 
 
-def _column(name: str, values: NDArray[Any]) -> NDArray[Any]:
+def _column(name: str, values: Values) -> Values:
     if values.ndim > 2 or values.dtype.kind not in "biufSUO":
         raise InputError(
             f"atoms.arrays[{name!r}] ({values.dtype}, shape {values.shape}) cannot be a column",

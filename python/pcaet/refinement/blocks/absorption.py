@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...physics.geometry import Floats
 from ...physics.scattering import TERMS
+from ...runtime.arrays import Floats
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import Scene
 from ..start import Start

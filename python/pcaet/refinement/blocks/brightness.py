@@ -1,14 +1,12 @@
 """How bright each species is in a projection."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from ...physics.geometry import Floats
+from ...runtime.arrays import Floats
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import Scene
 from ..start import Start

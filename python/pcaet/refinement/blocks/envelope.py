@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...models.atoms import absorbs
 from ...models.grids import passed_frequency
 from ...physics import optics, spectra
-from ...physics.geometry import Floats
+from ...runtime.arrays import Floats, Values
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import Scene
 from ..start import Start
@@ -97,7 +96,7 @@ def _hats(radii: Floats) -> Floats:
     return np.array([np.interp(radii, knots, hat) for hat in np.eye(len(knots))[1:]])
 
 
-def _at_knots(radii: Floats, values: NDArray[Any]) -> Floats:
+def _at_knots(radii: Floats, values: Values) -> Floats:
     """The transpose of that interpolation."""
     return np.asarray(np.einsum("kq,q->k", _hats(radii.ravel()), values.ravel()))
 

@@ -1,7 +1,5 @@
 """What changes from one scan to the next: the probe's current and focus, and the drift."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Self
 
@@ -9,7 +7,8 @@ import numpy as np
 
 from ...models.probe import DISTORTIONS
 from ...models.sensitivity import DEFOCUS
-from ...physics.geometry import Floats, rotations
+from ...physics.geometry import rotations
+from ...runtime.arrays import Floats
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import Scene
 from ..start import Start

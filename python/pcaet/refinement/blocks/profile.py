@@ -1,7 +1,5 @@
 """The image of an atom in a projection: its profile, its widening with depth, and saturation."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -10,7 +8,7 @@ import numpy as np
 
 from ...models.probe import WIDENING, profile_terms
 from ...physics import scattering, spectra
-from ...physics.geometry import Floats
+from ...runtime.arrays import Floats
 from ..estimate import Block, Estimate, Preconditioner
 from ..learnt import noise_spectrum
 from ..scene import Scene

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...physics.geometry import Floats
+from ...runtime.arrays import Flags, Floats, Indices
 from ..estimate import Block, Estimate, Preconditioner
 from ..planes import Planes
 from ..scene import Scene
@@ -25,7 +24,7 @@ class Sites(Block):
     LONGEST_STEP = (0.2, 0.2, 0.2, 0.5)
 
     #: The sites whose strength moves too. The others are held.
-    free: NDArray[np.bool_]
+    free: Flags
     #: The part of the series for which each atom was there.
     occupancies: Floats | float = 1.0
 
@@ -100,7 +99,7 @@ class Sites(Block):
 
         return apply
 
-    def carried(self, step: Floats, origins: NDArray[np.intp]) -> Floats:
+    def carried(self, step: Floats, origins: Indices) -> Floats:
         """Zero for what is new, and for what is held."""
         step = step[origins] * (origins[:, None] >= 0)
         step[:, 3] *= self.free

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...physics.geometry import Floats
+from ...runtime.arrays import Floats, Indices
 from ..decisions import SURE, Posterior
 from ..estimate import Block, Estimate, Preconditioner
 from ..information import Information
@@ -44,7 +43,7 @@ class Variation(Block):
         estimates = values - at.by_variance.sum(axis=1) / curvatures
         precisions = members * curvatures / posterior.dispersions
 
-        def means(groups: NDArray[np.intp], values: Floats) -> Floats:
+        def means(groups: Indices, values: Floats) -> Floats:
             totals = np.bincount(groups, precisions) + 1e-30
             return np.asarray(np.bincount(groups, precisions * values) / totals)[groups]
 
@@ -78,7 +77,7 @@ class Variation(Block):
     def penalty(self, at: Estimate) -> float:
         return float(np.sum((self.values - self.means) ** 2 / self.variances) / 2)
 
-    def carried(self, step: Floats, origins: NDArray[np.intp]) -> Floats:
+    def carried(self, step: Floats, origins: Indices) -> Floats:
         return step[origins]
 
 

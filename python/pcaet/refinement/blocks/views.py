@@ -7,7 +7,7 @@ import numpy as np
 
 from ...alignment.matching import first_corrections
 from ...alignment.unknowns import Unknowns
-from ...physics.geometry import Floats
+from ...runtime.arrays import Floats
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import Scene
 from ..start import Start

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from ...physics.geometry import Floats
 from ...physics.scattering import THERMAL_SIGMA
+from ...runtime.arrays import Floats
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import WIDTH_BOUNDS, WIDTH_STEP, Scene
 from ..start import Start

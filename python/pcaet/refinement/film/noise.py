@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...physics import spectra
-from ...physics.geometry import Floats
+from ...runtime.arrays import Floats
 from ..estimate import Estimate
 from ..likelihood import residuals
 

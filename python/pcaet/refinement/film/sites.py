@@ -7,7 +7,7 @@ import numpy as np
 
 from ...models.atoms import MARGIN
 from ...models.views import Views
-from ...physics.geometry import Floats
+from ...runtime.arrays import Floats
 from ..belief import SWEEPS
 from ..coupling import pairs_within
 from ..decisions import SURE
