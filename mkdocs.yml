@@ -21,31 +21,22 @@ nav:
   - Overview: index.md
   - Start:
       - tutorial.md
-      - planning.md
       - conventions.md
-      - troubleshooting.md
+      - simulation.md
   - Use:
       - import.md
-      - calibration.md
       - alignment.md
-      - specimens.md
       - projections.md
       - exit-wave.md
-      - report.md
+      - results.md
+      - troubleshooting.md
       - files.md
-      - simulation.md
-      - long-runs.md
       - scaling.md
-      - cuda.md
   - Understand:
       - method.md
-      - equations.md
-      - accuracy.md
-      - performance.md
+      - benchmarks.md
   - Program:
       - embedding.md
-      - kernels.md
-      - cpp.md
       - reference.md
       - CONTRIBUTING.md
       - CHANGELOG.md

@@ -1,4 +1,4 @@
-"""The table of docs/performance.md: iterations and whole jobs against the floor, stage by stage.
+"""Iterations and whole jobs against the floor, stage by stage.
 
     python bench/iteration.py [SERIES] [--size 256 360 480] [--job "SERIES --species Si,O" ...]
 

@@ -1,6 +1,6 @@
 """How an iteration's time and memory grow with size and tilts, and how it shares the cores.
 
-python bench/scaling.py [--plot docs/images/scaling.png] [--only sizes threads prime tilts jobs]
+python bench/scaling.py [--plot scaling.png] [--only sizes threads prime tilts jobs]
 """
 
 from __future__ import annotations

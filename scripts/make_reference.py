@@ -13,6 +13,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import click
+
+from pcaet import cli
+
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 MODULES = (
     "pcaet",
@@ -24,10 +28,9 @@ MODULES = (
 )
 HEAD = """# Reference
 
-Every public name. Unless an entry says otherwise, lengths are in Å, energies in eV, potentials in V
-and tilts in degrees; volumes are `[z, y, x]` and images `[tilt, defocus, y, x]`. The signs are in
-the [conventions](conventions.md). `scripts/make_reference.py` writes this page from the
-docstrings."""
+Every public name, and then every [command](#commands). Unless an entry says otherwise, units, axes
+and signs are those of the [conventions](conventions.md). `scripts/make_reference.py` writes this
+page from the docstrings."""
 
 
 def docstring(name: str, thing: Any) -> str:
@@ -95,9 +98,22 @@ def entries(module: Any) -> Iterator[str]:
             yield from members(full, thing)
 
 
+def commands() -> Iterator[str]:
+    """Each command's ``--help``."""
+    yield "## Commands"
+    group = click.Context(
+        cli.pcaet, None, "pcaet", terminal_width=100, **cli.pcaet.context_settings
+    )
+    for name in cli.pcaet.list_commands(group):
+        command = cli.pcaet.get_command(group, name)
+        assert command
+        yield f"### `pcaet {name}`"
+        yield f"```text\n{command.get_help(click.Context(command, group, name))}\n```"
+
+
 def page() -> str:
     parts = [part for name in MODULES for part in entries(importlib.import_module(name))]
-    return "\n\n".join([HEAD, *parts]) + "\n"
+    return "\n\n".join([HEAD, *parts, *commands()]) + "\n"
 
 
 if __name__ == "__main__":

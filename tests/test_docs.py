@@ -50,7 +50,7 @@ NOT_RUN = {
 }
 #: Blocks that are shown and not run. Any other language is a mistake, which would escape the test.
 SHOWN = ("text", "json", "cpp", "cmake", "math", "console")
-OPTIONAL = ("torch", "abtem", "mpi4py", "rsciio", "pylops")
+OPTIONAL = ("torch", "abtem", "mpi4py", "rsciio", "pylops", "freud")
 
 
 def blocks(page):
@@ -209,6 +209,8 @@ def test_the_tutorial_finds_its_atoms_at_a_small_size(programs, tmp_path, monkey
     for line, language, code in blocks(TUTORIAL):
         for full, small in SMALLER.items():
             code = code.replace(full, small)
+        if reader.lacks(code):
+            continue
         if language == "python":
             reader.python(code, f"{TUTORIAL.name}:{line}")
         elif language == "sh":
@@ -224,6 +226,13 @@ def test_the_tutorial_finds_its_atoms_at_a_small_size(programs, tmp_path, monkey
     estimate = json.loads(Path("out/validation.json").read_text())["position_error"]
     assert estimate == pytest.approx(score.position_error, rel=0.5)
     assert Path("figure.pdf").read_bytes().startswith(b"%PDF")
+    if reader.missing:
+        pytest.skip("all but the last step ran, which needs freud")
+    names = reader.names
+    assert names["q6"].mean() == pytest.approx(0.575, abs=0.03)
+    assert names["strain"].mean() < 0
+    # By Euler's formula, the faces of a Voronoi cell fall short of six edges by twelve in all.
+    assert names["voronoi_index"](names["inner"][0]) @ [3, 2, 1, 0] >= 12
 
 
 def test_the_notebook_is_the_tutorial():
@@ -239,10 +248,10 @@ def test_the_notebook_is_the_tutorial():
 
 
 def test_the_planning_table_is_what_the_command_predicts(capsys):
-    text = (ROOT / "docs" / "planning.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "simulation.md").read_text(encoding="utf-8")
     command = re.search(r"^pcaet (plan .*)", text, re.MULTILINE)[1]
     rows = re.findall(r"^\| `(--.*)` \| ([\d.]+) \| ([\d.]+) \|$", text, re.MULTILINE)
-    assert len(rows) > 10
+    assert len(rows) > 5
     for options, *stated in rows:
         with pytest.raises(SystemExit):
             cli.main(f"{command} {options} --json".split())
@@ -252,14 +261,14 @@ def test_the_planning_table_is_what_the_command_predicts(capsys):
 
 
 def test_the_equations_name_their_code_and_the_code_names_them():
-    text = (ROOT / "docs" / "equations.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
     package = ROOT / "python" / "pcaet"
     sections = dict(re.findall(r"^## (.*)\n(?:.*\n)*?Code: (.*)", text, re.MULTILINE))
-    assert len(sections) == text.count("\n## ")
+    assert len(sections) == text.count("\nCode: ") > 8
     for name in re.findall(r"`(.*?)`", " ".join(sections.values())):
         assert (package / name).exists(), name
     for path in package.rglob("*.py"):
-        for title in re.findall(r'"(.*)" in docs/equations.md', path.read_text(encoding="utf-8")):
+        for title in re.findall(r'"(.*)" in docs/method.md', path.read_text(encoding="utf-8")):
             assert path.relative_to(package).as_posix() in sections[title]
 
 

@@ -18,7 +18,7 @@ def series(tilts, frames=1, pixel_size=0.5):
 
 
 def test_the_manual_states_each_limit():
-    text = (Path(__file__).parents[1] / "docs/long-runs.md").read_text("utf-8")
+    text = (Path(__file__).parents[1] / "docs/scaling.md").read_text("utf-8")
     assert all(f"| {things} | {most:,} |" in text for things, most in MOST.items())
 
 

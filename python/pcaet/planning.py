@@ -1,6 +1,6 @@
 """The precision that an experiment allows, from the Cramér-Rao bound.
 
-It uses the Fisher information that gives refined atoms their error bars (docs/equations.md).
+It uses the Fisher information that gives refined atoms their error bars (docs/method.md).
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Device memory, launches and waits, counted by the stand-in. ``docs/cuda.md`` quotes them."""
+"""Device memory, launches and waits, counted by the stand-in."""
 
 import dataclasses
 import gc

@@ -1,4 +1,4 @@
-"""What the needle's job asks of a GPU, counted by the stand-in. ``docs/cuda.md`` quotes it."""
+"""What the needle's job asks of a GPU, counted by the stand-in."""
 
 import numpy as np
 import pytest

@@ -3,7 +3,7 @@
 Every element at every thermal width is a combination of the same six Gaussians, band-limited to
 the grid so that an atom looks the same wherever it sits between pixels.
 
-See "From atoms to images" in docs/equations.md.
+See "From atoms to images" in docs/method.md.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """The lens, the detector and the losses, with the gradients by all that a fit refines.
 
-See "From a potential to images" in docs/equations.md.
+See "From a potential to images" in docs/method.md.
 """
 
 from collections.abc import Sequence

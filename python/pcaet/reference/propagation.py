@@ -1,6 +1,6 @@
 """Multislice and its gradient.
 
-See "From a potential to images" in docs/equations.md.
+See "From a potential to images" in docs/method.md.
 """
 
 from collections.abc import Callable

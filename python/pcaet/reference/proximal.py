@@ -1,6 +1,6 @@
 """Total variation and Lasso.
 
-See "The solver and total variation" in docs/equations.md.
+See "The solver and total variation" in docs/method.md.
 """
 
 import math

@@ -1,6 +1,6 @@
 """Rotation as three shears, each a matrix for every line, and binning.
 
-See "Rotation by three shears" in docs/equations.md.
+See "Rotation by three shears" in docs/method.md.
 """
 
 import math

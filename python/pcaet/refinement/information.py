@@ -1,6 +1,6 @@
 """What the images can tell of one atom: its Fisher information as a weak phase object.
 
-See "Error bars" in docs/equations.md.
+See "Error bars" in docs/method.md.
 """
 
 import numpy as np

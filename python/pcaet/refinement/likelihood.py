@@ -3,7 +3,7 @@
 It is Poisson's for a camera that counts. For one whose noise has a spectrum it is Gaussian, in the
 square roots of the pixels, with each frequency weighted by its noise.
 
-See "Losses" in docs/equations.md.
+See "Losses" in docs/method.md.
 """
 
 import copy

@@ -1,7 +1,11 @@
 """The Fisher information between distant atoms that lie in one plane across the tilt axis.
 
 Every view sees such a plane edge-on, so changes that its atoms share add up in all the images. In a
-12 nm specimen they are ten times as stiff as one atom's. See "Planes" in docs/equations.md.
+12 nm specimen they are ten times as stiff as one atom's.
+
+For two atoms it is ``K = O ∫ conj(s_a(q)) s_b(q) exp(2πi q (y_a - y_b)) dq``, where s is the
+spectrum of a change's image along the axis, over the noise, and O sums the overlap of their columns
+over the views. So a product with K is a few 1D FFTs, and can precondition the steps.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """How well the results from two independent halves of a series agree.
 
-See "Validation" in docs/equations.md.
+See "Validation" in docs/method.md.
 """
 
 from __future__ import annotations

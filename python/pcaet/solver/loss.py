@@ -112,7 +112,7 @@ class VoxelLoss:
         imaging = self.model.imaging
         bound, self._mean_transfer = imaging.transfer(grid.depth * grid.sampling)
         # The Lipschitz constant of one tilt's gradient, for a weak object. All the tilts of a batch
-        # share the frequencies along the axis, so theirs add. See docs/equations.md.
+        # share the frequencies along the axis, so theirs add. See docs/method.md.
         curvature = 2 * imaging.scale**2 * grid.depth * bound
         self.default_step = imaging.relaxation / (curvature * batch)
 
