@@ -13,6 +13,7 @@ from pcaet.physics import geometry
 from pcaet.refinement import rounds
 from pcaet.scoring.score import match
 from specimens import cluster
+from stopping import after, resumed_refinement
 
 TRUTH = cluster(["Ni", "Pt"], radius=7, spacing=2.6)
 TILTS = np.linspace(-72, 72, 25)
@@ -132,19 +133,9 @@ def test_atoms_that_are_kept_keep_their_species(monkeypatch):
     np.testing.assert_array_equal(atoms.numbers, TRUTH.numbers)
 
 
-def test_threads_and_a_resume_change_no_bit(tmp_path, monkeypatch):
-    advance, calls = rounds.advance, iter(range(99))
-
-    def stopping(*arguments):
-        if next(calls) == 11:
-            raise KeyboardInterrupt
-        return advance(*arguments)
-
-    monkeypatch.setattr(rounds, "advance", stopping)
-    options = {"checkpoint": tmp_path / "state", "device": "cpu", "threads": 3}
-    with pytest.raises(KeyboardInterrupt):
-        pcaet.refine(scanned(signal()), start(), **options)
-    resumed = pcaet.refine(scanned(signal()), start(), resume=True, **options)
+def test_threads_and_a_resume_change_no_bit(tmp_path):
+    options = {"device": "cpu", "threads": 3}
+    resumed = resumed_refinement(tmp_path, after(11), scanned(signal()), start(), **options)
     np.testing.assert_equal(resumed.arrays, plain().arrays)
 
 

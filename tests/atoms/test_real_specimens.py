@@ -12,6 +12,7 @@ import pcaet
 from pcaet.refinement import rounds
 from pcaet.scoring.score import match
 from specimens import cluster
+from stopping import resumed_refinement
 
 CPU = {"device": "cpu", "threads": 1}
 
@@ -79,24 +80,14 @@ def test_without_the_flag_a_film_is_pointed_out():
         pcaet.refine(series, truth + in_field(film), species=["N", "Ti"], **CPU)
 
 
-def test_a_refinement_on_a_film_resumes_to_the_same_bits(tmp_path, monkeypatch):
+def test_a_refinement_on_a_film_resumes_to_the_same_bits(tmp_path):
+    def polishing(at, progress):
+        return progress.phase == rounds.Phase.POLISH and max(at.likelihood.noise) > 1
+
     truth, film, series = supported()
-    refine = functools.partial(
-        pcaet.refine, series, truth + in_field(film), species=["N", "Ti"], substrate=["C"], **CPU
-    )
-    whole, advance = refine(), rounds.advance
-
-    def stopping(at, progress, threads):
-        if progress.phase == rounds.Phase.POLISH:
-            assert max(at.likelihood.noise) > 1
-            raise KeyboardInterrupt
-        return advance(at, progress, threads)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(rounds, "advance", stopping)
-        with pytest.raises(KeyboardInterrupt):
-            refine(checkpoint=tmp_path / "saved")
-    resumed = refine(checkpoint=tmp_path / "saved", resume=True)
+    given, options = truth + in_field(film), {"species": ["N", "Ti"], "substrate": ["C"], **CPU}
+    whole = pcaet.refine(series, given, **options)
+    resumed = resumed_refinement(tmp_path, polishing, series, given, **options)
     assert resumed.positions.tobytes() == whole.positions.tobytes()
 
 

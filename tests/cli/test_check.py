@@ -167,10 +167,12 @@ def crash(result):
 
 @pytest.mark.parametrize("spoil", [lambda a: a * 1.0001, lambda a: a * np.nan, crash])
 def test_a_wrong_kernel_is_named_and_exits_with_1(monkeypatch, spoil):
-    right = ops.prox_l1
+    right, cases = ops.prox_l1, comparisons()
+    few = {name: cases[name] for name in ("prox_l1", "bin_slices")}
+    monkeypatch.setattr(command, "comparisons", lambda: few)
     monkeypatch.setattr(ops, "prox_l1", lambda **k: spoil(right(**k)))
     monkeypatch.setattr(_cpu, "instruction_sets", lambda: ["portable"])
     result = CliRunner().invoke(check, ["--device", "cpu"])
     assert result.exit_code == 1
-    assert "cpu portable: FAILED 1 of" in result.output
+    assert "cpu portable: FAILED 1 of 2" in result.output
     assert "  prox_l1: " in result.output

@@ -1,6 +1,7 @@
 """Commands that are killed, stopped, or run out of disk."""
 
 import json
+import multiprocessing
 import os
 import random
 import resource
@@ -38,18 +39,21 @@ def test_twenty_kills_at_random_moments_change_no_bit(folder):
     line = "reconstruct series.h5 --iterations 70 --device cpu -q"
     command(line + " -o unbroken.h5")
     chance, checkpoint, in_a_write = random.Random(0), folder / "potential.h5.checkpoint", 0
+    # The processes are forked from one that has done the slow imports.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["__main__", "pcaet.cli.reconstruct", "scipy.linalg", "h5py"])
     for kill in range(20):
-        before, threads = version(checkpoint), 1 + kill % 3
-        process = start(
-            [*PCAET, *line.split(), "--resume", "--checkpoint-every", 1, "--threads", threads],
-            folder,
-        )
-        wait_for(lambda before=before: version(checkpoint) != before, process)
-        if kill % 2:
-            wait_for(lambda: any(folder.glob(".pcaet-*")), process)
+        before = version(checkpoint)
+        more = f" --resume --checkpoint-every 1 --threads {1 + kill % 3}"
+        process = context.Process(target=main, args=[(line + more).split()], daemon=True)
+        process.start()
+        while version(checkpoint) == before or (kill % 2 and not any(folder.glob(".pcaet-*"))):
+            process.join(0.0005)
+            assert process.is_alive()
         time.sleep(chance.uniform(0, 0.002 if kill % 2 else 0.03))
         process.kill()
-        assert finish(process)[0] == -signal.SIGKILL
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
         in_a_write += any(folder.glob(".pcaet-*"))
     assert in_a_write >= 3
     command(line + " --resume")

@@ -13,6 +13,7 @@ from pcaet.pipeline.preparation import prepare
 from pcaet.report import write_report
 from pcaet.simulation.images import even_tilts
 from specimens import cluster, small_series
+from stopping import after, resumed_refinement
 
 MTF = np.exp(-2.2 * np.linspace(0, 1, 17))
 CAMERA = pcaet.Microscope(
@@ -50,21 +51,9 @@ def test_an_unknown_mtf_is_fitted_and_the_error_bars_hold():
     )
 
 
-def test_a_refinement_with_an_envelope_resumes_to_the_same_bits(tmp_path, monkeypatch):
-    from pcaet.refinement import rounds
-
+def test_a_refinement_with_an_envelope_resumes_to_the_same_bits(tmp_path):
     whole = pcaet.refine(recorded(), cluster())
-    advance, calls = rounds.advance, iter(range(99))
-
-    def stopping(*arguments):
-        if next(calls) == 3:
-            raise KeyboardInterrupt
-        return advance(*arguments)
-
-    monkeypatch.setattr(rounds, "advance", stopping)
-    with pytest.raises(KeyboardInterrupt):
-        pcaet.refine(recorded(), cluster(), checkpoint=tmp_path / "state")
-    resumed = pcaet.refine(recorded(), cluster(), checkpoint=tmp_path / "state", resume=True)
+    resumed = resumed_refinement(tmp_path, after(3), recorded(), cluster())
     assert resumed.positions.tobytes() == whole.positions.tobytes()
 
 
