@@ -75,3 +75,11 @@ def test_tracing_noise_exits_with_3(tmp_path):
 def test_the_error_crosses_between_processes_with_its_run():
     error = pickle.loads(pickle.dumps(pcaet.FitError("why", "what was made")))
     assert (str(error), error.run) == ("why", "what was made")
+
+
+def test_unrefined_atoms_fail_with_their_potential_after_a_resume_too(tmp_path):
+    spoilt = dataclasses.replace(series("phase", 1e6), defocus=[[400, 900]] * len(ANGLES))
+    for resume in (False, True):
+        with pytest.raises(pcaet.FitError, match="volume does not explain"):
+            pcaet.run(spoilt, output=tmp_path, align=False, resume=resume)
+        assert not (tmp_path / "atoms.xyz").exists()

@@ -60,8 +60,7 @@ def load_result(path: StrPath) -> Reconstruction:
             potential.astype(np.float32, copy=False),
             file.array("cost").astype(float).ravel(),
             _voxel_size(file),
-            dict(json.loads(hdf5.first(file.root, "settings") or "{}")),
-            alignment.read(file, "alignment/") if "alignment" in file.root else None,
+            *_findings(file),
         )
 
 
@@ -69,10 +68,15 @@ def _voxel_size(file: hdf5.Reader) -> float:
     return checks.number(file.label("voxel_size"), file.attribute("voxel_size"), above=0)
 
 
-def alignment_in_result(path: Path) -> Alignment | None:
-    """Any alignment of a result file, without its potential."""
+def _findings(file: hdf5.Reader) -> tuple[dict[str, Any], Alignment | None]:
+    settings = dict(json.loads(hdf5.first(file.root, "settings") or "{}"))
+    return settings, alignment.read(file, "alignment/") if "alignment" in file.root else None
+
+
+def findings_in_result(path: Path) -> tuple[dict[str, Any], Alignment | None]:
+    """The settings and any alignment of a result file, without its potential."""
     with hdf5.read(path, _FORMAT) as file:
-        return alignment.read(file, "alignment/") if "alignment" in file.root else None
+        return _findings(file)
 
 
 def read_potential(path: Path) -> Contents:

@@ -226,7 +226,7 @@ def _first(
     views = Views.of(series, prepared.detector if mode.has_lens else None)
     extent = positions = atoms.get_positions()
     free: Sequence[str] = EVERYTHING if align else ()
-    if species.of_substrate.any():
+    if species.has_film:
         # A film fills the field and dims each image. Its noise has a spectrum with any camera.
         views = replace(views, noise_spectrum=views.noise_spectrum or (1, 1))
         extent = np.vstack([positions, outline(views)])
@@ -313,7 +313,7 @@ def _result(posterior: Posterior, traced: Atoms, align: bool) -> tuple[Refinemen
         views = unknowns.views(unknowns.without_rigid_part(corrections))
         alignment = views.found(views.detector, misfit, backgrounds)
         warn_of_flagged(alignment)
-    if not at.scene.species.of_substrate.any():
+    if not at.scene.species.has_film:
         return Refinement(atoms, alignment, None), left
     atoms.info["substrate_sites"] = len(film)
     return Refinement(atoms, alignment, film), left

@@ -59,14 +59,14 @@ class Stages:
     folder: RunFolder | None = None
     made: dict[str, Any] = field(default_factory=dict)
     _survey: Survey = field(init=False)
-    #: How the potential has failed. Atoms that are not refined fail with it.
-    _failure: dict[str, Any] = field(default_factory=dict)
+    #: Those of the potential.
+    _settings: dict[str, Any] = field(init=False)
 
     def reconstruct(self, volumes: dict[str, Any]) -> None:
         """With a folder only the potential's file is kept, so that later stages have its memory."""
         due, align = self._is_due("reconstruct"), self.solver["align"]
         if self.folder and not due:
-            self.made["alignment"] = io.alignment_in_result(self.folder.potential)
+            self._settings, self.made["alignment"] = io.findings_in_result(self.folder.potential)
             align = True if self.made["alignment"] else align
         numbers = self.fitting and checked_species(self.fitting["species"]).tolist()
         found = survey(self.series, align, self.machine["threads"], numbers or None)
@@ -78,8 +78,7 @@ class Stages:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", checks.FitWarning)  # the atoms give the verdict
                 result = reconstruct(found.prepared, **options)
-            if "cause" in result.settings:
-                self._failure = {"explained": False, "cause": result.settings["cause"]}
+            self._settings = result.settings
             self._finish("reconstruct", potential=result, alignment=result.alignment)
         if self.folder:
             self.made["potential"] = self.folder.potential
@@ -98,7 +97,8 @@ class Stages:
         traced, alignment = self.made["traced"], self.made["alignment"]
         if self.fitting is None:
             atoms = self.made["atoms"] = traced.copy()
-            atoms.info |= self._failure
+            if "cause" in self._settings:  # They fail with their potential.
+                atoms.info.update(explained=False, cause=self._settings["cause"])
             if self.folder:  # in place of any that an earlier refinement left
                 self._finish("refine", atoms=atoms, alignment=alignment)
         elif self._is_due("refine", "atoms", "alignment", "substrate"):

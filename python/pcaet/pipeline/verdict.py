@@ -58,7 +58,7 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
         atoms.info["r_factor"], backgrounds = observed.compared(pairs)
         misfit = at.sums.losses / pixels
         return Misfit(observed.left_by(pairs), misfit / np.median(misfit[misfit > 0]), backgrounds)
-    if supported := at.scene.species.of_substrate.any():
+    if supported := at.scene.species.has_film:
         _, left, each = noise.measure(at)
     else:
         each = np.array([observed.chi_squared(*pair) for pair in at.images()])
@@ -90,7 +90,7 @@ def judge(
 
     `posterior` is that of the fit, if there was one, and `trusted` is as in `rounds.Progress`.
     """
-    lens = posterior is None or posterior.at.scene.brightness is None
+    lens = posterior is None or posterior.at.scene.has_scale
     unexplained = not len(atoms) or left > (_TOLERATED if lens else _TOLERATED_IN_PROJECTIONS)
     cause = None
     if diagnosis.is_hopeless(prepared, numbers):
@@ -131,9 +131,9 @@ def _fault_of_atoms(
     from ase.data import chemical_symbols as symbols
 
     at = posterior.at
-    if at.scene.brightness is None and _mirror_fits_better(at):
+    if at.scene.has_scale and _mirror_fits_better(at):
         return "the tilt angles have the wrong sign, so the atoms are mirrored; negate the angles"
-    if not at.scene.species.of_substrate.any() and at.scene.brightness is None:
+    if not at.scene.species.has_film and at.scene.has_scale:
         surface = sites.find_surface(at.scene.views, atoms.positions)
         if surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE:
             return (

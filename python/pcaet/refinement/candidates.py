@@ -37,7 +37,7 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     # A lone peak must exceed √(2 log n), the highest of n values of noise. A
     # substrate may be anywhere.
     strong = filtered[peaks] > np.sqrt(2 * np.log(filtered.size)) * noise
-    wanted = (distances < _LONE_DISTANCE) | strong | at.scene.species.of_substrate.any()
+    wanted = (distances < _LONE_DISTANCE) | strong | at.scene.species.has_film
     # Where pixels weigh more, the noise grows as their weights do.
     wanted &= filtered[peaks] > noise * MIN_SNR * np.sqrt(at.seen_at(positions).sum(axis=1))
     return np.asarray(positions[wanted & (distances > MIN_DISTANCE)])

@@ -63,9 +63,7 @@ def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool
     occupancies = posterior.occupancies[each, states - 1]
     occupancies[(occupancies > _WHOLE) | (states == 0)] = 1
 
-    variation = (
-        None if sites.free.any() or at.scene.brightness is not None else Variation.learnt(posterior)
-    )
+    variation = Variation.learnt(posterior) if at.scene.has_scale and not sites.free.any() else None
     changed = sites.free | (levels[states] != levels[present])
     begun = variation is not None and at.scene.excess is None
     final = bool(np.sum(changed & ~posterior.in_substrate) + begun * len(each) <= tolerated)

@@ -28,6 +28,8 @@ class Block(ABC):
     #: How far a value may move in one step. It is broadcast against the values.
     LONGEST_STEP: ClassVar[ArrayLike] = np.inf
     BOUNDS: ClassVar[tuple[Any, Any]] = (-np.inf, np.inf)
+    #: Whether it is only for images with an absolute scale, or only for those without.
+    WITH_SCALE: ClassVar[bool | None] = None
 
     values: Floats
 

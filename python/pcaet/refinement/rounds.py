@@ -66,7 +66,7 @@ class Progress:
 
 def posterior_of(at: Estimate) -> Posterior:
     """With the prior of a film, if the specimen rests on one."""
-    return Posterior(at, sites.log_priors if at.scene.species.of_substrate.any() else None)
+    return Posterior(at, sites.log_priors if at.scene.species.has_film else None)
 
 
 def advance(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate, Progress]:
@@ -97,8 +97,8 @@ def _end_round(
     """Add sites for as long as that finds atoms; after that, decide them."""
     posterior = posterior_of(at)
     growing, memory, rounds = progress.phase == Phase.GROW, progress.memory, progress.rounds
-    on_film = at.scene.species.of_substrate.any()
-    learnt = at.scene.brightness is not None
+    on_film = at.scene.species.has_film
+    learnt = not at.scene.has_scale
     unexplained = 0.0 if on_film else at.likelihood.observed.unexplained(at.dispersion)
     if growing and (on_film or learnt):
         if learnt:

@@ -36,6 +36,11 @@ class Scene:
     #: ``[species]``, where the images have no absolute scale. The atoms are then points.
     brightness: Floats | None = None
 
+    @property
+    def has_scale(self) -> bool:
+        """Whether the images give the atoms' strength on an absolute scale."""
+        return self.brightness is None
+
 
 class Coefficients:
     """A scene's atoms in the terms of a basis, with their derivatives."""

@@ -34,6 +34,7 @@ class Species:
         #: ``[species]``. The substrate's sites only serve the fit of the others.
         self.numbers = numbers[order]
         self.of_substrate = order >= np.size(specimen)
+        self.has_film = bool(self.of_substrate.any())
         #: ``[state]``.
         self.contrasts = np.append(0, contrasts[order])
         self.levels = np.append(0, np.cumsum(self.contrasts[1:] > ALIKE * self.contrasts[:-1]))

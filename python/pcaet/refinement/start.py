@@ -60,7 +60,7 @@ class Start:
         views, numbers = self.scene.views, self.scene.species.numbers
         electrons = views.detector.electrons
         model = atom_model(self.backend, views, self.extent, numbers, electrons=electrons)
-        scanned = self.scene.brightness is not None
+        scanned = not self.scene.has_scale
         return Likelihood(
             self.series,
             model,

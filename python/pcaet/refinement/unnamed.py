@@ -42,7 +42,7 @@ def unnamed_element(posterior: Posterior, threads: int) -> Unnamed | None:
     slopes, seen, states = _slopes(posterior, threads)
     if not len(states):
         return None
-    if at.scene.brightness is not None:
+    if not at.scene.has_scale:
         shown = -slopes.sum(axis=0) @ fitted[-1] / seen.sum(axis=1)
         return _in_projections(shown, species.numbers[states - 1])
 
@@ -114,7 +114,7 @@ def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, Indices
     scene, terms, by_term = at.scene, at.coefficients.terms, at.sums.by_term
     positions, dispersions, own = scene.positions, posterior.dispersions, ~posterior.in_substrate
     left = at.likelihood.observed.unexplained(at.dispersion)
-    if left > _NEGLIGIBLE and not scene.species.of_substrate.any():
+    if left > _NEGLIGIBLE and not scene.species.has_film:
         peaks = candidates(replace(at, with_map=True), positions, threads)
         positions = np.vstack([positions, peaks])
         terms = np.pad(terms, [(0, len(peaks)), (0, 0)])

@@ -32,7 +32,7 @@ def first_estimate(start: Start) -> Estimate:
     declared = start.scene
     blocks = {}
     for name, kind in KINDS.items():
-        if block := kind.first(start):
+        if kind.WITH_SCALE in (None, declared.has_scale) and (block := kind.first(start)):
             blocks[name] = block
             start.scene = block.apply(start.scene)
     return Estimate(start.likelihood, declared, blocks)

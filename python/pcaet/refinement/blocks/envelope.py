@@ -27,6 +27,7 @@ _UNIFORM_BELOW = 0.3
 class Envelope(Block):
     """Its logarithm at the `KNOTS`. It takes the place of the MTF."""
 
+    WITH_SCALE = True
     LONGEST_STEP = 0.1
     #: A blur cannot raise the contrast, and 1% of it is as good as none.
     BOUNDS = (np.log(0.01), 0.0)
@@ -39,8 +40,6 @@ class Envelope(Block):
         absorption follows their width, so they get an envelope if the blur is beyond any vibration.
         What does not fall with the frequency is no blur: it is the absolute scale of the atoms.
         """
-        if start.scene.brightness is not None:
-            return None
         views = start.scene.views
         detector, mtf = views.detector, views.microscope.mtf
         if mtf is not None:
@@ -109,7 +108,7 @@ def _ties(scene: Scene) -> Floats:
     """
     if scene.views.detector.poisson and scene.views.microscope.mtf is None:
         return np.asarray(KNOTS[:, None] ** 2)
-    limit = 2 * scene.views.pixel_size * _UNIFORM_BELOW * scene.species.of_substrate.any()
+    limit = 2 * scene.views.pixel_size * _UNIFORM_BELOW * scene.species.has_film
     first = np.searchsorted(KNOTS[:-1], limit)
     ties = np.diag(1.0 * (KNOTS[first] < KNOTS))
     ties[: first + 1, first] = KNOTS[: first + 1] / KNOTS[first]

@@ -21,15 +21,15 @@ _PRIORS = np.array([20.0, 0.1, 0.01, 0.01])
 class Exposures(Block):
     """``[tilt, (focus, log current)]``; when aligning, with the `Scan`'s two distortions too."""
 
+    WITH_SCALE = False
+
     def moved(self, step: Floats) -> Self:
         """The focus acts through its square, so a linear step holds only near where it is."""
         focus = np.clip(step[:, 0], -_PRIORS[0] / 4, _PRIORS[0] / 4)
         return super().moved(np.column_stack([focus, step[:, 1:]]))
 
     @classmethod
-    def first(cls, start: Start) -> Self | None:
-        if start.scene.brightness is None:
-            return None
+    def first(cls, start: Start) -> Self:
         return cls(np.zeros((len(start.scene.views.angles), 4 if start.free_views else 2)))
 
     def apply(self, scene: Scene) -> Scene:

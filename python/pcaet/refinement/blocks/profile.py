@@ -21,17 +21,16 @@ _WIDTHS = np.geomspace(0.15, 1.0, 40)
 class Profile(Block):
     """The `Scan`'s widening, its saturation, and the coefficients of its profile."""
 
+    WITH_SCALE = False
     LONGEST_STEP = (np.inf, np.inf, 0.3, 1.0, 1.0, 1.0, 1.0)
     #: The profile must fall at the highest frequencies, which the images no longer show.
     BOUNDS = ((0, 0, *[-np.inf] * 5), (*[np.inf] * 5, 0, 0))
 
     @classmethod
-    def first(cls, start: Start) -> Self | None:
+    def first(cls, start: Start) -> Self:
         """The Gaussian whose images best fit the measured ones, ring by ring."""
         from scipy.fft import rfft2
 
-        if start.scene.brightness is None:
-            return None
         likelihood, scene = start.likelihood, start.scene
         plane = spectra.Plane(scene.views.image_shape)
         sums = np.zeros((3, *plane.q.shape))

@@ -36,11 +36,7 @@ class Sites(Block):
         """
         species, strengths = start.scene.species, start.strengths
         gaps = start.likelihood.information.of_change(start.coefficients.by_strength)
-        trusted = (
-            gaps.min() > _DISTINCT**2
-            and not species.of_substrate.any()
-            and start.scene.brightness is None
-        )
+        trusted = gaps.min() > _DISTINCT**2 and start.scene.has_scale and not species.has_film
         held = trusted & (strengths % 1 == 0)
         strengths = np.where(held, species.typical[strengths.astype(np.intp)], strengths)
         return cls(np.column_stack([start.scene.positions, strengths]), ~held)

@@ -17,6 +17,7 @@ from ..start import Start
 class ThermalWidths(Block):
     """``[species]``: the rms displacement along each axis, in Å."""
 
+    WITH_SCALE = True
     LONGEST_STEP = 0.04
     BOUNDS = WIDTH_BOUNDS
 
@@ -25,10 +26,8 @@ class ThermalWidths(Block):
     held: Floats
 
     @classmethod
-    def first(cls, start: Start) -> Self | None:
+    def first(cls, start: Start) -> Self:
         scene = start.scene
-        if scene.brightness is not None:
-            return None
         each = start.likelihood.information.of_change(start.coefficients.by_width)
         held = (scene.views.microscope.mtf is not None) * np.sum(scene.weights**2, axis=0) * each
         return cls(np.full(len(held), scene.widths), held)
