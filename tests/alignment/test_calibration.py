@@ -80,7 +80,7 @@ def test_a_wrong_sign_or_order_is_named_and_corrected(lens, stated, told):
 
 def test_without_spherical_aberration_the_atoms_tell_a_wrong_sign():
     series = film_series(PLAIN)
-    with pytest.warns(UserWarning, match="probably have the wrong sign"):
+    with pytest.warns(UserWarning, match="have the wrong sign"):
         pcaet.calibrate(replace(series, defocus=-series.defocus))
 
 

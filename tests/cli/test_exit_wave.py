@@ -1,9 +1,11 @@
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 import pcaet
 from focal_series import error, glass, series_of
@@ -41,10 +43,21 @@ def test_the_command_writes_the_wave_its_alignment_and_its_picture(command):
 
 
 def test_a_failed_fit_says_so_and_names_the_flag(command):
-    out, err = command("exit-wave s.h5")
+    out, err = command("exit-wave s.h5", status=3)
     assert "did not converge" in out
     assert "give --align" in err
     assert "alignment" not in layout("wave.h5")
+
+
+@pytest.mark.parametrize("name", ["exit-wave", "calibrate"])
+def test_defoci_of_the_wrong_sign_are_a_failure_and_the_right_ones_are_not(command, name):
+    atoms = np.random.default_rng(0).poisson(0.1, (96, 96)).astype(float)
+    wave = np.exp(2j * gaussian_filter(atoms, 1, mode="wrap"))
+    series = series_of(wave, 0.4, (80, 80), [150, 300, 500], lens=pcaet.Microscope())
+    pcaet.save_series("right.h5", series)
+    pcaet.save_series("wrong.h5", replace(series, defocus=-series.defocus))
+    command(f"{name} right.h5 -o a.h5")
+    assert "wrong sign" in command(f"{name} wrong.h5 -o b.h5", status=3).err
 
 
 @pytest.mark.parametrize(

@@ -123,6 +123,25 @@ def test_thon_rings_give_the_zero_of_focus():
     np.testing.assert_allclose(result.alignment.defocus[0], DEFOCUS + 500, atol=10)
 
 
+def test_a_bare_lattice_does_not_trade_its_focus_for_astigmatism():
+    wave = crystal((240, 240), PIXEL, seed=39, strength=0.6)
+    lens = pcaet.Microscope(300e3, focal_spread=20)
+    series = series_of(wave, PIXEL, (128, 128), 94.0 * np.arange(-2, 3), lens=lens, electrons=100)
+    with pytest.warns(UserWarning, match="no clear Thon rings"):
+        found = pcaet.calibrate(series)
+    assert np.array_equal(found.defocus, series.defocus)
+    assert not found.microscope.aberrations
+
+
+def test_a_sign_that_the_rings_show_to_be_wrong_is_corrected_without_aligning():
+    lens = pcaet.Microscope(300e3, focal_spread=20, aberrations={"C30": 1e6})
+    series = series_of(GLASS, PIXEL, SHAPE, [200, 350, 600], lens=lens, told=[-200, -350, -600])
+    with pytest.warns(UserWarning, match="only with the opposite sign"):
+        result = pcaet.exit_wave(series)
+    assert result.cause is None
+    assert error(result.wave[0], GLASS, PIXEL) < 0.3
+
+
 def test_two_images_are_aligned():
     shifts = drift(2, 3)
     result = pcaet.exit_wave(series_of(GLASS, PIXEL, SHAPE, [200, 500], shifts), align=True)
@@ -165,7 +184,7 @@ def test_unrelated_images_are_not_called_converged():
     series = pcaet.TiltSeries([images], [0], [250, 300, 350], PIXEL, pcaet.Microscope())
     with pytest.warns(UserWarning, match="match no other|fit far worse") as caught:
         assert not pcaet.exit_wave(series, align=True).converged.any()
-    assert "half or more of the images of tilt 0 match no other" in str(caught[0].message)
+    assert "half or more of the images of tilt 0 match no other" in str(caught[-1].message)
 
 
 def test_a_fit_that_is_cut_short_is_not_called_converged(monkeypatch):

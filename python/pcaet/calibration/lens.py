@@ -18,6 +18,11 @@ from ..runtime.communicator import Communicator
 from . import periodograms, polarity, thon
 from .search import STEPS, Search
 
+_WRONG_SIGN = (
+    "the defoci have the wrong sign, as the atoms have the opposite contrast; positive is "
+    "underfocus, in which they are dark"
+)
+
 
 @dataclass(frozen=True)
 class LensCalibration:
@@ -34,8 +39,8 @@ class LensCalibration:
         What was wrong with the sign or the order of the stated defoci.
     signed
         Whether the rings tell underfocus from overfocus.
-    inverted
-        Whether they do not, and the atoms' contrast speaks for the opposite sign.
+    fault
+        Why the series is not to be trusted, if the atoms' contrast shows a wrong sign.
     coarse
         The alignment, if it was made to look for a support film.
     """
@@ -44,14 +49,14 @@ class LensCalibration:
     determined: Flags
     mistake: str | None = None
     signed: bool = False
-    inverted: bool = False
+    fault: str | None = None
     coarse: CoarseAlignment | None = None
 
 
 def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration:
     """Search and fit twice: the first fit gives the second search a sharper filter.
 
-    `seen` is from `camera.estimate_noise`. Warns only of a wrong sign or order.
+    `seen` is from `camera.estimate_noise`. Warns only of a sign or an order that it corrects.
     """
     unknown = LensCalibration(series, np.zeros(series.defocus.shape, bool))
     if (measured := periodograms.measure(series, seen)) is None:
@@ -61,7 +66,9 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
     stated = thon.astigmatism(series.microscope)
 
     search = Search(rings, series.defocus)
-    found = search.best(search.astigmatism(stated))
+    if (astigmatism := search.astigmatism(stated)) is None:
+        return unknown
+    found = search.best(astigmatism)
     # The best guesses of many images give the background even if none is sure. Those of a few
     # would only confirm themselves.
     some = lit & (found.sure | (lit.sum() >= counts.SAMPLED_TILTS))
@@ -97,12 +104,8 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
         )
     # A sheet may be a net, whose holes stand out more than its atoms.
     doubtful = not found.signed and not (coarse and coarse.sheet)
-    if inverted := doubtful and polarity.is_inverted(series, measured.q[-1]):
-        checks.warn(
-            "the atoms have the contrast of the opposite defocus, so the defoci probably have the "
-            "wrong sign; positive is underfocus"
-        )
-    return LensCalibration(series, determined, found.mistake, found.signed, inverted, coarse)
+    fault = _WRONG_SIGN if doubtful and polarity.is_inverted(series, measured) else None
+    return LensCalibration(series, determined, found.mistake, found.signed, fault, coarse)
 
 
 def _coarse(series: TiltSeries, seen: Detector | None) -> CoarseAlignment | None:

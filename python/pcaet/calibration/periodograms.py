@@ -42,8 +42,8 @@ class Periodograms:
         ``[ring]``: evenly spaced frequencies in 1/Å.
     signal
         ``[ring]``: the part of the power that is the specimen's.
-    bragg
-        ``[image]``: the part of the power that lay in Bragg peaks.
+    crystalline
+        ``[tilt]``: whether over half of the power lay in Bragg peaks.
     """
 
     power: Floats
@@ -52,7 +52,7 @@ class Periodograms:
     azimuth: Floats
     q: Floats
     signal: Floats
-    bragg: Floats
+    crystalline: Flags
 
     @cached_property
     def smooth(self) -> Floats:
@@ -118,14 +118,14 @@ def measure(series: TiltSeries, seen: Detector | None) -> Periodograms | None:
     window = spectra.tukey(plane.shape)
     independent = np.mean(window**2) ** 2 / np.mean(window**4)
     power, samples = np.zeros((2, series.defocus.size, SECTORS, rings + 1))
-    bragg = np.zeros(len(power))
+    bragg = np.zeros(series.defocus.shape)
     for tilt in range(len(series.images)):
         transformed, parts = transforms(series, tilt)
         for column in np.flatnonzero(parts):
             image = tilt * len(parts) + column
             periodogram = np.abs(transformed[column]) ** 2
-            kept = usable & ~_bragg_peaks(periodogram, ring)
-            bragg[image] = 1 - periodogram[kept].sum() / max(periodogram[usable].sum(), 1e-30)
+            kept = usable & ~bragg_peaks(periodogram, ring)
+            bragg.flat[image] = 1 - periodogram[kept].sum() / max(periodogram[usable].sum(), 1e-30)
             power[image], number = binned(periodogram, kept)
             samples[image] = number * independent * parts[column] * (power[image] > 0)
 
@@ -142,10 +142,11 @@ def measure(series: TiltSeries, seen: Detector | None) -> Periodograms | None:
         return None
     band = np.s_[..., _FIRST_RING : shown[-1] + 1]
     q2, azimuth = (binned(values, usable)[0][band] for values in (plane.q**2, azimuth))
-    return Periodograms(power[band], samples[band], q2, azimuth, q[band], signal[band], bragg)
+    crystalline = bragg.mean(axis=1) > 0.5
+    return Periodograms(power[band], samples[band], q2, azimuth, q[band], signal[band], crystalline)
 
 
-def _bragg_peaks(power: Floats, ring: Indices) -> Flags:
+def bragg_peaks(power: Floats, ring: Indices) -> Flags:
     """The frequencies at and next to those that stand far above their ring's geometric mean."""
     from scipy import ndimage
 

@@ -72,7 +72,7 @@ class Search:
     def __init__(self, rings: Rings, stated: Floats, earlier: RingFit | None = None) -> None:
         measured = rings.measured
         self._stated = stated
-        self._crystalline = measured.bragg.reshape(stated.shape).mean(axis=1) > 0.5
+        self._crystalline = measured.crystalline
         largest = float(np.abs(stated).max())
         reach = max(_REACH, _RELATIVE_REACH * largest)
         self._step = max(min(rings.period, reach) / STEPS, reach / _MOST_STEPS)
@@ -102,17 +102,22 @@ class Search:
             sums[:] = excess[:, sector] @ pattern.T
             norms[:] = measured.samples[:, sector] @ pattern.T**2
 
-    def astigmatism(self, stated: complex) -> complex:
+    def astigmatism(self, stated: complex) -> complex | None:
         """The trial at which the images' best defoci, of either sign, correlate most.
 
         The trials lie around the `stated` value, a quarter of a period apart, as `_peaks` allows.
+        It is None if the best lies far from that value and has a far rival: the few directions of
+        a bare lattice fit many pairs of a defocus and an astigmatism.
         """
         images = np.argsort(-self._correlation(stated).max(axis=1), kind="stable")[: SAMPLED // 2]
         axis = np.arange(-_ASTIGMATISM_PERIODS, _ASTIGMATISM_PERIODS + 1e-9, 1 / 4)
         grid = (axis[:, None] + 1j * axis).ravel()
         trials = stated + self._step * STEPS * grid[np.abs(grid) <= _ASTIGMATISM_PERIODS]
-        scores = [np.sum(self._correlation(trial, images).max(axis=1) ** 2) for trial in trials]
-        return complex(trials[np.argmax(scores)])
+        scores = np.sum([self._correlation(each, images).max(axis=1) ** 2 for each in trials], 1)
+        best = complex(trials[scores.argmax()])
+        far = np.minimum(abs(trials - best), abs(trials + best)) > self._step * STEPS / 2
+        unclear = far[len(far) // 2] and scores[far].max() > (1 - _LEAD) * scores.max()
+        return None if unclear else best
 
     def best(self, astigmatism: complex) -> Found:
         """Choose the sign and the order, and then each image's defocus.

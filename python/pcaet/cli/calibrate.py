@@ -16,6 +16,7 @@ from ..physics.series import TiltSeries
 from ..pipeline.calibration import find_calibration
 from ..report.pictures import plot_thon_rings
 from ..runtime.arrays import Floats
+from ..runtime.checks import FitError
 from . import _options
 from ._options import command, say
 from ._outputs import beside, claim
@@ -88,3 +89,5 @@ def calibrate(series: Path, output: Path, quiet: bool) -> None:
         save_figure(picture, plot_thon_rings(lens.series))
     say(_options.table(list(_rows(stated, lens, seen))), quiet)
     say(f"{output}: the series with these values\n{picture}: its Thon rings beside the fit", quiet)
+    if lens.fault:
+        raise FitError(lens.fault)

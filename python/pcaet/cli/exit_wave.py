@@ -3,14 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import io
 from ..focal.result import ExitWave
 from ..io.atomic import save_figure
 from ..io.wave import save_wave
 from ..pipeline import exit_wave as pipeline
-from ..runtime.checks import InputError
+from ..runtime.checks import FitError, InputError
 from ..runtime.signals import DeferredSignals
 from . import _options
 from ._options import command, option, say
@@ -40,6 +38,8 @@ def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
             save_figure(picture, plot_phase(result, images))
         signals.pending.clear()  # the work is done
     say("\n".join([*_summary(result), f"wrote {output}", f"wrote {picture}"]), quiet)
+    if result.cause:
+        raise FitError(result.cause)
 
 
 def _summary(result: ExitWave) -> list[str]:
@@ -52,9 +52,7 @@ def _summary(result: ExitWave) -> list[str]:
         for image, (defocus, (x, y), misfit) in enumerate(rows):
             note = "  flagged" if found.flagged[0, image] else "" if misfit else "  masked"
             lines.append(f"{image:5}{defocus:13.0f}{x:13.2f}{y:13.2f}{misfit:8.2f}{note}")
-    failed = np.count_nonzero(~result.converged)
-    tilts = f" at {failed} of {len(result.wave)} tilts" * (len(result.wave) > 1)
-    state = f"did not converge{tilts}" if failed else "converged"
+    state = "did not converge" if result.cause else "converged"
     lines.append(f"{result.gain:.3g} counts for each electron")
     lines.append(f"{state}, with {result.unexplained.mean():.0%} of the contrast unexplained")
     return lines

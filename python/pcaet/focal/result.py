@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.alignment import Alignment, warn_of, warn_of_flagged
+from ..physics.alignment import Alignment, listed, warn_of_flagged
 from ..runtime import checks
 from ..runtime.arrays import Flags, Floats
 
@@ -31,7 +31,9 @@ class ExitWave:
     unexplained
         ``[tilt]``: the part of the contrast's power, noise apart, that the wave misses.
     converged
-        ``[tilt]``: whether the fit came to rest at a wave that explains the images.
+        ``[tilt]``: whether the fit came to rest at a wave that is to be trusted.
+    cause
+        The likeliest reason why one is not, or None.
     """
 
     wave: NDArray[np.complex64]
@@ -41,32 +43,30 @@ class ExitWave:
     alignment: Alignment | None
     unexplained: Floats
     converged: Flags
+    cause: str | None
 
 
-def judge(
+def faults(
     alignment: Alignment | None, unmatched: Flags, unexplained: Floats, settled: Flags
-) -> Flags:
-    """``[tilt]``: whether each fit converged. Warns of what did not, with the likely cause."""
-    check = "check the defoci and their order, the pixel size and the energy"
-    cure = f"if they drift or their focus is off, give {checks.option('align')}"
+) -> dict[str, Flags]:
+    """The tilts that fail in each way, by its cause and cure. The likeliest causes come first."""
+    check = cure = "check the defoci and their order, the pixel size and the energy"
     lost = np.zeros_like(settled)
     if alignment:
-        cure = check
         # The few images that are left may fit well just because they are few.
         lost = 2 * unmatched.sum(axis=1) >= np.count_nonzero(alignment.misfit, axis=1)
-        warn_of(lost, f"half or more of the images of tilt {{}} match no other; {check}")
-        warn_of(
-            unmatched & ~lost[:, None],
-            "some images match no other and were left out, by (tilt, defocus) from 0: {}; look at "
-            "them, and check their defoci",
-        )
+        if (left_out := unmatched & ~lost[:, None]).any():
+            checks.warn(
+                "some images match no other and were left out, by (tilt, defocus) from 0: "
+                f"{listed(left_out)}; look at them, and check their defoci"
+            )
         warn_of_flagged(alignment)
-    wrong = ~lost & (unexplained > _MOST_UNEXPLAINED)
-    warn_of(
-        wrong,
-        "the wave of tilt {} does not explain the images, as it misses up to "
-        f"{unexplained.max(where=wrong, initial=0):.0%} of their contrast; {cure}",
-    )
-    trusted = ~lost & ~wrong
-    warn_of(trusted & ~settled, f"the fit of tilt {{}} was still improving at its end; {check}")
-    return trusted & settled
+    else:
+        cure = f"if they drift or their focus is off, give {checks.option('align')}"
+    wrong = unexplained > _MOST_UNEXPLAINED
+    return {
+        f"half or more of the images of tilt {listed(lost)} match no other; {check}": lost,
+        f"the wave of tilt {listed(wrong)} does not explain the images, as it misses up to "
+        f"{unexplained.max():.0%} of their contrast; {cure}": wrong,
+        f"the fit of tilt {listed(~settled)} was still improving at its end; {check}": ~settled,
+    }

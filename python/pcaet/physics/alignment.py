@@ -91,16 +91,16 @@ class Alignment:
         )
 
 
-def warn_of(flags: Flags, text: str) -> None:
-    """If any flag is set: `text`, with the first few of their indices filled in."""
-    if where := [str(tuple(i) if i[1:] else i[0]) for i in np.argwhere(flags).tolist()]:
-        checks.warn(text.format(", ".join(where if len(where) < 9 else [*where[:8], "…"])))
+def listed(flags: Flags) -> str:
+    """The indices of the first few flags that are set, for a message."""
+    where = [str(tuple(i) if i[1:] else i[0]) for i in np.argwhere(flags).tolist()]
+    return ", ".join(where if len(where) < 9 else [*where[:8], "…"])
 
 
 def warn_of_flagged(alignment: Alignment) -> None:
     """Name the images that do not fit, if there are any."""
-    warn_of(
-        alignment.flagged,
-        f"{alignment.flagged.sum()} of the images fit far worse than the others, by (tilt, "
-        "defocus) from 0: {}; look at them, and exclude or mask any that are spoilt",
-    )
+    if (flagged := alignment.flagged).any():
+        checks.warn(
+            f"{flagged.sum()} of the images fit far worse than the others, by (tilt, defocus) from "
+            f"0: {listed(flagged)}; look at them, and exclude or mask any that are spoilt"
+        )

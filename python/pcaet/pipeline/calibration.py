@@ -18,7 +18,9 @@ def calibrate(series: TiltSeries) -> TiltSeries:
 
     The lens comes from the Thon rings, and the camera from the power that no specimen explains.
     The images need not be aligned. A stated value stays exactly as it is where the images confirm
-    it, or cannot tell it; the latter gives a warning, as does a wrong sign or order of the defoci.
+    it, or cannot tell it; the latter gives a warning. A wrong sign or order of the defoci is
+    corrected if the rings show it. A wrong sign that only the atoms' contrast shows stays, with a
+    warning, and is a failure for the command.
 
     Parameters
     ----------
@@ -59,4 +61,6 @@ def find_calibration(series: TiltSeries) -> tuple[LensCalibration, Detector | No
             "the specimen hides the noise at low frequencies, so the gain is only a guess; state "
             "the dose or the gain, or include some vacuum"
         )
+    if lens.fault:
+        checks.warn(lens.fault, checks.FitWarning)
     return lens, seen

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..calibration.lens import calibrate_lens
 from ..focal.fit import recover
 from ..focal.images import FocalSeries
-from ..focal.result import ExitWave, judge
+from ..focal.result import ExitWave, faults
 from ..focal.wave import taken
 from ..models.modes import mode_of
 from ..models.views import Views
+from ..physics.camera import estimate_noise
 from ..physics.series import TiltSeries, check_series
 from ..runtime import bars, checks, devices, memory
 from ..runtime.blas import one_blas_thread
@@ -48,8 +50,9 @@ def exit_wave(
         The `Alignment`, or None without `align`.
     unexplained
         For each tilt, the part of the contrast's power that the wave misses.
-    converged
-        For each tilt, whether the fit came to rest and explains the images.
+    converged, cause
+        For each tilt, whether the fit came to rest, explains the images and shows no wrong sign of
+        the defoci. If one does not, the likeliest cause, which is also a warning; else None.
     pixel_size, energy, gain
         In Å, in eV, and in counts for each electron.
     """
@@ -76,13 +79,17 @@ def exit_wave(
     gains = np.empty(tilts)
     fits = []
     with one_blas_thread(), fft.set_workers(thread_count(threads)):
-        prepared = prepare(series, camera=True, lens=align, voxel_size=series.pixel_size)
-        detector = prepared.detector
-        views = Views.of(prepared.series, detector)
+        prepared = prepare(series, camera=True, voxel_size=series.pixel_size)
+        series, detector = prepared.series, prepared.detector
+        # Defoci of the wrong sign fit as well, with the conjugate wave, so the lens is always read.
+        lens = calibrate_lens(series, prepared.seen or estimate_noise(series))
+        if lens.mistake:
+            series = lens.series
+        views = Views.of(lens.series if align else series, detector)
         stated = np.dstack([Views.of(series).shifts, series.defocus, np.log(views.gains)])
         with bars.bar(tilts, "exit wave", progress) as bar:
             for tilt in range(tilts):
-                images = FocalSeries(detector.intensities(prepared.series, tilt), views)
+                images = FocalSeries(detector.intensities(series, tilt), views)
                 if len(np.unique(series.defocus[tilt, images.seen])) < 2:
                     raise InputError(
                         f"tilt {tilt} has at most one defocus that is neither masked nor blank",
@@ -96,6 +103,11 @@ def exit_wave(
                 bar.update()
     settings, misfit, unmatched, _, unexplained, settled = map(np.array, zip(*fits, strict=True))
     alignment = taken(views, settings).found(detector, misfit) if align else None
+    failures = faults(alignment, unmatched, unexplained, settled)
+    if lens.fault:
+        failures[lens.fault] = np.ones(tilts, bool)
+    if cause := next((text for text, failed in failures.items() if failed.any()), None):
+        checks.warn(cause, checks.FitWarning)
     return ExitWave(
         waves,
         series.pixel_size,
@@ -103,5 +115,6 @@ def exit_wave(
         float(np.median(gains)),
         alignment,
         unexplained,
-        judge(alignment, unmatched, unexplained, settled),
+        np.sum([*failures.values()], axis=0) == 0,
+        cause,
     )
