@@ -145,8 +145,8 @@ def test_a_mirror_between_the_images_and_their_axis_is_pointed_out(load, counts)
     with pytest.raises(pcaet.InputError, match=r"rows as they are stored.*give tilt_sign -1"):
         load(labelled("s.mrc", counts), flip_rows=True)
     assert load("s.mrc", flip_rows=True, tilt_axis=-30).tilt_angles[0, 0] == -30
-    with pytest.warns(UserWarning, match=r"mirrored \(clip: flipy\)"):
-        load(labelled("f.mrc", counts, "clip: flipy"))
+    with pytest.warns(UserWarning, match="may not hold.*give tilt_axis"):
+        assert load(labelled("f.mrc", counts, "clip: flipy")).tilt_angles.ndim == 1
 
 
 def test_imods_coarse_shifts_leave_the_axis_and_other_turns_overrule_it(load, counts):
@@ -213,6 +213,20 @@ def test_imagejs_signed_values_lose_their_offset(load, counts):
         "s.tif", counts + 32768, imagej=True, metadata={"cf": 0, "c0": -32768, "c1": 1}
     )
     np.testing.assert_array_equal(load("s.tif").images[:, 0], counts.astype("i2"), strict=True)
+
+
+def test_imagejs_calibration_is_applied_if_it_is_a_line(load, counts):
+    tifffile.imwrite("s.tif", counts, imagej=True, metadata={"cf": 0, "c0": 500, "c1": -0.5})
+    np.testing.assert_array_equal(load("s.tif").images[:, 0], 500 - counts / 2)
+    tifffile.imwrite("s.tif", counts, imagej=True, metadata={"cf": 4, "c0": 1, "c1": 0.01})
+    with pytest.raises(InputError, match="curved calibration"):
+        load("s.tif")
+
+
+def test_a_tiff_with_zero_as_white_is_refused(load, counts):
+    tifffile.imwrite("s.tif", counts, photometric="miniswhite")
+    with pytest.raises(InputError, match="0 as white"):
+        load("s.tif")
 
 
 @pytest.mark.parametrize(("unit", "size"), [("nm", 0.5), ("1/nm", None)])

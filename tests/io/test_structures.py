@@ -68,6 +68,8 @@ def assert_is_the_pair(atoms):
         ("a.pdb", "ORIGX1      2.000000  0.000000  0.000000        5.00000\n" + PDB),
         ("a.pdb", f"MODEL        1\n{PDB}ENDMDL\nEND\n"),
         ("a.pdb1", PDB),
+        ("a.pdb", record(" SI ", 1) + record(" OW1", 2.6)),
+        ("a.xyz", "2\nsize in nm\n" + ROWS),
         ("a.pdb", PDB.replace("          SI", "         SI")),
         ("a.pdb", PDB.replace("          SI", "           SI")),
         ("k.txt", KIRKLAND),
@@ -111,13 +113,9 @@ def test_the_right_atoms_are_read(read, name, text, saved):
         ("k.xyz", "a\n5 5 5\n14 1 0 0 0.5 0.08\n8 2.6 0 0 1 0.08\n-1\n", "partly occupied"),
         ("a.xyz", "1\n\nC 0 0 0\n\n2\n\n" + ROWS, "2 frames"),
         ("a.pdb", f"REMARK 350   BIOMT1   2 -1.000000  0.000000  0.000000\n{PDB}", "an assembly"),
-        ("a.xyz", "2\nA z y x\n" + ROWS, "mentions z y x"),
         ("a.xyz", "2\nA x y z occ\nSi 1 0 0 .5\nO 2.6 0 0 1", "mentions occ"),
-        ("a.xyz", "2\nin bohr\n" + ROWS, "mentions bohr"),
-        ("a.xyz", "2\nStep: 0 positions{atomic_unit}\n" + ROWS, "mentions atomic_unit"),
         ("a.xyz", "2\nProperties=species:S:1:pos:R:3:Occ:R:1\nSi 1 0 0 .5\nO 2.6 0 0 1", "partly"),
         ("a.dump", ELEMENTS.replace("2.6", "5") + ELEMENTS, "several frames"),
-        ("a.pdb", record(" SI ", 1) + record(" OW1", 2.6), "names were used"),
         (
             "a.cif",
             cif("Ge .3 .1 0 0\nSi .7 .1 0 0\nO 1 .26 0 0", columns="label occupancy"),
@@ -166,6 +164,13 @@ def test_what_was_left_out_is_said(read, name, text, remark):
         ("a.xyz", "2\n\n2 1 0 0\n3 2.6 0 0\n", "LAMMPS"),
         ("a.pdb", record(" CA ", 1), "'CA'; put its symbol in columns 77-78"),
         ("a.pdb", record(" SOD", 1), "'SOD'; put its symbol"),
+        ("a.pdb", record(" PB ", 1, residue="ATP"), "'PB'; put its symbol"),
+        ("a.xyz", "2\nA z y x\n" + ROWS, "mentions z y x"),
+        ("a.xyz", "2\nin bohr\n" + ROWS, "mentions bohr"),
+        ("a.xyz", "2\nStep: 0 positions{atomic_unit}\n" + ROWS, "mentions atomic_unit"),
+        ("a.xyz", "2\n\nN 0 0 0\nCA 1.5 0 0\n", "CA .* or a place in a molecule"),
+        ("a.xyz", "2\n\nSi 14 1.0 0.0 0.0\nO 8 2.6 0.0 0.0\n", "column 2"),
+        ("a.dump", ELEMENTS.replace("Si", "C").replace(" O ", " C "), "dump_modify"),
         ("a.cif", cif("CA1 0 0 0"), "'CA1'; give it in _atom_site_type_symbol"),
         ("a.cif", cif("Si 0,5 0 0"), "Si .*no number; use decimal points"),
         ("a.dump", DUMP + "ITEM: ATOMS id mass x y z\n1 28 1 0 0\n2 16 3 0 0\n", "dump_modify"),
@@ -204,18 +209,21 @@ def test_what_would_give_wrong_atoms_is_refused(read, name, text, cause):
 def test_in_an_amino_acid_a_name_starts_with_its_element(read):
     names = {" CA ": "C", "CA  ": "C", "HG11": "H", "1HB ": "H", " NE2": "N", " SG ": "S"}
     text = "".join(record(name, 2 * n, residue="CYS") for n, name in enumerate(names))
-    with pytest.warns(UserWarning, match="names were used"):
-        assert read("a.pdb", text).get_chemical_symbols() == list(names.values())
+    text += record("CA  ", 20, residue=" CA")
+    assert read("a.pdb", text).get_chemical_symbols() == [*names.values(), "Ca"]
 
 
-def test_positions_in_nm_and_a_column_of_types_draw_warnings(read, tmp_path):
+def test_a_dump_of_carbon_is_told_from_one_without_elements_by_its_bonds(read):
+    text = DUMP + "ITEM: ATOMS type element x y z\n1 C 1 0 0\n2 C 2.42 0 0\n"
+    assert read("a.dump", text).get_chemical_formula() == "C2"
+
+
+def test_positions_in_nm_draw_a_warning(read, tmp_path):
     atoms = bulk("Si", cubic=True)
     atoms.positions /= 10
     ase.io.write(tmp_path / "nm.xyz", atoms)
     with pytest.warns(UserWarning, match=r"0\.235 Å apart.*in nm"):
         np.testing.assert_allclose(load_atoms(tmp_path / "nm.xyz").positions, atoms.positions)
-    with pytest.warns(UserWarning, match="column 2"):
-        read("a.xyz", "2\n\nSi 14 1.0 0.0 0.0\nO 8 2.6 0.0 0.0\n")
 
 
 def test_the_occupancies_of_refined_atoms_bring_no_warning(read):
@@ -229,8 +237,6 @@ def test_the_occupancies_of_refined_atoms_bring_no_warning(read):
     [
         ("a.xyz", "2\n\nSi 100 0 0\nO 260 0 0\n", "160 Å apart.*in pm"),
         ("a.xyz", "2\n\nSi 0.1 0 0\nO 0.26 0 0\n", "in nm"),
-        ("a.xyz", "2\n\nN 0 0 0\nCA 1.5 0 0\n", "CA .* taken as Ca"),
-        ("a.dump", DUMP + "ITEM: ATOMS type element x y z\n1 C 1 0 0\n2 C 3 0 0\n", "are C"),
         ("a.xyz", "8\n\n" + "".join(f"O {x // 2 * 2}.{x % 2} 0 0\n" for x in range(8)), "overlap"),
     ],
 )

@@ -73,9 +73,9 @@ def test_ome_planes_are_put_in_their_places(path):
     np.testing.assert_array_equal(tiff.read(path).array[...], STACK, strict=True)
 
 
-def test_ome_dimensions_of_other_pages_bring_a_warning(path):
+def test_ome_dimensions_of_other_pages_are_refused(path):
     with tifffile.TiffWriter(path, ome=True) as file:
         for _ in range(2):
             file.write(STACK, metadata={"axes": "TZYX"})
-    with pytest.warns(UserWarning, match="not those of its pages"):
+    with pytest.raises(InputError, match="not those of its pages"):
         tiff.read(path)

@@ -5,8 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from ..physics.slips import UnitWarning
 from ..runtime import checks
 from ..runtime.checks import InputError
@@ -73,9 +71,7 @@ def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
 
 def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
     """Warn of sites that are partly occupied, and of distances that cannot be in Å."""
-    from scipy.spatial import KDTree
-
-    from .structures.elements import SHORTEST_BOND
+    from .structures.elements import SHORTEST_BOND, spacing
 
     shares = [
         values
@@ -85,14 +81,10 @@ def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
     refined = "species_probability" in atoms.arrays  # whose occupancies are a result, not a doubt
     if not refined and any(((values > 0) & (values < 0.99)).any() for values in shares):
         checks.warn(f"{path} has partly occupied sites; each was taken as one whole atom")
-    if len(atoms) > 1:
-        positions = atoms.positions.clip(-1e100, 1e100)
-        tree = KDTree(positions, balanced_tree=False)
-        nearest = tree.query(positions[:: len(atoms) // 100 + 1], 2)[0]
-        distance = np.median(nearest[:, 1])
-        if not 1 < distance / SHORTEST_BOND < 100:  # Beyond that, it is a bond in pm.
-            checks.warn(
-                f"neighbours in {path} are {distance:.3g} Å apart; convert positions that are in "
-                "nm, in pm or in fractions of the cell to Å, and remove atoms that overlap",
-                UnitWarning if distance < SHORTEST_BOND else UserWarning,
-            )
+    # Beyond a hundred times the shortest, it is a bond in pm.
+    if len(atoms) > 1 and not 1 < (distance := spacing(atoms)) / SHORTEST_BOND < 100:
+        checks.warn(
+            f"neighbours in {path} are {distance:.3g} Å apart; convert positions that are in "
+            "nm, in pm or in fractions of the cell to Å, and remove atoms that overlap",
+            UnitWarning if distance < SHORTEST_BOND else UserWarning,
+        )

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._version import __version__
-from ..runtime import checks
 from ..runtime.arrays import Values
 from .arrays import LazyArray, raw
 from .mdoc import axis_metadata
@@ -76,21 +75,18 @@ def read(path: Path, *, volume: bool) -> Contents:
         metadata["pixel_size"] = stated
     labels = _labels(header)
     metadata |= axis_metadata(labels, f"the header of {path}")
-    for step in re.findall(r"clip: flip\w*", labels):
-        checks.warn(
-            f"a stack has been mirrored ({step}), so its angles, axis and hand are in doubt"
-        )
     return Contents(array, metadata, processing(path, labels), notes=notes)
 
 
 def processing(path: Path, labels: str) -> Literal["shifted", "aligned", "transformed"] | None:
     """IMOD labels its coarse and its final stack alike, so only their names tell them apart."""
-    if "alignframes" in labels and "transformed" not in labels:  # Only movies were aligned.
+    moved = re.search("transformed|clip: flip", labels)
+    if "alignframes" in labels and not moved:  # Only movies were aligned.
         return None
     # "Ali" in mixed case is more likely a user's name.
     if stage := re.search(r"[._]((?i:pre))?(ali|ALI)([._]|$)", path.name):
         return "shifted" if stage[1] else "aligned"
-    return "transformed" if "transformed" in labels else None
+    return "transformed" if moved else None
 
 
 def _array(source: Source, header: Any) -> tuple[LazyArray, dict[str, str]]:

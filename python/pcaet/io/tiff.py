@@ -46,14 +46,19 @@ def read(path: Path) -> Contents:
             raise source.error(
                 "is stored turned or mirrored (the tag Orientation)", "save it upright"
             )
-        function = [(file.imagej_metadata or {}).get(key) for key in ("cf", "c0", "c1")]
-        if function == [0, -32768, 1] and array.dtype == np.uint16:
-            array = array.mapped(lambda part: part - 32768, np.int16)  # modulo 65536
-            notes["values"] = "32768 was subtracted, which ImageJ adds to signed values"
-        elif function[0] is not None and function != [0, 0, 1]:
-            checks.warn("ImageJ's calibration of a TIFF's values was not applied")
-        if page.photometric == 0:
-            checks.warn("a TIFF shows 0 as white; its values were taken as counts all the same")
+        if page.tags.valueof("PhotometricInterpretation") == 0:
+            raise source.error(
+                "shows 0 as white, so its contrast may be inverted",
+                "save the counts with 0 as black, as ImageJ does after Invert LUT",
+            )
+        kind, *terms = map((file.imagej_metadata or {}).get, ("cf", "c0", "c1"))
+        if kind:
+            raise source.error("has a curved calibration of its values", "save them in 32 bits")
+        if kind == 0 and terms != [0, 1]:  # a straight line, as for signed values
+            offset, scale = np.array(terms, np.float32)
+            dtype = np.int16 if terms == [-32768, 1] else np.float32
+            array = array.mapped(lambda part: offset + scale * part, dtype)
+            notes["values"] = f"{offset:g} + {scale:g} × those stored, as ImageJ calibrates them"
         return Contents(array, _calibration(source, file), top_row_first=True, notes=notes)
 
 
@@ -74,9 +79,9 @@ def _stored(source: Source, file: Any) -> LazyArray:
         pages = [page.aspage() for page in file.pages if not page.keyframe.is_reduced]
         shape = [len(pages) * planes, *first.shape[-2:]]
         if any(sum(n > 1 for n in each.shape) > 3 for each in file.series):
-            checks.warn(
-                f"the dimensions in {source.path} are not those of its pages, which were taken as "
-                "they are stored; check their order, or save the series alone in one file"
+            raise source.error(
+                "has dimensions that are not those of its pages",
+                "save the series alone in one file",
             )
     if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
         raise source.error("holds images of several sizes or types", "save only the series")

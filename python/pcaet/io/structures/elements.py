@@ -1,8 +1,11 @@
-"""The element that an atom's label stands for."""
+"""The element that an atom's label stands for, and the distances that bear that out."""
 
 import re
 
+import numpy as np
+from ase import Atoms
 from ase.data import atomic_numbers
+from scipy.spatial import KDTree
 
 from ...runtime.checks import InputError
 
@@ -24,6 +27,13 @@ def named(name: str) -> str | None:
     if name[:2] in PLACES:
         return None
     return stated(name) or (name[0] if re.fullmatch(r"[HCNO][A-Za-z]\d*", name) else None)
+
+
+def spacing(atoms: Atoms) -> float:
+    """The usual distance from an atom to the nearest."""
+    positions = atoms.positions.clip(-1e100, 1e100)
+    nearest = KDTree(positions, balanced_tree=False).query(positions[:: len(atoms) // 100 + 1], 2)
+    return float(np.median(nearest[0][:, 1]))
 
 
 def unknown(place: object, label: str, cure: str = "use symbols such as Si") -> InputError:

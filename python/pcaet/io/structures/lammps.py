@@ -16,6 +16,8 @@ from . import elements
 
 # In u: how far from the standard mass a force field's may be.
 _SAME_MASS = 0.05
+# In Å: from a triple bond between carbon atoms to just below the bond of silica.
+_C_C = 1.15, 1.58
 
 
 def types_error(path: Path) -> InputError:
@@ -58,11 +60,8 @@ def read_dump(path: Path, lines: list[str]) -> Atoms:
     atoms: Atoms = read_lammps_dump_text(io.StringIO(mark + frame))
     if not {"x", "xu"} & set(columns):  # ASE leaves the box's corner out of scaled positions.
         atoms.positions += atoms.get_celldisp().ravel()
-    if set(atoms.symbols) == {"C"}:
-        checks.warn(
-            f"all the atoms of {path} are C, which LAMMPS also writes if it is told no "
-            "elements ('dump_modify ID element Si O')"
-        )
+    if set(atoms.symbols) == {"C"} and not _C_C[0] < elements.spacing(atoms) < _C_C[1]:
+        raise types_error(path)  # LAMMPS writes C if it is told no elements.
     if mark in before:
         checks.warn(f"{path} has several frames, of which the last was taken")
     return atoms

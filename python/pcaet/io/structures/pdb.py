@@ -21,6 +21,8 @@ _ORGANIC = re.compile(
     "ALA|ARG|AS[NP]|CYS|GL[NUY]|HI[SDEP]|ILE|LEU|LYS|MET|PHE|PRO|SER|THR|TRP|TYR|VAL|D?[ACGTU]"
     "|HOH|WAT|SOL|TIP3?"
 )
+# Symbols that also name a place in haem, ATP and other ligands.
+_LIGAND = ("NA", "NB", "PA", "PB", "CM")
 
 
 def read(path: Path, lines: list[str]) -> Atoms:
@@ -42,8 +44,6 @@ def read(path: Path, lines: list[str]) -> Atoms:
             f"{path} holds one asymmetric unit or a part of an assembly, and was not copied"
         )
     text = "\n".join([*cells, *(_record(path, line) for line in kept), ""])
-    if not all(map(_stated, kept)):
-        checks.warn(f"{path} has atoms with no element in columns 77-78; their names were used")
     atoms: Atoms = read_proteindatabank(io.StringIO(text))
     return atoms
 
@@ -78,11 +78,13 @@ def _stated(line: str) -> str:
 
 def _record(path: Path, line: str) -> str:
     """An atom's line with its element in its place."""
-    symbol = _stated(line)
-    name = line[12:16].strip(" 0123456789")
-    if _ORGANIC.fullmatch(line[17:21].strip()):
+    name, group = line[12:16].strip(" 0123456789"), line[17:21].strip()
+    if _ORGANIC.fullmatch(group):
         name = name[:1]
-    if not (element := elements.stated(symbol) if symbol else elements.named(name)):
+    # An ion is a residue of its own name.
+    symbol = _stated(line) or (name == group and name)
+    element = elements.stated(symbol) if symbol else name not in _LIGAND and elements.named(name)
+    if not element:
         raise elements.unknown(path, symbol or name, "put its symbol in columns 77-78")
     # Past 9,999 residues, programs fill their column with letters or stars.
     residue = line[22:26] if re.fullmatch(r" *-?[0-9]+ *", line[22:26]) else "   0"

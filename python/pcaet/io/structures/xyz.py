@@ -37,10 +37,10 @@ _COLUMNS = {
     "species:S:1": "(species|elements?|symbols?):S:1",
     "Z:I:1": "(Z|numbers):I:1",
 }
-# What in a comment speaks against whole atoms at x, y and z in Å. clTEM titles its columns there.
+# What in a comment speaks against x, y and z in Å. Other units show in the distances.
 _OTHER_MEANING = re.compile(
-    r"(?i)(?<![\d.])(?<!\d[ -])\b(bohrs?|nm|(nano|pico)met(er|re)s?|fractional|atomic[ _]units?"
-    r"|(?<=in )pm|(?<=tions in )a\.u|(?<=nates in )a\.u|occ|x\s+z\s+y|[yz]\s+[xyz]\s+[xyz])\b"
+    r"(?i)(?<![\d.])(?<!\d[ -])\b(bohrs?|fractional|atomic[ _]units?|(?<=tions in )a\.u"
+    r"|(?<=nates in )a\.u|x\s+z\s+y|[yz]\s+[xyz]\s+[xyz])\b"
 )
 
 #: Lines by their numbers.
@@ -64,7 +64,12 @@ def read(path: Path, lines: list[str]) -> Atoms:
     else:
         atoms = _plain(path, comment, rows)
     if mention := _OTHER_MEANING.search(comment):
-        checks.warn(f"{path} mentions {mention[0]}, but was read as whole atoms at x y z in Å")
+        raise InputError(
+            f"the comment of {path} mentions {mention[0]}",
+            "give x y z in Å, and remove those words",
+        )
+    if "occ" in comment.split():  # as clTEM titles a column
+        checks.warn(f"{path} mentions occ, but was read as whole atoms")
     return atoms
 
 
@@ -135,12 +140,15 @@ def _plain(path: Path, comment: str, rows: Rows) -> Atoms:
         raise lammps.types_error(path)
     places = elements.PLACES & {label[:2] for label in labels}
     if places and {"H", "C", "N"} & set(found):
-        checks.warn(
-            f"{min(places)} in {path} was taken as {min(places).title()}; if it names an atom in a "
-            "molecule, replace the names by elements"
+        raise InputError(
+            f"{min(places)} in {path} may be an element, or a place in a molecule",
+            "use symbols such as Ca and C",
         )
-    if len(rows[min(rows)].split()) > 4 and not (table["f1"][:, 0] % 1).any():
-        checks.warn(f"column 2 of {path} was taken as x; if it holds types or numbers, remove it")
+    x = table["f1"][:, 0]
+    if len(rows[min(rows)].split()) > 4 and x.min() > 0 and not (x % 1).any():
+        raise InputError(
+            f"column 2 of {path} may hold types or numbers", "give only an element and x y z"
+        )
     info = {"comment": comment} if comment else {}
     return Atoms(Atoms(found).numbers[kinds], table["f1"], info=info)
 
