@@ -25,10 +25,57 @@ def test_one_row_of_defoci_serves_every_tilt():
     np.testing.assert_array_equal(pcaet.TiltSeries(**GOOD).defocus, [[100, 200]] * 3)
 
 
+@pytest.mark.parametrize("images", [np.ones((3, 4, 5)), np.ones((3, 1, 4, 5))])
+def test_one_image_for_each_tilt_needs_no_defocus_axis(images):
+    each = {"vacuum": [7, 8, 9], "shifts": np.ones((3, 2)), "mask": np.zeros((3, 4, 5))}
+    series = pcaet.TiltSeries(**GOOD | {"images": images, "defocus": [100, 200, 300]}, **each)
+    assert series.images.shape == series.mask.shape == (3, 1, 4, 5)
+    assert series.defocus.tolist() == [[100], [200], [300]]
+    assert (series.vacuum.tolist(), series.shifts.shape) == ([[7], [8], [9]], (3, 1, 2))
+    same = pcaet.TiltSeries(**GOOD | {"images": images, "defocus": 100})
+    assert same.defocus.tolist() == [[100]] * 3
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    ("index", "tilts", "frames"),
+    [
+        (-1, [2], [0, 1]),
+        (np.s_[::2], [0, 2], [0, 1]),
+        (np.s_[:, 1], [0, 1, 2], [1]),
+        (np.s_[[2, 0], ::-1], [2, 0], [1, 0]),
+        (np.array([False, True, True]), [1, 2], [0, 1]),
+    ],
+)
+def test_a_slice_of_a_series_takes_all_that_belongs_to_its_images(
+    tmp_path, lazy, index, tilts, frames
+):
+    images = np.arange(120).reshape(3, 2, 4, 5)
+    each = {
+        "images": images,
+        "mask": images % 7 == 0,
+        "vacuum": 1 + images[..., 0, 0],
+        "shifts": images[..., 0, :2],
+    }
+    pcaet.save_series(tmp_path / "s.h5", pcaet.TiltSeries(**GOOD | each))
+    part = pcaet.load_series(tmp_path / "s.h5", lazy=lazy)[index]
+    assert len(part) == len(tilts)
+    assert part.tilt_angles.tolist() == [10 * tilt for tilt in tilts]
+    for name, whole in (each | {"defocus": np.tile([100, 200], (3, 1))}).items():
+        np.testing.assert_array_equal(getattr(part, name), whole[tilts][:, frames])
+
+
+def test_a_series_is_iterated_by_tilt_and_not_cropped_by_an_index():
+    series = pcaet.TiltSeries(**GOOD)
+    assert [tilt.tilt_angles.item() for tilt in series] == [0, 10, 20]
+    with pytest.raises(IndexError, match="crops"):
+        series[:, :, :2]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"images": np.ones((3, 4, 5))}, "images must have the axes"),
+        ({"images": np.ones((4, 5))}, "images must have the axes"),
         ({"images": np.full((3, 2, 4, 5), np.nan)}, "images holds NaN"),
         ({"tilt_angles": [0, 1, 2, 3]}, "4 tilt_angles for 3 tilts"),
         ({"defocus": [1, 2, 3]}, "3 defocus values for 2 images"),
@@ -47,7 +94,8 @@ def test_an_inconsistent_series_is_refused_by_name(change, message):
     [
         ({"energy": 300}, "for 300 keV give 300000"),
         ({"aperture": -1}, "aperture must be greater"),
-        ({"aberrations": {"Cs": 1}}, "got 'Cs'"),
+        ({"aberrations": {"Cs": 1}}, "Cs is called C30"),
+        ({"aberrations": {"A1": 1}}, "got 'A1'"),
     ],
 )
 def test_an_impossible_microscope_is_refused_by_name(options, message):

@@ -39,6 +39,21 @@ def test_run_turns_a_series_into_a_potential_atoms_and_a_report(command, tmp_pat
         assert (file.attrs["format"], file.attrs["voxel_size"]) == ("pcaet-result", 0.5)
         assert file["potential"].shape == (56, 48, 56)
     assert "<html" in (tmp_path / "new/out/report.html").read_text()
+    atoms = ase.io.read("new/out/atoms.xyz")
+    places = atoms.cell.scaled_positions(atoms.positions - atoms.info["Origin"])
+    assert np.abs(places - 0.5).max() < 0.4
+    for kind in ("vasp", "lammps-data"):
+        ase.io.write("theirs", atoms, kind)
+        command(f"export new/out/atoms.xyz -o ours --format {kind}")
+        assert len(ase.io.read("ours", format=kind)) == len(atoms)
+
+
+def test_a_number_may_name_its_unit(command):
+    lens = "--energy 200kV --aperture 0.02rad --aberration C30=0.01mm --aberration phi12=0.5"
+    command(f"simulate truth.xyz -o s.h5 --tilts 1 --defocus 20nm 300 --pixel-size 50pm {lens}")
+    series = pcaet.load_series("s.h5")
+    assert (series.pixel_size, series.defocus.tolist()) == (0.5, [[200, 300]])
+    assert series.microscope == pcaet.Microscope(2e5, 20, aberrations={"C30": 1e5, "phi12": 0.5})
 
 
 def test_no_refine_leaves_the_traced_atoms(command):
@@ -133,6 +148,12 @@ def test_bench_reports_every_kernel_at_every_setting(command):
         ("simulate truth.xyz -o .", "is a folder"),
         ("simulate truth.xyz --defocus near", "--defocus takes numbers"),
         ("simulate truth.xyz --vacancies 0.1", "is for the needle"),
+        ("simulate truth.xyz --energy 200nm", "'200nm' is no number in eV"),
+        ("simulate truth.xyz --aberration Cs=1.2", "Cs is called C30"),
+        ("simulate truth.xyz --Cs 1.2", "Cs is C30"),
+        ("run truth.xyz", "which pcaet import makes"),
+        ("run series.h5 --energy 200kV", "which pcaet import makes"),
+        ("export truth.xyz", "use a name such as POSCAR"),
         ("compare truth.xyz", "TRUTH"),
         ("unfold", "No such command"),
     ],

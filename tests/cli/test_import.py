@@ -62,7 +62,7 @@ def test_every_setting_reaches_the_file(command):
         ("--defocus 100 200 --energy 300", "keV"),
         ("--defocus 100 200 --exclude 1-x", "ranges such as"),
         ("--defocus 100 200 --exclude 0-99999999999", "from 0 to 5"),
-        ("--defocus 100 200 --aberration Cs=1", "'Cs'"),
+        ("--defocus 100 200 --aberration Cs=1", "Cs is called C30"),
         ("--defocus 100 200 --tilt-axis z", "--tilt-axis must be"),
         ("--defocus absent.txt", "does not exist"),
         ("--defocus 100 200 -o s.mrc", "also an input"),

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 from ase import Atoms
 
+from pcaet import needle
 from pcaet.io import load_atoms, save_atoms
+from pcaet.physics.cell import enclose
 from pcaet.runtime.checks import InputError
 from shared_data import shared_file
 
@@ -60,9 +62,34 @@ def test_blanks_in_a_text_column_do_not_shift_the_row(tmp_path, atoms):
     assert loaded.arrays["width"].tolist() == [1, 2]
 
 
-def test_what_xyz_cannot_hold_is_refused_and_nothing_is_written(tmp_path, atoms):
-    with pytest.raises(InputError, match=r"in \.xyz"):
-        save_atoms(tmp_path / "a.cif", atoms)
+@pytest.mark.parametrize("name", ["a.pdb", "a.traj", "a.xyz.gz", "POSCAR", "a.cif", "a.lmp"])
+def test_other_formats_keep_the_particle_whole(tmp_path, atoms, name):
+    save_atoms(tmp_path / name, atoms)
+    loaded = load_atoms(tmp_path / name)
+    assert list(loaded.symbols) == ["Si", "O"]
+    assert not atoms.cell.any()
+    moved = loaded.positions[0] if name in ("a.cif", "a.lmp") else np.zeros(3)
+    np.testing.assert_allclose(loaded.positions - moved, atoms.positions, atol=1e-3)
+    if moved.any():
+        assert np.abs(loaded.get_scaled_positions(wrap=False) - 0.5).max() < 0.2
+
+
+def test_a_cell_and_its_origin_come_back_and_are_not_periodic(tmp_path, atoms):
+    enclose(atoms)
+    save_atoms(tmp_path / "a.xyz", atoms)
+    save_atoms(tmp_path / "again.xyz", ase.io.read(tmp_path / "a.xyz"))
+    loaded = load_atoms(tmp_path / "again.xyz")
+    assert (loaded, loaded.info, loaded.pbc.any()) == (atoms, {}, False)
+    assert loaded.get_celldisp().ravel().tolist() == [-6, -8, -6]
+    with pytest.raises(InputError, match="no atoms in a periodic cell"):
+        needle(diameter=20, shell=5, glass=loaded)
+
+
+def test_what_a_format_cannot_hold_is_refused_and_nothing_is_written(tmp_path, atoms):
+    with pytest.raises(InputError, match="names no format"):
+        save_atoms(tmp_path / "a.mrc", atoms)
+    with pytest.raises(InputError, match="cannot write these atoms as mustem"):
+        save_atoms(tmp_path / "a.xtl", atoms, format="mustem")
     atoms.info["Lattice"] = "fcc"
     with pytest.raises(InputError, match="'Lattice'"):
         save_atoms(tmp_path / "a.xyz", atoms)

@@ -91,9 +91,9 @@ def test_the_page_holds_the_alignment_of_a_lazy_series(tmp_path, alignment, seri
     for shown in (
         '<section id="alignment" >',
         "towards −x</th><td>3.00°",
-        "mean roll correction</th><td>2.00°",
+        "roll corrections</th><td>0.32°, 0.13°, 2.00°",
         "C12</th><td>15 Å (declared 0)",
-        "tilt 2 (40°, roll 1°), defocus 0</th><td>χ² 2.50",
+        "tilt 2 (40°, roll 1°), image 0</th><td>2.5",
         "in 1 of the 3 images",
         "<dt>Found</dt><dd><b>100.00%",
     ):
@@ -104,6 +104,11 @@ def test_the_results_alignment_is_shown_without_the_series(tmp_path, alignment, 
     result = replace(result, alignment=alignment)
     report.write_report(tmp_path / "report.html", result=result, atoms=atoms)
     assert (tmp_path / "figures/alignment.png").exists()
+
+
+def test_an_alignment_is_one_line_and_a_picture(alignment):
+    assert repr(alignment).startswith("<Alignment: shifts of 0.82 Å rms, tilt axis at 3.00°")
+    assert alignment._repr_png_().startswith(b"\x89PNG")
 
 
 def test_a_wrong_alignment_is_refused(tmp_path, alignment, series, result, atoms):

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import pcaet
 from pcaet.report import _style, write_report
-from pcaet.report._structure import Structure
+from pcaet.report._structure import species
 from specimens import cluster, small_result, small_series
 
 playwright = pytest.importorskip("playwright.sync_api")
@@ -246,11 +246,16 @@ def test_a_slice_across_each_axis_shows_an_atom_in_its_place_with_its_ring(repor
 
 def test_each_tick_box_of_the_slice_shows_and_hides_its_marks(report):
     marks = {
-        s.symbol: (s.colour, min(report.atoms.positions[s.members], key=np.linalg.norm))
-        for s in Structure(report.atoms).species
+        symbol: (colour, min(report.atoms.positions[members], key=np.linalg.norm))
+        for (symbol, members), colour in zip(
+            species(report.atoms).items(), _style.PALETTE, strict=False
+        )
     }
     if report.kind == "good":
-        marks |= {"□ missing": (_style.MISSING, MISSING), "◇ false": (_style.FALSE, FALSE)}
+        marks |= {
+            "□ missing": (_style.MISTAKES["missing"], MISSING),
+            "◇ false": (_style.MISTAKES["false"], FALSE),
+        }
     key = report.page.locator("#slice-key")
     assert set(key.locator("label").all_inner_texts()) - {"SiO₄"} == set(marks)
     for label, (colour, site) in marks.items():

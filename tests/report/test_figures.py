@@ -8,6 +8,9 @@ import pytest
 import pcaet
 from pcaet import report
 from pcaet.models.prediction import predict
+from pcaet.physics.spectra import Plane
+from pcaet.pipeline.run import Run
+from pcaet.report.pictures import plot_thon_rings
 
 
 def labels(axes):
@@ -21,7 +24,8 @@ def test_the_residual_vanishes_where_the_potential_explains_the_images(series, r
     )
     panels = report.plot_images(exact, result).axes[:3]
     measured, _, residual = (axes.images[0].get_array() for axes in panels)
-    assert panels[0].get_title() == "Measured at 2°, defocus -250 Å"
+    assert panels[0].get_title() == "Measured at 2°"
+    assert [label.get_text() for label in panels[0].get_yticklabels()] == ["defocus -250 Å"]
     assert np.ptp(measured) > 0.1
     assert np.abs(residual).max() < 1e-5
 
@@ -31,9 +35,9 @@ def test_an_atom_is_marked_on_its_peak_in_every_slice(result, atoms):
         image = axes.images[0].get_array()
         left, _, bottom, _ = axes.images[0].get_extent()
         row, column = np.unravel_index(image.argmax(), image.shape)
-        (marks,) = (marks for marks in axes.collections if marks.get_label() == "Si")
+        (marks,) = (marks for marks in axes.lines if marks.get_label() == "Si")
         peak = [left + (column + 0.5) * 0.5, bottom + (row + 0.5) * 0.5]
-        np.testing.assert_allclose(marks.get_offsets(), [peak])
+        np.testing.assert_allclose(marks.get_xydata(), [peak])
 
 
 @pytest.mark.parametrize(("level", "shown"), [(10.0, True), (1e-9, False), ("high", False)])
@@ -44,26 +48,56 @@ def test_the_noise_level_is_drawn_only_where_there_is_noise(result, level, shown
 
 def test_atoms_that_refinement_added_stay_out_of_the_intensities(atoms):
     atoms.arrays["intensity"][1] = 0
-    assert labels(report.plot_intensities(atoms).axes[0]) == [
-        "Si (2)",
-        "O (3)",
-        "fitted populations",
-    ]
+    assert labels(report.plot_intensities(atoms).axes[0]) == ["O (3)", "Si (2)"]
 
 
 def test_a_narrow_population_is_drawn_no_higher_than_its_number_of_atoms(atoms):
     oxygen, silicon = (
         line.get_ydata().max() for line in report.plot_intensities(atoms).axes[0].lines
     )
-    assert 3 < oxygen < 4.2
-    assert 1.5 < silicon < 2.1
+    assert 2 < oxygen <= 4
+    assert 1 < silicon <= 2
 
 
 def test_errors_and_error_bars_are_in_picometres_along_each_axis(atoms):
     truth = atoms.copy()
     truth.positions += (0.01, -0.05, 0.1)
-    heights = [bar.get_height() for bar in report.plot_errors(atoms, truth).axes[1].patches]
-    np.testing.assert_allclose(heights, [1, 5, 10, 3, 2, 4])
+    heights = [line.get_ydata() for line in report.plot_errors(atoms, truth).axes[1].lines]
+    np.testing.assert_allclose(heights, [[1, 5, 10], [3, 2, 4]])
+
+
+@pytest.mark.parametrize("depth", [0, 25, -18])
+def test_the_thon_rings_of_a_film_are_drawn_for_its_depth(depth):
+    microscope = pcaet.Microscope(200e3)
+    transfer = Plane((160, 160), 0.4).phase_transfer(microscope, np.array([100.0 + depth]))
+    film = np.fft.rfft2(np.random.default_rng(0).normal(0, 0.1, (160, 160)))
+    images = np.random.default_rng(1).poisson(1000 * (1 + np.fft.irfft2(film * transfer)))
+    figure = plot_thon_rings(pcaet.TiltSeries(images, [0], 100, 0.4, microscope))
+    assert float(figure.get_suptitle().split()[5]) == pytest.approx(depth, abs=2)
+    below = figure.axes[1]
+    q, power = below.lines[0].get_xydata().T
+    model = below.collections[0].get_paths()[0].vertices[1 : len(q) + 1, 1]
+    assert np.corrcoef(model, power)[0, 1] > 0.85
+    assert below.get_position().width < 0.5  # beside the picture, and not stretched below it
+
+
+def test_a_series_is_shown_from_its_lowest_tilt_to_its_highest(series):
+    mask = np.zeros(series.images.shape, bool)
+    mask[0, 0, 1, 2] = True
+    panels = report.plot_series(replace(series, mask=mask)[::-1]).axes[:3]
+    assert [axes.get_title() for axes in panels] == [f"{t}°, defocus -250 Å" for t in (-40, 2, 40)]
+    np.testing.assert_array_equal(panels[2].images[0].get_array(), series.images[2, 0])
+    assert np.argwhere(panels[0].images[0].get_array().mask).tolist() == [[1, 2]]
+
+
+def test_objects_are_short_as_text_and_pictures_in_a_notebook(series, result, atoms):
+    run = Run(atoms, atoms, None, None, None, None, result)
+    lens = pcaet.Microscope(mtf=np.linspace(1, 0.2, 500))
+    for shown in (series, result, run, lens, pcaet.ForwardModel(series)):
+        assert type(shown).__name__ in repr(shown)
+        assert len(repr(shown)) < 160
+    for shown in (series, result, run, report.plot_cost(result)):
+        assert shown._repr_png_().startswith(b"\x89PNG")
 
 
 def test_mistaken_arguments_are_named(series, result):

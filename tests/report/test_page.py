@@ -11,7 +11,6 @@ from PIL import Image
 
 import pcaet
 from pcaet.report import _summary, _viewer, write_report
-from pcaet.report._structure import Structure
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -22,7 +21,7 @@ def written(folder, **arguments):
 
 
 def decoded_volume(result):
-    volume = json.loads(_viewer.viewer_data(result, Structure(Atoms()), None))["volume"]
+    volume = json.loads(_viewer.viewer_data(result, Atoms(), None))["volume"]
     sheets = [Image.open(io.BytesIO(base64.b64decode(sheet))) for sheet in volume["sheets"]]
     return volume, np.vstack(sheets).reshape(volume["size"][::-1]) * volume["white"] / 255
 
@@ -66,16 +65,16 @@ def test_any_elements_have_a_page_without_columns(tmp_path, result, atoms, symbo
 def test_a_poor_fit_warns_even_after_saving(tmp_path, result, atoms):
     atoms.info.update(explained=False, cause="a <b>made-up</b> cause")
     pcaet.save_atoms(tmp_path / "atoms.xyz", atoms)
-    alerts = _summary.alerts(result, pcaet.load_atoms(tmp_path / "atoms.xyz"))
+    alerts = "".join(_summary.alerts(result, pcaet.load_atoms(tmp_path / "atoms.xyz")))
     assert "has failed: a &lt;b&gt;made-up&lt;/b&gt; cause" in alerts
 
 
 def test_a_volume_need_not_explain_a_fitted_film(tmp_path, result, atoms):
     result = replace(result, settings=result.settings | {"explained": False})
-    assert 'class="warning"' in _summary.alerts(result, atoms)
+    assert 'class="warning"' in "".join(_summary.alerts(result, atoms))
     atoms.info.update(explained=True, substrate_sites=40)
     pcaet.save_atoms(tmp_path / "atoms.xyz", atoms)
-    alerts = _summary.alerts(result, pcaet.load_atoms(tmp_path / "atoms.xyz"))
+    alerts = "".join(_summary.alerts(result, pcaet.load_atoms(tmp_path / "atoms.xyz")))
     assert "only part of the film" in alerts
     assert 'class="warning"' not in alerts
 

@@ -1,5 +1,7 @@
 """The ``pcaet`` command."""
 
+import atexit
+import gc
 import importlib
 import keyword
 import sys
@@ -34,6 +36,15 @@ _COMMANDS = (
     "check",
     "bench",
 )
+# For an option that the command does not have.
+_HINTS = {
+    "--cs": "Cs is C30, as in --aberration C30=1.2mm.",
+    **dict.fromkeys(("--voltage", "--kv"), "The voltage is given as in --energy 200kV."),
+    **dict.fromkeys(
+        ("--energy", "--defocus", "--pixel-size", "--tilt-angles", "--contrast", "--aberration"),
+        "That belongs to the series, which pcaet import makes of a microscope's files.",
+    ),
+}
 
 
 class _Commands(click.Group):
@@ -65,7 +76,11 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="pcaet")
 def pcaet() -> None:
-    """Phase-contrast atomic electron tomography: from a tilt series of HRTEM images to atoms."""
+    """Atomic electron tomography: from a tilt series to atoms, with their species and error bars.
+
+    The images are phase-contrast HRTEM, or projections such as ADF-STEM. Start with import, which
+    reads a microscope's files, and then run; or try demo.
+    """
 
 
 def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
@@ -77,7 +92,9 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
         return 2, None
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "pcaet"
-        return 2, f"{error.format_message()} See '{command} --help'."
+        hint = _HINTS.get(getattr(error, "option_name", "").lower())
+        text = f"{error.message} {hint}" if hint else error.format_message()
+        return 2, f"{text} See '{command} --help'."
     except InputError as error:
         error.where = arguments[0]
         return 2, str(error)
@@ -95,6 +112,7 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command. A user's mistake exits with status 2 and one line, and a failed fit with 3."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    atexit.register(gc.freeze)  # Collecting all the modules at the exit would take 0.2 s.
     ranks = None
     if "--mpi" in arguments:
         with suppress(InputError):  # which the command itself reports

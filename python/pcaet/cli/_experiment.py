@@ -10,7 +10,7 @@ from ase import Atoms
 from .. import io
 from ..importing import lists
 from ..physics import scattering
-from ..physics.optics import UNITS, Microscope
+from ..physics.optics import FIELDS, Microscope
 from ..physics.slips import UnitWarning
 from ..runtime import checks
 from ..runtime.checks import InputError
@@ -41,32 +41,17 @@ imaging = _options.group(
     option(
         "--dose", images.DOSE, "In e/Å², for the whole series; simulate takes inf for no noise."
     ),
-    option("--pixel-size", 0.5, "In Å."),
-    option("--energy", 300e3, "In eV."),
-    option("--aperture", 19.0, "In mrad."),
-    option("--focal-spread", 0.0, "In Å."),
-    option("--convergence", 0.0, "In mrad."),
-    _options.aberration,
-    option("--gain", float, "The camera's counts for each electron.  [default: 1]"),
-    option("--mtf", str, "At even steps from 0 to Nyquist.", "1,0.5,0.2|FILE"),
-    option("--noise-spectrum", str, "Shot-noise power, likewise.", "1,0.6,0.3|FILE"),
-    option("--readout-noise", float, "In counts rms."),
-    option("--thermal-sigma", scattering.THERMAL_SIGMA, "In Å."),
+    option("--pixel-size", 0.5, None, "Å"),
+    _options.microscope(energy=300e3, aperture=19.0, focal_spread=0.0, convergence=0.0),
+    option("--thermal-sigma", scattering.THERMAL_SIGMA, "The atoms' rms motion.", "Å"),
 )
 needle = _options.group(
-    option("--diameter", float, "Of the needle, in Å.  [default: 120]"),
-    option("--length", float, "Of the needle, in Å.  [default: its diameter]"),
-    option("--shell", float, "Of the needle, in Å.  [default: 20]"),
+    option("--diameter", float, "Of the needle.  [default: 120]", "Å"),
+    option("--length", float, "Of the needle.  [default: its diameter]", "Å"),
+    option("--shell", float, "Of the needle.  [default: 20]", "Å"),
     option("--vacancies", float, "The part of the needle's atoms to remove."),
     option("--glass", Path, "A periodic cell for the needle's shell."),
 )
-
-
-def _curve(name: str, text: str | None) -> Any:
-    """The values of --mtf or --noise-spectrum: numbers, or those of a file."""
-    given = None if text is None else _options.curve(name, text)
-    with checks.within(checks.option(name)):
-        return lists.curve(given, name) if isinstance(given, Path) else given
 
 
 def _specimen(structure: Path, seed: int, recipe: dict[str, Any]) -> Atoms:
@@ -90,13 +75,15 @@ def convert(structure: Path, options: dict[str, Any]) -> Atoms:
     take = options.pop
     names = ("diameter", "length", "shell", "vacancies", "glass")
     recipe = {name: value for name in names if (value := take(name)) is not None}
+    _options.convert_microscope(options)
+    lens = {name: take(name) for name in FIELDS}
+    for name, value in lens.items():
+        if isinstance(value, Path):
+            with checks.within(checks.option(name)):
+                lens[name] = lists.curve(value, name)
     options.update(
         tilt_angles=images.even_tilts(take("tilts"), take("span")),
         defocus=_options.numbers("--defocus", take("defocus")),
-        microscope=Microscope(
-            **{name: take(name) for name in UNITS},
-            **{name: _curve(name, take(name)) for name in ("mtf", "noise_spectrum")},
-            aberrations=_options.named("--aberration", take("aberration")),
-        ),
+        microscope=Microscope(**lens),
     )
     return _specimen(structure, options.get("seed", 0), recipe)

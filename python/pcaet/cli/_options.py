@@ -3,13 +3,16 @@
 import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import click
 
+from ..io.metadata import angstroms, degrees
 from ..io.text import plain
 from ..models.priors import STRENGTHS
+from ..physics.optics import UNITS
 from ..physics.series import CONTRASTS, PHASE
 from ..pipeline.files import say as say
 from ..runtime.checks import InputError
@@ -21,16 +24,50 @@ Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path, readable=False)
 
 
+_VOLTS = {"v": 1, "ev": 1, "kv": 1e3, "kev": 1e3}
+# The units of options, and the function that gives the size of any unit of the same kind.
+_SIZES: dict[str, Any] = {
+    "Å": angstroms,
+    "mrad": degrees,
+    "degrees": degrees,
+    "eV": _VOLTS.get,
+}
+
+
+def quantity(text: str, unit: str | None = None) -> float:
+    """A number in `unit`, unless it names another, as in 200kV. Raises `ValueError`."""
+    digits, name = re.split(r"(?<=[\d.])\s*(?=[^-+\d.]*$)|$", plain(text), maxsplit=1)
+    if not name:
+        return float(digits)
+    if not (unit and (size := _SIZES[unit](name.lower()))):
+        raise ValueError(name)
+    return float(f"{float(digits) * size / _SIZES[unit](unit.lower()):.15g}")
+
+
+def _in_unit(unit: str) -> Callable[[Any], float]:
+    def convert(value: Any) -> float:
+        with suppress(ValueError):
+            return quantity(str(value), unit)
+        raise click.BadParameter(f"{value!r} is no number in {unit}, or with a unit of that kind.")
+
+    return convert
+
+
 def option(
     names: str, kind: Any, help: str | None = None, metavar: str | None = None, **more: Any
 ) -> Decorator:
-    """`click.option`, whose `kind` is a type, the choices, a default, or False for a flag."""
+    """`click.option`, whose `kind` is a type, the choices, a default, or False for a flag.
+
+    A number whose `metavar` is a unit may be given in another.
+    """
     if isinstance(kind, type | click.ParamType):
         more["type"] = PATH if kind is Path else kind
     elif isinstance(kind, tuple | list | dict):
         more["type"] = click.Choice(list(kind))
     else:
         more.update(default=kind, is_flag=kind is False or None)
+    if metavar in _SIZES:
+        more["type"] = _in_unit(metavar)
     return click.option(*names.split(), help=help, metavar=metavar, **more)
 
 
@@ -51,42 +88,72 @@ class ListsDefoci(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
         for word in args:
-            if joined[-2:-1] == ["--defocus"] and re.fullmatch(r"[-+]?\.?\d[-+.,\deE]*", word):
+            if joined[-2:-1] == ["--defocus"] and re.fullmatch(
+                r"[-+]?\.?\d([-+.,\deEAÅ]|[nuµ]m)*", word
+            ):
                 joined[-1] += f",{word}"
             else:
                 joined.append(word)
         return super().parse_args(ctx, joined)
 
 
-def numbers(name: str, texts: tuple[str, ...]) -> list[float]:
+def numbers(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> list[float]:
     """The values of an option, parted by commas or blanks."""
     try:
-        return [float(word) for text in texts for word in plain(text).replace(",", " ").split()]
+        return [quantity(word, unit) for word in plain(" ".join(texts)).replace(",", " ").split()]
     except ValueError:
         raise InputError(f"{name} takes numbers, got {' '.join(texts)!r}") from None
 
 
-def numbers_or_file(name: str, texts: tuple[str, ...]) -> list[float] | Path:
+def numbers_or_file(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> Any:
     """As `numbers`, but one text that is none names a file."""
     try:
-        return numbers(name, texts)
+        return numbers(name, texts, unit)
     except InputError:
-        if len(texts) == 1:
-            return Path(texts[0])
-    raise InputError(f"{name} takes numbers or one file, got {' '.join(texts)!r}")
+        if len(texts) > 1:
+            raise
+        return Path(texts[0])
 
 
-def curve(name: str, text: str) -> list[float] | Path:
-    """A detector's curve, or its file, whose name may be a number such as the voltage."""
-    return Path(text) if os.path.isfile(text) else numbers_or_file(name, (text,))
-
-
-def named(name: str, texts: tuple[str, ...]) -> dict[str, float]:
+def aberrations(name: str, texts: tuple[str, ...]) -> dict[str, float]:
     """The values of an option that is given as NAME=VALUE."""
     try:
-        return {key: float(value) for key, value in (text.split("=") for text in texts)}
+        pairs = (text.split("=") for text in texts)
+        return {key: quantity(value, None if "phi" in key else "Å") for key, value in pairs}
     except ValueError:
-        raise InputError(f"{name} takes NAME=VALUE, as in C30=1e4") from None
+        raise InputError(f"{name} takes NAME=VALUE, as in C30=1e4 or C30=1um") from None
+
+
+def microscope(**defaults: float) -> Decorator:
+    """The options for the fields of a `Microscope`, which `convert_microscope` converts."""
+    return group(
+        *(
+            option(
+                f"--{name.replace('_', '-')}",
+                defaults.get(name, float),
+                f"In {unit}.",
+                unit if unit in _SIZES else None,
+            )
+            for name, unit in UNITS.items()
+        ),
+        option(
+            "--aberration aberrations",
+            str,
+            "In Å or radians; repeatable. Cs is C30.",
+            "C30=1e4",
+            multiple=True,
+        ),
+        option("--mtf", str, "The detector's, at even steps from 0 to Nyquist.", "1,0.5,0.2|FILE"),
+        option("--noise-spectrum", str, "Its shot-noise power, likewise.", "1,0.6,0.3|FILE"),
+    )
+
+
+def convert_microscope(options: dict[str, Any]) -> None:
+    """In place. A curve may become the path of its file."""
+    options["aberrations"] = aberrations("--aberration", options["aberrations"])
+    for name in filter(options.get, ("mtf", "noise_spectrum")):
+        text = options[name]  # A file's name may be a number, such as the voltage.
+        options[name] = Path(text) if os.path.isfile(text) else numbers_or_file(name, (text,), None)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -126,7 +193,6 @@ contrast = option(
     "Projections, as from ADF-STEM, need no defocus and no energy.",
     default=PHASE,
 )
-aberration = option("--aberration", str, "In Å or radians; repeatable.", "C30=1e4", multiple=True)
 species = option("--species", str, "The elements that are present.", "O,Si")
 substrate = option("--substrate", str, "The elements of a film on which the specimen rests.", "C")
 truth = option("--truth", Path, "True atoms, used only for the score.")
@@ -136,8 +202,8 @@ machine = group(option("--device", DEVICES, default="auto"), threads)
 solver = group(
     option("--iterations", int, "Exactly this many.  [default: until converged]"),
     option("--shape", int, "Of the volume, in voxels.", "Z Y X", nargs=3),
-    option("--thickness", float, "Of a film that extends past the field, in Å."),
-    option("--voxel-size", float, "In Å.  [default: as the images' detail needs]"),
+    option("--thickness", float, "Of a film that extends past the field.", "Å"),
+    option("--voxel-size", float, "[default: as the images' detail needs]", "Å"),
     option("--binning", int, "Planes of voxels in each slice."),
     option("--regularizer", STRENGTHS, default="tv"),
     option("--weight", float, "Of the regulariser in each iteration, in V."),
@@ -165,5 +231,5 @@ stage = group(
 )
 tracer = group(
     option("--threshold", float, "The least intensity of an atom."),
-    option("--min-distance", float, "Closer sites are one atom, in Å."),
+    option("--min-distance", float, "Closer sites are one atom.", "Å"),
 )

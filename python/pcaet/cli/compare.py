@@ -11,7 +11,7 @@ from ._options import command, option
 
 
 @command("atoms", "truth")
-@option("--radius", 1.0, "Of a match, in Å.")
+@option("--radius", 1.0, "Of a match.", "Å")
 @option("--register", False, "First rotate and shift the atoms onto the truth.")
 @option("--json as_json", False, "Print the score as JSON.")
 def compare(atoms: Path, truth: Path, radius: float, register: bool, as_json: bool) -> None:

@@ -14,15 +14,10 @@ from ..importing.preview import PICTURES
 from ..io.formats import IMAGE_SUFFIXES
 from ..io.paths import suffix
 from ..io.series import save_series
-from ..physics.optics import UNITS
 from ..runtime.checks import InputError
 from . import _options
 from ._options import option, say
 from ._outputs import beside, claim
-
-_microscope = _options.group(
-    *(option(f"--{name.replace('_', '-')}", float, f"In {unit}.") for name, unit in UNITS.items())
-)
 
 
 def _ranges(name: str, texts: tuple[str, ...]) -> Iterator[int]:
@@ -60,8 +55,8 @@ class _Import(_options.ListsDefoci):
     "Å...|FILE",
     multiple=True,
 )
-@option("--pixel-size", str, "Before binning; or with a unit, as in 0.05nm.", "Å")
-@_microscope
+@option("--pixel-size", str, "Before binning.", "Å|0.05nm")
+@_options.microscope()
 @_options.contrast
 @option("--mdoc", Path, "From SerialEM.  [default: the stack's own]")
 @option("--variable", str, "The array to take from a .mat file.")
@@ -75,9 +70,6 @@ class _Import(_options.ListsDefoci):
 @option("--tilt-axis", str, "From +y towards -x, as in IMOD.", "x|y|DEGREES")
 @option("--transforms", Path, "An IMOD .xf or .prexg file.")
 @option("--flip-rows/--no-flip-rows", None, "Mirrors the specimen.")
-@_options.aberration
-@option("--mtf", str, "The detector's MTF, from 0 to Nyquist.", "1,0.5,0.2|FILE")
-@option("--noise-spectrum", str, "Its noise power, likewise.", "1,0.6,0.3|FILE")
 @option("--absorption", 0.0, "As a fraction of the potential.")
 @option("--dose", float, "In e/Å², for the whole series.  [default: estimated]")
 @option("--vacuum", float, "A pixel with no specimen.  [default: each image's rim]")
@@ -96,10 +88,7 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     override the files' metadata, and are needed only where it is missing.
     """
     options["defocus"] = _options.numbers_or_file("--defocus", options["defocus"]) or None
-    for name in ("mtf", "noise_spectrum"):
-        if options[name] is not None:
-            options[name] = _options.curve(name, options[name])
-    options["aberrations"] = _options.named("--aberration", options.pop("aberration"))
+    _options.convert_microscope(options)
     options["exclude"] = _ranges("--exclude", options["exclude"])
     options["exclude_tilts"] = _ranges("--exclude-tilts", options["exclude_tilts"])
     with warnings.catch_warnings(action="ignore"):  # The import itself gives them.

@@ -55,8 +55,8 @@ def _draw_errors(options: dict[str, Any]) -> bool:
 @_options.contrast
 @option("--protocol", images.PROTOCOLS, default="atoms")
 @option("--oversampling", int, "Of the wave.  [default: to 0.17 Å]")
-@option("--shifts", 0.0, "Undeclared image shifts, rms in Å.")
-@option("--defocus-errors", 0.0, "Undeclared, rms in Å.")
+@option("--shifts", 0.0, "Undeclared image shifts, rms.", "Å")
+@option("--defocus-errors", 0.0, "Undeclared, rms.", "Å")
 @option("--tilt-errors", 0.0, "Undeclared, rms in degrees.")
 @option("--axis-error", 0.0, "Undeclared, in degrees from +y to -x.")
 @option("--absorption", 0.0, "A fraction of the potential.")
@@ -85,7 +85,7 @@ def simulate(
         options["defocus"] = [0.0]
     if options["dose"] == math.inf:
         options["dose"] = None
-    hidden = _options.named("--aberration-error", options.pop("aberration_error"))
+    hidden = _options.aberrations("--aberration-error", options.pop("aberration_error"))
     truth, record = beside(output, "_atoms.xyz"), beside(output, "_errors.h5")
     imperfect = _draw_errors(options) or hidden or options["axis_error"]
     data = [] if structure == _experiment.NEEDLE else [structure]

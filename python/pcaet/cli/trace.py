@@ -14,7 +14,7 @@ from ._outputs import claim
 @command("volume")
 @_options.output("The atoms, as extended XYZ.", "atoms.xyz")
 @_options.species
-@option("--voxel-size", float, "In Å; overrides the file's.")
+@option("--voxel-size", float, "Overrides the file's.", "Å")
 @option("--variable", str, "Which array of a .mat file to read.")
 @_options.tracer
 @option("--slab", int, "Planes of z to read at a time.  [default: all, if they fit in memory]")

@@ -45,6 +45,12 @@ class ExitWave:
     converged: Flags
     cause: str | None
 
+    def __repr__(self) -> str:
+        return (
+            f"<ExitWave: {' × '.join(map(str, self.wave.shape))} pixels of {self.pixel_size:g} Å, "
+            f"{self.converged.sum()} of {len(self.wave)} tilts converged>"
+        )
+
 
 def faults(
     alignment: Alignment | None, unmatched: Flags, unexplained: Floats, settled: Flags

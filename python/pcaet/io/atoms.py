@@ -1,4 +1,4 @@
-"""Atoms from any structure file, and to extended XYZ."""
+"""Atoms from any structure file, and to any."""
 
 from __future__ import annotations
 
@@ -18,9 +18,11 @@ _OCCUPANCIES = ("occupancy", "occupancies", "occ")
 
 
 def check_atoms_suffix(path: StrPath) -> None:
-    """Refuse a `path` under which other programs would not take the file for XYZ."""
+    """Refuse a stage's output in a format that would lose its error bars and its verdict."""
     if as_path(path).suffix.lower() not in (".xyz", ".extxyz"):
-        raise InputError("atoms are written as extended XYZ", f"end {path} in .xyz")
+        raise InputError(
+            "atoms are written as extended XYZ", f"end {path} in .xyz; pcaet export converts it"
+        )
 
 
 @checks.public
@@ -50,23 +52,30 @@ def load_atoms(path: StrPath) -> ase.Atoms:
 
 
 @checks.public
-def save_atoms(path: StrPath, atoms: ase.Atoms) -> None:
-    """Write atoms as extended XYZ.
+def save_atoms(path: StrPath, atoms: ase.Atoms, *, format: str | None = None) -> None:
+    """Write atoms in any format that ASE writes.
 
     Parameters
     ----------
     path
-        The file to create or replace, ending in ``.xyz`` or ``.extxyz``.
+        The file to create or replace. Its name tells the format, as in ``.xyz``, ``.pdb``,
+        ``.cif``, ``POSCAR``, or ``.lmp`` for LAMMPS data.
     atoms
-        Positions in Å. Every per-atom array becomes a column, and the numbers, flags and text in
-        ``atoms.info`` go into the header.
+        Positions in Å. In ``.xyz`` every per-atom array becomes a column, and the numbers, flags
+        and text in ``atoms.info`` go into the header. For other formats, atoms that have no cell
+        get one. In CIF, SHELX and LAMMPS data, they move with their cell so that it starts at zero.
+    format
+        ASE's name for the format, in place of the one that `path` tells.
     """
-    from .structures import xyz
+    from .structures import others, xyz
 
-    check_atoms_suffix(path)
+    kind = others.format_of(as_path(path), format)
     checks.atoms("atoms", atoms)
     with atomic_path(path) as temporary:
-        xyz.write(temporary, atoms)
+        if kind == "extxyz":
+            xyz.write(temporary, atoms)
+        else:
+            others.write(temporary, atoms, kind)
 
 
 def _check_plausible(path: Path, atoms: ase.Atoms) -> None:

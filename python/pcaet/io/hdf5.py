@@ -113,12 +113,14 @@ def read(path: StrPath, kind: str) -> Iterator[Reader]:
 
     path = input_file(path)
     source = Source(path, "HDF5")
+    cure = f"give a file with format {kind!r}"
+    cure += ", which pcaet import makes of a microscope's files" * (kind == "pcaet-series")
     if not h5py.is_hdf5(path):
-        raise source.error("is not an HDF5 file", f"give a {kind} file (.h5)")
+        raise source.error("is not an HDF5 file", cure)
     with opened(source) as file:
         if (found := first(file.root, "format")) != kind:
             has = f"format {found!r}" if found else "no format attribute"
-            raise source.error(f"has {has}", f"give a file with format {kind!r}")
+            raise source.error(f"has {has}", cure)
         version = file.attribute("version")
         if version not in range(1, VERSIONS[kind] + 1):
             known = f"but pcaet {__version__} reads versions 1 to {VERSIONS[kind]}"

@@ -77,6 +77,9 @@ class ForwardModel:
             threads=threads,
         )
 
+    def __repr__(self) -> str:
+        return f"<ForwardModel: {' × '.join(map(str, self.shape))} voxels on {self._backend.name}>"
+
     def __reduce__(self) -> tuple[object, ...]:
         """A copy makes its own workspace."""
         return self._remake, ()

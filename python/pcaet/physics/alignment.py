@@ -1,12 +1,12 @@
 """What an alignment found."""
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..runtime import checks
+from ..runtime import checks, notebook
 from ..runtime.arrays import Flags, Floats
 from ..runtime.checks import InputError
 from . import geometry
@@ -60,6 +60,18 @@ class Alignment:
     aberrations: Mapping[str, float]
     misfit: Floats
 
+    def __str__(self) -> str:
+        return (
+            f"shifts of {np.sqrt(np.mean(self.shifts**2)):.2f} Å rms, tilt axis at "
+            f"{self.tilt_axis:.2f}°, {self.flagged.sum()} images flagged"
+        )
+
+    def __repr__(self) -> str:
+        return f"<Alignment: {self}>"
+
+    def _repr_png_(self) -> Any:
+        return notebook.picture(self, "plot_alignment", self)
+
     @property
     def tilt_axis(self) -> float:
         """The mean direction of the tilt axis in the images, in degrees from +y towards -x."""
@@ -81,11 +93,11 @@ class Alignment:
                 f"the alignment is for {found} images, but the series has {given}",
                 "give the series that it was found for",
             )
-        return dataclasses.replace(
+        return replace(
             series,
             tilt_angles=geometry.as_tilt_angles(self.angles),
             defocus=self.defocus,
-            microscope=dataclasses.replace(series.microscope, aberrations=self.aberrations),
+            microscope=replace(series.microscope, aberrations=self.aberrations),
             vacuum=self.vacuum,
             shifts=self.shifts,
         )

@@ -1,6 +1,7 @@
 """The electron and the microscope's lens."""
 
 import math
+import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 
@@ -101,6 +102,8 @@ class Microscope:
         for name in ("focal_spread", "convergence"):
             checked[name] = checks.number(name, checked[name], least=0)
         checks.instance("aberrations", self.aberrations, Mapping, "give one such as {'C30': 1e4}")
+        if "cs" in map(str.lower, map(str, self.aberrations)):
+            raise InputError("Cs is called C30 here", "give C30 in Å, of which 1 mm has 1e7")
         checked["aberrations"] = {
             checks.choice("an aberration", name, ABERRATIONS): checks.number(name, value)
             for name, value in self.aberrations.items()
@@ -114,6 +117,10 @@ class Microscope:
             noise = checks.number("readout_noise", self.readout_noise, least=0)
             checked["readout_noise"] = noise or None
         slips.check_lens(self.aperture, self.convergence, self.focal_spread, self.aberrations)
+
+    def __repr__(self) -> str:
+        given = (f"{name}={reprlib.repr(value)}" for name, value in vars(self).items() if value)
+        return f"Microscope({', '.join(given)})"
 
     @property
     def wavelength(self) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime import notebook
 from ..runtime.arrays import Floats
 from .alignment import Alignment
 
@@ -35,6 +36,15 @@ class Reconstruction:
     voxel_size: float
     settings: dict[str, Any] = field(default_factory=dict)
     alignment: Alignment | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<Reconstruction: {' × '.join(map(str, self.potential.shape))} voxels of "
+            f"{self.voxel_size:g} Å after {len(self.cost)} iterations>"
+        )
+
+    def _repr_png_(self) -> Any:
+        return notebook.picture(self, "plot_slices", self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..runtime import checks, limits
+from ..runtime import checks, limits, notebook
 from ..runtime.arrays import Flags, Floats, Values
 from ..runtime.checks import InputError
 from . import geometry, slips
@@ -35,6 +35,10 @@ class LazyStack:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -83,32 +87,37 @@ def checked_geometry(tilt_angles: ArrayLike, defocus: ArrayLike) -> tuple[Floats
     return angles, defoci
 
 
-def _for_each_image(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Floats | None:
+def _for_each_image(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Any:
+    """`value` as ``[tilt, defocus, ...]``. It may lack both axes, or a defocus axis of 1."""
     if value is None:
         return None
     array = checks.real_array(name, value).astype(np.float64)
-    if array.shape not in (shape, shape[2:]):
+    if array.shape == shape[2:]:
+        return np.full(shape, array)
+    return _of_shape(name, array, shape)
+
+
+def _of_shape(name: str, array: Any, shape: tuple[int, ...]) -> Any:
+    """An array ``[tilt, defocus, ...]``, to which a missing defocus axis is added."""
+    whole = array[:, None] if array.ndim == len(shape) - 1 else array
+    if whole.shape != shape:
         raise InputError(f"{name} must have the shape {shape}, got {array.shape}")
-    return np.broadcast_to(array, shape).copy()
-
-
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
-    if not isinstance(mask, LazyStack):
-        mask = checks.real_array("mask", mask).astype(bool, copy=False)
-    if mask.shape not in (shape, shape[2:]):
-        raise InputError(f"mask must have the shape {shape[2:]} or {shape}, got {mask.shape}")
-    return mask
+    return whole
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class TiltSeries:
     """Images of one specimen at several tilts.
 
+    ``series[tilts]`` and ``series[tilts, defoci]`` are the series of some of the images, which
+    are chosen by a number, a slice, a list or flags. ``len(series)`` counts the tilts.
+
     Parameters
     ----------
     images
         ``[tilt, defocus, y, x]`` of any real dtype: counts, or intensity with vacuum = 1.
-        Projections may be in any unit, and may be given as ``[tilt, y, x]``.
+        Projections may be in any unit. With one image for each tilt, this and the arrays below
+        may lack the defocus axis, as in ``[tilt, y, x]``.
     tilt_angles
         ``[tilt]`` in degrees about +y, in any order. Or ``[tilt, (φ, θ, ψ)]``, Euler angles that
         turn the specimen by ``Rz(φ) Ry(θ) Rx(ψ)``; or ``[tilt, 3, 3]``, such matrices themselves,
@@ -169,10 +178,7 @@ class TiltSeries:
         lens = has_lens(contrast)
         if not isinstance(stack, LazyStack):
             stack = checks.real_array("images", images)
-            if not lens and stack.ndim == 3:
-                stack = stack[:, None]
-                if checks.host_array("mask", mask).ndim == 3:
-                    mask = np.asarray(mask)[:, None]
+            stack = stack[:, None] if stack.ndim == 3 else stack
         checks.array_form("images", stack, "tilt, defocus, y, x")
         if not lens:
             defocus = np.zeros(stack.shape[1]) if defocus is None else defocus
@@ -182,16 +188,18 @@ class TiltSeries:
                 "phase-contrast images need their defocus",
                 "give it, or give contrast='projection' for line integrals such as ADF-STEM images",
             )
-        count = len(geometry.checked_tilt_angles(tilt_angles))
-        if count != len(stack):
+        count, frames, *pixels = stack.shape
+        if (given := len(geometry.checked_tilt_angles(tilt_angles))) != count:
             raise InputError(
-                f"{count} tilt_angles for {len(stack)} tilts of images",
-                "give one angle for each tilt",
+                f"{given} tilt_angles for {count} tilts of images", "give one angle for each tilt"
             )
-        angles, defoci = checked_geometry(tilt_angles, defocus)
-        if defoci.shape[1] != stack.shape[1]:
+        defoci = checks.real_array("defocus", defocus)
+        if frames == 1 and defoci.shape == (count,):
+            defoci = defoci[:, None]
+        angles, defoci = checked_geometry(tilt_angles, defoci)
+        if defoci.shape[1] != frames:
             raise InputError(
-                f"{defoci.shape[1]} defocus values for {stack.shape[1]} images at each tilt",
+                f"{defoci.shape[1]} defocus values for {frames} images at each tilt",
                 "give one for each image",
             )
         check_microscope(microscope)
@@ -200,6 +208,10 @@ class TiltSeries:
         levels = _for_each_image("vacuum", vacuum, defoci.shape)
         if levels is not None and levels.min() <= 0 and lens:
             raise InputError(f"vacuum must be greater than 0, got {levels.min():g}")
+        if not isinstance(mask, LazyStack | None):
+            mask = checks.real_array("mask", mask).astype(bool, copy=False)
+        if mask is not None and [*np.shape(mask)] != pixels:
+            mask = _of_shape("mask", mask, stack.shape)
         vars(self).update(  # the class is frozen
             images=stack,
             tilt_angles=angles,
@@ -208,13 +220,39 @@ class TiltSeries:
             microscope=microscope,
             dose_per_image=dose_per_image,
             vacuum=levels,
-            mask=None if mask is None else _checked_mask(mask, stack.shape),
+            mask=mask,
             shifts=_for_each_image("shifts", shifts, (*defoci.shape, 2)),
             absorption=checks.fraction("absorption", absorption),
             contrast=contrast,
         )
         slips.check_pixel_size("pixel_size", self.pixel_size)
         slips.check_focus(self.defocus, self.microscope.aberrations)
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: Any) -> "TiltSeries":
+        numbers = np.index_exp[index] + np.index_exp[:]
+        if len(numbers) > 3:
+            raise IndexError("a series is indexed by [tilts, defoci]; import_series crops images")
+        chosen = np.ix_(
+            *(np.arange(n)[i].ravel() for n, i in zip(self.defocus.shape, numbers, strict=False))
+        )
+        names = ["images", "defocus", "vacuum", "shifts"]
+        names += ["mask"] * (self.mask is not None and self.mask.ndim == 4)
+        parts = {n: array[chosen] for n in names if (array := getattr(self, n)) is not None}
+        return replace(self, tilt_angles=self.tilt_angles[chosen[0].ravel()], **parts)
+
+    def __repr__(self) -> str:
+        tilts = geometry.stage_angles(self.tilt_angles)[:, geometry.TILT]
+        return (
+            f"<TiltSeries: {' × '.join(map(str, self.images.shape))} pixels of "
+            f"{self.pixel_size:g} Å, from {min(tilts):.4g}° to {max(tilts):.4g}°, "
+            f"{self.contrast} contrast>"
+        )
+
+    def _repr_png_(self) -> Any:
+        return notebook.picture(self, "plot_series", self)
 
 
 def check_series(series: object) -> None:

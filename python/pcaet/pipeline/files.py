@@ -6,8 +6,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import io
 from ..io import run_record
 from ..io.paths import as_path
@@ -74,10 +72,7 @@ def describe(product: Any) -> str:
             f"iterations on the {chosen['device']} device ({prior})"
         )
     if isinstance(product, Alignment):
-        return (
-            f"shifts of {np.sqrt(np.mean(product.shifts**2)):.2f} Å rms, tilt axis at "
-            f"{product.tilt_axis:.2f}°, {product.flagged.sum()} images flagged"
-        )
+        return str(product)
     if isinstance(product, dict):
         phrases = {
             "position_error": "position error {:.1f} pm",

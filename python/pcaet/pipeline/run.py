@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..physics.alignment import Alignment
 from ..physics.fingerprint import series_identity
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries, check_series
-from ..runtime import checks
+from ..runtime import checks, notebook
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from ..runtime.mpi import communicator_of
@@ -49,7 +49,7 @@ class Run:
     score: Score | None
     substrate: Atoms | None
     validation: dict[str, Any] | None
-    _potential: Reconstruction | Source = field(repr=False)
+    _potential: Reconstruction | Source
 
     @functools.cached_property
     def reconstruction(self) -> Reconstruction:
@@ -58,6 +58,13 @@ class Run:
             return self._potential
         with self._potential.reading() as path:
             return io.load_result(path)
+
+    def __repr__(self) -> str:
+        trusted = self.atoms.info.get("explained", True)
+        return f"<Run: {files.describe(self.atoms)}{'' if trusted else ', rejected'}>"
+
+    def _repr_png_(self) -> Any:
+        return notebook.picture(self, "plot_slices", self.reconstruction, self.atoms)
 
 
 @checks.public

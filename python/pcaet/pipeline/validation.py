@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -24,7 +23,7 @@ _LEAST_TILTS = 4
 
 def check_tilts(series: TiltSeries) -> None:
     """Refuse a series that has no two halves."""
-    if (count := len(series.images)) < _LEAST_TILTS:
+    if (count := len(series)) < _LEAST_TILTS:
         raise InputError(
             f"{option('validate')} needs at least {_LEAST_TILTS} tilts, and the series has {count}",
             "leave it out",
@@ -34,11 +33,7 @@ def check_tilts(series: TiltSeries) -> None:
 def half(series: TiltSeries, which: int) -> TiltSeries:
     """Every other tilt in the order of the angles, so that both halves span them all."""
     angles = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
-    tilts = np.sort(np.argsort(angles, kind="stable")[which::2])
-    names = ["images", "tilt_angles", "defocus", "vacuum", "shifts"]
-    names += ["mask"] * (series.mask is not None and len(series.mask.shape) == 4)
-    arrays = {name: getattr(series, name) for name in names}
-    return dataclasses.replace(series, **{n: a[tilts] for n, a in arrays.items() if a is not None})
+    return series[np.sort(np.argsort(angles, kind="stable")[which::2])]
 
 
 def validate(

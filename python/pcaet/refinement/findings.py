@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..physics.cell import enclose
 from . import belief, information
 from .candidates import MIN_SNR
 from .decisions import Posterior
@@ -37,6 +38,7 @@ def as_atoms(posterior: Posterior) -> tuple[Atoms, Atoms]:
         posterior.information.of_position(at.coefficients.terms, at.seen)
     )
     atoms = Atoms(species.numbers[chosen[1]], at.scene.positions)
+    enclose(atoms)
     shared = sum(block.position_variances(at) for block in at.blocks.values())
     own = bounds.T * coupled * dispersion.of_positions()
     for axis, variances in zip("xyz", own + np.transpose(shared), strict=True):

@@ -6,7 +6,7 @@ The figures are made without pyplot, so they leave its state and its back end al
 from .alignment import plot_alignment
 from .charts import plot_bonds, plot_cost, plot_errors, plot_intensities, plot_uncertainty
 from .page import write_report
-from .pictures import plot_images, plot_slices
+from .pictures import plot_images, plot_series, plot_slices
 
 __all__ = [
     "plot_alignment",
@@ -15,6 +15,7 @@ __all__ = [
     "plot_errors",
     "plot_images",
     "plot_intensities",
+    "plot_series",
     "plot_slices",
     "plot_uncertainty",
     "write_report",

@@ -1,7 +1,8 @@
 """The chart and the tables of what an alignment found."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from matplotlib.figure import Figure
 
 from ..physics import geometry
 from ..physics.alignment import Alignment
@@ -9,9 +10,9 @@ from ..physics.geometry import PITCH, TILT
 from ..physics.series import TiltSeries
 from ..runtime import checks
 from ..runtime.arrays import Floats
-from . import _summary
 from ._structure import rms
-from ._style import blank, chart, view
+from ._style import Figure, panels, view
+from ._summary import table
 
 # Degrees of pitch or roll. Views that differ by more do not turn about one axis.
 _WOBBLE = 15.0
@@ -59,76 +60,61 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
     nominal = series.defocus if series else alignment.defocus.mean(axis=0, keepdims=True)
     change = "found − declared" if series else "found − mean"
 
-    figure = blank(6.2)
-    (shift_x, shift_y, defocus), (angles, scale, misfit) = figure.subplots(2, 3)
     seen = np.where(alignment.misfit > 0, alignment.misfit, np.nan)
-    panels = [
-        (shift_x, "Shift along x", "Å", alignment.shifts[..., 0]),
-        (shift_y, "Shift along y", "Å", alignment.shifts[..., 1]),
-    ]
-    if _has_lens(alignment):
-        names = [f"defocus {mean:.0f} Å" for mean in nominal.mean(axis=0)]
-        relative = alignment.vacuum / alignment.vacuum.mean()
-        panels += [
-            (defocus, "Defocus", f"{change} (Å)", alignment.defocus - nominal),
-            (scale, "Intensity scale", "vacuum over its mean", relative),
-            (misfit, "Misfit", "χ² per pixel", seen),
-        ]
+    shown = {
+        ("Shift along x", "Å"): alignment.shifts[..., 0],
+        ("Shift along y", "Å"): alignment.shifts[..., 1],
+    }
+    if has_lens := _has_lens(alignment):
+        shown["Defocus", f"{change} (Å)"] = alignment.defocus - nominal
+        shown["Intensity scale", "vacuum over its mean"] = (
+            alignment.vacuum / alignment.vacuum.mean()
+        )
+        shown["Misfit", "χ² per pixel"] = seen
     else:
-        names = [f"frame {index}" for index in range(seen.shape[1])]
-        defocus.remove()
-        panels += [
-            (scale, "Background", "image unit", alignment.vacuum),
-            (misfit, "Misfit", "over the median image's", seen),
-        ]
-    for axes, title, unit, values in panels:
-        chart(axes, title, across, unit).ticklabel_format(useOffset=False)
+        shown["Background", "image unit"] = alignment.vacuum
+        shown["Misfit", "over the median image's"] = seen
+    labels = [*shown, ("Angles", f"{change} (°)" if series else "found (°)")]
+    figure, *row, angles = panels(
+        *((t, across, u) for t, u in labels), rows=2, height=6.4, wspace=0.35
+    )
+    for axes, values in zip(row, shown.values(), strict=True):
+        axes.ticklabel_format(useOffset=False)
         lines = axes.plot(x, values, ".")
-    figure.legend(lines, names, loc="outside lower center", ncols=5)
+    if has_lens:
+        row[2].legend(lines[:4], [f"{mean:.0f} Å" for mean in nominal.mean(axis=0)[:4]], ncols=2)
     views, _ = flagged = np.nonzero(alignment.flagged)
-    misfit.plot(x[views], seen[flagged], "ko", mfc="none", ms=9)
-
-    chart(angles, "Angles", across, f"{change} (°)" if series else "found (°)")
+    axes.plot(x[views], seen[flagged], "ko", mfc="none", ms=9)
     for axis in range(0 if series else PITCH, 3):
         angles.plot(x, turns[:, axis], "+x1"[axis], label=("tilt", "pitch", "roll")[axis])
-    angles.legend(ncols=3)
+    angles.legend(ncols=3, columnspacing=0.5, handletextpad=0)
     return figure
 
 
-def tables(alignment: Alignment, series: TiltSeries | None) -> str:
+def tables(alignment: Alignment, series: TiltSeries | None) -> Iterator[str]:
     """The alignment's numbers, as HTML."""
-    has_lens = _has_lens(alignment)
     declared, turns = _angles(alignment, series)
-    found = {}
+    found = {"RMS shift on each axis": f"{rms(alignment.shifts):.2f} Å"}
     if _has_one_axis(alignment):
         found["tilt axis, from +y towards −x"] = f"{alignment.tilt_axis:.2f}°"
-    found["RMS shift on each axis"] = f"{rms(alignment.shifts):.2f} Å"
     if series:
-        if has_lens:
+        if _has_lens(alignment):
             found["RMS defocus correction"] = f"{rms(alignment.defocus - series.defocus):.1f} Å"
-        tilt, pitch, roll = turns.T
-        found["RMS tilt correction"] = f"{rms(tilt):.2f}°"
-        found["RMS pitch correction"] = f"{rms(pitch):.2f}°"
-        found["mean roll correction"] = f"{roll.mean():.2f}°"
-    if has_lens and (seen := alignment.misfit[alignment.misfit > 0]).size:
-        found["median χ² per pixel"] = f"{np.median(seen):.3f}"
+        found["RMS tilt, pitch and roll corrections"] = "{:.2f}°, {:.2f}°, {:.2f}°".format(
+            *rms(turns, 0)
+        )
+    yield table("Geometry", found)
 
     aberrations = {}
     for name, value in alignment.aberrations.items():
         stated = f" (declared {series.microscope.aberrations.get(name, 0):.4g})" if series else ""
         aberrations[name] = f"{value:.4g} {'rad' if name.startswith('phi') else 'Å'}{stated}"
+    yield table("Aberrations", aberrations)
 
-    angles = declared if series else alignment.angles
-    image, measure = ("defocus", "χ²") if has_lens else ("frame", "misfit")
     flagged = {
-        f"tilt {tilt} ({view(angles[tilt])}), {image} {index}": (
-            f"{measure} {alignment.misfit[tilt, index]:.2f}"
+        f"tilt {tilt} ({view(declared[tilt])}), image {frame}": alignment.misfit[tilt, frame].round(
+            2
         )
-        for tilt, index in np.argwhere(alignment.flagged)
+        for tilt, frame in np.argwhere(alignment.flagged)
     }
-    none = {"none": ""}
-    return _summary.tables(
-        {"Geometry": found},
-        {"Aberrations": aberrations or none} if has_lens else {},
-        {"Flagged images, counted from 0": flagged or none},
-    )
+    yield table("Flagged images, counted from 0, and their misfit", flagged or {"none": ""})

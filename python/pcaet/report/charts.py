@@ -1,52 +1,40 @@
 """Charts of the cost, of the atoms and of the validation."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import chemical_symbols
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from scipy.special import ndtr
 
-from ..models.modes import mode_of_result
 from ..physics.reconstruction import Reconstruction
 from ..runtime import checks
 from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
 from ..scoring.halves import THRESHOLD
-from ..tracing.species import identify
-from ._inputs import noise_cost, number
-from ._structure import Agreement, Structure, rms
-from ._style import PALETTE, blank, chart, nothing
-
-_PAIR_REACH = 4.2  # Å: the first two shells of most solids
+from ._pairs import RADII, pair_distributions
+from ._structure import Agreement, column, coordination, error_bars, probabilities, rms, species
+from ._style import MISTAKES, Figure, nothing, panels
+from ._summary import noise_cost, number
 
 
-def _histograms(axes: Axes, structure: Structure, values: Any, bins: Any, **style: Any) -> None:
-    """Of a value of each atom, for each species."""
-    symbols, colours, members = zip(*structure.species, strict=True)
-    labels = [f"{symbol} ({each.sum():,})" for symbol, each in zip(symbols, members, strict=True)]
-    axes.hist([values[each] for each in members], bins, color=colours, label=labels, **style)
-
-
-def _populations(axes: Axes, structure: Structure, values: Floats) -> Floats:
-    """Overlapping histograms from 0, without the farthest outliers. Returns the bins' edges."""
-    end = max(1.2 * np.quantile(values, 0.995), 1e-6)
-    edges = np.linspace(0, end, 10 + min(math.isqrt(len(values)), 90))
-    _histograms(axes, structure, values, edges, histtype="stepfilled", alpha=0.6)
+def _histograms(axes: Axes, atoms: Atoms, values: Any, edges: Any = None) -> Any:
+    """Of a value of each atom, for each species. By default from 0, less the farthest outliers."""
+    if edges is None:
+        end = max(1.2 * np.quantile(values, 0.995), 1e-6)
+        edges = np.linspace(0, end, 10 + min(int(len(values) ** 0.5), 90))
+    for symbol, members in species(atoms).items():
+        label = f"{symbol} ({len(members):,})"
+        axes.hist(values[members], edges, histtype="stepfilled", alpha=0.6, label=label)
+    axes.legend()
     return edges
 
 
-def _bars(axes: Axes, groups: list[tuple[str, str, Floats]]) -> None:
-    """Side by side along x, y and z: the heights of each label and colour."""
-    width = 0.8 / len(groups)
-    for rank, (label, colour, heights) in enumerate(groups):
-        bars = axes.bar(np.arange(3) + rank * width, heights, width, color=colour, label=label)
-        axes.bar_label(bars, fmt="%.1f", fontsize="small")
-    axes.set_xticks(np.arange(3) + 0.4 - width / 2, ["x", "y (tilt axis)", "z"])
-    axes.legend(ncols=4)
+def _level(line: Any, value: float | None, label: str) -> None:
+    """A dashed `line` at a value, if there is one."""
+    if value is not None:
+        line(value, color="k", ls="--", label=label).axes.legend()
 
 
 @checks.public
@@ -59,87 +47,66 @@ def plot_cost(result: Reconstruction) -> Figure:
         The level is its setting ``noise_cost``, and is left out if far below the curve.
     """
     checks.instance("result", result, Reconstruction)
-    figure = blank()
-    residual = "amplitude residual" if mode_of_result(result).has_lens else "residual"
-    axes = chart(figure.subplots(), "Cost", "iteration", f"Σ ({residual})²")
+    figure, axes = panels(("Cost", "iteration", "Σ residual²"))
     axes.plot(range(1, len(result.cost) + 1), result.cost, ".-", label="reconstruction")
-    if noise := noise_cost(result):
-        axes.axhline(noise, color="k", ls="--", label="noise alone")
-    if len(result.cost) and max(result.cost) > 20 * min(result.cost) > 0:
-        axes.set_yscale("log")
     axes.locator_params("x", integer=True)
-    axes.legend()
+    _level(axes.axhline, noise_cost(result), "noise alone")
     return figure
 
 
 @checks.public
 def plot_intensities(atoms: Atoms) -> Figure:
-    """The histogram of the traced atoms' intensities, with the population fitted to each species.
+    """The histogram of the traced atoms' intensities, with a Gaussian fitted to each species.
 
     Parameters
     ----------
     atoms
         From `pcaet.trace`, with the column ``intensity``.
     """
-    values = Structure(atoms).column("intensity")
-    figure = blank()
-    label = "amplitude × width$^{1.5}$ (the volume's unit × Å$^{1.5}$)"
-    axes = chart(figure.subplots(), "Traced intensities", label, "atoms")
+    values = column(atoms, "intensity")
+    figure, axes = panels(("Traced intensities", "amplitude × width^1.5", "atoms"))
     # An atom that refinement added has none.
-    if values is None or not np.any(traced := values > 0):
+    if values is None or not any(traced := values > 0):
         nothing("no traced intensities", axes)
         return figure
-    values = values[traced]
-    structure = Structure(atoms[traced])
-    edges = _populations(axes, structure, values)
-    if (
-        len(numbers := np.unique(atoms.numbers[traced & (atoms.numbers > 0)])) > 1
-        and np.ptp(values) > 0
-    ):
-        x = np.linspace(0, edges[-1], 400)
-        # What a bin about each x would hold: a population may be narrower than the bins.
-        within = x[:, None] + np.linspace(-0.5, 0.5, 25) * edges[1]
-        densities = np.exp(identify(values, numbers, None).log_densities(within.ravel()))
-        curves = densities.reshape(-1, *within.shape).mean(axis=2) * len(values) * edges[1]
-        axes.plot(x, curves.T, "k", lw=1)[0].set_label("fitted populations")
-    if (threshold := number(atoms.info, "threshold")) is not None:
-        axes.axvline(threshold, color="k", ls="--", label="threshold")
-    axes.legend()
+    atoms, values = atoms[traced], values[traced]
+    edges = _histograms(axes, atoms, values)
+    for members in species(atoms).values():
+        own = values[members]
+        below = len(own) * ndtr((edges - own.mean()) / (own.std() + 1e-30))
+        axes.plot(edges[1:] - edges[1] / 2, np.diff(below), "k", lw=1)
+    _level(axes.axvline, number(atoms.info, "threshold"), "threshold")
     return figure
 
 
 @checks.public
 def plot_bonds(atoms: Atoms) -> Figure:
-    """Pair distances, and the coordination of each species.
+    """The pair distribution function g(r) of each pair of species, and the coordination.
 
     Parameters
     ----------
     atoms
-        Two are bonded within 1.2 times the sum of their covalent radii. The eight commonest kinds
-        of pair are shown.
+        g(r) runs to 10 Å, and is corrected for the particle's shape: an ideal gas of any shape
+        gives 1. Two atoms are bonded within 1.2 times the sum of their covalent radii.
     """
-    structure = Structure(atoms)
-    figure = blank()
-    left, right = figure.subplots(1, 2)
-    chart(left, "Pair distances", "distance (Å)", "pairs")
-    chart(right, "Coordination", "bonded neighbours", "atoms")
-    indices, distances = structure.pairs(_PAIR_REACH)
-    if not len(distances):
+    checks.atoms("atoms", atoms)
+    figure, left, right = panels(
+        ("Pair distribution", "r (Å)", "g(r)"),
+        ("Coordination", "bonded neighbours", "atoms"),
+        width_ratios=(2, 1),
+        wspace=0.2,
+    )
+    if len(atoms) < 2:
         nothing("no neighbouring atoms", left)
         return figure
-
-    pairs = np.sort(atoms.numbers[indices])
-    kinds, counts = np.unique(pairs, axis=0, return_counts=True)
-    for kind in kinds[np.argsort(-counts)[: len(PALETTE)]]:
-        chosen = distances[(pairs == kind).all(axis=1)]
-        label = "–".join(chemical_symbols[number] for number in kind[::-1])
-        left.hist(chosen, 148, range=(0.5, _PAIR_REACH), histtype="step", label=label)
-    left.legend(ncols=2)
-
-    neighbours = structure.coordination()
-    _histograms(right, structure, neighbours, np.arange(neighbours.max() + 2) - 0.5)
-    right.locator_params("x", nbins=10, integer=True)
-    right.legend()
+    for name, values in pair_distributions(atoms):
+        left.plot(RADII, values, lw=1, label=name)
+    left.set(xlim=(0, 10), ylim=0)
+    left.axhline(1, color="k", lw=0.5)
+    left.legend(ncols=3, loc="upper right")
+    neighbours = coordination(atoms)
+    _histograms(right, atoms, neighbours, np.arange(neighbours.max() + 2) - 0.5)
+    right.locator_params("x", nbins=8, integer=True)
     return figure
 
 
@@ -152,24 +119,30 @@ def plot_uncertainty(atoms: Atoms) -> Figure:
     atoms
         From `pcaet.refine`. Traced atoms have species probabilities, but no error bars.
     """
-    structure = Structure(atoms)
-    figure = blank()
-    left, right = figure.subplots(1, 2)
-    chart(left, "Error bars", "", "mean standard error (pm)")
-    chart(right, "Species probability", "probability of the assigned species", "atoms")
-    if (sigmas := structure.error_bars) is None:
+    figure, left, right = panels(
+        ("Error bars", "", "mean standard error (pm)"),
+        ("Species probability", "probability of the assigned species", "atoms"),
+    )
+    if (sigmas := error_bars(atoms)) is None:
         nothing("only refined atoms that explain\nthe images have error bars", left)
     else:
-        _bars(left, [(s.symbol, s.colour, sigmas[s.members].mean(0)) for s in structure.species])
-    if (probability := structure.probability) is None:
+        _by_axis(left, {symbol: sigmas[each].mean(0) for symbol, each in species(atoms).items()})
+    if (probability := probabilities(atoms)) is None:
         nothing("no species were assigned", right)
     else:
-        edges = np.linspace(min(probability.min(), 0.5), 1, 21)
-        _histograms(right, structure, np.minimum(probability, 1), edges, log=True)
-        right.set_ylim(0.6)
+        _histograms(right, atoms, probability.clip(0.5, 1), np.linspace(0.5, 1, 21))
+        right.set(yscale="log", ylim=0.6)
+        right.yaxis.set_major_formatter("{x:g}")  # Powers of ten would load the slow mathtext.
         right.minorticks_off()
-        right.legend()
     return figure
+
+
+def _by_axis(axes: Axes, groups: Mapping[str, Floats]) -> None:
+    """Some values along x, y and z."""
+    for label, values in groups.items():
+        axes.plot(["x", "y (tilt axis)", "z"], values, "o:", label=label)
+    axes.set(xmargin=0.2, ylim=0)
+    axes.legend(ncols=4)
 
 
 @checks.public
@@ -181,44 +154,34 @@ def plot_errors(atoms: Atoms, truth: Atoms) -> Figure:
     atoms, truth
         Matched as by `pcaet.compare`. Error bars, if any, stand beside the measured RMS.
     """
-    structure = Structure(atoms)
-    found = Agreement(atoms, truth)
-    figure = blank()
-    left, middle, right = figure.subplots(1, 3)
-    chart(left, "Position error", "distance from the true atom (pm)", "atoms")
-    chart(middle, "Along each axis", "", "RMS (pm)")
-    chart(right, "Mistaken sites, seen along z", "x (Å)", "y (Å)")
-    if len(errors := np.linalg.norm(found.offsets, axis=1)):
-        _populations(left, Structure(atoms[found.matched]), errors)
-        left.axvline(errors.mean(), color="k", ls="--", label=f"mean {errors.mean():.1f} pm")
-        left.legend()
-        groups = [("measured", "C0", rms(found.offsets, 0))]
-        if (sigmas := structure.error_bars) is not None:
-            groups.append(("error bars", "grey", rms(sigmas[found.matched], 0)))
-        _bars(middle, groups)
+    sigmas, found = error_bars(atoms), Agreement(atoms, truth)
+    figure, left, middle, right = panels(
+        ("Position error", "distance from the true atom (pm)", "atoms"),
+        ("Along each axis", "", "RMS (pm)"),
+        ("Mistaken sites, seen along z", "x (Å)", "y (Å)"),
+    )
+    if len(found.matched):
+        _histograms(left, atoms[found.matched], np.linalg.norm(found.offsets, axis=1))
+        stated = {} if sigmas is None else {"error bars": rms(sigmas[found.matched], 0)}
+        _by_axis(middle, {"measured": rms(found.offsets, 0), **stated})
     else:
         nothing("no atoms match", left)
-
     right.plot(*truth.positions.T[:2], ".", color="gainsboro", mew=0)
-    for label, colour, marker, sites in found.marks:
-        right.plot(*sites.T[:2], marker, color=colour, ms=3, label=f"{len(sites):,} {label}")
+    for name, sites in found.sites.items():
+        right.plot(*sites.T[:2], ".", color=MISTAKES[name], label=f"{len(sites):,} {name}")
     right.axis("equal")
-    right.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    right.legend(loc="upper right", fontsize="small")
     return figure
 
 
 def plot_shell_correlation(validation: Mapping[str, Any]) -> Figure:
     """The Fourier shell correlation between the two halves of a validation."""
+    figure, axes = panels(("Fourier shell correlation", "frequency (1/Å)", "FSC"))
     try:
-        shells = validation["fsc"]
-        curve = np.array([shells["frequency"], shells["correlation"]], float).reshape(2, -1)
+        axes.plot("frequency", "correlation", data=dict(validation["fsc"]), label="of the halves")
     except (LookupError, TypeError, ValueError):
         raise InputError(
             "validation has no Fourier shell correlation", "give that of pcaet.run"
         ) from None
-    figure = blank()
-    axes = chart(figure.subplots(), "Fourier shell correlation", "frequency (1/Å)", "FSC")
-    axes.plot(*curve, label="between the halves")
-    axes.axhline(THRESHOLD, color="k", ls="--", label=f"{THRESHOLD}")
-    axes.legend()
+    _level(axes.axhline, THRESHOLD, f"{THRESHOLD}")
     return figure

@@ -2,58 +2,52 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from html import escape
 from pathlib import Path
 from string import Template
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from PIL import Image
 
 from .._version import __version__
 from ..io.atomic import atomic_path, check_output, writing_to
 from ..io.paths import StrPath, as_path
-from ..models.modes import mode_of, mode_of_result
+from ..models.modes import mode_of
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries
 from ..runtime import checks
 from ..scoring.registration import rigid_motion
 from . import _summary, charts, pictures
-from ._structure import Agreement, Structure
-from ._viewer import jpeg, viewer_data
+from ._structure import Agreement
+from ._viewer import base64, encoded, viewer_data
 from .alignment import plot_alignment, tables
 
 _SCRIPTS = ("common.js", "slices.js", "atoms.js")
 _CAPTIONS = {
     "slices": "The slices with the most contrast, with the atoms within 0.6 Å of them.",
     "images": "The prediction comes from the volume. Where it explains the measurement, the "
-    "residual is featureless noise. Masked pixels, if any, are yellow.",
+    "residual is featureless noise. In phase contrast vacuum is 1. Masked pixels are yellow.",
     "rings": "Each image's power spectrum, and the Thon rings that its defocus and aberrations "
-    "would give (blue). Where they are right, the dark rings meet.",
+    "would give (blue). Where they are right, the dark rings meet. The rings come from amorphous "
+    "matter, such as a support film, whose depth is fitted here.",
     "alignment": "The specimen turns by the tilt about y, the pitch about x and the roll about the "
-    "beam. An image that the model explains has a χ² per pixel near 1. On a support film each "
-    "is given over that of the neighbouring tilts, where that is above 1. Flagged images are "
-    "ringed.",
-    "cost": "The cost should end near the level of noise, or a little below it. A support film "
-    "keeps it above; otherwise check the optics and the alignment. It may fall again at the end, "
-    "where the step is shortened.",
+    "beam. An image that the model explains has a misfit near 1. Flagged images are ringed.",
+    "cost": "The cost should level off; in phase contrast, near the level of noise. A support film "
+    "keeps it higher. It may fall again at the end, where the step is shortened.",
     "intensities": "Tracing tells species apart by intensity, so each should have its own peak.",
-    "uncertainty": "Error bars are the standard errors that the counted electrons allow, widened "
-    "by those of the neighbours and by the misfit near each atom.",
+    "uncertainty": "Error bars are the standard errors that the noise allows, widened by those of "
+    "the neighbours and by the misfit near each atom.",
     "fsc": "Alternate tilts were reconstructed apart. The halves cannot show an error that both "
     "share, such as a wrong pixel size or hand.",
-    "bonds": "Two atoms are bonded within 1.2 times the sum of their covalent radii.",
+    "bonds": "g(r) is corrected for the particle's shape, so that an ideal gas would give 1. "
+    "Species that keep apart, as in a core and a shell, stay above or below it. Two atoms are "
+    "bonded within 1.2 times the sum of their covalent radii.",
     "errors": "Found and true atoms are matched one to one, closest pairs first, within 1 Å.",
-}
-_PROJECTION_CAPTIONS = {
-    "alignment": "The specimen turns by the tilt about y, the pitch about x and the roll about the "
-    "beam. Each image's mean squared residual is given over the median image's.",
-    "cost": "The cost should level off. What is left is noise, and what the images disagree in.",
-    "uncertainty": "Error bars are the standard errors that the noise of the residual allows.",
 }
 
 
@@ -61,10 +55,16 @@ def _asset(name: str) -> str:
     return (Path(__file__).parent / "assets" / name).read_text("utf-8")
 
 
-def _drawn(figure: Figure) -> Image.Image:
-    # One drawing where `savefig` takes two, and none of the user's settings for it.
-    pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
-    return Image.frombytes("RGBA", size, pixels).convert("RGB")
+def _drawn(figure: Any) -> Any:
+    """``[y, x, (r, g, b)]``. One drawing where `savefig` takes two, and none of its settings."""
+    canvas: Any = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def _files(pixels: Any) -> tuple[bytes, bytes]:
+    """A figure as a PNG for the folder, and as a smaller JPEG for the page."""
+    return encoded(pixels, "png", compress_level=2), encoded(pixels, "jpeg", subsampling=0)
 
 
 @checks.public
@@ -106,7 +106,7 @@ def write_report(
     """
     page = as_path(path)
     checks.instance("result", result, Reconstruction)
-    structure = Structure(atoms)
+    checks.atoms("atoms", atoms)
     traced = atoms if traced is None else traced
     checks.atoms("traced", traced)
     alignment = result.alignment if alignment is None else alignment
@@ -116,8 +116,8 @@ def write_report(
     times = {stage: checks.number(f"the time of {stage}", seconds[stage]) for stage in seconds}
     check_output(page)
 
-    # The page's sections are hidden, and its other places empty, unless they are filled below.
-    parts = defaultdict(str, unscored="hidden", unaligned="hidden", unvalidated="hidden")
+    # The page's sections are hidden, and its other places empty, unless pieces of text fill them.
+    parts: dict[str, Any] = dict.fromkeys(("unscored", "unaligned", "unvalidated"), "hidden")
     figures = {}
     found = None
     if validation is not None:
@@ -133,7 +133,7 @@ def write_report(
             truth = Atoms(truth.numbers, (truth.positions - motion.translation) @ motion.rotation)
         found = Agreement(atoms, truth)
         figures["errors"] = charts.plot_errors(atoms, truth)
-        parts.update(unscored="", score=_summary.score(structure, truth, found))
+        parts.update(unscored="", score=_summary.score(atoms, truth, found))
     if series is not None:
         figures["images"] = pictures.plot_images(series, result)
         if mode_of(series).has_lens:
@@ -151,33 +151,33 @@ def write_report(
         uncertainty=charts.plot_uncertainty(atoms),
         bonds=charts.plot_bonds(atoms),
     )
-    captions = _CAPTIONS | ({} if mode_of_result(result).has_lens else _PROJECTION_CAPTIONS)
-    drawn = {name: _drawn(figure) for name, figure in figures.items()}
-    for name, image in drawn.items():
-        source = f"data:image/jpeg;base64,{jpeg(image, 75)}"
-        parts[name] = (
-            f'<figure><div><img alt="Figure: {name}" src="{source}"></div>'
-            f"<figcaption>{escape(captions[name])}</figcaption></figure>"
-        )
-
-    nz, ny, nx = (f"{size * result.voxel_size:.4g}" for size in result.potential.shape)
-    text = Template(_asset("page.html")).substitute(
-        parts,
+    with ThreadPoolExecutor(1) as pool:  # which compresses while this thread draws
+        data = pool.submit(viewer_data, result, atoms, found)
+        files = dict(zip(figures, pool.map(_files, map(_drawn, figures.values())), strict=True))
+    for name, (_, jpeg) in files.items():
+        parts[name] = [
+            f'<figure><div><img alt="Figure: {name}" src="data:image/jpeg;base64,{base64(jpeg)}">'
+            f"</div><figcaption>{_CAPTIONS[name]}</figcaption></figure>"
+        ]
+    parts.update(
         name=escape(page.parent.resolve().name or "Reconstruction"),
-        extent=f"{nx} × {ny} × {nz} Å",
+        extent=" × ".join(f"{size * result.voxel_size:.4g}" for size in result.potential.T.shape),
         version=__version__,
         alerts=_summary.alerts(result, atoms),
-        headline=_summary.headline(result, structure),
-        settings=_summary.settings(result, structure, series, times),
-        data=viewer_data(result, structure, found),
+        headline=_summary.headline(result, atoms),
+        settings=_summary.settings(result, atoms, series, times),
+        data=[data.result()],
         style=_asset("page.css"),
-        script="\n".join(map(_asset, _SCRIPTS)),
+        script=map(_asset, _SCRIPTS),
     )
+    texts = defaultdict(str, {name: "".join(pieces) for name, pieces in parts.items()})
+
     folder = page.parent / "figures"
     with writing_to(folder):
         folder.mkdir(exist_ok=True)
-    for name, image in drawn.items():
+    for name, (png, _) in files.items():
         with atomic_path(folder / f"{name}.png") as temporary:
-            image.save(temporary, compress_level=3)
+            temporary.write_bytes(png)
     with atomic_path(page) as temporary:
+        text = Template(_asset("page.html")).substitute(texts)
         temporary.write_text(text, "utf-8", errors="replace")

@@ -1,15 +1,12 @@
 """Pictures of the images, of their spectra and waves, and of the potential."""
 
-import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
 from scipy import ndimage
 
 from ..calibration import periodograms
@@ -18,27 +15,82 @@ from ..models.measurements import Measurements
 from ..models.modes import mode_of_result
 from ..models.prediction import predict
 from ..models.resampling import resampled
-from ..physics import counts, geometry, optics, spectra
+from ..physics import counts, geometry, optics
 from ..physics.reconstruction import Reconstruction
 from ..physics.series import TiltSeries, check_series
+from ..physics.spectra import centred, ring_means
 from ..runtime import checks
-from ..runtime.arrays import Flags, Floats, Images
+from ..runtime.arrays import Images
 from ..runtime.checks import InputError
-from ._structure import Agreement, Structure
-from ._style import blank, chart, picture, spread, view
+from ._structure import Agreement, species, tetrahedra
+from ._style import MISTAKES, Figure, panels, picture, spread, view
 
 #: Atoms this close to a slice, in Å, show in it.
 SLICE_REACH = 0.6
 # For the slices across z, x and y: the coordinates that run rightwards and upwards.
-_PLANES = {2: (0, 1), 0: (2, 1), 1: (0, 2)}
+_PLANES = {2: [0, 1], 0: [2, 1], 1: [0, 2]}
 # Spectra end at this frequency in 1/Å, beyond which hardly any specimen shows rings.
 _LAST_RING = 1.0
+# The margins of a row of pictures, with a colour bar at its right.
+_CLOSE: Any = {"left": 0.03, "right": 0.93, "wspace": 0.1}
 
 
-def _least_tilted(series: TiltSeries, angles: Floats) -> int:
+def _least_tilted(series: TiltSeries) -> int:
     """The tilt nearest to 0° that is not wholly masked."""
-    order: list[int] = np.argsort(np.hypot(*angles.T[: geometry.ROLL]), kind="stable").tolist()
+    tilts, pitches, _ = geometry.stage_angles(series.tilt_angles).T
+    order: list[int] = np.hypot(tilts, pitches).argsort(kind="stable").tolist()
     return next((tilt for tilt in order if not counts.masked(series, tilt).all()), order[0])
+
+
+def _name(series: TiltSeries, tilt: int, frame: int | None = None) -> str:
+    """A view's angles, and the defocus of one of its images if that has any."""
+    defocus = frame is not None and series.defocus[tilt, frame]
+    angles = view(geometry.stage_angles(series.tilt_angles)[tilt])
+    return f"{angles}, defocus {defocus:,.0f} Å" if defocus else angles
+
+
+def _greys(images: Any) -> Any:
+    """The range of all but the extremes of some images, which may be masked."""
+    return np.quantile(np.ma.compressed(images), [0.002, 0.998]) if np.ma.count(images) else (0, 1)
+
+
+def _gallery(titles: list[str], images: Any, pixel: float, unit: str) -> Figure:
+    """A row of images, which may be masked, on one grey scale."""
+    figure, *row = panels(*zip(titles), height=1.2 + min(8.5 / len(titles), 5), **_CLOSE)
+    for axes, image in zip(row, images, strict=True):
+        axes.title.set_size("medium")
+        shown = picture(axes, image, pixel, _greys(images))
+    figure.colorbar(shown, ax=row, label=unit, fraction=0.02, pad=0.02)
+    return figure
+
+
+@checks.public
+def plot_series(series: TiltSeries) -> Figure:
+    """Up to four images of a series, from its lowest tilt to its highest.
+
+    Parameters
+    ----------
+    series
+        Slice it to choose the images, as in ``series[30]`` or ``series[:, 0]``. Masked pixels are
+        yellow.
+    """
+    check_series(series)
+    tilts, frames = np.divmod(spread(series.defocus.size), series.defocus.shape[1])
+    tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT].argsort()[tilts]
+    chosen = [*zip(tilts, frames, strict=True)]
+    images = [np.ma.array(series.images[t, f], mask=counts.masked(series, t)[f]) for t, f in chosen]
+    titles = [_name(series, *each) for each in chosen]
+    return _gallery(titles, np.ma.array(images, float), series.pixel_size, "")
+
+
+def plot_phase(result: ExitWave, series: TiltSeries) -> Figure:
+    """The phase of a series' waves at evenly spaced tilts."""
+    tilts = spread(len(series))
+    titles = [
+        f"Phase at {_name(series, t)}" + "\nnot converged" * (not result.converged[t])
+        for t in tilts
+    ]
+    return _gallery(titles, np.angle(result.wave[tilts]), result.pixel_size, "rad")
 
 
 @checks.public
@@ -56,107 +108,97 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
     """
     check_series(series)
     checks.instance("result", result, Reconstruction)
-    angles = geometry.stage_angles(series.tilt_angles)
+    tilt = _least_tilted(series) if tilt is None else checks.integer("tilt", tilt, least=0)
+    if tilt >= len(series):
+        raise InputError(f"tilt is an index, and must be below {len(series)}; got {tilt}")
     if result.alignment:
         series = result.alignment.apply(series)
     if result.voxel_size > series.pixel_size and "pixel_size" in result.settings:
         series = resampled(series, result.voxel_size)
-    tilts, defoci, ny, nx = series.images.shape
-    if tilt is None:
-        tilt = _least_tilted(series, angles)
-    if checks.integer("tilt", tilt, least=0) >= tilts:
-        raise InputError(f"tilt is an index, and must be below {tilts}; got {tilt}")
     predicted = predict(series, result, [tilt], threads=1)[0]
     source = Measurements(series)
-    if has_lens := source.mode.has_lens:
+    if source.mode.has_lens:
         measured = np.ma.masked_less(source.views.detector.intensities(series, tilt), 0)
         measured /= source.views.gains[tilt, :, None, None]
     else:  # each image stands on its own background
         measured = np.ma.masked_invalid(source.read(tilt))
         predicted += (measured - predicted).mean((1, 2), keepdims=True).filled(0)
     residual = measured - predicted
-    greys = np.quantile(predicted + residual.filled(0), [0.002, 0.998])
-    limit = np.quantile(abs(residual).filled(0), 0.998) or 1e-6
+    limit = _greys(abs(residual))[1] or 1e-6
 
-    rows = spread(defoci)
-    figure = blank(1.3 + len(rows) * 3.4 * np.clip(ny / nx, 0.4, 1.3))
-    grid = figure.subplots(len(rows), 3, squeeze=False)
-    for (left, middle, right), index in zip(grid, rows, strict=True):
-        grey = picture(left, measured[index], result.voxel_size, *greys)
-        picture(middle, predicted[index], result.voxel_size, *greys)
-        signed = picture(right, residual[index], result.voxel_size, -limit, limit, "RdBu_r")
-        name = f"defocus {series.defocus[tilt, index]:,.0f} Å" if has_lens else f"frame {index}"
-        chart(left, f"Measured at {view(angles[tilt])}, {name}")
-        chart(middle, "Predicted")
-        chart(right, "Residual")
-    unit = "vacuum = 1" if has_lens else "image unit"
-    figure.colorbar(grey, ax=grid[:, :2], location="bottom", label=f"intensity ({unit})", aspect=40)
-    figure.colorbar(signed, ax=grid[:, 2], location="bottom", label="measured − predicted")
+    # Each panel holds all the rows: an axes costs more time than its picture.
+    rows, voxel = spread(len(predicted))[::-1], result.voxel_size
+    ny, nx = predicted.shape[1:]
+    titles = f"Measured at {_name(series, tilt)}", "Predicted", "Residual"
+    height = 1.7 + len(rows) * 3.2 * min(ny / nx, 1.3)
+    figure, *row = panels(*zip(titles), height=height, left=0.04, wspace=0.04)
+    shown = []
+    scales = [(_greys(measured),)] * 2 + [((-limit, limit), "RdBu_r")]
+    for axes, images, scale in zip(row, (measured, predicted, residual), scales, strict=True):
+        shown.append(picture(axes, images[rows].reshape(-1, nx), voxel, *scale))
+        axes.hlines(centred(len(rows) - 1) * ny * voxel, *axes.get_xlim(), "w", lw=4)
+    if source.mode.has_lens:
+        names = [f"defocus {value:,.0f} Å" for value in series.defocus[tilt, rows]]
+        row[0].set_yticks(centred(len(rows)) * ny * voxel, names, rotation=90, va="center")
+    bar: Any = {"location": "bottom", "fraction": 0.2 / height, "pad": 0.15 / height}
+    figure.colorbar(shown[0], ax=row[:2], label="intensity", aspect=40, **bar)
+    figure.colorbar(shown[2], ax=row[2:], label="measured − predicted", **bar)
     return figure
 
 
 def plot_thon_rings(series: TiltSeries) -> Figure:
-    """The power spectra of the least tilted images, each beside the rings of its stated lens."""
-    angles = geometry.stage_angles(series.tilt_angles)
-    tilt = _least_tilted(series, angles)
-    # A half plane out to the highest frequency that can show rings, with zero in its middle row.
-    plane = periodograms.plane_of(series)
-    highest = min(0.5 / series.pixel_size, optics.cutoff(series.microscope), _LAST_RING)
-    rows = np.argsort(plane.qy[:, 0])
-    band = np.ix_(rows[np.abs(plane.qy[rows, 0]) <= highest], plane.qx[0] <= highest)
-    qy, qx, q = (each[band] for each in np.broadcast_arrays(plane.qy, plane.qx, plane.q))
-    rings = max(min(len(q) // 2, q.shape[1] - 1), 1)
-    ring = np.rint(q / highest * rings).clip(0, rings).astype(int)
-    frequencies = spectra.ring_means(q, ring)[2:-1]
+    """The power spectra of the least tilted images, each beside the rings of its stated lens.
 
-    transforms = periodograms.transforms(series, tilt)[0]
-    columns = spread(len(transforms))
-    figure = blank(5.8)
-    figure.suptitle(f"Thon rings at {view(angles[tilt])}")
-    panels = figure.subplots(2, len(columns), squeeze=False, height_ratios=(3, 2))
-    for column, (above, below) in zip(columns, panels.T, strict=True):
-        defocus = series.defocus[tilt, column]
-        chi = optics.even_phase(series.microscope, qy, qx, defocus)
-        model = np.sin(chi - np.arctan(series.absorption)) ** 2
-        power = np.abs(transforms[column][band], dtype=float) ** 2
-        # The mean stands in for the hole that the image's own mean leaves.
-        logs = np.log(np.where(q > 0, power, power.mean()) + 1e-30)
-        profile = spectra.ring_means(logs, ring)
-        background = ndimage.gaussian_filter1d(profile, rings / 12, mode="nearest")
-        flat = ndimage.gaussian_filter(logs - background[ring], max(rings / 128, 0.8))
-        grey = np.interp(flat, np.percentile(flat, [3, 97]), [0, 1])
+    A defocus is that of the tilt axis, but the rings come from amorphous matter, such as a film
+    below it. So they are drawn for the one depth, within half the field, that fits best.
+    """
+    tilt, plane, lens = _least_tilted(series), periodograms.plane_of(series), series.microscope
+    rings = plane.rings(min(plane.shape) // 2)
+    q = ring_means(plane.q, rings)
+    highest = min(0.5 / series.pixel_size, optics.cutoff(lens), _LAST_RING)
+    shown = (q > 0) & (q <= highest)
 
+    def model(frame: int, depth: float) -> Any:
+        defocus = series.defocus[tilt, frame] + depth
+        return optics.even_phase(lens, plane.qy, plane.qx, defocus) - np.arctan(series.absorption)
+
+    frames = spread(series.defocus.shape[1])
+    logs = np.log(np.abs(periodograms.transforms(series, tilt)[0][frames]) + 1e-15)
+    logs[:, 0, 0] = logs[:, 0, -1]  # The image's mean has been taken off.
+    profiles = np.array([ring_means(each, rings) for each in logs])
+    smooth = ndimage.gaussian_filter1d(profiles, shown.sum() / 12 + 0.1, mode="nearest")
+    depths = np.linspace(-0.5, 0.5, 101) * series.images.shape[3] * series.pixel_size
+    chi = np.array([ring_means(model(frame, 0), rings) for frame in frames])
+    trials = np.cos(2 * (chi - np.pi * lens.wavelength * q**2 * depths[:, None, None]))
+    depth = depths[np.tensordot(trials, (profiles - smooth) * shown).argmin()]
+
+    pictures = [(_name(series, tilt, frame), "measured | model") for frame in frames]
+    curves = [("", "frequency (1/Å)", "log power")] * len(frames)
+    rows = min(len(frames), 2)
+    figure, *row = panels(*pictures, *curves, rows=rows, height=1 + 2.8 * rows, hspace=0.15)
+    figure.suptitle(
+        f"Thon rings, as of matter {depth:+.0f} Å along the beam from the tilt axis", y=1
+    )
+    for k, frame in enumerate(frames):
+        above, below = row[k :: len(frames)]
+        expected = np.sin(model(frame, depth)) ** 2
+        flat = ndimage.gaussian_filter(logs[k] - smooth[k, rings], max(shown.sum() / 128, 0.8))
+        grey = np.interp(flat, np.percentile(flat[plane.q <= highest], [3, 97]), [0, 1])
         # The spectrum is even, so its half turned about the origin is the left half.
-        above.imshow(np.hstack([grey[::-1, :0:-1], model]), "gray", origin="lower")
-        chart(above, f"defocus {defocus:,.0f} Å", "measured | model").set(xticks=[], yticks=[])
-        chart(below, x="frequency (1/Å)", y="log power").set_yticks([])
-        below.plot(frequencies, profile[2:-1], "k", lw=1)
-        # The model's height is a fraction of the panel's.
-        heights = spectra.ring_means(model, ring)[2:-1]
-        below.fill_between(frequencies, heights, alpha=0.25, transform=below.get_xaxis_transform())
-    return figure
-
-
-def plot_phase(result: ExitWave, series: TiltSeries) -> Figure:
-    """The phase of a series' waves at evenly spaced tilts."""
-    angles = geometry.stage_angles(series.tilt_angles)
-    tilts = spread(len(angles))
-    phases = np.angle(result.wave[tilts])
-    limits = np.percentile(phases, [0.1, 99.9])
-    figure = blank(9)
-    side = math.ceil(math.sqrt(len(tilts)))
-    for place, (tilt, phase) in enumerate(zip(tilts, phases, strict=True), 1):
-        state = "" if result.converged[tilt] else ", not converged"
-        axes = figure.add_subplot(side, side, place)
-        chart(axes, f"Phase at {view(angles[tilt])}{state}")
-        shown = picture(axes, phase, result.pixel_size, *limits)
-    figure.colorbar(shown, ax=figure.axes, label="rad")
+        grey, right = np.fft.fftshift([grey, expected], 1)
+        extent = np.array([-0.5, 0.5, -0.5, 0.5]) / series.pixel_size
+        above.imshow(np.hstack([grey[::-1, :0:-1], right]), "gray", origin="lower", extent=extent)
+        above.set(xlim=(-highest, highest), ylim=(-highest, highest), xticks=[], yticks=[])
+        below.plot(q[shown], profiles[k, shown], "k", lw=1)
+        heights = ring_means(expected, rings)[shown]  # as a fraction of the panel's
+        below.fill_between(q[shown], heights, fc="#3d9be950", transform=below.get_xaxis_transform())
+        below.set_yticks([])
     return figure
 
 
 def brightest(potential: Images) -> float:
     """The potential that shows as white: only the tops of the strongest atoms exceed it."""
-    sample = potential.ravel()[:: max(potential.size // 500_000, 1) | 1]
+    sample = potential.ravel()[:: potential.size // 500_000 | 1]
     matter = sample[sample > 0.05 * sample.max()]
     return float(np.quantile(matter, 0.993)) if matter.size else 1.0
 
@@ -169,27 +211,6 @@ def fullest_planes(potential: Images) -> list[int]:
 
 def volume_unit(result: Reconstruction) -> str:
     return mode_of_result(result).unit or "image unit / Å"
-
-
-def _overlay(
-    axes: Axes, normal: int, depth: float, structure: Structure, marks: list[Any], size: float
-) -> None:
-    """Mark the atoms near a slice across the axis `normal`. `size` is a mark's, in points²."""
-    positions = structure.positions
-    plane = _PLANES[normal]
-
-    def near(sites: Floats) -> Flags:
-        return np.abs(sites[:, normal] - depth) <= SLICE_REACH
-
-    if (units := structure.tetrahedra) is not None:
-        faces = units[near(positions[units[:, 0]])][:, list(combinations(range(1, 5), 3))]
-        shapes = positions[:, plane][faces].reshape(-1, 3, 2).tolist()
-        axes.add_collection(PolyCollection(shapes, fc="#ffd98a30", label="SiO₄"))
-    for symbol, colour, members in structure.species:
-        x, y = positions[members & near(positions)][:, plane].T
-        axes.scatter(x, y, size, fc="none", ec=colour, lw=min(size / 14, 0.7), label=symbol)
-    for label, colour, marker, sites in marks:
-        axes.plot(*sites[near(sites)][:, plane].T, marker, mfc="none", mec=colour, label=label)
 
 
 @checks.public
@@ -216,36 +237,48 @@ def plot_slices(
     """
     checks.instance("result", result, Reconstruction)
     atoms = Atoms() if atoms is None else atoms
-    structure = Structure(atoms)
-    mistakes = [] if truth is None or not atoms else Agreement(atoms, truth).marks[:2]
-    potential = result.potential
-    voxel = result.voxel_size
-    sizes = np.array(potential.shape[::-1])
+    checks.atoms("atoms", atoms)
+    volume, voxel = result.potential.T, result.voxel_size
+    sizes = np.array(volume.shape)
     if through is None:
-        indices = fullest_planes(potential)
+        indices = fullest_planes(result.potential)
     else:
         point = checks.real_array("through", through)
-        if point.shape != (3,) or np.any(np.abs(point) > sizes * voxel / 2):
+        if point.shape != (3,) or any(abs(point) > sizes * voxel / 2):
             raise InputError(
                 f"through must be a point (x, y, z) within ±{sizes * voxel / 2} Å, got {through!r}"
             )
         indices = np.rint(point / voxel + (sizes - 1) / 2).clip(0, sizes - 1).astype(int)
     depths = (indices - (sizes - 1) / 2) * voxel
-    white = brightest(potential)
 
-    widths = sizes[[0, 2, 0]]
-    inches = min(9.2 / widths.sum(), 6 / sizes.max())  # for a voxel, the same in every panel
-    figure = blank(1.3 + max(sizes[1:].max() * inches, 1.5))
-    size = min((100 * inches / voxel) ** 2, 60)  # a little wider than an atom
-    panels = figure.subplots(1, 3, width_ratios=np.maximum(widths * inches, 1))
-    for axes, (normal, plane) in zip(panels, _PLANES.items(), strict=True):
-        image = np.moveaxis(potential, 2 - normal, 0)[indices[normal]]
-        shown = picture(axes, image.T if normal == 0 else image, voxel, 0, white)
-        labels = ("xyz"[axis] for axis in plane)
-        chart(axes, f"{'xyz'[normal]} = {depths[normal]:.2f} Å", *labels)
-        _overlay(axes, normal, depths[normal], structure, mistakes, size)
-    quantity = "potential" if mode_of_result(result).unit else "density"
-    figure.colorbar(shown, ax=panels, label=f"{quantity} ({volume_unit(result)})", shrink=0.8)
-    if atoms:
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=10)
+    inches = min(8.8 / sizes[[0, 2, 0]].sum(), 6 / sizes.max())  # for a voxel, in every panel
+    figure, *row = panels(
+        *((f"{'xyz'[n]} = {depths[n]:.2f} Å", "xyz"[r], "xyz"[u]) for n, (r, u) in _PLANES.items()),
+        height=1.3 + max(sizes[1:]) * inches,
+        width_ratios=sizes[[0, 2, 0]],
+        **_CLOSE,
+    )
+    size = min(100 * inches / voxel, 8)  # in points, a little wider than an atom
+    ring = {"marker": "o", "ms": size, "mew": size / 7}
+    marks = [(symbol, atoms.positions[each], ring) for symbol, each in species(atoms).items()]
+    for name, sites in Agreement(atoms, truth).sites.items() if truth is not None else ():
+        marks.append((name, sites, {"marker": "s", "color": MISTAKES[name]}))
+    units, white = tetrahedra(atoms), brightest(result.potential)
+    for axes, (normal, plane) in zip(row, _PLANES.items(), strict=True):
+        image = volume.transpose(normal, *plane[::-1])[indices[normal]]
+        shown = picture(axes, image, voxel, (0, white))
+        if units is not None:
+            near = units[abs(atoms.positions[units[:, 0], normal] - depths[normal]) <= SLICE_REACH]
+            faces = atoms.positions[:, plane][near[:, [*combinations(range(1, 5), 3)]]]
+            axes.add_collection(
+                PolyCollection(faces.reshape(-1, 3, 2), fc="#ffd98a30", label="SiO₄")
+            )
+        for label, sites, style in marks:
+            near = sites[abs(sites[:, normal] - depths[normal]) <= SLICE_REACH]
+            axes.plot(*near.T[plane], ls="", mfc="none", label=label, **style)
+    figure.colorbar(shown, ax=row, label=volume_unit(result), fraction=0.02, pad=0.02)
+    if marks:
+        figure.legend(
+            *axes.get_legend_handles_labels(), loc="lower center", ncols=10, frameon=False
+        )
     return figure

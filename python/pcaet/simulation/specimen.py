@@ -150,7 +150,8 @@ def _checked_glass(glass: ase.Atoms) -> ase.Atoms:
     from ase.neighborlist import neighbor_list
 
     checks.atoms("glass", glass)
-    if not (len(glass) and 0 < glass.cell.volume < math.inf):
+    boxed = glass.get_celldisp().any() and not glass.pbc.any()  # as traced atoms are
+    if boxed or not (len(glass) and 0 < glass.cell.volume < math.inf):
         raise InputError("glass has no atoms in a periodic cell", "set its cell, or its Lattice")
     periodic = ase.Atoms(glass.numbers, glass.positions, cell=glass.cell, pbc=True)
     # No bond is half as long as the least distance, so that is a wrong cell or a wrong unit.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..physics import scattering, slips
+from ..physics.cell import enclose
 from ..physics.series import CONTRASTS
 from ..runtime import checks
 from ..runtime.arrays import Indices
@@ -239,6 +240,7 @@ def trace(
             )
     positions = (blobs[:, :3] - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel_size
     atoms = Atoms(numbers=numbers[probabilities.argmax(axis=0)], positions=positions)
+    enclose(atoms)
     atoms.new_array("amplitude", blobs[:, AMPLITUDE])
     atoms.new_array("width", blobs[:, WIDTH] * voxel_size)
     atoms.new_array("intensity", intensity)

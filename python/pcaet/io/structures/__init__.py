@@ -14,10 +14,8 @@ from ...runtime.checks import InputError
 from .. import hdf5
 from ..paths import Source, suffix
 from ..text import read_lines
-from . import cif, lammps, pdb, xyz
+from . import cif, lammps, others, pdb, xyz
 
-# ASE takes a file of these kinds for the address of a server.
-_SERVERS = ("mysql", "mariadb", "postgresql")
 # The text formats that ASE alone would misread, by its names for them.
 _READERS = {"xyz": xyz.read, "extxyz": xyz.read, "proteindatabank": pdb.read, "cif": cif.read}
 
@@ -35,7 +33,7 @@ def read(path: Path) -> ase.Atoms:
         lines = read_lines(path, "lines in a structure")
         if reader := _reader(path, lines, kind):
             return reader(path, lines)
-    if kind in _SERVERS or kind not in ioformats:
+    if kind in others.SERVERS or kind not in ioformats:
         raise InputError(f"{path} is in no format that ASE knows", "give a .xyz, .pdb or .cif file")
     if kind in ("gromacs", "lammps-dump-binary"):  # ASE would guess from names or types.
         raise InputError(f"{path} is in a format without elements", "save it as XYZ with symbols")

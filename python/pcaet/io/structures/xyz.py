@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import ase.io
 import numpy as np
 from ase import Atoms
-from ase.io.extxyz import key_val_str_to_dict, read_xyz, write_xyz
+from ase.io.extxyz import key_val_str_to_dict, read_xyz
 
 from ...runtime import checks
 from ...runtime.arrays import Values
@@ -190,6 +191,8 @@ def _extended(path: Path, comment: str, rows: Rows) -> Atoms:
         label = str(error.args[0])
         numbered = re.fullmatch(r"(Type_?)?\d+", label)
         raise lammps.types_error(path) if numbered else elements.unknown(path, label) from None
+    if np.shape(atoms.info.get("Origin", 0)) == (3,):
+        atoms.set_celldisp(atoms.info.pop("Origin"))
     return atoms
 
 
@@ -204,10 +207,11 @@ def write(path: Path, atoms: Atoms) -> None:
         if isinstance(value, str | numbers.Real | np.bool_) or key == "missed":
             _check_name("atoms.info", key, _RESERVED_KEYS)
             frame.info[key] = _header_text(value) if isinstance(value, str) else value
+    if (origin := np.ravel(atoms.info.get("Origin", atoms.get_celldisp()))).any():
+        frame.info["Origin"] = origin  # OVITO's name, which ASE leaves in the info
     if MARK.get():
         frame.info["pcaet_origin"] = MARK.get()
-    with path.open("w", encoding="utf-8", newline="\n") as stream:
-        write_xyz(stream, frame)  # Under MPI, `ase.io.write` would wait for every rank.
+    ase.io.write(path, frame, "extxyz", parallel=False)
 
 
 def _check_name(owner: str, name: Any, reserved: tuple[str, ...]) -> None:

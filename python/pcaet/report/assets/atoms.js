@@ -43,6 +43,30 @@ function recentre(sites) {
   return 2 + (radii.sort()[Math.floor(0.999 * count)] ?? 10);
 }
 
+/** A way to colour the atoms by a number, from violet to yellow. */
+function ramp(name, values) {
+  const colours = Array.from({ length: 64 }, (_, step) => {
+    const t = step / 63;
+    const rgb = [85 + 320 * t - 165 * t * t, 10 + 240 * t * t, 170 - 140 * t];
+    return `#${rgb.map((value) => Math.round(value).toString(16).padStart(2, "0")).join("")}`;
+  });
+  const sorted = values.slice().sort();
+  const fixed = { "species probability": [0.5, 1], "error bar (pm)": [0], occupancy: [0, 1] };
+  const [low = sorted[0], high = sorted.at(-1)] = fixed[name] ?? [];
+  const index = Uint8Array.from(values, (v) => 63 * clamp((v - low) / (high - low), 0, 1) + 0.5);
+  return { name, colours, index, range: [low, high].map((end) => `${+end.toPrecision(3)}`) };
+}
+
+const colourings = [species];
+for (const [name, text] of Object.entries(atoms.columns)) {
+  if (text) colourings.push(ramp(name, floats(text)));
+}
+if (atoms.truth) {
+  const members = { right: "", false: atoms.truth.false, "wrong species": atoms.truth.wrong };
+  const colours = ["#8793a1", atoms.mistakes.false, atoms.mistakes["wrong species"]];
+  colourings.push({ ...classes("the truth", members, colours), withMissing: true });
+}
+
 function modelViewer() {
   const RADIUS = 0.8; // Å
   // Each view is the directions of right, up and out of the screen.
@@ -105,14 +129,14 @@ function modelViewer() {
   });
 
   function recolour() {
-    const colouring = atoms.colourings[menu.selectedIndex];
+    const colouring = colourings[menu.selectedIndex];
     const [labels, used] = [[...(colouring.labels ?? [])], [...colouring.colours]];
     kinds = colouring.index;
     if (colouring.withMissing) {
       kinds = new Uint8Array(sites.length / 3).fill(used.length);
       kinds.set(colouring.index);
       labels.push("missing");
-      used.push(atoms.missingColour);
+      used.push(atoms.mistakes.missing);
     }
     colours = palette(used);
     key.replaceChildren();
@@ -143,7 +167,7 @@ function modelViewer() {
     turn(0.5, -0.3);
   }
 
-  menu.append(...atoms.colourings.map(({ name }) => new Option(`colour by ${name}`)));
+  menu.append(...colourings.map(({ name }) => new Option(`colour by ${name}`)));
   menu.onchange = recolour;
   cut.oninput = redraw;
   for (const axis of [0, 1, 2]) {

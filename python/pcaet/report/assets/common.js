@@ -10,9 +10,19 @@ function unpack(text, Type) {
   return new Type(bytes.buffer);
 }
 
-const positions = unpack(atoms.positions, Float32Array);
-const missing = unpack(atoms.missing, Float32Array);
-for (const colouring of atoms.colourings) colouring.index = unpack(colouring.index, Uint8Array);
+const floats = (text) => unpack(text ?? "", Float32Array);
+const positions = floats(atoms.positions);
+const missing = floats(atoms.truth?.missing);
+
+/** A way to colour the atoms by classes, each of some indices. Other atoms are of the first. */
+function classes(name, members, colours) {
+  const index = new Uint8Array(positions.length / 3);
+  Object.values(members).forEach((text, kind) => floats(text).forEach((i) => (index[i] = kind)));
+  const labels = Object.keys(members);
+  return { name, labels, index, colours: labels.map((_, kind) => colours[kind % colours.length]) };
+}
+
+const species = classes("species", atoms.species, atoms.palette);
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 

@@ -23,9 +23,8 @@ function sliceViewer(voxels) {
   const strides = [1, size[0], size[0] * size[1]];
   const [canvas, axis, slider, key] = ["", "-axis", "-depth", "-key"].map((n) => byId(`slice${n}`));
   const depths = [...volume.start];
-  const species = atoms.colourings[0];
-  const falseSites = unpack(atoms.false, Uint32Array);
-  const tetrahedra = unpack(atoms.tetrahedra ?? "", Uint32Array);
+  const falseSites = floats(atoms.truth?.false);
+  const tetrahedra = floats(atoms.tetrahedra);
   const plane = element("canvas");
   let zoom, centre;
 
@@ -96,9 +95,9 @@ function sliceViewer(voxels) {
       context.stroke();
     }
     for (let i = 0; showMissing?.checked && i < missing.length / 3; i++) {
-      flag(missing, i, atoms.missingColour, 0.5);
+      flag(missing, i, atoms.mistakes.missing, 0.5);
     }
-    if (showFalse?.checked) falseSites.forEach((i) => flag(positions, i, atoms.falseColour, 0));
+    if (showFalse?.checked) falseSites.forEach((i) => flag(positions, i, atoms.mistakes.false, 0));
     scaleBar(context, side, scale);
     compass(context, side, [0, 1, 2].map((a) => [+(a === right), +(a === up)]));
   });
@@ -106,8 +105,8 @@ function sliceViewer(voxels) {
   const layer = (label, colour, checked = true) => tickBox(key, label, colour, checked, redraw);
   const showSpecies = species.labels.map((label, kind) => layer(label, species.colours[kind]));
   const showTetrahedra = atoms.tetrahedra === null ? null : layer("SiO₄", "#ffd98a", false);
-  const showMissing = atoms.scored ? layer("□ missing", atoms.missingColour) : null;
-  const showFalse = atoms.scored ? layer("◇ false", atoms.falseColour) : null;
+  const showMissing = atoms.truth ? layer("□ missing", atoms.mistakes.missing) : null;
+  const showFalse = atoms.truth ? layer("◇ false", atoms.mistakes.false) : null;
   colourBar(byId("slice-scale"), ["black", "white"], "0", `${+volume.white.toPrecision(3)} ${volume.unit}`);
   if (volume.binning > 1) byId("slice-scale").append(` (voxels binned by ${volume.binning})`);
 
