@@ -137,7 +137,7 @@ def volume_races(volume: torch.Tensor) -> list[bool]:
 def multislice_races(size: int, device: str) -> list[Race]:
     phases = 0.03 * smooth_noise((size // BINNING, size, size), (0, 2.5, 2.5), device)
     cotangent = torch.complex(phases[0], phases[-1])
-    kernel = torch.tensor(in_torch.propagator(size), device=device)
+    kernel = torch.tensor(in_torch.propagator((size, size)), device=device)
     return [
         race(
             job,

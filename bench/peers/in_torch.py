@@ -10,16 +10,17 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
+from torch.fft import fft2, ifft2
 
-from pcaet import TiltSeries
+from pcaet import Microscope, TiltSeries
 from pcaet.physics import optics
 
 ENERGY, PIXEL_SIZE, SPACING = 300e3, 0.5, 5.0
 
 
-def propagator(size: int, distance: float = SPACING) -> np.ndarray:
+def propagator(shape: tuple[int, ...], distance: float = SPACING) -> np.ndarray:
     k = 1 / optics.wavelength(ENERGY)
-    q = np.hypot(*optics.frequencies((size, size), (PIXEL_SIZE, PIXEL_SIZE)))
+    q = np.hypot(*optics.frequencies(shape, (PIXEL_SIZE, PIXEL_SIZE)))
     return np.exp(2j * np.pi * distance * (np.sqrt(k**2 - q**2) - k)).astype(np.complex64)
 
 
@@ -52,12 +53,21 @@ def project_adjoint(slices: torch.Tensor, angle: float, binning: int) -> torch.T
     return rotate_adjoint(slices.repeat_interleave(binning, 1), angle)
 
 
-def multislice(phases: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
-    wave = torch.ones_like(kernel)
-    for phase in phases.unbind():
-        transmission = torch.complex(torch.cos(phase), torch.sin(phase))
-        wave = torch.fft.ifft2(kernel * torch.fft.fft2(transmission * wave))
-    return wave
+def _last_spectrum(
+    phases: torch.Tensor, kernel: torch.Tensor, wave: torch.Tensor | None
+) -> torch.Tensor:
+    """Of the wave just after the last slice."""
+    for m, phase in enumerate(phases.unbind()):
+        transmission = torch.complex(phase.cos(), phase.sin())
+        spectrum = fft2(transmission if wave is None else transmission * wave)
+        wave = ifft2(kernel * spectrum) if m + 1 < len(phases) else None
+    return spectrum
+
+
+def multislice(
+    phases: torch.Tensor, kernel: torch.Tensor, wave: torch.Tensor | None = None
+) -> torch.Tensor:
+    return ifft2(kernel * _last_spectrum(phases, kernel, wave))
 
 
 def multislice_gradient(
@@ -67,6 +77,71 @@ def multislice_gradient(
     return torch.autograd.grad(multislice(slices, kernel), slices, cotangent)[0]
 
 
+class Camera:
+    """Images ``[..., defocus, y, x]``. The `last` spacing may differ from the others."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        microscope: Microscope,
+        defocus: Iterable[float],
+        spacing: float = SPACING,
+        last: float = SPACING,
+    ) -> None:
+        q = optics.frequencies(shape, (PIXEL_SIZE, PIXEL_SIZE))
+        lenses = np.array([optics.transfer_function(microscope, *q, each) for each in defocus])
+        self.kernel = torch.from_numpy(propagator(shape, spacing))
+        self.lenses = torch.tensor(lenses * propagator(shape, last), dtype=torch.complex64)
+
+    def __call__(self, phases: torch.Tensor, wave: torch.Tensor | None = None) -> torch.Tensor:
+        waves = ifft2(self.lenses * _last_spectrum(phases, self.kernel, wave).unsqueeze(-3))
+        return waves.real.square() + waves.imag.square()
+
+
+class Tomography:
+    """The images of a tilted cube, with their defoci counted from its middle."""
+
+    def __init__(
+        self, size: int, binning: int, microscope: Microscope, defocus: Iterable[float]
+    ) -> None:
+        back = ((size - binning) / 2 - (size - 1) // binning * binning) * PIXEL_SIZE
+        self.camera = Camera((size, size), microscope, defocus, binning * PIXEL_SIZE, back)
+        # A product bins faster than sum does, and allows a short last bin.
+        bins = torch.nn.functional.one_hot(torch.arange(size) // binning)
+        self.binning = microscope.interaction * PIXEL_SIZE * bins.T.float()
+
+    def __call__(self, planes: torch.Tensor, angle: float) -> torch.Tensor:
+        return self.camera((self.binning @ rotate(planes, angle)).transpose(0, 1).contiguous())
+
+
+class Scanner:
+    """Diffraction patterns, with each transmission made once. No window may cross an edge."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.pixels = [torch.arange(size) for size in shape]
+        self.turns = [torch.fft.fftfreq(size) for size in shape]
+        self.kernel = torch.from_numpy(propagator(shape))
+
+    def __call__(
+        self, phases: torch.Tensor, probes: torch.Tensor, positions: torch.Tensor
+    ) -> torch.Tensor:
+        room = torch.tensor(phases.shape[1:]) - torch.tensor(probes.shape[1:])
+        corners = positions.flip(1) / PIXEL_SIZE + room / 2
+        whole = (corners.detach() + 0.5).floor()
+        y, x = (whole[:, k, None].long() + self.pixels[k] for k in range(2))
+        pixels = y[:, :, None] * phases.shape[2] + x[:, None, :]
+        rest = -2j * math.pi * (corners - whole).float()
+        along_y, along_x = (torch.exp(rest[:, k, None] * self.turns[k]) for k in range(2))
+        waves = ifft2(fft2(probes) * (along_y[:, :, None] * along_x[:, None, :])[:, None])
+        transmissions = torch.complex(phases.cos(), phases.sin())
+        for m, transmission in enumerate(transmissions.flatten(1).unbind()):
+            if m:
+                waves = ifft2(fft2(waves) * self.kernel)
+            waves = waves * transmission.index_select(0, pixels.ravel()).view_as(pixels)[:, None]
+        far = fft2(waves, norm="ortho")
+        return (far * far.conj()).real.sum(1)
+
+
 class Solver:
     """All that an iteration reads is on the device beforehand."""
 
@@ -74,10 +149,10 @@ class Solver:
         self.angles, self.size, self.binning = series.tilt_angles, size, binning
         self.scale = optics.interaction(series.microscope.energy) * series.pixel_size
         thickness, count = binning * series.pixel_size, size // binning
-        self.kernel = torch.tensor(propagator(size, thickness), device=device)
+        self.kernel = torch.tensor(propagator((size, size), thickness), device=device)
         q = optics.frequencies((size, size), (series.pixel_size, series.pixel_size))
         lenses = [optics.transfer_function(series.microscope, *q, df) for df in series.defocus[0]]
-        to_axis = propagator(size, -(count + 1) / 2 * thickness)
+        to_axis = propagator((size, size), -(count + 1) / 2 * thickness)
         self.lenses = torch.tensor((np.array(lenses) * to_axis).astype(np.complex64), device=device)
         self.measured = torch.tensor(np.sqrt(series.images), device=device)
 
@@ -92,7 +167,7 @@ class Solver:
         wave = multislice(self.scale * slices, self.kernel)
         margin = (size - measured.shape[-1]) // 2
         crop = slice(margin, size - margin)
-        amplitudes = torch.fft.ifft2(self.lenses * torch.fft.fft2(wave))[:, crop, crop].abs()
+        amplitudes = ifft2(self.lenses * fft2(wave))[:, crop, crop].abs()
         loss = (amplitudes - measured).square().sum()
         gradient = torch.autograd.grad(loss, slices)[0].transpose(0, 1)
         volume.add_(project_adjoint(gradient, angle, self.binning), alpha=-step)
