@@ -47,7 +47,7 @@ function(pcaet_add_kernels isa)
   add_library(pcaet_${isa} OBJECT
     csrc/cpu/binning.cpp csrc/cpu/deposit.cpp csrc/cpu/detector.cpp csrc/cpu/elementwise.cpp
     csrc/cpu/fft.cpp csrc/cpu/lens.cpp csrc/cpu/multislice.cpp csrc/cpu/permute.cpp
-    csrc/cpu/line_integrals.cpp csrc/cpu/projection.cpp
+    csrc/cpu/line_integrals.cpp csrc/cpu/plane_rotation.cpp csrc/cpu/projection.cpp
     csrc/cpu/rigid.cpp csrc/cpu/rotation.cpp csrc/cpu/scan.cpp csrc/cpu/tv.cpp)
   target_include_directories(pcaet_${isa} PRIVATE csrc)
   target_compile_definitions(pcaet_${isa} PRIVATE PCAET_ISA=${isa})

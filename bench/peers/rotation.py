@@ -105,7 +105,9 @@ def ways(shape: tuple[int, ...], angle: float, axis: str) -> Iterator[Way]:
 
 def _depth(nz: int, nx: int, angle: float) -> int:
     """Of a grid that holds the turned plane."""
-    return math.ceil(nz * math.cos(math.radians(angle)) + nx * abs(math.sin(math.radians(angle)))) + 1
+    return (
+        math.ceil(nz * math.cos(math.radians(angle)) + nx * abs(math.sin(math.radians(angle)))) + 1
+    )
 
 
 def _views_in_torch(

@@ -13,8 +13,11 @@
 
 namespace pcaet::bindings {
 
-inline Rotation checked_rotation(ConstStack volume, ConstStack slices, double angle, int taps,
-                                 Index depth, Index factor, double radius) {
+inline Rotation checked_rotation(ConstStack from, ConstStack to, double angle, int taps,
+                                 Index depth, Index factor, double radius, int axis) {
+  require(axis == 1 || ((axis == 0 || axis == 2) && !from.packed && !to.packed), "axis",
+          "must be 1, or for plain stacks 0 or 2");
+  const Exchanged<const float> volume(from, axis), slices(to, axis);
   require_finite(angle, "angle");
   require(taps == kLinearTaps || taps == kSincTaps, "taps", "must be 2 or 6");
   require(depth > 0 && factor > 0, "depth and factor", "must be positive");
@@ -25,7 +28,7 @@ inline Rotation checked_rotation(ConstStack volume, ConstStack slices, double an
   const Index deepest = 4 * (volume.nz + volume.nx) + 4096;
   if (depth > deepest && slices.nz == 1) depth = deepest + depth % 2;
   require(depth <= deepest + 1 || factor == 1, "depth", "must not be far beyond the volume's size");
-  return {angle, taps, depth, lesser(factor, depth), radius};
+  return {angle, taps, depth, lesser(factor, depth), radius, axis};
 }
 
 // The angles are copied, so that no other thread can change them after the check.
@@ -88,6 +91,7 @@ inline void require_apart(const Extent& out, const AtomList& atoms) {
 template <class Memory, class Device>
 py::class_<Device> bind_backend(py::module_& module) {
   using py::handle;
+  using namespace py::literals;
   constexpr auto input = stack<Memory, const float>;
   constexpr auto output = stack<Memory, float>;
 
@@ -122,26 +126,34 @@ py::class_<Device> bind_backend(py::module_& module) {
     return self.all_finite(array.data, array.shape[0]);
   });
 
-  type.def("project", [=](Device& self, handle volume, double angle, int taps, Index depth,
-                          Index factor, double radius, handle out) {
-    const ConstStack from = input(volume, "volume");
-    const Stack to = output(out, "out");
-    const Rotation rotation = checked_rotation(from, to, angle, taps, depth, factor, radius);
-    require_apart({{"out", to}}, {{"volume", from}});
-    const Unlocked unlocked;
-    self.project(from, rotation, to);
-  });
-  type.def("project_adjoint", [=](Device& self, handle slices, double angle, int taps, Index depth,
-                                  Index factor, double radius, float scale, bool accumulate,
-                                  handle out) {
-    const ConstStack from = input(slices, "slices");
-    const Stack to = output(out, "out");
-    const Rotation rotation = checked_rotation(to, from, angle, taps, depth, factor, radius);
-    require_finite(scale, "scale");
-    require_apart({{"out", to}}, {{"slices", from}});
-    const Unlocked unlocked;
-    self.project_adjoint(from, rotation, scale, accumulate, to);
-  });
+  type.def(
+      "project",
+      [=](Device& self, handle volume, double angle, int taps, Index depth, Index factor,
+          double radius, handle out, int axis) {
+        const ConstStack from = input(volume, "volume");
+        const Stack to = output(out, "out");
+        const Rotation rotation =
+            checked_rotation(from, to, angle, taps, depth, factor, radius, axis);
+        require_apart({{"out", to}}, {{"volume", from}});
+        const Unlocked unlocked;
+        self.project(from, rotation, to);
+      },
+      "volume"_a, "angle"_a, "taps"_a, "depth"_a, "factor"_a, "radius"_a, "out"_a, "axis"_a = 1);
+  type.def(
+      "project_adjoint",
+      [=](Device& self, handle slices, double angle, int taps, Index depth, Index factor,
+          double radius, float scale, bool accumulate, handle out, int axis) {
+        const ConstStack from = input(slices, "slices");
+        const Stack to = output(out, "out");
+        const Rotation rotation =
+            checked_rotation(to, from, angle, taps, depth, factor, radius, axis);
+        require_finite(scale, "scale");
+        require_apart({{"out", to}}, {{"slices", from}});
+        const Unlocked unlocked;
+        self.project_adjoint(from, rotation, scale, accumulate, to);
+      },
+      "slices"_a, "angle"_a, "taps"_a, "depth"_a, "factor"_a, "radius"_a, "scale"_a, "accumulate"_a,
+      "out"_a, "axis"_a = 1);
   type.def("line_integrals", [=](Device& self, handle volume, handle angles, int taps, handle out) {
     const ConstStack from = input(volume, "volume");
     const Stack to = output(out, "out");

@@ -175,7 +175,7 @@ class Backend {
   virtual void bin_slices(ConstStack volume, Index factor, Stack slices) = 0;
   virtual void bin_slices_adjoint(ConstStack slices, Index factor, Stack volume) = 0;
 
-  // Beck and Teboulle's fast gradient rotation, from a zero dual field, with step 1/12. `out`
+  // Beck and Teboulle's fast gradient projection, from a zero dual field, with step 1/12. `out`
   // may be `in`.
   virtual void prox_tv(ConstStack in, float weight, Index iterations, bool nonnegative,
                        Stack out) = 0;

@@ -25,6 +25,7 @@ struct Rotation {
   Index depth;
   Index factor;
   double radius;  // voxels farther than this from the axis are neither read nor written
+  int axis = 1;   // both stacks are seen as Exchanged shows them for this axis
 };
 
 struct Range {
@@ -52,28 +53,36 @@ struct Shift {
 template <int Taps>
 PCAET_HD Shift<Taps> make_shift(double shift) {
   constexpr int half = Taps / 2;
-  const double whole = floor(shift), fraction = shift - whole;
-  double weight[Taps], sum = 0, moment = 0;
-  // From tap to tap sin(t) changes its sign, and t / half turns by π / half.
-  const double first = -kPi * (half - 1 + fraction);
-  const double turn_sine = sin(kPi / half), turn_cosine = cos(kPi / half);
-  double sine = sin(first), window = sin(first / half), cosine = cos(first / half);
-  for (int k = 0; k < Taps; ++k) {
-    const double t = kPi * (k - (half - 1) - fraction);
-    weight[k] = fabs(t) < 1e-6 ? 1 : fraction == 0 ? 0 : half * sine * window / (t * t);
-    const double next = window * turn_cosine + cosine * turn_sine;
-    cosine = cosine * turn_cosine - window * turn_sine;
-    window = next;
-    sine = -sine;
-    sum += weight[k];
-    moment += weight[k] * (k - (half - 1));
+  constexpr double kNear = 1e-8;  // a shift so near to a whole one is that, in float32
+  const double whole = floor(shift + kNear), fraction = shift - whole;
+  Shift<Taps> result{Index(whole) - (half - 1), {}};
+  if (fraction < kNear) {
+    result.weight[half - 1] = 1;
+  } else if constexpr (Taps == kLinearTaps) {
+    result.weight[0] = float(1 - fraction), result.weight[1] = float(fraction);
+  } else {
+    // The tap at a distance d weighs sin(πd) sin(πd / 3) / d², in which the first sine only
+    // changes its sign. The second is that of a, give or take 30°, 90° or 150°. A thin plane has
+    // few voxels for each shift, so a's sine and cosine are series, which are quicker than calls.
+    const double a = kPi / 3 * (0.5 - fraction), s = a * a;
+    const double sine =
+        a * (1 + s * (-1.0 / 6 + s * (1.0 / 120 + s * (-1.0 / 5040 + s * (1.0 / 362880)))));
+    const double cosine =
+        1 +
+        s * (-0.5 + s * (1.0 / 24 + s * (-1.0 / 720 + s * (1.0 / 40320 - s * (1.0 / 3628800)))));
+    const double u = 0.8660254037844386 * sine, v = 0.5 * cosine;
+    double weight[Taps] = {u + v, -cosine, v - u, u + v, -cosine, v - u}, sum = 0, moment = 0;
+    for (int k = 0; k < Taps; ++k) {
+      const double distance = k - (half - 1) - fraction;
+      weight[k] /= distance * distance;
+      sum += weight[k];
+      moment += weight[k] * distance;
+    }
+    weight[half - 1] += moment;
+    weight[half] -= moment;
+    const double scale = 1 / sum;
+    for (int k = 0; k < Taps; ++k) result.weight[k] = float(weight[k] * scale);
   }
-  const double excess = moment - fraction * sum;
-  weight[half - 1] += excess;
-  weight[half] -= excess;
-  Shift<Taps> result{};
-  result.first = Index(whole) - (half - 1);
-  for (int k = 0; k < Taps; ++k) result.weight[k] = float(weight[k] / sum);
   return result;
 }
 

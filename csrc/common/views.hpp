@@ -51,6 +51,37 @@ struct BasicStack {
 using Stack = BasicStack<float>;
 using ConstStack = BasicStack<const float>;
 
+// A stack that is seen with one of its axes (0 for z, 2 for x) exchanged with y. Only a plain one
+// can be seen otherwise than it is.
+template <class T>
+struct Exchanged : BasicStack<T> {
+  Index z_step, y_step, x_step;  // of a plain stack, in floats
+
+  template <class U>
+  PCAET_HD Exchanged(BasicStack<U> stack, int axis = 1)
+      : BasicStack<T>{stack.data, axis == 0 ? stack.ny : stack.nz,
+                      axis == 0   ? stack.nz
+                      : axis == 1 ? stack.ny
+                                  : stack.nx,
+                      axis == 2 ? stack.ny : stack.nx, stack.packed},
+        z_step(axis == 0 ? stack.nx : stack.ny * stack.nx),
+        y_step(axis == 0   ? stack.ny * stack.nx
+               : axis == 1 ? stack.nx
+                           : 1),
+        x_step(axis == 2 ? stack.nx : 1) {}
+  template <class U>
+  PCAET_HD Exchanged(const Exchanged<U>& other)
+      : BasicStack<T>{other.data, other.nz, other.ny, other.nx, other.packed},
+        z_step(other.z_step),
+        y_step(other.y_step),
+        x_step(other.x_step) {}
+
+  PCAET_HD T* at(Index z, Index y, Index x) const {
+    if (this->packed) return BasicStack<T>::at(z, y, x);
+    return this->data + (z * z_step + y * y_step + x * x_step);
+  }
+};
+
 // Laid out as numpy's complex64.
 struct Complex {
   float re, im;

@@ -47,11 +47,11 @@ bool Kernels::all_finite(const float* values, Index count) {
   std::atomic<bool> finite{true};
   parallel_for(threads_, ceil_div(count, kChunk), [&](Index task, int) {
     const Index end = lesser((task + 1) * kChunk, count);
-    Vec poison{};  // zero times NaN or infinity is NaN
-    for (Index i = task * kChunk; i < end; i += kWidth) {
-      poison += 0.0f * load_first(values + i, end - i);
-    }
-    if (sum(poison) != 0) finite = false;
+    IntVec poison{};  // zero times NaN or infinity is NaN, and any other product ±0
+    Index i = task * kChunk;
+    for (; i + kWidth <= end; i += kWidth) poison |= IntVec(0.0f * load(values + i));
+    poison |= IntVec(0.0f * load_first(values + i, end - i));
+    if (!all(Vec(poison) == 0.0f)) finite = false;
   });
   return finite;
 }

@@ -49,8 +49,21 @@ inline void lanes_to_rows(const float* lanes, Index lane_stride, Index count, In
 
 // Packs one block of Lanes rows of a plain stack into [z][pitch][Lanes], with pitch >= nx.
 template <int Lanes>
-void pack_block(ConstStack plain, Index block, float* packed, Index pitch) {
-  const Index y = block * Lanes, nx = plain.nx;
+void pack_block(Exchanged<const float> plain, Index block, float* packed, Index pitch) {
+  const Index y = block * Lanes, nx = plain.nx, step = plain.y_step;
+  if (step == 1) {  // y lies in the lanes already
+    for (Index z = 0; z < plain.nz; ++z, packed += pitch * Lanes) {
+      const float* from = plain.at(z, y, 0);
+      for (Index x = 0; x < nx; ++x, from += plain.x_step) {
+        __builtin_prefetch(from + plain.z_step, 0, 2);
+        PCAET_UNROLL
+        for (Index lane = 0; lane < Lanes; lane += kWidth) {
+          store(packed + x * Lanes + lane, load_first(from + lane, plain.ny - y - lane));
+        }
+      }
+    }
+    return;
+  }
   const Index whole = y + Lanes <= plain.ny ? nx / kWidth * kWidth : 0;
   for (Index z = 0; z < plain.nz; ++z, packed += pitch * Lanes) {
     const float *rows = plain.at(z, y, 0), *next = plain.at(lesser(z + 1, plain.nz - 1), y, 0);
@@ -61,11 +74,11 @@ void pack_block(ConstStack plain, Index block, float* packed, Index pitch) {
         __builtin_prefetch(next + x * Lanes + k, 0, 2);
       }
       for (Index lane = 0; lane < Lanes; lane += kWidth) {
-        transpose_tile(rows + lane * nx + x, nx, packed + x * Lanes + lane, Lanes);
+        transpose_tile(rows + lane * step + x, step, packed + x * Lanes + lane, Lanes);
       }
     }
     for (Index lane = 0; whole < nx && lane < Lanes; lane += kWidth) {
-      rows_to_lanes(plain.at(z, lesser(y + lane, plain.ny - 1), whole), nx, plain.ny - y - lane,
+      rows_to_lanes(plain.at(z, lesser(y + lane, plain.ny - 1), whole), step, plain.ny - y - lane,
                     nx - whole, packed + whole * Lanes + lane, Lanes);
     }
   }

@@ -1,21 +1,21 @@
-// The line integrals of a thin volume, and their transpose. See common/shear.hpp for A.
+// The line integrals of a volume in many views, and their transpose. See common/shear.hpp for A.
 //
-// The third shear moves a column along the beam and keeps its sum, so two shears remain. Each plane
-// of y is done alone, with vectors along the line that is being shifted, which even a single
-// row fills.
-#include "cpu/line_integrals.hpp"
-
+// The third shear moves a column along the beam and keeps its sum, so two shears remain. A thick
+// volume goes through the Projector. In a thin one each plane of y is done alone, with vectors
+// along the line that is being shifted, which even a single row fills.
 #include <algorithm>
+#include <optional>
 #include <vector>
 
-#include "common/shear.hpp"
-#include "cpu/buffer.hpp"
-#include "cpu/layout.hpp"
-#include "cpu/threads.hpp"
+#include "cpu/kernels.hpp"
+#include "cpu/line_filter.hpp"
+#include "cpu/projector.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
 namespace {
 
+// The views whose weights are held at once.
+constexpr Index kViews = 128;
 // The samples taken from a line at once. More share its weights, but leave the first-level cache.
 constexpr int kWindow = 32;
 constexpr Index kMargin = kWindow + 16;  // zeros on either side of a line, in whole cache lines
@@ -50,41 +50,6 @@ class LineSets {
  private:
   Index count_, length_, size_;
   Buffer<float> values_;
-};
-
-#if defined(__AVX2__)
-// The vector that starts Step lanes after a, where b starts four lanes after it.
-template <int Step>
-PCAET_INLINE Vec on(Vec a, Vec b) {
-#if defined(__AVX512F__)
-  return Vec(_mm512_alignr_epi8(__m512i(b), __m512i(a), 4 * Step));
-#else
-  return Vec(_mm256_alignr_epi8(__m256i(b), __m256i(a), 4 * Step));
-#endif
-}
-#endif
-
-template <int Taps>
-struct Filter {
-  Vec weight[Taps];
-
-  PCAET_INLINE explicit Filter(const Shift<Taps>& shift) {
-    PCAET_UNROLL
-    for (int k = 0; k < Taps; ++k) weight[k] = splat(shift.weight[k]);
-  }
-  PCAET_INLINE Vec add(Vec sum, const float* values) const {
-#if defined(__AVX2__)
-    // Loads that straddle cache lines are slow, so the taps between every fourth are shuffled.
-    if constexpr (Taps == 6) {
-      const Vec a = load(values), b = load(values + 4), c = load(values + 8);
-      sum = sum + weight[0] * a + weight[1] * on<1>(a, b) + weight[2] * on<2>(a, b);
-      return sum + weight[3] * on<3>(a, b) + weight[4] * b + weight[5] * on<1>(b, c);
-    }
-#endif
-    PCAET_UNROLL
-    for (int k = 0; k < Taps; ++k) sum += weight[k] * load(values + k);
-    return sum;
-  }
 };
 
 // Both directions are this. Line n of `in` is shifted by along[n], and kWindow samples are taken
@@ -273,16 +238,51 @@ class Planes {
   std::vector<View<Taps>> views_;
 };
 
+// A block of the volume is staged once, and stays in the cache for a group of views.
+template <int Taps>
+void integrate_blocks(int threads, ConstStack in, const double* angles, Stack out, bool adjoint) {
+  const ConstStack volume = adjoint ? ConstStack(out) : in, images = adjoint ? in : ConstStack(out);
+  const Index pitch = block_pitch<kWidth>(images) * kWidth;
+  for (Index first = 0; first < images.nz; first += kViews) {
+    const ConstStack group{images.at(first, 0, 0), lesser(kViews, images.nz - first), images.ny,
+                           images.nx, false};
+    std::vector<std::optional<Projector<Taps, kWidth, true>>> views(std::size_t(group.nz));
+    parallel_for(threads, group.nz, [&](Index n, int) {
+      views[std::size_t(n)].emplace(volume, Rotation{angles[first + n], Taps, 1, 1, HUGE_VAL},
+                                    group, 1.0f);
+    });
+    if (adjoint) {
+      for_blocks<kWidth>(threads, group, out, first > 0, [&](const float* from, float* to) {
+        for (const auto& view : views) view->add_adjoint(from, to), from += pitch;
+      });
+    } else {
+      const Stack part{out.at(first, 0, 0), group.nz, out.ny, out.nx, false};
+      for_blocks<kWidth>(threads, in, part, false, [&](const float* from, float* to) {
+        for (const auto& view : views) view->add_forward(from, to), to += pitch;
+      });
+    }
+  }
+}
+
+// Vectors along y need fewer loads, and win once there are rows enough to fill them.
+template <int Taps>
+void integrate(int threads, ConstStack in, const double* angles, Stack out, bool adjoint) {
+  if (in.ny >= kLanes) return integrate_blocks<Taps>(threads, in, angles, out, adjoint);
+  if (adjoint) return Planes<Taps>(threads, out, in).adjoint(angles, in, out);
+  Planes<Taps>(threads, in, out).forward(angles, out);
+}
+
 }  // namespace
 
-void integrate_planes(int threads, ConstStack in, const double* angles, int taps, Stack out,
-                      bool adjoint) {
-  const ConstStack volume = adjoint ? ConstStack(out) : in, images = adjoint ? in : ConstStack(out);
-  const auto run = [&](auto planes) {
-    adjoint ? planes.adjoint(angles, in, out) : planes.forward(angles, out);
-  };
-  if (taps == kLinearTaps) return run(Planes<kLinearTaps>(threads, volume, images));
-  run(Planes<kSincTaps>(threads, volume, images));
+void Kernels::line_integrals(ConstStack volume, const double* angles, int taps, Stack images) {
+  const auto run = taps == kLinearTaps ? integrate<kLinearTaps> : integrate<kSincTaps>;
+  run(threads_, volume, angles, images, false);
+}
+
+void Kernels::line_integrals_adjoint(ConstStack images, const double* angles, int taps,
+                                     Stack volume) {
+  const auto run = taps == kLinearTaps ? integrate<kLinearTaps> : integrate<kSincTaps>;
+  run(threads_, images, angles, volume, true);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

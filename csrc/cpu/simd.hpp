@@ -38,23 +38,35 @@ PCAET_INLINE Vec splat(float value) { return value - Vec{}; }
 PCAET_INLINE Vec load(const float* from) { return *reinterpret_cast<const LooseVec*>(from); }
 PCAET_INLINE void store(float* to, Vec value) { *reinterpret_cast<LooseVec*>(to) = value; }
 
-// The first `count` floats (all, if there are more than a vector holds), then zeros.
-PCAET_INLINE Vec load_first(const float* from, Index count) {
-  if (count >= kWidth) return load(from);
-  Vec value{};
-  if (count > 0) std::memcpy(&value, from, std::size_t(count) * sizeof(float));
-  return value;
-}
-PCAET_INLINE void store_first(float* to, Vec value, Index count) {
-  if (count >= kWidth) return store(to, value);
-  if (count > 0) std::memcpy(to, &value, std::size_t(count) * sizeof(float));
-}
-
 // True in the first `count` lanes.
 PCAET_INLINE IntVec first_lanes(Index count) {
   IntVec lane{};
   for (int k = 0; k < kWidth; ++k) lane[k] = k;
   return lane < std::int32_t(lesser(greater(count, 0), kWidth));
+}
+
+// The first `count` floats (all, if there are more than a vector holds), then zeros.
+PCAET_INLINE Vec load_first(const float* from, Index count) {
+  if (count >= kWidth) return load(from);
+  if (count <= 0) return Vec{};
+#if defined(__AVX512F__)
+  return _mm512_maskz_loadu_ps(__mmask16((1 << count) - 1), from);
+#elif defined(__AVX2__)
+  return _mm256_maskload_ps(from, __m256i(first_lanes(count)));
+#else
+  return Vec{from[0], count > 1 ? from[1] : 0, count > 2 ? from[2] : 0, 0};
+#endif
+}
+PCAET_INLINE void store_first(float* to, Vec value, Index count) {
+  if (count >= kWidth) return store(to, value);
+  // In halves, quarters and so on, as a masked store is slow on some processors.
+  const auto* bytes = reinterpret_cast<const char*>(&value);
+  PCAET_UNROLL
+  for (int part = kWidth / 2; part > 0; part /= 2) {
+    if (count <= 0 || !(count & part)) continue;
+    std::memcpy(to, bytes, std::size_t(part) * sizeof(float));
+    to += part, bytes += std::size_t(part) * sizeof(float);
+  }
 }
 
 // Whether a comparison holds in every lane.

@@ -31,15 +31,21 @@ inline void stream(const float* from, Index count, float* to) {
 // Writes a staged block to its plain stack, and zeroes each plane while it is in the cache.
 // `rows` has room for kWidth rows.
 template <int Lanes>
-void drain_block(float* staged, Index block, Stack plain, float* rows) {
+void drain_block(float* staged, Index block, Exchanged<float> plain, float* rows) {
   // In floats. A smaller result may still be in the cache when it is next read.
   constexpr Index kStreamed = Index(1) << 22;
   const Index plane = block_pitch<Lanes>(plain) * Lanes, nx = plain.nx;
   for (Index z = 0; z < plain.nz; ++z, staged += plane) {
     for (Index y = block * Lanes; y < lesser((block + 1) * Lanes, plain.ny); y += kWidth) {
       const Index count = lesser(plain.ny - y, kWidth);
-      if (plain.size() < kStreamed) {
-        lanes_to_rows(staged + y % Lanes, Lanes, count, nx, plain.at(z, y, 0), nx);
+      if (plain.y_step == 1) {  // y stays in the lanes
+        float* to = plain.at(z, y, 0);
+        for (Index x = 0; x < nx; ++x, to += plain.x_step) {
+          __builtin_prefetch(to + plain.z_step, 1, 2);
+          store_first(to, load(staged + x * Lanes + y % Lanes), count);
+        }
+      } else if (plain.size() < kStreamed || plain.y_step != nx) {
+        lanes_to_rows(staged + y % Lanes, Lanes, count, nx, plain.at(z, y, 0), plain.y_step);
       } else {
         lanes_to_rows(staged + y % Lanes, Lanes, count, nx, rows, nx);
         stream(rows, count * nx, plain.at(z, y, 0));
@@ -53,7 +59,8 @@ void drain_block(float* staged, Index block, Stack plain, float* rows) {
 // Calls body(input block, output block) for each block. The body adds to its output, which starts
 // as zero unless `accumulate` is set.
 template <int Lanes, class Body>
-void for_blocks(int threads, ConstStack in, Stack out, bool accumulate, const Body& body) {
+void for_blocks(int threads, Exchanged<const float> in, Exchanged<float> out, bool accumulate,
+                const Body& body) {
   const Index in_size = in.nz * block_pitch<Lanes>(in) * Lanes;
   const Index out_size = out.nz * block_pitch<Lanes>(out) * Lanes;
   const Index staged_in = in.packed ? 0 : in_size;

@@ -8,13 +8,22 @@ namespace {
 constexpr int kColumns = 64;
 constexpr int kTile = kColumns * kLanes;
 
-__global__ void pack_tiles(Grid grid, ConstStack plain, Index first, Stack packed) {
+// The n-th voxel of a tile, in the order in which a plain stack has them.
+struct Place {
+  __device__ Place(int n, Index x_step)
+      : row(x_step == 1 ? n / kColumns : n % kLanes),
+        column(x_step == 1 ? n % kColumns : n / kLanes) {}
+  int row, column;
+};
+
+__global__ void pack_tiles(Grid grid, Exchanged<const float> plain, Index first, Stack packed) {
   __shared__ float tile[kLanes][kColumns + 1];
   const Cell cell = grid.cell();
   const Index left = cell.x * kColumns, top = cell.y * kLanes;
   for (int n = threadIdx.x; n < kTile; n += kThreads) {
-    const Index y = top + n / kColumns, x = left + n % kColumns;
-    tile[n / kColumns][n % kColumns] =
+    const Place place(n, plain.x_step);
+    const Index y = top + place.row, x = left + place.column;
+    tile[place.row][place.column] =
         y < packed.ny && x < packed.nx ? *plain.at(cell.z, first + y, x) : 0.0f;
   }
   __syncthreads();
@@ -24,7 +33,7 @@ __global__ void pack_tiles(Grid grid, ConstStack plain, Index first, Stack packe
   }
 }
 
-__global__ void unpack_tiles(Grid grid, ConstStack packed, Index first, Stack plain) {
+__global__ void unpack_tiles(Grid grid, ConstStack packed, Index first, Exchanged<float> plain) {
   __shared__ float tile[kLanes][kColumns + 1];
   const Cell cell = grid.cell();
   const Index left = cell.x * kColumns, top = cell.y * kLanes;
@@ -34,9 +43,10 @@ __global__ void unpack_tiles(Grid grid, ConstStack packed, Index first, Stack pl
   }
   __syncthreads();
   for (int n = threadIdx.x; n < kTile; n += kThreads) {
-    const Index y = top + n / kColumns, x = left + n % kColumns;
+    const Place place(n, plain.x_step);
+    const Index y = top + place.row, x = left + place.column;
     if (y < packed.ny && x < packed.nx) {
-      *plain.at(cell.z, first + y, x) = tile[n / kColumns][n % kColumns];
+      *plain.at(cell.z, first + y, x) = tile[place.row][place.column];
     }
   }
 }
@@ -52,11 +62,11 @@ Grid tiles(ConstStack packed) {
 
 }  // namespace
 
-void pack(const Queue& queue, ConstStack plain, Index first, Stack packed) {
+void pack(const Queue& queue, Exchanged<const float> plain, Index first, Stack packed) {
   queue.launch(pack_tiles, tiles(packed), kThreads, plain, first, packed);
 }
 
-void unpack(const Queue& queue, ConstStack packed, Index first, Stack plain) {
+void unpack(const Queue& queue, ConstStack packed, Index first, Exchanged<float> plain) {
   queue.launch(unpack_tiles, tiles(packed), kThreads, packed, first, plain);
 }
 

@@ -6,8 +6,8 @@
 namespace pcaet::cuda {
 
 // `packed` holds the rows of `plain` from `first`, a multiple of kLanes.
-void pack(const Queue& queue, ConstStack plain, Index first, Stack packed);
-void unpack(const Queue& queue, ConstStack packed, Index first, Stack plain);
+void pack(const Queue& queue, Exchanged<const float> plain, Index first, Stack packed);
+void unpack(const Queue& queue, ConstStack packed, Index first, Exchanged<float> plain);
 // Zeroes the lanes beyond ny, if the stack has any.
 void clear_padding(const Queue& queue, Stack stack);
 

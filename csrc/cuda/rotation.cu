@@ -291,8 +291,8 @@ class Projector {
 };
 
 // Runs the projector, on a few blocks of y at a time where a plain stack has to be packed first.
-void run_staged(const Queue& queue, const Projector& projector, ConstStack in, Stack out,
-                Update update) {
+void run_staged(const Queue& queue, const Projector& projector, Exchanged<const float> in,
+                Exchanged<float> out, Update update) {
   if (in.packed && out.packed) return projector.run(in, out, update);
   const Index rows = lesser(kStaged, in.blocks()) * kLanes;
   const Buffer<float> staged_in(queue, in.packed ? 0 : in.nz * rows * in.nx);
@@ -325,11 +325,11 @@ void run_views(const Queue& queue, Buffer<std::byte>& scratch, ConstStack in, co
       const Rotation rotation{angles[k], taps, depth, depth, HUGE_VAL};
       const Projector projector(queue, scratch, volume, rotation, images.nx, adjoint);
       if (adjoint) {
-        pack(queue, {in.at(k, 0, 0), 1, in.ny, in.nx, false}, y, image);
+        pack(queue, ConstStack{in.at(k, 0, 0), 1, in.ny, in.nx, false}, y, image);
         projector.run(image, part, {1.0f, k > 0});
       } else {
         projector.run(part, image, {1.0f, false});
-        unpack(queue, image, y, {out.at(k, 0, 0), 1, out.ny, out.nx, false});
+        unpack(queue, image, y, Stack{out.at(k, 0, 0), 1, out.ny, out.nx, false});
       }
     }
     if (adjoint) unpack(queue, part, y, out);
@@ -354,16 +354,20 @@ void Kernels::line_integrals_adjoint(ConstStack images, const double* angles, in
 void Kernels::project(ConstStack volume, const Rotation& rotation, Stack slices) {
   const std::lock_guard<std::mutex> lock(mutex_);
   const DeviceScope scope(queue_.client().device);
-  const Projector projector(queue_, scratch_, volume, rotation, slices.nx, false);
-  run_staged(queue_, projector, volume, slices, {1.0f, false});
+  const Exchanged<const float> in(volume, rotation.axis);
+  const Exchanged<float> out(slices, rotation.axis);
+  const Projector projector(queue_, scratch_, in, rotation, out.nx, false);
+  run_staged(queue_, projector, in, out, {1.0f, false});
 }
 
 void Kernels::project_adjoint(ConstStack slices, const Rotation& rotation, float scale,
                               bool accumulate, Stack volume) {
   const std::lock_guard<std::mutex> lock(mutex_);
   const DeviceScope scope(queue_.client().device);
-  const Projector projector(queue_, scratch_, volume, rotation, slices.nx, true);
-  run_staged(queue_, projector, slices, volume, {scale, accumulate});
+  const Exchanged<const float> in(slices, rotation.axis);
+  const Exchanged<float> out(volume, rotation.axis);
+  const Projector projector(queue_, scratch_, out, rotation, in.nx, true);
+  run_staged(queue_, projector, in, out, {scale, accumulate});
 }
 
 }  // namespace pcaet::cuda

@@ -143,7 +143,7 @@ class Kernels:
         factor: int,
         radius: float,
         out: Stack,
-        /,
+        axis: int = 1,
     ) -> None: ...
     def project_adjoint(
         self,
@@ -156,7 +156,7 @@ class Kernels:
         scale: float,
         accumulate: bool,
         out: Stack,
-        /,
+        axis: int = 1,
     ) -> None: ...
     def line_integrals(self, volume: Array, angles: Array, taps: int, out: Array, /) -> None: ...
     def line_integrals_adjoint(

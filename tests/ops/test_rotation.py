@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from pcaet import reference
 from pcaet.runtime import devices
@@ -61,6 +62,22 @@ def test_project_adjoint_accumulates_into_out(device, volume, angle, factor):
     out = np.array(volume, order="C")
     actual = device.ops.project_adjoint(slices, angle, factor, len(out), out=out, accumulate=True)
     assert_close(actual, expected, scale=np.abs(slices).max() + np.abs(volume).max())
+
+
+@settings(max_examples=8)
+@given(st.sampled_from("zyx"), angles, st.sampled_from([1, 1, 3, 50]), interpolations, generators)
+def test_wide_planes_match_the_reference_on_any_threads(device, axis, angle, factor, kind, rng):
+    shape = [int(rng.integers(1, 4) if name == axis else rng.integers(60, 140)) for name in "zyx"]
+    x, options = rng.standard_normal(shape, np.float32), {"axis": axis, "interpolation": kind}
+    slices = device.ops.project(x, angle, factor, threads=1, **options)
+    assert_close(slices, reference.project(x, angle, factor, **options), scale=4 * factor**0.5)
+    np.testing.assert_array_equal(
+        slices, device.ops.project(x, angle, factor, threads=3, **options)
+    )
+    y = rng.standard_normal(slices.shape, np.float32)
+    options.update(out=x.copy(), accumulate=True, threads=2)
+    added = device.ops.project_adjoint(y, angle, factor, len(x), **options)
+    assert_transposes(x, slices, y, added - x)
 
 
 @pytest.mark.parametrize("turns", range(-4, 5))

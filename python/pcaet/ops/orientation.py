@@ -1,8 +1,8 @@
-"""Any orientation, as a chain of the kernels' rotations about y and exchanges of axes."""
+"""Any orientation, as a chain of the kernels' rotations about one axis."""
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._cpu import SINC_TAPS
 from ..physics.geometry import X, Y, Z
@@ -15,9 +15,10 @@ _ORDERS = {X: (0, 2, 1), Y: (0, 1, 2), Z: (1, 0, 2)}
 
 
 class Turn(NamedTuple):
-    """A rotation about the stack's y, summing `factor` planes into each of `shape`.
+    """A rotation about an axis, summing `factor` planes into each of `shape`.
 
-    `depth` is the number of planes before they are summed, if the last bin is short.
+    `depth` is the number of planes before they are summed, if the last bin is short. Packed stacks
+    turn about y alone.
     """
 
     shape: Shape
@@ -25,22 +26,17 @@ class Turn(NamedTuple):
     factor: int = 1
     radius: float = math.inf
     depth: int | None = None
+    axis: int = Y
 
 
 class Swap(NamedTuple):
-    """An exchange of two axes, which is its own transpose."""
+    """An exchange of two axes of a packed stack, which is its own transpose."""
 
     shape: Shape
     order: tuple[int, int, int]
 
 
-class Copy(NamedTuple):
-    """A change of layout, between a plain array and a `Swap`, which takes only packed stacks."""
-
-    shape: Shape
-
-
-Step = Turn | Swap | Copy
+Step = Turn | Swap
 
 
 def even_with(size: float, other: int) -> int:
@@ -59,7 +55,7 @@ def spans(
 
 
 def _about(axis: int, stack: Shape, turn: Turn) -> list[Step]:
-    """The steps that make a `turn` of a stack about x or z. An exchange reverses its sense."""
+    """The steps that make a `turn` of a packed stack about x or z. An exchange reverses its sense."""
     i, j, k = order = _ORDERS[axis]
     out = turn.shape
     return [
@@ -106,10 +102,11 @@ def _grids(first: Shape, shape: tuple[int, ...], turns: list[tuple[int, float]])
         grid = list(before)
         i, _, j = _ORDERS[axis]
         for k, other in (i, j), (j, i):
-            span = min(spans(before[k], before[other], angle)[0] + margin, needs[index][k])
-            # A quarter turn is exact only if each axis keeps the parity of the one it comes from.
-            source = other if round(angle / 90) % 2 else k
-            grid[k] = even_with(span, before[source]) if k in later else shape[k]
+            grid[k] = shape[k]
+            if k in later:
+                span = min(spans(before[k], before[other], angle)[0] + margin, needs[index][k])
+                # A quarter turn is exact only if each axis keeps the parity of its source.
+                grid[k] = even_with(span, before[other if round(angle / 90) % 2 else k])
         grids.append((grid[0], grid[1], grid[2]))
     return grids[1:]
 
@@ -117,7 +114,7 @@ def _grids(first: Shape, shape: tuple[int, ...], turns: list[tuple[int, float]])
 def rotation_steps(
     shape: Shape, angles: Iterable[float], factor: int | None, field: tuple[int, ...] = ()
 ) -> list[Step]:
-    """Turn a volume by stage angles within its own shape, and bin it. Both ends may be plain.
+    """Turn a volume by stage angles within its own shape, and bin it. The stacks are plain.
 
     With no `factor` there is one slice, which is deep enough to hold all of the turned volume.
     `field` gives the slices another height and width.
@@ -132,18 +129,17 @@ def rotation_steps(
         [(Y, tilt)] if tilt or field[1] != width or not (pitch or (roll and factor == 1)) else []
     )
     turns += [(axis, angle) for axis, angle in ((X, pitch), (Z, roll)) if angle]
-    steps: list[Step] = [] if turns[0][0] == Y else [Copy(shape)]
+    steps: list[Step] = []
     bins = -(-depth // factor)
     grids = _grids(shape, (depth, *field), turns)
     for (axis, angle), (nz, ny, nx) in zip(turns, grids, strict=True):
         if axis == (X if pitch else Y):  # the last turn that moves z does the binning
-            turn = Turn((bins, ny, nx), angle, factor, depth=nz)
+            steps.append(Turn((bins, ny, nx), angle, factor, depth=nz, axis=axis))
         else:
-            turn = Turn((bins if axis == Z else nz, ny, nx), angle)
-        steps += [turn] if axis == Y else _about(axis, steps[-1].shape, turn)
-    if steps[-1].shape[1] != field[0]:  # a tilt alone keeps the height
-        steps += roll_steps(steps[-1].shape, 0, (bins, field[0], field[1]))
-    return [*steps, Copy(steps[-1].shape)] if isinstance(steps[-1], Swap) else steps
+            steps.append(Turn((bins if axis == Z else nz, ny, nx), angle, axis=axis))
+    if ny != field[0]:  # a tilt alone keeps the height
+        steps.append(Turn((bins, field[0], nx), 0.0, axis=Z))
+    return steps
 
 
 def scratch_size(steps: list[Step]) -> int:
@@ -152,7 +148,7 @@ def scratch_size(steps: list[Step]) -> int:
 
 
 class Chain:
-    """Runs steps on stacks, forwards or transposed. Keeps the packed stacks in between."""
+    """Runs steps on stacks, forwards or transposed. Keeps the stacks in between."""
 
     def __init__(self, backend: Backend, taps: int) -> None:
         self._backend = backend
@@ -160,44 +156,37 @@ class Chain:
         self._scratch: list[Array | None] = [None, None]
 
     def forward(self, steps: list[Step], source: Packed, out: Packed) -> None:
-        kernels = self._backend.kernels
         for index, step in enumerate(steps):
-            target = out if index == len(steps) - 1 else self._stack(index, step.shape)
-            if isinstance(step, Swap):
-                kernels.permute(source, *step.order, target)
-            elif isinstance(step, Copy):
-                kernels.copy(source, target)
-            else:
-                kernels.project(source, *self._projection(step), target)
+            target = out if index == len(steps) - 1 else self._stack(index, step.shape, out)
+            self._run(self._backend.kernels.project, step, source, target)
             source = target
 
     def adjoint(
         self, steps: list[Step], source: Packed, out: Packed, *, add: float | None = None
     ) -> None:
-        """Write the transpose to `out`, or add `add` times it, which no `Swap` can do."""
-        kernels = self._backend.kernels
+        """Write the transpose to `out`, or add `add` times it, for which `steps[0]` must turn."""
         for index, step in reversed(list(enumerate(steps))):
-            target = self._stack(index - 1, steps[index - 1].shape) if index else out
-            adding = add is not None and index == 0
-            if isinstance(step, Swap):
-                assert not adding
-                kernels.permute(source, *step.order, target)
-            elif isinstance(step, Copy) and not adding:
-                kernels.copy(source, target)
-            else:
-                turn = step if isinstance(step, Turn) else Turn(step.shape, 0.0)
-                scale = add if add is not None and adding else 1.0
-                kernels.project_adjoint(source, *self._projection(turn), scale, adding, target)
+            target = self._stack(index - 1, steps[index - 1].shape, out) if index else out
+            update = (1.0, False) if index or add is None else (add, True)
+            self._run(self._backend.kernels.project_adjoint, step, source, target, *update)
             source = target
 
-    def _projection(self, turn: Turn) -> tuple[float, int, int, int, float]:
-        depth = turn.depth or turn.shape[0] * turn.factor
-        return turn.angle, self._taps, depth, turn.factor, turn.radius
+    def _run(self, kernel: Any, step: Step, source: Packed, target: Packed, *update: Any) -> None:
+        if isinstance(step, Swap):
+            self._backend.kernels.permute(source, *step.order, target)
+            return
+        # The kernels see the turn's axis exchanged with y, which reverses its sense.
+        rows, axis, _ = _ORDERS[step.axis]
+        angle = step.angle if step.axis == Y else -step.angle
+        depth = step.depth or step.shape[rows] * step.factor
+        kernel(source, angle, self._taps, depth, step.factor, step.radius, *update, target, axis)
 
-    def _stack(self, index: int, shape: Shape) -> Packed:
+    def _stack(self, index: int, shape: Shape, like: Packed) -> Any:
         """Steps alternate between two buffers, which grow as needed."""
+        packed = isinstance(like, Packed)
+        size = packed_size(shape) if packed else math.prod(shape)
         buffer = self._scratch[index % 2]
-        if buffer is None or len(buffer) < packed_size(shape):
+        if buffer is None or len(buffer) < size:
             buffer = self._scratch[index % 2] = None  # frees the old one first
-            buffer = self._scratch[index % 2] = self._backend.empty((packed_size(shape),))
-        return Packed.within(buffer, shape)
+            buffer = self._scratch[index % 2] = self._backend.empty((size,))
+        return Packed.within(buffer, shape) if packed else buffer[:size].reshape(shape)

@@ -45,17 +45,15 @@ def project_views(
         kernel(source, views[:, geometry.TILT].copy(), taps, out)
         return out
     chain = Chain(backend, taps)
-    volume, stacks = (backend.zeros(out.shape), source) if adjoint else (backend.pack(source), out)
+    volume, stacks = (out, source) if adjoint else (source, out)
     field = stacks.shape[-2:]
     for tilt, view in enumerate(views):
         steps = rotation_steps(volume.shape, view, factor, field)
         slices = stacks[tilt].reshape(-1, *field)
         if adjoint:
-            chain.adjoint(steps, slices, volume, add=1.0)
+            chain.adjoint(steps, slices, volume, add=1.0 if tilt else None)
         else:
             chain.forward(steps, volume, slices)
-    if adjoint:
-        kernels.copy(volume, out)
     return out
 
 
