@@ -53,7 +53,7 @@ def of_op(name: str, arrays: dict[str, Values], **options: Any) -> Comparison:
 
 
 def _in_a_support(backend: Backend) -> Results:
-    """A projection and its transpose within a cylinder, and then momentum and a mask."""
+    """A projection and its transpose within a cylinder, momentum, a mask and an exchange."""
     values = uniform(SHAPE)
     previous = values[::-1]
     mask = values[:, ::-1] > 0
@@ -66,13 +66,14 @@ def _in_a_support(backend: Backend) -> Results:
     kernels = backend.kernels
     geometry = (-58.0, _cpu.SINC_TAPS, SHAPE[0], 5, radius)
     volume = backend.pack(values)
-    slices, ahead = map(backend.stack, (projected.shape, SHAPE))
+    slices, ahead, swapped = map(backend.stack, (projected.shape, SHAPE, values.mT.shape))
     kernels.project(volume, *geometry, slices)
     kernels.project_adjoint(slices, *geometry, -0.5, True, volume)
     kernels.extrapolate(volume, backend.pack(previous), 0.7, ahead)
     kernels.confine(ahead, radius, backend.pack(mask))
-    expected = projected, stepped, (stepped + 0.7 * (stepped - previous)) * mask * inside
-    return (slices, volume, ahead), expected
+    kernels.permute(ahead, 0, 2, 1, swapped)
+    masked = (stepped + 0.7 * (stepped - previous)) * mask * inside
+    return (slices, volume, swapped), (projected, stepped, masked.mT)
 
 
 def _plane_moments(backend: Backend) -> Results:
@@ -181,7 +182,7 @@ def comparisons() -> dict[str, Comparison]:
     places = beam | {"positions": uniform((3, 2), -8, 8)}
     patterns = uniform((3, 19, 25), -0.1)
     calls: dict[str, Any] = {
-        "rotate": (volume, {"angle": (12, 33, -7)}),  # which exchanges the axes too
+        "rotate": (volume, {"angle": (12, 33, -7)}),
         "rotate_adjoint": (volume, {"angle": 130, "interpolation": "linear"}),
         "bin_slices": (volume, {"factor": 5}),
         "bin_slices_adjoint": (slices, {"factor": 5, "depth": SHAPE[0]}),

@@ -55,7 +55,7 @@ def spans(
 
 
 def _about(axis: int, stack: Shape, turn: Turn) -> list[Step]:
-    """The steps that make a `turn` of a packed stack about x or z. An exchange reverses its sense."""
+    """The steps that `turn` a packed stack about x or z. An exchange reverses the sense."""
     i, j, k = order = _ORDERS[axis]
     out = turn.shape
     return [
