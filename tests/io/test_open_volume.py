@@ -36,10 +36,10 @@ READ_WHOLE = {
 def test_slices_of_a_file_are_those_of_the_array(tmp_path, name):
     (WRITERS | READ_WHOLE)[name](tmp_path / name, VOLUME)
     s = np.s_
-    with open_volume(tmp_path / name, voxel_size=0.5) as (volume, size):
-        assert (volume.shape, size) == (VOLUME.shape, 0.5)
-        for index in (s[1:3], s[:, 2:9], s[:, :, 3], s[-1], s[::2, 1::3, 1:5], s[...]):
-            np.testing.assert_array_equal(volume[index], VOLUME[index], strict=True)
+    volume, size = open_volume(tmp_path / name, voxel_size=0.5)
+    assert (volume.shape, size) == (VOLUME.shape, 0.5)
+    for index in (s[1:3], s[:, 2:9], s[:, :, 3], s[-1], s[::2, 1::3, 1:5], s[...]):
+        np.testing.assert_array_equal(volume[index], VOLUME[index], strict=True)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -47,8 +47,8 @@ def test_a_slab_takes_little_memory(tmp_path, name):
     whole = np.ones((100, 100, 100), np.float32)
     WRITERS[name](tmp_path / name, whole)
     tracemalloc.start()
-    with open_volume(tmp_path / name, voxel_size=0.5) as (volume, _):
-        assert volume[10:12].sum() == volume[:, 10:12].sum() == 20_000
+    volume, _ = open_volume(tmp_path / name, voxel_size=0.5)
+    assert volume[10:12].sum() == volume[:, 10:12].sum() == 20_000
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < whole.nbytes / 4
@@ -56,7 +56,7 @@ def test_a_slab_takes_little_memory(tmp_path, name):
 
 def test_only_the_slab_that_holds_a_nan_is_refused(tmp_path):
     np.save(tmp_path / "v.npy", np.where(np.arange(5)[:, None, None] == 4, np.nan, VOLUME))
-    with open_volume(tmp_path / "v.npy", voxel_size=1) as (volume, _):
-        np.testing.assert_array_equal(volume[:4], VOLUME[:4])
-        with pytest.raises(pcaet.InputError, match=r"v\.npy holds NaN"):
-            volume[3:]
+    volume, _ = open_volume(tmp_path / "v.npy", voxel_size=1)
+    np.testing.assert_array_equal(volume[:4], VOLUME[:4])
+    with pytest.raises(pcaet.InputError, match=r"v\.npy holds NaN"):
+        volume[3:]

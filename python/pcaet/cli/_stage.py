@@ -1,7 +1,6 @@
 """What ``pcaet reconstruct`` and ``pcaet refine`` share: their files, from first check to last."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -41,21 +40,20 @@ def run_stage(
         beside(output, "_substrate.xyz"): options.get("substrate"),
     }
     outputs = [output, *filter(extras.get, extras)]
-    with ExitStack() as opened:
-        with communicator_of(comm) as ranks:
-            quiet |= ranks.rank > 0
-            writing = claim(outputs, data, others, stale=[] if ranks.rank else [checkpoint])
-            io.check_output(checkpoint, data + others)
-            if checkpoint.resolve() in [path.resolve() for path in outputs]:
-                raise InputError(f"{checkpoint} is also an output", "choose another checkpoint")
-            load = io.load_series if options["align"] else io.load_counts  # --align finds the gain
-            images = load(series, lazy=True)
-            if alignment:
-                images = io.load_alignment(alignment).apply(images)
-            voxel_size = options.get("voxel_size") or images.pixel_size
-            options |= opened.enter_context(files.open_volumes(volumes, voxel_size))
-        with resumable(checkpoint):
-            product = work(images, progress=not quiet, **options)
+    with communicator_of(comm) as ranks:
+        quiet |= ranks.rank > 0
+        writing = claim(outputs, data, others, stale=[] if ranks.rank else [checkpoint])
+        io.check_output(checkpoint, data + others)
+        if checkpoint.resolve() in [path.resolve() for path in outputs]:
+            raise InputError(f"{checkpoint} is also an output", "choose another checkpoint")
+        load = io.load_series if options["align"] else io.load_counts  # --align finds the gain
+        images = load(series, lazy=True)
+        if alignment:
+            images = io.load_alignment(alignment).apply(images)
+        voxel_size = options.get("voxel_size") or images.pixel_size
+        options |= files.open_volumes(volumes, voxel_size)
+    with resumable(checkpoint):
+        product = work(images, progress=not quiet, **options)
     found = getattr(product, "info", None) or vars(product)
     products = product, found.get("alignment"), found.get("substrate")
     with DeferredSignals() as signals:

@@ -30,7 +30,6 @@ def trace(
     """Find the atoms and their species in a volume (.h5, .mrc, .emd, .npy or .mat)."""
     io.check_atoms_suffix(output)
     writing = claim([output], [volume])
-    with io.open_volume(volume, voxel_size=voxel_size, variable=variable) as (potential, size):
-        atoms = tracer.trace(potential, size, **options)
+    atoms = tracer.trace(*io.open_volume(volume, voxel_size, variable), **options)
     files.store({output: atoms}, writing, quiet)
     files.require_success(atoms)

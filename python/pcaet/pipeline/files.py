@@ -1,8 +1,8 @@
 """A stage's files, and the line that tells of each, for `run` and for the one-stage commands."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -30,14 +30,9 @@ def volume_files(options: Mapping[str, Any]) -> dict[str, Path]:
     }
 
 
-@contextmanager
-def open_volumes(paths: Mapping[str, Path], voxel_size: float) -> Iterator[dict[str, Any]]:
+def open_volumes(paths: Mapping[str, Path], voxel_size: float) -> dict[str, Any]:
     """The volumes of `volume_files`, left in their files."""
-    with ExitStack() as files:
-        yield {
-            name: files.enter_context(io.open_volume(path, voxel_size=voxel_size))[0]
-            for name, path in paths.items()
-        }
+    return {name: io.open_volume(path, voxel_size)[0] for name, path in paths.items()}
 
 
 def checkpoint_beside(output: Path) -> Path:

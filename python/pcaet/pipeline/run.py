@@ -246,10 +246,10 @@ def run(
         return folder
 
     with ExitStack() as holding:
-        with files.open_volumes(volumes, voxel_size or series.pixel_size) as opened:
-            if output is not None:
-                job.folder = on_first_rank(comm, functools.partial(prepared_folder, output, opened))
-            job.reconstruct(opened)
+        opened = files.open_volumes(volumes, voxel_size or series.pixel_size)
+        if output is not None:
+            job.folder = on_first_rank(comm, functools.partial(prepared_folder, output, opened))
+        job.reconstruct(opened)
         del opened  # a compressed volume is in memory
         job.trace()
         if refine and not refining:

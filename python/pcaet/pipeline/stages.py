@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -85,9 +84,8 @@ class Stages:
 
     def trace(self) -> None:
         def traced() -> Atoms:
-            with self._volume() as (volume, voxel_size), warnings.catch_warnings():
-                warnings.simplefilter("ignore", checks.FitWarning)
-                return _rounded(self._traced(volume, voxel_size))
+            with warnings.catch_warnings(action="ignore", category=checks.FitWarning):
+                return _rounded(self._traced(*self._volume()))
 
         if self._is_due("trace", "traced"):
             self._finish("trace", traced=on_first_rank(self.resuming["comm"], traced))
@@ -126,14 +124,14 @@ class Stages:
 
     def _half_job(self, series: TiltSeries) -> tuple[Reconstruction, Atoms]:
         """The stages once more, on the voxels of the whole result but from nothing of its own."""
-        with self._volume() as (volume, voxel_size):
-            shape = None if self._survey.thickness else volume.shape
+        volume, voxel_size = self._volume()
+        shape = None if self._survey.thickness else volume.shape
         solver = self.solver | self.machine
         solver.update(voxel_size=voxel_size, shape=shape, align=False, initial=None)
         solver["thickness"] = self._survey.thickness
         prepared = replace(self._aligned(), stated=series, calibrated=series)
-        with files.open_volumes(files.volume_files(solver), voxel_size) as opened:
-            result = reconstruct(prepared, **solver | opened)
+        solver |= files.open_volumes(files.volume_files(solver), voxel_size)
+        result = reconstruct(prepared, **solver)
         atoms = self._traced(result.potential, voxel_size)
         if self.fitting is not None:
             atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
@@ -157,8 +155,7 @@ class Stages:
             folder.skipped.clear()
             folder.checkpoints["refine"].unlink(missing_ok=True)
         voxel_size = self.solver["voxel_size"] or self.series.pixel_size
-        with files.open_volumes(files.volume_files(self.solver), voxel_size) as opened:
-            self.reconstruct(opened)
+        self.reconstruct(files.open_volumes(files.volume_files(self.solver), voxel_size))
         self.trace()
         self.refine()
 
@@ -182,11 +179,11 @@ class Stages:
         checkpoint = self.folder and self.folder.checkpoints[stage]
         return self.machine | self.resuming | {"checkpoint": checkpoint}
 
-    def _volume(self) -> AbstractContextManager[tuple[Any, float]]:
+    def _volume(self) -> tuple[Any, float]:
         potential = self.made["potential"]
         if isinstance(potential, Path):
             return io.open_volume(potential)
-        return nullcontext((potential.potential, potential.voxel_size))
+        return potential.potential, potential.voxel_size
 
     def _is_due(self, stage: str, *products: str) -> bool:
         """Whether a stage has still to be done. If not, read what it has made."""

@@ -79,7 +79,9 @@ def rigid_motion(points: Floats, truth: Floats) -> Motion:
     best = max(map(grown, anchors), key=lambda motion: closeness(motion(sample)).sum())
     close = closeness(best(sample))
     anchor = _nearest_first(sample[close >= 0.8 * close.max()], centre)[0]
-    moved, stayed = (fitted(points, start, 8) for start in (shifted(points, anchor, best), Motion()))
+    moved, stayed = (
+        fitted(points, start, 8) for start in (shifted(points, anchor, best), Motion())
+    )
     # Atoms that fit as well where they are stay there.
     return moved if np.sum(closeness(moved(points)) - closeness(stayed(points))) > 1e-3 else stayed
 
