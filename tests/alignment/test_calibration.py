@@ -120,7 +120,7 @@ def test_the_command_prints_and_stores_what_the_function_finds(command, tmp_path
     assert np.array_equal(stored.defocus, found.defocus)
     assert stored.microscope == found.microscope
     assert f"image 1 700 Å {found.defocus[:, 1].min():.0f}" in " ".join(out.split())
-    assert f"{found.microscope.gain:.3g}" in out
+    assert f"{found.microscope.gain:.4g}" in out
     assert (tmp_path / "c_rings.png").read_bytes().startswith(b"\x89PNG")
     assert "s.h5" in command("calibrate s.h5 -o s.h5", status=2).err
 

@@ -1,7 +1,6 @@
 """``pcaet calibrate``."""
 
-import math
-from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,59 +20,45 @@ from . import _options
 from ._options import command, say
 from ._outputs import beside, claim
 
-_UNKNOWN = "kept: the images do not tell"
-
-#: A name, the stated value, the found one, and a remark.
-Row = tuple[str, str, str, str]
-
 
 def _span(defocus: Floats) -> str:
     return " to ".join(dict.fromkeys(f"{end:.0f}" for end in (defocus.min(), defocus.max()))) + " Å"
 
 
-def _defocus_rows(stated: TiltSeries, lens: LensCalibration) -> Iterator[Row]:
-    """One for each image of a tilt, over all the tilts."""
-    columns = zip(stated.defocus.T, lens.series.defocus.T, lens.determined.T, strict=True)
-    for column, (old, new, known) in enumerate(columns):
-        change = (new - old)[new != old]
-        kept = {"confirmed": np.sum(known & (new == old)), _UNKNOWN: np.sum(~known)}
-        notes = [f"{n} {word}" if len(old) > 1 else word for word, n in kept.items() if n]
-        if change.size and len(old) > 1:
-            moved = f"{change.size} tilts moved by {change.mean():+.0f} ± {change.std():.0f} Å"
-            notes.insert(0, moved)
-        yield f"defocus, image {column}", _span(old), _span(new), "; ".join(notes)
+def _values(series: TiltSeries) -> dict[str, str]:
+    """What a series says of its lens and its camera."""
+    astigmatism = thon.astigmatism(series.microscope)
+    azimuth = np.angle(astigmatism) / 2 % np.pi
+    half, whole = spectra.lookup(series.microscope.noise_spectrum, [0.5, 1])
+    exposure = {
+        "gain, counts for each electron": series.microscope.gain,
+        "dose of an image, e/Å²": series.dose_per_image,
+    }
+    return {
+        **{f"defocus, image {n}": _span(column) for n, column in enumerate(series.defocus.T)},
+        "astigmatism (C12)": f"{abs(astigmatism):.0f} Å at {azimuth:.2f} rad",
+        "noise at half Nyquist, at Nyquist": f"{half:.2f}, {whole:.2f}",
+        **{name: f"{value:.4g}" if value else "not given" for name, value in exposure.items()},
+    }
 
 
-def _astigmatism(series: TiltSeries) -> str:
-    value = thon.astigmatism(series.microscope)
-    return f"{abs(value):.0f} Å at {np.angle(value) / 2 % math.pi:.2f} rad" if value else "none"
-
-
-def _spectrum(series: TiltSeries) -> str:
-    table = series.microscope.noise_spectrum
-    return ", ".join(f"{value:.2f}" for value in spectra.lookup(table, [0.5, 1]))
-
-
-def _rows(stated: TiltSeries, lens: LensCalibration, seen: Detector | None) -> Iterator[Row]:
+def _summary(stated: TiltSeries, lens: LensCalibration, seen: Detector | None) -> str:
     """What was wrong, or could not be told, has had its warning."""
     found = lens.series
-    yield "", "stated", "found", ""
-    yield from _defocus_rows(stated, lens)
-    if lens.determined.any() and not lens.signed:
-        yield "sign of the defoci", "", "", "kept: the rings are the same for either"
-    yield "astigmatism (C12)", _astigmatism(stated), _astigmatism(found), ""
-    if seen is None:
-        return
-    gain = found.microscope.gain or seen.gain
-    kind = ": a counting camera" if seen.counted else ", a guess" if seen.guessed else ""
-    yield "gain", _given(stated.microscope.gain), f"{gain:.3g}", f"counts for each electron{kind}"
-    yield "noise spectrum", _spectrum(stated), _spectrum(found), "at half Nyquist and at Nyquist"
-    dose = found.dose_per_image or counts.vacuum_level(found) / gain / found.pixel_size**2
-    yield "dose of an image", _given(stated.dose_per_image), _given(dose), "e/Å²"
-
-
-def _given(value: float | None) -> str:
-    return "not given" if value is None else f"{value:.4g}"
+    if seen:  # The series states neither of these if they follow from its counts.
+        gain = found.microscope.gain or seen.gain
+        dose = found.dose_per_image or counts.vacuum_level(found) / gain / found.pixel_size**2
+        found = replace(found, microscope=replace(found.microscope, gain=gain), dose_per_image=dose)
+    old, new = _values(stated), _values(found)
+    table = _options.table(
+        [("", "stated", "found"), *((name, old[name], new[name]) for name in old)]
+    )
+    moved = np.count_nonzero(changes := found.defocus - stated.defocus)
+    sign = "" if lens.signed else "; the rings are the same for either sign"
+    return (
+        f"{table}\n{moved} of {changes.size} defoci moved, by up to {abs(changes).max():.0f} Å, "
+        f"and {np.sum(lens.determined & (changes == 0))} were confirmed{sign}"
+    )
 
 
 @command("series")
@@ -87,7 +72,7 @@ def calibrate(series: Path, output: Path, quiet: bool) -> None:
     with writing:
         io.save_series(output, lens.series)
         save_figure(picture, plot_thon_rings(lens.series))
-    say(_options.table(list(_rows(stated, lens, seen))), quiet)
+    say(_summary(stated, lens, seen), quiet)
     say(f"{output}: the series with these values\n{picture}: its Thon rings beside the fit", quiet)
     if lens.fault:
         raise FitError(lens.fault)

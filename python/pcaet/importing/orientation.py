@@ -15,7 +15,7 @@ from ..io.metadata import Setting, abridged
 from ..io.paths import suffix
 from ..io.table import read_table
 from ..io.text import number
-from ..physics.geometry import X, Y, Z, about
+from ..physics.geometry import Y, Z, about, rotations, stage_angles
 from ..physics.optics import ABERRATIONS
 from ..runtime import checks
 from ..runtime.arrays import Floats
@@ -133,8 +133,7 @@ def final_shifts(layout: Layout, turns: int, shifts: Floats, centre: Floats) -> 
     The specimen's origin follows the centre along the tilt axis, but must stay on that axis.
     """
     turn = about(Z, 90 * turns)[:2, :2].round()
-    phi, theta, psi = layout.angles.T
-    axes = (about(Z, phi) @ about(Y, theta) @ about(X, psi))[:, :2, Y]
+    axes = rotations(stage_angles(layout.angles))[:, :2, Y]
     moved = -centre @ turn
     return np.round(shifts @ turn + moved - np.mean(axes @ moved) * axes, 9)
 

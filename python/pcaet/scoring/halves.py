@@ -84,34 +84,23 @@ def agreement(whole: Atoms, first: Atoms, second: Atoms) -> dict[str, Any]:
             # The median, as some pairs match by chance, over that of χ with 3 degrees of freedom.
             scores = np.linalg.norm(differences / expected, axis=1)
             ratio = np.median(scores) / np.sqrt(chdtri(3, 0.5))
-            error = _at_twice_the_dose(ratio) * _mean_length(_sigmas(whole))
+            # At twice the dose, an excess variance stays if the bars are wrong, and halves if it is
+            # of second order in the noise. The geometric mean of the two is within 19% of either.
+            scale = np.sqrt(ratio * min(ratio, np.sqrt((1 + ratio**2) / 2)))
+            # The mean of χ₃ is √(8 / 3π) of its rms.
+            error = scale * np.sqrt(8 / (3 * np.pi)) * np.linalg.norm(_sigmas(whole), axis=1).mean()
     alike = np.sum(first.numbers[i] == second.numbers[j]) if first.numbers.any() else np.nan
+    figures = {
+        "position_error": PM_PER_ANGSTROM * error,
+        "atoms_agree": quotient(200 * len(i), len(first) + len(second)),
+        "species_agree": quotient(100 * alike, len(i)),
+        "error_over_sigma": ratio,
+    }
     return {
-        "position_error": _finite(PM_PER_ANGSTROM * error),
-        "atoms_agree": _finite(quotient(200 * len(i), len(first) + len(second))),
-        "species_agree": _finite(quotient(100 * alike, len(i))),
-        "error_over_sigma": _finite(ratio),
+        **{name: round(float(v), 3) if np.isfinite(v) else None for name, v in figures.items()},
         "atoms_in_halves": [len(first), len(second)],
     }
 
 
-def _at_twice_the_dose(ratio: float) -> float:
-    """What the halves' error over their error bars becomes in the whole.
-
-    An excess variance stays if the bars are wrong, and halves if it is of second order in the
-    noise. The geometric mean of the two is within 19% of either.
-    """
-    return float(np.sqrt(ratio * min(ratio, np.sqrt((1 + ratio**2) / 2))))
-
-
 def _sigmas(atoms: Atoms) -> Floats:
     return np.column_stack([atoms.arrays[f"sigma_{axis}"] for axis in "xyz"])
-
-
-def _mean_length(sigmas: Floats) -> float:
-    """Of normal errors ``[atom, 3]``: the mean of χ₃ is √(8 / 3π) of its rms."""
-    return float(np.sqrt(8 / (3 * np.pi)) * np.linalg.norm(sigmas, axis=1).mean())
-
-
-def _finite(value: float) -> float | None:
-    return round(float(value), 3) if np.isfinite(value) else None

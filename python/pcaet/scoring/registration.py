@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arrays import Floats
+from ..runtime.blas import one_blas_thread
 
 _SEARCH_RADIUS = 20.0  # Å from an atom to its partner, once the origins or the centres are joined
 _PATCH_ATOMS = 40  # more stand out better from chance, but feel the rotation
@@ -27,6 +28,7 @@ class Motion(NamedTuple):
         return points @ self.rotation.T + self.translation
 
 
+@one_blas_thread()
 def rigid_motion(points: Floats, truth: Floats) -> Motion:
     """The motion that takes most `points` closest to `truth`. Both are ``[atom, 3]`` in Å."""
     from scipy.spatial import KDTree
@@ -39,7 +41,7 @@ def rigid_motion(points: Floats, truth: Floats) -> Motion:
     offsets = np.outer([0, 1], truth.mean(axis=0) - centre)
     tree = KDTree(truth)
     fourth = tree.query(truth[:: len(truth) // _SAMPLE_ATOMS + 1], [min(5, len(truth))])[0]
-    tolerance = max(np.median(fourth) / 3, 0.5)
+    tolerance = max(float(np.median(fourth)) / 3, 0.5)
 
     def closeness(moved: Floats) -> Floats:
         """``max(1 - (d / tolerance)², 0)`` for each point, which lies d from a true atom."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,6 @@ import numpy as np
 
 from ..runtime import checks
 from ..runtime.arrays import Floats, Indices
-from ..runtime.blas import one_blas_thread
 from .registration import rigid_motion
 
 if TYPE_CHECKING:
@@ -55,12 +55,8 @@ class Score:
     def as_dict(self) -> dict[str, Any]:
         """The fields by name, fit for strict JSON: an undefined figure is None."""
 
-        def defined(value: Any) -> Any:
-            if isinstance(value, tuple):
-                return [defined(item) for item in value]
-            return None if math.isnan(value) else value
-
-        return {name: defined(value) for name, value in vars(self).items() if value is not None}
+        known = {name: value for name, value in vars(self).items() if value is not None}
+        return dict(json.loads(json.dumps(known), parse_constant=lambda _: None))
 
     def __str__(self) -> str:
         def shown(value: float, unit: str) -> str:
@@ -144,13 +140,11 @@ def compare(
     checks.atoms("atoms", atoms)
     checks.atoms("truth", truth)
     positions = atoms.positions
-    rotation = None
-    translation = None
+    rotation = translation = None
     if register:
         from scipy.spatial.transform import Rotation
 
-        with one_blas_thread():
-            motion = rigid_motion(positions, truth.positions)
+        motion = rigid_motion(positions, truth.positions)
         positions = motion(positions)
         rotation = tuple(Rotation.from_matrix(motion.rotation).as_rotvec(degrees=True).tolist())
         translation = tuple(motion.translation.tolist())
