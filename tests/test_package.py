@@ -25,7 +25,7 @@ def test_the_package_is_marked_as_typed():
 
 
 def test_type_checkers_see_each_public_name_where_it_is_defined():
-    imports = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text()))
+    imports = ast.walk(ast.parse((PACKAGE / "__init__.pyi").read_text()))
     typed = {
         name.name: importlib.import_module(f"pcaet.{node.module or ''}".rstrip("."))
         for node in imports

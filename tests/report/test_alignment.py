@@ -45,7 +45,7 @@ def test_the_chart_shows_corrections_against_the_declared_tilt(alignment, series
     assert drawn(figure, "Shift along y") == [[tilts, [-1, 0.7, 0]]]
     assert drawn(figure, "Defocus") == [[tilts, [10, -20, 0]]]
     assert [y for _, y in drawn(figure, "Angles")] == [[-0.5, 0.25, 0], [0.1, 0, -0.2], [3, 3, 3]]
-    assert drawn(figure, "Intensity scale") == [[tilts, [0.9, 1.2, 0.9]]]
+    assert drawn(figure, "Intensity scale") == [[tilts, [90, 120, 90]]]
     assert drawn(figure, "Misfit")[1] == [[40], [2.5]]
 
 
@@ -91,9 +91,9 @@ def test_the_page_holds_the_alignment_of_a_lazy_series(tmp_path, alignment, seri
     for shown in (
         '<section id="alignment" >',
         "towards −x</th><td>3.00°",
-        "roll corrections</th><td>0.32°, 0.13°, 2.00°",
+        "RMS roll correction</th><td>2.00°",
         "C12</th><td>15 Å (declared 0)",
-        "tilt 2 (40°, roll 1°), image 0</th><td>2.5",
+        "tilt 2 (40°, roll 1°), image 0</th><td>misfit 2.50",
         "in 1 of the 3 images",
         "<dt>Found</dt><dd><b>100.00%",
     ):

@@ -69,13 +69,14 @@ def test_a_poor_fit_warns_even_after_saving(tmp_path, result, atoms):
     assert "has failed: a &lt;b&gt;made-up&lt;/b&gt; cause" in alerts
 
 
-def test_a_volume_need_not_explain_a_fitted_film(tmp_path, result, atoms):
+def test_a_volume_need_not_explain_what_the_refined_atoms_do(tmp_path, result, atoms):
     result = replace(result, settings=result.settings | {"explained": False})
+    del atoms.info["explained"]
     assert 'class="warning"' in "".join(_summary.alerts(result, atoms))
-    atoms.info.update(explained=True, substrate_sites=40)
+    atoms.info.update(explained=True)
     pcaet.save_atoms(tmp_path / "atoms.xyz", atoms)
     alerts = "".join(_summary.alerts(result, pcaet.load_atoms(tmp_path / "atoms.xyz")))
-    assert "only part of the film" in alerts
+    assert "judge the fit by them" in alerts
     assert 'class="warning"' not in alerts
 
 

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import functools
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -26,12 +27,7 @@ PATH = click.Path(path_type=Path, readable=False)
 
 _VOLTS = {"v": 1, "ev": 1, "kv": 1e3, "kev": 1e3}
 # The units of options, and the function that gives the size of any unit of the same kind.
-_SIZES: dict[str, Any] = {
-    "Å": angstroms,
-    "mrad": degrees,
-    "degrees": degrees,
-    "eV": _VOLTS.get,
-}
+_SIZES: dict[str, Any] = {"Å": angstroms, "mrad": degrees, "eV": _VOLTS.get}
 
 
 def quantity(text: str, unit: str | None = None) -> float:
@@ -73,13 +69,7 @@ def option(
 
 def group(*options: Decorator) -> Decorator:
     """Several options as one decorator."""
-
-    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return apply
+    return lambda command: functools.reduce(lambda inner, add: add(inner), options[::-1], command)
 
 
 class ListsDefoci(click.Command):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,7 @@ class LazyStack:
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    read: Callable[[int], Values]
+    read: Callable[[int], Values] = field(repr=False)
 
     @property
     def size(self) -> int:
@@ -247,7 +247,7 @@ class TiltSeries:
         tilts = geometry.stage_angles(self.tilt_angles)[:, geometry.TILT]
         return (
             f"<TiltSeries: {' × '.join(map(str, self.images.shape))} pixels of "
-            f"{self.pixel_size:g} Å, from {min(tilts):.4g}° to {max(tilts):.4g}°, "
+            f"{self.pixel_size:g} Å, tilts {min(tilts):.4g}° to {max(tilts):.4g}°, "
             f"{self.contrast} contrast>"
         )
 

@@ -35,7 +35,7 @@ def panels(*labels: tuple[str, ...], rows: int = 1, height: float = 3.4, **grid:
     """
     figure = Figure((11, height), 120, facecolor="white")
     figure.set_layout_engine("none")
-    margins = {"left": 0.07, "right": 0.97, "bottom": 0.6 / height, "top": 1 - 0.6 / height}
+    margins = {"left": 0.085, "right": 0.97, "bottom": 0.6 / height, "top": 1 - 0.6 / height}
     grid = margins | {"wspace": 0.28, "hspace": 0.42} | grid
     places = figure.add_gridspec(rows, -(-len(labels) // rows), **grid)
     for place, (title, *names) in enumerate(labels):

@@ -81,10 +81,10 @@ def alerts(result: Reconstruction, atoms: Atoms) -> Iterator[str]:
     if result.settings.get("explained", True):
         if not result.settings.get("converged", True):
             yield notice("The reconstruction stopped before its cost had levelled off.")
-    elif "substrate_sites" in atoms.info:
+    elif atoms.info.get("explained"):
         yield notice(
-            "The volume's cost is far above the noise's, as it holds only part of the film. "
-            "Judge the fit by the atoms."
+            "The volume's cost is far above the noise's, as when it holds only part of a film or "
+            "a sheet. The refined atoms do explain the images, so judge the fit by them."
         )
     else:
         yield notice(
@@ -108,7 +108,7 @@ def headline(result: Reconstruction, atoms: Atoms) -> Iterator[str]:
     if (sigmas := error_bars(atoms)) is not None:
         along = "x {:.1f} · y {:.1f} · z {:.1f}".format(*rms(sigmas, 0))
         yield _card("Error bar on each axis", rms(sigmas), "{:.1f} pm", along)
-    if (probability := probabilities(atoms)) is not None:
+    if (probability := probabilities(atoms)) is not None and explained(atoms):
         unsure = f"on average; {np.sum(probability < 0.9):,} below 90%"
         yield _card("Species probability", probability.mean(), "{:.2%}", unsure)
     if chi_squared := number(atoms.info, "chi_squared"):

@@ -16,6 +16,7 @@ from ._summary import table
 
 # Degrees of pitch or roll. Views that differ by more do not turn about one axis.
 _WOBBLE = 15.0
+_ANGLES = "tilt", "pitch", "roll"
 
 
 def _wrapped(degrees: Floats) -> Floats:
@@ -57,36 +58,31 @@ def plot_alignment(alignment: Alignment, series: TiltSeries | None = None) -> Fi
     x, across = declared[:, TILT], "tilt (°)"
     if not _has_one_axis(alignment):
         x, across = np.arange(len(x), dtype=float), "view"
-    nominal = series.defocus if series else alignment.defocus.mean(axis=0, keepdims=True)
+    nominal = series.defocus if series else alignment.defocus.mean(axis=0)
     change = "found − declared" if series else "found − mean"
 
     seen = np.where(alignment.misfit > 0, alignment.misfit, np.nan)
+    has_lens = _has_lens(alignment)
     shown = {
-        ("Shift along x", "Å"): alignment.shifts[..., 0],
-        ("Shift along y", "Å"): alignment.shifts[..., 1],
+        ("Shift along x", across, "Å"): alignment.shifts[..., 0],
+        ("Shift along y", across, "Å"): alignment.shifts[..., 1],
+        **({("Defocus", across, f"{change} (Å)"): alignment.defocus - nominal} if has_lens else {}),
+        ("Intensity scale" if has_lens else "Background", across, "in vacuum"): alignment.vacuum,
+        ("Misfit", across, "χ² per pixel" if has_lens else "over the median image's"): seen,
     }
-    if has_lens := _has_lens(alignment):
-        shown["Defocus", f"{change} (Å)"] = alignment.defocus - nominal
-        shown["Intensity scale", "vacuum over its mean"] = (
-            alignment.vacuum / alignment.vacuum.mean()
-        )
-        shown["Misfit", "χ² per pixel"] = seen
-    else:
-        shown["Background", "image unit"] = alignment.vacuum
-        shown["Misfit", "over the median image's"] = seen
-    labels = [*shown, ("Angles", f"{change} (°)" if series else "found (°)")]
-    figure, *row, angles = panels(
-        *((t, across, u) for t, u in labels), rows=2, height=6.4, wspace=0.35
-    )
+    labels = *shown, ("Angles", across, f"{change} (°)" if series else "found (°)")
+    figure, *row, angles = panels(*labels, rows=2, height=6.4, wspace=0.35)
     for axes, values in zip(row, shown.values(), strict=True):
         axes.ticklabel_format(useOffset=False)
         lines = axes.plot(x, values, ".")
     if has_lens:
-        row[2].legend(lines[:4], [f"{mean:.0f} Å" for mean in nominal.mean(axis=0)[:4]], ncols=2)
+        row[2].legend(
+            lines[:4], [f"{mean:.0f} Å" for mean in alignment.defocus.mean(0)[:4]], ncols=2
+        )
     views, _ = flagged = np.nonzero(alignment.flagged)
     axes.plot(x[views], seen[flagged], "ko", mfc="none", ms=9)
     for axis in range(0 if series else PITCH, 3):
-        angles.plot(x, turns[:, axis], "+x1"[axis], label=("tilt", "pitch", "roll")[axis])
+        angles.plot(x, turns[:, axis], "+x1"[axis], label=_ANGLES[axis])
     angles.legend(ncols=3, columnspacing=0.5, handletextpad=0)
     return figure
 
@@ -100,9 +96,8 @@ def tables(alignment: Alignment, series: TiltSeries | None) -> Iterator[str]:
     if series:
         if _has_lens(alignment):
             found["RMS defocus correction"] = f"{rms(alignment.defocus - series.defocus):.1f} Å"
-        found["RMS tilt, pitch and roll corrections"] = "{:.2f}°, {:.2f}°, {:.2f}°".format(
-            *rms(turns, 0)
-        )
+        for name, turn in zip(_ANGLES, rms(turns, 0), strict=True):
+            found[f"RMS {name} correction"] = f"{turn:.2f}°"
     yield table("Geometry", found)
 
     aberrations = {}
@@ -112,9 +107,7 @@ def tables(alignment: Alignment, series: TiltSeries | None) -> Iterator[str]:
     yield table("Aberrations", aberrations)
 
     flagged = {
-        f"tilt {tilt} ({view(declared[tilt])}), image {frame}": alignment.misfit[tilt, frame].round(
-            2
-        )
-        for tilt, frame in np.argwhere(alignment.flagged)
+        f"tilt {t} ({view(declared[t])}), image {f}": f"misfit {alignment.misfit[t, f]:.2f}"
+        for t, f in np.argwhere(alignment.flagged)
     }
-    yield table("Flagged images, counted from 0, and their misfit", flagged or {"none": ""})
+    yield table("Flagged images, counted from 0", flagged or {"none": ""})

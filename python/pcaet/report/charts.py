@@ -97,7 +97,8 @@ def plot_bonds(atoms: Atoms) -> Figure:
         wspace=0.2,
     )
     if len(atoms) < 2:
-        nothing("no neighbouring atoms", left)
+        for axes in (left, right):
+            nothing("no neighbouring atoms", axes)
         return figure
     for name, values in pair_distributions(atoms):
         left.plot(RADII, values, lw=1, label=name)

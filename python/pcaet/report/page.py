@@ -31,7 +31,7 @@ _SCRIPTS = ("common.js", "slices.js", "atoms.js")
 _CAPTIONS = {
     "slices": "The slices with the most contrast, with the atoms within 0.6 Å of them.",
     "images": "The prediction comes from the volume. Where it explains the measurement, the "
-    "residual is featureless noise. In phase contrast vacuum is 1. Masked pixels are yellow.",
+    "residual is featureless noise. Masked pixels are yellow.",
     "rings": "Each image's power spectrum, and the Thon rings that its defocus and aberrations "
     "would give (blue). Where they are right, the dark rings meet. The rings come from amorphous "
     "matter, such as a support film, whose depth is fitted here.",

@@ -32,7 +32,7 @@ _PLANES = {2: [0, 1], 0: [2, 1], 1: [0, 2]}
 # Spectra end at this frequency in 1/Å, beyond which hardly any specimen shows rings.
 _LAST_RING = 1.0
 # The margins of a row of pictures, with a colour bar at its right.
-_CLOSE: Any = {"left": 0.03, "right": 0.93, "wspace": 0.1}
+_CLOSE: Any = {"left": 0.04, "right": 0.92, "wspace": 0.08}
 
 
 def _least_tilted(series: TiltSeries) -> int:
@@ -54,14 +54,18 @@ def _greys(images: Any) -> Any:
     return np.quantile(np.ma.compressed(images), [0.002, 0.998]) if np.ma.count(images) else (0, 1)
 
 
+def _with_colour_bar(figure: Figure, shown: Any, label: str) -> Figure:
+    figure.colorbar(shown, ax=figure.axes, label=label, fraction=0.02, pad=0.02, panchor=False)
+    return figure
+
+
 def _gallery(titles: list[str], images: Any, pixel: float, unit: str) -> Figure:
     """A row of images, which may be masked, on one grey scale."""
     figure, *row = panels(*zip(titles), height=1.2 + min(8.5 / len(titles), 5), **_CLOSE)
     for axes, image in zip(row, images, strict=True):
         axes.title.set_size("medium")
         shown = picture(axes, image, pixel, _greys(images))
-    figure.colorbar(shown, ax=row, label=unit, fraction=0.02, pad=0.02)
-    return figure
+    return _with_colour_bar(figure, shown, unit)
 
 
 @checks.public
@@ -130,20 +134,16 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
     rows, voxel = spread(len(predicted))[::-1], result.voxel_size
     ny, nx = predicted.shape[1:]
     titles = f"Measured at {_name(series, tilt)}", "Predicted", "Residual"
-    height = 1.7 + len(rows) * 3.2 * min(ny / nx, 1.3)
-    figure, *row = panels(*zip(titles), height=height, left=0.04, wspace=0.04)
-    shown = []
+    height = 1.2 + len(rows) * 3 * min(ny / nx, 1.3)
+    figure, *row = panels(*zip(titles), height=height, **_CLOSE)
     scales = [(_greys(measured),)] * 2 + [((-limit, limit), "RdBu_r")]
     for axes, images, scale in zip(row, (measured, predicted, residual), scales, strict=True):
-        shown.append(picture(axes, images[rows].reshape(-1, nx), voxel, *scale))
+        shown = picture(axes, images[rows].reshape(-1, nx), voxel, *scale)
         axes.hlines(centred(len(rows) - 1) * ny * voxel, *axes.get_xlim(), "w", lw=4)
     if source.mode.has_lens:
         names = [f"defocus {value:,.0f} Å" for value in series.defocus[tilt, rows]]
         row[0].set_yticks(centred(len(rows)) * ny * voxel, names, rotation=90, va="center")
-    bar: Any = {"location": "bottom", "fraction": 0.2 / height, "pad": 0.15 / height}
-    figure.colorbar(shown[0], ax=row[:2], label="intensity", aspect=40, **bar)
-    figure.colorbar(shown[2], ax=row[2:], label="measured − predicted", **bar)
-    return figure
+    return _with_colour_bar(figure, shown, "measured − predicted")
 
 
 def plot_thon_rings(series: TiltSeries) -> Figure:
@@ -177,7 +177,7 @@ def plot_thon_rings(series: TiltSeries) -> Figure:
     rows = min(len(frames), 2)
     figure, *row = panels(*pictures, *curves, rows=rows, height=1 + 2.8 * rows, hspace=0.15)
     figure.suptitle(
-        f"Thon rings, as of matter {depth:+.0f} Å along the beam from the tilt axis", y=1
+        f"Thon rings, for matter at {depth:+.0f} Å along the beam from the tilt axis", y=0.995
     )
     for k, frame in enumerate(frames):
         above, below = row[k :: len(frames)]
@@ -276,9 +276,8 @@ def plot_slices(
         for label, sites, style in marks:
             near = sites[abs(sites[:, normal] - depths[normal]) <= SLICE_REACH]
             axes.plot(*near.T[plane], ls="", mfc="none", label=label, **style)
-    figure.colorbar(shown, ax=row, label=volume_unit(result), fraction=0.02, pad=0.02)
     if marks:
         figure.legend(
             *axes.get_legend_handles_labels(), loc="lower center", ncols=10, frameon=False
         )
-    return figure
+    return _with_colour_bar(figure, shown, f"in {volume_unit(result)}")

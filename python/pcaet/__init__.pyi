@@ -1,0 +1,34 @@
+# For type checkers and editors: the names that `__init__.py` loads on first use.
+
+from . import ops as ops
+from . import reference as reference
+from ._version import __version__ as __version__
+from .importing.assembly import import_series as import_series
+from .io import load_alignment as load_alignment
+from .io import load_atoms as load_atoms
+from .io import load_result as load_result
+from .io import load_series as load_series
+from .io import load_volume as load_volume
+from .io import save_alignment as save_alignment
+from .io import save_atoms as save_atoms
+from .io import save_result as save_result
+from .io import save_series as save_series
+from .models.forward import ForwardModel as ForwardModel
+from .physics.alignment import Alignment as Alignment
+from .physics.optics import Microscope as Microscope
+from .physics.reconstruction import Iteration as Iteration
+from .physics.reconstruction import Reconstruction as Reconstruction
+from .physics.series import TiltSeries as TiltSeries
+from .pipeline.calibration import calibrate as calibrate
+from .pipeline.exit_wave import exit_wave as exit_wave
+from .pipeline.reconstruction import reconstruct as reconstruct
+from .pipeline.refinement import refine as refine
+from .pipeline.run import load_run as load_run
+from .pipeline.run import run as run
+from .runtime.checks import FitError as FitError
+from .runtime.checks import InputError as InputError
+from .scoring.score import Score as Score
+from .scoring.score import compare as compare
+from .simulation.images import simulate as simulate
+from .simulation.specimen import needle as needle
+from .tracing.tracer import trace as trace
