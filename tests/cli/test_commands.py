@@ -49,8 +49,8 @@ def test_run_turns_a_series_into_a_potential_atoms_and_a_report(command, tmp_pat
 
 
 def test_a_number_may_name_its_unit(command):
-    lens = "--energy 200kV --aperture 0.02rad --aberration C30=0.01mm --aberration phi12=0.5"
-    command(f"simulate truth.xyz -o s.h5 --tilts 1 --defocus 20nm 300 --pixel-size 50pm {lens}")
+    lens = "--energy 200kV --aperture 0.02rad --aberration C30=0.01mm --aberration phi12=500mrad"
+    command(f"simulate truth.xyz -o s.h5 --tilts 1 --defocus 20nm 300A --pixel-size 50pm {lens}")
     series = pcaet.load_series("s.h5")
     assert (series.pixel_size, series.defocus.tolist()) == (0.5, [[200, 300]])
     assert series.microscope == pcaet.Microscope(2e5, 20, aberrations={"C30": 1e5, "phi12": 0.5})
@@ -150,6 +150,7 @@ def test_bench_reports_every_kernel_at_every_setting(command):
         ("simulate truth.xyz --vacancies 0.1", "is for the needle"),
         ("simulate truth.xyz --energy 200nm", "'200nm' is no number in eV"),
         ("simulate truth.xyz --aberration Cs=1.2", "Cs is called C30"),
+        ("simulate truth.xyz --defocus 20 40nm", "all with a unit or none"),
         ("simulate truth.xyz --Cs 1.2", "Cs is C30"),
         ("run truth.xyz", "which pcaet import makes"),
         ("run series.h5 --energy 200kV", "which pcaet import makes"),

@@ -25,9 +25,10 @@ Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path, readable=False)
 
 
+_NUMBERS = re.compile(r" *[-+]?\.?\d([-+., \deEAÅ]|[pnuµμ]m)*")
 _VOLTS = {"v": 1, "ev": 1, "kv": 1e3, "kev": 1e3}
 # The units of options, and the function that gives the size of any unit of the same kind.
-_SIZES: dict[str, Any] = {"Å": angstroms, "mrad": degrees, "eV": _VOLTS.get}
+_SIZES: dict[str, Any] = {"Å": angstroms, "mrad": degrees, "rad": degrees, "eV": _VOLTS.get}
 
 
 def quantity(text: str, unit: str | None = None) -> float:
@@ -78,9 +79,7 @@ class ListsDefoci(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
         for word in args:
-            if joined[-2:-1] == ["--defocus"] and re.fullmatch(
-                r"[-+]?\.?\d([-+.,\deEAÅ]|[nuµ]m)*", word
-            ):
+            if joined[-2:-1] == ["--defocus"] and _NUMBERS.fullmatch(word):
                 joined[-1] += f",{word}"
             else:
                 joined.append(word)
@@ -89,27 +88,25 @@ class ListsDefoci(click.Command):
 
 def numbers(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> list[float]:
     """The values of an option, parted by commas or blanks."""
-    try:
-        return [quantity(word, unit) for word in plain(" ".join(texts)).replace(",", " ").split()]
-    except ValueError:
-        raise InputError(f"{name} takes numbers, got {' '.join(texts)!r}") from None
+    words = plain(" ".join(texts)).replace(",", " ").split()
+    if len({word[-1].isalpha() for word in words}) < 2:  # "20 40nm" could mean 20 Å or 20 nm.
+        with suppress(ValueError):
+            return [quantity(word, unit) for word in words]
+    raise InputError(f"{name} takes numbers, all with a unit or none, got {' '.join(texts)!r}")
 
 
 def numbers_or_file(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> Any:
     """As `numbers`, but one text that is none names a file."""
-    try:
-        return numbers(name, texts, unit)
-    except InputError:
-        if len(texts) > 1:
-            raise
+    if len(texts) == 1 and not _NUMBERS.fullmatch(plain(texts[0])):
         return Path(texts[0])
+    return numbers(name, texts, unit)
 
 
 def aberrations(name: str, texts: tuple[str, ...]) -> dict[str, float]:
     """The values of an option that is given as NAME=VALUE."""
     try:
         pairs = (text.split("=") for text in texts)
-        return {key: quantity(value, None if "phi" in key else "Å") for key, value in pairs}
+        return {key: quantity(value, "rad" if "phi" in key else "Å") for key, value in pairs}
     except ValueError:
         raise InputError(f"{name} takes NAME=VALUE, as in C30=1e4 or C30=1um") from None
 
