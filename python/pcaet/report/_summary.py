@@ -154,13 +154,11 @@ def halves(validation: _Entries) -> Iterator[str]:
 
 def _acquisition(series: TiltSeries) -> _Entries:
     lens, dose = series.microscope, series.dose_per_image
-    angles = zip(
-        ("tilt", "pitch", "roll"), geometry.stage_angles(series.tilt_angles).T, strict=True
-    )
+    tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
     rows = {
         "contrast": series.contrast,
         "shape of the images": series.images.shape,
-        **{name: f"{a.min():.4g}° to {a.max():.4g}°" for name, a in angles if a.any()},
+        "tilts": f"{tilts.min():.4g}° to {tilts.max():.4g}°",
         "pixel size (Å)": series.pixel_size,
         "total dose (e/Å²)": dose and dose * series.defocus.size,
     }

@@ -157,19 +157,18 @@ def plot_thon_rings(series: TiltSeries) -> Figure:
     q = ring_means(plane.q, rings)
     highest = min(0.5 / series.pixel_size, optics.cutoff(lens), _LAST_RING)
     shown = (q > 0) & (q <= highest)
-
-    def model(frame: int, depth: float) -> Any:
-        defocus = series.defocus[tilt, frame] + depth
-        return optics.even_phase(lens, plane.qy, plane.qx, defocus) - np.arctan(series.absorption)
-
     frames = spread(series.defocus.shape[1])
+    rate = np.pi * lens.wavelength * plane.q**2  # what χ falls by for each Å of defocus
+    chi = optics.even_phase(lens, plane.qy, plane.qx) - np.arctan(series.absorption)
+    chi = chi - rate * series.defocus[tilt, frames, None, None]
+
     logs = np.log(np.abs(periodograms.transforms(series, tilt)[0][frames]) + 1e-15)
     logs[:, 0, 0] = logs[:, 0, -1]  # The image's mean has been taken off.
     profiles = np.array([ring_means(each, rings) for each in logs])
     smooth = ndimage.gaussian_filter1d(profiles, shown.sum() / 12 + 0.1, mode="nearest")
     depths = np.linspace(-0.5, 0.5, 101) * series.images.shape[3] * series.pixel_size
-    chi = np.array([ring_means(model(frame, 0), rings) for frame in frames])
-    trials = np.cos(2 * (chi - np.pi * lens.wavelength * q**2 * depths[:, None, None]))
+    phases = [ring_means(each, rings) for each in chi]
+    trials = np.cos(2 * (phases - ring_means(rate, rings) * depths[:, None, None]))
     depth = depths[np.tensordot(trials, (profiles - smooth) * shown).argmin()]
 
     pictures = [(_name(series, tilt, frame), "measured | model") for frame in frames]
@@ -179,9 +178,9 @@ def plot_thon_rings(series: TiltSeries) -> Figure:
     figure.suptitle(
         f"Thon rings, for matter at {depth:+.0f} Å along the beam from the tilt axis", y=0.995
     )
-    for k, frame in enumerate(frames):
+    for k in range(len(frames)):
         above, below = row[k :: len(frames)]
-        expected = np.sin(model(frame, depth)) ** 2
+        expected = np.sin(chi[k] - rate * depth) ** 2
         flat = ndimage.gaussian_filter(logs[k] - smooth[k, rings], max(shown.sum() / 128, 0.8))
         grey = np.interp(flat, np.percentile(flat[plane.q <= highest], [3, 97]), [0, 1])
         # The spectrum is even, so its half turned about the origin is the left half.
