@@ -121,6 +121,9 @@ def test_thon_rings_give_the_zero_of_focus():
     series = series_of(GLASS, PIXEL, (128, 128), DEFOCUS + 500, told=DEFOCUS + 700)
     result = pcaet.exit_wave(series, align=True)
     np.testing.assert_allclose(result.alignment.defocus[0], DEFOCUS + 500, atol=10)
+    assert result.converged.all()
+    with pytest.warns(UserWarning, match=r"Thon rings .* up to (19|20)\d Å .*give align"):
+        assert not pcaet.exit_wave(series).converged.any()
 
 
 def test_a_bare_lattice_does_not_trade_its_focus_for_astigmatism():

@@ -20,7 +20,7 @@ from .search import STEPS, Search
 
 _WRONG_SIGN = (
     "the defoci have the wrong sign, as the atoms have the opposite contrast; positive is "
-    "underfocus, in which they are dark"
+    "underfocus, in which they are dark; check their order too"
 )
 
 

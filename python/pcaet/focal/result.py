@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..calibration.lens import LensCalibration
+from ..models.views import Views
 from ..physics.alignment import Alignment, listed, warn_of_flagged
 from ..runtime import checks
 from ..runtime.arrays import Flags, Floats
@@ -12,6 +14,8 @@ from ..runtime.arrays import Flags, Floats
 # A wave that misses more than this part of the contrast does not explain the images. A measured
 # series leaves about a sixth, as its specimen changes, and a misaligned one more than half.
 _MOST_UNEXPLAINED = 0.25
+# In Å²: λ times the error of focus that turns χ by 90° at a spacing of 1.7 Å. 76 Å at 300 keV.
+_FOCUS_ERROR = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +57,17 @@ class ExitWave:
 
 
 def faults(
-    alignment: Alignment | None, unmatched: Flags, unexplained: Floats, settled: Flags
-) -> dict[str, Flags]:
-    """The tilts that fail in each way, by its cause and cure. The likeliest causes come first."""
+    alignment: Alignment | None,
+    unmatched: Flags,
+    unexplained: Floats,
+    settled: Flags,
+    lens: LensCalibration,
+    views: Views,
+) -> dict[str | None, Flags]:
+    """The tilts that fail in each way, by its cause and cure. The likeliest causes come first.
+
+    The fit has started from the `views`, and `lens` is what the Thon rings show.
+    """
     check = cure = "check the defoci and their order, the pixel size and the energy"
     lost = np.zeros_like(settled)
     if alignment:
@@ -70,9 +82,15 @@ def faults(
     else:
         cure = f"if they drift or their focus is off, give {checks.option('align')}"
     wrong = unexplained > _MOST_UNEXPLAINED
+    # The wave makes up for an error that all the defoci share, and lies in another plane.
+    offsets = np.median(abs(lens.series.defocus - views.defocus), axis=1)
+    moved = offsets * views.microscope.wavelength > _FOCUS_ERROR
     return {
         f"half or more of the images of tilt {listed(lost)} match no other; {check}": lost,
         f"the wave of tilt {listed(wrong)} does not explain the images, as it misses up to "
         f"{unexplained.max():.0%} of their contrast; {cure}": wrong,
+        lens.fault: np.full_like(settled, bool(lens.fault)),
+        f"the Thon rings of tilt {listed(moved)} show defoci up to {offsets.max():.0f} Å from the "
+        f"stated ones; correct those, or give {checks.option('align')}": moved,
         f"the fit of tilt {listed(~settled)} was still improving at its end; {check}": ~settled,
     }

@@ -103,9 +103,7 @@ def exit_wave(
                 bar.update()
     settings, misfit, unmatched, _, unexplained, settled = map(np.array, zip(*fits, strict=True))
     alignment = taken(views, settings).found(detector, misfit) if align else None
-    failures = faults(alignment, unmatched, unexplained, settled)
-    if lens.fault:
-        failures[lens.fault] = np.ones(tilts, bool)
+    failures = faults(alignment, unmatched, unexplained, settled, lens, views)
     if cause := next((text for text, failed in failures.items() if failed.any()), None):
         checks.warn(cause, checks.FitWarning)
     return ExitWave(
