@@ -142,7 +142,7 @@ def test_the_likelihood_has_the_gradient_of_finite_differences_by_each_kind_of_u
     )
     unknowns = Unknowns(Views.of(series, exposure))
     model = atom_model(backend, unknowns.start, truth.positions, truth.numbers)
-    likelihood = Likelihood(series, model, fit_views=True)
+    likelihood = Likelihood(series, model)
     terms = model.basis.coefficients(truth.numbers, np.full(len(truth), 0.08))[0]
     sizes = np.zeros(unknowns.size)
     images, angles, terms_of_lens = unknowns.split(sizes)

@@ -123,7 +123,7 @@ def test_the_sums_of_absorbing_atoms_match_finite_differences(device):
     def sweep_on(name):
         backend = devices.for_device(name, None)
         model = atom_model(backend, Views.of(series), atoms.positions, atoms.numbers, electrons=1e4)
-        return AtomSweep(model, [backend.pack(series.images[0])], fit_views=False)
+        return AtomSweep(model, [backend.pack(series.images[0])])
 
     plain = sweep_on("cpu")
     terms = plain.model.basis.coefficients(atoms.numbers, np.full(len(atoms), 0.08))[0]

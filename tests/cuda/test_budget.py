@@ -158,7 +158,7 @@ def test_a_refinement_that_fits_the_views_replays_its_graphs(dry):
     backend, views = devices.for_device("cuda", None), papers_views()
     model = atom_model(backend, views, positions, numbers)
     measured = [backend.stack((3, *SHAPE[1:])) for _ in TILTS]
-    sweep = AtomSweep(model, measured, fit_views=True)
+    sweep = AtomSweep(model, measured)
     terms = model.basis.coefficients(numbers, np.full(len(numbers), 0.08))[0]
 
     def evaluate(step):

@@ -74,7 +74,7 @@ def test_an_evaluation_of_the_refinement_makes_few_calls(state, series, most):
     backend = devices.for_device("cuda", None)
     model = atom_model(backend, Views.of(series), atoms.positions, atoms.numbers)
     measured = [backend.stack(series.images.shape[1:]) for _ in range(TILTS)]
-    sweep = AtomSweep(model, measured, fit_views=False)
+    sweep = AtomSweep(model, measured)
     terms = model.basis.coefficients(atoms.numbers, np.full(len(atoms), 0.08))[0]
     tallies = []
     for _ in range(4):

@@ -162,11 +162,11 @@ def test_the_model_for_fitting_is_close_to_a_fine_one(film):
 def test_the_sums_match_finite_differences(device):
     atoms = off_centre(3.5)
     views = views_of([[4, -40, 3], [0, 25, 0]])
-    sweep = sweep_of(device.name, views, atoms, np.ones((2, 2, 72, 56)), fit_views=True)
+    sweep = sweep_of(device.name, views, atoms, np.ones((2, 2, 72, 56)))
     terms = terms_of(sweep.model, atoms)
     sums = sweep.run(atoms.positions, terms)
     rng = np.random.default_rng(0)
-    plain = sweep_of("cpu", views, atoms, np.ones((2, 2, 72, 56)), fit_views=False)
+    plain = sweep_of("cpu", views, atoms, np.ones((2, 2, 72, 56)))
 
     def slopes(move=0.0, change=0.0):
         """``[tilt]``, which are the sectors too."""
@@ -186,7 +186,7 @@ def test_the_sums_match_finite_differences(device):
 def test_the_map_shows_a_missing_atom_where_it_is():
     atoms = off_centre(5.0)
     views = views_of(np.arange(-80, 90, 20))
-    sweep = sweep_of("cpu", views, atoms, fine_images(views, atoms), fit_views=False)
+    sweep = sweep_of("cpu", views, atoms, fine_images(views, atoms))
     sums = sweep.run(atoms.positions[1:], terms_of(sweep.model, atoms[1:]), with_map=True)
     volume = sums.residual_map
     peak = np.array(np.unravel_index(volume.argmax(), volume.shape))
@@ -203,10 +203,7 @@ def test_a_changed_lens_is_the_lens_of_a_new_model(device):
     views = replace(views, noise_spectrum=(1, 0.8))
     lens = replace(views.microscope, aberrations={"C12": 20.0}, mtf=(1, 0.4))
     changed = replace(views, microscope=lens, noise_spectrum=(1, 0.3))
-    old, new = (
-        sweep_of(device.name, v, atoms, np.ones((1, 2, 72, 56)), fit_views=False)
-        for v in (views, changed)
-    )
+    old, new = (sweep_of(device.name, v, atoms, np.ones((1, 2, 72, 56))) for v in (views, changed))
     old.model.set_views(changed)
     actual, expected = (s.run(atoms.positions, terms_of(s.model, atoms)) for s in (old, new))
     assert_close(actual.by_position, expected.by_position)
@@ -223,7 +220,7 @@ def test_tilts_that_share_their_transforms_give_the_sums_of_the_cpu(gpu, absorbe
     for backend in devices.for_device("cpu", 1), devices.for_device(gpu.name, None):
         grid = {"oversampling": Fraction(1), "thickness": 3.0, "compact": True}
         model = AtomModel(backend, views, atoms.positions, **grid, absorber=absorber)
-        sweep = AtomSweep(model, list(map(backend.pack, measured)), fit_views=True)
+        sweep = AtomSweep(model, list(map(backend.pack, measured)))
         sums = sweep.run(atoms.positions, terms_of(model, atoms), with_blur=True)
         results.append((sums.losses, sums.by_position, sums.by_term, sums.moments, sums.by_blur))
     assert model.group == 3
@@ -234,7 +231,7 @@ def test_tilts_that_share_their_transforms_give_the_sums_of_the_cpu(gpu, absorbe
 def test_an_evaluation_waits_for_the_device_twice(standin):
     atoms = off_centre(3.5)
     views = views_of(np.arange(-80, 90, 20), microscope=replace(MICROSCOPE, mtf=(1, 0.9)))
-    sweep = sweep_of("cuda", views, atoms, np.ones((9, 2, 72, 56)), fit_views=True)
+    sweep = sweep_of("cuda", views, atoms, np.ones((9, 2, 72, 56)))
     terms = terms_of(sweep.model, atoms)
     standin.state.dry = True
     sweep.run(atoms.positions, terms, with_blur=True, with_map=True)

@@ -41,10 +41,8 @@ class Sums:
         ``[tilt, defocus]``.
     by_position, by_term
         ``[sector, atom, (x, y, z)]`` and ``[sector, atom, term]``.
-    by_view
-        If the views are fitted.
-    moments
-        With `by_view`: those of each image, as the imaging mode gives them.
+    by_view, moments
+        The gradients by the views, and each image's moments, from which the imaging mode made them.
     by_blur
         If asked for: by the logarithm of each entry of the MTF, in the model's `field_shape`.
     residual_map
@@ -55,8 +53,8 @@ class Sums:
     losses: Floats
     by_position: Floats
     by_term: Floats
-    by_view: Sensitivity | None
-    moments: Floats | None
+    by_view: Sensitivity
+    moments: Floats
     by_blur: NDArray[np.float32] | None
     residual_map: NDArray[np.float32] | None
 
@@ -69,17 +67,11 @@ class AtomSweep:
     """
 
     def __init__(
-        self,
-        model: AtomModel,
-        measured: list[Any],
-        *,
-        fit_views: bool,
-        ranks: Communicator | None = None,
+        self, model: AtomModel, measured: list[Any], ranks: Communicator | None = None
     ) -> None:
         self.model = model
         self.sectors = sectors(model.views)
         self._measured = measured
-        self.fit_views = fit_views
         self._ranks = ranks or Communicator()
         owners = self.sectors * self._ranks.size // (self.sectors.max() + 1)
         self._own = np.flatnonzero(owners == self._ranks.rank).tolist()
@@ -108,23 +100,20 @@ class AtomSweep:
         )
         model.load(positions, terms)
         model.sums = Gradients(by_position, by_term, out["wrenches"], volume)
-        model.sweep(self._own, self._measured, out["losses"], out.get("moments"), by_blur or None)
+        model.sweep(self._own, self._measured, out["losses"], out["moments"], by_blur or None)
         if volume is not None:
             backend.kernels.copy(volume, out["map"])
         del volume, model.sums
         sums = {name: self._ranks.allreduce(part) for name, part in results.to_host().items()}
-        by_view = None
-        if self.fit_views:
-            rotations = geometry.rotations(model.views.angles)
-            rigid = _rigid_moments(positions, terms, rotations, sums["wrenches"])
-            by_view = Sensitivity(*model.imaging.sensitivity(sums["moments"]), *rigid)
+        rotations = geometry.rotations(model.views.angles)
+        rigid = _rigid_moments(positions, terms, rotations, sums["wrenches"])
         mixing = np.kron(np.eye(model.potentials), model.footprint.mixing)
         return Sums(
             sums["losses"].copy(),
             sums["by_position"].copy() if with_map else sums["by_position"],
             np.concatenate(sums["by_term"].swapaxes(0, 1), axis=2) @ mixing.T,
-            by_view,
-            sums.get("moments"),
+            Sensitivity(*model.imaging.sensitivity(sums["moments"]), *rigid),
+            sums["moments"].copy(),
             sums["by_blur"].sum(axis=0) if with_blur else None,
             sums.get("map"),
         )
@@ -171,9 +160,8 @@ class AtomSweep:
                 np.float32,
             ),
             "wrenches": ((images[0], WRENCH), np.float64),
+            "moments": ((*images, *model.imaging.moment_shape), np.float64),
         }
-        if self.fit_views:
-            layout["moments"] = ((*images, *model.imaging.moment_shape), np.float64)
         if with_blur:
             layout["by_blur"] = ((count, *model.grid.field_shape), np.float32)
         if with_map:

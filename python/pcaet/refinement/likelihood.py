@@ -83,13 +83,12 @@ class Likelihood:
         series: TiltSeries,
         model: AtomModel,
         *,
-        fit_views: bool = False,
         ranks: Communicator | None = None,
         kind: type[Observed] = Observed,
     ) -> None:
         self.model = model
         self.observed = kind(series, model.views, model.backend)
-        self.sweep = AtomSweep(model, self.observed.packed, fit_views=fit_views, ranks=ranks)
+        self.sweep = AtomSweep(model, self.observed.packed, ranks)
         #: What turns the sweep's loss into the negative log likelihood.
         self.scale = 2 * self.observed.electrons
         #: The noise's spectrum, if it was learnt from a residual. Otherwise the camera's holds.

@@ -1,7 +1,5 @@
 """Whether fitted atoms show the views to be off, by Rao's score test."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..alignment.unknowns import EVERYTHING, Unknowns
@@ -17,11 +15,7 @@ def views_are_off(posterior: Posterior) -> bool:
     """
     at = posterior.at
     views, scale = at.scene.views, at.likelihood.scale
-    if at.sums.by_view is None:
-        at.likelihood.sweep.fit_views = True
-        at = replace(at, with_map=False)
     found, mode = at.sums.by_view, mode_of(views)
-    assert found is not None
     unknowns = Unknowns(views, EVERYTHING if mode.has_lens else mode.alignable)
     gradient = scale * unknowns.gradient(found, views)
     step = unknowns.newton(found, views, scale)(gradient)

@@ -60,14 +60,8 @@ class Start:
         views, numbers = self.scene.views, self.scene.species.numbers
         electrons = views.detector.electrons
         model = atom_model(self.backend, views, self.extent, numbers, electrons=electrons)
-        scanned = not self.scene.has_scale
-        return Likelihood(
-            self.series,
-            model,
-            fit_views=bool(self.free_views) or scanned,
-            ranks=self.ranks,
-            kind=Learnt if scanned else Observed,
-        )
+        kind = Observed if self.scene.has_scale else Learnt
+        return Likelihood(self.series, model, ranks=self.ranks, kind=kind)
 
     @property
     def coefficients(self) -> Coefficients:

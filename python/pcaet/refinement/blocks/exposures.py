@@ -82,6 +82,5 @@ class Exposures(Block):
         return np.asarray(_PRIORS[: self.values.shape[1]] ** 2, np.float64)
 
     def _moments(self, at: Estimate, order: int) -> Floats:
-        assert at.sums.moments is not None
         of_tilts = at.sums.moments[:, :, order, DEFOCUS : DISTORTIONS.stop].sum(axis=1)
         return np.asarray(at.likelihood.scale * of_tilts[:, : self.values.shape[1]])

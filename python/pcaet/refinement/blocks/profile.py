@@ -94,7 +94,6 @@ class Profile(Block):
 
 
 def _moments(at: Estimate) -> Floats:
-    assert at.sums.moments is not None
     return np.asarray(at.likelihood.scale * at.sums.moments.sum(axis=(0, 1))[:, WIDENING:])
 
 

@@ -39,13 +39,11 @@ class ViewCorrections(Block):
         return replace(scene, views=Unknowns(scene.views, self.free).views(self.values))
 
     def gradient(self, at: Estimate) -> Floats:
-        assert at.sums.by_view is not None
         unknowns = Unknowns(at.declared.views, self.free)
         return at.likelihood.scale * unknowns.gradient(at.sums.by_view, at.scene.views)
 
     def preconditioner(self, at: Estimate) -> Preconditioner:
         """The Gauss-Newton step of all the views together, with the atoms held."""
-        assert at.sums.by_view is not None
         unknowns = Unknowns(at.declared.views, self.free)
         return unknowns.newton(at.sums.by_view, at.scene.views, at.likelihood.scale)
 
