@@ -36,19 +36,20 @@ void fill_spectrum(const WaveImage& spectrum, Index ny, Index nx, const T* table
   }
 }
 
-// One strip's share of a LensMoments: the sums along ky, for each kx.
+// One strip's share of a LensMoments: the sums along ky, for each kx. They are too many for the
+// registers, so each is fetched once for a run of rows.
 class MomentSums {
  public:
   PCAET_INLINE void add(float qy, Wave c, Wave ray, Vec power) {
-    const Vec weights[M::kWeights] = {c.i, c.r, c.r * ray.r, c.r * ray.i, power};
-    float height = 1;
-    for (int b = 0; b < M::kOrders; ++b, height *= qy) {
-      PCAET_UNROLL
-      for (int w = 0; w < M::kWeights; ++w) sums_[w][b] += height * weights[w];
-    }
+    Vec* row = run_[rows_];
+    row[M::kImaginary] = c.i, row[M::kReal] = c.r, row[M::kPower] = power;
+    row[M::kRealRayX] = c.r * ray.r, row[M::kRealRayY] = c.r * ray.i;
+    heights_[rows_] = qy;
+    if (++rows_ == kRun) add_run();
   }
 
-  void finish(const float* qx, LensMoments& out) const {
+  void finish(const float* qx, LensMoments& out) {
+    add_run();
     for (int k = 0; k < kWidth; ++k) {
       double powers[M::kOrders] = {1};
       for (int a = 1; a < M::kOrders; ++a) powers[a] = powers[a - 1] * double(qx[k]);
@@ -63,7 +64,29 @@ class MomentSums {
 
  private:
   using M = LensMoments;
-  Vec sums_[M::kWeights][M::kOrders] = {};
+  static constexpr int kRun = 32;
+
+  void add_run() {
+    float powers[M::kOrders][kRun];
+    std::fill_n(powers[0], kRun, 1.0f);
+    for (int b = 1; b < M::kOrders; ++b) {
+      for (int n = 0; n < kRun; ++n) powers[b][n] = powers[b - 1][n] * heights_[n];
+    }
+    for (int w = 0; w < M::kWeights; ++w) {
+      Vec sums[M::kOrders] = {};
+      for (int n = 0; n < rows_; ++n) {
+        PCAET_UNROLL
+        for (int b = 0; b < M::kOrders; ++b) sums[b] += powers[b][n] * run_[n][w];
+      }
+      PCAET_UNROLL
+      for (int b = 0; b < M::kOrders; ++b) sums_[w][b] += sums[b];
+    }
+    rows_ = 0;
+  }
+
+  Vec sums_[M::kWeights][M::kOrders] = {}, run_[kRun][M::kWeights];
+  float heights_[kRun] = {};
+  int rows_ = 0;
 };
 
 void add(const LensMoments& part, LensMoments& total) {
@@ -228,18 +251,16 @@ void Camera::transfer_back(const std::vector<Shot>& shots, const WaveImage& spec
       if (!shot.response->passed[strip]) continue;
       shot.image.gather(strip, line);
       fft_y_.forward(line);
-      for_transfer(shot, strip, [&](Index ky, Wave transfer) {
-        total[ky] += times_conjugate(line[fold_y_[ky]], transfer);
-      });
-      if (!moments) continue;
       MomentSums sums;
       for_transfer(shot, strip, [&](Index ky, Wave transfer) {
+        total[ky] += times_conjugate(line[fold_y_[ky]], transfer);
+        if (!moments) return;
         const Wave passed = transfer * spectrum.strip(strip)[ky];
         const Wave ray =
             rays_.strips() ? damped_ray(shot, strip, ky) * splat(ray_damping_) : Wave{Vec{}, Vec{}};
         sums.add(qy_[ky], times_conjugate(passed, line[fold_y_[ky]]), ray, squared(passed));
       });
-      sums.finish(&qx_[strip * kWidth], partial[j * strips + strip]);
+      if (moments) sums.finish(&qx_[strip * kWidth], partial[j * strips + strip]);
     }
   });
   for (Index j = 0; moments && j < count; ++j) {

@@ -15,6 +15,7 @@ from ..models.region import Region
 from ..models.views import Views
 from ..physics import geometry
 from ..runtime.backend import Backend
+from ..runtime.blas import one_blas_thread
 from ..runtime.communicator import Communicator
 from ..solver.descent import MOST_ITERATIONS, Descent, Method, Monitor
 from ..solver.loss import VoxelLoss
@@ -24,6 +25,7 @@ from .reduction import LARGEST, reduced
 from .unknowns import translation
 
 
+@one_blas_thread()
 def prealign(
     backend: Backend,
     measurements: Measurements,
@@ -52,8 +54,9 @@ def prealign(
         loss = VoxelLoss(
             backend, grid, list(map(measurements.from_contrast, contrasts)).__getitem__
         )
-        descent = Descent(loss, Method(), None, Aligner(loss, IN_THE_IMAGE))
-        while len(descent.progress.costs) < MOST_ITERATIONS and not descent.progress.stalls:
+        aligner = Aligner(loss, IN_THE_IMAGE)
+        descent = Descent(loss, Method(), None, aligner)
+        while aligner.state.moving and aligner.state.steps < MOST_ITERATIONS:
             descent.iterate(Monitor())
         views = replace(views, shifts=loss.model.views.shifts, angles=loss.model.views.angles)
 

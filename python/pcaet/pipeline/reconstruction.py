@@ -12,11 +12,11 @@ from ..io.paths import StrPath
 from ..models.measurements import Measurements
 from ..models.priors import STRENGTHS
 from ..models.region import GivenVolume, checked_region, slab_shape
+from ..models.views import Views
 from ..physics.fingerprint import series_identity
 from ..physics.reconstruction import Iteration, Reconstruction
 from ..physics.series import TiltSeries, check_series
 from ..runtime import bars, checks, devices, memory
-from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
 from ..runtime.cpu import thread_count
@@ -147,18 +147,17 @@ def reconstruct(
         saved.identify(lambda: series_identity(stated, ranks) | _identity(problem))
 
         peak = size + (memory.resident() if backend.name == "cpu" else 0)
+        start = Start(views)
+        if saved.found:
+            start = saved_start(saved, views, region)
+        elif first is None:
+            if align:
+                coarse = prepared.coarse(ranks)
+                start = Start(*prealign(backend, measurements, region, ranks, coarse))
+            if support is None and not start.on_film:
+                start.window = _window(problem, start.views, peak, ranks)
         label = f"reconstruct ({memory.gigabytes(peak)})"
-        tilts = (iterations or 10) * len(stated.images)
-        with bars.bar(tilts, label, progress and ranks.rank == 0) as bar:
-            start = Start(views)
-            if saved.found:
-                start = saved_start(saved, views, region)
-            elif align and first is None:
-                with one_blas_thread():
-                    coarse = prepared.coarse(ranks)
-                    start = Start(*prealign(backend, measurements, region, ranks, coarse))
-            elif support is None and first is None:
-                start.window = _window(problem, peak, ranks)
+        with bars.bar(1, label, progress and ranks.rank == 0) as bar:
             while not (result := solve(problem, start, saved, bar, callback)):
                 start.window, saved.found = None, False
     if views.pixel_size != stated.pixel_size:
@@ -203,7 +202,7 @@ def _checked_size(problem: Problem, ranks: Communicator) -> int:
     return size
 
 
-def _window(problem: Problem, peak: float, ranks: Communicator) -> Window | None:
+def _window(problem: Problem, views: Views, peak: float, ranks: Communicator) -> Window | None:
     """A given step or weight is meant for the whole volume, and so is a user's regulariser."""
     method, backend = problem.method, problem.backend
     if method.step or method.weight is not None or callable(method.regularizer):
@@ -214,7 +213,8 @@ def _window(problem: Problem, peak: float, ranks: Communicator) -> Window | None
     with suppress(InputError):
         backend.require(size, "a window", "")
         roomy = True
-    return suggest(problem.measurements, problem.region) if all(ranks.allgather(roomy)) else None
+    seen = Measurements(problem.measurements.series, views)
+    return suggest(seen, problem.region) if all(ranks.allgather(roomy)) else None
 
 
 def _identity(problem: Problem) -> dict[str, Any]:

@@ -45,8 +45,6 @@ from .preparation import Prepared, prepare
 if TYPE_CHECKING:
     from ase import Atoms
 
-_USUAL_STEPS = 20
-
 
 class Refinement(NamedTuple):
     """The specimen's atoms; and if they were asked for, the views and the substrate's sites."""
@@ -65,7 +63,6 @@ class _State:
     blocks: dict[str, dict[str, Any]]
     noise: list[float] | None
     profile: Floats
-    with_map: bool
     progress: rounds.Progress
 
 
@@ -249,7 +246,7 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple
     if state := saved.state(_State):
         blocks = {name: KINDS[name](**fields) for name, fields in state.blocks.items()}
         likelihood = at.likelihood.with_noise(state.noise, state.profile)
-        at, progress = Estimate(likelihood, at.declared, blocks, state.with_map), state.progress
+        at, progress = Estimate(likelihood, at.declared, blocks), state.progress
     elif saved.found:
         at = at.including(Sites(saved.kept["sites"], saved.kept["free"]))
 
@@ -258,16 +255,16 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple
         sites = Sites.of(at)
         kept = {"sites": sites.values, "free": sites.free, "steps": steps}
         learnt = at.likelihood.noise, at.likelihood.profile
-        return Snapshot(_State(fields, *learnt, at.with_map, progress), kept)
+        return Snapshot(_State(fields, *learnt, progress), kept)
 
-    with Loop(saved, snapshot) as loop, bars.bar(_USUAL_STEPS, "refine", shown) as bar:
+    with Loop(saved, snapshot) as loop, bars.bar(1, "refine", shown) as bar:
         while progress.phase != rounds.Phase.DONE and len(at.scene.positions):
             with loop.interruptible():
                 deviance = at.deviance / at.likelihood.observed.pixels.sum()
                 at, progress = rounds.advance(at, progress, threads)
             steps += 1
             loop.stepped(steps)
-            bar.total = max(bar.total or 0, bar.n + 2)
+            bar.total = bar.n + 1 + rounds.expected_steps(at, progress)
             bar.set_postfix_str(f"deviance {deviance:.4f}", refresh=False)
             bar.update()
         bar.total = bar.n

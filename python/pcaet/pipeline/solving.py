@@ -147,7 +147,7 @@ def solve(
         if misses_specimen():
             return None
         while len(costs) < limit and (iterations or not descent.converged()):
-            bar.total = max(bar.total or 0, (len(costs) + 1) * tilts)
+            bar.total = tilts * (iterations or min(descent.expected_iterations(), limit))
             descent.iterate(loop)
             bar.set_postfix_str(f"iteration {len(costs)}, cost {costs[-1]:.6g}")
             loop.stepped(len(costs))
@@ -171,7 +171,8 @@ def _descent(problem: Problem, start: Start, saved: Checkpoint) -> Descent:
     backend, region = problem.backend, problem.region
     grid = region.grid(start.views, problem.binning, problem.align)
     if window := start.window:
-        grid = window.region.grid(start.views, problem.binning or THICKER_SLICES * grid.binning)
+        binning = problem.binning or THICKER_SLICES * grid.binning
+        grid = window.region.grid(start.views, binning, problem.align)
     read = problem.measurements.read
     loss = VoxelLoss(backend, grid, read, saved.ranks, problem.batch, problem.seed)
     if not loss.pixels.any():

@@ -68,7 +68,7 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
     if aligned and empty / pixels.sum() - 1 < chance:
         # Vacuum explains the images. Views that are free can then hide atoms, by moving them out of
         # the field or of the focus. Each correction gains 1 from noise alone.
-        signal = posterior.information.of_change(at.coefficients.terms).sum()
+        signal = at.likelihood.information.of_change(at.coefficients.terms).sum()
         if empty - each.sum() < signal / 2 + at.values["ViewCorrections"].size:
             del atoms[:]
     misfit = each / pixels

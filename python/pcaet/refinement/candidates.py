@@ -1,5 +1,7 @@
 """New sites, from the residual."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._cpu import difference_of_gaussians, local_maxima
@@ -22,7 +24,7 @@ def candidates(at: Estimate, known: Floats, threads: int) -> Floats:
     """
     from scipy.spatial import KDTree
 
-    residual = at.sums.residual_map
+    residual = (at if at.with_map else replace(at, with_map=True)).sums.residual_map
     assert residual is not None
     grid = at.likelihood.model.grid
     filtered = np.empty_like(residual)

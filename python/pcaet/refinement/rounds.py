@@ -74,26 +74,38 @@ def advance(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate, P
 
     At `Phase.DONE` the estimate is at the maximum, with every site on a species.
     """
-    growing, last = progress.phase == Phase.GROW, progress.steps_left == 1
-    move = partial(at.moved, with_map=growing and last)
-    rounding = _ROUNDING * at.dispersion
-    at, memory, fall = lbfgs.step(at, progress.memory, move, at.preconditioner(), rounding=rounding)
-    fall /= at.dispersion * len(at.scene.positions)
-    converged = fall < (_FINAL_TOLERANCE if progress.phase == Phase.POLISH else _ROUND_TOLERANCE)
-    steps_left = 1 if converged else progress.steps_left - 1
-    progress = replace(progress, memory=memory, steps_left=steps_left)
-    if not last and (growing or not converged):  # growth needs one more step, for its map
-        return at, progress
-    if progress.phase == Phase.POLISH:
+    growing, polishing = progress.phase == Phase.GROW, progress.phase == Phase.POLISH
+    direction, fall = lbfgs.proposed(at.gradient, progress.memory, at.preconditioner())
+    # Until the memory has measured a curvature, the promised fall is only a guess.
+    fall = fall / (at.dispersion * len(at.scene.positions)) if progress.memory else math.inf
+    if polishing and fall < _FINAL_TOLERANCE:
         return at, Progress(phase=Phase.DONE)
-    if growing and not at.with_map:  # the step has failed
-        at = replace(at, with_map=True)
-    return _end_round(at, progress, threads, polished=fall < _FINAL_TOLERANCE)
+    last = progress.steps_left == 1 or (fall < _ROUND_TOLERANCE and not polishing)
+    # A map takes as long as a sweep, so it is made in advance only if more sites are likely.
+    more = at.scene.species.has_film or _occupied(at) > (1 + _FEW) * progress.atoms
+    move = partial(at.moved, with_map=growing and last and more)
+    rounding = _ROUNDING * at.dispersion
+    after, memory, _ = lbfgs.step(at, progress.memory, move, direction, rounding=rounding)
+    progress = replace(progress, memory=memory, steps_left=progress.steps_left - 1)
+    if not last and after is not at:
+        return after, progress
+    if polishing:
+        return after, Progress(phase=Phase.DONE)
+    return _end_round(after, progress, threads)
 
 
-def _end_round(
-    at: Estimate, progress: Progress, threads: int, *, polished: bool
-) -> tuple[Estimate, Progress]:
+def expected_steps(at: Estimate, progress: Progress) -> int:
+    """About how many are left. Free strengths take a few rounds to settle, and a film one more."""
+    rounds = 1 + 2 * int(Sites.of(at).free.any()) + at.scene.species.has_film - progress.rounds
+    growth = _GROW_STEPS * max(rounds, 1) - 2 if progress.phase == Phase.GROW else 0
+    return growth + _DECIDE_STEPS * (Phase.DONE - max(progress.phase, Phase.DECIDE))
+
+
+def _occupied(at: Estimate) -> int:
+    return int(np.sum(at.scene.weights.sum(axis=1) > 0.5))
+
+
+def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate, Progress]:
     """Add sites for as long as that finds atoms; after that, decide them."""
     posterior = posterior_of(at)
     growing, memory, rounds = progress.phase == Phase.GROW, progress.memory, progress.rounds
@@ -106,7 +118,7 @@ def _end_round(
         else:
             spectrum, unexplained, _ = noise.measure(at)
         likelihood = at.likelihood.with_noise(spectrum, at.scene.views.scan.profile)
-        at, memory = replace(at, likelihood=likelihood, with_map=False), []
+        at, memory = replace(at, likelihood=likelihood, with_map=False), memory if rounds else []
     failed = unexplained > FAILED and (rounds >= _LEAST_ROUNDS or not growing)
 
     if growing and not failed:
@@ -136,7 +148,7 @@ def _end_round(
     change, final = changes.decided(posterior, tolerated)
     if change:
         at, memory = _changed(at, memory, change)
-    if failed or (final and polished and not change):
+    if failed:
         return at, Progress(phase=Phase.DONE)
     if final:
         return at, Progress(memory, Phase.POLISH, _POLISH_STEPS)

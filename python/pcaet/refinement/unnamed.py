@@ -115,7 +115,7 @@ def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, Indices
     positions, dispersions, own = scene.positions, posterior.dispersions, ~posterior.in_substrate
     left = at.likelihood.observed.unexplained(at.dispersion)
     if left > _NEGLIGIBLE and not scene.species.has_film:
-        peaks = candidates(replace(at, with_map=True), positions, threads)
+        peaks = candidates(at, positions, threads)
         positions = np.vstack([positions, peaks])
         terms = np.pad(terms, [(0, len(peaks)), (0, 0)])
         by_term = at.likelihood.evaluate(scene.views, positions, terms).by_term

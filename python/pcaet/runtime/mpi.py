@@ -1,13 +1,15 @@
 """The communicator of MPI ranks.
 
-Every call starts with a roll call: an allreduce of one flag, set by a rank that has failed. Such a
-rank joins it from `guarded`, so the others learn of the failure there, and nobody waits for a
-message that will never come. Signals are held from the roll call to the end of the call, as the
-others count on this rank until then. A rank that fails where no roll call can follow aborts them.
+Every call starts with a roll call, in which an early rank sleeps: an allreduce of one flag, set by
+a rank that has failed. Such a rank joins it from `guarded`, so the others learn of the failure
+there, and nobody waits for a message that will never come. Signals are held from the roll call to
+the end of the call, as the others count on this rank until then. A rank that fails where no roll
+call can follow aborts them.
 """
 
 import ctypes
 import functools
+import math
 import sys
 import time
 from collections.abc import Iterable, Iterator
@@ -53,6 +55,16 @@ def _abort(comm: Any, status: int, message: str) -> NoReturn:
     raise SystemExit(status)  # MPI promises only to try
 
 
+def _completes(request: Any, patience: float = math.inf) -> bool:
+    """Wait asleep, as MPI's own wait spins. Naps of a 32nd of the time so far add little to it."""
+    start = time.monotonic()
+    while not request.Test():
+        if (waited := time.monotonic() - start) > patience:
+            return False
+        time.sleep(min(waited / 32, 0.01))
+    return True
+
+
 def _reaches_gpus(library: Any) -> bool | None:
     """Whether an MPI library takes GPU memory, by the query of Open MPI and MPICH; or None."""
     try:
@@ -74,12 +86,8 @@ class Command:
         If this rank has failed and the others go on, they would wait for it for ever, so it prints
         its message and aborts them.
         """
-        arrival = self._comm.Ibarrier()
-        deadline = time.monotonic() + _PATIENCE
-        while not arrival.Test():
-            if status and time.monotonic() > deadline:
-                _abort(self._comm, status, f"{message or 'pcaet: failed'} (on rank {self.rank})")
-            time.sleep(0.005)
+        if not _completes(self._comm.Ibarrier(), _PATIENCE if status else math.inf):
+            _abort(self._comm, status, f"{message or 'pcaet: failed'} (on rank {self.rank})")
         outcomes: list[tuple[int, str | None]] = self._comm.allgather((status, message))
         self._comm.Free()
         return next((outcome for outcome in outcomes if outcome[0]), (status, message))
@@ -154,7 +162,7 @@ class MpiCommunicator(Communicator):
     def _roll_call(self, error: BaseException | None = None) -> None:
         """Return if no rank has failed. Otherwise raise, unless this rank has its own `error`."""
         failures = np.array([error is not None], np.int32)
-        self._comm.Allreduce(self._mpi.IN_PLACE, failures)
+        _completes(self._comm.Iallreduce(self._mpi.IN_PLACE, failures))
         if not failures[0]:
             return
         copies = self._comm.allgather(None if error is None else self._for_other_ranks(error))

@@ -236,6 +236,15 @@ class Descent:
         """Whether the cost has levelled off, and one pass at a shorter step has followed."""
         return self.progress.stalls >= 2
 
+    def expected_iterations(self) -> float:
+        """About how many there will be in all, as the cost's fall goes as 1 / iterations³."""
+        costs, done = self.progress.costs, len(self.progress.costs)
+        if self.progress.stalls:
+            return done + 1
+        fall = abs(costs[-2] - costs[-1]) / (costs[-1] + 1e-30) if done > 1 else 1
+        level = max(done, 1) * (fall / _TOLERANCE) ** (1 / 3)
+        return max(level, done + 1, self.method.patience) + 1
+
     def _finite(self) -> bool:
         volume = self.extrapolated
         own = not volume.ny or self._kernels.all_finite(volume.data.reshape(-1))

@@ -19,9 +19,10 @@ Secant = tuple[Vector, Vector]
 _PAIRS = 12
 _LEAST_KEPT = 0.5  # of a pair's curvature s·y
 _TRIALS = 3  # of the line search
-# Each trial's step, as a part of the one before. The first is so much of the preconditioner's step
-# too, as that ignores how the unknowns couple.
+# Each trial's step, as a part of the one before.
 _SHORTER = 0.3
+# The part of the preconditioner's step that is taken first, as that ignores how unknowns couple.
+_FIRST = 0.7
 
 
 class Point(Protocol):
@@ -42,7 +43,7 @@ def step(
     point: P,
     memory: list[Secant],
     move: Callable[[Vector], P],
-    precondition: Callable[[Vector], Vector] = dict,
+    direction: Vector | None = None,
     *,
     rounding: float = 0.0,
     pairs: int = _PAIRS,
@@ -55,15 +56,15 @@ def step(
     ----------
     move
         Evaluates the point at a step from this one. It may cut the step short, as at a bound.
-    precondition
-        Applies an estimate of the inverse Hessian to a gradient.
+    direction
+        The first trial, as `proposed`. By default there is no preconditioner.
     rounding
         The objective's error. Within it the fall is taken from the slopes by the trapezoid rule, as
         in Hager and Zhang's approximate Wolfe test, which rounds far less.
     pairs
         How many steps are remembered.
     """
-    direction = _direction(point.gradient, memory, precondition)
+    direction = direction or proposed(point.gradient, memory, dict)[0]
     for _ in range(_TRIALS):
         trial = move(direction)
         s, y = _add(trial.values, -1, point.values), _add(trial.gradient, -1, point.gradient)
@@ -83,23 +84,26 @@ def carry(memory: list[Secant], onto: Callable[[Vector], Vector]) -> list[Secant
     return [new for old, new in both if _dot(*new) > _LEAST_KEPT * _dot(*old)]
 
 
-def _direction(
+def proposed(
     gradient: Vector, memory: list[Secant], precondition: Callable[[Vector], Vector]
-) -> Vector:
-    """-H g, where the memory updates H₀ = γ P, and γ = s·y / y·Py for the last step."""
+) -> tuple[Vector, float]:
+    """The step -H g, and the fall g·H g / 2 that it promises.
+
+    The memory updates H₀ = γ P, for the preconditioner P and the last step's γ = s·y / y·Py.
+    """
     result = _scaled(-1, gradient)
     alphas = []
     for s, y in reversed(memory):
         alphas.append(_dot(s, result) / _dot(s, y))
         result = _add(result, -alphas[-1], y)
-    gamma = _SHORTER
+    gamma = _FIRST
     if memory:
         s, y = memory[-1]
         gamma = _dot(s, y) / _dot(y, precondition(y))
     result = _scaled(gamma, precondition(result))
     for s, y in memory:
         result = _add(result, alphas.pop() - _dot(y, result) / _dot(s, y), s)
-    return result
+    return result, -_dot(result, gradient) / 2
 
 
 def _dot(a: Vector, b: Vector) -> float:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..models.measurements import Measurements
 from ..models.region import Region, put_rows
-from ..ops.orientation import even_with
+from ..ops.orientation import even_with, spans
 from ..physics.geometry import PITCH, ROLL
 from ..physics.spectra import NOISE_ERROR, SIGNIFICANT, centred
 from ..runtime.arrays import Flags, Floats
@@ -124,7 +124,7 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     views = measurements.views
     nz, ny, nx = whole.shape
     white = views.noise_spectrum is None and math.isfinite(views.detector.electrons)
-    upright = whole.kind == "cylinder" and not views.angles[:, [PITCH, ROLL]].any()
+    upright = whole.kind == "cylinder" and not views.angles[:, PITCH].any()
     if nz * ny * nx < LEAST_VOXELS or not white or not upright:
         return None
     squares = np.zeros(views.image_shape, np.float32)
@@ -150,8 +150,10 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     # What reaches the images' edge may go on beyond it.
     if width == views.image_shape[1] or min(width, height) < 2 * _STRIP:
         return None
+    whole_height = height == views.image_shape[0]
+    height, width = np.max([spans(height, width, roll) for roll in views.angles[:, ROLL]], axis=0)
     margin = 2 * (_MARGIN + np.abs(views.shifts).max() / views.pixel_size)
-    height = ny if height == views.image_shape[0] else min(even_with(height + margin, ny), ny)
+    height = ny if whole_height else min(even_with(height + margin, ny), ny)
     # Across a missing wedge, the specimen may be deeper than any image shows it wide.
     widest = (width + margin) / max(math.cos(math.radians(tuning.gaps(views).max() / 2)), 1e-3)
     width = min(even_with(widest, nx), nx)
