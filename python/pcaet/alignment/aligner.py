@@ -22,8 +22,9 @@ _MOMENTUM = 0.7
 # The views have settled once a step gains less than this in log likelihood for each unknown. Its
 # noise alone is worth 1/2.
 _SETTLED_GAIN = 0.01
-# Or once it moves them by less than this many pixels, rms.
-_SETTLED_MOVE = 0.003
+# Or once it moves them by less than this many pixels, rms. What is left then changes smoothly
+# with the tilt, and finer pixels, or the atoms, find it far sooner.
+_SETTLED_MOVE = 0.01
 #: The unknowns that only move or scale an image. A volume takes in a film that lies outside it at
 #: the wrong depth, which pulls all the others, so the atoms must find those.
 IN_THE_IMAGE = {"shift", "roll", "gain"}
