@@ -45,7 +45,8 @@ target_link_libraries(pcaet_cpu PUBLIC Threads::Threads)
 # build comes first, so that the linker keeps its copy of any standard template they share.
 function(pcaet_add_kernels isa)
   add_library(pcaet_${isa} OBJECT
-    csrc/cpu/binning.cpp csrc/cpu/deposit.cpp csrc/cpu/detector.cpp csrc/cpu/elementwise.cpp
+    csrc/cpu/batch.cpp csrc/cpu/binning.cpp
+    csrc/cpu/deposit.cpp csrc/cpu/detector.cpp csrc/cpu/elementwise.cpp
     csrc/cpu/fft.cpp csrc/cpu/lens.cpp csrc/cpu/multislice.cpp csrc/cpu/permute.cpp
     csrc/cpu/line_integrals.cpp csrc/cpu/plane_rotation.cpp csrc/cpu/projection.cpp
     csrc/cpu/rigid.cpp csrc/cpu/rotation.cpp csrc/cpu/scan.cpp csrc/cpu/tv.cpp)

@@ -2,12 +2,15 @@
 // dictionary under different names, so `Memory::kInterface` is all that differs between back ends.
 #pragma once
 
+#include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
 #include <algorithm>
 #include <cmath>
+#include <complex>
 #include <initializer_list>
 #include <string>
+#include <string_view>
 #include <type_traits>
 #include <vector>
 
@@ -21,8 +24,10 @@ struct HostMemory {
   static constexpr const char* kInterface = "__array_interface__";
 };
 
-inline void require(bool condition, const char* name, const std::string& rule) {
-  if (!condition) throw py::value_error(std::string(name) + " " + rule);
+[[noreturn]] inline void refuse(const std::string& cause) { throw py::value_error(cause); }
+
+inline void require(bool condition, const char* name, std::string_view rule) {
+  if (!condition) refuse(std::string(name) + " " + std::string(rule));
 }
 
 inline void require_finite(double value, const char* name) {
@@ -44,10 +49,22 @@ struct Array {
 
 constexpr Index kAny = -1;
 
-// A C-contiguous array of T, writable unless T is const, whose shape matches `expected`.
+// A C-contiguous array of T, of any shape. It is writable unless T is const.
 template <class Memory, class T>
-Array<T> view(py::handle object, const char* name, const std::vector<Index>& expected) {
-  const char* code = type_code<std::remove_const_t<T>>();
+Array<T> described(py::handle object, const char* name) {
+  using Plain = std::remove_const_t<T>;
+  if constexpr (std::is_same_v<Memory, HostMemory>) {
+    // numpy takes longer to make its dictionary than a kernel takes on a small array.
+    using Element = std::conditional_t<std::is_same_v<Plain, Complex>, std::complex<float>, Plain>;
+    if (py::array_t<Element, py::array::c_style>::check_(object)) {
+      const auto array = py::reinterpret_borrow<py::array>(object);
+      if (std::is_const_v<T> || array.writeable()) {
+        return {static_cast<T*>(const_cast<void*>(array.data())),
+                {array.shape(), array.shape() + array.ndim()}};
+      }
+    }
+  }
+  const char* code = type_code<Plain>();
   const py::object found = py::getattr(object, Memory::kInterface, py::none());
   require(!found.is_none(), name, std::string("has no ") + Memory::kInterface);
   const auto interface = found.cast<py::dict>();
@@ -57,13 +74,19 @@ Array<T> view(py::handle object, const char* name, const std::vector<Index>& exp
           "must be C-contiguous");
   const auto data = interface["data"].cast<py::tuple>();
   require(std::is_const_v<T> || !data[1].cast<bool>(), name, "must be writable");
-  const auto address = data[0].cast<std::uintptr_t>();
-  require(address % alignof(T) == 0, name, "must be aligned");
-
-  Array<T> array{reinterpret_cast<T*>(address), {}};
+  Array<T> array{reinterpret_cast<T*>(data[0].cast<std::uintptr_t>()), {}};
   for (py::handle size : interface["shape"]) array.shape.push_back(size.cast<Index>());
-  require(array.shape.size() == expected.size(), name,
-          "must have " + std::to_string(expected.size()) + " axes");
+  return array;
+}
+
+// The same, aligned, and of a shape that matches `expected`.
+template <class Memory, class T>
+Array<T> view(py::handle object, const char* name, const std::vector<Index>& expected) {
+  Array<T> array = described<Memory, T>(object, name);
+  require(reinterpret_cast<std::uintptr_t>(array.data) % alignof(T) == 0, name, "must be aligned");
+  if (array.shape.size() != expected.size()) {
+    require(false, name, "must have " + std::to_string(expected.size()) + " axes");
+  }
   for (std::size_t axis = 0; axis < expected.size(); ++axis) {
     if (expected[axis] == kAny || array.shape[axis] == expected[axis]) continue;
     require(false, name,
@@ -93,7 +116,8 @@ BasicStack<T> stack(py::handle object, const char* name) {
 }
 
 inline void require_shape(ConstStack stack, const char* name, Index nz, Index ny, Index nx) {
-  require(stack.nz == nz && stack.ny == ny && stack.nx == nx, name,
+  if (stack.nz == nz && stack.ny == ny && stack.nx == nx) return;
+  require(false, name,
           "must have the shape (" + std::to_string(nz) + ", " + std::to_string(ny) + ", " +
               std::to_string(nx) + ")");
 }
@@ -134,6 +158,13 @@ inline void require_apart(std::initializer_list<Extent> outputs,
         require(false, out.name, std::string("must not overlap ") + other.name);
       }
     }
+  }
+}
+
+inline void require_all_apart(const std::vector<Extent>& outputs, std::vector<Extent> inputs) {
+  for (const Extent& out : outputs) {
+    for (const Extent& other : inputs) require_apart({out}, {other});
+    inputs.push_back(out);
   }
 }
 

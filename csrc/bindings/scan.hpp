@@ -2,9 +2,11 @@
 #pragma once
 
 #include <array>
+#include <mutex>
 #include <utility>
 
-#include "bindings/multislice.hpp"
+#include "bindings/interpreter.hpp"
+#include "bindings/plan_form.hpp"
 
 namespace pcaet::bindings {
 

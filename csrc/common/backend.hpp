@@ -200,7 +200,7 @@ class Backend {
 
   // It must not outlive the back end.
   virtual std::unique_ptr<Multislice> multislice(const WaveGrid& grid) = 0;
-  // `waves` is one that this back end made, and must outlive the camera.
+  // `waves` is a new one of this back end, and must outlive the camera.
   virtual std::unique_ptr<Camera> camera(Multislice& waves, const Lens& lens,
                                          const Detector& detector) = 0;
   // For probes on `grid`. It must not outlive the back end.

@@ -40,7 +40,10 @@ struct WaveGrid {
   }
   // Turns of phase per Å of free space, less the carrier's: sqrt(1/λ² - q²) - 1/λ. Or kBlocked.
   PCAET_HD double rate(Index ky, Index kx) const {
-    const double qy = frequency(ky, ny), qx = frequency(kx, nx), q2 = qy * qy + qx * qx;
+    const double qy = frequency(ky, ny), qx = frequency(kx, nx);
+    return rate(qy * qy + qx * qx);
+  }
+  PCAET_HD double rate(double q2) const {
     if (!propagates(q2)) return kBlocked;
     return -wavelength * q2 / (1 + sqrt(1 - wavelength * wavelength * q2));
   }

@@ -11,15 +11,18 @@
 
 namespace pcaet::cpu::PCAET_ISA {
 
-class Camera final : public pcaet::Camera {
+// As pcaet::Camera, for one wave. See batch.cpp for several.
+class Camera {
  public:
+  // Of the tables it reads only the diffuse background's. The others are to be set or copied.
   Camera(Waves& waves, const Lens& lens, const Detector& detector, int threads);
 
-  void set_tables(const CameraTables& tables) override;
-  void intensities(const Exposure* exposures, Stack out) override;
-  void misfit(const std::vector<Comparison>& comparisons, Loss loss) override;
-  void set_attenuation(ConstStack attenuation, Index) override { diffuse_->project(attenuation); }
-  void add_attenuation_gradient(Stack out, Index) override { diffuse_->add_gradient(out); }
+  void set_tables(const CameraTables& tables);
+  void copy_tables(const Camera& like);
+  void intensities(const Exposure* exposures, Stack out);
+  void misfit(const Comparison& comparison, Loss loss);
+  void set_attenuation(ConstStack attenuation) { diffuse_->project(attenuation); }
+  void add_attenuation_gradient(Stack out) { diffuse_->add_gradient(out); }
 
  private:
   // A table over the period, and for each strip of kx the |ky| from which on it is zero.
@@ -62,8 +65,9 @@ class Camera final : public pcaet::Camera {
   void unrecord(Index j, float* by_blur) const;
   void weighted_residual(ConstStack measured, Index j, double* partial) const;
 
-  const WaveImage &exit_wave_, &by_exit_wave_;  // spectra
-  WaveGrid grid_;                               // of the period
+  Waves& waves_;
+  const WaveImage& exit_wave_;  // its spectrum
+  WaveGrid grid_;               // of the period
   std::optional<Padding> padding_;
   Index field_ny_, field_nx_;
   float ray_damping_;

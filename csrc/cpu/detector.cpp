@@ -143,15 +143,14 @@ void Camera::intensities(const Exposure* exposures, Stack out) {
   }
 }
 
-void Camera::misfit(const std::vector<Comparison>& comparisons, Loss loss) {
-  const Comparison& only = comparisons.front();
-  const ConstStack measured = only.measured;
-  expose(only.exposures);
+void Camera::misfit(const Comparison& comparison, Loss loss) {
+  const ConstStack measured = comparison.measured;
+  expose(comparison.exposures);
   const bool sharp = !modulation_.strips();
   const Index strips = shots_[0].image.strips();
   std::vector<double> partial(std::size_t(strips), 0.0);
   for (Index j = 0; j < measured.nz; ++j) {
-    if (!sharp) record(j, only.by_blur);
+    if (!sharp) record(j, comparison.by_blur);
     const bool weighted = weights_.strips() && loss == Loss::kAmplitude;
     if (weighted) weighted_residual(measured, j, partial.data());
     parallel_for(threads_, weighted ? 0 : strips, [&](Index strip, int worker) {
@@ -176,10 +175,10 @@ void Camera::misfit(const std::vector<Comparison>& comparisons, Loss loss) {
       clear(line + measured.nx, field_nx_ - measured.nx);
       sharp ? undetect(j, strip, lines_.of(worker), line) : fft_x_.forward(line);
     });
-    if (!sharp) unrecord(j, only.by_blur);
-    only.losses[j] = std::accumulate(partial.begin(), partial.end(), 0.0);
+    if (!sharp) unrecord(j, comparison.by_blur);
+    comparison.losses[j] = std::accumulate(partial.begin(), partial.end(), 0.0);
   }
-  pull_back(only.moments);
+  pull_back(comparison.moments);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

@@ -128,6 +128,10 @@ class WaveImage {
   Index strips() const { return strips_; }
   Index pitch() const { return pitch_; }
   Wave* strip(Index s) const { return data_.get() + s * stride_; }
+  // From an image of the same shape.
+  void assign(const WaveImage& other) const {
+    std::copy_n(other.strip(0), strips_ * stride_, strip(0));
+  }
 
   // Moves the columns from kWidth * c to or from a line of strips() * kWidth vectors.
   void gather(Index c, Wave* line) const {

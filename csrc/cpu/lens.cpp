@@ -1,6 +1,5 @@
 // The camera's lens: from the exit wave's spectrum to each exposure's wave, and back.
 #include "cpu/camera.hpp"
-#include "cpu/kernels.hpp"
 #include "cpu/threads.hpp"
 
 namespace pcaet::cpu::PCAET_ISA {
@@ -100,8 +99,8 @@ void add(const LensMoments& part, LensMoments& total) {
 }  // namespace
 
 Camera::Camera(Waves& waves, const Lens& lens, const Detector& detector, int threads)
-    : exit_wave_(waves.spectrum()),
-      by_exit_wave_(waves.cotangent()),
+    : waves_(waves),
+      exit_wave_(waves.spectrum()),
       grid_(lens.period(waves.grid())),
       field_ny_(detector.ny),
       field_nx_(detector.nx),
@@ -142,7 +141,14 @@ Camera::Camera(Waves& waves, const Lens& lens, const Detector& detector, int thr
   }
   const WaveGrid& grid = waves.grid();
   if (grid_.ny > grid.ny || grid_.nx > grid.nx) padding_.emplace(grid, grid_, threads);
-  set_tables({lens.response, lens.rays, detector.modulation, detector.weights});
+}
+
+void Camera::copy_tables(const Camera& like) {
+  response_.passed = like.response_.passed;
+  response_.values.assign(like.response_.values);
+  rays_.assign(like.rays_);
+  modulation_.assign(like.modulation_);
+  weights_.assign(like.weights_);
 }
 
 void Camera::set_tables(const CameraTables& tables) {
@@ -234,9 +240,9 @@ void Camera::transfer(const WaveImage& spectrum, const std::vector<Shot>& shots)
 void Camera::pull_back(LensMoments* moments) const {
   if (diffuse_)
     transfer_back(diffuse_shots_, diffuse_->spectrum(), diffuse_->by_spectrum(), nullptr);
-  if (!padding_) return transfer_back(shots_, exit_wave_, by_exit_wave_, moments);
+  if (!padding_) return transfer_back(shots_, exit_wave_, waves_.cotangent(), moments);
   transfer_back(shots_, padding_->padded(), padding_->by_padded(), moments);
-  padding_->pull_back(by_exit_wave_);
+  padding_->pull_back(waves_.cotangent());
 }
 
 void Camera::transfer_back(const std::vector<Shot>& shots, const WaveImage& spectrum,
@@ -267,13 +273,6 @@ void Camera::transfer_back(const std::vector<Shot>& shots, const WaveImage& spec
     moments[j] = {};
     for (Index strip = 0; strip < strips; ++strip) add(partial[j * strips + strip], moments[j]);
   }
-}
-
-std::unique_ptr<pcaet::Camera> Kernels::camera(Multislice& waves, const Lens& lens,
-                                               const Detector& detector) {
-  require_images(2 + lens.exposures, detector.ny, lens.nx);
-  const auto threads = int(lesser(threads_, ceil_div(greater(lens.ny, lens.nx), kWidth)));
-  return std::make_unique<Camera>(static_cast<Waves&>(waves), lens, detector, threads);
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

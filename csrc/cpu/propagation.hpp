@@ -21,18 +21,15 @@ class Propagator {
  public:
   // Takes kWidth of `frequencies` to a strip, and leaves out the strips beyond the band limit.
   Propagator(const WaveGrid& grid, const Fft& fft_x, const std::vector<Index>& frequencies)
-      : half_(grid.ny / 2 + 1), norm_(float(1 / double(grid.ny))) {
+      : grid_(grid), half_(grid.ny / 2 + 1), norm_(float(1 / double(grid.ny))) {
     for (auto kx = frequencies.begin(); kx != frequencies.end(); kx += kWidth) {
       if (std::none_of(kx, kx + kWidth, [&](Index k) { return passes(grid, k); })) continue;
-      Strip strip{*kx, {}, std::nan("")};
+      Strip strip{{}, {}, std::nan("")};
+      std::copy_n(kx, kWidth, strip.frequencies.begin());
       for (int k = 0; k < kWidth; ++k) strip.columns[k] = place(grid, fft_x, kx[k]);
       strips_.push_back(strip);
-      for (Index ky = 0; ky < half_; ++ky) {
-        for (int k = 0; k < kWidth; ++k) {
-          rates_.push_back(kx[k] < grid.nx ? grid.rate(ky, kx[k]) : kBlocked);
-        }
-      }
     }
+    rates_ = Buffer<double>(strips() * half_ * kWidth);
     values_ = Buffer<Wave>(strips() * half_);
   }
 
@@ -46,12 +43,13 @@ class Propagator {
   }
 
   Index strips() const { return Index(strips_.size()); }
-  Index first_frequency(Index s) const { return strips_[s].first_frequency; }
+  Index first_frequency(Index s) const { return strips_[s].frequencies[0]; }
   const WaveImage::Columns& columns(Index s) const { return strips_[s].columns; }
 
   const Wave* over(double distance, Index s) {
     Wave* values = &values_[s * half_];
     if (strips_[s].distance == distance) return values;
+    if (std::isnan(strips_[s].distance)) set_rates(s);
     strips_[s].distance = distance;
     for (Index ky = 0; ky < half_; ++ky) {
       const double* rate = &rates_[(s * half_ + ky) * kWidth];
@@ -70,14 +68,30 @@ class Propagator {
 
  private:
   struct Strip {
-    Index first_frequency;
-    WaveImage::Columns columns;  // where its frequencies lie in a row
-    double distance;             // of its values
+    WaveImage::Columns frequencies, columns;  // the latter: where they lie in a row
+    double distance;                          // of its values; NaN until the first
   };
+
+  // On a strip's first use, so that the threads share this work, which costs as much as a slice.
+  void set_rates(Index s) {
+    double across[kWidth];
+    for (int k = 0; k < kWidth; ++k) {
+      const Index kx = strips_[s].frequencies[k];
+      const double qx = kx < grid_.nx ? grid_.frequency(kx, grid_.nx) : HUGE_VAL;
+      across[k] = qx * qx;
+    }
+    double* rates = &rates_[s * half_ * kWidth];
+    for (Index ky = 0; ky < half_; ++ky) {
+      const double qy = grid_.frequency(ky, grid_.ny);
+      for (int k = 0; k < kWidth; ++k) *rates++ = grid_.rate(qy * qy + across[k]);
+    }
+  }
+
+  WaveGrid grid_;
   Index half_;
   float norm_;
   std::vector<Strip> strips_;
-  std::vector<double> rates_;
+  Buffer<double> rates_;
   Buffer<Wave> values_;
 };
 

@@ -19,6 +19,11 @@ bool by_planes(Exchanged<const float> volume, const Rotation& rotation, ConstSta
   return planes < lanes * (rotation.factor > 1 ? 0.9 : 1.35);
 }
 
+// Those of the threads that are worth it: a small share takes less time than handing it over.
+int useful(int threads, ConstStack volume) {
+  return int(lesser(threads, ceil_div(volume.size(), Index(1) << 15)));
+}
+
 template <int Lanes, class Body>
 void with_taps(ConstStack volume, const Rotation& rotation, ConstStack slices, float scale,
                const Body& body) {
@@ -44,22 +49,24 @@ void with_projector(Exchanged<const float> volume, const Rotation& rotation, Con
 }  // namespace
 
 void Kernels::project(ConstStack volume, const Rotation& rotation, Stack slices) {
+  const int threads = useful(threads_, volume);
   const Exchanged<const float> in(volume, rotation.axis);
   const Exchanged<float> out(slices, rotation.axis);
-  if (by_planes(in, rotation, out)) return project_planes(threads_, in, rotation, out);
+  if (by_planes(in, rotation, out)) return project_planes(threads, in, rotation, out);
   with_projector(in, rotation, out, 1.0f,
-                 [&](const auto& projector) { projector.forward(threads_, in, out); });
+                 [&](const auto& projector) { projector.forward(threads, in, out); });
 }
 
 void Kernels::project_adjoint(ConstStack slices, const Rotation& rotation, float scale,
                               bool accumulate, Stack volume) {
+  const int threads = useful(threads_, volume);
   const Exchanged<const float> in(slices, rotation.axis);
   const Exchanged<float> out(volume, rotation.axis);
   if (by_planes(out, rotation, in)) {
-    return project_planes_adjoint(threads_, in, rotation, scale, accumulate, out);
+    return project_planes_adjoint(threads, in, rotation, scale, accumulate, out);
   }
   with_projector(out, rotation, in, scale,
-                 [&](const auto& projector) { projector.adjoint(threads_, in, accumulate, out); });
+                 [&](const auto& projector) { projector.adjoint(threads, in, accumulate, out); });
 }
 
 }  // namespace pcaet::cpu::PCAET_ISA

@@ -4,7 +4,7 @@
 // all iterations run together as a wavefront, each one plane and one row behind the one before, in
 // place (time skewing). The dual fields then exist only for a ring of planes, and the volume is
 // read and written once. Threads take bands of y, widened by one row per iteration so that they
-// never meet; rows computed twice come out the same.
+// never meet; rows computed twice come out the same. If y is short they take slabs of z likewise.
 #include <algorithm>
 
 #include "common/momentum.hpp"
@@ -31,10 +31,11 @@ struct Cell {
 };
 
 struct Problem {
-  ConstStack in;
-  Stack out;
+  Exchanged<const float> in;
+  Exchanged<float> out;
+  Range written;  // the planes
   float weight, floor;
-  std::vector<float> momenta;
+  const std::vector<float>& momenta;
   Index advance;
 };
 
@@ -102,7 +103,9 @@ class Band {
       }
       const Index done = wave + kTileRows - iterations_;
       for (; written < own_.end && lesser(written + kWidth, own_.end) <= done; written += kWidth) {
-        for (Index z = greater(front - iterations_, 0); z < lesser(last - iterations_, nz); ++z) {
+        const auto [begin, end] = problem_.written;
+        for (Index z = greater(front - iterations_, begin); z < lesser(last - iterations_, end);
+             ++z) {
           write(z, written);
         }
       }
@@ -116,12 +119,17 @@ class Band {
 
   // Starts kWidth rows from y. The first iteration takes the dual fields as zero without reading.
   void read(Index z, Index y) const {
-    const ConstStack& in = problem_.in;
+    const Exchanged<const float>& in = problem_.in;
     const Index count = lesser(kWidth, held_.end - y), nx = in.nx;
     const Vec floor = splat(problem_.floor);
     if (in.packed) lanes_to_rows(in.at(z, y, 0), kLanes, count, nx, rows_.get(), nx);
-    const float* values = in.packed ? rows_.get() : in.at(z, y, 0);
-    for (Index k = 0; k < count; ++k, values += nx) {
+    for (Index k = 0; k < count; ++k) {
+      float* staged = rows_.get() + k * nx;
+      const float* values = in.packed ? staged : in.at(z, y + k, 0);
+      if (in.x_step != 1) {
+        for (Index x = 0; x < nx; ++x) staged[x] = values[x * in.x_step];
+        values = staged;
+      }
       Cell* cell = row(z, y + k);
       for (Index x = 0; x < nx; x += kWidth, ++cell) {
         cell->data = load_first(values + x, nx - x);
@@ -131,12 +139,15 @@ class Band {
   }
 
   void write(Index z, Index y) const {
-    const Stack& out = problem_.out;
+    const Exchanged<float>& out = problem_.out;
     const Index nx = out.nx;
-    float* values = out.packed ? rows_.get() : out.at(z, y, 0);
-    for (Index k = 0; k < lesser(kWidth, out.ny - y); ++k, values += nx) {
+    for (Index k = 0; k < lesser(kWidth, out.ny - y); ++k) {
+      float* values = out.packed || out.x_step != 1 ? rows_.get() + k * nx : out.at(z, y + k, 0);
       const Cell* cell = row(z, y + k);
       for (Index x = 0; x < nx; x += kWidth, ++cell) store_first(values + x, cell->u, nx - x);
+      if (out.x_step == 1) continue;
+      float* spread = out.at(z, y + k, 0);
+      for (Index x = 0; x < nx; ++x) spread[x * out.x_step] = values[x];
     }
     if (!out.packed) return;
     write_strip(out, z, y, nullptr, [&](Strip<float> strip) {
@@ -212,7 +223,7 @@ class Band {
     static constexpr int of(int k) { return k + 1; }
   };
 
-  const Problem& problem_;
+  Problem problem_;
   Index iterations_;
   Range own_, held_;
   Index planes_, cells_, row_size_, plane_size_;
@@ -221,17 +232,56 @@ class Band {
   Buffer<float> rows_;  // kWidth plain rows, on their way from or to a packed stack
 };
 
+// The total variation treats all axes alike, so a long one takes the place of an x that would not
+// fill the vectors.
+template <class T>
+Exchanged<T> with_long_rows(BasicStack<T> stack, bool plain) {
+  const bool short_rows = plain && stack.nx < 4 * kWidth;
+  Exchanged<T> seen(stack, short_rows && stack.ny > 2 * stack.nx ? 2 : 1);
+  if (short_rows && seen.nx < 4 * kWidth && seen.nz > 2 * seen.nx) {
+    std::swap(seen.nz, seen.nx), std::swap(seen.z_step, seen.x_step);
+  }
+  return seen;
+}
+
+// Some planes of a plain stack, or all those of any.
+template <class T>
+Exchanged<T> slab(Exchanged<T> stack, Range planes) {
+  stack.data = stack.at(planes.begin, 0, 0), stack.nz = planes.end - planes.begin;
+  return stack;
+}
+
 }  // namespace
 
-void Kernels::prox_tv(ConstStack in, float weight, Index iterations, bool nonnegative, Stack out) {
+void Kernels::prox_tv(ConstStack source, float weight, Index iterations, bool nonnegative,
+                      Stack target) {
+  const bool plain = !source.packed && !target.packed;
+  const auto in = with_long_rows(source, plain);
+  const auto out = with_long_rows(target, plain);
   const Index advance = advance_for(iterations);
-  const Problem problem{
-      in, out, weight, nonnegative ? 0.0f : -__builtin_inff(), dual_momenta(iterations), advance};
+  const std::vector<float> momenta = dual_momenta(iterations);
+  const std::vector<Range> rows = own_rows(in.ny, iterations, threads_);
+  // A slab reads its neighbours' planes at any time, so it cannot work in place.
+  const Index most = plain && in.data != out.data ? in.nz / (2 * iterations) : 1;
+  const Index slabs = greater(lesser(threads_ / Index(rows.size()), most), 1);
   std::vector<Band> bands;
-  for (const Range own : own_rows(in.ny, iterations, threads_)) {
-    bands.emplace_back(problem, own, Ring(in.nz, in.ny, in.nx, iterations, own));
+  Index deepest = 0;
+  for (Index s = 0; s < slabs; ++s) {
+    const Index begin = in.nz * s / slabs, end = in.nz * (s + 1) / slabs;
+    const Range held{greater(begin - iterations, 0), lesser(end + iterations, in.nz)};
+    const Problem problem{slab(in, held),
+                          slab(out, held),
+                          {begin - held.begin, end - held.begin},
+                          weight,
+                          nonnegative ? 0.0f : -__builtin_inff(),
+                          momenta,
+                          advance};
+    for (const Range own : rows) {
+      bands.emplace_back(problem, own, Ring(problem.in.nz, in.ny, in.nx, iterations, own));
+    }
+    deepest = greater(deepest, problem.in.nz);
   }
-  for (Index front = 0; front < in.nz + iterations; front += advance) {
+  for (Index front = 0; front < deepest + iterations; front += advance) {
     if (poll) poll();
     parallel_for(threads_, Index(bands.size()), [&](Index b, int) { bands[b].sweep(front); });
   }

@@ -28,7 +28,17 @@ def test_the_tv_kernel_may_overwrite_its_input(device, iterations, threads):
     actual = backend.to_host(backend.unpack(stack))
     options = {"iterations": iterations, "nonnegative": True}
     assert_close(actual, reference.prox_tv(volume, 0.3, **options), scale=4)
-    np.testing.assert_array_equal(actual, device.ops.prox_tv(volume, 0.3, **options))
+    apart = backend.stack(volume.shape)
+    backend.kernels.prox_tv(backend.pack(volume), 0.3, iterations, True, apart)
+    np.testing.assert_array_equal(actual, backend.to_host(backend.unpack(apart)))
+
+
+@pytest.mark.parametrize("shape", [(50, 70, 1), (200, 1, 1), (130, 2, 3), (40, 3, 70)])
+def test_prox_tv_of_a_thin_volume_has_the_same_bits_on_any_threads(device, shape):
+    volume = np.random.default_rng(0).standard_normal(shape, np.float32)
+    first, *others = (device.ops.prox_tv(volume, 0.3, iterations=4, threads=n) for n in (1, 2, 5))
+    assert_close(first, reference.prox_tv(volume, 0.3, iterations=4), scale=4)
+    np.testing.assert_array_equal(others, [first, first])
 
 
 def differences(u):

@@ -116,18 +116,23 @@ def test_a_batch_is_its_waves_one_by_one(device):
     assert_close(total, sum(parts))
 
 
-@pytest.mark.parametrize("count", [4, 5, 13])
+@pytest.mark.parametrize("count", [4, 5, 17])
 def test_a_batch_has_the_same_bits_on_any_number_of_threads(count):
     rng = np.random.default_rng(0)
     phases = 0.3 * random_wave(rng, (3, 9, 20))
     waves, cotangents = random_wave(rng, (2, count, 9, 20))
     options = BEAM | {"wave": waves, "absorption": 0.1}
+    lens = {name: value for name, value in options.items() if name != "energy"}
+    lens |= {"microscope": Microscope(convergence=0.2, mtf=(1, 0.5)), "defocus": [-90, 40]}
+    seeds = rng.random((count, 2, 9, 20))
     first, *others = (
         (
             ops.multislice(phases, **options, threads=threads),
             *ops.multislice_gradient(
                 phases, cotangents, **options, wave_gradient=True, threads=threads
             ),
+            ops.image_intensities(phases, **lens, threads=threads),
+            ops.image_intensities_gradient(phases, seeds, **lens, threads=threads),
         )
         for threads in (1, 2, 3)
     )
