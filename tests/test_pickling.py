@@ -49,8 +49,9 @@ def test_a_plan_in_use_gives_one_with_its_own_workspace(clone):
     plan = ops.MultislicePlan(energy=200e3, pixel_size=0.5, spacing=2.0, absorption=0.1)
     wave = plan.forward(VOLUME)
     other = clone(plan)
+    assert plan._plans.entries
+    assert clone is copy.copy or not other._plans.entries  # a shared one is lent to one at a time
     np.testing.assert_array_equal(other.forward(VOLUME), wave)
-    assert other._plan is not plan._plan
 
 
 def test_a_model_keeps_its_options(clone):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from pcaet import InputError, ops, reference
 from pcaet.ops._call import Call
+from pcaet.ops._plans import Cache
 from pcaet.ops.diffraction import Scan
 from pcaet.physics import optics
 from pcaet.runtime import devices
@@ -86,14 +87,16 @@ def test_kept_waves_give_the_bits_of_waves_that_are_sent_again(device):
     arrays = {"phases": phases, "probes": probes, "cotangent": rng.random((5, 12, 10), np.float32)}
     call = Call(2, **{name: backend.asarray(a, a.dtype) for name, a in arrays.items()})
     scan = Scan(call, positions, 4.0, 0.1, 300e3, 0.5, 0.9)
-    plan = scan.plan(backend, len(phases))
-    scan.intensities(plan, keep=True)
-    kept, again = (
-        list(map(backend.to_host, scan.misfit("cotangent", plan, kept=k))) for k in (True, False)
-    )
-    np.testing.assert_equal(kept, again)
+    call.plans = Cache(1)
+    scan.intensities(ticket=scan)
+    (entry,) = call.plans.entries
+    assert entry.awaited() is scan
+    kept = list(map(backend.to_host, scan.misfit("cotangent", ticket=scan)))
+    assert entry.awaited() is None
+    np.testing.assert_equal(kept, list(map(backend.to_host, scan.misfit("cotangent", ticket=scan))))
+    entry.ticket = lambda: scan
     with pytest.raises(ValueError, match="needs a forward pass that kept its waves"):
-        scan.misfit("cotangent", plan, kept=True)
+        scan.misfit("cotangent", ticket=scan)
 
 
 def test_a_scan_of_several_passes_on_a_gpu_takes_few_transforms(standin):

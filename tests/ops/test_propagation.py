@@ -84,6 +84,16 @@ def test_a_plan_gives_the_functions_results_for_changing_shapes():
         )
 
 
+def test_the_functions_keep_a_few_small_plans_and_no_large_one(monkeypatch):
+    options, recent = {"energy": 200e3, "pixel_size": 0.4, "spacing": 3.0}, ops._plans.recent
+    for size in (4, 5, 6, 7, 8, 8):
+        ops.multislice(np.zeros((2, 3, size)), **options)
+    assert [entry.key[2] for entry in recent.entries] == [(3, size) for size in (5, 6, 7, 8)]
+    monkeypatch.setattr(recent, "limits", (4, 1000, True))
+    ops.multislice(np.zeros((2, 30, 30)), **options)
+    assert not recent.entries
+
+
 def test_multislice_agrees_with_abtem(device):
     abtem = pytest.importorskip("abtem")
     from ase.build import bulk

@@ -159,6 +159,8 @@ def test_nan_is_passed_on():
         (lambda v: pt.rotate(v.detach(), 3, out=v.detach()), "rotate: out overlaps volume"),
         (lambda v: pt.project(v, 3, 2.5), "project: factor must be a whole number"),
         (lambda v: pt.multislice(v, **{**BEAM, "energy": 300}), "multislice: energy is in eV"),
+        (lambda v: pt.multislice(v, **{**BEAM, "energy": "300"}), "energy must be a number"),
+        (lambda v: pt.prox_tv(v, 1, iterations=2.5), "prox_tv: iterations must be a whole number"),
         (lambda v: pt.multislice(v, **BEAM, wave=v[0].T), "multislice: wave has shape"),
         (lambda v: pt.image_intensities(v[0], **LENS), "phases must have the axes"),
         (lambda v: pt.image_intensities(v, **{**LENS, "microscope": 3}), "must be Micro"),

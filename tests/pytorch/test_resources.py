@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from pcaet import InputError, ops
-from pcaet.ops._beam import Beam
-from pcaet.ops.propagation import WaveReadout
+from pcaet.ops import propagation
+from pcaet.ops._plans import tracked
 from pcaet.runtime import gpus
 from strategies import assert_close
 
@@ -25,20 +25,24 @@ PHASES = np.random.default_rng(0).random((40, 3, 6, 7), np.float32)
 @pytest.fixture
 def counts(monkeypatch):
     """The plans made and the waves sent, from an empty cache."""
-    pt._plans.cache.clear()
-    counts = {"plan": 0, "sent": 0}
-    for owner, name, key in (
-        (WaveReadout, "plan", "plan"),
-        (Beam, "forward", "sent"),
-        (Beam, "backward", "sent"),
-    ):
-        run = getattr(owner, name)
+    tracked.clear()
+    counts, make = {"plan": 0, "sent": 0}, propagation._plan
 
-        def counted(*args, key=key, run=run, **options):
-            counts[key] += not options.get("kept")
-            return run(*args, **options)
+    def counted(*arguments):
+        counts["plan"] += 1
+        plan = make(*arguments)
 
-        monkeypatch.setattr(owner, name, counted)
+        def send(*given):
+            counts["sent"] += 1
+            plan.send(*given)
+
+        def send_back(*given):
+            counts["sent"] += not given[-1]  # unless the waves were kept
+            plan.send_back(*given)
+
+        return SimpleNamespace(send=send, send_back=send_back)
+
+    monkeypatch.setattr(propagation, "_plan", counted)
     return counts
 
 
@@ -65,7 +69,7 @@ def test_a_loop_makes_its_plans_once_and_sends_each_wave_once(counts, compiled):
 
 def test_more_passes_than_plans_are_sent_again(counts):
     np.testing.assert_array_equal(gradients(PHASES), EXPECTED)
-    most = pt._plans.MOST_PLANS
+    most = tracked.limits[0]
     assert counts == {"plan": most, "sent": 2 * len(PHASES) - most}
 
 
@@ -78,10 +82,10 @@ def test_a_dropped_graph_frees_its_plan(counts):
 def test_the_cache_is_bounded_in_plans_and_bytes(counts, monkeypatch):
     for size in range(1, 30):
         pt.multislice(torch.zeros(2, 3, size), **BEAM)
-    assert len(pt._plans.cache.entries) == pt._plans.MOST_PLANS
-    monkeypatch.setattr(pt._plans, "MOST_BYTES", 1)
+    assert len(tracked.entries) == tracked.limits[0]
+    monkeypatch.setattr(tracked, "limits", (16, 1, False))
     np.testing.assert_array_equal(gradients(PHASES[:3]), EXPECTED[:3])
-    assert len(pt._plans.cache.entries) == 1
+    assert len(tracked.entries) == 1
 
 
 def test_gradients_survive_copies_of_the_saved_tensors_and_a_second_backward_pass():

@@ -39,7 +39,9 @@ def test_the_gradients_that_are_wanted_are_those_of_the_op(function, compiled):
 
 
 def test_scans_that_await_one_backward_pass_have_their_own_gradients(monkeypatch):
-    monkeypatch.setattr(pt._plans, "MOST_PLANS", 2)  # so some have lost their waves
+    monkeypatch.setattr(
+        ops._plans.tracked, "limits", (2, 1 << 30, False)
+    )  # so some have lost their waves
     scales = (1.0, 0.5, -1.0, 2.0)
     leaves = [torch.tensor(scale * INPUTS[0], requires_grad=True) for scale in scales]
     loss = sum(by_patterns(leaf, *map(torch.tensor, INPUTS[1:])) for leaf in leaves)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._cpu import AMPLITUDE, SINC_TAPS
-from ..physics import optics, scattering
+from .._cpu import SINC_TAPS
+from ..ops import diffraction_loss
+from ..physics import scattering
 from ..physics.series import TiltSeries
 from ..pipeline.reconstruction import reconstruct
 from ..runtime.backend import Array, Backend, Packed
@@ -44,7 +45,7 @@ _WORK = {
 NAMES = tuple(_WORK)
 
 
-def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]]:
+def _kernel_calls(backend: Backend, threads: int, size: int) -> dict[str, Callable[[], object]]:
     """On arrays that are in place already, for a cube of `size`."""
     kernels = backend.kernels
     bins = -(-size // BINNING)
@@ -62,10 +63,10 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
     def plain(stack: Packed) -> Array:
         return stack.data.reshape(-1)[: math.prod(stack.shape)].reshape(stack.shape)
 
-    wavelength = optics.wavelength(MICROSCOPE.energy)
-    plan = kernels.multislice(size, size, _PIXEL_SIZE, wavelength, math.inf, bins, None)
+    plan = kernels.multislice(size, size, _PIXEL_SIZE, MICROSCOPE.wavelength, math.inf, bins, None)
     wave = backend.asarray(plane, np.complex64)
-    specimen = slices, 0.1, np.full(bins, BINNING * _PIXEL_SIZE)
+    spacing = np.full(bins, BINNING * _PIXEL_SIZE)
+    specimen = slices, 0.1, spacing
 
     def multislice(gradient: bool) -> None:
         plan.forward(*specimen, None, gradient)
@@ -77,20 +78,17 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
 
     # A scan of 4 × 4 windows, side by side.
     side = -(-size // 4)
-    scanner = kernels.scanner(side, side, _PIXEL_SIZE, wavelength, math.inf, bins, 1)
     places = (np.mgrid[:4, :4].reshape(2, -1).T - 1.4) * side * _PIXEL_SIZE
-    scan = backend.asarray(plane[None, :side, :side], np.complex64), backend.asarray(places, float)
-    amplitudes = backend.asarray(rng.random((16, side, side)))
-    losses = backend.empty((16,), float)
-    by_scan = backend.empty((1, side, side), np.complex64), backend.empty((16, 2), float)
+    patterns = backend.asarray(rng.random((16, side, side)))
+    scan = plain(slices), backend.asarray(plane[None, :side, :side], np.complex64), places, patterns
 
     count = math.ceil(_ATOMS_PER_VOXEL * size**3)
     atoms = (
-        backend.asarray(rng.random((count, 3)) * slices.shape, np.float64),
+        backend.asarray(rng.random((count, 3)) * slices.shape, float),
         backend.asarray(rng.random((count, scattering.TERMS))),
         backend.asarray(scattering.basis(_PIXEL_SIZE).profiles),
     )
-    by_atoms = backend.empty((count, 3), np.float64), backend.empty((count, scattering.TERMS))
+    by_atoms = backend.empty((count, 3), float), backend.empty((count, scattering.TERMS))
     return {
         "rotate": lambda: kernels.project(volume, *turn(1), out),
         "rotate_adjoint": lambda: kernels.project_adjoint(volume, *turn(1), 1.0, False, out),
@@ -102,17 +100,12 @@ def _kernel_calls(backend: Backend, size: int) -> dict[str, Callable[[], object]
         "project_adjoint": lambda: kernels.project_adjoint(slices, *turn(BINNING), 1e-3, True, out),
         "multislice": lambda: multislice(False),
         "multislice_gradient": lambda: multislice(True),
-        "diffraction_loss": lambda: scanner.misfit(
-            plain(slices),
+        "diffraction_loss": lambda: diffraction_loss(
             *scan,
-            specimen[2],
-            0.0,
-            amplitudes,
-            AMPLITUDE,
-            losses,
-            plain(binned),
-            *by_scan,
-            False,
+            energy=MICROSCOPE.energy,
+            pixel_size=_PIXEL_SIZE,
+            spacing=spacing,
+            threads=threads,
         ),
         "prox_tv": lambda: kernels.prox_tv(volume, 0.1, TV_ITERATIONS, True, out),
         "prox_l1": lambda: kernels.prox_l1(volume, 0.1, True, out),
@@ -163,7 +156,7 @@ def measure(
     if name == "iteration":
         seconds = iteration_seconds(size, image_size, repeats, device=backend.name, threads=threads)
         return seconds, traffic, iteration_floor(size)
-    seconds = timed(_kernel_calls(backend, size)[name], repeats, backend.synchronize)
+    seconds = timed(_kernel_calls(backend, threads, size)[name], repeats, backend.synchronize)
     # A sweep reads and writes the volume. The floor of a multislice is its FFTs alone.
     sweeps = 0 if ffts else (volumes or stacks * bins / size) / 2
     return seconds, traffic, (ffts * bins, sweeps)

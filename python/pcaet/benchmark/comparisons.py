@@ -1,5 +1,6 @@
 """Small cases of every kernel, each with the reference's result, for ``pcaet check``."""
 
+import inspect
 import math
 import time
 from collections.abc import Callable
@@ -7,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import _cpu, ops, reference
 from ..models.sensitivity import LENS_TERMS, lens_gradients
@@ -17,7 +17,7 @@ from ..reference import projection
 from ..reference.imaging import Shot
 from ..reference.propagation import through_specimen
 from ..reference.rigid import plane_moments
-from ..runtime.arrays import Values
+from ..runtime.arrays import Images
 from ..runtime.backend import Backend, Packed
 
 #: Of a result's largest value. Rounding gives a few parts in a million.
@@ -26,28 +26,31 @@ TOLERANCE = 2e-5
 # Sizes that are multiples of no vector or tile, and that span several.
 SHAPE = (53, 37, 70)
 _WAVE_SHAPE = (4, 42, 54)
+BEAM = {"energy": 300e3, "pixel_size": 0.4, "spacing": 3.0}
 _MICROSCOPE = Microscope(
     aperture=24, focal_spread=20, convergence=0.2, aberrations={"C30": 1e5}, mtf=(1, 0.7, 0.3)
 )
+# The arguments that lie on the device.
+_ARRAYS = {"volume", "slices", "images", "phases", "wave", "probes", "cotangent", "amplitudes"}
 
 #: A back end's results and the expected ones: two arrays, or two tuples of them.
 Results = tuple[Any, Any]
 Comparison = Callable[[Backend], Results]
 
 
-def uniform(shape: tuple[int, ...], low: float = -1, high: float = 1) -> NDArray[np.float32]:
+def uniform(shape: tuple[int, ...], low: float = -1, high: float = 1) -> Images:
     """Random values, which are the same whenever the shape is."""
     return np.random.default_rng(shape).uniform(low, high, shape).astype(np.float32)
 
 
-def of_op(name: str, arrays: dict[str, Values], **options: Any) -> Comparison:
-    """A public op, and its namesake in the reference."""
+def of_op(name: str, **offered: Any) -> Comparison:
+    """A public op and its namesake in the reference, with those arguments that they take."""
 
     def compare(backend: Backend) -> Results:
-        held = {key: backend.asarray(array, array.dtype) for key, array in arrays.items()}
-        place = {} if arrays else {"device": backend.name}
-        actual = getattr(ops, name)(**held, **options, **place)
-        return actual, getattr(reference, name)(**arrays, **options)
+        op, on_host = getattr(ops, name), dict(offered, device=backend.name)
+        given = {key: on_host[key] for key in inspect.signature(op).parameters & on_host.keys()}
+        held = {key: backend.asarray(given[key], given[key].dtype) for key in _ARRAYS & set(given)}
+        return op(**given | held), getattr(reference, name)(**given)
 
     return compare
 
@@ -79,7 +82,7 @@ def _in_a_support(backend: Backend) -> Results:
 def _plane_moments(backend: Backend) -> Results:
     slices = uniform((11, *SHAPE[1:]))
     gradient = slices[::-1, ::-1]
-    found = backend.empty((len(slices), _cpu.PLANE_MOMENTS), np.float64)
+    found = backend.empty((len(slices), _cpu.PLANE_MOMENTS), float)
     backend.kernels.plane_moments(backend.pack(slices), backend.pack(gradient), found)
     return backend.to_host(found).T, tuple(plane_moments(slices, gradient).T)
 
@@ -87,7 +90,7 @@ def _plane_moments(backend: Backend) -> Results:
 def _line_integrals(backend: Backend) -> Results:
     """Sheared slices are summed, cropped twice, and compared with masked images."""
     slices = uniform((5, *SHAPE[1:]))
-    shears = uniform((5, 2), -2, 2).astype(np.float64)
+    shears = uniform((5, 2), -2, 2).astype(float)
     measured = uniform((2, 30, 33), 2, 3)
     measured[measured > 2.9] = np.nan
     summed = projection.shift_planes(slices, shears, 1, (1, *SHAPE[1:]))
@@ -95,11 +98,9 @@ def _line_integrals(backend: Backend) -> Results:
 
     kernels = backend.kernels
     plane, found, gradient = map(backend.stack, (summed.shape, measured.shape, measured.shape))
-    losses, moments = (
-        backend.empty(shape, np.float64) for shape in ((2,), (2, _cpu.IMAGE_MOMENTS))
-    )
-    kernels.shift_planes(backend.pack(slices), backend.asarray(shears, np.float64), 1, plane)
-    kernels.shift_planes(plane, backend.asarray(shears[:2], np.float64), 0.5, found)
+    losses, moments = (backend.empty(shape, float) for shape in ((2,), (2, _cpu.IMAGE_MOMENTS)))
+    kernels.shift_planes(backend.pack(slices), backend.asarray(shears, float), 1, plane)
+    kernels.shift_planes(plane, backend.asarray(shears[:2], float), 0.5, found)
     kernels.projection_misfit(found, backend.pack(measured), 0.1, 2, gradient, losses, moments)
     return (gradient, losses, moments), projection.projection_misfit(images, measured, 0.1, 2)
 
@@ -149,7 +150,7 @@ def _misfit(
         defocus, wave.shape, sampling, shape, stride * sampling, shifts, gains
     )
     slices = backend.pack(phases)
-    found, moments = (backend.empty((2, *rest), np.float64) for rest in ((), _cpu.LENS_MOMENTS))
+    found, moments = (backend.empty((2, *rest), float) for rest in ((), _cpu.LENS_MOMENTS))
     spectrum = backend.asarray(np.zeros(field))
     plan.forward(slices, 1.0, spacing, None, True)
     plan.misfit(
@@ -166,48 +167,52 @@ def _misfit(
 
 def comparisons() -> dict[str, Comparison]:
     """Every op, and what the solvers ask of the kernels besides."""
-    volume = {"volume": uniform(SHAPE)}
-    slices = {"slices": uniform((11, *SHAPE[1:]))}
-    phases = {"phases": 0.2 * uniform(_WAVE_SHAPE)}
     absorbing = (uniform(_WAVE_SHAPE) + 1j * uniform(_WAVE_SHAPE, 0, 0.3)[::-1]).astype("c8")
-    wave = np.exp(1j * uniform(_WAVE_SHAPE[1:])).astype(np.complex64)
-    waves = np.array([wave, wave[::-1]])
-    images = uniform((2, 35, 40), -0.1)
-    steps = {"pixel_size": 0.4, "spacing": 3.0}
-    beam = {"energy": 300e3, **steps}
-    lens = {"microscope": _MICROSCOPE, "defocus": [-250.0, 90.0], **steps}
-    atoms = {"positions": uniform((30, 3), -9, 9), "numbers": [8, 14] * 15, **steps}
-    views = {"tilt_angles": [20, 110], "shifts": uniform((2, 2), -3, 3)}
-    scan = {"phases": absorbing, "probes": uniform((2, 19, 25)) * wave[:19, :25]}
-    places = beam | {"positions": uniform((3, 2), -8, 8)}
-    patterns = uniform((3, 19, 25), -0.1)
-    calls: dict[str, Any] = {
-        "rotate": (volume, {"angle": (12, 33, -7)}),
-        "rotate_adjoint": (volume, {"angle": 130, "interpolation": "linear"}),
-        "bin_slices": (volume, {"factor": 5}),
-        "bin_slices_adjoint": (slices, {"factor": 5, "depth": SHAPE[0]}),
-        "project": (volume, {"angle": -45, "factor": 5, "interpolation": "linear"}),
-        "project_adjoint": (slices, {"angle": 200, "factor": 5, "depth": SHAPE[0]}),
-        "projections": (volume, views),
-        "projections_adjoint": ({"images": images}, views | {"depth": 9}),
-        "prox_tv": (volume, {"weight": 0.2, "nonnegative": True}),
-        "prox_l1": (volume, {"weight": 0.2}),
-        "multislice": (phases | {"wave": wave}, beam | {"band_limit": 0.9}),
-        "multislice_gradient": (
-            {"phases": absorbing, "cotangent": waves, "wave": waves},
-            beam | {"absorption": 0.1, "wave_gradient": True},
-        ),
-        "image_intensities": (phases | {"wave": waves}, lens | {"image_shape": images.shape[1:]}),
-        "image_intensities_gradient": (phases | {"cotangent": images}, lens),
-        # With no blur, the loss has kernels of its own.
-        "amplitude_loss": (phases | {"amplitudes": images}, lens | {"microscope": Microscope()}),
-        "diffraction_intensities": (scan | phases, places),
-        "diffraction_intensities_gradient": (scan | phases | {"cotangent": patterns}, places),
-        "diffraction_loss": (scan | {"amplitudes": patterns}, places | {"band_limit": 0.9}),
-        "atom_slices": ({}, atoms | {"shape": _WAVE_SHAPE}),
-        "atom_slices_gradient": ({"cotangent": uniform(_WAVE_SHAPE)}, atoms),
+    waves = np.exp(1j * uniform((2, *_WAVE_SHAPE[1:])))
+    images, patterns = uniform((2, 35, 40), -0.1), uniform((3, 19, 25), -0.1)
+    atoms = {"positions": uniform((30, 3), -9, 9), "numbers": [8, 14] * 15}
+    shared = {
+        "volume": uniform(SHAPE),
+        "slices": uniform((11, *SHAPE[1:])),
+        "factor": 5,
+        "depth": SHAPE[0],
+        "tilt_angles": [20, 110],
+        "shifts": uniform((2, 2), -3, 3),
+        "weight": 0.2,
+        "phases": 0.2 * uniform(_WAVE_SHAPE),
+        "probes": waves[:, :19, :25],
+        "positions": uniform((3, 2), -8, 8),
+        "microscope": _MICROSCOPE,
+        "defocus": [-250, 90],
+        **BEAM,
     }
-    return {name: of_op(name, arrays, **options) for name, (arrays, options) in calls.items()} | {
+    own: dict[str, Any] = {
+        "rotate": {"angle": (12, 33, -7)},
+        "rotate_adjoint": {"angle": 130, "interpolation": "linear"},
+        "project": {"angle": -45, "interpolation": "linear"},
+        "project_adjoint": {"angle": 200},
+        # Their reference turns a padded cube. A thin volume takes other kernels than a thick one.
+        "projections": {"volume": uniform((9, 18, 23))},
+        "projections_adjoint": {"images": uniform((2, 11, 20)), "depth": 9},
+        "prox_tv": {"nonnegative": True},
+        "multislice": {"wave": waves[0], "band_limit": 0.9},
+        "multislice_gradient": {
+            "phases": absorbing,
+            "cotangent": waves,
+            "wave": waves,
+            "absorption": 0.1,
+            "wave_gradient": True,
+        },
+        "image_intensities": {"wave": waves, "image_shape": images.shape[1:]},
+        "image_intensities_gradient": {"cotangent": images},
+        # With no blur, the loss has kernels of its own.
+        "amplitude_loss": {"amplitudes": images, "microscope": Microscope()},
+        "diffraction_intensities_gradient": {"cotangent": patterns},
+        "diffraction_loss": {"phases": absorbing, "amplitudes": patterns, "band_limit": 0.9},
+        "atom_slices": atoms | {"shape": _WAVE_SHAPE},
+        "atom_slices_gradient": atoms | {"cotangent": uniform(_WAVE_SHAPE)},
+    }
+    return {name: of_op(name, **shared | own.get(name, {})) for name in reference.__all__[::-1]} | {
         "a step in a support": _in_a_support,
         "plane moments": _plane_moments,
         "loss of line integrals": _line_integrals,

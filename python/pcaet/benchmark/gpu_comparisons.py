@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..runtime import gpus
 from ..runtime.backend import Backend
 from ..runtime.cpu import CpuBackend
 from ..simulation.images import simulate
-from .comparisons import SHAPE, Comparison, Results, comparisons, of_op, outcome, uniform
+from .comparisons import BEAM, SHAPE, Comparison, Results, comparisons, of_op, outcome, uniform
 
 # For a whole job, whose searches may stop a step apart: 1 pm in the positions.
 _JOB_TOLERANCE = 5e-3
@@ -37,21 +38,18 @@ def _with_cpu(compute: Callable[[Backend], Any]) -> Comparison:
 
 def _conversion(backend: Backend) -> Results:
     """cupy compiles a kernel for this, so it needs NVRTC and CUDA's headers."""
-    values = uniform(SHAPE).astype(np.float64)
-    return backend.asarray(backend.asarray(values, np.float64)[::-1]), values[::-1]
+    values = uniform(SHAPE).astype(float)
+    return backend.asarray(backend.asarray(values, float)[::-1]), values[::-1]
 
 
-class _Produced:
+def _produced(array: Any, stream: Any) -> object:
     """An array that another stream is still writing, and that offers nothing but DLPack."""
 
-    def __init__(self, array: Any, stream: Any) -> None:
-        self._array = array
-        self._stream = stream
-        self.__dlpack_device__ = array.__dlpack_device__
+    def export(**options: Any) -> Any:
+        with stream:
+            return array.__dlpack__(**options)
 
-    def __dlpack__(self, **options: Any) -> Any:
-        with self._stream:
-            return self._array.__dlpack__(**options)
+    return SimpleNamespace(__dlpack__=export, __dlpack_device__=array.__dlpack_device__)
 
 
 def _dlpack_round_trip(backend: Backend) -> Results:
@@ -62,8 +60,8 @@ def _dlpack_round_trip(backend: Backend) -> Results:
     values = uniform(SHAPE)
     there = ops.rotate(backend.asarray(values), 20)
     with second:
-        back = ops.prox_tv(_Produced(there, first), 0.1)
-    result = backend.to_host(ops.rotate(_Produced(back, second), -20))
+        back = ops.prox_tv(_produced(there, first), 0.1)
+    result = backend.to_host(ops.rotate(_produced(back, second), -20))
     return result, ops.rotate(ops.prox_tv(ops.rotate(values, 20), 0.1), -20)
 
 
@@ -94,8 +92,7 @@ def gpu_outcomes(backend: Backend) -> list[dict[str, Any]]:
         "a simulation": _with_cpu(_simulation),
     }
     for stage, shape in _NEEDLE_WAVES.items():
-        phases = {"phases": uniform((2, *shape))}
-        beam = {"energy": 300e3, "pixel_size": 0.5, "spacing": 5.0}
-        cases[f"the wave of the needle's {stage}"] = of_op("multislice", phases, **beam)
+        phases = uniform((2, *shape))
+        cases[f"the wave of the needle's {stage}"] = of_op("multislice", phases=phases, **BEAM)
     outcomes = [outcome(backend, *case) for case in cases.items()]
     return [*outcomes, outcome(backend, "a whole job", _with_cpu(_whole_job), _JOB_TOLERANCE)]

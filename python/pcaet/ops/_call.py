@@ -10,6 +10,7 @@ from ..runtime import checks, devices, dlpack
 from ..runtime.arrays import Floats
 from ..runtime.backend import Array
 from ..runtime.checks import InputError
+from ._plans import Cache, recent
 
 # Only a larger result is worth the time that a look at the free memory takes.
 _LARGE_RESULT_BYTES = 1 << 30
@@ -18,7 +19,10 @@ _LARGE_RESULT_BYTES = 1 << 30
 def settings(name: str, value: Any, axes: str | None = None) -> Floats:
     """Finite numbers that stay on the host, such as angles and distances."""
     array = dlpack.on_host(name, value)
-    return checks.real_array(name, array, axes).astype(np.float64)
+    checks.array_form(name, array, axes)
+    if not np.isfinite(array := array.astype(float)).all():
+        raise checks.not_finite(name)
+    return array
 
 
 def one_each(name: str, value: Any, count: int, item: str) -> Floats:
@@ -40,6 +44,8 @@ class Call:
         given = {name: value for name, value in arrays.items() if value is not None}
         self.backend, self._arrays = devices.for_arrays(threads, given)
         self.kernels = self.backend.kernels
+        # A GPU's plan would hold memory that its other users could not get.
+        self.plans = recent if self.backend.name == "cpu" else Cache(1)
 
     def array(self, name: str, axes: str, dtype: DTypeLike = np.float32) -> Array:
         """The named input as finite, contiguous float32 or complex64."""
@@ -54,13 +60,6 @@ class Call:
         """The named input as `array` gives it: complex if it is."""
         is_complex = name in self._arrays and self._arrays[name].dtype.kind == "c"
         return self.array(name, axes, np.complex64 if is_complex else np.float32)
-
-    def parts(self, name: str, axes: str) -> tuple[Array, Array | None]:
-        """The named input's real part, and its imaginary part if it has one."""
-        values = self.values(name, axes)
-        if values.dtype.kind != "c":
-            return values, None
-        return self.backend.asarray(values.real), self.backend.asarray(values.imag)
 
     def shape(self, name: str) -> Any:
         """The shape of the named input, or None if it was not given."""

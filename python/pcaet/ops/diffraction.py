@@ -7,13 +7,18 @@ from numpy.typing import ArrayLike
 
 from .._cpu import AMPLITUDE, LINEAR
 from ..runtime import checks
-from ..runtime.backend import Array, Backend
+from ..runtime.backend import Array
 from ..runtime.checks import InputError
 from ._call import Call, one_each, settings
+from ._plans import Recipe
 from .propagation import wave_grid
 
 # About the most pixels of waves that a plan of either back end keeps.
 _KEPT = 1 << 26
+
+
+def _plan(backend: Any, kept_slices: int, shape: Any, grid: Any, modes: int, _: int) -> Any:
+    return backend.kernels.scanner(*shape, *grid, kept_slices, modes)
 
 
 class Scan:
@@ -42,26 +47,22 @@ class Scan:
             checks.fraction("absorption", absorption),
         )
         self._patterns = (len(places), *probes.shape[1:])
-        #: The slices of one window, and about as many images as a plan keeps.
-        self.shape = (len(phases), *probes.shape[1:])
-        self.exposures = min(len(phases) * len(probes) * len(places), _KEPT // probes[0].size)
-        self.key = grid, len(probes), len(places)
+        images = min(len(phases) * len(probes) * len(places), _KEPT // probes[0].size)
+        window = (len(phases), *probes.shape[1:])
+        self._recipe = Recipe(_plan, window, (grid, len(probes), len(places)), images)
 
-    def plan(self, backend: Backend, kept_slices: int) -> Any:
-        (grid, modes, _), (_, ny, nx) = self.key, self.shape
-        return backend.kernels.scanner(ny, nx, *grid, kept_slices, modes)
-
-    def intensities(self, plan: Any = None, keep: bool = False) -> Array:
-        """The patterns. With `keep`, the plan is left ready for `misfit`."""
-        out = self.call.result(self._patterns, np.float32)
-        (plan or self.plan(self.call.backend, 0)).intensities(*self._inputs, out, keep)
+    def intensities(self, ticket: object = None) -> Array:
+        """The patterns. With a `ticket`, the waves are kept for `misfit`."""
+        call = self.call
+        out = call.result(self._patterns, np.float32)
+        with call.plans.borrowed(call.backend, self._recipe, 1, ticket, False) as (plan, _):
+            plan.intensities(*self._inputs, out, ticket is not None)
         return out
 
-    def misfit(self, name: str, plan: Any = None, every: bool = True, kept: bool = False) -> Any:
+    def misfit(self, name: str, every: bool = True, ticket: object = None) -> Any:
         """Each pattern's loss for the call's ``amplitudes`` or ``cotangent``, and the gradients.
 
         Unless `every` one is wanted, those by the probes and the positions are left undefined.
-        `kept` says that the plan still holds the forward pass.
         """
         call = self.call
         measured = call.array(name, "position, qy, qx")
@@ -73,8 +74,8 @@ class Scan:
         results += [call.result(array.shape, array.dtype) for array in self._inputs[:3]]
         wanted = results if every else [*results[:2], None, None]
         loss = AMPLITUDE if name == "amplitudes" else LINEAR
-        plan = plan or self.plan(call.backend, self.shape[0])
-        plan.misfit(*self._inputs, measured, loss, *wanted, kept)
+        with call.plans.borrowed(call.backend, self._recipe, 1, ticket, True) as (plan, kept):
+            plan.misfit(*self._inputs, measured, loss, *wanted, kept)
         return results
 
 

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._cpu import AMPLITUDE, LINEAR
+from .._cpu import AMPLITUDE
 from ..physics import optics, spectra
 from ..physics.optics import Microscope
 from ..runtime import checks
 from ..runtime.arrays import Floats
 from ..runtime.backend import Array, Backend, Plan, blocks
 from ..runtime.checks import InputError
-from ._beam import Beam
+from ._beam import Beam, Readout
 from ._call import Call, settings
+from ._plans import Recipe
 
 # The FFT's fastest passes. Up to four cost a pixel about the same; each one more adds this part.
 _RADICES = (8, 4, 2, 3, 5, 7)
@@ -137,47 +139,39 @@ def centred_exposures(
     return exposures
 
 
-class ImageReadout:
-    """The readout that is centred images, for one call."""
+def _plan(
+    backend: Backend, kept_slices: int, shape: Any, microscope: Any, step: Any, count: Any, _: Any
+) -> Plan:
+    return imaging_plan(backend, microscope, shape, step, exposures=count, kept_slices=kept_slices)
 
-    axes = "defocus, y, x"
-    dtype: type = np.float32
 
-    def __init__(
-        self,
-        beam: Beam,
-        microscope: Microscope,
-        pixel_size: float,
-        defocus: ArrayLike,
-        image_shape: tuple[int, ...] | None,
-        shifts: ArrayLike | None = None,
-    ) -> None:
-        self._wave_shape = crop = outer = beam.shape
-        optics.check_microscope(microscope)
-        pixel_size = checks.number("pixel_size", pixel_size, above=0)
-        defoci = np.atleast_1d(settings("defocus", defocus))
-        checks.array_form("defocus", defoci, "defocus")
-        if image_shape is not None:
-            crop = checks.sizes("image_shape", image_shape, "yx")
-        if crop[0] > outer[0] or crop[1] > outer[1]:
-            raise InputError(f"the images {crop} are larger than the phases {outer}")
-        self.exposures = len(defoci)
-        self.key = (microscope, pixel_size, self.exposures)
-        self.shape = defoci.shape + crop
-        moves = None if shifts is None else settings("shifts", shifts)
-        if moves is not None and moves.shape not in ((2,), (len(defoci), 2)):
-            raise InputError(
-                f"shifts has shape {moves.shape}", "give (x, y), or one for each defocus"
-            )
-        self.shots: Floats | None = centred_exposures(
-            defoci, outer, pixel_size, crop, pixel_size, moves
-        )
-
-    def plan(self, backend: Backend, kept_slices: int) -> Plan:
-        microscope, step, count = self.key
-        return imaging_plan(
-            backend, microscope, self._wave_shape, step, exposures=count, kept_slices=kept_slices
-        )
+def centred_images(
+    beam: Beam,
+    microscope: Microscope,
+    pixel_size: float,
+    defocus: ArrayLike,
+    image_shape: tuple[int, ...] | None,
+    shifts: Any = None,
+) -> Readout:
+    """The readout of a camera."""
+    outer = beam.shape
+    optics.check_microscope(microscope)
+    pixel_size = checks.number("pixel_size", pixel_size, above=0)
+    defoci = np.atleast_1d(settings("defocus", defocus))
+    checks.array_form("defocus", defoci, "defocus")
+    count = len(defoci)
+    crop = outer if image_shape is None else checks.sizes("image_shape", image_shape, "yx")
+    if crop[0] > outer[0] or crop[1] > outer[1]:
+        raise InputError(f"the images {crop} are larger than the phases {outer}")
+    if shifts is not None and (shifts := settings("shifts", shifts)).shape not in (
+        (2,),
+        (count, 2),
+    ):
+        raise InputError(f"shifts has shape {shifts.shape}", "give (x, y), or one for each defocus")
+    shots = centred_exposures(defoci, outer, pixel_size, crop, pixel_size, shifts)
+    key = microscope, pixel_size, count, dict(microscope.aberrations)  # which a caller may change
+    recipe = Recipe(_plan, beam.slices, key, count)
+    return Readout(recipe, (count, *crop), "defocus, y, x", np.float32, shots)
 
 
 def _crop(call: Call, name: str) -> tuple[int, ...] | None:
@@ -218,8 +212,7 @@ def image_intensities(
         As for `multislice`. A batch gives ``[wave, defocus, y, x]``.
     """
     beam = Beam(Call(threads, phases=phases, wave=wave), spacing, absorption)
-    readout = ImageReadout(beam, microscope, pixel_size, defocus, image_shape, shifts)
-    return beam.forward(readout.plan(beam.call.backend, 0), readout)
+    return beam.forward(centred_images(beam, microscope, pixel_size, defocus, image_shape, shifts))
 
 
 @checks.public
@@ -246,10 +239,8 @@ def image_intensities_gradient(
     call = Call(threads, phases=phases, cotangent=cotangent, wave=wave)
     beam = Beam(call, spacing, absorption)
     crop = _crop(call, "cotangent") if image_shape is None else image_shape
-    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop, shifts)
-    return beam.backward(
-        readout.plan(call.backend, beam.count), readout, wave_gradient, loss=LINEAR
-    )
+    readout = centred_images(beam, microscope, pixel_size, defocus, crop, shifts)
+    return beam.backward(readout, wave_gradient)
 
 
 @checks.public
@@ -272,9 +263,8 @@ def amplitude_loss(
     call = Call(threads, phases=phases, amplitudes=amplitudes)
     beam = Beam(call, spacing, absorption)
     crop = _crop(call, "amplitudes")
-    readout = ImageReadout(beam, microscope, pixel_size, defocus, crop)
-    if crop and (count := call.shape("amplitudes")[0]) != readout.exposures:
-        raise InputError(f"{readout.exposures} defocus values for {count} images of amplitudes")
-    plan = readout.plan(call.backend, beam.count)
-    gradient = beam.backward(plan, readout, name="amplitudes", loss=AMPLITUDE)
+    readout = centred_images(beam, microscope, pixel_size, defocus, crop)
+    if crop and (count := call.shape("amplitudes")[0]) != readout.shape[0]:
+        raise InputError(f"{readout.shape[0]} defocus values for {count} images of amplitudes")
+    gradient = beam.backward(readout, name="amplitudes", loss=AMPLITUDE)
     return float(call.backend.to_host(beam.losses).sum()), gradient

@@ -1,19 +1,16 @@
 """Multislice and its gradient."""
 
 import math
-import threading
-from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..physics import optics
 from ..runtime import checks
-from ..runtime.arrays import Floats
-from ..runtime.backend import Array, Backend, Plan
-from ._beam import Beam
+from ..runtime.backend import Array
+from ._beam import Beam, Readout
 from ._call import Call
+from ._plans import Cache, Recipe
 
 
 def wave_grid(
@@ -27,21 +24,13 @@ def wave_grid(
     )
 
 
-class WaveReadout:
-    """The readout that is the exit wave itself."""
+def _plan(backend: Any, kept_slices: int, shape: Any, *grid: Any) -> Any:
+    return backend.kernels.multislice(*shape, *grid, kept_slices, None)
 
-    axes = "y, x"
-    dtype: type = np.complex64
-    exposures = 0
-    shots: Floats | None = None
 
-    def __init__(self, beam: Beam, grid: tuple[float, float, float]) -> None:
-        self.shape = beam.shape
-        self.key = grid
-
-    def plan(self, backend: Backend, kept_slices: int) -> Plan:
-        ny, nx = self.shape
-        return backend.kernels.multislice(ny, nx, *self.key, kept_slices, None)
+def exit_waves(beam: Beam, *grid: Any) -> Readout:
+    """The readout of the waves themselves, for the arguments of `wave_grid`."""
+    return Readout(Recipe(_plan, beam.slices, wave_grid(*grid)), beam.shape)
 
 
 class MultislicePlan:
@@ -62,29 +51,17 @@ class MultislicePlan:
         absorption: float = 0.0,
         threads: int | None = None,
     ) -> None:
-        self._grid = wave_grid(energy, pixel_size, band_limit)
-        self._slices = spacing, absorption
-        self._threads = threads
-        self._lock = threading.Lock()
-        self._plan: Plan | None = None
-        self._made_for: Hashable = None
-        self._kept = 0
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy makes its own workspace."""
-        return vars(self) | {"_lock": None, "_plan": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        self._grid = energy, pixel_size, band_limit
+        wave_grid(*self._grid)
+        self._slices, self._threads, self._plans = (spacing, absorption), threads, Cache(1)
 
     @checks.public
     def forward(
         self, phases: Array, *, wave: Array | None = None, out: Array | None = None
     ) -> Array:
         """The exit wave, as `multislice`."""
-        beam = Beam(Call(self._threads, phases=phases, wave=wave, out=out), *self._slices)
-        with self._lock:
-            return beam.forward(*self._plan_for(beam, 0))
+        beam = self._beam(phases=phases, wave=wave, out=out)
+        return beam.forward(exit_waves(beam, *self._grid))
 
     @checks.public
     def gradient(
@@ -97,19 +74,13 @@ class MultislicePlan:
         out: Array | None = None,
     ) -> Array:
         """The gradient by the phases, and by the wave if asked, as `multislice_gradient`."""
-        call = Call(self._threads, phases=phases, cotangent=cotangent, wave=wave, out=out)
-        beam = Beam(call, *self._slices)
-        with self._lock:
-            return beam.backward(*self._plan_for(beam, beam.count), wave_gradient)
+        beam = self._beam(phases=phases, cotangent=cotangent, wave=wave, out=out)
+        return beam.backward(exit_waves(beam, *self._grid), wave_gradient)
 
-    def _plan_for(self, beam: Beam, kept: int) -> tuple[Plan, WaveReadout]:
-        readout = WaveReadout(beam, self._grid)
-        key = beam.call.backend.key, beam.shape
-        if self._plan is None or self._made_for != key or kept > self._kept:
-            self._plan = None  # frees the old workspace first
-            self._plan = readout.plan(beam.call.backend, kept)
-            self._made_for, self._kept = key, kept
-        return self._plan, readout
+    def _beam(self, **arrays: Array) -> Beam:
+        call = Call(self._threads, **arrays)
+        call.plans = self._plans
+        return Beam(call, *self._slices)
 
 
 @checks.public
@@ -149,14 +120,8 @@ def multislice(
         The imaginary potential as a fraction of the real one: each slice also multiplies the wave
         by ``exp(-absorption·Re phase)``.
     """
-    return MultislicePlan(
-        energy=energy,
-        pixel_size=pixel_size,
-        spacing=spacing,
-        band_limit=band_limit,
-        absorption=absorption,
-        threads=threads,
-    ).forward(phases, wave=wave, out=out)
+    beam = Beam(Call(threads, phases=phases, wave=wave, out=out), spacing, absorption)
+    return beam.forward(exit_waves(beam, energy, pixel_size, band_limit))
 
 
 @checks.public
@@ -186,11 +151,6 @@ def multislice_gradient(
     wave_gradient
         Return a pair: the gradient by the phases, and that by the incident wave, in its shape.
     """
-    return MultislicePlan(
-        energy=energy,
-        pixel_size=pixel_size,
-        spacing=spacing,
-        band_limit=band_limit,
-        absorption=absorption,
-        threads=threads,
-    ).gradient(phases, cotangent, wave=wave, wave_gradient=wave_gradient, out=out)
+    call = Call(threads, phases=phases, cotangent=cotangent, wave=wave, out=out)
+    beam = Beam(call, spacing, absorption)
+    return beam.backward(exit_waves(beam, energy, pixel_size, band_limit), wave_gradient)

@@ -38,6 +38,8 @@ def packed_size(shape: tuple[int, ...]) -> int:
 
 def contiguous(array: Any, dtype: DTypeLike) -> Values:
     """A host array as aligned, C-contiguous `dtype`, copied only if it is not."""
+    if type(array) is np.ndarray and array.dtype == dtype and array.flags.carray:
+        return array
     with np.errstate(over="ignore"):  # becomes infinity, which the callers refuse
         return np.require(array, dtype, ["C", "A", "E"])
 
@@ -77,10 +79,8 @@ class Backend:
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         """An uninitialised array."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        raw = np.empty(size + _CACHE_LINE, np.uint8)
-        start = -raw.ctypes.data % _CACHE_LINE
-        return raw[start : start + size].view(dtype).reshape(shape)
+        raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+        return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _CACHE_LINE)
 
     def asarray(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
         """`array`, from the host or this device, copied only if its type or layout needs it."""

@@ -9,6 +9,9 @@ from .._cpu import MOST_THREADS, Kernels, instruction_sets
 from . import checks
 from .backend import Backend
 
+# Asking the system takes as long as a small kernel.
+_machine_cores = functools.cache(os.cpu_count)
+
 
 @functools.cache
 def _container_cores() -> float:
@@ -27,7 +30,7 @@ def _container_cores() -> float:
 def thread_count(threads: int | None, sharers: int = 1) -> int:
     """`threads`, or by default the cores that this process may use, beside `sharers` - 1 others."""
     if threads is None:
-        cores = os.cpu_count() or 1
+        cores = _machine_cores() or 1
         # A launcher may have bound each process to its share already, or not.
         bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
         threads = int(max(min(bound, min(cores, _container_cores()) // sharers), 1))

@@ -14,34 +14,16 @@ from torch import Tensor
 from ..ops import _call
 from ..physics import optics
 from ..physics.optics import ABERRATIONS, UNITS, Microscope
-from ..runtime import checks
 from ..runtime.checks import InputError
 
 T = TypeVar("T")
 
 
 def checked(check: Callable[..., T], name: str, value: T, *more: Any) -> T:
-    """`value` after one of `checks`, whose errors are clearer than the schema's."""
+    """`value` after one of `runtime.checks`."""
     if torch.compiler.is_compiling():
         return value
     return check(name, value, *more)
-
-
-def thread_count(threads: int | None) -> int | None:
-    return None if threads is None else checked(checks.integer, "threads", threads)
-
-
-def beam(energy: float, pixel_size: float, band_limit: float | None) -> tuple[float | None, ...]:
-    return (
-        checked(checks.number, "energy", energy),
-        checked(checks.number, "pixel_size", pixel_size),
-        None if band_limit is None else checked(checks.number, "band_limit", band_limit),
-    )
-
-
-def medium(absorption: float, threads: int | None) -> tuple[float, int | None]:
-    """The last two arguments of every op that sends waves."""
-    return checked(checks.number, "absorption", absorption), thread_count(threads)
 
 
 def values(name: str, value: Tensor, *, as_complex: bool = False) -> Tensor:

@@ -82,9 +82,7 @@ def atom_slices(
         _arguments.settings("numbers", numbers),
         _arguments.geometry("strengths", strengths),
         _arguments.geometry("thermal_sigma", thermal_sigma),
-        checked(checks.number, "pixel_size", pixel_size),
-        checked(checks.number, "spacing", spacing),
-        _arguments.thread_count(threads),
+        *(pixel_size, spacing, threads),
         list(sizes),
         torch.device(checked(checks.choice, "device", device, ("cpu", "cuda"))),
     )

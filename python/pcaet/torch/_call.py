@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,15 +12,26 @@ import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
 
+from .._cpu import use_openmp
+from ..ops import _plans
 from ..ops._call import Call
-from ..runtime import cuda, gpus
+from ..runtime import checks, cuda, gpus
 from ..runtime.backend import Array
 from ..runtime.checks import InputError
-from ._openmp import torch_threads
+from ._arguments import checked
+from ._openmp import team
 
 # With the first two, torch.compile hands over contiguous tensors, and keeps the op out of CUDA
 # graphs, which could not replay its allocations.
 _TAGS = torch.Tag.needs_contiguous_strides, torch.Tag.cudagraph_unsafe, torch.Tag.pt2_compliant_tag
+_CHECKS: dict[str, Any] = {"float": checks.number, "SymInt": checks.integer}
+
+
+def _checked(parameter: tuple[str, ...], value: Any) -> Any:
+    """An argument after any check of its type, whose errors are clearer than the schema's."""
+    kind, optional, name = parameter
+    spared = (optional and value is None) or isinstance(value, (torch.SymInt, torch.SymFloat))
+    return checked(_CHECKS[kind], name, value) if kind in _CHECKS and not spared else value
 
 
 def define(
@@ -51,6 +63,8 @@ def define(
     """
     torch.library.define(f"pcaet::{name}", schema, tags=_TAGS)
     op = getattr(torch.ops.pcaet, name).default
+    parameters = re.findall(r"([^ (?,]+)(\??) (\w+)", schema.partition("->")[0])
+    count = sum(kind == "Tensor" for kind, *_ in parameters)
 
     class Function(torch.autograd.Function):
         @staticmethod
@@ -62,7 +76,6 @@ def define(
             later = output[1:] if isinstance(output, tuple) else ()
             ctx.mark_non_differentiable(*later if backward else ())
             ctx.set_materialize_grads(False)
-            count = schema.partition("->")[0].count("Tensor")
             saved, ctx.shapes, ctx.options = [*later, *inputs[:count]], [], inputs[count:]
             ctx.save_for_forward(*saved)
             if tangent and not any(ctx.needs_input_grad[1:]):
@@ -101,7 +114,8 @@ def define(
     torch.library.register_fake(op, fake)
     torch.library.register_autograd(op, Function.backward, setup_context=Function.setup_context)
     # torch.compile cannot read a Function that has a jvp, but it can trace one.
-    return torch.compiler.allow_in_graph(lambda *arguments: Function.apply(*arguments))  # type: ignore[no-untyped-call]
+    apply: Any = Function.apply
+    return torch.compiler.allow_in_graph(lambda *given: apply(*map(_checked, parameters, given)))  # type: ignore[no-untyped-call]
 
 
 def _readable(tensor: Tensor) -> Any:
@@ -109,6 +123,11 @@ def _readable(tensor: Tensor) -> Any:
     if tensor.is_cpu:
         return tensor.numpy(force=True)
     return tensor.detach().resolve_conj().resolve_neg()
+
+
+def new_ticket(like: Tensor) -> Tensor:
+    """An op can hand only tensors to its backward pass, so a plan's ticket is a storage."""
+    return like.new_zeros(1, dtype=torch.uint8)
 
 
 class TensorCall(Call):
@@ -122,6 +141,7 @@ class TensorCall(Call):
         self._tensors: dict[int, Tensor] = {}
         threads = torch.get_num_threads() if threads is None else threads
         super().__init__(threads, **given, out=None if out is None else out.detach())
+        self.plans = _plans.tracked
         if out is not None:
             self._tensors[id(self._arrays["out"])] = out
             torch.autograd.graph.increment_version(out)
@@ -152,10 +172,13 @@ class TensorCall(Call):
 
 @contextlib.contextmanager
 def stream(device: torch.device) -> Iterator[None]:
-    """Make a GPU current for torch and cupy, with torch's current stream as cupy's."""
+    """Work on torch's threads; or make its GPU and its current stream those of cupy too."""
     if device.type != "cuda":
-        with torch_threads():
+        use_openmp(*team or (0, 0))
+        try:
             yield
+        finally:
+            use_openmp(0, 0)
         return
     try:
         cupy = gpus.runtime().cupy

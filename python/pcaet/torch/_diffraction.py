@@ -1,4 +1,4 @@
-"""Scanned probes. `_plans` explains the ticket that comes with the patterns."""
+"""Scanned probes. `ops._plans` explains the ticket that comes with the patterns."""
 
 from typing import Any
 
@@ -9,8 +9,7 @@ from torch import Tensor
 from ..ops.diffraction import Scan
 from ..runtime import checks
 from . import _arguments
-from ._call import TensorCall, define, stream
-from ._plans import cache, new_ticket
+from ._call import TensorCall, define, new_ticket, stream
 
 
 def _run(
@@ -30,15 +29,10 @@ def _run(
     with stream(phases.device):
         call = TensorCall(threads, phases=phases, probes=probes, **seed)
         scan = Scan(call, positions.numpy(force=True), spacing.numpy(force=True), absorption, *beam)
-        with cache.borrowed(
-            call.backend, scan, scan.shape, ticket if seed or more else None
-        ) as entry:
-            kept = entry.holds(ticket)
-            entry.keep_for(ticket if more and not seed else None)
-            if not seed:
-                return call.tensor(scan.intensities(entry.plan, more)), ticket
-            (name,) = seed
-            losses, *gradients = map(call.tensor, scan.misfit(name, entry.plan, more, kept))
+        storage = ticket.untyped_storage()
+        if not seed:
+            return call.tensor(scan.intensities(storage if more else None)), ticket
+        losses, *gradients = map(call.tensor, scan.misfit(next(iter(seed)), more, storage))
         return losses.sum().float(), *gradients
 
 
@@ -133,12 +127,8 @@ def diffraction_intensities(
     It is differentiable by `phases`, real or complex, by `probes` and by `positions`.
     """
     tensors = _tensors(phases, probes, positions, spacing)
-    patterns: Tensor = _intensities(
-        *tensors,
-        *_arguments.beam(energy, pixel_size, band_limit),
-        *_arguments.medium(absorption, threads),
-        _arguments.tracked(*tensors),
-    )[0]
+    numbers = energy, pixel_size, band_limit, absorption, threads
+    patterns: Tensor = _intensities(*tensors, *numbers, _arguments.tracked(*tensors))[0]
     return patterns
 
 
@@ -164,8 +154,7 @@ def diffraction_loss(
     loss: Tensor = _loss(
         *tensors,
         _arguments.settings("amplitudes", _arguments.values("amplitudes", amplitudes)),
-        *_arguments.beam(energy, pixel_size, band_limit),
-        *_arguments.medium(absorption, threads),
+        *(energy, pixel_size, band_limit, absorption, threads),
         _arguments.tracked(*tensors[1:]),
     )[0]
     return loss

@@ -73,7 +73,7 @@ def project(
         *((nz + factor - 1) // factor, ny, nx, False, factor),
         checked(checks.choice, "axis", axis, rotation.AXES),
         checked(checks.choice, "interpolation", interpolation, rotation.TAPS),
-        _arguments.thread_count(threads),
+        threads,
     )
     direct = out is not None and _arguments.writes_directly(out, volume, arguments[0])
     if direct and not volume.is_complex():
@@ -92,7 +92,7 @@ def projections(
 ) -> Tensor:
     """`pcaet.ops.projections`: ``[tilt, y, x]``, differentiable by volume, angles and shifts."""
     volume, angles = _arguments.volume(volume), _arguments.geometry("tilt_angles", tilt_angles)
-    count, rest = len(angles) if angles.ndim else 1, (False, _arguments.thread_count(threads))
+    count, rest = len(angles) if angles.ndim else 1, (False, threads)
     field: tuple[int, ...] = volume.shape[1:]
 
     def images(part: Tensor) -> Any:

@@ -1,4 +1,4 @@
-"""Running the kernels on torch's OpenMP threads.
+"""Torch's OpenMP threads, on which the kernels run.
 
 After each of torch's ops, those spin for some milliseconds on the cores that a second pool needs.
 """
@@ -6,28 +6,15 @@ After each of torch's ops, those spin for some milliseconds on the cores that a 
 import contextlib
 import ctypes
 import os
-from collections.abc import Iterator
-
-from .._cpu import use_openmp
 
 _PAUSE_SOFT = 1
 
-# The runtime's entry points, if torch has loaded one.
-_team: list[int] = []
+#: The runtime's entry points, if torch has loaded one.
+team: list[int] = []
 with contextlib.suppress(AttributeError):
     _runtime = ctypes.CDLL(None)
     _pause = _runtime.omp_pause_resource_all
     _entries = _runtime.GOMP_parallel, _runtime.omp_get_thread_num
-    _team += [ctypes.cast(entry, ctypes.c_void_p).value or 0 for entry in _entries]
+    team += [ctypes.cast(entry, ctypes.c_void_p).value or 0 for entry in _entries]
     # A child of fork would wait for ever for its parent's threads, so they are ended first.
-    os.register_at_fork(before=lambda: _team and _pause(_PAUSE_SOFT), after_in_child=_team.clear)
-
-
-@contextlib.contextmanager
-def torch_threads() -> Iterator[None]:
-    """Within this, the calling thread's kernels use torch's team."""
-    use_openmp(*_team or (0, 0))
-    try:
-        yield
-    finally:
-        use_openmp(0, 0)
+    os.register_at_fork(before=lambda: team and _pause(_PAUSE_SOFT), after_in_child=team.clear)

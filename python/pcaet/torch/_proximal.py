@@ -7,7 +7,6 @@ from torch import Tensor
 from ..ops.proximal import run_prox_tv
 from ..runtime import checks
 from . import _arguments
-from ._arguments import checked
 from ._call import TensorCall, define, stream
 
 
@@ -36,11 +35,5 @@ def prox_tv(
     threads: int | None = None,
 ) -> Tensor:
     """`pcaet.ops.prox_tv` of a tensor ``[z, y, x]``. It has no gradient, and `out` may be it."""
-    result = _prox_tv(
-        _arguments.volume(volume),
-        checked(checks.number, "weight", weight),
-        checked(checks.integer, "iterations", iterations),
-        bool(nonnegative),
-        _arguments.thread_count(threads),
-    )
+    result = _prox_tv(_arguments.volume(volume), weight, iterations, bool(nonnegative), threads)
     return _arguments.deliver(result, out)

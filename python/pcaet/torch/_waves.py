@@ -1,9 +1,8 @@
-"""Multislice and the image model. `_plans` explains the ticket that the forward ops return."""
+"""Multislice and the image model. `ops._plans` explains the ticket that the forward ops return."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -11,14 +10,13 @@ from torch import Tensor
 from .._cpu import LENS_MOMENTS
 from ..models.sensitivity import lens_gradients
 from ..ops._beam import Beam, Readout
-from ..ops.imaging import ImageReadout
-from ..ops.propagation import WaveReadout, wave_grid
+from ..ops.imaging import centred_images
+from ..ops.propagation import exit_waves
 from ..physics.optics import Microscope
 from ..runtime import checks
 from . import _arguments
 from ._arguments import checked
-from ._call import TensorCall, define, stream
-from ._plans import cache, new_ticket
+from ._call import TensorCall, define, new_ticket, stream
 
 
 def _fake_wave(phases: Tensor, wave: Tensor | None, *_: Any) -> Tensor:
@@ -82,12 +80,8 @@ class _WaveOp:
         with stream(phases.device):
             call = TensorCall(threads, out, phases=phases, wave=wave)
             beam = Beam(call, spacing.numpy(force=True), absorption)
-            readout = self._readout(beam, *settings)
-            # A batch is sent again in the backward pass, so that memory does not grow with it.
-            kept = ticket if keep and beam.batch <= (1,) else None
-            with cache.borrowed(call.backend, readout, phases.shape, kept) as entry:
-                result = beam.forward(entry.plan, readout, keep=kept is not None)
-                entry.keep_for(kept)
+            storage = ticket.untyped_storage() if keep else None
+            result = beam.forward(self._readout(beam, *settings), storage)
             return call.tensor(result), ticket
 
     def _gradients(
@@ -98,12 +92,10 @@ class _WaveOp:
             call = TensorCall(threads, phases=phases, wave=wave, cotangent=cotangent)
             beam = Beam(call, spacing.numpy(force=True), absorption)
             readout = self._readout(beam, *settings)
-            shape = (*(beam.batch or (1,)), readout.exposures, *LENS_MOMENTS)
-            moments = call.backend.empty(shape, np.float64) if geometry else None
-            with cache.borrowed(call.backend, readout, phases.shape, ticket) as entry:
-                kept = entry.holds(ticket)
-                gradients = beam.backward(entry.plan, readout, True, kept=kept, moments=moments)
-                entry.keep_for(None)
+            shape = (*(beam.batch or (1,)), readout.recipe.images, *LENS_MOMENTS)
+            moments = call.backend.empty(shape, float) if geometry else None
+            storage = ticket.untyped_storage()
+            gradients = beam.backward(readout, True, ticket=storage, moments=moments)
             by_shots = _by_shots(settings[0])
             if moments is not None:
                 energy = settings[2][0]  # the microscope's first number
@@ -124,10 +116,10 @@ def _camera(
     microscope: list[float],
     pixel_size: float,
     image_shape: tuple[int, ...],
-) -> ImageReadout:
+) -> Readout:
     lens = _arguments.microscope_from(tuple(microscope))
     defoci, moves = (tensor.numpy(force=True) for tensor in (defocus, shifts))
-    return ImageReadout(beam, lens, pixel_size, defoci, image_shape, moves)
+    return centred_images(beam, lens, pixel_size, defoci, image_shape, moves)
 
 
 def _fake_images(phases: Tensor, wave: Tensor | None, *rest: Any) -> Tensor:
@@ -139,7 +131,7 @@ def _fake_images(phases: Tensor, wave: Tensor | None, *rest: Any) -> Tensor:
 _multislice = _WaveOp(
     "multislice",
     "float energy, float pixel_size, float? band_limit",
-    lambda beam, *settings: WaveReadout(beam, wave_grid(*settings)),
+    exit_waves,
     _fake_wave,
 )
 _images = _WaveOp(
@@ -150,25 +142,12 @@ _images = _WaveOp(
 )
 
 
-def _op_arguments(
-    phases: Tensor,
-    wave: Tensor | None,
-    spacing: ArrayLike | Tensor,
-    settings: tuple[Any, ...],
-    absorption: float,
-    threads: int | None,
-) -> tuple[Any, ...]:
-    """The arguments of a `_WaveOp`, about the `settings` of its readout."""
+def _op_arguments(phases: Tensor, wave: Tensor | None, spacing: Any, *rest: Any) -> tuple[Any, ...]:
+    """The arguments of a `_WaveOp`, whose `rest` are those of its schema up to the threads."""
     if wave is not None:
         wave = _arguments.values("wave", wave, as_complex=True)
-    return (
-        phases,
-        wave,
-        _arguments.settings("spacing", spacing),
-        *settings,
-        *_arguments.medium(absorption, threads),
-        _arguments.tracked(phases, wave),
-    )
+    spacing = _arguments.settings("spacing", spacing)
+    return phases, wave, spacing, *rest, _arguments.tracked(phases, wave)
 
 
 @checks.public
@@ -189,8 +168,8 @@ def multislice(
     It is differentiable by `phases` ``[slice, y, x]`` in radians, real or complex, and by `wave`.
     """
     phases = _arguments.values("phases", phases)
-    beam = _arguments.beam(energy, pixel_size, band_limit)
-    arguments = _op_arguments(phases, wave, spacing, beam, absorption, threads)
+    numbers = energy, pixel_size, band_limit, absorption, threads
+    arguments = _op_arguments(phases, wave, spacing, *numbers)
     if out is not None and _arguments.writes_directly(out, phases, wave):
         return _multislice.forward(*arguments, out=out)[0]
     result: Tensor = _multislice.op(*arguments)[0]
@@ -224,8 +203,7 @@ def image_intensities(
         _arguments.geometry("defocus", defocus),
         _arguments.geometry("shifts", (0.0, 0.0) if shifts is None else shifts),
         _arguments.microscope_numbers(microscope),
-        checked(checks.number, "pixel_size", pixel_size),
-        list(shape),
+        *(pixel_size, list(shape), absorption, threads),
     )
-    images: Tensor = _images.op(*_op_arguments(phases, wave, spacing, lens, absorption, threads))[0]
+    images: Tensor = _images.op(*_op_arguments(phases, wave, spacing, *lens))[0]
     return images
