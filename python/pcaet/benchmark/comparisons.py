@@ -47,7 +47,7 @@ def of_op(name: str, **offered: Any) -> Comparison:
     """A public op and its namesake in the reference, with those arguments that they take."""
 
     def compare(backend: Backend) -> Results:
-        op, on_host = getattr(ops, name), dict(offered, device=backend.name)
+        op, on_host = getattr(ops, name), {**offered, "device": backend.name}
         given = {key: on_host[key] for key in inspect.signature(op).parameters & on_host.keys()}
         held = {key: backend.asarray(given[key], given[key].dtype) for key in _ARRAYS & set(given)}
         return op(**given | held), getattr(reference, name)(**given)
