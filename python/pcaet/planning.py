@@ -5,8 +5,9 @@ It uses the Fisher information that gives refined atoms their error bars (docs/m
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .models.modes import MODES
 from .models.views import Views
 from .physics import geometry, scattering
 from .physics.optics import Microscope
-from .physics.series import PHASE, PROJECTION, checked_geometry
+from .physics.series import PHASE, PROJECTION, TiltSeries, checked_geometry
 from .refinement.coupling import Relaxation
 from .refinement.information import Information
 from .runtime import checks
@@ -70,10 +71,22 @@ def predict(
     mode = MODES[contrast]
     if not mode.has_lens:
         microscope, defocus = Microscope(), 0
-    information = _information(tilt_angles, defocus, dose, pixel_size, microscope, contrast)
+    angles, defoci = checked_geometry(tilt_angles, defocus)
+    pixel_size = checks.number("pixel_size", pixel_size, above=0)
+    electrons = checks.number("dose", dose, above=0) / defoci.size * pixel_size**2
+    electrons = checks.number("the dose on one pixel", electrons, above=0)
+    readout = ((microscope.readout_noise or 0) / (microscope.gain or 1)) ** 2 / electrons
+    # Every atom is taken to be in every image, so one pixel can stand for each.
+    series = TiltSeries(
+        np.ones((*defoci.shape, 1, 1)), angles, defoci, pixel_size, microscope, contrast=contrast
+    )
+    noise = tuple(np.add(microscope.noise_spectrum or (1, 1), readout))
+    views = replace(Views.of(series), noise_spectrum=noise)
+    basis = scattering.basis(SAMPLING)
+    information = Information(views, electrons, basis)
     width = checks.number("thermal_sigma", thermal_sigma, least=0)
     species = np.array(sorted(set(numbers.tolist()), key=mode.brightness))
-    basis, weights = scattering.basis(SAMPLING), np.ones(len(atoms))
+    weights = np.ones(len(atoms))
     if mode.has_lens:
         kinds = basis.coefficients(species, np.full(len(species), width))[0]
     else:
@@ -122,13 +135,16 @@ def _shot_weights(atoms: Atoms, tilts: ArrayLike, pixel_size: float, width: floa
     """
     atoms = atoms[:]
     atoms.positions -= atoms.positions.mean(axis=0)
-    blur = np.linalg.norm([width, width, PROBE_SIGMA])  # the atom's own image, once more
-    options: dict[str, Any] = {
-        "tilt_angles": tilts,
-        "pixel_size": pixel_size,
-        "thermal_sigma": blur,
-    }
-    series = simulate(atoms, contrast=PROJECTION, dose=None, device="cpu", **options)
+    blur = math.hypot(width, width, PROBE_SIGMA)  # the atom's own image, once more
+    series = simulate(
+        atoms,
+        tilt_angles=tilts,
+        pixel_size=pixel_size,
+        thermal_sigma=blur,
+        contrast=PROJECTION,
+        dose=None,
+        device="cpu",
+    )
     turns = geometry.rotations(geometry.stage_angles(series.tilt_angles))
     middle = np.array(series.images.shape[:1:-1])[:, None] / 2
     weights = np.zeros(len(atoms))
@@ -136,30 +152,3 @@ def _shot_weights(atoms: Atoms, tilts: ArrayLike, pixel_size: float, width: floa
         x, y = (turn[:2] @ atoms.positions.T / pixel_size + middle).astype(np.intp)
         weights += 0.25 / series.images[tilt][0, y, x]
     return weights / len(turns)
-
-
-def _information(
-    tilt_angles: ArrayLike,
-    defocus: ArrayLike,
-    dose: float,
-    pixel_size: float,
-    camera: Microscope,
-    contrast: str,
-) -> Information:
-    angles, defoci = checked_geometry(tilt_angles, defocus)
-    pixel_size = checks.number("pixel_size", pixel_size, above=0)
-    electrons = checks.number("dose", dose, above=0) / defoci.size * pixel_size**2
-    electrons = checks.number("the dose on one pixel", electrons, above=0)
-    readout = ((camera.readout_noise or 0) / (camera.gain or 1)) ** 2 / electrons
-    views = Views(
-        camera,
-        pixel_size,
-        image_shape=(1, 1),  # not used: every atom is taken to be in every image
-        angles=geometry.stage_angles(angles),
-        defocus=defoci,
-        shifts=np.zeros((*defoci.shape, 2)),
-        gains=np.ones(defoci.shape),
-        contrast=contrast,
-        noise_spectrum=tuple(power + readout for power in camera.noise_spectrum or (1.0, 1.0)),
-    )
-    return Information(views, electrons, scattering.basis(SAMPLING))

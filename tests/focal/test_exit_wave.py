@@ -200,7 +200,7 @@ def test_a_fit_that_is_cut_short_is_not_called_converged(monkeypatch):
     ("changes", "message"),
     [
         ({"contrast": "projection"}, "holds projections"),
-        ({"defocus": [200, 200]}, "single defocus, 200 Å"),
+        ({"defocus": [200, 200]}, "single defocus"),
         ({"mask": np.arange(2 * 16 * 16).reshape(1, 2, 16, 16) < 256}, "neither masked nor blank"),
         ({"shifts": [[[0, 0], [1e9, 0]]]}, "check that their shifts are in Å"),
     ],

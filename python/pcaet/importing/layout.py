@@ -1,8 +1,7 @@
 """Which image was taken at which tilt and defocus."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,7 @@ from .pairing import SAME_TILT
 ORDERS = ("tilt", "defocus")
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """The place of each image in a series.
 
     Attributes

@@ -155,7 +155,8 @@ def _table(path: Path) -> Table:
         )
     table = read_table(path)
     # Without titles, a word or a sign beside the numbers may change what they mean.
-    stray = _other_cells(table)
+    texts = (table.cells(i) for i in range(len(table.titles)) if i not in table.numeric)
+    stray = [cell for cells in texts if cells != _names(table) for cell in cells]
     if stray and not any(table.titles):
         raise _unclear(table, f"what {max(stray)[:40]!r} means")
     table = replace(table, remarks=table.remarks + stray)
@@ -180,12 +181,6 @@ def _names(table: Table) -> list[str]:
         if i in table.named("file|name|path|^image$") or all(map(_FILE_NAME.search, cells)):
             return cells
     return []
-
-
-def _other_cells(table: Table) -> list[str]:
-    """The cells that are in no column of numbers or of names."""
-    columns = (table.cells(i) for i in range(len(table.titles)) if i not in table.numeric)
-    return [cell for cells in columns if cells != _names(table) for cell in cells]
 
 
 def _uncounted(table: Table, columns: list[int]) -> list[int]:

@@ -57,10 +57,18 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
                 checks.warn(doubt)
     if "tilt_axis" in found and "tilt_axis" not in given:
         found["tilt_axis"] = _unless_straightened(frames, found["tilt_axis"])
-    chosen = {n: s for n in sorted(found) if n not in given and (s := _first(n, found[n]))} | given
+    chosen = dict(given)
+    for name in sorted(found.keys() - given):
+        if usable := [setting for setting in found[name] if setting.value is not None]:
+            chosen[name] = usable[0]
+        elif found[name] and name in ("tilt_axis", "dose"):
+            checks.warn(f"{found[name][0].source}, so that was not used; give {option(name)}")
 
     if defocus := chosen.get("defocus"):
-        defocus = _defocus(defocus)
+        defoci = checks.real_array(f"the defocus of {defocus.source}", defocus.value)
+        defocus = replace(defocus, value=np.array(defoci, float, ndmin=1))
+        if slips.look_like_microns(defoci):
+            checks.warn(f"the defocus is in Å, and {abridged(defoci)} looks like µm or metres")
     # Angles that are there but cannot be used show that the images are a tilt series.
     if "tilt_angles" not in found | given and _is_single_view(frames, defocus):
         chosen["tilt_angles"] = Setting(np.zeros(1), "")
@@ -148,14 +156,6 @@ def _unless_straightened(frames: Frames, axes: list[Setting]) -> list[Setting]:
     return axes
 
 
-def _first(name: str, found: list[Setting]) -> Setting | None:
-    """The first usable setting of the files, with a warning if an optional one is lost."""
-    usable = next((setting for setting in found if setting.value is not None), None)
-    if found and not usable and name in ("tilt_axis", "dose"):
-        checks.warn(f"{found[0].source}, so that was not used; give {option(name)}")
-    return usable
-
-
 def _is_single_view(frames: Frames, defocus: Setting | None) -> bool:
     """Whether the images are one, or a focal series. A tilt series comes back to each defocus."""
     if len(frames) == 1 or not defocus:
@@ -177,13 +177,6 @@ def _add_spherical_aberration(chosen: Metadata, tilts: int) -> None:
         note("Cs", f"{cs.value:g} Å" + ("" if taken else " (not used as C30)"), cs.source)
         if taken:
             chosen["aberrations"] = Setting({**given, "C30": cs.value}, cs.source)
-
-
-def _defocus(setting: Setting) -> Setting:
-    values = np.atleast_1d(checks.real_array(f"the defocus of {setting.source}", setting.value))
-    if slips.look_like_microns(values):
-        checks.warn(f"the defocus is in Å, and {abridged(values)} looks like µm or metres")
-    return replace(setting, value=values.astype(float))
 
 
 def _pixel_size(setting: Setting, typed: bool) -> Setting:

@@ -100,7 +100,9 @@ def _array(source: Source, header: Any) -> tuple[LazyArray, dict[str, str]]:
     if kind := "4-bit" if packed else _UNUSABLE_MODES.get(int(header.mode)):
         raise source.error(f"holds {kind} values", "save real ones of 8 bits or more")
     dtype = utils.data_dtype_from_header(header)
-    if header.mode == 0 and (by_imod or _is_unsigned(header)):
+    # Before the standard of 2014, programs wrote bytes that run to 255.
+    unsigned = header.dmin >= 0 and (header.dmax > 127 or header.nversion // _MRC_2014 != 1)
+    if header.mode == 0 and (by_imod or unsigned):
         dtype = np.dtype(np.uint8)
     shape = [int(header.nz), int(header.ny), int(header.nx)]
     if utils.spacegroup_is_volume_stack(header.ispg) and header.mz and not header.nz % header.mz:
@@ -126,12 +128,6 @@ def _in_zyx_order(array: LazyArray, header: Any) -> LazyArray:
         raise array.source.error(f"has the axis order {stored[::-1]}", "mend its header")
     extra = array.ndim - 3
     return array.transposed([*range(extra), *(extra + stored.index(n) for n in (3, 2, 1))])
-
-
-def _is_unsigned(header: Any) -> bool:
-    """Whether bytes run to 255, as programs wrote them before the standard of 2014."""
-    standard = _MRC_2014 <= header.nversion < 2 * _MRC_2014
-    return bool(header.dmin >= 0 and (header.dmax > 127 or not standard))
 
 
 def _labels(header: Any) -> str:

@@ -64,12 +64,11 @@ def exit_wave(
             f"the series holds {mode.noun}, which have no wave",
             "give phase-contrast images at two or more defoci",
         )
-    for tilt, defocus in enumerate(series.defocus):
-        if np.ptp(defocus) == 0:
-            raise InputError(
-                f"tilt {tilt} has a single defocus, {defocus[0]:g} Å, which does not fix a wave",
-                "give a focal series, with two or more defoci for each tilt",
-            )
+    if not np.ptp(series.defocus, axis=1).all():
+        raise InputError(
+            "a tilt has a single defocus, which does not fix a wave",
+            "give a focal series, with two or more defoci for each tilt",
+        )
     backend = devices.for_device(device, threads)
     tilts, _, rows, columns = series.images.shape
     memory.require(8 * tilts * rows * columns, "the waves", "crop or bin the images")
