@@ -67,10 +67,14 @@ struct Plane {
         else
           value = shuffle<Reversed>(load(at + 1 - kWidth), Vec{});
       });
+    } else if (std::abs(down) != 1) {
+      move_rows(j, runs, [=](T* at, Vec& value, Index lanes) {
+        move_each<Writes>(at, across, value, lesser(lanes, kWidth));
+      });
     } else {
       for (const Run& run : runs) {
         const Index count = run.rows.end - run.rows.begin, lanes = lesser(columns - j, kWidth);
-        if (std::abs(down) == 1 && count >= kWidth) {
+        if (count >= kWidth) {
           for (Index n = 0; n < count; n += kWidth) {
             const Index first = lesser(n, count - kWidth) + (down < 0 ? kWidth - 1 : 0);
             move_tile<Writes>(at(run.rows.begin + first, j), run.values + first, lanes);
@@ -128,14 +132,17 @@ struct Plane {
   }
 
   template <bool Writes>
-  static void move_each(T* at, Index step, Vec& value, Index lanes) {
-    if constexpr (!Writes) value = Vec{};
-    for (Index k = 0; k < lanes; ++k) {
+  PCAET_INLINE static void move_each(T* at, Index step, Vec& value, Index lanes) {
+    Vec moved = Writes ? value : Vec{};
+    PCAET_UNROLL
+    for (int k = 0; k < kWidth; ++k) {
+      if (k >= lanes) break;
       if constexpr (Writes)
-        at[k * step] = value[k];
+        at[k * step] = moved[k];
       else
-        value[k] = at[k * step];
+        moved[k] = at[k * step];
     }
+    if constexpr (!Writes) value = moved;
   }
 };
 
@@ -322,7 +329,9 @@ class Shears {
     const Index pitch = pitch_;
     const Group* outer = third_.get();
     std::fill_n(b, (strip.end - strip.begin) * kColumn, Vec{});
-    for (Index row = top_; row < top_ + Index(second_.size()); row += kBand) {
+    const Index one = outer[strip.begin].first, other = outer[strip.end - 1].first;
+    const Index start = top_ + (lesser(one, other) - top_) / kBand * kBand;
+    for (Index row = start; row < greater(one, other) + out_.rows + kHalo; row += kBand) {
       // The shifts are monotonic, so the groups for which the band counts are a run.
       const auto idle = [&](Index g) {
         return row + kBand <= outer[g].first || row >= outer[g].first + out_.rows + kHalo;
@@ -393,7 +402,9 @@ void shear(int threads, Index planes, const ShearGeometry& geometry, bool transp
            bool add, Side<const float> in, Side<float> out) {
   // The strips change no bit of the result, so they are cut to give each thread as many.
   const Index columns = out.first.columns, groups = ceil_div(columns, kWidth);
-  const Index shares = planes < 4 * threads ? threads / std::gcd(planes, threads) : 1;
+  // Planes that lie between each other share their cache lines, so one thread takes them all.
+  const Index apart = out.y_step == 1 ? 1 : planes;
+  const Index shares = apart < 4 * threads ? threads / std::gcd(apart, threads) : 1;
   const Index wanted =
       round_up(ceil_div(columns, kStrip), lesser(shares, ceil_div(columns, 2 * kBand)));
   const Index most = round_up(ceil_div(groups, wanted), kAbreast), strips = ceil_div(groups, most);
@@ -401,8 +412,8 @@ void shear(int threads, Index planes, const ShearGeometry& geometry, bool transp
   parallel_for(threads, planes * strips, [&](Index task, int worker) {
     auto& shears = own[std::size_t(worker)];
     if (!shears) shears.emplace(geometry, transpose, scale, in, out, most);
-    const Index first = task % strips * most;
-    shears->sweep(task / strips, {first, lesser(first + most, groups)}, add);
+    const Index first = task / planes * most;
+    shears->sweep(task % planes, {first, lesser(first + most, groups)}, add);
   });
 }
 

@@ -297,24 +297,27 @@ class Projector {
       all = {lesser(all.begin, rows(column).begin), greater(all.end, rows(column).end)};
     }
     for (Index row = all.begin; row < all.end; row += kRows) {
-      Band band{row, {geometry_.columns, 0}, {0, geometry_.width}, {}};
-      const auto misses = [&](Index j) {
-        const Index top = row - third_first_[j];
-        return top + kRows <= 0 || top - (Taps - 1) >= geometry_.depth;
-      };
-      auto& [begin, end] = band.reached;
-      while (!Summed && begin < end && misses(begin)) ++begin;
-      while (!Summed && begin < end && misses(end - 1)) --end;
-      if (begin == end) continue;
-      for (Index j = 0; j < geometry_.columns; ++j) {
-        if (rows(columns_[j]).begin < row + kRows && rows(columns_[j]).end > row) {
-          band.columns = {lesser(band.columns.begin, j), j + 1};
-        }
+      const Range none{geometry_.width, 0}, every{0, geometry_.width};
+      bands_.push_back({row, {geometry_.columns, 0}, Summed ? every : none, {}});
+    }
+    // Puts column j into one of the ranges of each band that meets some rows.
+    const auto enter = [&](Range Band::* member, Index j, Range met) {
+      const Index last = ceil_div(lesser(met.end, all.end) - all.begin, kRows);
+      for (Index n = greater(met.begin - all.begin, 0) / kRows; n < last; ++n) {
+        Range& columns = bands_[std::size_t(n)].*member;
+        columns = {lesser(columns.begin, j), j + 1};
       }
+    };
+    for (Index j = 0; j < geometry_.columns; ++j) enter(&Band::columns, j, rows(columns_[j]));
+    for (Index j = 0; !Summed && j < geometry_.width; ++j) {
+      enter(&Band::reached, j, {third_first_[j], third_first_[j] + geometry_.depth + Taps - 1});
+    }
+    const auto idle = [](const Band& band) { return band.reached.begin >= band.reached.end; };
+    bands_.erase(std::remove_if(bands_.begin(), bands_.end(), idle), bands_.end());
+    for (Band& band : bands_) {
       for (int h = 0; h < kRows; ++h) {
-        band.shifts[h] = make_shift<Taps>(geometry_.second_shift(row + h));
+        band.shifts[h] = make_shift<Taps>(geometry_.second_shift(band.row + h));
       }
-      bands_.push_back(band);
     }
   }
 

@@ -14,7 +14,7 @@ bool by_planes(Exchanged<const float> volume, const Rotation& rotation, ConstSta
   // gaps. Blocks waste the lanes that y does not fill, and there should be two; but they bin
   // quicker.
   const double edges = 32 / double(lesser(volume.nz, volume.nx));
-  const double planes = (1 + edges) * (volume.x_step == 1 ? 1 : 3);
+  const double planes = (1 + edges) * (volume.x_step == 1 ? 1 : 2);
   const double lanes = double(round_up(volume.ny, 2 * kWidth)) / double(volume.ny);
   return planes < lanes * (rotation.factor > 1 ? 0.9 : 1.35);
 }
