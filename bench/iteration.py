@@ -1,11 +1,10 @@
-"""Iterations and whole jobs against the floor, stage by stage.
+"""The solver's iterations against the floor, stage by stage.
 
-    python bench/iteration.py [SERIES] [--size 256 360 480] [--job "SERIES --species Si,O" ...]
+    python bench/iteration.py [SERIES] [--size 256 360 480]
 
 An iteration is the time between two calls of `reconstruct`'s callback, with binning 10, on the
-middle of the images if they are wider than ¾ of the volume. Without a series they are noise. A job
-is ``pcaet run`` with the given arguments, from its start to its exit. Each runs in a process of its
-own, between two measurements of its floor.
+middle of the images if they are wider than ¾ of the volume. Without a series they are noise. Each
+size runs in a process of its own, between two measurements of its floor.
 """
 
 from __future__ import annotations
@@ -14,18 +13,15 @@ import argparse
 import collections
 import dataclasses
 import json
-import shlex
 import statistics
-import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import pcaet
-from common import header, machine, row, run_measured, truth_of
+from common import header, machine, row, run_measured
 from pcaet.benchmark.cases import BINNING, iteration_floor
 from pcaet.benchmark.timing import measure_floor
 from pcaet.models.hrtem import Hrtem
@@ -33,7 +29,6 @@ from pcaet.models.voxels import VoxelModel
 from pcaet.runtime.cpu import thread_count
 from pcaet.simulation.images import DEFOCUS, MICROSCOPE, TILTS, even_tilts
 from pcaet.solver.descent import Descent
-from scores import score
 
 STAGES = {
     "project": (VoxelModel, "slices"),
@@ -118,26 +113,11 @@ def iteration(path: str | None, size: int, support: str | None, count: int) -> N
     report(name, found["seconds"], floor, memory, found["shares"])
 
 
-def job(arguments: str) -> None:
-    series, *flags = shlex.split(arguments)
-    truth = truth_of(Path(series), "atoms.xyz")
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["-m", "pcaet", "run", series, *flags, "--device", "cpu", "-q", "-o", folder]
-        _, seconds, memory, floor = against_floor(480, command)
-        stages = json.loads(Path(folder, "run.json").read_text())["seconds"]
-        name = f"`pcaet run {shlex.join([Path(series).name, *flags])}`"
-        if truth.exists():
-            atoms = pcaet.load_atoms(Path(folder, "atoms.xyz"))
-            name += ": " + score(atoms, pcaet.load_atoms(truth), register="--align" in flags)
-    report(name, seconds, floor, memory, {stage: part / seconds for stage, part in stages.items()})
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("series", nargs="?", help="of 60 tilts and 3 defoci, as the floor assumes")
-    parser.add_argument("--size", type=int, nargs="*", default=[256, 360, 480], help="or none")
+    parser.add_argument("--size", type=int, nargs="+", default=[256, 360, 480])
     parser.add_argument("--iterations", type=int, default=2, help="that are timed")
-    parser.add_argument("--job", action="append", default=[], help="the arguments of pcaet run")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -146,10 +126,8 @@ def main() -> None:
     header("job", "seconds", "floor", "floors", "peak GB", "shares")
     for size in options.size:
         iteration(options.series, size, "cylinder", options.iterations)
-    if options.series and options.size:
+    if options.series:
         iteration(options.series, max(options.size), None, options.iterations)
-    for arguments in options.job:
-        job(arguments)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
 """Time and memory of a reconstruction on MPI ranks of one thread.
 
     python bench/ranks.py SERIES [--size 480] [--ranks 1 2 4] [--iterations 3]
-    python bench/ranks.py SERIES --run O,Si [--ranks 1 2]
 
 The time is that of the last iterations, or of the whole call if there is one. The peak includes
-writing the result. ``--run`` times the whole command ``pcaet run`` for those species instead, and
-compares each count of ranks' atoms with the first's.
+writing the result.
 """
 
 from __future__ import annotations
@@ -23,9 +21,7 @@ import numpy as np
 import pcaet
 from common import header, machine, python_on, row
 from pcaet.benchmark.cases import BINNING
-from pcaet.pipeline.folder import RunFolder
 from pcaet.runtime import mpi
-from scores import score
 
 
 def one_rank(options: argparse.Namespace) -> None:
@@ -60,36 +56,11 @@ def launch(ranks: int, *arguments: object) -> str:
     return python_on(ranks, __file__, *arguments, "--inside", "--ranks", ranks)
 
 
-def whole_job(series: str, species: str, counts: list[int]) -> None:
-    print(machine(), end="\n\n")
-    stages = ("reconstruct", "trace", "refine")
-    header("ranks", "seconds", "speed-up", *stages, "atoms against the first row's")
-    first = None
-    for ranks in counts:
-        with tempfile.TemporaryDirectory() as name:
-            folder = RunFolder(Path(name))
-            line = ["run", series, "--species", species, "-o", name, "--threads", 1, "-q"]
-            start = time.perf_counter()
-            python_on(ranks, "-m", "pcaet", *line, "--device", "cpu", *["--mpi"] * (ranks > 1))
-            seconds = time.perf_counter() - start
-            folder.load()
-            atoms = folder.read("atoms")
-        first = first or (seconds, atoms)
-        row(
-            ranks,
-            f"{seconds:.1f}",
-            f"{first[0] / seconds:.2f}",
-            *(f"{folder.record.seconds[stage]:.1f}" for stage in stages),
-            score(atoms, first[1]),
-        )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("series")
     parser.add_argument("--size", type=int, default=480)
     parser.add_argument("--ranks", type=int, nargs="+")
-    parser.add_argument("--run", metavar="SPECIES")
     parser.add_argument("--iterations", type=int, default=3)
     parser.add_argument("--checkpoint", action="store_true", help="write one after each iteration")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
@@ -97,8 +68,6 @@ def main() -> None:
     options = parser.parse_args()
     if options.inside:
         one_rank(options)
-    elif options.run:
-        whole_job(options.series, options.run, options.ranks or [1, 2])
     else:
         print(machine(), end="\n\n")
         header("ranks", "seconds for an iteration", "peak GB of a rank")
