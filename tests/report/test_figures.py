@@ -69,7 +69,7 @@ def test_errors_and_error_bars_are_in_picometres_along_each_axis(atoms):
 @pytest.mark.parametrize("depth", [0, 25, -18])
 def test_the_thon_rings_of_a_film_are_drawn_for_its_depth(depth):
     microscope = pcaet.Microscope(200e3)
-    transfer = Plane((160, 160), 0.4).phase_transfer(microscope, np.array([100.0 + depth]))
+    transfer = Plane((160, 160), 0.4).phase_transfer(microscope)(np.array([100.0 + depth]))
     film = np.fft.rfft2(np.random.default_rng(0).normal(0, 0.1, (160, 160)))
     images = np.random.default_rng(1).poisson(1000 * (1 + np.fft.irfft2(film * transfer)))
     figure = plot_thon_rings(pcaet.TiltSeries(images, [0], 100, 0.4, microscope))

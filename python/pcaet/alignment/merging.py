@@ -43,13 +43,14 @@ def _as_phases(contrasts: Images, views: Views, correlator: Correlator) -> Itera
     lit = np.asarray(contrasts.any(axis=(2, 3)))
     some = np.flatnonzero(lit.any(axis=1))[:: -(-len(lit) // SAMPLED_TILTS)]
     power = np.mean(np.abs(correlator.spectra(contrasts[some][lit[some]])) ** 2, axis=0)
-    transfers = correlator.phase_transfer(views.microscope, views.defocus[some][lit[some]])
+    transfer_at = correlator.phase_transfer(views.microscope)
+    transfers = transfer_at(views.defocus[some][lit[some]])
     # A noiseless series still departs from a weak phase object.
     noise = max(1 / views.detector.electrons, 0.01 * float(power.mean()))
     signal = np.maximum(correlator.averaged(power) / noise - 1, 0.02)
     signal /= correlator.averaged(np.mean(transfers**2, axis=0)) + 0.0025
     for images, defocus, used in zip(contrasts, views.defocus, lit, strict=True):
-        transfer = correlator.phase_transfer(views.microscope, defocus) * used[:, None, None]
+        transfer = transfer_at(defocus) * used[:, None, None]
         transfer *= np.sqrt(signal)
         spectra = correlator.spectra(images) / noise**0.5
         limits = LOUDEST * np.sqrt(1 + transfer**2)

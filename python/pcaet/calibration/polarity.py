@@ -26,13 +26,14 @@ def is_inverted(series: TiltSeries, measured: Periodograms) -> bool:
     rings = plane.rings(min(plane.shape) // 2)
     many = len(series.images) >= SAMPLED_TILTS
     tilts = np.flatnonzero(many | ~measured.crystalline)[:: -(-series.defocus.size // SAMPLED)]
-    skews = []
+    transfer, skews = plane.phase_transfer(series.microscope), []
     for tilt in tilts:
         spectra = transforms(series, tilt)[0]
         for spectrum in [] if many else spectra:
             spectrum[bragg_peaks(abs(spectrum) ** 2, rings)] = 0
-        transfer = plane.phase_transfer(series.microscope, series.defocus[tilt])
-        phases = plane.correlation(spectra * transfer * (plane.q <= measured.q[-1]))
+        phases = plane.correlation(
+            spectra * transfer(series.defocus[tilt]) * (plane.q <= measured.q[-1])
+        )
         skews += [np.mean((phase / phase.std()) ** 3) for phase in phases if phase.any()]
     if len(skews) < 2:
         return False

@@ -55,6 +55,7 @@ class Rings:
         q = np.sqrt(measured.q2) * np.exp(1j * measured.azimuth)
         lens = with_astigmatism(series.microscope, 0)
         self.fixed = 2 * (optics.even_phase(lens, q.imag, q.real) - math.atan(series.absorption))
+        self._higher = np.gradient(np.median(self.fixed, axis=0), measured.q)
         weights = measured.samples.sum(axis=0) * measured.signal**2
         self.period = 2 * np.pi / math.sqrt(np.average(self.rate**2, weights=weights))
         # Astigmatism is averaged over the width of a sector.
@@ -64,8 +65,7 @@ class Rings:
     def blur(self, defocus: Floats) -> Floats:
         """``[..., ring]``: the variance of the phase within a bin, which damps the rings."""
         q = self.measured.q
-        higher = np.gradient(np.median(self.fixed, axis=0), q)
-        slope = higher - 4 * np.pi * self.wavelength * q * defocus[..., None]
+        slope = self._higher - 4 * np.pi * self.wavelength * q * defocus[..., None]
         return np.asarray((slope * (q[1] - q[0])) ** 2 / 12)
 
 

@@ -13,6 +13,7 @@ from ..physics import counts, spectra
 from ..physics.detector import Detector
 from ..physics.series import TiltSeries
 from ..pipeline.calibration import find_calibration
+from ..pipeline.files import held_if_small
 from ..report.pictures import plot_thon_rings
 from ..runtime.arrays import Floats
 from ..runtime.checks import FitError
@@ -67,7 +68,7 @@ def calibrate(series: Path, output: Path, quiet: bool) -> None:
     """Take the defoci, the astigmatism, the gain and the noise from a series' images."""
     picture = beside(output, "_rings.png")
     writing = claim([output, picture], [series])
-    stated = io.load_series(series, lazy=True)
+    stated = held_if_small(io.load_series(series, lazy=True))
     lens, seen = find_calibration(stated)
     with writing:
         io.save_series(output, lens.series)

@@ -5,7 +5,7 @@ round function, such as an MTF, at even steps from zero to the Nyquist frequency
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -126,8 +126,8 @@ def stretched(images: Values, scale: float, shift: Floats) -> Images:
     With a ratio of cosines as `scale`, that takes a flat film from one tilt about y to another.
     """
     y, x = map(centred, images.shape[-2:])
-    rows = np.sinc(np.subtract.outer(y + shift[1], y)).astype(np.float32)
-    columns = np.sinc(np.subtract.outer(x, (x + shift[0]) * scale)).astype(np.float32)
+    rows = np.sinc(np.subtract.outer(y + shift[1], y, dtype=np.float32))
+    columns = np.sinc(np.subtract.outer(x, (x + shift[0]) * scale, dtype=np.float32))
     return np.asarray(rows @ images @ columns, np.float32)
 
 
@@ -205,12 +205,12 @@ class Plane:
         limits = np.maximum(sizes, LOUDEST * self.averaged(sizes)) + 1e-30
         return np.asarray(spectrum / limits, spectrum.dtype)
 
-    def phase_transfer(self, microscope: optics.Microscope, defocus: Floats) -> Images:
-        """``[defocus, qy, qx]``: ``sin χ`` in the passband, as a weak phase object is imaged."""
+    def phase_transfer(self, microscope: optics.Microscope) -> Callable[[Floats], Images]:
+        """From defoci to ``[defocus, qy, qx]``: ``sin χ`` in the passband, for a weak object."""
         rate = np.pi * microscope.wavelength * self.q**2
-        chi = optics.even_phase(microscope, self.qy, self.qx) - rate * defocus[:, None, None]
-        passed = optics.passband(microscope, self.qy, self.qx)
-        return np.sin(chi, dtype=np.float32) * passed.astype(np.float32)
+        chi = optics.even_phase(microscope, self.qy, self.qx)
+        passed = optics.passband(microscope, self.qy, self.qx).astype(np.float32)
+        return lambda defocus: np.sin(chi - rate * defocus[:, None, None], dtype="f") * passed
 
     def moving(self, shifts: Floats) -> Spectrum:
         """The factor on a spectrum that moves its content by ``[..., (x, y)]``."""
@@ -260,14 +260,16 @@ class Correlator(Plane):
         rows, columns = self.window.shape
         return self.correlation(spectrum)[..., :rows, :columns] * np.linalg.norm(self.window)
 
-    def sample(self, spectrum: Spectrum, qy: Floats, qx: Floats) -> Spectrum:
-        """A spectrum between its points, with the origin at the images' centre."""
+    def sample(self, spectrum: Spectrum, qy: Floats, qx: Floats, order: int = 3) -> Spectrum:
+        """A spectrum between its points, by splines, with the origin at the images' centre."""
         from scipy.ndimage import map_coordinates
 
         half = spectrum * self.moving(-self._centre)
         opposite = np.roll(half[::-1, (self.shape[1] - 1) // 2 : 0 : -1], 1, axis=0).conj()
         bins = [q * n * self.pixel_size for q, n in zip((qy, qx), self.shape, strict=True)]
-        return np.asarray(map_coordinates(np.hstack([half, opposite]), bins, mode="grid-wrap"))
+        return np.asarray(
+            map_coordinates(np.hstack([half, opposite]), bins, None, order, "grid-wrap")
+        )
 
     def upright(self, spectrum: Spectrum, roll: float) -> Spectrum:
         """A spectrum with a turn of `roll` degrees about the images' centre undone."""

@@ -3,8 +3,11 @@
 import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .. import io
 from ..io import run_record
@@ -13,12 +16,20 @@ from ..models.modes import mode_of_result
 from ..models.region import SUPPORTS
 from ..physics.alignment import Alignment
 from ..physics.reconstruction import Reconstruction
+from ..physics.series import TiltSeries
 from ..runtime.checks import FitError
 from ..runtime.mpi import communicator_of
 from ..runtime.signals import DeferredSignals
 
+_HELD_BYTES = 1 << 26
 # A dict holds the entries of a validation.
 _WRITERS: dict[type, Any] = {Alignment: io.save_alignment, dict: run_record.write_validation}
+
+
+def held_if_small(series: TiltSeries) -> TiltSeries:
+    """A lazy series, which is then not decompressed anew for each pass over its images."""
+    small = series.images.size * series.images.dtype.itemsize <= _HELD_BYTES
+    return replace(series, images=np.asarray(series.images)) if small else series
 
 
 def volume_files(options: Mapping[str, Any]) -> dict[str, Path]:

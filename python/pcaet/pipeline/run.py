@@ -7,10 +7,9 @@ import json
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import io
@@ -34,9 +33,6 @@ from .stages import Stages, on_first_rank
 
 if TYPE_CHECKING:
     from ase import Atoms
-
-# Images up to this size are held, and not decompressed anew for each stage and each fingerprint.
-_HELD_BYTES = 1 << 26
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,9 +192,8 @@ def run(
     series_file = None
     if isinstance(series, str | os.PathLike):
         series_file = as_path(series)
-        series = (io.load_counts if align is False else io.load_series)(series_file, lazy=True)
-        if series.images.size * series.images.dtype.itemsize <= _HELD_BYTES:
-            series = replace(series, images=np.asarray(series.images))
+        load = io.load_counts if align is False else io.load_series
+        series = files.held_if_small(load(series_file, lazy=True))
     check_series(series)
     if isinstance(truth, str | os.PathLike):
         inputs.append(as_path(truth))

@@ -4,6 +4,7 @@ Each way to lay the elements on the intensities is fitted, and the likeliest is 
 that is absent keeps its expected mean, and gets no atoms.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,10 @@ class Mixture(NamedTuple):
     widths: Floats
 
     def log_densities(self, values: Floats) -> Floats:
-        """``[population, value]``: the logarithm of the share times the probability density."""
-        score = (values - self.means[:, None]) / self.widths[:, None]
+        """``[..., population, value]``: the logarithm of the share times the density."""
+        score = (values - self.means[..., None]) / self.widths[..., None]
         heights = self.shares / self.widths / np.sqrt(2 * np.pi)
-        return np.asarray(np.log(heights)[:, None] - 0.5 * score**2)
+        return np.asarray(np.log(heights)[..., None] - 0.5 * score**2)
 
     def probabilities(self, values: Floats) -> Floats:
         """``[population, value]``. A value beyond the outer means counts as at them, so that a
@@ -81,9 +82,8 @@ def identify(
         distances, pairs = KDTree(positions, balanced_tree=False).query(sample, 2)
     fits = []
     for expected, scale, log_prior in laws:
-        for level in expected:
-            start = expected + np.log(typical) - level
-            mixture, evidence = _fitted(x, counts, start, expected, scale)
+        starts = expected + np.log(typical) - expected[:, None]
+        for mixture, evidence in _fitted(x, counts, starts, expected, scale):
             probabilities = mixture.probabilities(x)
             labels = probabilities.argmax(axis=0)
             alike = np.abs(expected - expected[:, None]) < 3 * _OWN  # which share a population
@@ -99,33 +99,36 @@ def identify(
 
 
 def _fitted(
-    x: Floats, counts: Indices, start: Floats, expected: Floats, scale: float
-) -> tuple[Mixture, float]:
-    """The mixture of greatest posterior by expectation-maximisation, and that log posterior.
+    x: Floats, counts: Indices, logs: Floats, expected: Floats, scale: float
+) -> Iterator[tuple[Mixture, float]]:
+    """The mixtures of greatest posterior by expectation-maximisation, and those log posteriors.
 
-    The means' logarithms have a normal prior about those `expected`, and begin at `start`.
+    The means' logarithms have a normal prior about those `expected`, and begin at `logs`
+    ``[mixture, population]``. All the mixtures are fitted together.
     """
-    slopes = expected - expected.mean()
-    prior = np.linalg.inv(
-        scale**2 + _POWER**2 * np.outer(slopes, slopes) + _OWN**2 * np.eye(len(start))
-    )
+    slopes, identity = expected - expected.mean(), np.eye(len(expected))
+    prior = np.linalg.inv(scale**2 + _POWER**2 * np.outer(slopes, slopes) + _OWN**2 * identity)
     weight = min(_MOST_ATOMS / counts.sum(), 1)
     strays = 0.02 / x  # the density of sites of no named element
-    logs = start
-    mixture = Mixture(np.full(len(start), 1 / len(start)), np.exp(logs), 0.2 * np.exp(logs))
+    mixture = Mixture(np.full(logs.shape, 1 / len(expected)), np.exp(logs), 0.2 * np.exp(logs))
     for _ in range(40):
-        density = np.exp(mixture.log_densities(x))
-        mass = density / (density.sum(axis=0) + strays) * counts + 1e-12
-        totals = mass.sum(axis=1)
-        means = mass @ x / totals
-        scatter = np.sum(mass * (x - mixture.means[:, None]) ** 2, axis=1)
+        density = np.exp(mixture.log_densities(x).clip(-50), dtype=np.float32)
+        weights = counts / (density.sum(axis=1, keepdims=True) + strays)
+        totals, sums, squares = np.moveaxis(
+            (density * weights + 1e-12) @ np.vander(x, 3, True), 2, 0
+        )
+        scatter = squares - mixture.means * (2 * sums - mixture.means * totals)
         # A few points' worth of the common variance keeps a small population from collapsing.
-        variances = (scatter + 5 * scatter.sum() / totals.sum()) / (totals + 5)
+        variances = (scatter + 5 * (scatter.sum(1) / totals.sum(1))[:, None]) / (totals + 5)
         variances += (0.02 * mixture.means) ** 2
         precisions = np.minimum(totals, _MOST_ATOMS) * mixture.means**2 / variances
-        covariance = np.linalg.inv(prior + np.diag(precisions))
-        logs = expected + covariance @ (precisions * (np.log(means) - expected))
-        widths = np.sqrt(variances + np.exp(2 * logs) * np.diag(covariance))
-        mixture = Mixture((totals + 0.1) / np.sum(totals + 0.1), np.exp(logs), widths)
-    fit = counts @ np.log(np.exp(mixture.log_densities(x)).sum(axis=0) + strays)
-    return mixture, float(weight * fit - (logs - expected) @ prior @ (logs - expected) / 2)
+        covariance = np.linalg.inv(prior + precisions[:, None] * identity)
+        logs = expected + np.einsum(
+            "mij,mj->mi", covariance, precisions * (np.log(sums / totals) - expected)
+        )
+        widths = np.sqrt(variances + np.exp(2 * logs) * np.einsum("mii->mi", covariance))
+        totals += 0.1
+        mixture = Mixture(totals / totals.sum(1, keepdims=True), np.exp(logs), widths)
+    fits = np.log(np.exp(mixture.log_densities(x)).sum(axis=1) + strays) @ counts
+    penalties = np.sum((logs - expected) @ prior * (logs - expected), axis=1) / 2
+    return zip(map(Mixture, *mixture), weight * fits - penalties, strict=True)
