@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from ..ops.imaging import fast_size
-from ..physics import geometry, optics
+from ..physics import geometry
 from ..runtime.arrays import Floats
 from .grids import guard_band, passed_frequency, wave_size
 from .imaging import Grid
@@ -54,7 +54,7 @@ class AtomGrid(Grid):
         # Atoms beyond the guard band reach no image.
         field = np.array(views.image_shape[::-1]) * views.pixel_size / 2 + guard
         low, high = _visible_bounds(positions, rotations, field + margin + tail)
-        angle = optics.wavelength(microscope.energy) * passed_frequency(microscope, sampling)
+        angle = microscope.wavelength * passed_frequency(microscope, sampling)
         border = margin + max(tail, angle * (np.abs([low, high])[..., 2].max() + margin))
 
         def halves(centre: Floats) -> Floats:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..ops import orientation
 from ..ops.rotation import TAPS
-from ..physics import diffuse, geometry, optics, scattering
+from ..physics import diffuse, geometry, scattering
 from ..physics.geometry import PITCH, ROLL, TILT
 from ..runtime.arrays import Floats, Values
 from ..runtime.backend import Array, Backend, Packed, packed_size
@@ -97,12 +97,12 @@ class AtomModel(Specimen):
             )
         elif compact:
             band = passed_frequency(microscope, sampling, 0.02)
-            fresnel = optics.wavelength(microscope.energy) * thickness
+            fresnel = microscope.wavelength * thickness
             self.footprint = scattering.compact_footprint(sampling, band, fresnel)
         #: How many the atoms have: the elastic one, and perhaps an absorptive one.
         self.potentials = 2 if absorber else 1
         if absorber:
-            self.basis = replace(self.basis, interaction=optics.interaction(microscope.energy))
+            self.basis = replace(self.basis, interaction=microscope.interaction)
         tail = self.footprint.profiles.shape[2] / 2 * sampling
         grid = AtomGrid(views, positions, oversampling, thickness, margin, tail, compact)
         grid.absorber = absorber
@@ -227,36 +227,26 @@ def atom_model(
     it, whose loss darkens them. The atoms scatter diffusely too if `absorbs` says so.
     """
     pixel_size = views.pixel_size
+    heaviest, oversampling = int(numbers.max()), Fraction(1)
     if ATOM_MODES[views.contrast].additive:
         # The slices only carry the probe's widening with depth, which is smooth.
         reach = np.linalg.norm(positions, axis=1).max() + MARGIN
-        thickness = math.ceil(max(reach / 2, _FOCAL_SLICE) / pixel_size) * pixel_size
-        return AtomModel(
-            backend,
-            views,
-            positions,
-            oversampling=Fraction(1),
-            thickness=thickness,
-            margin=MARGIN,
-            keep=keep,
-            compact=True,
-        )
-    heaviest = int(numbers.max())
-    needed = 0.34 if heaviest <= 20 else 0.25 if heaviest <= 40 else 0.17
-    detail = passed_frequency(views.microscope, pixel_size, 0.1)
-    oversampling = Fraction(max(math.ceil(2 * pixel_size / min(needed, 0.36 / detail)), 2), 2)
-    sampling = pixel_size / oversampling
-    thickness = min(_DETAIL_PHASE / detail**2, _SCATTERING_PHASE * (2 * needed) ** 2) / (
-        math.pi * optics.wavelength(views.microscope.energy)
-    )
+        planes = math.ceil(max(reach / 2, _FOCAL_SLICE) / pixel_size)
+        electrons = 0
+    else:
+        needed = 0.34 if heaviest <= 20 else 0.25 if heaviest <= 40 else 0.17
+        detail = passed_frequency(views.microscope, pixel_size, 0.1)
+        oversampling = Fraction(max(math.ceil(2 * pixel_size / min(needed, 0.36 / detail)), 2), 2)
+        phase = min(_DETAIL_PHASE / detail**2, _SCATTERING_PHASE * (2 * needed) ** 2)
+        planes = int(phase / (math.pi * views.microscope.wavelength * pixel_size / oversampling))
     return AtomModel(
         backend,
         views,
         positions,
         oversampling=oversampling,
-        thickness=max(int(thickness / sampling), 1) * sampling,
+        thickness=max(planes, 1) * (pixel_size / oversampling),
         margin=MARGIN,
         compact=True,
-        absorber=heaviest if absorbs(views, numbers, electrons) else None,
+        absorber=heaviest if electrons and absorbs(views, numbers, electrons) else None,
         keep=keep,
     )

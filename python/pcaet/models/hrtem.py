@@ -14,7 +14,7 @@ from ..physics import camera, counts, diffuse, geometry, optics, spectra
 from ..physics.alignment import Alignment
 from ..physics.series import TiltSeries
 from ..runtime.arrays import Floats, Images
-from ..runtime.backend import Array, Backend, Packed, Plan
+from ..runtime.backend import Array, Backend, Packed
 from . import sensitivity
 from .grids import guard_band, highest_frequency
 from .imaging import Grid, Imaging, Loss, Slices
@@ -47,11 +47,29 @@ class Hrtem(Imaging):
 
     def __init__(self, backend: Backend, grid: Grid, loss: Loss | None) -> None:
         super().__init__(backend, grid, loss)
-        self.scale = optics.interaction(grid.views.microscope.energy) * grid.length
-        self._plan = self._new_plan(grid.views)
+        views, microscope = grid.views, grid.views.microscope
+        self.scale = microscope.interaction * grid.length
+        background = None
+        if grid.absorber:
+            defocus = np.median(views.defocus, axis=0)
+            background = diffuse.background_transfer(
+                microscope, grid.absorber, defocus, grid.period_shape, grid.sampling
+            )
+        self._plan = imaging.imaging_plan(
+            backend,
+            microscope,
+            grid.wave_shape,
+            grid.sampling,
+            exposures=views.defocus.shape[1],
+            kept_slices=grid.slice_shape[0] if loss else 0,
+            field_shape=grid.field_shape,
+            noise_spectrum=views.noise_spectrum,
+            period_shape=grid.period_shape,
+            diffuse=background,
+        )
         #: Those of the plan's tables that have changed, and wait for an `upload`.
         self._tables: dict[str, Any] = {}
-        self.set_views(grid.views)
+        self.set_views(views)
 
     @staticmethod
     def views_of(series: TiltSeries) -> Views:
@@ -78,7 +96,7 @@ class Hrtem(Imaging):
     @staticmethod
     def slice_thickness(views: Views) -> float:
         q = highest_frequency(views.microscope, views.pixel_size)
-        return 2 * _SLICE_PHASE / (math.pi * optics.wavelength(views.microscope.energy) * q**2)
+        return 2 * _SLICE_PHASE / (math.pi * views.microscope.wavelength * q**2)
 
     @staticmethod
     def workspace_bytes(grid: Grid, loss: Loss | None) -> int:
@@ -95,8 +113,8 @@ class Hrtem(Imaging):
         defoci = np.median(views.defocus, axis=0)
         contrast = sum(optics.phase_contrast(microscope, qy, qx, df) for df in defoci)
         passed = sum(np.abs(optics.transfer_function(microscope, qy, qx, df)) ** 2 for df in defoci)
-        along_beam = (np.pi * optics.wavelength(microscope.energy) * (qy**2 + qx**2)) ** 2
-        unit = optics.interaction(microscope.energy) ** 2
+        along_beam = (np.pi * microscope.wavelength * (qy**2 + qx**2)) ** 2
+        unit = microscope.interaction**2
         return np.asarray(unit * contrast), unit * np.maximum(passed - contrast, 0) * along_beam
 
     @staticmethod
@@ -104,24 +122,16 @@ class Hrtem(Imaging):
         return backend.tilts_together(grid.wave_shape)
 
     def set_views(self, views: Views) -> None:
-        """A plan takes new values of the aberrations, the MTF and the noise, but nothing else."""
-        grid = self.grid
+        """The plan takes new values of the aberrations, and of any MTF and noise that it has."""
+        grid, noise = self.grid, views.noise_spectrum
         new, old = views.microscope, self.views.microscope
-        tables = self._tables
-        if _plan_form(views) != _plan_form(self.views):
-            del self._plan  # frees the old workspace first
-            tables.clear()
-            self._plan = self._new_plan(views)
-        else:
-            if new.aberrations != old.aberrations:
-                tables |= imaging.lens_tables(new, grid.period_shape, grid.sampling)
-            if (new.mtf, views.noise_spectrum) != (old.mtf, self.views.noise_spectrum):
-                tables |= imaging.detector_tables(
-                    new, grid.field_shape, views.pixel_size, views.noise_spectrum
-                )
+        if new.aberrations != old.aberrations:
+            self._tables |= imaging.lens_tables(new, grid.period_shape, grid.sampling)
+        if (new.mtf, noise) != (old.mtf, self.views.noise_spectrum):
+            self._tables |= imaging.detector_tables(new, grid.field_shape, views.pixel_size, noise)
         self.views = views
         self._shifts = views.shifts + (geometry.rotations(views.angles) @ grid.centre)[:, None, :2]
-        counted = self.loss is Loss.LIKELIHOOD and views.noise_spectrum is None
+        counted = self.loss is Loss.LIKELIHOOD and noise is None
         self._pixel_loss = POISSON if counted else AMPLITUDE
 
     def upload(self, arrays: dict[str, Any]) -> dict[str, Array]:
@@ -223,27 +233,6 @@ class Hrtem(Imaging):
         chi_squared = 4 * detector.electrons * losses / np.maximum(pixels, 1)
         return settings, self.views.found(detector, np.nan_to_num(chi_squared))
 
-    def _new_plan(self, views: Views) -> Plan:
-        grid = self.grid
-        background = None
-        if grid.absorber:
-            defocus = np.median(views.defocus, axis=0)
-            background = diffuse.background_transfer(
-                views.microscope, grid.absorber, defocus, grid.period_shape, grid.sampling
-            )
-        return imaging.imaging_plan(
-            self.backend,
-            views.microscope,
-            grid.wave_shape,
-            grid.sampling,
-            exposures=views.defocus.shape[1],
-            kept_slices=grid.slice_shape[0] if self.loss else 0,
-            field_shape=grid.field_shape,
-            noise_spectrum=views.noise_spectrum,
-            period_shape=grid.period_shape,
-            diffuse=background,
-        )
-
     def _exposures(self, slices: Slices) -> Floats:
         views = self.views
         return imaging.centred_exposures(
@@ -288,9 +277,3 @@ class Hrtem(Imaging):
             slices.attenuation,
         )
         return self._exposures(slices)
-
-
-def _plan_form(views: Views) -> tuple[object, ...]:
-    white = views.noise_spectrum is None
-    sharp = white and views.microscope.mtf is None
-    return replace(views.microscope, aberrations={}, mtf=None), white, sharp
