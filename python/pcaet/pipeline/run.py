@@ -24,12 +24,13 @@ from ..physics.series import TiltSeries, check_series
 from ..runtime import checks, notebook
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
-from ..runtime.mpi import communicator_of
+from ..runtime.cpu import thread_count
+from ..runtime.mpi import communicator_of, on_first_rank
 from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
 from . import files, validation
 from .folder import RunFolder, held
-from .stages import Stages, on_first_rank
+from .stages import Stages
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -214,10 +215,12 @@ def run(
             )
     if validate:
         validation.check_tilts(series)
+    # While the first rank works alone, it has the threads of those that sleep on its machine.
+    alone = threads and thread_count(threads) * ranks.local_size
     job = Stages(
         series,
         solver,
-        {"species": species, "contrast": series.contrast, "threads": threads, **limits},
+        {"species": species, "contrast": series.contrast, "threads": alone, **limits},
         {"species": species} if refining else None,
         substrate,
         {"device": device, "threads": threads, "progress": progress},

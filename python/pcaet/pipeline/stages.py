@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..physics.scattering import checked_species
 from ..physics.series import TiltSeries
 from ..runtime import checks
 from ..runtime.cpu import thread_count
-from ..runtime.mpi import communicator_of
+from ..runtime.mpi import on_first_rank
 from ..tracing.tracer import trace
 from . import files, refinement, validation
 from .folder import RunFolder
@@ -28,14 +28,6 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 _XYZ_DECIMALS = 8
-
-T = TypeVar("T")
-
-
-def on_first_rank(comm: Any, work: Callable[[], T]) -> T:
-    """What `work` gives on the first rank, or its error, on all of them."""
-    with communicator_of(comm) as ranks:
-        return ranks.allgather([work()] if ranks.rank == 0 else [])[0][0]
 
 
 @dataclass
@@ -68,7 +60,7 @@ class Stages:
             self._settings, self.made["alignment"] = io.findings_in_result(self.folder.potential)
             align = True if self.made["alignment"] else align
         numbers = self.fitting and checked_species(self.fitting["species"]).tolist()
-        found = survey(self.series, align, self.machine["threads"], numbers or None)
+        found = survey(self.series, align, self.tracing["threads"], numbers, self.resuming["comm"])
         self._survey = found = self._overruled(found)
         files.say(f"survey: {found}", self.quiet)
         if due:

@@ -1,7 +1,7 @@
 """What a run finds out from the images before it starts, unless it is told."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..alignment.trial import predicted as predicted
 from ..physics.geometry import TILT, rotations, stage_angles
 from ..physics.series import TiltSeries
 from ..runtime.communicator import Communicator
+from ..runtime.mpi import on_first_rank
 from .diagnosis import is_hopeless
 from .preparation import Prepared, prepare
 
@@ -38,7 +39,11 @@ class Survey(NamedTuple):
 
 
 def survey(
-    series: TiltSeries, align: bool | None, threads: int | None, numbers: list[int] | None = None
+    series: TiltSeries,
+    align: bool | None,
+    threads: int | None,
+    numbers: Any = None,
+    comm: Any = None,
 ) -> Survey:
     """With `align` None, the series is to be aligned if left-out tilts show it to have drifted.
 
@@ -49,8 +54,8 @@ def survey(
         return Survey(prepared, bool(align))
     calibrated, angles = prepared.calibrated, stage_angles(series.tilt_angles)
     testable = align is None and can_show_depth(angles[:, TILT])
-    if testable and predicted(calibrated, threads).offset > _DRIFT:
-        return survey(series, True, threads)
+    if testable and on_first_rank(comm, lambda: predicted(calibrated, threads)).offset > _DRIFT:
+        return survey(series, True, threads, comm=comm)
     if not can_show_film(angles):
         return Survey(prepared, bool(align))
     coarse = prepared.coarse(Communicator())
@@ -60,6 +65,7 @@ def survey(
     if align:
         calibrated = replace(calibrated, shifts=coarse.shifts, tilt_angles=rotations(coarse.angles))
     choices = _THICKNESSES * series.images.shape[3] * series.pixel_size
-    best = max(choices, key=lambda thickness: predicted(calibrated, threads, thickness).correlation)
+    trials = on_first_rank(comm, lambda: [predicted(calibrated, threads, t) for t in choices])
+    best = choices[np.argmax([trial.correlation for trial in trials])]
     # The slab that predicts best cuts off the specimen's faces, so the next one is taken.
     return Survey(prepared, bool(align), thickness=round(2 * best))

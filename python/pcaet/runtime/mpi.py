@@ -12,7 +12,7 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any, NoReturn
 
@@ -104,6 +104,12 @@ def communicator_of(comm: Any) -> Iterator[Communicator]:
         raise InputError(f"comm must be an mpi4py communicator, got {comm!r}")
     with closing(MpiCommunicator(library, comm)) as ranks, ranks.guarded():
         yield ranks
+
+
+def on_first_rank(comm: Any, work: Callable[[], T]) -> T:
+    """What `work` gives on the first rank, or its error, on all of them. The others sleep."""
+    with communicator_of(comm) as ranks:
+        return ranks.allgather([work()] if ranks.rank == 0 else [])[0][0]
 
 
 class MpiCommunicator(Communicator):
