@@ -172,4 +172,4 @@ def _by_turns(axes: Floats, found: Sensitivity, images: Floats, torques: Floats 
 def _damped_inverse(curvatures: Floats, spreads: Floats) -> Floats:
     """Of ``[..., n, n]``, with Gaussian priors of these `spreads`. One of 0 holds its unknown."""
     scales = spreads[..., None] * spreads[..., None, :]
-    return np.asarray(scales * np.linalg.inv(curvatures * scales + np.eye(spreads.shape[-1])))
+    return scales * np.linalg.inv(curvatures * scales + np.eye(spreads.shape[-1]))

@@ -81,7 +81,7 @@ class Relaxation:
         leaks = self._inverse @ blocks
         added = np.sum(leaks @ self._inverse * leaks, axis=2)
         lost = np.column_stack([self._sums(a) for a in (added / np.diag(self._inverse)).T])
-        return np.asarray(1 / np.maximum(1 - lost, _LEAST_CURVATURE))
+        return 1 / np.maximum(1 - lost, _LEAST_CURVATURE)
 
     def of_curvature(self, changes: Floats) -> Floats:
         """``[site]``: the factor on the curvature along `changes` of its coefficients, on average.
@@ -95,7 +95,7 @@ class Relaxation:
             pulls = np.einsum("cv,cvi->ci", slopes, self._units)
             whole = len(self._planes) * overlap(change, change, _RADII[:1]) + 1e-30
             lost += np.sum(pulls @ self._inverse * pulls, axis=1) / whole
-        return np.asarray(np.maximum(1 - self._sums(lost / len(changes)), _LEAST_CURVATURE))
+        return np.maximum(1 - self._sums(lost / len(changes)), _LEAST_CURVATURE)
 
     def _sums(self, of_cells: Floats) -> Floats:
         values = (of_cells[self._cells, None] * self._occupied[self.pairs[:, ::-1]]).ravel()
@@ -119,7 +119,7 @@ def leverages(information: Information, kind: Floats, positions: Floats) -> Floa
         counts += sizes[column] - 1
     density = counts / (len(sampled) * NEAR**2)
     taken = 1.5 * density * information.slope_area(kind) / len(rotations)
-    return np.asarray(np.minimum(taken, 1 - _LEAST_CURVATURE))
+    return np.minimum(taken, 1 - _LEAST_CURVATURE)
 
 
 def _slope(overlap: Floats) -> Floats:

@@ -142,4 +142,4 @@ def _regressed(start: Start) -> Floats:
     slopes = np.diff(np.eye(len(KNOTS)), axis=0, prepend=0) / np.diff(KNOTS, prepend=0)[:, None]
     bends = np.diff(slopes, axis=0)
     normal = np.diag(precisions) + bends.T @ bends
-    return np.asarray(np.linalg.solve(normal, precisions * np.log(ratios)))
+    return np.linalg.solve(normal, precisions * np.log(ratios))

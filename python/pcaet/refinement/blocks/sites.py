@@ -91,7 +91,7 @@ class Sites(Block):
             step = deviations * gradient
             stiff = step @ directions.T
             step += (planes.solved(spectra, scales, stiff) - stiff) @ directions
-            return np.asarray(deviations * step)
+            return deviations * step
 
         return apply
 
