@@ -3,6 +3,7 @@
 import dataclasses
 import signal
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -109,6 +110,12 @@ def share():
 
 def aligned():
     assert_same(pcaet.reconstruct(SERIES, comm=WORLD, align=True, **QUICK), align=True)
+
+
+def asleep():
+    before = time.process_time()
+    assert mpi.on_first_rank(WORLD, lambda: time.sleep(0.5) or 7) == 7
+    assert time.process_time() - before < 0.25
 
 
 def resumed():

@@ -40,8 +40,8 @@ def test_ranks_give_the_result_of_one_process_with_that_batch(folder, ranks):
     on_ranks(folder, ranks, "equal")
 
 
-def test_a_refinement_on_ranks_has_the_bits_of_one_process(folder):
-    on_ranks(folder, 2, "refined")
+def test_a_refinement_on_ranks_has_the_bits_of_one_process_and_a_waiting_rank_sleeps(folder):
+    on_ranks(folder, 2, "refined", "asleep")
 
 
 def test_ranks_share_a_whole_run_and_resume_it(folder):

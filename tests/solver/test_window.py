@@ -49,6 +49,17 @@ def test_a_window_gives_the_whole_shape_and_atoms_as_good_as_the_whole_volumes()
     assert ours.position_error < 1.1 * theirs.position_error
 
 
+def test_an_alignment_works_in_a_window():
+    atoms, series = specimen()
+    moves = np.random.default_rng(0).integers(-1, 2, (len(series), 2))
+    images = np.array([np.roll(*pair, (2, 1)) for pair in zip(series.images, moves, strict=True)])
+    result = pcaet.reconstruct(dataclasses.replace(series, images=images), align=True, **OPTIONS)
+    assert np.prod(result.settings["window"]) < result.potential.size * window.LARGEST_PART
+    score = pcaet.compare(pcaet.trace(result.potential, 0.5, ["Si"]), atoms, register=True)
+    assert (score.found, score.false) == (100, 0)
+    assert score.position_error < 8
+
+
 @pytest.mark.parametrize("stray", [(9.0, 1.0, -14.0), (2.0, -16.0, 1.0)])
 def test_a_lone_atom_that_the_images_variance_hides_brings_back_the_whole_volume(
     monkeypatch, stray
