@@ -64,7 +64,8 @@ def multislices(call: str, shape: Shape, rng: np.random.Generator) -> Race:
         job = stepped(model, seed, *leaves)
     elif interface == "c++":
         like = waves if seed is None else phases
-        job = partial(library.call, name, like, phases, waves, *seeds, *BEAM.values())
+        library.run("plan_waves", phases, *BEAM.values())
+        job = partial(library.call, name, like, phases, waves, *seeds)
     elif name.startswith("MultislicePlan"):
         job = partial(ops.MultislicePlan(**BEAM).gradient, phases, seed, wave=waves)
     else:
@@ -143,8 +144,8 @@ def patterns(call: str, shape: Shape, rng: np.random.Generator) -> Race:
             partial(getattr(pcaet.torch, name), *leaves, *amplitudes, **BEAM), seed, *leaves
         )
     elif interface == "c++":
-        arguments = phases, probes, positions[None], measured, *BEAM.values()
-        job = partial(library.call, name, phases, *arguments)
+        library.run("plan_scan", phases, probes, *BEAM.values())
+        job = partial(library.call, name, phases, phases, probes, positions[None], measured)
     return Race(job, [Peer("torch", "equal", stepped(theirs, seed, *leaves))])
 
 

@@ -73,7 +73,7 @@ class Camera {
   float ray_damping_;
   int threads_;
   Fft fft_y_, fft_x_;
-  // The detector's bin for each of the wave's. Adding aliases makes the image point samples.
+  // The place of the detector's bin for each of the wave's. Adding aliases gives point samples.
   std::vector<Index> fold_y_, fold_x_;
   std::vector<float> qy_, qx_;
   Response response_;

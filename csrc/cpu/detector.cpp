@@ -12,13 +12,13 @@ void Camera::to_detector(const Shot& shot, Index strip, Wave* line) const {
   const Wave* row = shot.image.strip(strip);
   clear(line, field_nx_);
   for (Index kx = 0; kx < grid_.nx; ++kx) line[fold_x_[kx]] += row[kx];
-  fft_x_.inverse(line);
+  fft_x_.inverse_unordered(line);
 }
 
 // The transpose of to_detector. It uses up `line`.
 void Camera::from_detector(const Shot& shot, Index strip, Wave* line) const {
   Wave* row = shot.image.strip(strip);
-  fft_x_.forward(line);
+  fft_x_.forward_unordered(line);
   for (Index kx = 0; kx < grid_.nx; ++kx) row[kx] = line[fold_x_[kx]];
 }
 

@@ -10,10 +10,12 @@ Complex polar(double turns, double size) {
   return {float(size * std::cos(phase)), float(size * std::sin(phase))};
 }
 
-std::vector<Index> fold(Index n, Index onto) {
-  std::vector<Index> bins;
-  for (Index k = 0; k < n; ++k) bins.push_back((WaveGrid::signed_bin(k, n) % onto + onto) % onto);
-  return bins;
+std::vector<Index> fold(Index n, Index onto, const Fft& fft) {
+  std::vector<Index> places;
+  for (Index k = 0; k < n; ++k) {
+    places.push_back(fft.place((WaveGrid::signed_bin(k, n) % onto + onto) % onto));
+  }
+  return places;
 }
 
 std::vector<float> frequencies(const WaveGrid& grid, Index n) {
@@ -108,8 +110,8 @@ Camera::Camera(Waves& waves, const Lens& lens, const Detector& detector, int thr
       threads_(threads),
       fft_y_(field_ny_),
       fft_x_(field_nx_),
-      fold_y_(fold(grid_.ny, field_ny_)),
-      fold_x_(fold(grid_.nx, field_nx_)),
+      fold_y_(fold(grid_.ny, field_ny_, fft_y_)),
+      fold_x_(fold(grid_.nx, field_nx_, fft_x_)),
       qy_(frequencies(grid_, grid_.ny)),
       qx_(frequencies(grid_, grid_.nx)),
       response_(grid_),
@@ -231,7 +233,7 @@ void Camera::transfer(const WaveImage& spectrum, const std::vector<Shot>& shots)
       clear(line, round_up(field_ny_, kWidth));
       for_transfer(shot, strip,
                    [&](Index ky, Wave transfer) { line[fold_y_[ky]] += transfer * wave[ky]; });
-      if (shot.response->passed[strip]) fft_y_.inverse(line);
+      if (shot.response->passed[strip]) fft_y_.inverse_unordered(line);
       shot.image.scatter(line, strip);
     }
   });
@@ -256,7 +258,7 @@ void Camera::transfer_back(const std::vector<Shot>& shots, const WaveImage& spec
       const Shot& shot = shots[j];
       if (!shot.response->passed[strip]) continue;
       shot.image.gather(strip, line);
-      fft_y_.forward(line);
+      fft_y_.forward_unordered(line);
       MomentSums sums;
       for_transfer(shot, strip, [&](Index ky, Wave transfer) {
         total[ky] += times_conjugate(line[fold_y_[ky]], transfer);

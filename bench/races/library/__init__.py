@@ -32,15 +32,22 @@ def _converted(value: Any) -> Any:
     return ctypes.c_double(value) if isinstance(value, float) else int(value)
 
 
+def run(name: str, *arguments: Any) -> None:
+    """A function of calls.cpp."""
+    getattr(_built(), name)(*map(_converted, arguments))
+
+
 def call(name: str, like: np.ndarray, *arguments: Any, depth: int | None = None) -> np.ndarray:
-    """A function of calls.cpp. Its result is `like` an array, but for any other `depth`."""
+    """One with a result, which is `like` an array but for any other `depth`."""
     out = np.empty((depth or len(like), *like.shape[1:]), like.dtype)
-    getattr(_built(), name)(*map(_converted, (*arguments, out)))
+    run(name, *arguments, out)
     return out
 
 
 def __getattr__(name: str) -> Any:
     """The functions of one stack."""
+    if name.startswith("_"):
+        raise AttributeError(name)
     _built()
 
     def function(stack: np.ndarray, *numbers: Any, **options: Any) -> np.ndarray:

@@ -1,10 +1,16 @@
 // The C++ library's functions and plans, under names that ctypes can call.
+#include <optional>
 #include <pcaet/pcaet.hpp>
 
 using pcaet::ConstWaveView, pcaet::DiffractionPlan, pcaet::MultislicePlan, pcaet::Position,
     pcaet::View, pcaet::WaveView;
 using In = pcaet::ConstRealView;
 using Out = pcaet::RealView;
+
+namespace {
+std::optional<MultislicePlan> waves_plan;
+std::optional<DiffractionPlan> scan_plan;
+}  // namespace
 
 extern "C" {
 
@@ -25,26 +31,29 @@ void prox_tv(In volume, double weight, int nonnegative, Out out) {
 }
 void prox_l1(In volume, double weight, Out out) { pcaet::prox_l1(volume, weight, out); }
 
-void multislice(In phases, ConstWaveView waves, double energy, double pixel_size, double spacing,
-                WaveView out) {
-  MultislicePlan(phases.shape, energy, pixel_size, {spacing}).forward(phases, out, waves);
+// Each of these two makes the plan for the calls below it.
+void plan_waves(In phases, double energy, double pixel_size, double spacing) {
+  waves_plan.emplace(phases.shape, energy, pixel_size, std::vector{spacing});
 }
-void multislice_gradient(In phases, ConstWaveView waves, ConstWaveView cotangent, double energy,
-                         double pixel_size, double spacing, Out out) {
-  MultislicePlan(phases.shape, energy, pixel_size, {spacing})
-      .gradient(phases, cotangent, out, waves);
+void multislice(In phases, ConstWaveView waves, WaveView out) {
+  waves_plan->forward(phases, out, waves);
+}
+void multislice_gradient(In phases, ConstWaveView waves, ConstWaveView cotangent, Out out) {
+  waves_plan->gradient(phases, cotangent, out, waves);
 }
 
+void plan_scan(In phases, ConstWaveView probes, double energy, double pixel_size, double spacing) {
+  scan_plan.emplace(phases.shape.nz, probes.shape, energy, pixel_size, std::vector{spacing});
+}
 // `places` is [1][position][(x, y)].
 void diffraction_loss(In phases, ConstWaveView probes, View<const double> places, In amplitudes,
-                      double energy, double pixel_size, double spacing, Out out) {
+                      Out out) {
   std::vector<Position> positions, by_positions;
   for (std::int64_t i = 0; i < places.shape.size(); i += 2) {
     positions.push_back({places.data[i], places.data[i + 1]});
   }
   std::vector<std::complex<float>> by_probes(std::size_t(probes.shape.size()));
-  DiffractionPlan(phases.shape.nz, probes.shape, energy, pixel_size, {spacing})
-      .loss(phases, probes, positions, amplitudes,
-            {out, {by_probes.data(), probes.shape}, &by_positions});
+  scan_plan->loss(phases, probes, positions, amplitudes,
+                  {out, {by_probes.data(), probes.shape}, &by_positions});
 }
 }
