@@ -65,10 +65,14 @@ def difference(ours: Any, theirs: Any) -> str:
     return f"{np.linalg.norm(ours - theirs) / np.linalg.norm(ours):.0e}"
 
 
-def run(race: Race, label: tuple[str, ...], budget: float) -> Iterator[Result]:
-    ours, seconds = measure(race.ours, budget)
-    for peer in race.peers:
-        theirs, time_taken = measure(peer.job, budget)
+def run(race: Race, label: tuple[str, ...], budget: float, rounds: int) -> Iterator[Result]:
+    """The jobs take turns, so that all meet the same load."""
+    jobs = [race.ours, *(peer.job for peer in race.peers)]
+    (ours, *others), times = zip(*(measure(job, budget) for job in jobs), strict=True)
+    for _ in range(rounds - 1):
+        times = np.minimum(times, [measure(job, budget)[1] for job in jobs])
+    seconds = times[0]
+    for peer, theirs, time_taken in zip(race.peers, others, times[1:], strict=True):
         speed = time_taken / seconds
         gap = TARGETS[peer.accuracy] / speed
         beside = peer.name, peer.accuracy, f"{1e3 * time_taken:.3f}", f"{speed:.3g}"
@@ -97,6 +101,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help='a regular expression, sought in "CALL INPUT"')
     parser.add_argument("--shape", type=int, nargs="+", help="in place of those that are drawn")
     parser.add_argument("--seconds", type=float, default=0.05, help="spent on repeating each job")
+    parser.add_argument("--rounds", type=int, default=1, help="more help on a busy machine")
     parser.add_argument("--every-peer", action="store_true", help="not only the hardest to beat")
     parser.add_argument("--list", action="store_true", help="print what would be timed")
     options = parser.parse_args()
@@ -113,7 +118,7 @@ def main() -> None:
                 print(*label, sep=", ", file=sys.stdout if options.list else sys.stderr)
                 if not options.list:
                     race = entry.prepare(call, shape, np.random.default_rng(options.seed))
-                    found = list(run(race, label, options.seconds))
+                    found = list(run(race, label, options.seconds, options.rounds))
                     results += found if options.every_peer else [max(found)]
     if results:
         print(f"{machine()}; seed {options.seed}\n")

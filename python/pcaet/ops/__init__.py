@@ -2,7 +2,8 @@
 
 Inputs may have any real dtype, order and strides; results are float32 or complex64. ``out`` is a
 C-contiguous array of the result's shape and dtype that overlaps no input. ``threads`` defaults to
-the cores that the process may use, and never changes a result.
+the cores that the process may use, and never changes a result. On the CPU, the workspaces of the
+last few sizes of wave are kept for the next call, within 128 MiB.
 
 numpy arrays, and other host arrays that offer DLPack, run on the CPU and give numpy arrays. cupy
 arrays, and other CUDA arrays that offer DLPack or ``__cuda_array_interface__``, run on their GPU
