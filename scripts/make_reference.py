@@ -108,7 +108,9 @@ def commands() -> Iterator[str]:
         command = cli.pcaet.get_command(group, name)
         assert command
         yield f"### `pcaet {name}`"
-        yield f"```text\n{command.get_help(click.Context(command, group, name))}\n```"
+        text = command.get_help(click.Context(command, group, name))
+        options = text.rpartition("\n")[0]  # The last line is --help itself.
+        yield f"```text\n{options}\n```"
 
 
 def page() -> str:
