@@ -63,7 +63,7 @@ class Aligner:
         vector, velocity = np.zeros((2, self._unknowns.size))
         self.state = AlignerState(vector, velocity, np.ones(len(sizes)), np.zeros(len(sizes)))
 
-    def step(self, volume: Packed, pause: Callable[[], object], momentum: bool) -> None:
+    def step(self, volume: Packed, pause: Callable[[], object]) -> None:
         """Move the views towards fitting a volume."""
         state, unknowns, model = self.state, self._unknowns, self._loss.model
         # In a box the film is a sheet, whose foreshortened lattice is too fine for voxels.
@@ -84,7 +84,7 @@ class Aligner:
         state.step_lengths[slopes > np.abs(state.slopes) / 2] /= 2
         state.step_lengths[slopes < state.slopes / 2] *= 1.5
         # Momentum that has turned against the gradient would only overshoot further.
-        keep = _MOMENTUM * momentum * (slopes <= 0)
+        keep = _MOMENTUM * (slopes <= 0)
         change = state.step_lengths[self._kinds] * step + keep[self._kinds] * state.velocity
         if model.imaging.additive:
             # A crystal looks alike on both sides of a zone axis, which a long step would cross.

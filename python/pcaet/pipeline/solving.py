@@ -195,7 +195,7 @@ def _descent(problem: Problem, start: Start, saved: Checkpoint) -> Descent:
             descent.progress.costs = saved.kept["costs"].tolist()
             if aligner:  # Its corrections were not kept, but the volume shows them.
                 for _ in descent.progress.costs[1:]:
-                    aligner.step(descent.estimate, lambda: None, momentum=True)
+                    aligner.step(descent.estimate, lambda: None)
     elif problem.initial:
         problem.initial.load(backend, descent.estimate)
         descent.start_from_estimate()

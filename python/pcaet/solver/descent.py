@@ -99,12 +99,12 @@ class Monitor:
 
 
 class ViewUpdates(Protocol):
-    """Other unknowns, which take a step of their own after each iteration (block descent)."""
+    """Other unknowns, which take a step of their own after each iteration until the cost stalls."""
 
     #: With their `steps`, and whether the last step was still `moving` them.
     state: Any
 
-    def step(self, volume: Packed, pause: Callable[[], object], momentum: bool) -> None: ...
+    def step(self, volume: Packed, pause: Callable[[], object]) -> None: ...
 
 
 def peak_bytes(
@@ -193,8 +193,9 @@ class Descent:
         progress = self.progress
         loss, aligner = self.loss, self.aligner
         x, y = self.estimate, self.extrapolated
-        if aligner and aligner.state.steps < len(progress.costs) - self.diverged():
-            aligner.step(x, monitor.pause, momentum=not progress.stalls)
+        due = 0 if progress.stalls else len(progress.costs) - self.diverged()
+        if aligner and aligner.state.steps < due:
+            aligner.step(x, monitor.pause)
 
         step = min(self.step * progress.step_scale, _OVERFLOW)
         while batch := loss.order[progress.tilts_done : progress.tilts_done + loss.batch]:
