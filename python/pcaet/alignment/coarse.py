@@ -128,7 +128,7 @@ def _axis(pictures: Sequence[Spectrum], correlator: Correlator) -> float:
     rolls, step = np.linspace(-45, 45, 2 * size + 1, retstep=True)
     q = np.outer(1j * np.exp(1j * np.radians(rolls)), radii)
     # Only the phases count, so that no Bragg peak can outvote the rest.
-    lines = sum(np.sign(correlator.sample(picture, q.imag, q.real, 1)) for picture in pictures)
+    lines = sum(np.sign(correlator.sample(picture, q.imag, q.real)) for picture in pictures)
     scores = np.sum(np.abs(lines) ** 2, axis=1)
     scores -= np.median(scores)
     best = int(scores.argmax())

@@ -260,16 +260,14 @@ class Correlator(Plane):
         rows, columns = self.window.shape
         return self.correlation(spectrum)[..., :rows, :columns] * np.linalg.norm(self.window)
 
-    def sample(self, spectrum: Spectrum, qy: Floats, qx: Floats, order: int = 3) -> Spectrum:
-        """A spectrum between its points, by splines, with the origin at the images' centre."""
+    def sample(self, spectrum: Spectrum, qy: Floats, qx: Floats) -> Spectrum:
+        """A spectrum between its points, with the origin at the images' centre."""
         from scipy.ndimage import map_coordinates
 
         half = spectrum * self.moving(-self._centre)
         opposite = np.roll(half[::-1, (self.shape[1] - 1) // 2 : 0 : -1], 1, axis=0).conj()
         bins = [q * n * self.pixel_size for q, n in zip((qy, qx), self.shape, strict=True)]
-        return np.asarray(
-            map_coordinates(np.hstack([half, opposite]), bins, None, order, "grid-wrap")
-        )
+        return np.asarray(map_coordinates(np.hstack([half, opposite]), bins, mode="grid-wrap"))
 
     def upright(self, spectrum: Spectrum, roll: float) -> Spectrum:
         """A spectrum with a turn of `roll` degrees about the images' centre undone."""

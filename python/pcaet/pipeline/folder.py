@@ -210,14 +210,15 @@ class RunFolder:
                     return path
         return None
 
-    def write_report(self, page: Path, series: TiltSeries | None, truth: Atoms | None) -> None:
-        """Report on the folder's files."""
+    def write_report(
+        self, page: Path, series: TiltSeries | None, truth: Atoms | None, **known: Any
+    ) -> None:
+        """Report on the folder's files. The products that are `known` need not be read."""
         from ..report import write_report
 
         with together(figures_beside(page)):
-            made = {
-                name: self.read(name) for name in ("atoms", "traced", "alignment", "validation")
-            }
+            names = "atoms", "traced", "alignment", "validation"
+            made = {name: known.get(name) or self.read(name) for name in names}
             result, seconds = io.load_result(self.potential), self.record.seconds
             write_report(page, result=result, series=series, truth=truth, seconds=seconds, **made)
 

@@ -256,7 +256,9 @@ def run(
         if validate and job.made["atoms"].info.get("explained", True):
             job.validate()
         if folder := job.folder:
-            on_first_rank(comm, lambda: folder.write_report(folder.report, series, truth))
+            on_first_rank(
+                comm, lambda: folder.write_report(folder.report, series, truth, **job.made)
+            )
             files.say(f"{folder.report}: open it in a browser", quiet)
     made = job.made
     result = Run(

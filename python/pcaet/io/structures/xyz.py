@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import ase.io
 import numpy as np
 from ase import Atoms
-from ase.io.extxyz import key_val_str_to_dict, read_xyz
+from ase.io.extxyz import key_val_str_to_dict, read_xyz, write_xyz
+from ase.io.formats import open_with_compression
 
 from ...runtime import checks
 from ...runtime.arrays import Values
@@ -211,7 +211,8 @@ def write(path: Path, atoms: Atoms) -> None:
         frame.info["Origin"] = origin  # OVITO's name, which ASE leaves in the info
     if MARK.get():
         frame.info["pcaet_origin"] = MARK.get()
-    ase.io.write(path, frame, "extxyz", parallel=False)
+    with open_with_compression(str(path), "w") as file:
+        write_xyz(file, frame)  # ase.io.write would look for MPI, and warn of it
 
 
 def _check_name(owner: str, name: Any, reserved: tuple[str, ...]) -> None:
