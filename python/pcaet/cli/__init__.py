@@ -111,8 +111,9 @@ def _run(arguments: Sequence[str], stop: Stop) -> tuple[int, str | None]:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command. A user's mistake exits with status 2 and one line, and a failed fit with 3."""
-    arguments = sys.argv[1:] if arguments is None else arguments
-    atexit.register(gc.freeze)  # Collecting all the modules at the exit would take 0.2 s.
+    if arguments is None:
+        arguments = sys.argv[1:]
+        atexit.register(gc.freeze)  # Collecting all the modules at the exit would take 0.2 s.
     ranks = None
     if "--mpi" in arguments:
         with suppress(InputError):  # which the command itself reports
