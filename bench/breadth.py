@@ -100,7 +100,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help='a regular expression, sought in "CALL INPUT"')
     parser.add_argument("--shape", type=int, nargs="+", help="in place of those that are drawn")
-    parser.add_argument("--seconds", type=float, default=0.05, help="spent on repeating each job")
+    parser.add_argument("--seconds", type=float, default=0.02, help="spent on repeating each job")
     parser.add_argument("--rounds", type=int, default=1, help="more help on a busy machine")
     parser.add_argument("--every-peer", action="store_true", help="not only the hardest to beat")
     parser.add_argument("--list", action="store_true", help="print what would be timed")

@@ -11,12 +11,13 @@ namespace {
 bool by_planes(Exchanged<const float> volume, const Rotation& rotation, ConstStack slices) {
   if (volume.packed || slices.packed || rotation.radius < HUGE_VAL) return false;
   // The times for a voxel, as measured. A plane wastes some at its edges, and more if its rows have
-  // gaps. Blocks waste the lanes that y does not fill, and there should be two; but they bin
-  // quicker.
+  // gaps. Blocks waste the lanes that y does not fill, and there should be two. They bin quickly,
+  // but are slow to write whole once they have left the cache.
   const double edges = 32 / double(lesser(volume.nz, volume.nx));
   const double planes = (1 + edges) * (volume.x_step == 1 ? 1 : 2);
   const double lanes = double(round_up(volume.ny, 2 * kWidth)) / double(volume.ny);
-  return planes < lanes * (rotation.factor > 1 ? 0.9 : 1.35);
+  const bool cached = volume.nz * volume.nx * kWidth <= Index(1) << 20;
+  return planes < lanes * (rotation.factor > 1 ? 0.9 : cached ? 1.05 : 1.35);
 }
 
 // Those of the threads that are worth it: a small share takes less time than handing it over.
