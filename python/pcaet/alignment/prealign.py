@@ -13,7 +13,8 @@ import numpy as np
 from ..models.measurements import Measurements
 from ..models.region import Region
 from ..models.views import Views
-from ..physics import geometry
+from ..physics import geometry, spectra
+from ..runtime.arrays import Floats
 from ..runtime.backend import Backend
 from ..runtime.blas import one_blas_thread
 from ..runtime.communicator import Communicator
@@ -22,7 +23,10 @@ from ..solver.loss import VoxelLoss
 from .aligner import IN_THE_IMAGE, Aligner
 from .coarse import CoarseAlignment
 from .reduction import LARGEST, reduced
+from .trial import predicted
 from .unknowns import translation
+
+_OUTLINE = 2.0  # Å of blur, which hides the atoms
 
 
 @one_blas_thread()
@@ -43,6 +47,10 @@ def prealign(
     on_film = coarse.ring_offsets is not None
     # A dense film may have no contrast in reduced projections, whose fit would scatter them.
     slab = measurements.mode.additive and region.kind == "box"
+    if measurements.mode.additive and not (on_film or slab):
+        choices = views, replace(views, shifts=_centres_of_mass(measurements, ranks))
+        series = replace(measurements.series, tilt_angles=geometry.rotations(views.angles))
+        views = max(choices, key=lambda v: predicted(replace(series, shifts=v.shifts), 1)[0])
     side = max(views.image_shape)
     # Small steps, so that one level stops just short of a crystal's lattice, which would lock it.
     for factor in max(side / LARGEST, 2) * np.sqrt([4, 2, 1]):
@@ -67,3 +75,19 @@ def prealign(
     shifts = views.shifts - across @ move
     found = replace(views, shifts=shifts, gains=measurements.gains(ranks))
     return ranks.allgather((found, on_film and (coarse.sheet or region.kind != "box")))[0]
+
+
+def _centres_of_mass(measurements: Measurements, ranks: Communicator) -> Floats:
+    """``[tilt, frame, (x, y)]`` in Å. In projections of a lone particle they show one point of it.
+
+    Correlations of a crystal follow its lattice instead. The outline is that of blurred images.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    images, views = reduced(measurements, measurements.views, 2, ranks)
+    blurred = gaussian_filter(images, _OUTLINE / views.pixel_size, axes=(2, 3))
+    low, high = np.quantile(blurred, [0.25, 1], axis=(2, 3), keepdims=True)
+    masses = (images - low) * (blurred - low > (high - low) / 10) + 1e-30
+    profiles = masses.sum(axis=2), masses.sum(axis=3)
+    centres = [each @ spectra.centred(each.shape[2]) / each.sum(axis=2) for each in profiles]
+    return np.stack(centres, axis=2) * views.pixel_size

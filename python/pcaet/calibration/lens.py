@@ -87,16 +87,21 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
         series = replace(
             series, microscope=thon.with_astigmatism(series.microscope, fit.astigmatism)
         )
-    offsets = fit.defocus - found.listed
-    corrections, determined = _corrections(series, offsets, fit.error, rings.period)
-    coarse = _coarse(replace(series, defocus=found.listed + corrections), seen)
-    if coarse and coarse.ring_offsets is not None:
-        offsets -= coarse.ring_offsets[:, None]
-        corrections, determined = _corrections(series, offsets, fit.error, rings.period)
-    corrections[found.outliers] = np.median(corrections[determined])
-    determined[found.outliers] = True
-    series = replace(series, defocus=found.listed + corrections)
 
+    def corrected(depths: Floats | float) -> tuple[TiltSeries, Flags]:
+        """With the defoci that the rings give, if they come from these `depths`."""
+        offsets = fit.defocus - found.listed - depths
+        corrections, determined = _corrections(series, offsets, fit.error, rings.period)
+        typical = np.median(corrections[determined])
+        # Rings hardly tell a defocus from its opposite, so they take no one tilt through the focus.
+        mirrored = np.sum((found.listed + typical) * (found.listed + corrections), axis=1) < 0
+        for odd in (found.outliers, mirrored):
+            corrections[odd], determined[odd] = typical, True
+        return replace(series, defocus=found.listed + corrections), determined
+
+    coarse = _coarse(corrected(0)[0], seen)
+    depths = coarse and coarse.ring_offsets
+    series, determined = corrected(0 if depths is None else depths[:, None])
     if found.mistake:
         checks.warn(
             f"the Thon rings fit the stated defoci only with {found.mistake}, which is used; "

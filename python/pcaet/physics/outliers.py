@@ -93,8 +93,11 @@ def _with_paint(image: Values, bad: Flags) -> Flags:
     usual = np.abs(np.diff(image.astype(float))).clip(max=steps.max(initial=0))  # less the spikes
     chance = SIGNIFICANT * np.sqrt(np.mean(usual**2) / count)
     values = values[steps > _GROSS * usual.mean() + chance]
-    # What covers most of an image is its vacuum.
-    flags = np.isin(image, [value for value in values if np.mean(image == value) < 0.5])
+    flags = np.zeros_like(bad)
+    for value in values:
+        # What covers most of an image is its vacuum. A common count forms a run by chance.
+        if (equal := image == value).mean() < 0.5 and ends[equal].mean() > 1 / _RUN:
+            flags |= equal
     return bad | _grown(flags) if flags.any() else bad
 
 

@@ -13,6 +13,7 @@ from ..alignment.trial import predicted
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import geometry, scattering, slips
+from ..physics.alignment import Alignment
 from ..physics.series import TiltSeries, has_lens
 from ..refinement.information import Information
 from ..runtime.arrays import Flags, Indices
@@ -21,8 +22,15 @@ from .preparation import Prepared
 
 # Standard deviations by which an atom must stand out of the noise for tracing to find most.
 _VISIBLE = 6.0
+_STAGE_ERROR = 2.5  # degrees rms, which is twice what a poor stage has
 #: The cause and the cure of a fit that noise has spoilt.
 TOO_LITTLE_DOSE = "the dose is too low to show single atoms; `pcaet plan` gives what they need"
+
+
+UNALIGNED = (
+    "the images could not be aligned, as the fitted tilts scatter by degrees; align them with "
+    "another program, or raise the dose or the defocus"
+)
 
 
 def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
@@ -60,6 +68,18 @@ def _cures(series: TiltSeries, by_tilt: Indices) -> Iterator[tuple[str, TiltSeri
     angles = series.tilt_angles[by_tilt[np.argsort(chain)]]
     cause = "the images are not in the order of the tilt angles; list the angles as they were taken"
     yield cause, replace(series, tilt_angles=angles)
+
+
+def has_wandered(series: TiltSeries, alignment: Alignment) -> bool:
+    """Whether the fitted tilts scatter about the stated ones by more than a stage errs.
+
+    Images that have locked onto the wrong planes of a crystal are turned to suit those. A steady
+    turn of the specimen, or a wrong step, is no scatter.
+    """
+    stated = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
+    trends = np.column_stack([np.vander(stated, 2), np.arange(len(stated))])
+    errors = alignment.angles[:, geometry.TILT] - stated
+    return bool(np.std(errors - trends @ np.linalg.lstsq(trends, errors)[0]) > _STAGE_ERROR)
 
 
 def is_hopeless(prepared: Prepared, numbers: list[int]) -> bool:

@@ -45,6 +45,8 @@ from .preparation import Prepared, prepare
 if TYPE_CHECKING:
     from ase import Atoms
 
+_BOND = 3.0  # Å, at the longest
+
 
 class Refinement(NamedTuple):
     """The specimen's atoms; and if they were asked for, the views and the substrate's sites."""
@@ -54,6 +56,18 @@ class Refinement(NamedTuple):
     substrate: Atoms | None
     #: With ``align=None``: whether the atoms would fit far better in other views.
     misaligned: bool = True
+
+    def shows_film(self) -> bool:
+        """Whether the fit is good, and most of its film's sites lie apart from the specimen.
+
+        Sites among the specimen's atoms would be those of an element that was not named.
+        """
+        from scipy.spatial import KDTree
+
+        if not (self.substrate and self.atoms.info["explained"]):
+            return False
+        distances = KDTree(self.atoms.positions).query(self.substrate.positions)[0]
+        return bool(np.median(distances) > _BOND)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,9 +174,6 @@ def refined(
     """`refine`, of a series that is prepared. Every rank takes the same steps, on the same sums."""
     film = [] if substrate is None else checked_species(substrate, "substrate").tolist()
     mode = mode_of(prepared.stated)
-    if film and not mode.has_lens:
-        cause = f"{checks.option('substrate')} is for phase contrast"
-        raise checks.InputError(cause, f"leave it out: in {mode.noun} a film counts as noise")
     with communicator_of(comm) as ranks:
         saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks, replicated=True)
         threads = thread_count(threads, ranks.local_size)
@@ -242,7 +253,8 @@ def _first(
 
 def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple[Estimate, bool]:
     """Run the rounds from the start `at`, or from the checkpoint; also whether to trust them."""
-    progress, steps = rounds.Progress(), int(saved.kept.get("steps", 0))
+    progress = rounds.Progress(given=len(at.scene.positions))
+    steps = int(saved.kept.get("steps", 0))
     if state := saved.state(_State):
         blocks = {name: KINDS[name](**fields) for name, fields in state.blocks.items()}
         likelihood = at.likelihood.with_noise(state.noise, state.profile)

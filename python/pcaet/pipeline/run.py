@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from .. import io
 from ..io.paths import Source, StrPath, as_path
-from ..models.modes import mode_of
 from ..models.region import GivenVolume
 from ..physics import scattering
 from ..physics.alignment import Alignment
@@ -207,10 +206,10 @@ def run(
         substrate = film = []
     elif substrate is not None:
         film = scattering.checked_species(substrate, "substrate").tolist()
-        if not refining or not mode_of(series).has_lens:
+        if not refining:
             raise InputError(
-                f"{checks.option('substrate')} is fitted in the refinement, which needs phase "
-                f"contrast and {checks.option('species')}",
+                f"{checks.option('substrate')} is fitted in the refinement, which needs "
+                f"{checks.option('species')}",
                 "refine the atoms, or leave it out",
             )
     if validate:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import io
+from ..alignment.film import can_show_film
+from ..physics.geometry import stage_angles
 from ..physics.reconstruction import Reconstruction
 from ..physics.scattering import checked_species
 from ..physics.series import TiltSeries
@@ -18,7 +20,7 @@ from ..runtime import checks
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import on_first_rank
 from ..tracing.tracer import trace
-from . import files, refinement, validation
+from . import diagnosis, files, refinement, validation
 from .folder import RunFolder
 from .preparation import Prepared
 from .reconstruction import reconstruct
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 _XYZ_DECIMALS = 8
+_ON_CARBON = {"substrate": ["C"]}
 
 
 @dataclass
@@ -94,10 +97,16 @@ class Stages:
         elif self._is_due("refine", "atoms", "alignment", "substrate"):
             options = self.fitting | self._execution("refine")
             align = True if alignment else self.solver["align"]
-            with warnings.catch_warnings(record=True) as held:
-                found = refinement.refined(self._aligned(), traced, align=align, **options)
+            found, held = self._fitted(align, options)
             if align is None and found.misaligned:
                 return self._again_with_alignment()
+            if found.misaligned and self._may_have_missed_film():
+                # The first fit keeps the checkpoint, from which a resumed run gets here at once.
+                again = self._fitted(align, self.fitting | self.machine | _ON_CARBON)
+                found, held = again if again[0].shows_film() else (found, held)
+            if found.alignment and diagnosis.has_wandered(self.series, found.alignment):
+                found.atoms.info.setdefault("cause", diagnosis.UNALIGNED)
+                found.atoms.info["explained"] = False
             for warning in held:
                 if warning.category is not checks.FitWarning:  # which `run` raises
                     checks.warn(str(warning.message), warning.category)
@@ -138,6 +147,20 @@ class Stages:
         if film or any(self.solver[name] is not None for name in names):
             found = found._replace(thickness=self.solver["thickness"])
         return found._replace(on_film=found.on_film if film is None else bool(film))
+
+    def _fitted(
+        self, align: bool | None, options: dict[str, Any]
+    ) -> tuple[refinement.Refinement, list[warnings.WarningMessage]]:
+        """A refinement of the traced atoms, and its warnings, which are held back."""
+        with warnings.catch_warnings(record=True) as held:
+            atoms, comm = self.made["traced"], self.resuming["comm"]
+            options = options | {"align": align, "comm": comm}
+            return refinement.refined(self._aligned(), atoms, **options), held
+
+    def _may_have_missed_film(self) -> bool:
+        found = self._survey
+        decided = self.substrate is not None or found.on_film or found.thickness
+        return not decided and can_show_film(stage_angles(self.series.tilt_angles))
 
     def _again_with_alignment(self) -> None:
         """Atoms show errors of the views that are too fine, or too smooth, for a survey."""

@@ -90,8 +90,7 @@ def judge(
 
     `posterior` is that of the fit, if there was one, and `trusted` is as in `rounds.Progress`.
     """
-    lens = posterior is None or posterior.at.scene.has_scale
-    unexplained = not len(atoms) or left > (_TOLERATED if lens else _TOLERATED_IN_PROJECTIONS)
+    unexplained = not posterior or not len(atoms) or _is_too_much(left, posterior)
     cause = None
     if diagnosis.is_hopeless(prepared, numbers):
         cause = diagnosis.TOO_LITTLE_DOSE
@@ -99,7 +98,7 @@ def judge(
         cause = diagnosis.confirmed_fault(prepared.calibrated, threads)
     confirmed = bool(cause)
     if not cause and posterior and len(atoms):
-        cause = _fault_of_atoms(atoms, posterior, threads, unexplained, trusted)
+        cause = _fault_of_atoms(atoms, posterior, threads, left, trusted)
     if not cause and not len(atoms) and diagnosis.hidden(prepared, numbers).any():
         cause = diagnosis.TOO_LITTLE_DOSE
     if not cause and unexplained:
@@ -121,11 +120,15 @@ def judge(
             "they were moved only as far as the tilts agree"
         )
     # A camera or a lens that is off can look like any fault of the atoms.
-    return not confirmed and (unexplained or (lens and bool(cause)))
+    return bool(cause) and not confirmed
+
+
+def _is_too_much(left: float, posterior: Posterior) -> bool:
+    return left > (_TOLERATED if posterior.at.scene.has_scale else _TOLERATED_IN_PROJECTIONS)
 
 
 def _fault_of_atoms(
-    atoms: Atoms, posterior: Posterior, threads: int, unexplained: bool, trusted: bool
+    atoms: Atoms, posterior: Posterior, threads: int, left: float, trusted: bool
 ) -> str | None:
     """What the fitted atoms show to be wrong, from the most basic fault on."""
     from ase.data import chemical_symbols as symbols
@@ -133,18 +136,18 @@ def _fault_of_atoms(
     at = posterior.at
     if at.scene.has_scale and _mirror_fits_better(at):
         return "the tilt angles have the wrong sign, so the atoms are mirrored; negate the angles"
-    if not at.scene.species.has_film and at.scene.has_scale:
+    if not at.scene.species.has_film:
         surface = sites.find_surface(at.scene.views, atoms.positions)
         if surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE:
             return (
                 "the specimen rests on a support film, whose atoms are among its own; name the "
                 f"film's elements with {option('substrate')}, such as C"
             )
-    if unexplained:
+    if _is_too_much(left, posterior):
         return None
     # Where all the atoms differ in brightness, a few odd sites prove nothing.
     least = 0 if trusted else _MOST_WRONG * len(at.scene.positions)
-    if (unnamed := unnamed_element(posterior, threads)) and unnamed.sites > least:
+    if (unnamed := unnamed_element(posterior, left, threads)) and unnamed.sites > least:
         return (
             f"{unnamed.sites} sites show an element that is not named, with Z near "
             f"{unnamed.number}; add it to {option('species')}"
@@ -152,6 +155,7 @@ def _fault_of_atoms(
     if not trusted:
         # The atoms have kept their given species, which the fit must confirm if there is a choice.
         numbers = np.append(0, at.scene.species.numbers)
+        atoms = atoms[posterior.information.is_inner(atoms.positions)]
         own, fitted = match(atoms.positions, at.scene.positions)
         alike = np.sum(atoms.numbers[own] == numbers[posterior.log_odds.argmax(axis=1)[fitted]])
         if len(numbers) > 2 and alike < (1 - _MOST_WRONG) * len(atoms):

@@ -31,8 +31,8 @@ class Change(NamedTuple):
     origins: Indices
 
 
-def grown(posterior: Posterior, threads: int) -> Change:
-    """Hold the clear sites, drop the hopeless, and add what the residual shows."""
+def grown(posterior: Posterior, threads: int | None) -> Change:
+    """Hold the clear sites, drop the hopeless, and with `threads` add what the residual shows."""
     at = posterior.at
     sites, levels = Sites.of(at), at.scene.species.levels
     best = posterior.log_odds.argmax(axis=1)
@@ -41,7 +41,8 @@ def grown(posterior: Posterior, threads: int) -> Change:
     existence = posterior.log_odds[:, 1:].max(axis=1)
     kept = _distinct(at.scene.positions, existence > _HOPELESS, strengths)
     old = np.column_stack([at.scene.positions, np.where(held, best, strengths)])[kept]
-    new = np.insert(candidates(at, old[:, :3], threads), 3, _NEW_STRENGTH, axis=1)
+    peaks = candidates(at, old[:, :3], threads) if threads else old[:0, :3]
+    new = np.insert(peaks, 3, _NEW_STRENGTH, axis=1)
     origins = np.append(kept, np.full(len(new), -1))
     sites = Sites(np.vstack([old, new]), np.append(~held, True)[origins])
     return Change(at.including(sites), origins)

@@ -59,6 +59,10 @@ class Block(ABC):
         step = np.clip(step, np.negative(self.LONGEST_STEP), self.LONGEST_STEP)
         return replace(self, values=np.clip(self.values + step, *self.BOUNDS))
 
+    def afresh(self) -> Self:
+        """Without what it has learnt from sites that were false."""
+        return self
+
     def carried(self, step: Floats, origins: Indices) -> Floats:
         """A step from before the sites changed. `origins` are their former indices, or -1."""
         return step

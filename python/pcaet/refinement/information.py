@@ -10,9 +10,10 @@ from ..models.grids import highest_frequency
 from ..models.modes import ATOM_MODES
 from ..models.views import Views
 from ..physics import geometry, optics, scattering, spectra
-from ..runtime.arrays import Floats
+from ..runtime.arrays import Flags, Floats
 
 _LEAST_SEEN = 0.2  # as the lens spreads an atom from beyond the field into it
+_INNER = 0.75  # of the field
 _RINGS = 200  # of frequency, for the overlap of two atoms
 
 
@@ -103,6 +104,10 @@ class Information:
             inside = (np.abs(places + self._shifts[members]) < self._field).all(axis=2)
             seen[outer, sector] = np.maximum(inside.mean(axis=1), _LEAST_SEEN)
         return np.asarray(seen * self.shares)
+
+    def is_inner(self, positions: Floats) -> Flags:
+        """``[site]``: whether it stays clear of the field's rim, where unseen atoms disturb it."""
+        return np.asarray(self.seen(positions / _INNER).sum(axis=1) > 0.9)
 
     def overlap(self, first: Floats, second: Floats, distances: Floats) -> Floats:
         """``[distance, ...]``: ``aᵀFb`` in one view, for atoms so many Å apart in it."""

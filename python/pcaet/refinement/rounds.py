@@ -42,6 +42,8 @@ _FEW = 1 / 300
 _ROUNDING = 0.1
 # The rms by which atoms may differ from their species: four times it lies half way to vacuum.
 _MOST_SPREAD = 1 / 8
+# So many false sites spoil the atoms' shapes. If only this part remains, the fit starts again.
+_FEW_REMAIN = 2 / 3
 
 
 class Phase(IntEnum):
@@ -60,6 +62,8 @@ class Progress:
     steps_left: int = _FIRST_STEPS
     rounds: int = 0
     atoms: int = 0
+    #: The number of sites that were given, until the fit has started again without most of them.
+    given: int = 0
     #: False if the images contradict the model, in which all atoms of a species look alike.
     trusted: bool = True
 
@@ -109,6 +113,7 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
     """Add sites for as long as that finds atoms; after that, decide them."""
     posterior = posterior_of(at)
     growing, memory, rounds = progress.phase == Phase.GROW, progress.memory, progress.rounds
+    then = partial(Progress, given=progress.given)
     on_film = at.scene.species.has_film
     learnt = not at.scene.has_scale
     unexplained = 0.0 if on_film else at.likelihood.observed.unexplained(at.dispersion)
@@ -137,22 +142,26 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
             wanted = np.sum(freed & ~new) > _FEW * atoms
             wanted |= new.any() and after.gradient["Sites"][new, 3].min() < 0
             # The species' brightness and the saturation are fitted only once sites are held.
-            if wanted or (learnt and not rounds):
-                return after, Progress(carried, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
-        if learnt and _is_contradicted(posterior):
-            return at, Progress(phase=Phase.DONE, trusted=False)
+            if (holding := learnt and not rounds) and not wanted:
+                after, carried = _changed(at, memory, changes.grown(posterior, None))
+            if wanted or holding:
+                return after, then(carried, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
         rounds = 0
 
     forced = failed or rounds + 1 >= _MOST_DECISIONS
     tolerated = math.inf if forced else _FEW * np.sum(~posterior.in_substrate)
     change, final = changes.decided(posterior, tolerated)
+    if final and learnt and _is_contradicted(posterior):
+        return at, Progress(phase=Phase.DONE, trusted=False)
     if change:
         at, memory = _changed(at, memory, change)
+    if final and len(at.scene.positions) < _FEW_REMAIN * progress.given:
+        return at.including(*(block.afresh() for block in at.blocks.values())), Progress()
     if failed:
         return at, Progress(phase=Phase.DONE)
     if final:
         return at, Progress(memory, Phase.POLISH, _POLISH_STEPS)
-    return at, Progress(memory, Phase.DECIDE, _DECIDE_STEPS, rounds + 1)
+    return at, then(memory, Phase.DECIDE, _DECIDE_STEPS, rounds + 1)
 
 
 def _is_contradicted(posterior: Posterior) -> bool:

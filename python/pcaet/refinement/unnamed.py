@@ -32,19 +32,25 @@ class Unnamed(NamedTuple):
     sites: int
 
 
-def unnamed_element(posterior: Posterior, threads: int) -> Unnamed | None:
-    """The commonest element that the named ones cannot account for, if there is one."""
+def unnamed_element(posterior: Posterior, left: float, threads: int) -> Unnamed | None:
+    """The commonest element that the named ones cannot account for, if there is one.
+
+    `left` is the part of the images' signal that the atoms do not explain.
+    """
     at, information = posterior.at, posterior.information
     basis, species = at.likelihood.model.basis, at.scene.species
     basis = replace(basis, interaction=basis.interaction * at.scene.diffuse)
     named = species.numbers[~species.of_substrate]
     fitted = at.coefficients.species[~species.of_substrate]
-    slopes, seen, states = _slopes(posterior, threads)
+    slopes, seen, states = _slopes(posterior, left, threads)
     if not len(states):
         return None
     if not at.scene.has_scale:
-        shown = -slopes.sum(axis=0) @ fitted[-1] / seen.sum(axis=1)
-        return _in_projections(shown, species.numbers[states - 1])
+        shown, seen = -slopes.sum(axis=0) @ fitted[-1], seen.sum(axis=1)
+        # An empty site that stands out from the noise is counted with the faintest element.
+        clear = shown > SURE * np.sqrt(seen * information.of_change(fitted[-1]))
+        numbers = np.append(named[0], species.numbers)[states]
+        return _in_projections(*(part[clear | (states > 0)] for part in (shown / seen, numbers)))
 
     def gains(kinds: Floats, pattern: Floats | float = 1.0) -> Floats:
         """``[site, kind]``: the log likelihood over vacuum's, as in `Posterior`."""
@@ -104,7 +110,7 @@ def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed |
     return None
 
 
-def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, Indices]:
+def _slopes(posterior: Posterior, left: float, threads: int) -> tuple[Floats, Floats, Indices]:
     """The gradients ``[sector, site, term]`` at vacuum, and what each sector has seen, both over φ.
 
     Also the sites' states. They are the specimen's that stay in view. If much is unexplained, the
@@ -113,7 +119,6 @@ def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, Indices
     at, information = posterior.at, posterior.information
     scene, terms, by_term = at.scene, at.coefficients.terms, at.sums.by_term
     positions, dispersions, own = scene.positions, posterior.dispersions, ~posterior.in_substrate
-    left = at.likelihood.observed.unexplained(at.dispersion)
     if left > _NEGLIGIBLE and not scene.species.has_film:
         peaks = candidates(at, positions, threads)
         positions = np.vstack([positions, peaks])
@@ -122,7 +127,7 @@ def _slopes(posterior: Posterior, threads: int) -> tuple[Floats, Floats, Indices
         dispersions = np.append(dispersions, np.full(len(peaks), np.median(dispersions)))
         own = np.append(own, np.ones(len(peaks), bool))
     seen = at.seen_at(positions)
-    own &= information.seen(positions).sum(axis=1) > 0.9
+    own &= information.is_inner(positions)
     curved = information.product(terms[:, None], np.eye(terms.shape[1]))
     slopes = (by_term - seen.T[..., None] * curved) / dispersions[:, None]
     states = np.pad(scene.states, (0, len(own) - len(scene.states)))

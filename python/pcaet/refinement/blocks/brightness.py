@@ -28,11 +28,15 @@ class Brightness(Block):
         return np.asarray(np.sum(at.scene.weights.T @ at.by_term * at.coefficients.species, axis=1))
 
     def preconditioner(self, at: Estimate) -> Preconditioner:
-        """Jacobi's, from the sites that are held. Species that are alike keep their ratio."""
+        """Jacobi's, from the sites that are held. Species that are alike keep their ratio.
+
+        A film keeps its first brightness, or it would rise to take the specimen's faint sites.
+        """
         held = np.bincount(at.scene.states, minlength=len(self.values) + 1)[1:]
         curvatures = held * at.likelihood.information.of_change(at.coefficients.species)
         levels = at.scene.species.levels[1:]
-        together = np.equal.outer(levels, levels) & (levels < levels[-1])
+        fitted = (levels < levels[-1]) & ~at.scene.species.of_substrate
+        together = np.equal.outer(levels, levels) & np.outer(fitted, fitted)
         totals = together @ curvatures
         return partial(np.matmul, together * (totals > 0) / (totals + self.LONGEST_STEP**-2))
 

@@ -32,6 +32,9 @@ class ThermalWidths(Block):
         held = (scene.views.microscope.mtf is not None) * np.sum(scene.weights**2, axis=0) * each
         return cls(np.full(len(held), scene.widths), held)
 
+    def afresh(self) -> Self:
+        return replace(self, values=np.full(len(self.held), THERMAL_SIGMA))
+
     def apply(self, scene: Scene) -> Scene:
         return replace(scene, widths=self.values)
 
