@@ -90,4 +90,4 @@ def _centres_of_mass(measurements: Measurements, ranks: Communicator) -> Floats:
     masses = (images - low) * (blurred - low > (high - low) / 10) + 1e-30
     profiles = masses.sum(axis=2), masses.sum(axis=3)
     centres = [each @ spectra.centred(each.shape[2]) / each.sum(axis=2) for each in profiles]
-    return np.stack(centres, axis=2) * views.pixel_size
+    return np.asarray(np.stack(centres, axis=2) * views.pixel_size)

@@ -31,8 +31,8 @@ class Change(NamedTuple):
     origins: Indices
 
 
-def grown(posterior: Posterior, threads: int | None) -> Change:
-    """Hold the clear sites, drop the hopeless, and with `threads` add what the residual shows."""
+def grown(posterior: Posterior, threads: int) -> Change:
+    """Hold the clear sites, drop the hopeless, and add what the residual shows."""
     at = posterior.at
     sites, levels = Sites.of(at), at.scene.species.levels
     best = posterior.log_odds.argmax(axis=1)
@@ -41,7 +41,12 @@ def grown(posterior: Posterior, threads: int | None) -> Change:
     existence = posterior.log_odds[:, 1:].max(axis=1)
     kept = _distinct(at.scene.positions, existence > _HOPELESS, strengths)
     old = np.column_stack([at.scene.positions, np.where(held, best, strengths)])[kept]
-    peaks = candidates(at, old[:, :3], threads) if threads else old[:0, :3]
+    peaks = candidates(at, old[:, :3], threads)
+    if not at.scene.has_scale:
+        # Where the noise is learnt, the model's own small errors stand out of it too.
+        faintest, seen = at.coefficients.by_strength[0], at.seen_at(peaks).sum(axis=1)
+        shown = -at.by_term_with(peaks)[:, len(best) :].sum(axis=0) @ faintest
+        peaks = peaks[shown > _NEW_STRENGTH / 2 * seen * posterior.information.of_change(faintest)]
     new = np.insert(peaks, 3, _NEW_STRENGTH, axis=1)
     origins = np.append(kept, np.full(len(new), -1))
     sites = Sites(np.vstack([old, new]), np.append(~held, True)[origins])

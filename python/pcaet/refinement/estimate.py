@@ -147,6 +147,12 @@ class Estimate:
         """``[site, term]``: the gradient of the negative log likelihood by the coefficients."""
         return np.asarray(self.sums.by_term.sum(axis=0))
 
+    def by_term_with(self, empty: Floats) -> Floats:
+        """``[sector, site, term]``: the same in each sector, with more sites that are `empty`."""
+        terms = np.pad(self.coefficients.terms, [(0, len(empty)), (0, 0)])
+        positions = np.vstack([self.scene.positions, empty])
+        return self.likelihood.evaluate(self.scene.views, positions, terms).by_term
+
     @cached_property
     def by_variance(self) -> Floats:
         """``[site, species]``: the same by the mean square displacements."""

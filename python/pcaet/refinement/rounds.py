@@ -142,17 +142,15 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
             wanted = np.sum(freed & ~new) > _FEW * atoms
             wanted |= new.any() and after.gradient["Sites"][new, 3].min() < 0
             # The species' brightness and the saturation are fitted only once sites are held.
-            if (holding := learnt and not rounds) and not wanted:
-                after, carried = _changed(at, memory, changes.grown(posterior, None))
-            if wanted or holding:
+            if wanted or (learnt and not rounds):
                 return after, then(carried, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
+        if learnt and _is_contradicted(posterior):
+            return at, Progress(phase=Phase.DONE, trusted=False)
         rounds = 0
 
     forced = failed or rounds + 1 >= _MOST_DECISIONS
     tolerated = math.inf if forced else _FEW * np.sum(~posterior.in_substrate)
     change, final = changes.decided(posterior, tolerated)
-    if final and learnt and _is_contradicted(posterior):
-        return at, Progress(phase=Phase.DONE, trusted=False)
     if change:
         at, memory = _changed(at, memory, change)
     if final and len(at.scene.positions) < _FEW_REMAIN * progress.given:

@@ -102,7 +102,7 @@ def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed |
             continue
         ratio = max(other.mean() / named.mean(), _NEGLIGIBLE)
         # Two atoms in one site, or a false site, are no element.
-        few = len(other) < _NEGLIGIBLE * len(brightness)
+        few = len(other) < 4 + _NEGLIGIBLE * len(brightness)
         if ratio > 2 * ALIKE or (not few and abs(np.log(ratio)) > np.log(ALIKE)):
             guess = round(number * ratio ** (1 / scattering.Z_EXPONENT))
             if guess <= _ELEMENTS[-1] * ALIKE:  # or no element is so bright
@@ -123,7 +123,7 @@ def _slopes(posterior: Posterior, left: float, threads: int) -> tuple[Floats, Fl
         peaks = candidates(at, positions, threads)
         positions = np.vstack([positions, peaks])
         terms = np.pad(terms, [(0, len(peaks)), (0, 0)])
-        by_term = at.likelihood.evaluate(scene.views, positions, terms).by_term
+        by_term = at.by_term_with(peaks)
         dispersions = np.append(dispersions, np.full(len(peaks), np.median(dispersions)))
         own = np.append(own, np.ones(len(peaks), bool))
     seen = at.seen_at(positions)
