@@ -8,7 +8,7 @@ import numpy as np
 from ..alignment.film import can_show_depth, can_show_film
 from ..alignment.trial import predicted as predicted
 from ..physics.geometry import TILT, rotations, stage_angles
-from ..physics.series import TiltSeries
+from ..physics.series import TiltSeries, has_lens
 from ..runtime.communicator import Communicator
 from ..runtime.mpi import on_first_rank
 from .diagnosis import is_hopeless
@@ -19,6 +19,8 @@ from .preparation import Prepared, prepare
 _DRIFT = 0.25
 # The thicknesses that are compared, as parts of the field's width.
 _THICKNESSES = 0.5 ** np.arange(4)
+# In projections a film is noise, unless its atoms could pass for the specimen's: up to calcium.
+_LIGHT = 20
 
 
 class Survey(NamedTuple):
@@ -55,13 +57,14 @@ def survey(
     calibrated, angles = prepared.calibrated, stage_angles(series.tilt_angles)
     testable = align is None and can_show_depth(angles[:, TILT])
     if testable and on_first_rank(comm, lambda: predicted(calibrated, threads)).offset > _DRIFT:
-        return survey(series, True, threads, comm=comm)
+        return survey(series, True, threads, numbers, comm)
     if not can_show_film(angles):
         return Survey(prepared, bool(align))
     coarse = prepared.coarse(Communicator())
     prepared = replace(prepared, first_alignment=coarse)
     if not coarse.sheet:
-        return Survey(prepared, bool(align), coarse.ring_offsets is not None)
+        on_film = coarse.ring_offsets is not None or _has_bright_film(prepared.series, numbers)
+        return Survey(prepared, bool(align), on_film)
     if align:
         calibrated = replace(calibrated, shifts=coarse.shifts, tilt_angles=rotations(coarse.angles))
     choices = _THICKNESSES * series.images.shape[3] * series.pixel_size
@@ -69,3 +72,13 @@ def survey(
     best = choices[np.argmax([trial.correlation for trial in trials])]
     # The slab that predicts best cuts off the specimen's faces, so the next one is taken.
     return Survey(prepared, bool(align), thickness=round(2 * best))
+
+
+def _has_bright_film(series: TiltSeries, numbers: list[int] | None) -> bool:
+    """Whether projections of light atoms have a background that follows the path, 1 / cos θ."""
+    if has_lens(series.contrast) or not numbers or min(numbers) > _LIGHT:
+        return False
+    paths = 1 / np.cos(np.radians(stage_angles(series.tilt_angles)[:, TILT]))
+    images = (series.images[tilt][0] for tilt in range(len(paths)))
+    levels = [min(np.rot90(image, turns)[0].mean() for turns in range(4)) for image in images]
+    return bool(np.ptp(levels) and np.corrcoef(paths, levels)[0, 1] > 0.8)
