@@ -96,7 +96,7 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
         # Rings hardly tell a defocus from its opposite. So where the other tilts agree, they take
         # no one tilt through the focus.
         mirrored = np.sum((found.listed + typical) * (found.listed + corrections), axis=1) < 0
-        mirrored &= np.median(np.abs(corrections - typical)) < rings.period / STEPS * 2
+        mirrored &= np.median(np.abs(corrections - typical)) < rings.period / 2
         for odd in (found.outliers, mirrored):
             corrections[odd], determined[odd] = typical, True
         return replace(series, defocus=found.listed + corrections), determined

@@ -79,6 +79,5 @@ def _has_bright_film(series: TiltSeries, numbers: list[int] | None) -> bool:
     if has_lens(series.contrast) or not numbers or min(numbers) > _LIGHT:
         return False
     paths = 1 / np.cos(np.radians(stage_angles(series.tilt_angles)[:, TILT]))
-    images = (series.images[tilt][0] for tilt in range(len(paths)))
-    levels = [min(np.rot90(image, turns)[0].mean() for turns in range(4)) for image in images]
+    levels = [np.quantile(series.images[tilt], 0.25) for tilt in range(len(paths))]
     return bool(np.ptp(levels) and np.corrcoef(paths, levels)[0, 1] > 0.8)
