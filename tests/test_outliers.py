@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.build import bulk
 
 import pcaet
-from pcaet.physics.outliers import screened
+from pcaet.physics.outliers import gross, screened
 
 pytestmark = pytest.mark.filterwarnings("error")
 CONTRASTS = pytest.mark.parametrize("contrast", ["phase", "projection"])
@@ -101,3 +101,10 @@ def test_spoilt_images_give_the_atoms_of_clean_ones(contrast):
         volume = pcaet.reconstruct(dataclasses.replace(series, images=images), device="cpu")
     expected = pcaet.reconstruct(series, device="cpu").potential
     assert np.corrcoef(volume.potential.ravel(), expected.ravel())[0, 1] > 0.97
+
+
+def test_a_common_count_that_forms_a_run_by_chance_is_no_paint():
+    image = np.zeros((80, 80), np.uint16)
+    image[20:60, 20:60] = np.random.default_rng(0).poisson(2, (40, 40))
+    image[30, 28:42] = [15, 15, 15, *[1] * 8, 15, 15, 15]
+    assert not gross(image, np.zeros(image.shape, bool), 15).any()

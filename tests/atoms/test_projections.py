@@ -145,3 +145,26 @@ def test_the_cuda_back_end_gives_the_same_atoms(standin):
     cpu, cuda = (pcaet.refine(series, start(few), device=device) for device in ("cpu", "cuda"))
     assert len(cpu) == len(few)
     np.testing.assert_allclose(cuda.positions, cpu.positions, atol=2e-3)
+
+
+def test_an_element_too_faint_to_pass_for_the_named_one_is_still_missed():
+    heavy = TRUTH[TRUTH.numbers == 78]
+    with pytest.warns(UserWarning, match="an element that is not named"):
+        found = pcaet.refine(scanned(signal()), start(heavy), device="cpu")
+    assert not found.info["explained"]
+
+
+@pytest.mark.filterwarnings("ignore:the intensities do not fall")
+def test_a_film_under_light_atoms_is_found_and_gives_no_atoms():
+    truth = cluster(["Si"], radius=5.5, spacing=2.3)
+    sites = np.mgrid[-40:40:2.2, -12:12:2.2, 8:12:2.2].reshape(3, -1).T
+    film = Atoms(["C"] * len(sites), sites)
+    film.rattle(0.3, seed=2)
+    field = {"image_shape": (56, 64), "pixel_size": PIXEL, "allow_outside": True}
+    angles = np.arange(-56, 57, 4)
+    series = pcaet.simulate(
+        truth + film, tilt_angles=angles, contrast="projection", dose=1e7, device="cpu", **field
+    )
+    found = pcaet.run(series, ["Si"], device="cpu")
+    assert_right(found.atoms, 5, truth)
+    assert len(found.substrate) > 20

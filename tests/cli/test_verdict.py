@@ -3,12 +3,16 @@
 import dataclasses
 import functools
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from ase import Atoms
 
 import pcaet
 from pcaet import cli
+from pcaet.pipeline import diagnosis
+from pcaet.refinement.blocks.widths import ThermalWidths
 
 ANGLES = np.arange(-75, 76, 5.0)
 DOSE_SYMMETRIC = np.argsort(np.abs(ANGLES), kind="stable")
@@ -83,3 +87,20 @@ def test_unrefined_atoms_fail_with_their_potential_after_a_resume_too(tmp_path):
         with pytest.raises(pcaet.FitError, match="volume does not explain"):
             pcaet.run(spoilt, output=tmp_path, align=False, resume=resume)
         assert not (tmp_path / "atoms.xyz").exists()
+
+
+def test_a_fit_from_mostly_false_sites_starts_again_without_them(monkeypatch):
+    restarts = []
+    afresh = ThermalWidths.afresh
+    monkeypatch.setattr(ThermalWidths, "afresh", lambda w: restarts.append(w) or afresh(w))
+    sites = np.random.default_rng(0).uniform(-8, 8, (3 * len(TRUTH), 3))
+    found = pcaet.refine(series("phase"), TRUTH + Atoms(["O"] * len(sites), sites))
+    score = pcaet.compare(found, TRUTH)
+    assert (len(restarts), score.found, score.false, score.species) == (1, 100, 0, 100)
+
+
+@pytest.mark.parametrize(("scatter", "wandered"), [(1, False), (4, True)])
+def test_tilts_that_scatter_are_no_alignment_but_a_steady_turn_is(scatter, wandered):
+    angles = np.zeros((len(ANGLES), 3))
+    angles[:, 0] = 1.1 * ANGLES + np.random.default_rng(0).normal(0, scatter, len(ANGLES))
+    assert diagnosis.has_wandered(series("phase"), SimpleNamespace(angles=angles)) == wandered

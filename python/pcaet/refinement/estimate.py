@@ -59,8 +59,8 @@ class Block(ABC):
         step = np.clip(step, np.negative(self.LONGEST_STEP), self.LONGEST_STEP)
         return replace(self, values=np.clip(self.values + step, *self.BOUNDS))
 
-    def afresh(self) -> Self:
-        """Without what it has learnt from sites that were false."""
+    def afresh(self) -> Self | None:
+        """Without what it has learnt from sites that were false; None if that is all."""
         return self
 
     def carried(self, step: Floats, origins: Indices) -> Floats:
@@ -90,6 +90,10 @@ class Estimate:
         """With these blocks, in place of any of their kinds."""
         named = {type(block).__name__: block for block in blocks}
         return Estimate(self.likelihood, self.declared, self.blocks | named)
+
+    def afresh(self) -> Estimate:
+        blocks = {name: new for name, block in self.blocks.items() if (new := block.afresh())}
+        return Estimate(self.likelihood, self.declared, blocks)
 
     def moved(self, step: Vector, *, with_map: bool = False) -> Estimate:
         blocks = {name: block.moved(step[name]) for name, block in self.blocks.items()}

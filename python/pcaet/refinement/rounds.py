@@ -154,7 +154,7 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
     if change:
         at, memory = _changed(at, memory, change)
     if final and len(at.scene.positions) < _FEW_REMAIN * progress.given:
-        return at.including(*(block.afresh() for block in at.blocks.values())), Progress()
+        return at.afresh(), Progress()
     if failed:
         return at, Progress(phase=Phase.DONE)
     if final:

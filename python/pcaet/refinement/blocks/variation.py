@@ -63,6 +63,9 @@ class Variation(Block):
         own = ~posterior.in_substrate
         return cls(values, own * centres, own * spreads + 1e-8)
 
+    def afresh(self) -> None:
+        return None
+
     def apply(self, scene: Scene) -> Scene:
         return replace(scene, excess=self.values)
 
