@@ -233,13 +233,16 @@ class Band {
 };
 
 // The total variation treats all axes alike, so a long one takes the place of an x that would not
-// fill the vectors.
+// fill the vectors, and of a z so short that the ring would hold all of the volume.
 template <class T>
-Exchanged<T> with_long_rows(BasicStack<T> stack, bool plain) {
+Exchanged<T> with_long_axes(BasicStack<T> stack, bool plain) {
   const bool short_rows = plain && stack.nx < 4 * kWidth;
   Exchanged<T> seen(stack, short_rows && stack.ny > 2 * stack.nx ? 2 : 1);
   if (short_rows && seen.nx < 4 * kWidth && seen.nz > 2 * seen.nx) {
     std::swap(seen.nz, seen.nx), std::swap(seen.z_step, seen.x_step);
+  }
+  if (plain && seen.nz < 4 * kAdvance && seen.ny > 2 * seen.nz) {
+    std::swap(seen.nz, seen.ny), std::swap(seen.z_step, seen.y_step);
   }
   return seen;
 }
@@ -256,8 +259,8 @@ Exchanged<T> slab(Exchanged<T> stack, Range planes) {
 void Kernels::prox_tv(ConstStack source, float weight, Index iterations, bool nonnegative,
                       Stack target) {
   const bool plain = !source.packed && !target.packed;
-  const auto in = with_long_rows(source, plain);
-  const auto out = with_long_rows(target, plain);
+  const auto in = with_long_axes(source, plain);
+  const auto out = with_long_axes(target, plain);
   const Index advance = advance_for(iterations);
   const std::vector<float> momenta = dual_momenta(iterations);
   const std::vector<Range> rows = own_rows(in.ny, iterations, threads_);

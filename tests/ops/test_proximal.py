@@ -33,7 +33,7 @@ def test_the_tv_kernel_may_overwrite_its_input(device, iterations, threads):
     np.testing.assert_array_equal(actual, backend.to_host(backend.unpack(apart)))
 
 
-@pytest.mark.parametrize("shape", [(50, 70, 1), (200, 1, 1), (130, 2, 3), (40, 3, 70)])
+@pytest.mark.parametrize("shape", [(50, 70, 1), (200, 1, 1), (130, 2, 3), (40, 3, 70), (2, 60, 70)])
 def test_prox_tv_of_a_thin_volume_has_the_same_bits_on_any_threads(device, shape):
     volume = np.random.default_rng(0).standard_normal(shape, np.float32)
     first, *others = (device.ops.prox_tv(volume, 0.3, iterations=4, threads=n) for n in (1, 2, 5))
