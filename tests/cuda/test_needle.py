@@ -67,7 +67,7 @@ def test_an_iteration_makes_few_calls(state, series, most):
     assert peak < 440e6
 
 
-@with_most_calls(888, 1096, 1288)
+@with_most_calls(1008, 1216, 1408)  # two for each tilt sum the moments of its views
 def test_an_evaluation_of_the_refinement_makes_few_calls(state, series, most):
     atoms = pcaet.needle()
     before = state.peak_bytes = state.bytes

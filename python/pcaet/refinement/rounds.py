@@ -81,7 +81,8 @@ def advance(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate, P
     growing, polishing = progress.phase == Phase.GROW, progress.phase == Phase.POLISH
     direction, fall = lbfgs.proposed(at.gradient, progress.memory, at.preconditioner())
     # Until the memory has measured a curvature, the promised fall is only a guess.
-    fall = fall / (at.dispersion * len(at.scene.positions)) if progress.memory else math.inf
+    unit = at.dispersion * len(at.scene.positions)
+    fall = fall / unit if progress.memory else math.inf
     if polishing and fall < _FINAL_TOLERANCE:
         return at, Progress(phase=Phase.DONE)
     last = progress.steps_left == 1 or (fall < _ROUND_TOLERANCE and not polishing)
@@ -89,13 +90,13 @@ def advance(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate, P
     more = at.scene.species.has_film or _occupied(at) > (1 + _FEW) * progress.atoms
     move = partial(at.moved, with_map=growing and last and more)
     rounding = _ROUNDING * at.dispersion
-    after, memory, _ = lbfgs.step(at, progress.memory, move, direction, rounding=rounding)
+    at, memory, fall = lbfgs.step(at, progress.memory, move, direction, rounding=rounding)
     progress = replace(progress, memory=memory, steps_left=progress.steps_left - 1)
-    if not last and after is not at:
-        return after, progress
+    if not last and fall > _FINAL_TOLERANCE * unit:  # At a bound a step breaks its promise.
+        return at, progress
     if polishing:
-        return after, Progress(phase=Phase.DONE)
-    return _end_round(after, progress, threads)
+        return at, Progress(phase=Phase.DONE)
+    return _end_round(at, progress, threads)
 
 
 def expected_steps(at: Estimate, progress: Progress) -> int:

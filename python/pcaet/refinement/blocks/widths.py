@@ -58,6 +58,13 @@ class ThermalWidths(Block):
         inverse -= np.outer(shares, shares) / (shares @ self.held + 1e-30)
         return partial(np.matmul, inverse)
 
+    def moved(self, step: Floats) -> Self:
+        """A held mean would drift if one width stopped at a bound, so then all stop with it."""
+        if self.held.any():
+            parts = (super().moved(step).values - self.values)[step != 0] / step[step != 0]
+            step = step * parts.min(initial=1)
+        return super().moved(step)
+
     def penalty(self, at: Estimate) -> float:
         return float(_penalties(at, 0).sum())
 
