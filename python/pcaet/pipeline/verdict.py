@@ -136,7 +136,7 @@ def _fault_of_atoms(
     at = posterior.at
     if at.scene.has_scale and _mirror_fits_better(at):
         return "the tilt angles have the wrong sign, so the atoms are mirrored; negate the angles"
-    if not at.scene.species.has_film:
+    if trusted and not at.scene.species.has_film:
         surface = sites.find_surface(at.scene.views, atoms.positions)
         if surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE:
             return (
