@@ -154,7 +154,6 @@ def test_an_element_too_faint_to_pass_for_the_named_one_is_still_missed():
     assert not found.info["explained"]
 
 
-@pytest.mark.filterwarnings("ignore:the intensities do not fall")
 def test_a_film_under_light_atoms_is_found_and_gives_no_atoms():
     truth = cluster(["Si"], radius=5.5, spacing=2.3)
     sites = np.mgrid[-40:40:2.2, -12:12:2.2, 8:12:2.2].reshape(3, -1).T

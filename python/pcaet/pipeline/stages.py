@@ -71,6 +71,8 @@ class Stages:
             options.update(align=found.align, thickness=found.thickness)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", checks.FitWarning)  # the atoms give the verdict
+                if self.fitting:  # and judge each image again
+                    warnings.filterwarnings("ignore", ".* images fit far worse")
                 result = reconstruct(found.prepared, **options)
             self._settings = result.settings
             self._finish("reconstruct", potential=result, alignment=result.alignment)
@@ -79,7 +81,9 @@ class Stages:
 
     def trace(self) -> None:
         def traced() -> Atoms:
-            with warnings.catch_warnings(action="ignore", category=checks.FitWarning):
+            # A refinement settles whatever the tracing has left in doubt.
+            settled = UserWarning if self.fitting else checks.FitWarning
+            with warnings.catch_warnings(action="ignore", category=settled):
                 return _rounded(self._traced(*self._volume()))
 
         if self._is_due("trace", "traced"):
