@@ -111,7 +111,7 @@ def test_a_refusal_leaves_a_checkpoint_its_name_and_makes_no_folder():
 
 
 def test_a_second_run_at_the_same_time_is_refused():
-    with folder.held(Path("out")), pytest.raises(pcaet.InputError, match="in use by another run"):
+    with folder.locked(Path("out")), pytest.raises(pcaet.InputError, match="in use by another run"):
         run()
 
 

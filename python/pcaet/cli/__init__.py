@@ -128,7 +128,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
     with warnings.catch_warnings(), Stop() as stop:
         warnings.showwarning = show_once
-        warnings.simplefilter("ignore", FitWarning)  # the last line says it
+        warnings.simplefilter("ignore", FitWarning)  # It comes again, as the error.
         try:
             status, line = _run(arguments, stop)
             text = None if line is None else f"pcaet: {' '.join(line.split())}"

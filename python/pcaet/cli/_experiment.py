@@ -11,7 +11,7 @@ from .. import io
 from ..importing import lists
 from ..physics import scattering
 from ..physics.optics import FIELDS, Microscope
-from ..physics.slips import UnitWarning
+from ..physics.units import UnitWarning
 from ..runtime import checks
 from ..runtime.checks import InputError
 from ..runtime.limits import MOST
@@ -65,8 +65,8 @@ def _specimen(structure: Path, seed: int, recipe: dict[str, Any]) -> Atoms:
     try:
         with warnings.catch_warnings(action="error", category=UnitWarning):
             positions, elements = scattering.checked_atoms(io.load_atoms(structure))
-    except UnitWarning as slip:  # No specimen has such atoms.
-        raise InputError(str(slip)) from None
+    except UnitWarning as warning:  # The atoms are closer together than in any specimen.
+        raise InputError(str(warning)) from None
     return Atoms(elements, positions)
 
 

@@ -96,7 +96,7 @@ def numbers(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> list[
 
 
 def numbers_or_file(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> Any:
-    """As `numbers`, but one text that is none names a file."""
+    """As `numbers`, but a single text that holds no numbers is the name of a file."""
     if len(texts) == 1 and not _NUMBERS.fullmatch(plain(texts[0])):
         return Path(texts[0])
     return numbers(name, texts, unit)
@@ -136,7 +136,7 @@ def microscope(**defaults: float) -> Decorator:
 
 
 def convert_microscope(options: dict[str, Any]) -> None:
-    """In place. A curve may become the path of its file."""
+    """Parse the aberrations and the curves, in place. A curve in a file becomes a `Path`."""
     options["aberrations"] = aberrations("--aberration", options["aberrations"])
     for name in filter(options.get, ("mtf", "noise_spectrum")):
         text = options[name]  # A file's name may be a number, such as the voltage.

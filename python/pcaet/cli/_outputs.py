@@ -27,8 +27,8 @@ def claim(
     """Check the main output and its side files. Write them within the block that is returned.
 
     Without ``--force`` a file is replaced only if it was made from the same `data` and `recipe`, or
-    if the user has named it, or if it was made with that one. `others` are further inputs,
-    and the `stale` files go as the outputs come.
+    is the output that the user has named, or was written together with that. `others` are further
+    inputs, which must not be overwritten. The `stale` files are removed as the outputs are written.
     """
     context = click.get_current_context()
     inputs = [*data, *filter(None, others)]

@@ -1,6 +1,6 @@
 """What ``pcaet reconstruct`` and ``pcaet refine`` share: their files, from first check to last."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ from ._resuming import resumable
 def run_stage(
     work: Callable[..., Any],
     inputs: list[Path],
-    volumes: Mapping[str, Path],
     series: Path,
     output: Path,
     alignment: Path | None,
@@ -29,12 +28,13 @@ def run_stage(
     ----------
     work
         Takes the series and the options. Returns a potential or atoms.
-    inputs, volumes
-        The other files that are read: by `work` itself, and for the options of those names.
+    inputs
+        The files, beside the series, that `work` is made from.
     """
     comm = options.get("comm")
     checkpoint = options["checkpoint"] = options["checkpoint"] or files.checkpoint_beside(output)
-    data, others = [series, *inputs], [*volumes.values(), *filter(None, [alignment])]
+    data = [series, *inputs]
+    others = [*files.volume_files(options).values(), *filter(None, [alignment])]
     extras = {
         beside(output, "_alignment.h5"): options["align"],
         beside(output, "_substrate.xyz"): options.get("substrate"),
@@ -50,8 +50,7 @@ def run_stage(
         images = load(series, lazy=True)
         if alignment:
             images = io.load_alignment(alignment).apply(images)
-        voxel_size = options.get("voxel_size") or images.pixel_size
-        options |= files.open_volumes(volumes, voxel_size)
+        options |= files.open_volumes(options, images)
     with resumable(checkpoint):
         product = work(images, progress=not quiet, **options)
     found = getattr(product, "info", None) or vars(product)

@@ -44,7 +44,7 @@ def _values(series: TiltSeries) -> dict[str, str]:
 
 
 def _summary(stated: TiltSeries, lens: LensCalibration, seen: Detector | None) -> str:
-    """What was wrong, or could not be told, has had its warning."""
+    """The stated values beside those found. `find_calibration` has warned of any trouble."""
     found = lens.series
     if seen:  # The series states neither of these if they follow from its counts.
         gain = found.microscope.gain or seen.gain

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ..pipeline.folder import held
+from ..pipeline.folder import locked
 from . import _options
 from .run import run
 from .simulate import simulate
@@ -21,6 +21,6 @@ def demo(context: click.Context, /, output: Path, seed: int, **machine: Any) -> 
     series = output / "series.h5"
     truth = output / "series_atoms.xyz"
     needle = {"structure": Path("needle"), "diameter": 44.0, "length": 52.0, "shell": 9.0}
-    with held(output):
+    with locked(output):
         context.invoke(simulate, output=series, seed=seed, **needle, **machine)
     context.invoke(run, series=series, output=output, species="O,Si", truth=truth, **machine)

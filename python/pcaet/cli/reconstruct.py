@@ -3,7 +3,7 @@
 from typing import Any
 
 from .. import io
-from ..pipeline import files, reconstruction
+from ..pipeline import reconstruction
 from ..runtime.mpi import world
 from . import _options
 from ._options import command
@@ -23,7 +23,6 @@ def reconstruct(mpi: bool, **options: Any) -> None:
     Settings that are left out are derived from the series, and stored in an .h5 result. With
     --align, what was found is also written beside it, as NAME_alignment.h5.
     """
-
     comm = world() if mpi else None
     io.check_volume_suffix(options["output"], shared=comm is not None and comm.Get_size() > 1)
-    run_stage(reconstruction.reconstruct, [], files.volume_files(options), comm=comm, **options)
+    run_stage(reconstruction.reconstruct, [], comm=comm, **options)

@@ -24,7 +24,6 @@ def refine(atoms: Path, **options: Any) -> None:
     With --align, what was found is written beside them, as NAME_alignment.h5; with
     --substrate, the film's sites are, as NAME_substrate.xyz.
     """
-
     io.check_atoms_suffix(options["output"])
     work = functools.partial(refinement.refine, atoms=io.load_atoms(atoms))
-    run_stage(work, [atoms], {}, **options)
+    run_stage(work, [atoms], **options)

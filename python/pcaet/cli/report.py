@@ -6,7 +6,7 @@ import click
 
 from .. import io
 from ..io import origin
-from ..pipeline.folder import RunFolder, figures_beside, held
+from ..pipeline.folder import RunFolder, figures_beside, locked
 from ..runtime import checks
 from . import _options
 from ._options import option, say
@@ -30,11 +30,11 @@ def report(
         checks.warn(f"the series {cause}, so the images are left out; give it with --series")
     output = output or run.report
     io.check_output(output, filter(None, [*run.files.values(), run.record_file, series, truth]))
-    # Figures are the run's own in its folder, and elsewhere those of the page that is replaced.
+    # Existing figures may be replaced in the run's folder, or along with the page they belong to.
     if not (output.parent.samefile(folder) or output.exists() or _options.forced()):
         for path in filter(Path.exists, figures_beside(output)):
             raise origin.taken(path)
     images = io.load_series(series, lazy=True) if series else None
-    with held(folder):
+    with locked(folder):
         run.write_report(output, images, io.load_atoms(truth) if truth else None)
     say(f"{output}: open it in a browser", quiet)

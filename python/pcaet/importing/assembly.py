@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..io.atomic import check_output
 from ..io.paths import StrPath, as_path
-from ..physics import camera, counts, slips
+from ..physics import camera, counts, units
 from ..physics.optics import FIELDS, Microscope
 from ..physics.series import PHASE, TiltSeries, has_lens
 from ..runtime import bars, checks, memory
@@ -212,7 +212,7 @@ def import_series(
             mask = steps.stack(kept, lambda n: steps.mask(defects.mask(n), n) | unwanted[n], bool)
 
         # The settings have been checked already, and with their sources.
-        with warnings.catch_warnings(action="ignore", category=slips.UnitWarning):
+        with warnings.catch_warnings(action="ignore", category=units.UnitWarning):
             turned = orientation.aberrations(microscope.aberrations, turns)
             series = TiltSeries(
                 images if lazy else images[:],
@@ -235,7 +235,7 @@ def import_series(
                 )
             elif lens:
                 series = _with_exposure(series, progress)
-        slips.check_focus(series.defocus, microscope.aberrations)
+        units.check_focus(series.defocus, microscope.aberrations)
         kind = "images (tilt × defocus)" if lens else "projections (tilt × frame)"
         size = f"{steps.shape[0]} × {steps.shape[1]} pixels of {series.pixel_size:.6g} Å"
         note("series", f"{len(kept)} × {kept.shape[1]} {kind} of {size}, {steps.dtype}")

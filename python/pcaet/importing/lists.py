@@ -13,7 +13,7 @@ from ..io.arrays import npy
 from ..io.metadata import Metadata, Setting, angstroms, degrees
 from ..io.paths import input_file
 from ..io.table import Table, is_count, read_table, words
-from ..physics import geometry, slips
+from ..physics import geometry, units
 from ..runtime import checks
 from ..runtime.arrays import Floats
 from ..runtime.checks import InputError, option
@@ -114,7 +114,7 @@ def in_degrees(setting: Setting, unit: str | None, size: float | None = None) ->
         raise InputError(f"{setting.source} holds matrices", "give Euler angles φ, θ, ψ")
     if size := degrees(unit) or size:
         values = values * size
-    elif slips.look_like_radians(values):
+    elif units.look_like_radians(values):
         raise InputError(
             f"the angles of {setting.source} run from {values.min():.3g} to {values.max():.3g}, "
             "which looks like radians",

@@ -11,7 +11,7 @@ import numpy as np
 from ..io.metadata import Metadata, Setting, abridged, angstroms
 from ..io.paths import as_path
 from ..io.text import number
-from ..physics import slips
+from ..physics import units
 from ..physics.optics import FIELDS, UNITS
 from ..runtime import checks, limits
 from ..runtime.checks import InputError, option
@@ -67,7 +67,7 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
     if defocus := chosen.get("defocus"):
         defoci = checks.real_array(f"the defocus of {defocus.source}", defocus.value)
         defocus = replace(defocus, value=np.array(defoci, float, ndmin=1))
-        if slips.look_like_microns(defoci):
+        if units.look_like_microns(defoci):
             checks.warn(f"the defocus is in Å, and {abridged(defoci)} looks like µm or metres")
     # Angles that are there but cannot be used show that the images are a tilt series.
     if "tilt_angles" not in found | given and _is_single_view(frames, defocus):
@@ -187,8 +187,8 @@ def _pixel_size(setting: Setting, typed: bool) -> Setting:
         if (unit := angstroms(name)) or not name:
             value = number(digits) or value
     size = checks.number("pixel_size", value, above=0) * (unit or 1)
-    if size < slips.FINEST_PIXEL and not unit:
-        name, factor = slips.length_unit(size, "nm")
+    if size < units.FINEST_PIXEL and not unit:
+        name, factor = units.length_unit(size, "nm")
         cause = f"the pixel size {size:g} Å, from {setting.source}, looks like {name}"
         cure = f"give {factor * size:g} as {option('pixel_size')} if it is, or else {size:g}A"
         if typed:

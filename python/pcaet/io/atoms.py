@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..physics.slips import UnitWarning
+from ..physics.units import UnitWarning
 from ..runtime import checks
 from ..runtime.checks import InputError
 from .atomic import atomic_path

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..physics.slips import LARGEST_CS
+from ..physics.units import LARGEST_CS
 from . import hdf5
 from .arrays import wrapped
 from .metadata import (

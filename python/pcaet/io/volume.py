@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics import slips
+from ..physics import units
 from ..runtime import checks
 from ..runtime.arrays import Values
 from ..runtime.checks import InputError
@@ -63,7 +63,7 @@ def open_volume(
                 f"{path} has unequal or oblique voxel sides", f"resample it, or {cure}"
             )
     voxel_size = checks.number("voxel_size", voxel_size, above=0)
-    slips.check_pixel_size("voxel_size", voxel_size)
+    units.check_pixel_size("voxel_size", voxel_size)
 
     def checked(part: Values) -> Values:
         with np.errstate(all="ignore"):  # What overflows is then refused.

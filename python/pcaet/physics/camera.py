@@ -6,10 +6,10 @@ import numpy as np
 
 from ..runtime import checks
 from ..runtime.checks import InputError
-from . import counts, noise, optics
+from . import counts, noise
 from .detector import Detector
 from .series import TiltSeries
-from .spectra import FREQUENCIES, SIGNIFICANT, lookup
+from .spectra import FREQUENCIES, SIGNIFICANT, lookup, pixel_variance
 
 # Gains that differ by less than this part are not told apart.
 _TOLERANCE = 0.15
@@ -155,11 +155,11 @@ def _exposure(series: TiltSeries) -> tuple[float, float | None]:
 def _rim_allows(series: TiltSeries, vacuum: float) -> bool:
     """Whether the brightest side of the images' rim has this level, or is darker for a reason.
 
-    A specimen adds no electrons. It takes them, at the aperture, only where it also gives
-    contrast; but one that absorbs may show none.
+    A specimen never brightens the rim. It darkens it by scattering beyond the aperture, which also
+    gives contrast, or by a stated absorption, which need not.
     """
     camera = series.microscope
-    shot = (camera.gain or 1) * optics.pixel_variance(camera.noise_spectrum)
+    shot = (camera.gain or 1) * pixel_variance(camera.noise_spectrum)
     sides = counts.rim_sides(series.images.shape)
     rows = []
     for images, ignored in counts.sample(series):

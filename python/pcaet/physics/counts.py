@@ -27,7 +27,7 @@ def is_blank(brightness: Any, usual: Any) -> Any:
 def masked(series: TiltSeries, tilt: int) -> Flags:
     """``[defocus, y, x]``: the pixels of one tilt that are to be ignored."""
     mask = np.zeros((), bool) if series.mask is None else series.mask
-    return np.broadcast_to(mask[tilt] if len(mask.shape) == 4 else mask, series.images.shape[1:])
+    return np.broadcast_to(mask[tilt] if mask.ndim == 4 else mask, series.images.shape[1:])
 
 
 def are_lit(means: Values) -> Flags:
@@ -49,9 +49,9 @@ def filled(images: Values, ignored: Flags) -> Images:
 
 def sample(series: TiltSeries, tilts: int = SAMPLED_TILTS) -> Iterator[tuple[Values, Flags]]:
     """The images that saw the beam, and their masks, for so many evenly spaced `tilts`."""
-    stride = -(-len(series.images) // tilts)
+    stride = -(-len(series) // tilts)
     # The tilts between stand in for those that are blank.
-    for tilt in sorted(range(len(series.images)), key=lambda tilt: tilt % stride):
+    for tilt in sorted(range(len(series)), key=lambda tilt: tilt % stride):
         images, ignored = series.images[tilt], masked(series, tilt)
         if (lit := are_lit(np.abs(means(images, ignored)).ravel())).any():
             yield images[lit], ignored[lit]
@@ -74,7 +74,7 @@ def rim(shape: tuple[int, ...]) -> Flags:
 
 
 def vacuum_level(series: TiltSeries) -> float:
-    """The stated value of a pixel in vacuum, or else the rims'. Refuses images of no counts."""
+    """The stated value of a pixel in vacuum, or else the rims' mean. The images must be counts."""
     edge = rim(series.images.shape)
     found = [
         (image[edge].mean(dtype=np.float64), np.mean(image < 0))

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime import checks
 from ..runtime.arrays import Floats, Images
-from . import counts, optics, spectra
+from . import counts, spectra
 from .series import TiltSeries
 
 
@@ -54,7 +54,7 @@ class Detector:
     @property
     def variance(self) -> float:
         """Of the noise in a pixel of `intensities`."""
-        return optics.pixel_variance(self.noise_spectrum) / self.electrons
+        return spectra.pixel_variance(self.noise_spectrum) / self.electrons
 
     def noise_power(self, frequency: ArrayLike) -> Floats:
         """Of `intensities`, at frequencies in units of the Nyquist frequency."""

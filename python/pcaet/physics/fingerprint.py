@@ -13,7 +13,7 @@ from .series import PHASE, TiltSeries
 
 def series_identity(series: TiltSeries, ranks: Communicator) -> dict[str, Any]:
     """All that a result takes from a series, by name. Each rank reads a share of the images."""
-    tilts = range(ranks.rank, len(series.images), ranks.size)
+    tilts = range(ranks.rank, len(series), ranks.size)
     marks = {
         tilt: digest(
             series.images[tilt], None if series.mask is None else counts.masked(series, tilt)

@@ -46,9 +46,7 @@ def lowest_power(series: TiltSeries, pixels: int) -> tuple[Floats, float, float,
     covered = math.isqrt(pixels // _COMBINED)
     levels = []
     whole = True
-    for stored, masks in counts.sample(
-        series, pixels * len(series.images) // series.images.size + 1
-    ):
+    for stored, masks in counts.sample(series, pixels * len(series) // series.images.size + 1):
         # As a focal series drifts, either end may show the most vacuum.
         for start in {0, max(len(stored) - _COMBINED, 0)}:
             ignored = masks[start : start + _COMBINED]
@@ -73,7 +71,7 @@ def _tile_spectra(
 ) -> tuple[Spectrum, Flags]:
     """``[image, tile, qy, qx]``: Hann-windowed spectra; and the tiles that show the noise.
 
-    They lie apart, if the images have more than `covered` pixels a side.
+    If the images have more than `covered` pixels a side, the tiles are spread out with gaps.
     """
     rows, columns = (
         np.linspace(0, n - side, min(n, covered) // side).astype(int) for n in images.shape[1:]
@@ -87,7 +85,7 @@ def _tile_spectra(
     weights = spectra.tukey((side, side), 1) ** 2
     kept = 1 - np.tensordot(holes.astype(np.float32), weights) / weights.sum()
     means = tiles.mean(axis=(2, 3))
-    # Padding has no noise, and that of a shadow is the read-out's.
+    # Padding has no noise and a shadow has only read-out noise, so tiles with either are left out.
     edges = np.s_[..., 0, :], np.s_[..., -1, :], np.s_[..., 0], np.s_[..., -1]
     flat = [(np.ptp(tiles[edge], axis=-1) == 0) & ~holes[edge].all(axis=-1) for edge in edges]
     usable = (kept > 0.75) & ~np.any(flat, axis=0) & (means > means.mean(1, keepdims=True) / 2)

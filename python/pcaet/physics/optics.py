@@ -13,7 +13,7 @@ from .._cpu import wavelength as wavelength
 from ..runtime import checks
 from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
-from . import slips
+from . import units
 
 #: The orders (n, m) of every axial aberration up to the fifth.
 _ORDERS = tuple((n, m) for n in range(1, 6) for m in range((n + 1) % 2, n + 2, 2))
@@ -116,7 +116,7 @@ class Microscope:
         if self.readout_noise is not None:
             noise = checks.number("readout_noise", self.readout_noise, least=0)
             checked["readout_noise"] = noise or None
-        slips.check_lens(self.aperture, self.convergence, self.focal_spread, self.aberrations)
+        units.check_lens(self.aperture, self.convergence, self.focal_spread, self.aberrations)
 
     def __repr__(self) -> str:
         given = (f"{name}={reprlib.repr(value)}" for name, value in vars(self).items() if value)
@@ -182,10 +182,9 @@ def aberration_phase(
     return chi, ray * np.exp(1j * azimuth)
 
 
-def even_phase(microscope: Microscope, qy: Floats, qx: Floats, defocus: float = 0.0) -> Floats:
+def even_phase(microscope: Microscope, qy: Floats, qx: Floats) -> Floats:
     """The even part of χ, which alone makes Thon rings: coma and its like cancel between ±q."""
-    ahead = aberration_phase(microscope, qy, qx, defocus)[0]
-    return (ahead + aberration_phase(microscope, -qy, -qx, defocus)[0]) / 2
+    return (aberration_phase(microscope, qy, qx)[0] + aberration_phase(microscope, -qy, -qx)[0]) / 2
 
 
 def passband(microscope: Microscope, qy: Floats, qx: Floats) -> Floats:
@@ -207,15 +206,6 @@ def transfer_function(
     chi, ray = aberration_phase(microscope, qy, qx, defocus)
     envelope = passband(microscope, qy, qx) * np.exp(-(np.abs(ray_damping(microscope) * ray) ** 2))
     return np.asarray(envelope * np.exp(-1j * chi))
-
-
-def pixel_variance(spectrum: Sequence[float] | None) -> float:
-    """The mean of a noise `spectrum` over the square of frequencies: a pixel's variance."""
-    if spectrum is None:
-        return 1.0
-    steps = (np.arange(64) + 0.5) / 64
-    radii = np.hypot(steps[:, None], steps)
-    return float(np.interp(radii, np.linspace(0, 1, len(spectrum)), spectrum).mean())
 
 
 def delocalisation(microscope: Microscope, defocus: Floats, q_max: float) -> float:

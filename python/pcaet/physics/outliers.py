@@ -42,7 +42,7 @@ def screened(series: TiltSeries, ranks: Communicator | None = None) -> TiltSerie
     ]
     ordinary = float(np.median(peaks or 0))
     ranks, own, found = ranks or Communicator(), {}, 0
-    for tilt in range(ranks.rank, len(series.images), ranks.size):
+    for tilt in range(ranks.rank, len(series), ranks.size):
         given = counts.masked(series, tilt)
         pairs = zip(series.images[tilt], given, strict=True)
         flags = np.array([gross(image, bad, ordinary) for image, bad in pairs])
@@ -69,14 +69,14 @@ def gross(image: Values, bad: Flags, ordinary: float) -> Flags:
 
 
 def _with_paint(image: Values, bad: Flags) -> Flags:
-    """The `bad` pixels, and those of each value that fills runs with a step beside them.
+    """The `bad` pixels, and those that were painted: a constant value in runs, beside a step.
 
     A vacuum of zeros has no step, as the specimen rises from it.
     """
     ends = np.zeros(image.shape, bool)
     for lines, found in ((image, ends), (image.T, ends.T)):
         flat = lines[:, 1:] == lines[:, :-1]
-        for shift in (1, 2, 3):  # which, with that pair, span a run
+        for shift in (1, 2, 3):  # Each lengthens the runs, from 2 pixels to `_RUN`.
             flat = flat[:, shift:] & flat[:, :-shift]
         found[:, : 1 - _RUN] |= flat
         found[:, _RUN - 1 :] |= flat

@@ -168,7 +168,7 @@ class Basis:
 
 
 def _window(half: int) -> Floats:
-    """``[offset, pixel]``: how many pixels from an atom each of its window lies."""
+    """``[offset, pixel]``: the distance in pixels from an atom to each pixel of its window."""
     return np.arange(2 * half) - (half - 0.5) - _OFFSETS[:, None]
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..runtime import checks, limits, notebook
 from ..runtime.arrays import Flags, Floats, Values
 from ..runtime.checks import InputError
-from . import geometry, slips
+from . import geometry, units
 from .optics import Microscope, check_microscope
 
 #: How images arise: by the interference of a defocused wave, or as line integrals of the volume.
@@ -76,7 +76,7 @@ def checked_geometry(tilt_angles: ArrayLike, defocus: ArrayLike) -> tuple[Floats
     defoci = np.atleast_1d(checks.real_array("defocus", defocus)).astype(np.float64)
     limits.check("the series", len(angles), "tilts")
     limits.check("the series", len(angles) * defoci.shape[-1], "images")
-    slips.check_views(angles, defoci)
+    units.check_views(angles, defoci)
     if defoci.ndim == 1:
         defoci = np.tile(defoci, (len(angles), 1))
     if defoci.ndim != 2 or len(defoci) != len(angles):
@@ -225,8 +225,8 @@ class TiltSeries:
             absorption=checks.fraction("absorption", absorption),
             contrast=contrast,
         )
-        slips.check_pixel_size("pixel_size", self.pixel_size)
-        slips.check_focus(self.defocus, self.microscope.aberrations)
+        units.check_pixel_size("pixel_size", self.pixel_size)
+        units.check_focus(self.defocus, self.microscope.aberrations)
 
     def __len__(self) -> int:
         return len(self.images)

@@ -1,7 +1,7 @@
 """Spectra of images: periodograms, ring averages, resampling and cross-correlation.
 
 Spectra are half planes ``[..., qy, qx]``, as of ``rfft2``. Shifts are ``(x, y)``. A *table* holds a
-round function, such as an MTF, at even steps from zero to the Nyquist frequency.
+radially symmetric function, such as an MTF, at even steps from zero to the Nyquist frequency.
 """
 
 import math
@@ -27,7 +27,7 @@ SIGNIFICANT = 4.0
 LOUDEST = 1.5
 # The part of the information on the atoms' positions that is kept. The error bars grow by 2.5%.
 _KEPT = 0.95
-#: The part to which a noise spectrum is known, as it is not quite round or smooth.
+#: The relative error of a noise spectrum, which is never quite isotropic or smooth.
 NOISE_ERROR = 0.05
 # The reach in pixels of the kernel that interpolates a correlation, and the most samples
 # around which it does.
@@ -48,7 +48,7 @@ def tukey(shape: Sequence[int], taper: float = 0.5) -> Images:
 
 
 def windowed(images: Values, taper: float = 0.5) -> Spectrum:
-    """The spectra of images less their means. White noise has its variance as their square."""
+    """The spectra of images less their means, scaled so white noise's power is its variance."""
     from scipy import fft
 
     window = tukey(images.shape[-2:], taper)
@@ -86,6 +86,12 @@ def lookup(table: Table | None, frequency: ArrayLike) -> Floats:
     """A table at frequencies in units of the Nyquist frequency. None is 1 everywhere."""
     values = (1.0, 1.0) if table is None else table
     return np.asarray(np.interp(np.asarray(frequency), np.linspace(0, 1, len(values)), values))
+
+
+def pixel_variance(spectrum: Table | None) -> float:
+    """The mean of a noise `spectrum` over the square of frequencies: a pixel's variance."""
+    steps = (np.arange(64) + 0.5) / 64
+    return float(lookup(spectrum, np.hypot(steps[:, None], steps)).mean())
 
 
 def rescaled(table: Table | None, factor: float) -> tuple[float, ...] | None:
@@ -141,7 +147,7 @@ def vertex(values: Values, index: int) -> float:
 def highest_peak(correlation: Values, allowed: Flags | bool = True) -> tuple[Floats, float]:
     """Where ``(x, y)`` in pixels a periodic map is highest, near `allowed` samples; and how high.
 
-    A lattice's peaks differ less than the samples miss them by, so each is interpolated.
+    A lattice's peaks differ in height by less than sampling lowers them, so each is interpolated.
     """
     flat = np.where(allowed, correlation, -np.inf).ravel()
     high = np.flatnonzero(flat >= flat.max() - abs(flat.max()) / 2)
@@ -165,7 +171,7 @@ def highest_peak(correlation: Values, allowed: Flags | bool = True) -> tuple[Flo
 
 
 class Peak(NamedTuple):
-    """How far one content lies from another, and their correlation there in standard deviations."""
+    """The shift between two images, and their correlation there in standard deviations."""
 
     shift: Floats
     score: float
@@ -224,7 +230,7 @@ class Plane:
         return np.asarray(fft.irfft2(product, self.shape))
 
     def peak(self, product: Spectrum, reach: float = math.inf) -> Peak:
-        """How far the first content of a `product` lies from the second, up to `reach` each way.
+        """How far the first image of a `product` is shifted from the second, up to ±`reach`.
 
         The score is against the nearby lags, as their noise grows with the images' overlap.
         """
@@ -250,7 +256,7 @@ class Correlator(Plane):
         self._centre = (np.array(image_shape[::-1]) - 1) / 2 * pixel_size
 
     def spectra(self, images: Values) -> Spectrum:
-        """Of images with a mean of 0. White noise has its variance as their square."""
+        """Of images with a mean of 0, scaled so that white noise's power is its variance."""
         from scipy import fft
 
         return np.asarray(fft.rfft2(images * self.window / np.linalg.norm(self.window), self.shape))

@@ -12,7 +12,7 @@ from ..alignment.reduction import reduced
 from ..alignment.trial import predicted
 from ..models.measurements import Measurements
 from ..models.views import Views
-from ..physics import geometry, scattering, slips
+from ..physics import geometry, scattering, units
 from ..physics.alignment import Alignment
 from ..physics.series import TiltSeries, has_lens
 from ..refinement.information import Information
@@ -34,9 +34,9 @@ UNALIGNED = (
 
 
 def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
-    """The fault whose cure helps most, if it gains three standard errors."""
+    """The fault whose cure most improves the prediction, if by over three standard errors."""
     tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
-    if slips.look_like_radians(tilts):
+    if units.look_like_radians(tilts):
         return "the tilt angles look like radians; give them in degrees"
     if len(tilts) < 3 or not np.ptp(tilts):
         return "the tilts are too few or too alike to show depth; check the angles"
@@ -73,8 +73,8 @@ def _cures(series: TiltSeries, by_tilt: Indices) -> Iterator[tuple[str, TiltSeri
 def has_wandered(series: TiltSeries, alignment: Alignment) -> bool:
     """Whether the fitted tilts scatter about the stated ones by more than a stage errs.
 
-    Images that have locked onto the wrong planes of a crystal are turned to suit those. A steady
-    turn of the specimen, or a wrong step, is no scatter.
+    An image that has locked onto the wrong lattice planes gets a wrong tilt to match them. A linear
+    trend, from a steady turn of the specimen or a wrong tilt step, is taken off first.
     """
     stated = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
     trends = np.column_stack([np.vander(stated, 2), np.arange(len(stated))])

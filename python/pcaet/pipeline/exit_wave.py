@@ -80,7 +80,7 @@ def exit_wave(
     with one_blas_thread(), fft.set_workers(thread_count(threads)):
         prepared = prepare(series, camera=True, voxel_size=series.pixel_size)
         series, detector = prepared.series, prepared.detector
-        # Defoci of the wrong sign fit as well, with the conjugate wave, so the lens is always read.
+        # Defoci of the wrong sign fit as well, with the conjugate wave, so the rings are checked.
         lens = calibrate_lens(series, prepared.seen or estimate_noise(series))
         if lens.mistake:
             series = lens.series

@@ -1,4 +1,4 @@
-"""A stage's files, and the line that tells of each, for `run` and for the one-stage commands."""
+"""Reading, storing and announcing a stage's files, for `run` and for the one-stage commands."""
 
 import os
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ _WRITERS: dict[type, Any] = {Alignment: io.save_alignment, dict: run_record.writ
 
 
 def held_if_small(series: TiltSeries) -> TiltSeries:
-    """A lazy series, which is then not decompressed anew for each pass over its images."""
+    """Read a small lazy series into memory, or each pass over it would decompress it anew."""
     small = series.images.size * series.images.dtype.itemsize <= _HELD_BYTES
     return replace(series, images=np.asarray(series.images)) if small else series
 
@@ -37,13 +37,14 @@ def volume_files(options: Mapping[str, Any]) -> dict[str, Path]:
     return {
         name: as_path(value)
         for name in ("initial", "support")
-        if isinstance(value := options[name], str | os.PathLike) and value not in SUPPORTS
+        if isinstance(value := options.get(name), str | os.PathLike) and value not in SUPPORTS
     }
 
 
-def open_volumes(paths: Mapping[str, Path], voxel_size: float) -> dict[str, Any]:
-    """The volumes of `volume_files`, left in their files."""
-    return {name: io.open_volume(path, voxel_size)[0] for name, path in paths.items()}
+def open_volumes(options: Mapping[str, Any], series: TiltSeries) -> dict[str, Any]:
+    """The volumes of `volume_files`, as lazy arrays."""
+    size = options.get("voxel_size") or series.pixel_size
+    return {name: io.open_volume(path, size)[0] for name, path in volume_files(options).items()}
 
 
 def checkpoint_beside(output: Path) -> Path:
@@ -60,7 +61,7 @@ def say(message: str, quiet: bool = False) -> None:
 
 
 def require_success(product: Any, run: object = None) -> None:
-    """Raise the cause that a failed potential, or failed atoms, carry."""
+    """Raise `FitError` if a potential, or atoms, are flagged as failed."""
     found = product.settings if isinstance(product, Reconstruction) else product.info
     if not found.get("explained", True):
         raise FitError(found.get("cause", "the atoms do not explain the images"), run)
@@ -102,7 +103,7 @@ def describe(product: Any) -> str:
 def store(
     made: Mapping[Path, Any], writing: AbstractContextManager[object], quiet: bool, comm: Any = None
 ) -> None:
-    """Write the products that are not None within a block, which no signal cuts short.
+    """Write the products that are not None inside the `writing` block, with signals deferred.
 
     All the ranks write their rows of a potential, and the first one the rest.
     """

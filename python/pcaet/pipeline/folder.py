@@ -44,7 +44,7 @@ def figures_beside(page: Path) -> list[Path]:
 
 
 @contextmanager
-def held(path: Path) -> Iterator[None]:
+def locked(path: Path) -> Iterator[None]:
     """Make a folder if it is missing, and keep other runs out. One that stays empty is removed."""
     new = not os.path.lexists(path)
     with writing_to(path, "make the folder"):
@@ -55,7 +55,7 @@ def held(path: Path) -> Iterator[None]:
     except BlockingIOError:
         os.close(handle)
         raise _in_use(path) from None
-    except OSError:  # Where there are no locks, the record shows the other run.
+    except OSError:  # On a file system without locks, `_replacing` notices the other run.
         pass
     try:
         yield
@@ -89,14 +89,14 @@ class RunFolder:
         self.skipped: list[str] = []
 
     def file(self, name: str) -> Path:
-        """That of a product. The final atoms may be the rejected ones."""
+        """A product's path. For "atoms" that is ``rejected.xyz``, if the run has failed."""
         rejected = name == "atoms" and self.files["rejected"].exists()
         return self.files["rejected" if rejected else name]
 
     def read(self, name: str) -> Any:
         """A product other than the potential, or None if there is none."""
         path, finished = self.file(name), self.record.finished
-        # Earlier releases left such files of the run before.
+        # Earlier releases did not remove these files when a later run no longer made them.
         stale = {
             "alignment": finished.get("reconstruct", {}).get("align") is False,
             "validation": "validate" not in finished,
@@ -131,7 +131,7 @@ class RunFolder:
         self._series, self._seen = series, self._record_bytes()
         self._stages = stages | {"reconstruct": identity | stages["reconstruct"]}
         finished = self.record.finished
-        # A checkpoint of the first stage is of a run that was allowed to replace all this.
+        # A run with other settings was stopped in its first stage. It has passed these checks.
         if resume and self.checkpoints["reconstruct"].exists() and self._differs("reconstruct"):
             return
         made_from = {name: finished.get("reconstruct", {}).get(name) for name in identity}
@@ -149,7 +149,7 @@ class RunFolder:
                     f"use the same data and settings, or start again without {option('resume')}",
                 )
             self.skipped.append(stage)
-        if self.skipped and series:  # which may have moved
+        if self.skipped and series:  # The series' file may have moved.
             run_record.write(self.record_file, replace(self.record, series=series))
             self._seen = self._record_bytes()
 
@@ -161,13 +161,13 @@ class RunFolder:
         return stage not in self.skipped
 
     def finish(self, stage: str, products: dict[str, Any], quiet: bool, comm: Any = None) -> None:
-        """Put a stage's products and its record in place, at the moment when later stages' go.
+        """Store a stage's products and its record, and remove the later stages' in the same step.
 
         Atoms whose ``info["explained"]`` is false become ``rejected.xyz``.
         """
         order = list(STAGES)
         outdated = order[order.index(stage) :]
-        if set(outdated) & set(self.skipped):  # What was made from these products is in place.
+        if set(outdated) & set(self.skipped):  # A resumed run has these files already.
             return
         paths = self.files.copy()
         if "atoms" in products and not products["atoms"].info.get("explained", True):
@@ -178,7 +178,7 @@ class RunFolder:
 
     @contextmanager
     def _replacing(self, outdated: list[str]) -> Iterator[None]:
-        """Around the writing of the first of these stages."""
+        """The block in which the first of these stages is written, and the rest are removed."""
         stage, *later = outdated
         finished = {name: given for name, given in self._stages.items() if name not in later}
         seconds = self.record.seconds | {stage: round(time.perf_counter() - self._start, 3)}
@@ -230,7 +230,7 @@ class RunFolder:
 
     def _differs(self, stage: str) -> str | None:
         made, wanted = self.record.finished.get(stage, {}), self._stages[stage]
-        if wanted.get("align") is None:  # which takes either
+        if wanted.get("align") is None:  # The default accepts an aligned and an unaligned result.
             made = made | {"align": None}
         return first_difference(made, wanted)
 

@@ -1,4 +1,4 @@
-"""The one resumable loop: it stops a job only where its state is whole, and saves it there."""
+"""The resumable loop: it stops a job only where its state is consistent, and saves it there."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -36,7 +36,7 @@ class Loop(Monitor):
 
     def __exit__(self, kind: type[BaseException] | None, error: object, _: object) -> None:
         try:
-            # Several ranks have saved together, or cannot any more.
+            # Under MPI only `_attend` saves, as all the ranks must take part.
             stopped = isinstance(error, KeyboardInterrupt) if error else self._signals.pending
             if stopped and self._alone:
                 self._save()
@@ -58,6 +58,7 @@ class Loop(Monitor):
         return self._signals.released() if self._alone else nullcontext()
 
     def _attend(self, steps: int | None) -> None:
+        """Save if a checkpoint is due on any rank, and pass on a signal that any has had."""
         wanted = bool(self._signals.pending), self._checkpoint.due(steps)
         signalled, due = np.any(self._checkpoint.ranks.allgather(wanted), axis=0)
         if due or (signalled and not self._alone):

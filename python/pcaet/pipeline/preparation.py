@@ -25,7 +25,7 @@ from ..runtime.communicator import Communicator
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A series as it was `stated`, and `calibrated` on the same pixels, which states its noise.
+    """A series as it was `stated`, and the same images with their noise `calibrated`.
 
     Attributes
     ----------
@@ -67,7 +67,7 @@ class Prepared:
     def within(self, thickness: float) -> Prepared:
         """Without the pixels that see a sheet of this `thickness` only beyond the untilted field.
 
-        Too few tilts see that part to give its atoms, and false ones would stand in for them.
+        Too few tilts see that part to find its atoms, so a fit would explain it with false ones.
         """
         series = self.calibrated
         views = Views.of(series)
@@ -78,10 +78,6 @@ class Prepared:
         mask = np.abs(across) > x[-1] * np.cos(tilt) + thickness / 2 * np.abs(np.sin(tilt))
         mask |= [counts.masked(series, each) for each in range(len(mask))]
         return replace(self, calibrated=replace(series, mask=mask))
-
-    def at(self, voxel_size: float | None) -> Prepared:
-        """On other pixels."""
-        return replace(self, voxel_size=voxel_size)
 
 
 @one_blas_thread()
@@ -95,14 +91,14 @@ def prepare(
 ) -> Prepared:
     """Calibrate the `camera` unless its gain is stated, and the `lens`, if the series has them.
 
-    With None, the camera is calibrated unless the images have the counts of a stated dose.
+    If `camera` is None, it is calibrated unless the images have the counts of a stated dose.
     """
     if voxel_size is not None:
         voxel_size = checks.number("voxel_size", voxel_size, above=0)
     series = screened(series, ranks)
     if not has_lens(series.contrast):
         return Prepared(series, series, voxel_size)
-    vacuum = counts.vacuum_level(series)  # refuses images of no counts
+    vacuum = counts.vacuum_level(series)  # which refuses images that are not counts
     if camera is None:
         camera = not 0.5 < (series.dose_per_image or 0) * series.pixel_size**2 / vacuum < 2
     camera = camera and series.microscope.gain is None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -119,7 +120,7 @@ def reconstruct(
         method = _checked_method(regularizer, weight, step, ranks)
         saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks)
         batch = saved.identity.get("batch", ranks.size) if batch is None else batch
-        batch = min(checks.integer("batch", batch), len(stated.images))
+        batch = min(checks.integer("batch", batch), len(stated))
         first = None if initial is None else GivenVolume("initial", initial, ranks)
         if thickness is not None and shape is not None:
             raise InputError("thickness sets the shape", "give only one of them")
@@ -129,7 +130,7 @@ def reconstruct(
             voxel_size = stated.pixel_size if counted else saved.identity.get("voxel_size")
 
         if isinstance(series, Prepared):
-            prepared = series.at(voxel_size)
+            prepared = replace(series, voxel_size=voxel_size)
         else:
             prepared = prepare(series, camera=align, lens=align, voxel_size=voxel_size, ranks=ranks)
         measurements = Measurements(prepared.series)
@@ -159,7 +160,7 @@ def reconstruct(
         label = f"reconstruct ({memory.gigabytes(peak)})"
         with bars.bar(1, label, progress and ranks.rank == 0) as bar:
             while not (result := solve(problem, start, saved, bar, callback)):
-                start.window, saved.found = None, False
+                start.window, saved.found = None, False  # Start again, on the whole volume.
     if views.pixel_size != stated.pixel_size:
         result.settings["pixel_size"] = stated.pixel_size
     return result
@@ -203,11 +204,14 @@ def _checked_size(problem: Problem, ranks: Communicator) -> int:
 
 
 def _window(problem: Problem, views: Views, peak: float, ranks: Communicator) -> Window | None:
-    """A given step or weight is meant for the whole volume, and so is a user's regulariser."""
+    """A smaller part of the volume to solve for, if the specimen and the memory allow one.
+
+    There is none with a given step, weight or regulariser, as those are meant for the whole volume.
+    """
     method, backend = problem.method, problem.backend
     if method.step or method.weight is not None or callable(method.regularizer):
         return None
-    # The check holds the window's arrays beside those of the whole volume.
+    # `Window.holds_specimen` needs the window's arrays and the whole volume's at the same time.
     size = (1 + LARGEST_PART) * peak * ranks.sharers(backend)
     roomy = False
     with suppress(InputError):

@@ -178,7 +178,8 @@ def refined(
         saved = Checkpoint(checkpoint, checkpoint_every, resume, ranks, replicated=True)
         threads = thread_count(threads, ranks.local_size)
         backend = devices.for_device(device, threads, ranks.local_rank if ranks.size > 1 else None)
-        if hasattr(atoms, "numbers") and not len(atoms):
+        checks.atoms("atoms", atoms)
+        if not len(atoms):
             found = Refinement(atoms[:], None, atoms[:] if film else None)
             numbers = checked_species(species or ["C"]).tolist()
             misaligned = verdict.judge(found.atoms, prepared, numbers, threads)
@@ -212,13 +213,12 @@ def refined(
 
 def _checked(atoms: Atoms, species: Sequence[str] | None) -> tuple[Atoms, list[int]]:
     """The atoms, and the species' numbers. Sites of no species start as the faintest."""
-    if species is not None and hasattr(atoms, "numbers"):
-        atoms = atoms.copy()
-        atoms.numbers[atoms.numbers == 0] = checked_species(species)[0]
-    checked_atoms(atoms)
-    return atoms, checked_species(
-        sorted(set(atoms.symbols)) if species is None else species
-    ).tolist()
+    if species is None:
+        checked_atoms(atoms)
+    numbers = checked_species(sorted(set(atoms.symbols)) if species is None else species)
+    atoms = atoms.copy()
+    atoms.numbers[atoms.numbers == 0] = numbers[0]
+    return atoms, numbers.tolist()
 
 
 def _first(
@@ -235,7 +235,7 @@ def _first(
     extent = positions = atoms.get_positions()
     free: Sequence[str] = EVERYTHING if align else ()
     if species.has_film:
-        # A film fills the field and dims each image. Its noise has a spectrum with any camera.
+        # A film fills the field, dims each image, and adds coloured noise with any camera.
         views = replace(views, noise_spectrum=views.noise_spectrum or (1, 1))
         extent = np.vstack([positions, outline(views)])
         if is_faint(species):  # Only its sites near the specimen are worth their time.
@@ -252,7 +252,7 @@ def _first(
 
 
 def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple[Estimate, bool]:
-    """Run the rounds from the start `at`, or from the checkpoint; also whether to trust them."""
+    """Run the rounds from `at`, or from the checkpoint. Also returns `rounds.Progress.trusted`."""
     progress = rounds.Progress(given=len(at.scene.positions))
     steps = int(saved.kept.get("steps", 0))
     if state := saved.state(_State):
@@ -329,7 +329,7 @@ def _result(posterior: Posterior, traced: Atoms, align: bool) -> tuple[Refinemen
 
 
 def _declared_alignment(prepared: Prepared, backend: Backend) -> Alignment:
-    """The series' own values, with the χ² of vacuum. Views fitted to no atoms are noise."""
+    """The series' own values, with the χ² of vacuum: without atoms, fitted views would be noise."""
     if not mode_of(prepared.series).has_lens:
         views = Views.of(prepared.series)
         means = [prepared.series.images[tilt].mean((1, 2)) for tilt in range(len(views.angles))]

@@ -28,7 +28,7 @@ from ..runtime.mpi import communicator_of, on_first_rank
 from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
 from . import files, validation
-from .folder import RunFolder, held
+from .folder import RunFolder, locked
 from .stages import Stages
 
 if TYPE_CHECKING:
@@ -187,8 +187,7 @@ def run(
         name = "resume" if resume else "checkpoint_every"
         raise InputError(f"{name} needs output, the folder that holds the checkpoints")
 
-    volumes = files.volume_files(solver)
-    inputs = list(volumes.values())
+    inputs = list(files.volume_files(solver).values())
     series_file = None
     if isinstance(series, str | os.PathLike):
         series_file = as_path(series)
@@ -214,7 +213,7 @@ def run(
             )
     if validate:
         validation.check_tilts(series)
-    # While the first rank works alone, it has the threads of those that sleep on its machine.
+    # The first rank surveys and traces alone, so it also takes the threads of its idle neighbours.
     alone = threads and thread_count(threads) * ranks.local_size
     job = Stages(
         series,
@@ -237,17 +236,17 @@ def run(
         if validate:
             wanted["validate"] = {"refined": refining}
         folder = RunFolder(as_path(path))
-        holding.enter_context(held(folder.path))
+        lock.enter_context(locked(folder.path))
         identity = series_identity(series, Communicator())
         folder.prepare(series_file, inputs, identity, wanted, resume, force)
         return folder
 
-    with ExitStack() as holding:
-        opened = files.open_volumes(volumes, voxel_size or series.pixel_size)
+    with ExitStack() as lock:
+        opened = files.open_volumes(solver, series)
         if output is not None:
             job.folder = on_first_rank(comm, functools.partial(prepared_folder, output, opened))
         job.reconstruct(opened)
-        del opened  # a compressed volume is in memory
+        del opened  # frees any compressed volume, which had to be read whole
         job.trace()
         if refine and not refining:
             files.say(f"the atoms are not refined: that needs {checks.option('species')}", quiet)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 # A fit has failed if its cost is this many times the noise's, which a good one ends within 20% of,
 _FAILED_NOISE = 2.0
-# and this part of an empty volume's, which is more than the voxel model's own error.
+# and also this part of an empty volume's cost, which is more than the voxel model's own error.
 _FAILED_SIGNAL = 0.1
 # What a checkpoint keeps of the views that its grid was made for.
 _PREALIGNED = ("shifts", "angles", "gains")
@@ -75,8 +75,10 @@ class Problem:
 
 @dataclass
 class Start:
-    """The `views` of a prealignment, which may have found the specimen `on_film`; and any `window`
-    that is solved for in place of the whole region.
+    """What is settled before the first iteration.
+
+    The `views` and `on_film` are the prealignment's, if there was one. Any `window` is solved for
+    in place of the whole region.
     """
 
     views: Views
@@ -85,7 +87,7 @@ class Start:
 
 
 def saved_start(saved: Checkpoint, declared: Views, region: Region) -> Start:
-    """That of a checkpoint's run."""
+    """The `Start` of the run that wrote a checkpoint."""
     kept = saved.kept
     arrays = {n: kept[f"start_{n}"].reshape(getattr(declared, n).shape) for n in _PREALIGNED}
     views = replace(declared, **arrays)  # type: ignore[arg-type]
@@ -132,7 +134,7 @@ def solve(
         return bool(window and due and not window.holds_specimen(descent, loop.pause))
 
     def wants_to_stop() -> bool:
-        """Whether the callback of any rank does. Some ranks may have none."""
+        """Whether any rank's callback raises `StopIteration`. Some ranks may have no callback."""
         stop = False
         try:
             if callback is not None:

@@ -53,25 +53,25 @@ class Stages:
     folder: RunFolder | None = None
     made: dict[str, Any] = field(default_factory=dict)
     _survey: Survey = field(init=False)
-    #: Those of the potential.
+    #: The ``settings`` of the reconstruction.
     _settings: dict[str, Any] = field(init=False)
 
     def reconstruct(self, volumes: dict[str, Any]) -> None:
-        """With a folder only the potential's file is kept, so that later stages have its memory."""
+        """Survey and reconstruct. With a folder, the potential is then dropped from memory."""
         due, align = self._is_due("reconstruct"), self.solver["align"]
         if self.folder and not due:
             self._settings, self.made["alignment"] = io.findings_in_result(self.folder.potential)
             align = True if self.made["alignment"] else align
         numbers = self.fitting and checked_species(self.fitting["species"]).tolist()
         found = survey(self.series, align, self.tracing["threads"], numbers, self.resuming["comm"])
-        self._survey = found = self._overruled(found)
+        self._survey = found = self._with_options(found)
         files.say(f"survey: {found}", self.quiet)
         if due:
             options = self.solver | volumes | self._execution("reconstruct")
             options.update(align=found.align, thickness=found.thickness)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", checks.FitWarning)  # the atoms give the verdict
-                if self.fitting:  # and judge each image again
+            # Only the final atoms decide whether the run has failed.
+            with warnings.catch_warnings(action="ignore", category=checks.FitWarning):
+                if self.fitting:  # The refinement judges each image again.
                     warnings.filterwarnings("ignore", ".* images fit far worse")
                 result = reconstruct(found.prepared, **options)
             self._settings = result.settings
@@ -101,18 +101,19 @@ class Stages:
         elif self._is_due("refine", "atoms", "alignment", "substrate"):
             options = self.fitting | self._execution("refine")
             align = True if alignment else self.solver["align"]
-            found, held = self._fitted(align, options)
+            found, warned = self._fitted(align, options)
             if align is None and found.misaligned:
                 return self._again_with_alignment()
             if found.misaligned and self._may_have_missed_film():
                 # The first fit keeps the checkpoint, from which a resumed run gets here at once.
                 again = self._fitted(align, self.fitting | self.machine | _ON_CARBON)
-                found, held = again if again[0].shows_film() else (found, held)
+                if again[0].shows_film():
+                    found, warned = again
             if found.alignment and diagnosis.has_wandered(self.series, found.alignment):
                 found.atoms.info.setdefault("cause", diagnosis.UNALIGNED)
                 found.atoms.info["explained"] = False
-            for warning in held:
-                if warning.category is not checks.FitWarning:  # which `run` raises
+            for warning in warned:
+                if warning.category is not checks.FitWarning:  # `run` raises that as an error.
                     checks.warn(str(warning.message), warning.category)
             atoms, film = _rounded(found.atoms), found.substrate and _rounded(found.substrate)
             self._finish("refine", atoms=atoms, alignment=found.alignment, substrate=film)
@@ -128,22 +129,22 @@ class Stages:
             self._finish("validate", validation=on_first_rank(self.resuming["comm"], entries))
 
     def _half_job(self, series: TiltSeries) -> tuple[Reconstruction, Atoms]:
-        """The stages once more, on the voxels of the whole result but from nothing of its own."""
+        """The stages on half of the tilts: on the whole result's grid, but from an empty volume."""
         volume, voxel_size = self._volume()
         shape = None if self._survey.thickness else volume.shape
         solver = self.solver | self.machine
         solver.update(voxel_size=voxel_size, shape=shape, align=False, initial=None)
         solver["thickness"] = self._survey.thickness
         prepared = replace(self._aligned(), stated=series, calibrated=series)
-        solver |= files.open_volumes(files.volume_files(solver), voxel_size)
+        solver |= files.open_volumes(solver, series)
         result = reconstruct(prepared, **solver)
         atoms = self._traced(result.potential, voxel_size)
         if self.fitting is not None:
             atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
         return result, atoms
 
-    def _overruled(self, found: Survey) -> Survey:
-        """With what the options say of the specimen. A film that nobody has named is carbon."""
+    def _with_options(self, found: Survey) -> Survey:
+        """Let the options override the survey. A film whose elements are not named is carbon."""
         film = self.substrate
         if self.fitting:
             self.fitting["substrate"] = ["C"] if film is None and found.on_film else film or None
@@ -156,10 +157,9 @@ class Stages:
         self, align: bool | None, options: dict[str, Any]
     ) -> tuple[refinement.Refinement, list[warnings.WarningMessage]]:
         """A refinement of the traced atoms, and its warnings, which are held back."""
-        with warnings.catch_warnings(record=True) as held:
-            atoms, comm = self.made["traced"], self.resuming["comm"]
-            options = options | {"align": align, "comm": comm}
-            return refinement.refined(self._aligned(), atoms, **options), held
+        options = options | {"align": align, "comm": self.resuming["comm"]}
+        with warnings.catch_warnings(record=True) as warned:
+            return refinement.refined(self._aligned(), self.made["traced"], **options), warned
 
     def _may_have_missed_film(self) -> bool:
         found = self._survey
@@ -173,18 +173,17 @@ class Stages:
         if folder := self.folder:
             folder.skipped.clear()
             folder.checkpoints["refine"].unlink(missing_ok=True)
-        voxel_size = self.solver["voxel_size"] or self.series.pixel_size
-        self.reconstruct(files.open_volumes(files.volume_files(self.solver), voxel_size))
+        self.reconstruct(files.open_volumes(self.solver, self.series))
         self.trace()
         self.refine()
 
     @property
     def _sheet(self) -> float:
-        """The Å about a surveyed sheet's field that are fitted with it, or 0 if there is none."""
+        """In Å: how far beyond the field a sheet that the survey found is fitted; else 0."""
         return 0 if self.solver["thickness"] else (self._survey.thickness or 0) / 8
 
     def _traced(self, volume: Any, voxel_size: float) -> Atoms:
-        """Beyond the field, a sheet's volume has only streaks."""
+        """Of a sheet, only the atoms near the field are kept: further out it has only streaks."""
         atoms = trace(volume, voxel_size, **self.tracing)
         reach = self.series.images.shape[3] * self.series.pixel_size / 2 + self._sheet
         return atoms[np.abs(atoms.positions[:, 0]) < reach] if self._sheet else atoms

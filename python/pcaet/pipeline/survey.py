@@ -24,8 +24,9 @@ _LIGHT = 20
 
 
 class Survey(NamedTuple):
-    """Whether a series is to be aligned, whether its specimen rests on a film, and the Å that hold
-    a sheet which fills the field.
+    """Whether a series is to be aligned, and whether its specimen rests on a film.
+
+    If the specimen is a sheet that fills the field, it lies within `thickness` Å.
     """
 
     prepared: Prepared

@@ -43,8 +43,8 @@ def validate(
     threads: int,
 ) -> dict[str, Any]:
     """The entries of ``validation.json``, for the `atoms` that `job` made of the whole series."""
-    with warnings.catch_warnings():  # the whole series has given those that matter
-        warnings.simplefilter("ignore", UserWarning)
+    # The whole series has already given the warnings that matter.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         (first, first_atoms), (second, second_atoms) = (job(half(series, k)) for k in (0, 1))
     entries = halves.agreement(atoms, first_atoms, second_atoms)
     entries |= halves.shell_correlation(

@@ -49,7 +49,7 @@ class Misfit(NamedTuple):
 
 
 def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
-    """Record χ² or the R factor in `atoms`. Those that only fit noise are removed."""
+    """Record χ² or the R factor in `atoms`. If they only fit noise, all of them are removed."""
     at = posterior.at
     observed, views = at.likelihood.observed, at.scene.views
     pixels = np.maximum(observed.pixels, 1)
@@ -66,8 +66,8 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
     fitted = atoms.info["chi_squared"] = float(each.sum() / pixels.sum())
     chance, empty = 4 * math.sqrt(2 / pixels.sum()), observed.empty.sum()
     if aligned and empty / pixels.sum() - 1 < chance:
-        # Vacuum explains the images. Views that are free can then hide atoms, by moving them out of
-        # the field or of the focus. Each correction gains 1 from noise alone.
+        # Vacuum explains the images. An alignment can then hide false atoms, by moving them out of
+        # the field or of the focus. On noise alone, each of its unknowns lowers χ² by 1.
         signal = at.likelihood.information.of_change(at.coefficients.terms).sum()
         if empty - each.sum() < signal / 2 + at.values["ViewCorrections"].size:
             del atoms[:]

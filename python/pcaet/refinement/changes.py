@@ -32,7 +32,7 @@ class Change(NamedTuple):
 
 
 def grown(posterior: Posterior, threads: int) -> Change:
-    """Hold the clear sites, drop the hopeless, and add what the residual shows."""
+    """Hold the sites whose species is clear, drop unlikely ones, and add the residual's peaks."""
     at = posterior.at
     sites, levels = Sites.of(at), at.scene.species.levels
     best = posterior.log_odds.argmax(axis=1)
@@ -56,8 +56,8 @@ def grown(posterior: Posterior, threads: int) -> Change:
 def decided(posterior: Posterior, tolerated: float) -> tuple[Change | None, bool]:
     """Hold every site on its likeliest state. There is no change if all are there already.
 
-    Also whether that is final: if no more than `tolerated` of the specimen's sites change their
-    level, and no new block begins. The empty sites then go.
+    Also whether that is final: no more than `tolerated` of the specimen's sites change their level,
+    and the atoms do not just now get widths of their own. The empty sites are then dropped.
     """
     at = posterior.at
     sites, levels, present = Sites.of(at), at.scene.species.levels, at.scene.states

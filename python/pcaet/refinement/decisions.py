@@ -89,7 +89,7 @@ class Posterior:
         """``[site, state]``: the log odds against vacuum, as the neighbours may change too.
 
         Two sites that change by Δᵢ and Δⱼ lose ΔᵢᵀKΔⱼ / φ more than each would alone. That is at
-        most half the curvature of a change, so only pairs in so much doubt are linked.
+        most half the curvature of a change, so only pairs whose states are that close are linked.
         """
         at = self.at
         costs = np.diff(np.sort(self.log_odds))[:, -1]
@@ -143,14 +143,14 @@ class Posterior:
         own = at.coefficients.own
         softening = self.relaxation.of_curvature(at.coefficients.by_strength)[:, None]
         seen = (at.seen / self.dispersions[:, None]).T
-        # What multiplies a curvature: between a pattern and the present terms, and within one.
+        # The factors on F: between a pattern and the present coefficients, and within a pattern.
         mutual = softening * (patterns @ seen)[..., None]
         sharpness = (patterns**2 @ seen)[..., None]
         by_sector = np.einsum("...t,...kt->...k", at.sums.by_term, own) / self.dispersions[:, None]
         slopes = np.tensordot(patterns, by_sector, 1)
         slopes -= mutual * information.product(own, at.coefficients.terms[:, None])
         curvatures = softening * sharpness * information.of_change(own)
-        # The likelihood's peak in position is as sharp as the atom that the images show.
+        # The information on the position grows with the amplitude that the images give the atom.
         amplitudes = np.clip(-slopes / np.maximum(curvatures, 1e-30), 0.5, 2.0)
         variances = information.position_variances(at.coefficients.species)
         volumes = np.log(2 * np.pi * variances).sum(axis=1) - 3 * np.log(sharpness * amplitudes)
@@ -159,10 +159,10 @@ class Posterior:
     def _exclusion(self, existence: Floats) -> Floats:
         """``[site]``: the log odds that follow from atoms not overlapping.
 
-        A site loses by lying closer to a surer atom than sure atoms come, by up to `SURE`. The
-        short side of their distances to the nearest neighbour is taken for a normal tail, through
+        A site loses up to `SURE` if a likelier one is closer than the sure atoms are to each other.
+        The short side of their nearest-neighbour distances is modelled as a normal tail, through
         its quantiles at two standard deviations and at one. Every site gains ρv, as atoms that each
-        bar a volume v leave only exp(-ρv) of the room for one more.
+        exclude a volume v leave only exp(-ρv) of the room for one more.
         """
         from scipy.spatial import KDTree
 

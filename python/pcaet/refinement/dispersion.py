@@ -1,8 +1,8 @@
 """How much more the tilts disagree about each site than the noise allows.
 
-Each sector of the tilts has its own gradient. Their scatter is the middle of the cluster-robust
-(Huber-White) variance. It holds all that differs from view to view: a film's images, an atom that
-moves, and the model's own error.
+Each sector of the tilts has its own gradient. Their scatter is the middle term of the
+cluster-robust (Huber-White) sandwich variance. It holds all that differs from view to view: a
+film's images, an atom that moves, and the model's own error.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from .estimate import Estimate
 from .information import Information
 from .neighbourhood import Neighbourhood
 
-_LEAST_FREEDOM = 3  # of a site's scatter, for it to count
+_LEAST_FREEDOM = 3  # the degrees of freedom that a site's scatter needs, to be used
 _LEAST_DISPERSION = 0.1
 
 
@@ -27,13 +27,13 @@ class Dispersion:
         self.leverages = coupling.leverages(information, at.coefficients.mean, at.scene.positions)
 
     def of_strengths(self) -> Floats:
-        """``[site]``: of its neighbours. Its own scatter is the evidence that it came or went."""
+        """``[site]``: from its neighbours only, as its own scatter may be a partial occupancy."""
         at = self._at
         kind = at.coefficients.mean
         gradients = (at.sums.by_term @ kind).T
         rest = gradients - at.seen * (gradients.sum(axis=1) / at.visibility)[:, None]
         squares = np.sum(rest**2 / at.seen, axis=1) / self._information.of_change(kind)
-        # Sites that fit a part of the noise make it look weaker, which would let in ever more.
+        # Sites that fit a part of the noise make it look weaker, which would admit more sites.
         if at.likelihood.noise:
             squares /= 1 - self.leverages
         freedom = at.seen.shape[1] - 1

@@ -12,7 +12,7 @@ from ..models.views import Views
 from ..physics import geometry, optics, scattering, spectra
 from ..runtime.arrays import Flags, Floats
 
-_LEAST_SEEN = 0.2  # as the lens spreads an atom from beyond the field into it
+_LEAST_SEEN = 0.2  # of a sector's tilts, as the lens spreads even an outside atom into the field
 _INNER = 0.75  # of the field
 _RINGS = 200  # of frequency, for the overlap of two atoms
 

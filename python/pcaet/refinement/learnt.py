@@ -21,14 +21,14 @@ from .likelihood import Observed
 _SMOOTHING = 0.7
 # Pixels over which the weights fall to the edge, so that a steep spectrum does not leak.
 _TAPER = 4
-# Against the specimen's. A quieter vacuum tells little more, and shows its background's errors.
+# Relative to the specimen's pixels. More weight on the vacuum would stress the background's errors.
 _MOST_WEIGHT = 2.0
-# The noise's power is not believed below this part of its highest, as windows leak about as much.
+# The noise's power is kept above this part of its highest, as windows leak about as much.
 _LEAST_POWER = 1e-4
 
 
 class Learnt(Observed):
-    """Weighted images, in the unit of their noise, which is that of a quarter of an electron."""
+    """Weighted images whose noise has a variance of 1, as the amplitude of 1/4 electron has."""
 
     def __init__(self, series: TiltSeries, views: Views, backend: Backend) -> None:
         self.views = views
@@ -89,7 +89,7 @@ def noise_spectrum(pairs: Iterable[tuple[Any, Images]]) -> list[float]:
         power = power + np.sum(np.abs(rfft2(measured.residuals(predicted))) ** 2, axis=0)
         pixels += int(np.count_nonzero(measured.weights))
     table = spectra.Plane(predicted.shape[1:]).table(power) / pixels
-    table[0] = table[1]  # whose backgrounds are gone
+    table[0] = table[1]  # Fitting the backgrounds has removed the power at zero frequency.
     return list(np.maximum(table, _LEAST_POWER * table.max()).tolist())
 
 

@@ -43,13 +43,14 @@ class Species:
 
     def _typical(self, level: int) -> int:
         states = np.flatnonzero(self.levels == level)
-        # Most undecided sites are then the substrate's or noise, and must not pull at a width.
+        # If a substrate shares the level, most undecided sites are its own or noise. They stand as
+        # the substrate's, so that they do not bias a specimen's width.
         if level and self.of_substrate[states - 1].any():
             states = states[self.of_substrate[states - 1]]
         return int(states[len(states) // 2])
 
     def strengths(self, numbers: NDArray[np.int64]) -> Floats:
-        """Those that match the contrasts of any elements."""
+        """The strengths that match the contrasts of these elements, which need not be listed."""
         present, index = np.unique(numbers, return_inverse=True)
         contrasts = [self._contrast(number) for number in present]
         return np.asarray(np.interp(contrasts, self.contrasts, self.levels)[index])

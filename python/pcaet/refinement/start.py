@@ -42,9 +42,9 @@ class Start:
         return model.load(scene.positions, Coefficients(model.basis, scene).terms).intensities
 
     def rescale(self, factor: float) -> bool:
-        """Let the atoms be so much stronger, if that makes the commonest another species.
+        """Scale the atoms' contrast by `factor`, if that makes the median atom another species.
 
-        False if it would be fainter than any.
+        Returns False if the median atom would be fainter than any of the species.
         """
         species = self.scene.species
         contrasts = np.interp(self.strengths, species.levels, species.contrasts)

@@ -98,7 +98,7 @@ def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed |
             continue
         if len(named) < len(other) / 10:
             other, named = named, other
-        if other.mean() < 2 * other.std():  # which vacuum would give
+        if other.mean() < 2 * other.std():  # Empty sites would give that.
             continue
         ratio = max(other.mean() / named.mean(), _NEGLIGIBLE)
         # Two atoms in one site, or a false site, are no element.

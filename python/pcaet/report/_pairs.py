@@ -33,7 +33,7 @@ def _shape_function(positions: Floats) -> Any:
     steps /= np.linalg.norm(steps, axis=1, keepdims=True)
     lengths = np.array([0, 1.5, 3.5, 6.5, 10])
     radii = KDTree(positions).query(starts + lengths[:, None, None] * steps, [_NEIGHBOURS])[0]
-    # The usual radius is taken beside the atoms: about an atom itself, it is that of a shell.
+    # The usual radius is taken 1.5 Å from the atoms. At an atom, it would be a shell of neighbours.
     inside = radii <= 2 ** (1 / 3) * np.median(radii[1])
     return np.interp(RADII, lengths, inside.mean(axis=(1, 2)))
 

@@ -116,7 +116,7 @@ def write_report(
     times = {stage: checks.number(f"the time of {stage}", seconds[stage]) for stage in seconds}
     check_output(page)
 
-    # The page's sections are hidden, and its other places empty, unless pieces of text fill them.
+    # The pieces of text for each placeholder of the page. Its optional sections start hidden.
     parts: dict[str, Any] = dict.fromkeys(("unscored", "unaligned", "unvalidated"), "hidden")
     figures = {}
     found = None

@@ -79,7 +79,7 @@ class CudaBackend(Backend):
         self._queue = _Queue(cupy, index)
         stream = self._queue.stream.ptr
         self.kernels = module.Kernels(index, stream, self._queue.empty, callbacks, graphs)
-        # That one handle is a different stream in each thread.
+        # The per-thread stream has one handle, but is a different stream in each thread.
         thread = stream == cupy.cuda.runtime.streamPerThread and threading.current_thread()
         self.key = (self.name, index, stream, thread, callbacks, graphs)
 

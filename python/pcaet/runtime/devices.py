@@ -13,8 +13,8 @@ DEVICES = ("auto", "cpu", "cuda")
 def for_device(device: str, threads: int | None, gpu: int | None = None) -> Backend:
     """The back end that a ``device=`` argument asks for. Its `name` tells what "auto" took.
 
-    `gpu` counts round the machine's GPUs, and that one becomes current. By default the current one
-    is taken.
+    `gpu` is an index modulo the machine's GPUs, and that one becomes current. By default the
+    current one is taken.
     """
     checks.choice("device", device, DEVICES)
     threads = thread_count(threads)

@@ -95,7 +95,7 @@ def gpu_is_present() -> bool:
 
 
 def make_current(gpu: int) -> int:
-    """Make a rank's GPU current for good, counting round the machine's. Returns its index.
+    """Make a rank's GPU current for good. Returns its index: `gpu` modulo the machine's GPUs.
 
     CUDA-aware MPI works in the current context. And going back to device 0, even once, would give
     every rank a context there, since ``cudaSetDevice`` makes one.

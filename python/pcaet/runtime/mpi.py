@@ -56,7 +56,7 @@ def _abort(comm: Any, status: int, message: str) -> NoReturn:
 
 
 def _completes(request: Any, patience: float = math.inf) -> bool:
-    """Wait asleep, as MPI's own wait spins. Naps of a 32nd of the time so far add little to it."""
+    """Poll and sleep, as MPI's own wait spins. Each sleep is at most 1/32 of the time so far."""
     start = time.monotonic()
     while not request.Test():
         if (waited := time.monotonic() - start) > patience:
@@ -150,7 +150,7 @@ class MpiCommunicator(Communicator):
             if not getattr(error, _KNOWN, False):
                 with DeferredSignals():
                     self._roll_call(error)
-                    raise  # ahead of any signal
+                    raise  # here, so that a deferred signal does not replace the error
             raise
         with DeferredSignals():
             self._roll_call()

@@ -49,7 +49,7 @@ def shell_correlation(
     cross, power, other = sums[:, 1 : shells + 1]
     correlation = cross / np.maximum(np.sqrt(power * other), 1e-300)
     frequencies = np.arange(1, shells + 1) / (2 * shells * voxel_size)
-    # The last fall counts: a solid has little power at low frequencies, or between Bragg peaks.
+    # The last crossing counts: a solid has little power at low frequencies, or between Bragg peaks.
     above = np.flatnonzero(correlation >= THRESHOLD)
     resolution = None
     if len(above):

@@ -49,7 +49,9 @@ def rigid_motion(points: Floats, truth: Floats) -> Motion:
         return np.maximum(1 - (distances / tolerance) ** 2, 0)
 
     def shifted(some: Floats, anchor: Floats, motion: Motion) -> Motion:
-        """With the `anchor` on the true atom that suits best. Ever fewer are tried on ever more."""
+        """Put the `anchor` on the true atom that suits best. Each pass scores the best of the
+        remaining shifts on four times as many atoms.
+        """
         near = tree.query_ball_point(anchor + offsets, _SEARCH_RADIUS)
         shifts = truth[[*{*near.sum(), *tree.query(anchor + offsets)[1]}]] - motion(anchor)
         count = 2 * _PATCH_ATOMS
@@ -92,7 +94,7 @@ def _kabsch(points: Floats, targets: Floats) -> Motion:
     """The motion that minimises Σ |R p + t - target|², by the SVD of the covariance."""
     centre = points.mean(axis=0)
     covariance = targets.T @ (points - centre)
-    # Fewer than three pairs, or a row of them, leave a turn free: this makes it zero.
+    # Fewer than three pairs, or collinear ones, leave a rotation free. The ridge makes it zero.
     u, _, vt = np.linalg.svd(covariance + 1e-10 * (np.abs(covariance).max() + 1) * np.eye(3))
     u[:, 2] *= np.sign(np.linalg.det(u @ vt))
     return Motion(u @ vt, targets.mean(axis=0) - u @ vt @ centre)

@@ -54,7 +54,6 @@ class Score:
 
     def as_dict(self) -> dict[str, Any]:
         """The fields by name, fit for strict JSON: an undefined figure is None."""
-
         known = {name: value for name, value in vars(self).items() if value is not None}
         return dict(json.loads(json.dumps(known), parse_constant=lambda _: None))
 

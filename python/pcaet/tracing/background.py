@@ -33,7 +33,7 @@ def without_background(read: Reader, shape: tuple[int, ...], block: int) -> Read
 
 
 def _less(read: Reader, shape: tuple[int, ...], levels: Planes) -> Reader:
-    """Subtract `levels`, which go straight between the blocks' centres and on beyond them."""
+    """Subtract the blocks' `levels`, which are interpolated and extrapolated linearly."""
     from scipy.interpolate import make_interp_spline
 
     along_z, along_y, along_x = (
@@ -51,7 +51,7 @@ def _less(read: Reader, shape: tuple[int, ...], levels: Planes) -> Reader:
 
 
 def _centres(size: int, count: int) -> Floats:
-    """Of so many equal parts of a length."""
+    """The centres of `count` equal parts of a length."""
     return (np.arange(count) + 0.5) * size / count
 
 

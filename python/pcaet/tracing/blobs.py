@@ -52,6 +52,7 @@ def overlap(width: float) -> int:
 
 
 def _raised(blobs: Blobs, planes: int) -> Blobs:
+    """Moved along z."""
     return np.add(blobs, [planes, 0, 0, 0, 0], dtype=float)
 
 
@@ -66,7 +67,7 @@ class BlobFinder:
         self.width = max(width, 1.5 * _LEAST_WIDTH)
         self.aspect = [1.0, 1.0, 1.0]
         self._threads = threads
-        # For a slab's residual, and that filtered. New pages at each call would cost a tenth more.
+        # For a slab's residual and its filtered copy. Allocating them anew would cost a tenth more.
         self._scratch = np.empty((2, 0), np.float32)
 
     def peaks(self, known: Blobs | None = None, least: float | None = None) -> Blobs:
@@ -114,12 +115,12 @@ class BlobFinder:
         inside = (fitted[:, :3] > -0.5) & (fitted[:, :3] < shape - 0.5)
         return fitted.compress(inside.all(axis=1) & (fitted[:, AMPLITUDE] > 0), axis=0)
 
-    def learn_shape(self, samples: int = 300) -> None:
+    def learn_shape(self) -> None:
         """Set the width and the aspect to those of the strongest peaks."""
         blobs = self.peaks()
         if not len(blobs):
             return
-        blobs = blobs[np.argsort(-blobs[:, AMPLITUDE], kind="stable")[:samples]]
+        blobs = blobs[np.argsort(-blobs[:, AMPLITUDE], kind="stable")[:300]]
         blobs = blobs[blobs[:, AMPLITUDE] > 0.5 * blobs[len(blobs) // 100, AMPLITUDE]]
         self.aspect = self._mean_aspect(blobs).tolist()
         for _ in range(6):
@@ -155,7 +156,7 @@ class BlobFinder:
         return np.asarray(np.exp(logs - logs.mean()))
 
     def _residual(self, start: int, stop: int, blobs: Blobs | None) -> tuple[int, Planes]:
-        """A slab with its overlap, less the blobs, after the z of its first plane."""
+        """The z at which a slab with its overlap starts, and those planes less the blobs."""
         margin = overlap(self.width * max(self.aspect[0], 1))
         low = max(start - margin, 0)
         planes = self.volume.read(low, min(stop + margin, self.volume.shape[0]))

@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime.arrays import Flags, Floats
 
 _BINS = 80
-_MOST_GROUPS = 4  # of more species, neighbours share one
+_MOST_GROUPS = 4  # With more species, those of similar intensity share a group.
 # The counts are negative binomial with this relative scatter, beyond Poisson's. Otherwise the
 # crowded bins would decide everything, and the tail, which matters, nothing.
 _OVERDISPERSION = 0.15
@@ -113,7 +113,7 @@ def populations(values: Floats, faintest: float, lightest: float) -> Populations
             fitted(noise_below(lowest) + best[4:] + species_at(lowest)),
         )
         levels, widths = fit[1][5::3], fit[1][6::3]
-        # Where the lightest species is expected, Akaike's price of three parameters is enough.
+        # A group where the lightest species is expected need only pass Akaike's criterion.
         apart = bool(means) and not 0.7 * min(means) < levels[-1] < max(means) / 0.7
         foreseen = apart and abs(np.log(levels[-1] / (lightest * max(means)))) < 0.2
         # Beside a lone species another must be distinct, which a support film's peaks are not.
@@ -138,7 +138,7 @@ def populations(values: Floats, faintest: float, lightest: float) -> Populations
     narrow = len(best) > 4 and best[6::3][np.argmax(best[4::3])] < 0.15
     if np.all(total > 0.8 * rises) and centres[total.argmax()] < 0.55 and not narrow:
         return Populations(edges[:-1], noise + atoms, 0 * atoms, np.empty(0))
-    # A group far below the lightest species is of the ripples around atoms.
+    # A group far below the lightest species is the ripples around atoms, and counts as noise.
     groups = np.reshape(best[4:], (-1, 3))
     groups = groups[groups[:, 1] > (lightest < 1) * lightest * groups[:, 1].max(initial=0) / 3]
     real = expected(np.append(best[:4], groups))[1]

@@ -132,8 +132,8 @@ def thresholds_in_space(positions: Floats, values: Floats, lightest: float) -> T
     found = thresholds(values, lightest)
     if len(values) < FEWEST:
         return found
-    # A support film's peaks can hide a light species. The cut then goes below its place,
-    # reckoned from the heavy atoms, at whose mean the cut for a sure atom stops.
+    # A support film's peaks can hide a light species, so the cut goes below that one's expected
+    # intensity. This is scaled from `surely`, which is capped at the heavy atoms' mean.
     bulk, place = np.median(values), lightest * found.surely
     if not (found.gap or found.mixed or found.doubt) and bulk < place < found.likely:
         found = found._replace(likely=max(2 / 3 * place, bulk))

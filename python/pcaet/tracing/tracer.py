@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..physics import scattering, slips
+from ..physics import scattering, units
 from ..physics.cell import enclose
 from ..physics.series import CONTRASTS
 from ..runtime import checks
@@ -62,7 +62,7 @@ def find_blobs(
 ) -> tuple[Blobs, Thresholds]:
     """The blobs that are atoms, and the thresholds on their intensity.
 
-    Most peaks of noise lie in the vacuum, so a peak there must be strong enough to be sure.
+    Most peaks of noise lie in the vacuum, so a peak there must pass the higher threshold.
     """
     blobs = finder.peaks()
     strength = intensities(blobs)
@@ -87,8 +87,8 @@ def find_blobs(
         least = np.where(inside(blobs), cuts.likely, cuts.surely)
         return merge(blobs[intensities(blobs) > leniency * least], distance / voxel_size)
 
-    # A light atom beside a heavy one is partly hidden in that one's fit. Among equals, so faint a
-    # rest is only the other's shape, and would split it in two.
+    # A heavy atom's fit takes up part of a light neighbour, so fainter residual peaks are tried.
+    # With one species such a peak is only an atom's imperfect shape, and would split it in two.
     showing = 0.45 if cuts.mixed or lightest < 1 else 1.0
     blobs = finder.fit(prune(blobs, 0.8))
     for _ in range(_MOST_ROUNDS if len(blobs) else 0):
@@ -170,7 +170,7 @@ def trace(
     from ase.data import covalent_radii
 
     voxel_size = checks.number("voxel_size", voxel_size, above=0)
-    slips.check_pixel_size("voxel_size", voxel_size)
+    units.check_pixel_size("voxel_size", voxel_size)
     numbers = np.zeros(1, np.int64) if species is None else scattering.checked_species(species)
     if contrast is not None:
         checks.choice("contrast", contrast, CONTRASTS)
@@ -202,9 +202,8 @@ def trace(
         bond = np.inf if species is None else 2 * covalent_radii[numbers].min()
         limits = voxel_size, lightest_of, threshold, min_distance, bond
         blobs, cuts = find_blobs(finder, *limits)
-        if (cuts.doubt or not cuts.gap) and len(blobs) < _SPARSE * np.prod(
-            volume.shape
-        ) * voxel_size**3:
+        sparse = len(blobs) < _SPARSE * np.prod(volume.shape) * voxel_size**3
+        if sparse and (cuts.doubt or not cuts.gap):
             # Noise may hide the atoms, so they are sought again through their matched filter.
             smooth = BlobFinder(volume.smoothed(width), finder.width, thread_count(threads))
             smooth.learn_shape()

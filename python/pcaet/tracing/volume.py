@@ -14,7 +14,7 @@ from ..runtime.arrays import Floats, Indices
 from ..runtime.backend import contiguous
 from .background import Planes, Reader, without_background
 
-# More waste less on the overlap; fewer take less memory, and answer Ctrl-C sooner.
+# Larger slabs waste less on their overlap; smaller ones take less memory, and answer Ctrl-C sooner.
 _SLAB_VOXELS = 1 << 25
 # Bytes for each voxel that the lists of blobs take, for a specimen in a noisy vacuum.
 _LISTS = 1.5
@@ -42,7 +42,7 @@ class Volume:
         self.shape = depth, ny, nx = tuple(map(int, source.shape))
 
         def need(planes: int) -> float:
-            """Bytes for a slab, its residual, that filtered, and the lists."""
+            """Bytes for a slab, its residual, the filtered residual, and the lists of blobs."""
             return ny * nx * (12 * min(planes + 2 * overlap, depth) + _LISTS * depth)
 
         room = memory.available()
@@ -80,6 +80,7 @@ class Volume:
         return other
 
     def _held(self, reader: Reader) -> Reader:
+        """The same planes, which are read only once if the volume fits in memory."""
         if not self._fits:
             return reader
         whole = reader(0, self.shape[0])

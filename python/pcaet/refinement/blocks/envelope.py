@@ -103,8 +103,8 @@ def _at_knots(radii: Floats, values: Values) -> Floats:
 def _ties(scene: Scene) -> Floats:
     """``[knot, unknown]``: makes the values linear up to where a substrate has power.
 
-    Below it, the errors of its sites have more power than it has itself, and would dilute a fit.
-    With a camera that counts and has no MTF they are a Gaussian's, which keeps the absolute scale.
+    Below that, the errors of its sites outweigh its own signal, and would bias the envelope down.
+    With a counting camera and no MTF the envelope is a Gaussian, which keeps the absolute scale.
     """
     if scene.views.detector.poisson and scene.views.microscope.mtf is None:
         return np.asarray(KNOTS[:, None] ** 2)

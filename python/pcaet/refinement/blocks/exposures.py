@@ -45,9 +45,9 @@ class Exposures(Block):
         return self._moments(at, 0) + self.values / self._variances
 
     def preconditioner(self, at: Estimate) -> Preconditioner:
-        """Jacobi's. It leaves to the specimen what no image can tell from it.
+        """Jacobi's, less the directions that a change of the specimen would mimic exactly.
 
-        The mean current is the profile's height, and a drift that all tilts share is a strain.
+        The mean current trades against the profile's height, and a common drift against a strain.
         """
         inverse = 1 / (self._moments(at, 1) + 1 / self._variances)
         turns = rotations(at.declared.views.angles)
@@ -69,7 +69,7 @@ class Exposures(Block):
     def position_variances(self, at: Estimate) -> Floats | float:
         """The drifts' mean cannot be told from a stretch of the specimen along y, or a shear.
 
-        A shear shows in half of the tilts, and half of it is a turn.
+        A shear shows in half of the tilts, and half of it is a rigid rotation.
         """
         if (distortions := at.scene.views.scan.distortions) is None:
             return 0.0

@@ -69,7 +69,7 @@ class Profile(Block):
         return np.asarray(gradient)
 
     def preconditioner(self, at: Estimate) -> Preconditioner:
-        """Gauss and Newton's, for the values that are not pressed against a bound.
+        """Gauss-Newton, for the values that are not pressed against a bound.
 
         The height and the saturation wait until sites are held, as free strengths would undo them.
         """

@@ -1,4 +1,4 @@
-"""Which sites belong to the film: a slab that fills the field, and that the specimen may dent."""
+"""Which sites belong to the film: a slab that fills the field, into which the specimen may sink."""
 
 import itertools
 from typing import NamedTuple
@@ -129,7 +129,7 @@ def log_priors(at: Estimate, log_odds: Floats) -> Floats:
         prior = field + bonds @ (present * spins)
         spins += (np.tanh((prior + evidence) / 2) - spins) / 2
 
-    # The specimen is the large connected bodies of its spin, and the sites that touch them. Any
+    # The specimen is the large connected bodies with its spin, and the sites that touch them. Any
     # other site in the slab or out of view is the film's. One that is detached and well above the
     # slab is no atom: it fits the images of the part of the film that has no sites.
     members = np.flatnonzero((spins < 0) & (present > 0.5))

@@ -14,7 +14,7 @@ FINEST_PIXEL = 0.1
 # In mrad. An aperture below the first passes no detail; no beam is as parallel as the second.
 _SMALLEST_APERTURE = 0.2
 _SMALLEST_CONVERGENCE = 0.002
-# No defocus is as many µm.
+# In Å. Smaller defoci give no contrast, but are plausible in µm.
 _LARGEST_DEFOCUS = 10
 #: In mm. No objective lens has more.
 LARGEST_CS = 20
@@ -32,7 +32,7 @@ def _warn(text: str) -> None:
 
 
 def _has_few_digits(value: float) -> bool:
-    """Only a typed value can be a slip. A fit may pass through any value, but not a round one."""
+    """Whether a value looks typed, and not fitted. Only a typed one can be in the wrong unit."""
     return math.isclose(float(f"{value:.4g}"), value, rel_tol=1e-7)  # float32 rounds as far.
 
 
