@@ -153,7 +153,8 @@ def assert_refinement_goes_on(path, monkeypatch):
     unbroken = pcaet.refine(series, atoms)
 
     def recorded(at, progress, threads):
-        starts.append((at.scene.positions.copy(), vars(progress) == vars(rounds.Progress())))
+        afresh = vars(progress) == vars(rounds.Progress(given=len(atoms)))
+        starts.append((at.scene.positions.copy(), afresh))
         return advance(at, progress, threads)
 
     monkeypatch.setattr(rounds, "advance", recorded)
