@@ -11,9 +11,11 @@ from __future__ import annotations
 
 import argparse
 import json
+import multiprocessing
 import os
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pcaet
@@ -37,7 +39,7 @@ def arguments(job: str, data: Path, output: Path) -> list[object]:
     command, name, *flags = job.split()
     series = next(data.rglob(f"{name}.h5"))
     if command == "report":
-        return ["-m", "pcaet", command, output / name]
+        return ["-m", "pcaet", command, output / name, "--series", series]
     if command == "calibrate":
         return ["-m", "pcaet", command, series, "-o", output / "calibrated.h5"]
     truth = pcaet.load_atoms(truth_of(series, "atoms.xyz"))
@@ -59,13 +61,19 @@ def outcome(job: str, data: Path, output: Path) -> tuple[str, str]:
     )
 
 
+def floor() -> float:
+    """In a process of its own, as a child starts with its parent's peak of memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(floor_seconds).result()
+
+
 def commands(jobs: list[str], data: Path, output: Path) -> None:
     header("command", "seconds", "floors", "target", "peak GB", "score", "stages")
-    before = floor_seconds()
+    before = floor()
     for job in jobs:
         line, start = arguments(job, data, output), time.perf_counter()
         memory = run_measured(line)[1]
-        seconds, after = time.perf_counter() - start, floor_seconds()
+        seconds, after = time.perf_counter() - start, floor()
         times = f"{seconds:.1f}", f"{2 * seconds / (before + after):.2f}", JOBS[job]
         row(f"`{job}`", *times, f"{memory:.2f}", *outcome(job, data, output))
         before = after

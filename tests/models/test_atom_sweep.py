@@ -19,6 +19,7 @@ from pcaet.physics import geometry, optics, scattering
 from pcaet.reference.imaging import Shot
 from pcaet.reference.propagation import through_specimen
 from pcaet.runtime import cuda, devices
+from pcaet.runtime.cpu import CpuBackend
 from specimens import cluster
 from strategies import assert_close, generators, microscopes, slice_shapes
 
@@ -182,6 +183,21 @@ def test_the_sums_match_finite_differences(device):
         arms = atoms.positions @ rotation.T - sums.by_view.centres[tilt]
         torque = np.cross(arms, sums.by_position[tilt] @ rotation.T).sum(axis=0)
         assert_close(sums.by_view.torques[tilt], torque, 1e-8)
+
+
+def test_threads_that_take_whole_sectors_give_the_bits_of_one():
+    atoms = off_centre(3.5)
+    views = views_of(np.arange(-80, 90, 30), microscope=replace(MICROSCOPE, mtf=(1, 0.9)))
+    moved = replace(views, microscope=replace(views.microscope, aberrations={"C12": 20.0}))
+    found = []
+    for backend in map(CpuBackend, (1, 4)):
+        model = atom_model(backend, views, atoms.positions, atoms.numbers)
+        sweep = AtomSweep(model, [backend.pack(np.ones((2, 72, 56), np.float32))] * 6)
+        sweep.run(atoms.positions + 0.1, terms_of(model, atoms))
+        model.set_views(moved)
+        found.append(sweep.run(atoms.positions, terms_of(model, atoms), with_blur=True))
+    for name in ("losses", "by_position", "by_term", "moments", "by_blur"):
+        np.testing.assert_array_equal(*(getattr(sums, name) for sums in found))
 
 
 def test_the_map_shows_a_missing_atom_where_it_is():

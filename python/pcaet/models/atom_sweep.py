@@ -1,6 +1,7 @@
 """One pass of the atoms' model over all the tilts, with the sums of its gradients."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,8 +63,9 @@ class Sums:
 class AtomSweep:
     """Holds each tilt's `measured` images, as the model's loss takes them, on the device.
 
-    `ranks` share the sectors, and all get all the sums. No sector is split, so the sums have the
-    same bits on any number of ranks. Only the residual's map differs, by rounding.
+    `ranks` share the sectors, and all get all the sums. So do the threads of a CPU, as a small wave
+    that they shared would spend its time between their caches. No sector is split, so the sums have
+    the same bits on any number of either. Only the residual's map differs with the ranks.
     """
 
     def __init__(
@@ -75,6 +77,13 @@ class AtomSweep:
         self._ranks = ranks or Communicator()
         owners = self.sectors * self._ranks.size // (self.sectors.max() + 1)
         self._own = np.flatnonzero(owners == self._ranks.rank).tolist()
+        own = np.unique(self.sectors[self._own])
+        #: Each thread's tilts, and its model.
+        self._shares = [
+            np.flatnonzero(np.isin(self.sectors, part)).tolist()
+            for part in np.array_split(own, model.most_twins(len(own)))
+        ]
+        self._twins: list[AtomModel] = []
 
     def run(
         self, positions: Floats, terms: Floats, *, with_blur: bool = False, with_map: bool = False
@@ -98,9 +107,20 @@ class AtomSweep:
             [out[name][sector] for sector in self.sectors.tolist()] if name in out else []
             for name in ("by_position", "by_term", "by_blur")
         )
-        model.load(positions, terms)
         model.sums = Gradients(by_position, by_term, out["wrenches"], volume)
-        model.sweep(self._own, self._measured, out["losses"], out["moments"], by_blur or None)
+
+        def sweep(own: AtomModel, tilts: list[int]) -> None:
+            own.set_views(model.views)
+            own.load(positions, terms).sums = model.sums
+            own.sweep(tilts, self._measured, out["losses"], out["moments"], by_blur or None)
+
+        if with_map or len(self._shares) < 2:  # A map takes the tilts in order, and the memory.
+            self._twins.clear()
+            sweep(model, self._own)
+        else:
+            self._twins = self._twins or [model.twin() for _ in self._shares]
+            with ThreadPoolExecutor(len(self._twins)) as pool:
+                list(pool.map(sweep, self._twins, self._shares))
         if volume is not None:
             backend.kernels.copy(volume, out["map"])
         del volume, model.sums

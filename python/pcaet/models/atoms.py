@@ -1,5 +1,6 @@
 """Atoms as a specimen. They turn exactly, and are laid down on the slices of each tilt anew."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from ..physics import diffuse, geometry, scattering
 from ..physics.geometry import PITCH, ROLL, TILT
 from ..runtime.arrays import Floats, Values
 from ..runtime.backend import Array, Backend, Packed, packed_size
+from ..runtime.cpu import CpuBackend
 from .atom_grid import AtomGrid
 from .grids import passed_frequency
 from .imaging import Loss, Slices
@@ -26,6 +28,8 @@ from .views import Views
 MARGIN = 4.0
 # Bytes for each atom: its unknowns and gradients, and the optimiser's memory of them.
 _ATOM_BYTES = 1500
+# A larger workspace is not copied for each thread, and has enough rows for them to share.
+_SMALL_BYTES = 1 << 27
 # Å by which the residual's map may misplace a point, to save the passes for a small pitch or roll.
 _MAP_TOLERANCE = 0.15
 # The phase in radians by which propagation over a slice may turn the finest detail of the images,
@@ -133,6 +137,19 @@ class AtomModel(Specimen):
         self._stacks = backend.empty((group, stacks, size))
         self._profiles = backend.asarray(self.footprint.profiles)
         self._chain = orientation.Chain(backend, TAPS["sinc"])
+
+    def most_twins(self, parts: int) -> int:
+        """The threads that should each take some of so many `parts` of the tilts."""
+        threads = getattr(self.backend, "threads", 1)
+        small = self.imaging.workspace_bytes(self.grid, Loss.LIKELIHOOD) < _SMALL_BYTES
+        return min(threads, parts) if small and threads <= 2 * parts else 1
+
+    def twin(self) -> Self:
+        """The same model on one thread, with a workspace of its own."""
+        other = copy.copy(self)
+        Specimen.__init__(other, CpuBackend(1), self.grid, self.imaging.loss, type(self.imaging))
+        other._stacks = other.backend.empty(self._stacks.shape)
+        return other
 
     def load(self, positions: Floats, terms: Values) -> Self:
         """Send atoms with the coefficients `terms` to the device, in place of any before."""
