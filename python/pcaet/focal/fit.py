@@ -16,7 +16,7 @@ from ..runtime.backend import Backend
 from ..solver import lbfgs
 from .images import FocalSeries
 from .linear import WaveBasis
-from .registration import centred, register, rematch
+from .registration import anchored, register, rematch
 from .wave import FreeWave, Settings, Wave
 
 _MOST_STEPS = 150
@@ -73,7 +73,7 @@ def recover(
 
     def fitted(settings: Settings) -> tuple[FreeWave, Fit]:
         if rings is not None and matched.any():
-            settings = centred(settings, stated, rings, matched)
+            settings = anchored(settings, stated, rings, matched)
         specimen = FreeWave(backend, series, settings)
         return specimen, _fit_wave(specimen, settings, matched, tick)
 
@@ -92,8 +92,8 @@ def recover(
 
     detector = series.views.detector
     gain = given.views.detector.gain
-    # A specimen that fills the field hides the noise, which is then overrated; the residual is not.
-    # The least is the rounding of single precision.
+    # A specimen that fills the field makes the noise look too high, so the residual takes its
+    # place. Below 1e-12 that is only the rounding of single precision.
     if 1e-12 < fit.error < (1 - _NOISE_ERROR) ** 2 * detector.variance:
         gain *= fit.error * detector.electrons
         series.views = replace(series.views, detector=Detector(detector.vacuum, 1 / fit.error))
@@ -109,7 +109,7 @@ def _fit_wave(specimen: FreeWave, start: Settings, free: Flags, tick: Callable[[
     aligning = bool(free.any())
     # If no two images match, there is nothing better than to take them as stated.
     used = free if aligning else series.seen
-    # With no gain, an image has no gradient.
+    # An image that is not used gets a gain of 0, and so gives no gradient.
     unlit = np.zeros_like(start)
     unlit[~used, LOG_GAIN] = -np.inf
     empty, by_wave = specimen.evaluate(np.ones(specimen.shape, np.complex64), start + unlit)
@@ -140,7 +140,7 @@ def _fit_wave(specimen: FreeWave, start: Settings, free: Flags, tick: Callable[[
     memory: list[lbfgs.Secant] = []
     falls = [np.inf] * 3
     for _ in range(_MOST_STEPS):
-        # A pair is as large as two waves, and the basis leaves little for many of them to learn.
+        # Each secant pair is as large as two waves, and in this basis a few of them are enough.
         point, memory, fall = lbfgs.step(point, memory, move, pairs=5)
         tick()
         falls = [*falls[1:], fall]

@@ -49,7 +49,7 @@ class FocalSeries:
         useful = np.maximum(signal, 0)
         information = np.cumsum(q * (useful / (useful + noise + 1e-30)) ** 2)
         half = np.argmax(information >= information[-1] / 2)
-        # The signal that is lost is within the error of the noise that is kept.
+        # The signal beyond the second limit is less than the error of the noise level below it.
         whole = np.argmax(
             signal.sum() - np.cumsum(signal) <= spectra.NOISE_ERROR * np.cumsum(noise)
         )

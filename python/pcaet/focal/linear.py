@@ -57,7 +57,7 @@ def posterior(normal: Values, stiffness: Any, sums: Values) -> tuple[Values, Val
 
 
 def _curvature(specimen: FreeWave, band: Band) -> Values:
-    """The loss's, H ``[2, 2, frequency]``, for images that would each cover the whole wave."""
+    """The loss's Hessian H ``[2, 2, frequency]``, as if each image covered the whole wave."""
     views = specimen.views
     microscope = views.microscope
     weights = views.gains[0] * (1 - specimen.series.ignored.mean(axis=(1, 2)))
@@ -89,7 +89,7 @@ class WaveBasis:
         series, views = specimen.series, specimen.views
         size = views.pixel_size
         plane = spectra.Plane(by_wave.shape, size)
-        inside = np.maximum(abs(plane.qy), plane.qx) < 0.4999 / size  # Nyquist's has no sign
+        inside = np.maximum(abs(plane.qy), plane.qx) < 0.4999 / size  # +Nyquist is -Nyquist
         inside &= plane.q < min(series.cutoff, optics.cutoff(views.microscope))
         self._band = band = Band(plane, inside, views.microscope)
         # A frequency with qx > 0 stands for its opposite too.

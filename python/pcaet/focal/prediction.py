@@ -20,8 +20,8 @@ _NONLINEAR = 0.2
 # A frequency with this many times the usual power of its ring counts half. Without that, a faint
 # series of a crystal may be placed whole lattice steps off, and still seem to fit.
 _BRAGG = 8.0
-# The part of its score that a trial at the end of the range gives up. One image predicts the same
-# on both sides of its own focus, and a lattice repeats along the beam: this takes the stated focus.
+# The part of its score that a trial at the end of the range loses. It breaks ties for the stated
+# focus: one image predicts the same on both sides of its own, and a lattice repeats along the beam.
 _PREFERENCE = 0.15
 
 

@@ -10,26 +10,24 @@ from ..physics import spectra
 from ..runtime.arrays import Flags, Floats
 from .images import FocalSeries
 from .prediction import Predictor, best_shift
-from .wave import FreeWave, Settings, taken
+from .wave import FreeWave, Settings, with_settings
 
 # In Å: the least distance from its expected focus at which an image is looked for.
 _LEAST_RANGE = 200.0
 # The most trial defoci on either side. A wider range is searched at a lower resolution.
 _TRIALS = 24
-# Scores in units of the best that chance gives, sqrt(2 ln n) for n trials. An image is placed with
-# the first, as the fit will show if it is wrong; a series needs the second from half of its images;
-# and the third leaves no doubt.
-_PLACED = 0.7
-_REGISTERED = 1.2
-_CERTAIN = 3.0
+# Scores in units of the best that chance gives, sqrt(2 ln n) for n trials.
+_PLACED = 0.7  # to place an image, as the fit will show if it is wrong
+_REGISTERED = 1.2  # for the median image, to accept a series
+_CERTAIN = 3.0  # for every image, to try no other start
 # A score or a peak stands clear of one that is lower by this factor.
 _CLEAR = 1.5
 # A later try must score this part more, as defoci of the opposite sign can score the same.
 _BETTER = 0.05
-# In Å: what all the rings of a specimen that is not weak may be off by together.
+# In Å: the common error that the Thon rings' defoci may have, if the specimen is no weak object.
 _RING_BIAS = 5.0
 # The phase's share of the wave's power: for any specimen and lens, and for a thin specimen whose
-# defoci are about right. The second draws twice as much from few images.
+# defoci are about right. The second gets twice the information from a few images.
 _PHASE_SHARES = (0.5, 0.9)
 
 
@@ -66,7 +64,7 @@ def register(
             settings[:, :LOG_GAIN], best = places, scores
         if best[seen].min() > _CERTAIN * chance:
             break
-    # A lens keeps the mean, so the means differ as the beam does.
+    # A lens does not change an image's mean, so the means give the beam's intensity.
     means = series.means[seen].ravel()
     settings[seen, LOG_GAIN] = np.log(means * np.exp(stated[seen, LOG_GAIN]).sum() / means.sum())
     # An image far fainter than the others, as one in focus is, may have been placed by chance.
@@ -115,8 +113,8 @@ def _place_in_turn(
     return places, scores
 
 
-def centred(found: Settings, stated: Settings, rings: Floats, matched: Flags) -> Settings:
-    """With the zeros of shift and focus set, as the wave can make up for any change in them.
+def anchored(found: Settings, stated: Settings, rings: Floats, matched: Flags) -> Settings:
+    """With the common shift and defocus fixed, as the wave can make up for any change in them.
 
     The means stay as stated. But the defoci get the mean of the Thon `rings`', outliers apart, if
     that differs by three times what their scatter allows. An image that is not `matched` gets the
@@ -152,7 +150,7 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
     plane = spectra.Correlator(views.image_shape, views.pixel_size)
     measured = series.contrasts[image]
     by_measured, by_counted = plane.spectra(np.array([measured, ~series.ignored[image]]))
-    # The mode makes as many images at a time as the series has.
+    # The specimen predicts as many images at a time as the series has.
     count = len(settings)
     trials = np.tile(settings[image], (count * math.ceil(2 * _TRIALS / count), 1))
     reach = _search_range(settings[series.seen, DEFOCUS])
@@ -161,7 +159,7 @@ def rematch(specimen: FreeWave, settings: Settings, image: int) -> Floats | None
     least = max(variance / 2, 2 * views.detector.variance)
     best = None
     for batch in trials.reshape(-1, *settings.shape):
-        specimen.set_views(taken(views, batch))
+        specimen.set_views(with_settings(views, batch))
         for trial, intensity in zip(batch, specimen.intensities(0), strict=True):
             predicted = intensity / intensity.mean() - 1
             power = predicted.var()

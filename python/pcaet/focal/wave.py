@@ -23,7 +23,7 @@ Wave = NDArray[np.complex64]
 Settings = Floats
 
 
-def taken(views: Views, settings: Settings) -> Views:
+def with_settings(views: Views, settings: Settings) -> Views:
     """The views with other settings: of one tilt, or of each."""
     each = settings.reshape(-1, *settings.shape[-2:])
     return replace(
@@ -46,7 +46,7 @@ class FreeWave(Specimen):
     def __init__(self, backend: Backend, series: FocalSeries, settings: Settings) -> None:
         self.series = series
         # The prior allows for the noise's spectrum, so the loss is spared that filter.
-        views = replace(taken(series.views, settings), noise_spectrum=None)
+        views = replace(with_settings(series.views, settings), noise_spectrum=None)
         size = views.pixel_size
         reach = optics.delocalisation(views.microscope, views.defocus, 0.5 / size) / size
         moved = np.vstack([views.shifts[0], [0, 0]])  # the frame of the result must fit too
@@ -91,7 +91,7 @@ class FreeWave(Specimen):
         """
         self.wave = wave
         self._slices = replace(self._slices, incident=self.backend.asarray(wave, np.complex64))
-        self.set_views(taken(self.views, settings))
+        self.set_views(with_settings(self.views, settings))
         self.sweep([0], self._measured, self._losses, self._moments if sensitive else None)
         return self.backend.to_host(self._losses)[0].copy(), self._by_wave
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..physics.spectra import Plane, Spectrum, centred, ring_means, solve_links
 from ..runtime.arrays import Floats, Images
 
-# In patches: how far a centre is sought, where the particle ends, and where the template does.
+# As parts of a patch's side: how far a centre is sought, and the radii of particle and template.
 _REACH = 0.16
 _PARTICLE = 0.25
 _RADIUS = 0.38
@@ -93,7 +93,7 @@ class _Patch(Plane):
         return np.hypot(steps[:, None], steps)
 
     def disc(self, radius: float) -> Images:
-        """1 within a radius, in patches, and fading beyond it."""
+        """1 within a radius, which is a part of the side, and fading beyond it."""
         fading = np.clip((self.radius / self.shape[0] - radius) / 0.1, 0, 1)
         return np.asarray(np.cos(np.pi / 2 * fading) ** 2, "f4")
 
@@ -121,7 +121,7 @@ class _Patch(Plane):
             signal = np.fft.rfft2((template - np.average(template, weights=1 - disc)) * disc)
             whole, strength = self.averaged(powers[n]), self.averaged(np.abs(signal) ** 2)
             noise = np.maximum(whole - strength, 0.05 * whole) + 1e-6 * whole[1:].max() + 1e-30
-            # A ring's own speckle is in the template too, and would hold each image where it is.
+            # The template has the images' own speckle too, which would favour the present centres.
             chance = 3 * noise / np.maximum(np.pi * self.q * side, 1)
             filters[n] = signal.conj() / noise * strength / (strength + chance) * (self.q > 0)
             energies[n] += 2 * np.sum(signal * filters[n]).real

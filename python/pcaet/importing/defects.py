@@ -28,7 +28,7 @@ SAMPLED = 1 << 18
 
 
 class Defects:
-    """What a look at numbered images finds. Hot and dead pixels are sought only for `outliers`.
+    """The defects of some numbered images. Hot and dead pixels are sought only with `outliers`.
 
     Attributes
     ----------
@@ -111,7 +111,7 @@ def fill_nonfinite(image: Values) -> tuple[Values, Flags]:
 
 
 def _ordinary(level: float, contrast: float, gain: float) -> float:
-    """The height of what is no defect: this much contrast, or shot noise at a `gain`."""
+    """How far a good pixel may be from the `level`: by this contrast, or by its shot noise."""
     return max(contrast * level, _SIGNIFICANT * math.sqrt(gain * (level + gain)))
 
 

@@ -50,7 +50,7 @@ def arrange(frames: Frames, angles: Setting, defocus: Setting | None, order: str
         by_defocus = order == "defocus" and len(frames.arrays) == 1 and depth != shape[1]
         depth = shape[0] if by_defocus else shape[1]
     elif values.shape == (count,) == views.shape[:1]:
-        # The deepest grid whose tilts each have one angle and several defoci.
+        # The most images at each tilt, such that they share one angle and differ in defocus.
         grids = (_sharing_angles(views, n, orders) for n in range(count, 1, -1) if count % n == 0)
         depth = next((g.shape[1] for g in grids if g is not None and spread(values, g)), 1)
     elif values.shape == (count,):

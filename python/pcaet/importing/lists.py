@@ -184,7 +184,7 @@ def _names(table: Table) -> list[str]:
 
 
 def _uncounted(table: Table, columns: list[int]) -> list[int]:
-    """Those of several columns that do more than count the rows."""
+    """The columns less any that only numbers the rows. A single column is always kept."""
     several = len(columns) > 1
     return [i for i in columns if not (several and is_count(table.numbers([i])[:, 0]))]
 
@@ -235,8 +235,8 @@ def _unit(
     def sizes(text: str) -> set[float]:
         # An amount, as in "5 nm gold", is no unit. Single letters are units only at the end.
         found = words(re.sub(r"(?i)(?<!focus)(?<!focus.)(?<!df)\d[ _]*[^\W\d_]+", "", text)).split()
-        units = [word for word in found[:-1] if word not in ("a", "m")] + found[-1:]
-        return {size for size in map(size_of, units) if size}
+        names = [word for word in found[:-1] if word not in ("a", "m")] + found[-1:]
+        return {size for size in map(size_of, names) if size}
 
     # A title such as "pixel size (nm)" is not the column's.
     stated = sizes(title) if re.search(f"{_TILT}|{_DEFOCUS}", words(title)) else set()

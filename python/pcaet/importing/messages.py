@@ -19,7 +19,7 @@ def note(topic: str, text: str, source: str = "") -> None:
 
 @contextmanager
 def recording(verbose: bool) -> Iterator[tuple[list[str], list[warnings.WarningMessage]]]:
-    """Collect the notes and the warnings; at the end, print those and give each of these once.
+    """Collect notes and warnings. At the end, print the notes and give each warning once.
 
     Values that overflow are masked or refused, so numpy need not warn of them.
     """

@@ -58,7 +58,7 @@ def _natural(paths: list[Path], number: re.Pattern[str] = _NUMBER) -> list[Path]
         tuple(float(w if i in signed else w[1:]) if i % 2 else w for i, w in enumerate(words))
         for words in split
     ]
-    if len({*keys}) < len(keys) and number is _NUMBER:  # 01.1 and 01.10 count, and are no decimals.
+    if len({*keys}) < len(keys) and number is _NUMBER:  # 01.1 and 01.10 are then no decimals.
         return _natural(paths, re.compile(r"([-+]?\d+)"))
     return [path for _, path in sorted(zip(keys, paths, strict=True))]
 

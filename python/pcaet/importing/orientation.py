@@ -45,7 +45,7 @@ def direction(axis: object) -> float:
 def orient(
     layout: Layout, axis: Setting | None, transforms: Path | None, sign: int, size: int
 ) -> tuple[Layout, int, Floats]:
-    """Apply the sign of the tilts, IMOD's `transforms`, and the axis unless those turn.
+    """Apply the tilts' sign and IMOD's `transforms`; and the `axis`, if those hold no rotation.
 
     Returns the layout, with φ holding what the quarter turns leave; those turns, as the ``k`` of
     ``numpy.rot90``; and the shifts ``[image, (x, y)]`` in the files' pixels, before the turns.
@@ -139,7 +139,7 @@ def final_shifts(layout: Layout, turns: int, shifts: Floats, centre: Floats) -> 
 
 
 def tilt_angles(angles: Floats) -> Floats:
-    """``[tilt, defocus, (φ, θ, ψ)]`` as a series holds them: plain if they are no more."""
+    """Each tilt's mean of ``[tilt, defocus, (φ, θ, ψ)]``; only θ, if φ and ψ are all zero."""
     mean = angles[:, 0] + (angles - angles[:, :1]).mean(axis=1)
     return np.asarray(mean if mean[:, ::2].any() else mean[:, 1])
 

@@ -106,7 +106,7 @@ def in_names(angles: Setting, paths: list[Path]) -> Setting | None:
 
 
 def against(angles: Setting, known: Setting, follow: bool) -> Setting:
-    """Check a list of angles against those that are `known` of each image, and maybe `follow`."""
+    """Check a list of angles against those `known` of each image; if `follow`, take their order."""
     listed, wanted = tilts(angles), tilts(known)
     sources = f"{angles.source} and {known.source}"
     if _are_opposite(listed, wanted, sources):

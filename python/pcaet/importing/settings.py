@@ -42,7 +42,7 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
     )
     header = frames.joined([stack.metadata for stack in frames.stacks])
     stage = header.get("tilt_angles")
-    # Files that all state the same stage angle have none.
+    # A stage angle that is the same for all the images is a placeholder.
     if stage and np.size(stage.value) > 1 and not np.ptp(stage.value):
         stage = None
         del header["tilt_angles"]

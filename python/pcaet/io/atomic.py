@@ -41,9 +41,9 @@ def _has_ended(process: int) -> bool:
 
 @contextmanager
 def together(stale: Iterable[Path] = ()) -> Iterator[dict[Path, Path]]:
-    """What this block writes gets its names at its end, when the `stale` files are removed.
+    """The files that this block writes all appear at its end, when the `stale` ones are removed.
 
-    If the block fails, nothing has changed. A block within another is part of that.
+    If the block fails, nothing has changed. A nested block is part of the outer one.
     """
     if (waiting := _WAITING.get()) is not None:
         yield waiting
@@ -92,7 +92,7 @@ def save_figure(path: Path, figure: Any) -> None:
 def _reserve(path: Path) -> Path:
     """An empty file beside `path`, if that can be replaced.
 
-    Its name tells its writer, so that what killed ones have left in the folder can be removed.
+    Its name has the host and the process, so that what killed processes have left can be removed.
     """
     target = Path(os.path.realpath(path))
     name, host = (f"{zlib.crc32(os.fsencode(text)):08x}" for text in (target.name, os.uname()[1]))
@@ -106,7 +106,7 @@ def _reserve(path: Path) -> Path:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"{path} is not a writable file", "choose another name")
         for other in target.parent.glob(".pcaet-*"):
-            # Whether a writer on another machine lives is unknown, but two should not share a file.
+            # Another machine's process cannot be probed, so its file goes only for the same output.
             local = re.match(rf"\.pcaet-\w+-{host}-(\d{{1,9}})-", other.name)
             with suppress(OSError):
                 if _has_ended(int(local[1])) if local else other.name.startswith(f".pcaet-{name}-"):

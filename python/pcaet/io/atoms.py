@@ -45,7 +45,7 @@ def load_atoms(path: StrPath) -> ase.Atoms:
     path = input_file(path)
     with parsing(path, "atoms"):
         atoms = structures.read(path)
-    atoms.info.pop("pcaet_origin", None)  # which is of the file, and not of a changed copy
+    atoms.info.pop("pcaet_origin", None)  # It marks that file, and must not pass to another.
     checks.atoms(str(path), atoms)
     _check_plausible(path, atoms)
     return atoms
@@ -90,7 +90,7 @@ def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
     refined = "species_probability" in atoms.arrays  # whose occupancies are a result, not a doubt
     if not refined and any(((values > 0) & (values < 0.99)).any() for values in shares):
         checks.warn(f"{path} has partly occupied sites; each was taken as one whole atom")
-    # Beyond a hundred times the shortest, it is a bond in pm.
+    # A spacing of over a hundred times the shortest bond is one in pm.
     if len(atoms) > 1 and not 1 < (distance := spacing(atoms)) / SHORTEST_BOND < 100:
         checks.warn(
             f"neighbours in {path} are {distance:.3g} Å apart; convert positions that are in "

@@ -1,4 +1,4 @@
-"""Berkeley's EMD files, as NCEM's programs, tomviz and HyperSpy write them. Velox's are others.
+"""Berkeley's EMD files, as NCEM's programs, tomviz and HyperSpy write them, but not Velox's.
 
 A group holds the dataset ``data``, and for each of its axes a dataset ``dimN`` of coordinates
 with the attributes ``name`` and ``units``.
@@ -25,7 +25,7 @@ from .paths import Source
 from .text import number
 
 _DATASETS = ("data", "realslice")
-# What an axis is, by its name; and the order of the axes, with those that only their units tell.
+# An axis's role, by its name; and the order of the roles. An unnamed axis is a "length" or "other".
 _ROLES = {
     "tilt": "angle|tilt|theta|alpha",
     "defocus": "focus",

@@ -38,7 +38,7 @@ VERSIONS = {
 
 @contextmanager
 def writing(path: Path, attributes: Mapping[str, Any] | None) -> Iterator[h5py.File]:
-    """Start an HDF5 file with these attributes in an empty one; or with none, go on with it."""
+    """Make an empty file into HDF5 with these attributes; or if they are None, reopen it."""
     import h5py
 
     # Through a Python stream, a full disk is a plain OSError and no file lock is needed. With no
@@ -114,7 +114,8 @@ def read(path: StrPath, kind: str) -> Iterator[Reader]:
     path = input_file(path)
     source = Source(path, "HDF5")
     cure = f"give a file with format {kind!r}"
-    cure += ", which pcaet import makes of a microscope's files" * (kind == "pcaet-series")
+    if kind == "pcaet-series":
+        cure += ", which pcaet import makes of a microscope's files"
     if not h5py.is_hdf5(path):
         raise source.error("is not an HDF5 file", cure)
     with opened(source) as file:

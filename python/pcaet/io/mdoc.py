@@ -39,10 +39,9 @@ def read(path: Path, shape: tuple[int, ...]) -> Metadata:
     tilts = listed("TiltAngle")
     if tilts.value is None:
         raise InputError(tilts.source, "give the whole .mdoc file of a tilt series")
-    metadata = {"tilt_angles": replace(tilts, angles=tilts.value)} | axis_metadata(
-        "\n".join(lines), str(path)
-    )
-    # Defocus is a readout against no true focus. TargetDefocus is in µm, and negative underfocus.
+    metadata = {"tilt_angles": replace(tilts, angles=tilts.value)}
+    metadata |= axis_metadata("\n".join(lines), str(path))
+    # The key Defocus has an arbitrary zero. TargetDefocus is in µm, and negative for underfocus.
     for name, key, factor in ("defocus", "TargetDefocus", -1e4), ("dose", "ExposureDose", 1):
         if any(number(image.get(key.lower(), "0")) != 0 for image in images):
             metadata[name] = replace(listed(key, factor), angles=tilts.value)
@@ -53,7 +52,7 @@ def read(path: Path, shape: tuple[int, ...]) -> Metadata:
     size = sorted(number(word) or 0 for word in images[0].get("imagesize", "").split())
     if len(size) == 2 and size != sorted(shape):
         other = f"{path} describes images of another size than these, which have {shape} pixels"
-        # By one factor on both axes, they were binned or cropped; and only binning scales.
+        # One factor on both axes may mean binning or cropping, so the pixel size is unknown.
         if np.isclose(size[0] / min(shape), size[1] / max(shape), rtol=0.01):
             metadata["pixel_size"] = Setting(None, other)
         else:

@@ -69,7 +69,8 @@ def write_validation(path: Path, entries: dict[str, Any]) -> None:
 def _way_to(series: Path, folder: Path) -> str:
     """The path from `folder`, if it stays within the project; or else the series' name alone.
 
-    The project is the working folder, unless that is above the homes. A link moves with its folder.
+    The project is the working folder, unless that lies above the home folder. A symbolic link's own
+    place is tried first, as it moves with the project.
     """
     project = Path.cwd()
     inside = folder.is_relative_to(project) and project not in Path.home().resolve().parents

@@ -106,7 +106,7 @@ def _contrast(file: hdf5.Reader) -> str:
 
 
 def load_counts(path: StrPath, *, lazy: bool = False) -> TiltSeries:
-    """`load_series` for a command that fits the images: refuses by name a file of no counts."""
+    """`load_series` for a command that fits the images. It names the file if they are no counts."""
     series = load_series(path, lazy=lazy)
     if has_lens(series.contrast):
         with checks.within(path):

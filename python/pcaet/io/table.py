@@ -1,4 +1,4 @@
-"""Tables in text files: titles, and rows of cells that one separator parts."""
+"""Tables in text files: titles, and rows of cells with one separator."""
 
 import csv
 import re
@@ -56,7 +56,8 @@ class Table:
     def numbers(self, columns: Sequence[int]) -> Floats:
         """``[row, column]``. Only a gap in the columns that are wanted is a mistake."""
         cells = [(line, row[i]) for line, row in self.rows.items() for i in columns]
-        # The mark in 1,250 or 1.250 may part the thousands, beside 950 or the other decimal sign.
+        # In 1,250 or 1.250 the mark may be for thousands, if another cell is like 950 or has the
+        # other mark.
         others = " ".join(cell for _, cell in cells)
         hundreds = re.search(r"(?<![\d.,])\d{3}(?!\S)", others) or {*".,"} <= {*others}
         for line, cell in cells:
@@ -113,7 +114,7 @@ def read_table(path: Path) -> Table:
 
 
 def _records(path: Path) -> Iterator[tuple[int, str]]:
-    """Each line and its number. Within a quoted cell, a break ends no line and # no row."""
+    """Each line and its number. Within a quoted cell, a line break or a # is ordinary text."""
     text = "\n".join(read_lines(path))
     text = _QUOTED.sub(lambda cell: re.sub(r"(?<=\s)#", "", cell[0]).replace("\n", "\0"), text)
     number = 1
@@ -123,7 +124,7 @@ def _records(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def _separator(path: Path, rows: list[str], title: str) -> str | None:
-    """What parts the cells, None being blanks. A comma may instead be the decimal sign."""
+    """The cells' separator, or None for blanks. A comma may instead be the decimal sign."""
     for mark in ";|\t":
         if 2 * sum(mark in row for row in rows) > len(rows):
             return mark

@@ -79,5 +79,5 @@ def turning_axes(angles: Floats) -> Floats:
 
 
 def as_tilt_angles(angles: Floats) -> Floats:
-    """Stage angles as a series holds them: plain tilts if they are no more, or else matrices."""
+    """Stage angles as a series holds them: plain tilts, or matrices if any pitches or rolls."""
     return rotations(angles) if angles[:, PITCH:].any() else angles[:, TILT].copy()

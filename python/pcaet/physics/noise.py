@@ -103,7 +103,7 @@ def _log(spectrum: Spectrum) -> Values:
 
 def _standard_error(samples: Values) -> Floats:
     """Of a mean of independent values of `_log`, each of which has the variance π²/6."""
-    return np.asarray(np.sqrt(np.pi**2 / 6 / samples + spectra.NOISE_ERROR**2))
+    return np.sqrt(np.pi**2 / 6 / samples + spectra.NOISE_ERROR**2)
 
 
 def _rings(side: int) -> Indices:

@@ -131,7 +131,7 @@ def _heights(image: Values, bad: Flags) -> Images:
 
 def _despeckled(heights: Images) -> Values:
     """An atom lights its neighbours too, so a pixel is cut down to twice the highest of those."""
-    return np.asarray(np.minimum(heights, _GROSS * _neighbours(heights)))
+    return np.minimum(heights, _GROSS * _neighbours(heights))
 
 
 def _neighbours(image: Values) -> Values:

@@ -8,7 +8,7 @@ from ..calibration.lens import calibrate_lens
 from ..focal.fit import recover
 from ..focal.images import FocalSeries
 from ..focal.result import ExitWave, faults
-from ..focal.wave import taken
+from ..focal.wave import with_settings
 from ..models.modes import mode_of
 from ..models.views import Views
 from ..physics.camera import estimate_noise
@@ -101,7 +101,7 @@ def exit_wave(
                 fits.append(fit)
                 bar.update()
     settings, misfit, unmatched, _, unexplained, settled = map(np.array, zip(*fits, strict=True))
-    alignment = taken(views, settings).found(detector, misfit) if align else None
+    alignment = with_settings(views, settings).found(detector, misfit) if align else None
     failures = faults(alignment, unmatched, unexplained, settled, lens, views)
     if cause := next((text for text, failed in failures.items() if failed.any()), None):
         checks.warn(cause, checks.FitWarning)

@@ -43,7 +43,7 @@ def read(path: Path, lines: list[str]) -> Atoms:
                 f"the cell or {site.label} in {path} is no number", "use decimal points"
             )
     _set_symmetry(path, crystal, block.as_string())
-    # Images of a site that are too close for two atoms. Rounding explains a fifth of that distance.
+    # Refuse symmetry copies that are too close for two atoms, yet too far apart for mere rounding.
     near = elements.SHORTEST_BOND
     within = crystal.cell.is_special_position
     places = (site.orth(crystal.cell) for site in crystal.sites)

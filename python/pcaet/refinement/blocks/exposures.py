@@ -59,7 +59,7 @@ class Exposures(Block):
             for column, weights, gauge in zip(step.T, inverse.T, gauges, strict=False):
                 pulled = weights[:, None] * gauge
                 column -= pulled @ np.linalg.lstsq(gauge.T @ pulled, gauge.T @ column)[0]
-            return np.asarray(step)
+            return step
 
         return solve
 

@@ -66,7 +66,7 @@ class Profile(Block):
     def gradient(self, at: Estimate) -> Floats:
         gradient = _moments(at)[0, :-1]
         gradient[2:] += _sharpness(at)[1]
-        return np.asarray(gradient)
+        return gradient
 
     def preconditioner(self, at: Estimate) -> Preconditioner:
         """Gauss-Newton, for the values that are not pressed against a bound.
