@@ -17,7 +17,7 @@ from ..solver.loss import VoxelLoss
 from .unknowns import Unknowns
 
 # The volume takes up most of any error that changes smoothly with the tilt, so plain steps would
-# crawl. More momentum than this rings.
+# crawl. More momentum than this oscillates.
 _MOMENTUM = 0.7
 # The views have settled once a step gains less than this in log likelihood for each unknown. Its
 # noise alone is worth 1/2.
@@ -25,10 +25,10 @@ _SETTLED_GAIN = 0.01
 # Or once it moves them by less than this many pixels, rms. What is left then changes smoothly
 # with the tilt, and finer pixels, or the atoms, find it far sooner.
 _SETTLED_MOVE = 0.01
-#: The unknowns that only move or scale an image. A volume takes in a film that lies outside it at
-#: the wrong depth, which pulls all the others, so the atoms must find those.
+#: The unknowns that only move or scale an image. A film outside the volume is reconstructed inside
+#: it, at the wrong depth. That biases the other unknowns, so they are left to the atoms.
 IN_THE_IMAGE = {"shift", "roll", "gain"}
-# It pulls the shifts too, but slowly. Their errors are near their least after 3 to 10 steps.
+# A film biases the shifts too, but slowly. Their errors are near their least after 3 to 10 steps.
 _STEPS_ON_A_FILM = 6
 
 

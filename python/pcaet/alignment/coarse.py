@@ -32,8 +32,10 @@ _STANDS_OUT = 1.5
 
 
 class CoarseAlignment(NamedTuple):
-    """First `shifts` and `angles`, as in `Views`; and, if a film fills the field, the Å ``[tilt]``
-    that its depth adds to the defocus of the Thon rings. It is a `sheet` if nothing rests on it.
+    """First `shifts` and `angles`, as in `Views`.
+
+    If a film fills the field, `ring_offsets` ``[tilt]`` are the Å that its depth adds to the
+    defocus of the Thon rings. The film is a `sheet` if nothing rests on it.
     """
 
     shifts: Floats

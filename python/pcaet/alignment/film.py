@@ -35,8 +35,8 @@ _ANGLE_ERROR = 1.0
 # The least power in the field over the most. A sheet has 0.7 to 0.95, and a film under a particle
 # up to 0.6.
 _EVEN = 2 / 3
-# A film's power grows as the path through it, or more slowly beside the noise's. The fringes of a
-# neighbouring particle may mimic this exponent.
+# A film's power grows as the path through it, to an exponent that noise lowers from 1. A lower one
+# than this may come from the fringes of a neighbouring particle.
 _LEAST_GROWTH = 0.1
 
 
@@ -91,8 +91,10 @@ def can_show_film(angles: Floats) -> bool:
 
 
 def what_fills_field(contrasts: Images, views: Views) -> tuple[bool, bool]:
-    """Whether there seems to be a sheet: all of the field has one power beyond the noise's. And
-    whether a support: the power of its emptiest quarter grows with the path, 1 / cos θ.
+    """Whether there seems to be a sheet, and whether a support.
+
+    A sheet gives the whole field the same power beyond the noise's. With a support, the power of
+    the field's emptiest quarter grows with the path, 1 / cos θ.
     """
     from scipy.ndimage import gaussian_filter
 

@@ -1,8 +1,8 @@
 """Bringing a series near enough to alignment for gradients at full resolution to take over.
 
 A coarse alignment is followed by quick reconstructions from reduced images, in which an error of
-several pixels is less than one. A support film would lead those astray, and gives a coarse
-alignment that needs none.
+several pixels is less than one. They are skipped on a support film, which would mislead them and
+which makes the coarse alignment good enough.
 """
 
 import math

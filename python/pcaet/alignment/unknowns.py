@@ -126,7 +126,7 @@ class Unknowns:
         move = translation(now, images[..., :2])
         if not self.split(self.plausible).angles[:, PITCH].all():
             return np.array([0, angles[:, TILT].mean(), 0]), move
-        # Small turns are seen as moves are: by their parts across the beam.
+        # As with moves, only the parts of small turns that lie across the beam count.
         turns = np.einsum("tai,ta->ti", geometry.turning_axes(now), angles)
         return translation(now, turns[:, None, :2]), move
 

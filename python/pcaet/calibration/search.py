@@ -183,8 +183,8 @@ class Search:
         """``[tilt]``: those far from an offset that most share, and not to be believed.
 
         On a zone axis, a crystal may fit a wrong defocus better than the right one. So a tilt with
-        over half of its power in Bragg peaks must be near that offset in all its images. Another
-        may be far from it if all its images agree, or have a slip in a few.
+        over half of its power in Bragg peaks is an outlier if it is far, or if its images disagree.
+        Any other tilt is one only if both hold.
         """
         even = np.ptp(offsets, axis=1) <= STEPS / 2
         usual = offsets[even & sure.all(axis=1)].mean(axis=1)

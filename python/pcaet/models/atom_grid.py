@@ -31,7 +31,7 @@ class AtomGrid(Grid):
     thickness, margin, tail
         In Å: between the slices, by which atoms may stray, and to which each one reaches.
     recentre
-        Whether the centre may leave the origin, for an off-centre specimen's sake.
+        Whether the centre may leave the origin, so that an off-centre specimen gets small slices.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class AtomGrid(Grid):
         super().__init__(views, sampling, shape, wave, period, points, centre=centre)
 
     def share_planes(self, group: int) -> None:
-        """Give each run of so many tilts the bounds of all its slices."""
+        """Give the tilts of each `group` one range of slices, which covers all of theirs."""
         starts = np.arange(0, len(self._first), group)
         self._first = np.minimum.reduceat(self._first, starts).repeat(group)
         self._last = np.maximum.reduceat(self._last, starts).repeat(group)

@@ -156,7 +156,7 @@ class AtomSweep:
     def curvature(self, positions: Floats, terms: Floats, change: Floats) -> float:
         """About the loss's second derivative along a `change` of the terms, from a few tilts.
 
-        It is Gauss and Newton's, by a finite difference of the images.
+        It is the Gauss-Newton curvature, by a finite difference of the images.
         """
         model = self.model
         tilts = [int(part * len(self._measured)) for part in _SAMPLED_TILTS]

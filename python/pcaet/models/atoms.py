@@ -32,9 +32,9 @@ _ATOM_BYTES = 1500
 _SMALL_BYTES = 1 << 27
 # Å by which the residual's map may misplace a point, to save the passes for a small pitch or roll.
 _MAP_TOLERANCE = 0.15
-# The phase in radians by which propagation over a slice may turn the finest detail of the images,
-# and the highest frequency that the atoms need. The error of the first is of the second order, as
-# an atom is shared between two slices. Larger makes fewer slices.
+# The most phase in radians that propagation over a slice may add: at the images' finest detail, and
+# at the highest frequency that the atoms need. As an atom is shared between two slices, the error
+# is of second order. Larger values make fewer slices.
 _DETAIL_PHASE = 0.72
 _SCATTERING_PHASE = 1.65
 # In Å: a depth over which a probe's width changes little.
@@ -95,7 +95,7 @@ class AtomModel(Specimen):
         self.basis = scattering.basis(sampling)
         self.footprint = scattering.Footprint(self.basis.profiles, np.eye(scattering.TERMS))
         mode = ATOM_MODES[views.contrast]
-        if mode.additive:  # which gives points their profile
+        if mode.additive:  # The atoms are points, and the mode gives them their profile.
             self.footprint = scattering.Footprint(
                 self.basis.profiles[:4], np.eye(scattering.TERMS, 4)
             )
@@ -114,7 +114,7 @@ class AtomModel(Specimen):
         count, ny, nx = grid.slice_shape
 
         loss = Loss.LIKELIHOOD if keep else None
-        # The attenuation's gradient cannot take its place, as the potential's does.
+        # The potential's gradient overwrites it, but the attenuation's needs a stack of its own.
         stacks = self.potentials + bool(absorber and keep)
         tilts = len(views.angles)
         most = mode.tilts_together(backend, grid) if keep else 1

@@ -44,7 +44,7 @@ class Grid:
     length: float = 1.0
     #: ``(x, y, z)`` of the slices' centre in the specimen, in Å.
     centre: Floats = field(default_factory=lambda: np.zeros(3))
-    #: The element as which the slices scatter diffusely, if they have an attenuation.
+    #: The atomic number whose diffuse scattering is imaged, if the slices have an attenuation.
     absorber: int | None = None
 
 
@@ -65,7 +65,7 @@ class Slices:
 
 
 class Imaging(ABC):
-    """An imaging mode. The class knows its images; an instance has a workspace on a device.
+    """An imaging mode. The class describes a kind of images; an instance has a device's workspace.
 
     Without a `loss` it only forms images, which takes less memory.
     """
@@ -105,7 +105,7 @@ class Imaging(ABC):
     @staticmethod
     @abstractmethod
     def read(series: TiltSeries, views: Views, tilt: int) -> Images:
-        """A tilt's images as the squares take them."""
+        """A tilt's images in the form that `Loss.SQUARES` takes."""
 
     @staticmethod
     @abstractmethod

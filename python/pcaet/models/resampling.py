@@ -13,7 +13,7 @@ from ..runtime.arrays import Flags, Images
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
 
-#: Å: the default is never coarser, as tracing must still part two atoms a bond apart.
+#: Å: the default is never coarser, as tracing must still resolve two atoms a bond apart.
 COARSEST = 0.5
 # A smaller factor saves too little to be worth the interpolation.
 _LEAST_FACTOR = 1.15

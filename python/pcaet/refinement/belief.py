@@ -6,7 +6,7 @@ from ..runtime.arrays import Floats, Indices
 
 #: Of a fixed-point iteration on probabilities, after which they hardly change.
 SWEEPS = 12
-_DAMPING = 0.3  # the part of a message that is kept, so that loops do not ring
+_DAMPING = 0.3  # the part of a message that is kept, which damps oscillations
 _MOST_ENERGY = np.log(np.finfo(float).max) / 2  # keeps exponentials in range
 
 

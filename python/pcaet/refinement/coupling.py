@@ -10,7 +10,7 @@ NEAR = 3.0
 #: In Å: a step that samples all that an atom's image holds.
 CELL = 0.2
 _RADII = np.arange(0, NEAR + 2 * CELL, CELL / 10)
-_LEAST_CURVATURE = 0.5  # below which a series to second order does not hold
+_LEAST_CURVATURE = 0.5  # below which the expansion to second order fails
 _MOST_VIEWS = 60  # more views change the sums little
 
 

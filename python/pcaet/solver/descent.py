@@ -88,13 +88,13 @@ class Progress:
 
 
 class Monitor:
-    """What `Descent.iterate` tells its caller. Between these calls its state is not whole."""
+    """What `Descent.iterate` tells its caller. Only at these calls is its state consistent."""
 
     def pause(self, tilts: int = 0) -> None:
         """A point at which the state can be saved, after `tilts` more tilts."""
 
     def interruptible(self) -> AbstractContextManager[None]:
-        """Around work that leaves the state whole wherever it stops."""
+        """Around work that leaves the state consistent wherever it stops."""
         return nullcontext()
 
 
