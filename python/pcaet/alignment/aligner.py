@@ -54,7 +54,9 @@ class Aligner:
     def __init__(self, loss: VoxelLoss, free: Collection[str], on_film: bool = False) -> None:
         grid = loss.grid
         self._loss = loss
-        self.on_film = on_film
+        # In a box the film is a sheet, whose foreshortened lattice is too fine for voxels.
+        sheet = grid.mode.has_lens and math.isinf(grid.radius)
+        self._most_steps = _STEPS_ON_A_FILM * (not sheet) if on_film else math.inf
         free = set(free) & set(grid.mode.alignable)
         self._unknowns = Unknowns(grid.views, free & IN_THE_IMAGE if on_film else free)
         self._unknowns.split(self._unknowns.plausible).angles[~grid.free_pitches(), PITCH] = 0
@@ -66,9 +68,7 @@ class Aligner:
     def step(self, volume: Packed, pause: Callable[[], object]) -> None:
         """Move the views towards fitting a volume."""
         state, unknowns, model = self.state, self._unknowns, self._loss.model
-        # In a box the film is a sheet, whose foreshortened lattice is too fine for voxels.
-        sheet = model.imaging.has_lens and math.isinf(model.grid.radius)
-        if self.on_film and (state.steps >= _STEPS_ON_A_FILM or sheet):
+        if state.steps >= self._most_steps:
             state.moving = False
             state.steps += 1
             return

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from .._cpu import WRENCH
 from ..physics import geometry, scattering
 from ..runtime import bundles
-from ..runtime.arrays import Floats, Indices
+from ..runtime.arrays import Floats, Images, Indices, Values
 from ..runtime.backend import Packed
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
@@ -56,8 +56,8 @@ class Sums:
     by_term: Floats
     by_view: Sensitivity
     moments: Floats
-    by_blur: NDArray[np.float32] | None
-    residual_map: NDArray[np.float32] | None
+    by_blur: Images | None
+    residual_map: Values | None
 
 
 class AtomSweep:
@@ -138,7 +138,7 @@ class AtomSweep:
             sums.get("map"),
         )
 
-    def images(self, positions: Floats, terms: Floats) -> Iterator[tuple[Any, NDArray[np.float32]]]:
+    def images(self, positions: Floats, terms: Floats) -> Iterator[tuple[Any, Images]]:
         """Each tilt's measured images, and its predicted intensities."""
         model = self.model
         backend = model.backend

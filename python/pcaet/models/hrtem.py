@@ -10,7 +10,7 @@ import numpy as np
 
 from .._cpu import AMPLITUDE, LENS_MOMENTS, POISSON, plan_bytes
 from ..ops import imaging
-from ..physics import camera, counts, diffuse, geometry, optics, spectra
+from ..physics import camera, counts, diffuse, optics, spectra
 from ..physics.alignment import Alignment
 from ..physics.series import TiltSeries
 from ..runtime.arrays import Floats, Images
@@ -129,8 +129,7 @@ class Hrtem(Imaging):
             self._tables |= imaging.lens_tables(new, grid.period_shape, grid.sampling)
         if (new.mtf, noise) != (old.mtf, self.views.noise_spectrum):
             self._tables |= imaging.detector_tables(new, grid.field_shape, views.pixel_size, noise)
-        self.views = views
-        self._shifts = views.shifts + (geometry.rotations(views.angles) @ grid.centre)[:, None, :2]
+        super().set_views(views)
         counted = self.loss is Loss.LIKELIHOOD and noise is None
         self._pixel_loss = POISSON if counted else AMPLITUDE
 
@@ -232,18 +231,6 @@ class Hrtem(Imaging):
             settings["mtf"] = list(mtf)
         chi_squared = 4 * detector.electrons * losses / np.maximum(pixels, 1)
         return settings, self.views.found(detector, np.nan_to_num(chi_squared))
-
-    def _exposures(self, slices: Slices) -> Floats:
-        views = self.views
-        return imaging.centred_exposures(
-            views.defocus[slices.tilt],
-            slices.potential.shape[1:],
-            self.grid.sampling,
-            views.image_shape,
-            views.pixel_size,
-            self._shifts[slices.tilt],
-            views.gains[slices.tilt],
-        )
 
     def _in_batch(
         self,

@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..ops.imaging import centred_exposures
 from ..physics import scattering
 from ..physics.alignment import Alignment
+from ..physics.geometry import rotations
 from ..physics.series import TiltSeries
 from ..runtime import bundles
 from ..runtime.arrays import Floats, Images
@@ -147,9 +149,22 @@ class Imaging(ABC):
         """The most tilts that `gradients` gains by taking together on this device."""
         return 1
 
-    @abstractmethod
     def set_views(self, views: Views) -> None:
         """Take the images in a slightly different way."""
+        self.views = views
+        self._shifts = views.shifts + (rotations(views.angles) @ self.grid.centre)[:, None, :2]
+
+    def _exposures(self, slices: Slices) -> Floats:
+        views = self.views
+        return centred_exposures(
+            views.defocus[slices.tilt],
+            slices.potential.shape[1:],
+            self.grid.sampling,
+            views.image_shape,
+            views.pixel_size,
+            self._shifts[slices.tilt],
+            views.gains[slices.tilt],
+        )
 
     def upload(self, arrays: dict[str, Any]) -> dict[str, Array]:
         """Send a specimen's arrays to the device, in one wait with any that the mode needs."""

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ops.imaging import centred_exposures, fast_size
-from ..physics import geometry, spectra
+from ..ops.imaging import fast_size
+from ..physics import spectra
 from ..runtime.arrays import Floats, Images, Values
 from ..runtime.backend import Array, Backend
 from .imaging import Grid, Imaging, Loss, Slices
@@ -75,10 +75,7 @@ class Probe(Projection):
         return views.defocus.shape[1] * passed * power, 0 * qy
 
     def set_views(self, views: Views) -> None:
-        self.views = views
-        self._shifts = (
-            views.shifts + (geometry.rotations(views.angles) @ self.grid.centre)[:, None, :2]
-        )
+        Imaging.set_views(self, views)
         self._profile = np.exp(np.tensordot(views.scan.profile, self._terms, 1)).astype(np.float32)
         if views.noise_spectrum != self._noise:
             self._noise = views.noise_spectrum
@@ -178,16 +175,9 @@ class Probe(Projection):
         """``[frame, slice]``: the spectra in each image's frame, their transfers, and their Δ."""
         from scipy.fft import rfft2
 
-        views, plane, tilt = self.views, self._period, slices.tilt
+        views, plane = self.views, self._period
         planes = self.backend.to_host(self.backend.unpack(slices.potential))
-        defocus, *corners, _ = centred_exposures(
-            views.defocus[tilt],
-            planes.shape[1:],
-            plane.pixel_size,
-            views.image_shape,
-            views.pixel_size,
-            self._shifts[tilt],
-        ).T
+        defocus, *corners, _ = self._exposures(slices).T
         depths = defocus[:, None] - np.cumsum(slices.spacing[::-1])[::-1]
         rates = -2 * np.pi**2 * views.scan.widening * depths[..., None, None] ** 2
         rows, columns = (

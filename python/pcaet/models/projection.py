@@ -175,9 +175,7 @@ class Projection(Imaging):
         # The noise is not known, so each image is set against the median one.
         misfit = losses / np.maximum(pixels, 1)
         misfit /= np.median(misfit[pixels > 0]) or 1
-        return settings, Alignment(
-            views.shifts, 0 * views.defocus, backgrounds, views.angles, {}, misfit
-        )
+        return settings, views.found(views.detector, misfit, backgrounds)
 
     def _forward(self, slices: Slices) -> Packed:
         """Crop each image from the one slice."""

@@ -11,14 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..models.measurements import Measurements
 from ..models.region import Region, put_rows
 from ..ops.orientation import even_with, spans
 from ..physics.geometry import PITCH, ROLL
 from ..physics.spectra import NOISE_ERROR, SIGNIFICANT, centred
-from ..runtime.arrays import Flags, Floats
+from ..runtime.arrays import Flags, Floats, Values
 from ..runtime.backend import LANES, Packed
 from ..runtime.communicator import Communicator
 from . import tuning
@@ -109,7 +108,7 @@ class Window:
             own.stop + top if ranks.rank + 1 < ranks.size else ny,
         )
 
-    def padded(self, own: NDArray[np.float32], ranks: Communicator) -> NDArray[np.float32]:
+    def padded(self, own: Values, ranks: Communicator) -> Values:
         """This rank's rows of the window as its `rows` of the whole volume."""
         nz, _, nx = self.whole.shape
         z, y, x = self._corner
@@ -162,7 +161,7 @@ def suggest(measurements: Measurements, whole: Region) -> Window | None:
     return Window((width, height, width), whole)
 
 
-def _has_atom(block: NDArray[np.float32], outside: Flags, noise: float) -> bool:
+def _has_atom(block: Values, outside: Flags, noise: float) -> bool:
     """Whether a block of rows ``[z, x, y]`` has a peak among the voxels `outside` the window."""
     for z, x, y in np.argwhere(outside & (block > _PEAK * noise)):
         cube = tuple(slice(max(i - LANES // 2, 0), i + LANES // 2) for i in (z, x))
@@ -172,7 +171,7 @@ def _has_atom(block: NDArray[np.float32], outside: Flags, noise: float) -> bool:
     return False
 
 
-def _strips(image: NDArray[np.float32], axis: int) -> Floats:
+def _strips(image: Values, axis: int) -> Floats:
     """Sums along an axis, and over each pair of opposite strips, from the edge inwards."""
     profile = image.sum(axis, np.float64)
     count = len(profile) // (2 * _STRIP)
