@@ -20,7 +20,7 @@ from collections import Counter
 import ase.build
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers, covalent_radii
+from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -51,16 +51,19 @@ PIXEL, WIDTH = 0.4, 80
 
 
 def glass(rng: np.random.Generator, elements: list[str], half: np.ndarray) -> Atoms:
-    """Random sites in a box, pushed apart to about the elements' bond length."""
-    bond = 2 * np.mean([covalent_radii[atomic_numbers[name]] for name in elements])
+    """Random sites in a box, pushed apart to about their bond lengths."""
+    radii = covalent_radii[[atomic_numbers[name] for name in elements]]
+    bond = 2 * radii.mean()
     sites = rng.uniform(-half, half, (int(min(0.9 / bond**3, 0.1) * np.prod(2 * half)), 3))
+    kinds = rng.integers(len(elements), size=len(sites))
     for _ in range(40):
-        first, second = KDTree(sites).query_pairs(bond, output_type="ndarray").T
+        first, second = KDTree(sites).query_pairs(2 * radii.max(), output_type="ndarray").T
         gaps = sites[first] - sites[second]
-        pushes = 0.4 * gaps * (bond / np.linalg.norm(gaps, axis=1, keepdims=True) - 1)
+        least = np.maximum(radii[kinds[first]] + radii[kinds[second]], bond)
+        pushes = 0.4 * gaps * np.maximum(least / np.linalg.norm(gaps, axis=1) - 1, 0)[:, None]
         np.add.at(sites, first, pushes)
         np.add.at(sites, second, -pushes)
-    return Atoms(list(rng.choice(elements, len(sites))), sites)
+    return Atoms([elements[kind] for kind in kinds], sites)
 
 
 def particle(rng: np.random.Generator) -> Atoms:
@@ -87,7 +90,14 @@ def drawn(seed: int, job: int) -> tuple[pcaet.TiltSeries, Atoms, bool, str]:
     dose = 10 ** rng.uniform(*((3.7, 5.3) if contrast == "phase" else (4.7, 7)))
     defocus = rng.uniform(40, 120) * np.arange(1, rng.integers(2, 5))
     lens = pcaet.Microscope(energy=energy, aperture=19 * (300e3 / energy) ** 0.6)
-    words = [truth.get_chemical_formula(), contrast, f"±{reach}°", f"{dose:.0e} e/Å²"]
+    # An element that is unlike the others may be named, and be there as one dopant or not at all.
+    others = [z for z in (8, 14, 26, 47, 78) if np.abs(np.log(z / truth.numbers)).min() > 0.35]
+    extra = [chemical_symbols[rng.choice(others)]] if others and rng.random() < 0.3 else []
+    if extra and rng.random() < 0.5:
+        truth.symbols[rng.integers(len(truth))] = extra[0]
+    truth.info["named"] = sorted({*truth.symbols, *extra})
+    words = [f"{truth.get_chemical_formula()} as {','.join(truth.info['named'])}", contrast]
+    words += [f"±{reach}°", f"{dose:.0e} e/Å²"]
     words += [f"{energy / 1e3:g} keV"] * (contrast == "phase")
     if reach <= 60 and rng.random() < 0.6:
         film = glass(rng, ["C"], np.array([60.0, 20.0, 5.0]))
@@ -121,7 +131,7 @@ def outcome(seed: int, job: int) -> tuple[str, str]:
     series, truth, visible, description = drawn(seed, job)
     start = time.process_time()
     try:
-        atoms = pcaet.run(series, sorted(set(truth.symbols)), threads=1).atoms
+        atoms = pcaet.run(series, truth.info["named"], threads=1).atoms
     except pcaet.FitError as error:
         verdict, seen = "FAILED" if visible else "refused", str(error)
     else:

@@ -67,9 +67,10 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
     chance, empty = 4 * math.sqrt(2 / pixels.sum()), observed.empty.sum()
     if aligned and empty / pixels.sum() - 1 < chance:
         # Vacuum explains the images. An alignment can then hide false atoms, by moving them out of
-        # the field or of the focus. On noise alone, each of its unknowns lowers χ² by 1.
+        # the field or of the focus. Its unknowns are charged as in Schwarz's criterion.
         signal = at.likelihood.information.of_change(at.coefficients.terms).sum()
-        if empty - each.sum() < signal / 2 + at.values["ViewCorrections"].size:
+        charge = at.values["ViewCorrections"].size * np.log(pixels.mean())
+        if empty - each.sum() < signal / 2 + charge:
             del atoms[:]
     misfit = each / pixels
     if supported:
@@ -158,10 +159,12 @@ def _fault_of_atoms(
         atoms = atoms[posterior.information.is_inner(atoms.positions)]
         own, fitted = match(atoms.positions, at.scene.positions)
         alike = np.sum(atoms.numbers[own] == numbers[posterior.log_odds.argmax(axis=1)[fitted]])
-        if len(numbers) > 2 and alike < (1 - _MOST_WRONG) * len(atoms):
+        # With the brightest species absent, each might have taken a fainter one's name.
+        confirmed = alike >= (1 - _MOST_WRONG) * len(atoms) and numbers[-1] in atoms.numbers
+        if len(numbers) > 2 and not confirmed:
             return (
                 "those of one species differ too much in brightness to tell the species; check the "
-                "alignment, and name the elements of any support too"
+                "alignment, and name the elements of any support, but none that is absent"
             )
         return None
     if 1 - atoms.arrays["species_probability"].mean() > _MOST_WRONG:
