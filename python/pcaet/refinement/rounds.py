@@ -34,7 +34,7 @@ _POLISH_STEPS = 12
 # A round, and the last one, has converged when a step promises less log likelihood than this for
 # each site. Fitting an atom's three coordinates to noise alone gains 3/2.
 _ROUND_TOLERANCE = 0.1
-_FINAL_TOLERANCE = 0.002
+_FINAL_TOLERANCE = 0.004
 # Growing and deciding end when they change no more than this part of the atoms.
 _FEW = 1 / 300
 # The waves are float32, which blurs the log likelihood by some 1e-6 √(electrons counted). This
