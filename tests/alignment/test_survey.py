@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import pcaet
+from pcaet.alignment.trial import predicted
 from pcaet.alignment.unknowns import translation
 from pcaet.physics import geometry
-from pcaet.pipeline.survey import predicted, survey
+from pcaet.pipeline.survey import survey
 from specimens import cluster
 
 TILTS = np.arange(-60.0, 61, 6)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..models.measurements import Measurements
 from ..models.views import Views
-from ..physics.detector import Detector
 from ..physics.series import TiltSeries
 from ..physics.spectra import Correlator
 from ..runtime.arrays import Floats, Images
@@ -26,7 +25,6 @@ Predictor = Callable[[int], Images]
 
 def first_corrections(
     series: TiltSeries,
-    detector: Detector,
     unknowns: Unknowns,
     predictor_for: Callable[[Views], Predictor],
     coarse: CoarseAlignment | None = None,

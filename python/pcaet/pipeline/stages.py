@@ -140,7 +140,10 @@ class Stages:
         result = reconstruct(prepared, **solver)
         atoms = self._traced(result.potential, voxel_size)
         if self.fitting is not None:
-            atoms = refinement.refined(prepared, atoms, **self.fitting | self.machine).atoms
+            options = self.fitting | self.machine
+            if self.made["substrate"] is not None and not options["substrate"]:
+                options |= _ON_CARBON  # which only a second try has found
+            atoms = refinement.refined(prepared, atoms, **options).atoms
         return result, atoms
 
     def _with_options(self, found: Survey) -> Survey:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..alignment.film import can_show_depth, can_show_film
-from ..alignment.trial import predicted as predicted
+from ..alignment.trial import predicted
 from ..physics.geometry import TILT, rotations, stage_angles
 from ..physics.series import TiltSeries, has_lens
 from ..runtime.communicator import Communicator

@@ -30,9 +30,7 @@ class ViewCorrections(Block):
         unknowns = Unknowns(views, start.free_views)
         values = np.zeros(unknowns.size)
         if "shift" in start.free_views:
-            values = first_corrections(
-                start.series, views.detector, unknowns, start.predictor, start.coarse
-            )
+            values = first_corrections(start.series, unknowns, start.predictor, start.coarse)
         return cls(values, list(start.free_views), unknowns.plausible)
 
     def apply(self, scene: Scene) -> Scene:
