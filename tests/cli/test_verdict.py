@@ -12,6 +12,7 @@ from ase import Atoms
 import pcaet
 from pcaet import cli
 from pcaet.pipeline import diagnosis
+from pcaet.refinement.blocks import views
 from pcaet.refinement.blocks.widths import ThermalWidths
 
 ANGLES = np.arange(-75, 76, 5.0)
@@ -104,3 +105,13 @@ def test_tilts_that_scatter_are_no_alignment_but_a_steady_turn_is(scatter, wande
     angles = np.zeros((len(ANGLES), 3))
     angles[:, 0] = 1.1 * ANGLES + np.random.default_rng(0).normal(0, scatter, len(ANGLES))
     assert diagnosis.has_wandered(series("phase"), SimpleNamespace(angles=angles)) == wandered
+
+
+def test_images_that_have_slipped_are_put_back_on_the_fitted_atoms(monkeypatch):
+    """The first matching is switched off, as if it had locked onto false atoms."""
+    monkeypatch.setattr(views, "first_corrections", lambda _, unknowns, *__: 0 * unknowns.plausible)
+    images = series("phase").images.copy()
+    images[:5] = np.roll(images[:5], 5, axis=-1)
+    slipped = dataclasses.replace(series("phase"), images=images)
+    shifts = pcaet.refine(slipped, TRUTH, align=True).info["alignment"].shifts
+    assert np.allclose(shifts[4] - shifts[5], [2.5, 0], atol=0.15)

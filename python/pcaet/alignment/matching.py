@@ -12,12 +12,9 @@ from ..runtime.arrays import Floats, Images
 from .coarse import CoarseAlignment
 from .unknowns import Unknowns
 
-# An image is moved if it agrees with its prediction less than this part as well as it could. The
-# gradients measure smaller offsets better.
-_AGREEMENT = 0.9
-# Å. An earlier alignment is trusted further than the model, unless it is off by more than this: the
-# image has then locked onto the wrong atoms, and gradients cannot bring it back.
-_LATTICE_STEP = 1.0
+#: Å. An earlier alignment is trusted further than the model, unless it is off by more than this:
+#: the image has then locked onto the wrong atoms, and gradients cannot bring it back.
+LATTICE_STEP = 1.0
 
 #: Gives the intensities ``[defocus, y, x]`` of a tilt.
 Predictor = Callable[[int], Images]
@@ -28,10 +25,13 @@ def first_corrections(
     unknowns: Unknowns,
     predictor_for: Callable[[Views], Predictor],
     coarse: CoarseAlignment | None = None,
+    agreement: float = 0.9,
 ) -> Floats:
     """Corrections from which gradients can take over.
 
-    A series that was never aligned has its tilt axis from the `coarse` alignment.
+    A series that was never aligned has its tilt axis from the `coarse` alignment. An image is moved
+    if it agrees with its prediction less than `agreement` times as well as it could. The gradients
+    measure smaller offsets better.
     """
     corrections = np.zeros(unknowns.size)
     images, angles, _ = unknowns.split(corrections)
@@ -52,7 +52,7 @@ def first_corrections(
             product /= np.sqrt(sizes + 3 * np.median(sizes) + 1e-30)
             shift = correlator.peak(product).shift
             correlation = correlator.correlation(product)
-            trusted = series.shifts is not None and np.hypot(*shift) < _LATTICE_STEP
-            if not trusted and correlation[0, 0] < _AGREEMENT * correlation.max():
+            trusted = series.shifts is not None and np.hypot(*shift) < LATTICE_STEP
+            if not trusted and correlation[0, 0] < agreement * correlation.max():
                 row[:2] = shift
     return corrections

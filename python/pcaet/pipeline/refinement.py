@@ -25,7 +25,7 @@ from ..refinement.decisions import Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film.sites import is_faint, outline
 from ..refinement.likelihood import Observed
-from ..refinement.misalignment import views_are_off
+from ..refinement.misalignment import rematched, views_are_off
 from ..refinement.scene import Scene
 from ..refinement.species import Species
 from ..refinement.start import Start
@@ -195,8 +195,12 @@ def refined(
             saved.identify(lambda: series_identity(prepared.stated, ranks) | identity)
             kinds = Species(numbers, film, mode.brightness)
             first = _first(prepared, atoms, kinds, bool(align), backend, ranks)
-            at, trusted = _fitted(first, saved, threads, progress and ranks.rank == 0)
-            posterior = rounds.posterior_of(at)
+            shown = progress and ranks.rank == 0
+            posterior, trusted = _fitted(first, saved, threads, shown)
+            if align and trusted and (again := rematched(prepared.series, posterior)):
+                # The first fit keeps the checkpoint, from which a resumed run gets here at once.
+                unsaved = Checkpoint(None, None, False, ranks)
+                posterior, trusted = _fitted(again, unsaved, threads, shown)
             kept = posterior if trusted else _shrunk(first, posterior, atoms)
             found, left = _result(kept, atoms, bool(align))
             if not trusted:
@@ -251,7 +255,7 @@ def _first(
     return first_estimate(Start(series, scene, strengths, extent, free, coarse, backend, ranks))
 
 
-def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple[Estimate, bool]:
+def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple[Posterior, bool]:
     """Run the rounds from `at`, or from the checkpoint. Also returns `rounds.Progress.trusted`."""
     progress = rounds.Progress(given=len(at.scene.positions))
     steps = int(saved.kept.get("steps", 0))
@@ -280,7 +284,7 @@ def _fitted(at: Estimate, saved: Checkpoint, threads: int, shown: bool) -> tuple
             bar.set_postfix_str(f"deviance {deviance:.4f}", refresh=False)
             bar.update()
         bar.total = bar.n
-    return at, progress.trusted
+    return rounds.posterior_of(at), progress.trusted
 
 
 def _shrunk(first: Estimate, fit: Posterior, atoms: Atoms) -> Posterior:

@@ -110,8 +110,9 @@ class Stages:
                 if again[0].shows_film():
                     found, warned = again
             if found.alignment and diagnosis.has_wandered(self.series, found.alignment):
-                found.atoms.info.setdefault("cause", diagnosis.UNALIGNED)
-                found.atoms.info["explained"] = False
+                info = found.atoms.info
+                if info["explained"] or found.misaligned:  # and so no other cause is confirmed
+                    info.update(explained=False, cause=diagnosis.UNALIGNED)
             for warning in warned:
                 if warning.category is not checks.FitWarning:  # `run` raises that as an error.
                     checks.warn(str(warning.message), warning.category)

@@ -1,17 +1,25 @@
-"""Whether fitted atoms show the views to be off, by Rao's score test."""
+"""Whether fitted atoms show the views to be off: slightly, or by whole steps of a lattice."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from ..alignment.matching import LATTICE_STEP, first_corrections
 from ..alignment.unknowns import EVERYTHING, Unknowns
 from ..models.modes import mode_of
+from ..physics.series import TiltSeries
 from .decisions import Posterior
+from .estimate import Estimate
+
+# The dispersion of the sites, over that of the images, at which the tilts clearly disagree.
+_DISAGREEMENT = 1.5
 
 
 def views_are_off(posterior: Posterior) -> bool:
     """Whether Newton's step on the views would gain more than noise and a rough model explain.
 
-    By chance χ² falls by 1 for each unknown. The views are off if it falls by twice that, and by
-    as much again as noise moves the atoms, which is 1 for each coordinate.
+    It is Rao's score test. By chance χ² falls by 1 for each unknown. The views are off if it falls
+    by twice that, and by as much again as noise moves the atoms, which is 1 for each coordinate.
     """
     at = posterior.at
     views, scale = at.scene.views, at.likelihood.scale
@@ -21,3 +29,24 @@ def views_are_off(posterior: Posterior) -> bool:
     step = unknowns.newton(found, views, scale)(gradient)
     fall = gradient @ step / np.median(posterior.dispersion.of_positions())
     return bool(fall > 2 * np.count_nonzero(step) + at.scene.positions.size)
+
+
+def rematched(series: TiltSeries, posterior: Posterior) -> Estimate | None:
+    """A new start with the images that have slipped put back, if the tilts disagree and any has.
+
+    Traced atoms include the false ones that such images make. Fitted atoms have lost most of them.
+    """
+    at = posterior.at
+    if (
+        not len(at.scene.positions)
+        or np.median(posterior.dispersions) < _DISAGREEMENT * at.dispersion
+    ):
+        return None
+    predicted = [images.copy() for _, images in at.images()]
+    # The atoms were fitted to where the images are, so any better place is significant.
+    unknowns = Unknowns(at.scene.views)
+    slips = first_corrections(series, unknowns, lambda _: predicted.__getitem__, agreement=1)
+    if np.abs(slips).max() < LATTICE_STEP:
+        return None
+    views = at.blocks["ViewCorrections"]
+    return at.afresh().including(replace(views, values=views.values + slips))
