@@ -115,3 +115,11 @@ def test_images_that_have_slipped_are_put_back_on_the_fitted_atoms(monkeypatch):
     slipped = dataclasses.replace(series("phase"), images=images)
     shifts = pcaet.refine(slipped, TRUTH, align=True).info["alignment"].shifts
     assert np.allclose(shifts[4] - shifts[5], [2.5, 0], atol=0.15)
+
+
+def test_a_volume_does_not_move_a_single_defocus_to_the_lens_of_most_contrast():
+    field = {"image_shape": (48, 48), "allow_outside": True}
+    near_focus = pcaet.simulate(TRUTH, tilt_angles=ANGLES, defocus=[60], dose=2e4, **field)
+    found = pcaet.reconstruct(near_focus, align=True, iterations=8).alignment
+    assert abs(found.defocus.mean() - 60) < 3
+    assert "C30" not in found.aberrations

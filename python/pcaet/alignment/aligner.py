@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..models.sensitivity import DEFOCUS, LENS_TERMS
 from ..physics.geometry import PITCH, TILT
 from ..runtime.arrays import Floats
 from ..runtime.backend import Packed
@@ -59,7 +60,12 @@ class Aligner:
         self._most_steps = _STEPS_ON_A_FILM * (not sheet) if on_film else math.inf
         free = set(free) & set(grid.mode.alignable)
         self._unknowns = Unknowns(grid.views, free & IN_THE_IMAGE if on_film else free)
-        self._unknowns.split(self._unknowns.plausible).angles[~grid.free_pitches(), PITCH] = 0
+        _, angles, lens = self._unknowns.split(self._unknowns.plausible)
+        angles[~grid.free_pitches(), PITCH] = 0
+        # With one defocus, a volume can take up any round error of the lens, and its regulariser
+        # would choose the lens of most contrast. So those errors are left to the atoms.
+        self._one_focus = grid.views.defocus.shape[1] == 1
+        lens[[self._one_focus and not m for _, m, _ in LENS_TERMS]] = 0
         # Unknowns of one kind, such as the shifts or the angles, have one plausible size.
         sizes, self._kinds = np.unique(self._unknowns.plausible, return_inverse=True)
         vector, velocity = np.zeros((2, self._unknowns.size))
@@ -86,6 +92,9 @@ class Aligner:
         # Momentum that has turned against the gradient would only overshoot further.
         keep = _MOMENTUM * (slopes <= 0)
         change = state.step_lengths[self._kinds] * step + keep[self._kinds] * state.velocity
+        if self._one_focus:
+            focus = unknowns.split(change).images[..., DEFOCUS]
+            focus -= focus.mean()
         if model.imaging.additive:
             # A crystal looks alike on both sides of a zone axis, which a long step would cross.
             limits = model.views.pixel_size / 2 / np.sqrt(found.spreads[:, 2] + 1e-30)

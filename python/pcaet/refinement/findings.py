@@ -77,6 +77,8 @@ def _missed(posterior: Posterior) -> dict[str, float]:
     )
     least = np.maximum(d / 2 - (priors + 1.5) / d, MIN_SNR)
     shares = ndtr(least - d).mean(axis=0)
+    # Finding none of a species that is mostly hidden does not show that it is absent.
+    shares[(shares > 0.5) & ~at.scene.weights.any(axis=0)] = 1
     return {
         chemical_symbols[species.numbers[k]]: round(float(shares[k]), 4)
         for k in np.flatnonzero(~species.of_substrate)
