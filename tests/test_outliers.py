@@ -10,6 +10,7 @@ from ase.build import bulk
 
 import pcaet
 from pcaet.physics.outliers import gross, screened
+from specimens import cluster
 
 pytestmark = pytest.mark.filterwarnings("error")
 CONTRASTS = pytest.mark.parametrize("contrast", ["phase", "projection"])
@@ -108,3 +109,9 @@ def test_a_common_count_that_forms_a_run_by_chance_is_no_paint():
     image[20:60, 20:60] = np.random.default_rng(0).poisson(2, (40, 40))
     image[30, 28:42] = [15, 15, 15, *[1] * 8, 15, 15, 15]
     assert not gross(image, np.zeros(image.shape, bool), 15).any()
+
+
+def test_the_empty_corners_of_a_tight_field_are_no_padding():
+    how = {"contrast": "projection", "tilt_angles": range(-56, 66, 5), "pixel_size": 0.4}
+    series = pcaet.simulate(cluster(["Pt"], radius=6), dose=1e6, **how)
+    assert screened(series) is series

@@ -58,7 +58,8 @@ def solve(monkeypatch):
     as_atoms, found = findings.as_atoms, []
 
     def spy(posterior):
-        found.append(unnamed_element(posterior, 1))
+        left = posterior.at.likelihood.observed.unexplained(posterior.at.dispersion)
+        found.append(unnamed_element(posterior, left, 1))
         return as_atoms(posterior)
 
     def solved(job, species):

@@ -92,7 +92,9 @@ def _with_paint(image: Values, bad: Flags) -> Flags:
     steps = np.abs(np.bincount(index, beyond - inside)) / count
     usual = np.abs(np.diff(image.astype(float))).clip(max=steps.max(initial=0))  # less the spikes
     chance = SIGNIFICANT * np.sqrt(np.mean(usual**2) / count)
-    values = values[steps > _GROSS * usual.mean() + chance]
+    # Paint has its step along most of its edge, and a vacuum only where it touches an atom.
+    even = np.bincount(index, np.abs(beyond - inside) > steps[index] / 2) > count / 2
+    values = values[even & (steps > _GROSS * usual.mean() + chance)]
     flags = np.zeros_like(bad)
     for value in values:
         # What covers most of an image is its vacuum. A common count forms a run by chance.
