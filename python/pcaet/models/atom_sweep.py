@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from .._cpu import WRENCH
 from ..physics import geometry, scattering
-from ..runtime import bundles
+from ..runtime import bundles, memory
 from ..runtime.arrays import Floats, Images, Indices, Values
 from ..runtime.backend import Packed
 from ..runtime.checks import InputError
@@ -99,6 +99,9 @@ class AtomSweep:
                 "the ranks no longer have the same atoms, as their machines round differently",
                 "use machines with the same processor and the same libraries",
             )
+        if with_map:  # which is large
+            self._twins.clear()
+            memory.trim()
         layout = self._layout(len(positions), with_blur, with_map)
         results = bundles.Results(backend, layout)
         out = results.arrays
@@ -114,8 +117,7 @@ class AtomSweep:
             own.load(positions, terms).sums = model.sums
             own.sweep(tilts, self._measured, out["losses"], out["moments"], by_blur or None)
 
-        if with_map or len(self._shares) < 2:  # A map takes the tilts in order, and the memory.
-            self._twins.clear()
+        if with_map or len(self._shares) < 2:  # A map takes the tilts in order.
             sweep(model, self._own)
         else:
             self._twins = self._twins or [model.twin() for _ in self._shares]

@@ -1,5 +1,6 @@
 """How much memory the process may take, and the refusal of work that needs more."""
 
+import ctypes
 import os
 import resource
 from collections.abc import Iterator
@@ -70,3 +71,8 @@ def require(size: float, what: str, cure: str) -> None:
     if size > _UNCHECKED_BYTES and size > (room := available()):
         need = f"{what} needs about {gigabytes(size)} of memory"
         raise InputError(f"{need}, but {gigabytes(room)} is available", cure)
+
+
+def trim() -> None:
+    """Give freed memory back to the system. glibc would keep it, in a heap for each thread."""
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
