@@ -77,8 +77,12 @@ def survey(
 
 def _has_bright_film(series: TiltSeries, numbers: list[int] | None) -> bool:
     """Whether projections of light atoms have a background that follows the path, 1 / cos θ."""
+    from scipy.ndimage import gaussian_filter
+
     if has_lens(series.contrast) or not numbers or min(numbers) > _LIGHT:
         return False
     paths = 1 / np.cos(np.radians(stage_angles(series.tilt_angles)[:, TILT]))
-    levels = [np.quantile(series.images[tilt], 0.25) for tilt in range(len(paths))]
+    # Smoothing shows a level of less than one count.
+    images = (series.images[tilt][0].astype(float) for tilt in range(len(paths)))
+    levels = [np.quantile(gaussian_filter(image, 2), 0.25) for image in images]
     return bool(np.ptp(levels) and np.corrcoef(paths, levels)[0, 1] > 0.8)

@@ -5,7 +5,7 @@ that is absent keeps its expected mean, and gets no atoms.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,9 +63,8 @@ def identify(
     A potential from phase contrast has an absolute scale. Projections have only ratios: those of a
     dark field or, less often, of a phase. Where ratios leave a choice, a named element is likelier
     present than absent, a heavy one more so, and no atoms are much closer together than their
-    covalent radii allow. `positions` are in Å.
+    radii allow. `positions` are in Å.
     """
-    from ase.data import covalent_radii
     from scipy.spatial import KDTree
 
     phase = np.log([_VOLTS * scattering.contrast(number) for number in numbers])
@@ -90,12 +89,21 @@ def identify(
             absent = (alike @ probabilities).max(axis=1) < 0.999
             evidence -= absent @ (1 + (scale > _SCALE) * numbers / numbers.max())
             if positions is not None and len(values) > 1:
-                radii = covalent_radii[numbers][labels[bins[pairs]]].sum(axis=1)
+                radii = np.array(list(map(_radius, numbers)))[labels[bins[pairs]]].sum(axis=1)
                 evidence -= (
                     np.clip((0.92 - np.median(distances[:, 1] / radii)) / 0.035, 0, 7) ** 2 / 2
                 )
             fits.append((evidence + log_prior, mixture))
     return max(fits, key=lambda fit: fit[0])[1]
+
+
+def _radius(number: int) -> float:
+    """In Å: the covalent radius, or half the spacing in the metal, which is less for many."""
+    from ase.data import covalent_radii, reference_states
+
+    state: Any = reference_states[number] or {}
+    spacing = {"bcc": 0.75**0.5, "hcp": 1.0}.get(state.get("symmetry"), np.inf)
+    return float(min(covalent_radii[number], spacing * state.get("a", np.inf) / 2))
 
 
 def _fitted(
