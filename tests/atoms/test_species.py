@@ -6,11 +6,13 @@ import warnings
 import ase.build
 import numpy as np
 import pytest
+from ase.build import bulk
 
 import pcaet
 from pcaet.pipeline import files
 from pcaet.refinement import findings
 from pcaet.refinement.unnamed import unnamed_element
+from pcaet.tracing.species import identify
 from specimens import cluster
 
 CPU = {"device": "cpu", "threads": 1}
@@ -50,6 +52,13 @@ def imaged(job):
     how = {"defocus": [-120, -300], "image_shape": (40, 40), "allow_outside": True} | how
     series = pcaet.simulate(truth, tilt_angles=np.arange(-90, 90, 10), **how, **CPU)
     return truth, series, pcaet.reconstruct(series, **CPU).potential
+
+
+def test_a_dense_metal_is_not_too_crowded_to_be_itself():
+    sites = bulk("W", cubic=True).repeat(4).positions
+    values = np.random.default_rng(0).normal(1, 0.03, len(sites))
+    mixture = identify(values, np.array([14, 74]), "projection", sites)
+    assert mixture.probabilities(values).argmax(axis=0).all()
 
 
 @pytest.fixture

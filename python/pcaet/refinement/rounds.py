@@ -62,7 +62,7 @@ class Progress:
     steps_left: int = _FIRST_STEPS
     rounds: int = 0
     atoms: int = 0
-    #: The number of sites that were given, until the fit has started again without most of them.
+    #: The number of sites from which the fit started, or last started again.
     given: int = 0
     #: False if the images contradict the model, in which all atoms of a species look alike.
     trusted: bool = True
@@ -155,7 +155,7 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
     if change:
         at, memory = _changed(at, memory, change)
     if final and len(at.scene.positions) < _FEW_REMAIN * progress.given:
-        return at.afresh(), Progress()
+        return at.afresh(), Progress(given=len(at.scene.positions))
     if failed:
         return at, Progress(phase=Phase.DONE)
     if final:
