@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..alignment.reduction import reduced
-from ..alignment.trial import predicted
+from ..alignment.trial import Prediction, predicted
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import geometry, scattering, units
@@ -27,12 +27,6 @@ _STAGE_ERROR = 2.5  # degrees rms, which is twice what a poor stage has
 TOO_LITTLE_DOSE = "the dose is too low to show single atoms; `pcaet plan` gives what they need"
 
 
-UNALIGNED = (
-    "the images could not be aligned, as the fitted tilts scatter by degrees; align them with "
-    "another program, or raise the dose or the defocus"
-)
-
-
 def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
     """The fault whose cure most improves the prediction, if by over three standard errors."""
     tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
@@ -41,11 +35,13 @@ def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
     if len(tilts) < 3 or not np.ptp(tilts):
         return "the tilts are too few or too alike to show depth; check the angles"
     stated = predicted(series, threads)
-    gains = {}
-    for cause, cured in _cures(series, np.argsort(tilts)):
-        trial = predicted(cured, threads)
-        gains[cause] = trial.correlation - stated.correlation - 3 * max(trial.error, stated.error)
+    cures = _cures(series, np.argsort(tilts))
+    gains = {cause: _gain(stated, predicted(cured, threads)) for cause, cured in cures}
     return max(gains, key=gains.__getitem__) if max(gains.values()) > 0 else None
+
+
+def _gain(stated: Prediction, trial: Prediction) -> float:
+    return trial.correlation - stated.correlation - 3 * max(trial.error, stated.error)
 
 
 def _cures(series: TiltSeries, by_tilt: Indices) -> Iterator[tuple[str, TiltSeries]]:
@@ -80,6 +76,17 @@ def has_wandered(series: TiltSeries, alignment: Alignment) -> bool:
     trends = np.column_stack([np.vander(stated, 2), np.arange(len(stated))])
     errors = alignment.angles[:, geometry.TILT] - stated
     return bool(np.std(errors - trends @ np.linalg.lstsq(trends, errors)[0]) > _STAGE_ERROR)
+
+
+def why_unaligned(series: TiltSeries, threads: int | None) -> str:
+    """A spoilt alignment hides a wrong sign, so that is tried again on the series as stated."""
+    cause, cured = next(_cures(series, np.arange(len(series))))
+    if _gain(predicted(series, threads), predicted(cured, threads)) > 0:
+        return cause
+    return (
+        "the images could not be aligned, as the fitted tilts scatter by degrees; align them with "
+        "another program, or raise the dose or the defocus"
+    )
 
 
 def is_hopeless(prepared: Prepared, numbers: list[int]) -> bool:

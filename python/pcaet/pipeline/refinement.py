@@ -205,6 +205,8 @@ def refined(
             found, left = _result(kept, atoms, bool(align))
             if not trusted:
                 found.atoms.numbers = kinds.numbers[kept.at.scene.states - 1]
+            else:
+                findings.drop_hidden(found.atoms)
             evidence = posterior, left, trusted
             misaligned = verdict.judge(found.atoms, prepared, numbers, threads, *evidence)
             # A model that the images contradict cannot judge the views.

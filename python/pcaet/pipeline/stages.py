@@ -12,7 +12,6 @@ import numpy as np
 
 from .. import io
 from ..alignment.film import can_show_film
-from ..physics.alignment import Alignment
 from ..physics.geometry import stage_angles
 from ..physics.reconstruction import Reconstruction
 from ..physics.scattering import checked_species
@@ -110,8 +109,11 @@ class Stages:
                 again = self._fitted(align, self.fitting | self.machine | _ON_CARBON)
                 if again[0].shows_film():
                     found, warned = again
-            if found.alignment:
-                self._judge_alignment(found.alignment, found.atoms.info, found.misaligned)
+            info = found.atoms.info
+            unclear = info["explained"] or found.misaligned  # No other cause is confirmed.
+            if unclear and found.alignment and diagnosis.has_wandered(self.series, found.alignment):
+                stated, threads = self._survey.prepared.calibrated, self.machine["threads"]
+                info.update(explained=False, cause=diagnosis.why_unaligned(stated, threads))
             for warning in warned:
                 if warning.category is not checks.FitWarning:  # `run` raises that as an error.
                     checks.warn(str(warning.message), warning.category)
@@ -163,18 +165,6 @@ class Stages:
         options = options | {"align": align, "comm": self.resuming["comm"]}
         with warnings.catch_warnings(record=True) as warned:
             return refinement.refined(self._aligned(), self.made["traced"], **options), warned
-
-    def _judge_alignment(self, alignment: Alignment, info: dict[str, Any], unclear: bool) -> None:
-        """A spoilt alignment can hide the fault that spoilt it, so if the cause of a failure is
-        `unclear`, it is sought in the series as stated.
-        """
-        cause, threads = None, thread_count(self.machine["threads"])
-        if unclear:
-            cause = diagnosis.confirmed_fault(self._survey.prepared.calibrated, threads)
-        if (unclear or info["explained"]) and diagnosis.has_wandered(self.series, alignment):
-            cause = cause or diagnosis.UNALIGNED
-        if cause:
-            info.update(explained=False, cause=cause)
 
     def _may_have_missed_film(self) -> bool:
         found = self._survey

@@ -171,7 +171,9 @@ def _fault_of_atoms(
         pairs = findings.confused_species(posterior)
         which = ", ".join(f"{symbols[a]} from {symbols[b]}" for a, b, _ in pairs) or "the species"
         return f"the dose is too low to tell {which}; name only one of those that are alike"
-    if belief.normalised(posterior.log_odds[~posterior.in_substrate])[:, 0].mean() > _MOST_WRONG:
+    kept = np.isin(at.scene.species.numbers[at.scene.states - 1], atoms.numbers)
+    odds = posterior.log_odds[kept & ~posterior.in_substrate]
+    if belief.normalised(odds)[:, 0].mean() > _MOST_WRONG:
         return diagnosis.TOO_LITTLE_DOSE
     return None
 

@@ -77,12 +77,22 @@ def _missed(posterior: Posterior) -> dict[str, float]:
     )
     least = np.maximum(d / 2 - (priors + 1.5) / d, MIN_SNR)
     shares = ndtr(least - d).mean(axis=0)
-    # Finding none of a species that is mostly hidden does not show that it is absent.
-    shares[(shares > 0.5) & ~at.scene.weights.any(axis=0)] = 1
     return {
         chemical_symbols[species.numbers[k]]: round(float(shares[k]), 4)
         for k in np.flatnonzero(~species.of_substrate)
     }
+
+
+def drop_hidden(atoms: Atoms) -> None:
+    """Leave out any fainter species that the dose mostly hides, and report it as wholly missed.
+
+    The few of its atoms that show are those that noise has helped, and many of them are false.
+    """
+    missed = atoms.info["missed"]
+    for symbol in list(missed)[:-1]:
+        if missed[symbol] > 0.5:
+            missed[symbol] = 1.0
+            del atoms[np.array(atoms.symbols == symbol, bool)]
 
 
 def confused_species(posterior: Posterior) -> list[tuple[int, int, float]]:
