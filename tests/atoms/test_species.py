@@ -149,3 +149,14 @@ def test_noise_gives_no_atoms_however_many_species_are_named(contrast, species):
     with warnings.catch_warnings(action="ignore"):
         potential = pcaet.reconstruct(series, **CPU).potential
         assert len(pcaet.trace(potential, 0.5, species, contrast=contrast)) < 3
+
+
+def test_light_atoms_do_not_pass_for_wide_heavy_ones():
+    truth = cluster(["Cu", "Zr"], radius=6, spacing=3)
+    lens = pcaet.Microscope(energy=200e3, aperture=24)
+    how = {"tilt_angles": range(-80, 81, 8), "defocus": [110], "pixel_size": 0.4, "dose": 1e5}
+    series = pcaet.simulate(truth, microscope=lens, **how, **CPU)
+    start = truth.copy()
+    start.numbers = np.where(truth.numbers == 40, 78, 40)
+    found = pcaet.refine(series, start, species=["Cu", "Zr", "Pt"], **CPU)
+    assert pcaet.compare(found, truth).species == 100

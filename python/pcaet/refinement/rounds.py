@@ -44,6 +44,7 @@ _ROUNDING = 0.1
 _MOST_SPREAD = 1 / 8
 # So many false sites spoil the atoms' shapes. If only this part remains, the fit starts again.
 _FEW_REMAIN = 2 / 3
+_MOST_VIBRATION = 0.17  # Å rms, which few atoms reach in a solid
 
 
 class Phase(IntEnum):
@@ -156,11 +157,25 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
         at, memory = _changed(at, memory, change)
     if final and len(at.scene.positions) < _FEW_REMAIN * progress.given:
         return at.afresh(), Progress(given=len(at.scene.positions))
+    if final and progress.given and _hides_behind_its_width(at):
+        values = Sites.of(at).values.copy()
+        values[:, 3] = at.scene.species.levels[at.scene.states]
+        return at.afresh().including(Sites(values, np.ones(len(values), bool))), Progress()
     if failed:
         return at, Progress(phase=Phase.DONE)
     if final:
         return at, Progress(memory, Phase.POLISH, _POLISH_STEPS)
     return at, then(memory, Phase.DECIDE, _DECIDE_STEPS, rounds + 1)
+
+
+def _hides_behind_its_width(at: Estimate) -> bool:
+    """Whether a species is wider than another by more than vibration explains, as a blur is shared.
+
+    Its atoms are then lighter ones, and the fit starts again with every strength free.
+    """
+    widths = np.broadcast_to(at.scene.widths, at.scene.species.numbers.shape)
+    present = at.scene.weights.any(axis=0) & ~at.scene.species.of_substrate
+    return bool(present.any() and np.ptp(widths[present] ** 2) > _MOST_VIBRATION**2)
 
 
 def _is_contradicted(posterior: Posterior) -> bool:

@@ -27,14 +27,15 @@ def on_host(name: str, value: Any) -> Values:
         value = value.resolve_conj().resolve_neg()  # torch's lazy signs, which DLPack cannot carry
     flagged = False  # whether the capsule can say "read-only"
 
-    def export(**options: Any) -> Any:
-        nonlocal flagged
-        capsule = value.__dlpack__(**options)
-        flagged = "dltensor_versioned" in repr(capsule)
-        return capsule
+    class Exporter:
+        def __dlpack__(self, **options: Any) -> Any:
+            nonlocal flagged
+            capsule = value.__dlpack__(**options)
+            flagged = "dltensor_versioned" in repr(capsule)
+            return capsule
 
     try:
-        array = np.from_dlpack(SimpleNamespace(__dlpack__=export))
+        array = np.from_dlpack(Exporter())
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         if name != "out" and hasattr(value, "__array__"):
             return checks.host_array(name, value)
