@@ -10,6 +10,7 @@ from ase.build import bulk
 
 import pcaet
 from pcaet.pipeline import files
+from pcaet.pipeline.rival import rival
 from pcaet.refinement import findings
 from pcaet.refinement.unnamed import unnamed_element
 from pcaet.tracing.species import identify
@@ -160,3 +161,16 @@ def test_light_atoms_do_not_pass_for_wide_heavy_ones():
     start.numbers = np.where(truth.numbers == 40, 78, 40)
     found = pcaet.refine(series, start, species=["Cu", "Zr", "Pt"], **CPU)
     assert pcaet.compare(found, truth).species == 100
+
+
+def test_projections_of_one_element_name_a_rival_only_if_its_spacing_fits():
+    silicon = bulk("Si", cubic=True).repeat(2).positions
+    iron = np.full(len(silicon), 26)
+    assert rival(np.array([14, 26]), np.ones(2), iron, silicon) == 14
+    assert rival(np.array([8, 26]), np.ones(2), iron, silicon) is None
+
+
+@pytest.mark.parametrize(("nitrogen", "expected"), [(0.08, 31), (0.04, None)])
+def test_projections_of_two_elements_name_a_rival_by_their_ratio(nitrogen, expected):
+    brightness = np.array([nitrogen, 0.5, 1])
+    assert rival(np.array([7, 31, 47]), brightness, np.array([7, 47]), np.eye(3)[:2]) == expected

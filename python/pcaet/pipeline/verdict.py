@@ -22,6 +22,7 @@ from ..runtime.checks import option
 from ..scoring.score import match
 from . import diagnosis
 from .preparation import Prepared
+from .rival import rival
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -167,6 +168,14 @@ def _fault_of_atoms(
                 "alignment, and name the elements of any support, but none that is absent"
             )
         return None
+    named, brightness = at.scene.species.numbers, at.scene.brightness
+    if brightness is not None:
+        mine = ~at.scene.species.of_substrate
+        if other := rival(named[mine], brightness[mine], atoms.numbers, atoms.positions):
+            return (
+                f"projections cannot tell the species {symbols[atoms.numbers.max()]} from "
+                f"{symbols[other]} where only one is present; name only that element"
+            )
     if 1 - atoms.arrays["species_probability"].mean() > _MOST_WRONG:
         pairs = findings.confused_species(posterior)
         which = ", ".join(f"{symbols[a]} from {symbols[b]}" for a, b, _ in pairs) or "the species"

@@ -89,7 +89,7 @@ def identify(
             absent = (alike @ probabilities).max(axis=1) < 0.999
             evidence -= absent @ (1 + (scale > _SCALE) * numbers / numbers.max())
             if positions is not None and len(values) > 1:
-                radii = np.array(list(map(_radius, numbers)))[labels[bins[pairs]]].sum(axis=1)
+                radii = np.array(list(map(radius, numbers)))[labels[bins[pairs]]].sum(axis=1)
                 evidence -= (
                     np.clip((0.92 - np.median(distances[:, 1] / radii)) / 0.035, 0, 7) ** 2 / 2
                 )
@@ -97,7 +97,7 @@ def identify(
     return max(fits, key=lambda fit: fit[0])[1]
 
 
-def _radius(number: int) -> float:
+def radius(number: int) -> float:
     """In Å: the covalent radius, or half the spacing in the metal, which is less for many."""
     from ase.data import covalent_radii, reference_states
 
