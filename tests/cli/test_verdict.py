@@ -14,6 +14,7 @@ from pcaet import cli
 from pcaet.pipeline import diagnosis
 from pcaet.refinement.blocks import views
 from pcaet.refinement.blocks.widths import ThermalWidths
+from pcaet.refinement.film.sites import find_surface
 
 ANGLES = np.arange(-75, 76, 5.0)
 DOSE_SYMMETRIC = np.argsort(np.abs(ANGLES), kind="stable")
@@ -123,3 +124,10 @@ def test_a_volume_does_not_move_a_single_defocus_to_the_lens_of_most_contrast():
     found = pcaet.reconstruct(near_focus, align=True, iterations=8).alignment
     assert abs(found.defocus.mean() - 60) < 3
     assert "C30" not in found.aberrations
+
+
+def test_a_needle_that_fills_most_of_the_field_is_no_film():
+    field = SimpleNamespace(image_shape=(96, 96), pixel_size=0.5)
+    sites = np.random.default_rng(0).uniform(-24, 24, (8000, 3))
+    assert find_surface(field, sites[np.hypot(*sites.T[::2]) < 19]) is None
+    assert find_surface(field, sites[np.abs(sites[:, 2] - 8) < 6]) is not None

@@ -88,8 +88,8 @@ def find_surface(views: Views, positions: Floats) -> Surface | None:
         low, high = (-radius, high) if excess.max() > -excess.min() else (low, radius)
     inside = sites[np.abs(sites @ normal - (low + high) / 2) < high - low, 0]
     half_chord = np.sqrt(max(radius**2 - np.clip(0, low, high) ** 2, 0))
-    if np.ptp(np.quantile(inside, [0.05, 0.95])) < half_chord:
-        return None  # a wire or a needle, which is not half as wide as the field
+    if np.ptp(np.quantile(inside, [0.05, 0.95])) < max(half_chord, 1.5 * (high - low)):
+        return None  # a wire or a needle: not half as wide as the field, or about as deep as wide
     if np.sum(positions @ normal < low) >= np.sum(positions @ normal > high):
         return Surface(normal, low)
     return Surface(-normal, -high)
