@@ -57,7 +57,8 @@ def test_every_setting_reaches_the_file(command):
 @pytest.mark.parametrize(
     ("more", "cause"),
     [
-        ("--defocus 1", "6 images, but a.tlt has 3 angles"),
+        ("--defocus 1A", "6 images, but a.tlt has 3 angles"),
+        ("--defocus 0.01 0.02", "looks like µm; if it is, give 200, or else add the unit"),
         ("", "give --defocus"),
         ("--defocus 100 200 --energy 300", "keV"),
         ("--defocus 100 200 --exclude 1-x", "ranges such as"),

@@ -179,10 +179,23 @@ def test_unequal_pixels_that_are_overridden_still_draw_a_warning(load, counts):
         assert load("s.mrc").pixel_size == 0.5
 
 
-def test_a_header_in_nm_draws_a_warning(load, counts):
+def test_unequal_pixels_are_not_mended_by_an_mdoc(load, counts):
+    mrcfile.write("s.mrc", counts, voxel_size=(0.5, 0.6, 1))
+    sections = (f"[ZValue = {n}]\nTiltAngle = {10 * n}\n" for n in range(6))
+    Path("s.mdoc").write_text("PixelSpacing = 0.5\n" + "".join(sections))
+    with pytest.raises(InputError, match=r"unequal pixels.*resample"):
+        load("s.mrc", pixel_size=None)
+
+
+def test_a_pixel_size_that_may_be_in_nm_is_taken_only_with_its_unit(load, counts):
     mrcfile.write("s.mrc", counts, voxel_size=(0.05, 0.05, 1))
-    with pytest.warns(UserWarning, match="looks like nm; give 0.5 as pixel_size"):
-        assert load("s.mrc", pixel_size=None).pixel_size == 0.05
+    scipy.io.savemat("s.mat", {"images": counts.transpose(1, 2, 0), "pixel_size": 0.05})
+    for name in ("s.mrc", "s.mat"):
+        with pytest.raises(InputError, match=r"0\.05 Å, which looks like nm; give pixel_size"):
+            load(name, pixel_size=None)
+        assert load(name, pixel_size="0.05A").pixel_size == 0.05
+    tifffile.imwrite("s.tif", counts, imagej=True, resolution=(200, 200), metadata={"unit": "nm"})
+    assert load("s.tif", pixel_size=None).pixel_size == 0.05
 
 
 @pytest.mark.parametrize(
@@ -191,6 +204,8 @@ def test_a_header_in_nm_draws_a_warning(load, counts):
         {"imagej": True, "resolution": (20, 20), "metadata": {"unit": "nm"}},
         {"imagej": True, "resolution": (2e4, 2e4), "metadata": {"unit": "\\u00B5m"}},
         {"resolution": (2e8, 2e8), "resolutionunit": "centimeter"},
+        {"ome": True, "metadata": {"PhysicalSizeX": 5e-5, "PhysicalSizeY": 5e-5}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 50, "PhysicalSizeXUnit": "pm"}},
     ],
 )
 def test_a_tiffs_calibration_is_converted_to_angstroms(load, counts, options):
@@ -202,10 +217,10 @@ def test_a_tiffs_calibration_is_converted_to_angstroms(load, counts, options):
     "options",
     [
         {"resolution": (72, 72), "resolutionunit": "inch"},
-        {"ome": True, "metadata": {"PhysicalSizeX": 5e-5, "PhysicalSizeY": 5e-5}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 5e-5, "PhysicalSizeY": 6e-5}},
     ],
 )
-def test_a_print_resolution_or_omes_text_gives_no_pixel_size(load, counts, options):
+def test_a_print_resolution_or_unequal_sides_give_no_pixel_size(load, counts, options):
     tifffile.imwrite("s.tif", counts, **options)
     with pytest.raises(InputError, match="pixel_size"):
         load("s.tif", pixel_size=None)

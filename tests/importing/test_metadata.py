@@ -118,13 +118,22 @@ def test_angles_that_look_like_radians_need_their_unit(load, counts):
     assert load(counts[:3], tilt_angles=[-3.01, 0, 2.99]).tilt_angles[0] == -3.01
 
 
+def test_an_mdoc_of_other_images_gives_no_pixel_size(load, counts):
+    sections = "".join(f"[ZValue = {n}]\nTiltAngle = {10 * n}\n" for n in range(6))
+    for size in ("48 40", "48 48"):
+        Path("s.mdoc").write_text(f"PixelSpacing = 0.25\nImageSize = {size}\n{sections}")
+        with pytest.raises(InputError, match=r"another size.*give pixel_size"):
+            load(counts, mdoc="s.mdoc", pixel_size=None)
+        assert load(counts, mdoc="s.mdoc").pixel_size == 0.5
+
+
 def test_an_energy_in_kev_is_refused(load, counts):
     with pytest.raises(InputError, match="for 300 keV give 300000"):
         load(counts, energy=300)
 
 
 def test_a_pixel_size_that_looks_like_nm_needs_its_unit(load, counts):
-    with pytest.raises(InputError, match=r"looks like nm; give 0\.5 "):
+    with pytest.raises(InputError, match=r"looks like nm; if it is, give 0\.5, or else 0\.05A"):
         load(counts, pixel_size=0.05)
     for text, size in {"0.05nm": 0.5, "0.05 Å": 0.05, "50pm": 0.5, "5e-1": 0.5, "1": 1}.items():
         assert load(counts, pixel_size=text).pixel_size == size

@@ -113,10 +113,10 @@ def test_a_slight_stretch_is_dropped_with_a_warning(load, counts):
         assert load(counts, transforms="s.xf").tilt_angles.ndim == 1
 
 
-def test_transforms_of_an_aligned_stack_draw_a_warning(load, counts):
+def test_transforms_of_an_aligned_stack_are_refused(load, counts):
     mrcfile.write("s.ali", counts)
     np.savetxt("s.xf", [[1, 0, 0, 1, 2, 0]] * 6)
-    with pytest.warns(UserWarning, match="aligned already"):
+    with pytest.raises(InputError, match=r"aligned already.*leave out transforms"):
         load("s.ali", transforms="s.xf")
 
 

@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import mrcfile
@@ -73,8 +74,9 @@ def test_angles_in_the_names_put_a_list_into_their_order(load, counts):
     with pytest.warns(UserWarning, match="names of the files are in another order"):
         assert_paired(load(files(counts), tilt_angles=listed, defocus=None))
     Path("d/t_60.0.npy").unlink()
-    with pytest.warns(UserWarning, match="run opposite"):
+    with pytest.raises(InputError, match=r"run opposite.*tilt_sign"):
         load("d", tilt_angles=[40, 20, 0, -20, -40])
+    assert load("d", tilt_angles=SORTED[:5], tilt_sign=-1).tilt_angles[0] == 40
 
 
 def sorted_stack(counts, with_angles=False):
@@ -95,6 +97,24 @@ def test_an_mdoc_follows_the_angles_in_the_header_and_an_option_only_warns(load,
     write("s.mrc.mdoc", MDOC)
     with pytest.warns(UserWarning, match="another order, and the second was"):
         assert_paired(load(stack, tilt_angles=None, defocus=None))
+
+
+@pytest.mark.parametrize(
+    ("with_header", "angles", "conflict"),
+    [
+        (True, np.negative(SORTED), "run opposite"),
+        (True, np.multiply(SORTED, 1.5), "differ"),
+        (False, TAKEN, "another order"),
+    ],
+)
+def test_files_whose_angles_conflict_need_a_typed_list(load, counts, with_header, angles, conflict):
+    stack = sorted_stack(counts, with_header)
+    np.savetxt("s.tlt", angles)
+    np.savetxt("s.rawtlt", SORTED)
+    with pytest.raises(InputError, match=f"{conflict}.*give tilt_angles a plain list"):
+        load(stack, tilt_angles=None)
+    with warnings.catch_warnings(action="ignore"):
+        assert load(stack, tilt_angles="s.tlt").tilt_angles.tolist() == list(angles)
 
 
 def test_an_mdocs_defoci_follow_sorted_angles(load, counts):

@@ -106,11 +106,13 @@ def test_a_list_of_angles_gets_its_right_reading(name, shape, first):
 
 def test_serialems_series_is_in_the_order_of_acquisition(load, counts):
     path = real("tilt_series.mdoc")
-    series = load(np.resize(counts, (41, 20, 24)), tilt_angles=path, defocus=None, pixel_size=None)
+    series = load(np.resize(counts, (41, 20, 24)), tilt_angles=path, defocus=None)
     np.testing.assert_allclose(series.tilt_angles[:5, 1], [0, 3, -3, -6, 6], atol=0.01)
     np.testing.assert_allclose(series.tilt_angles[:, 0], 85.3 - 90)
-    assert (series.pixel_size, set(series.defocus.flat)) == (5.4, {40_000})
-    assert "dose" not in mdoc.read(path, (958, 924))
+    assert set(series.defocus.flat) == {40_000}
+    metadata = mdoc.read(path, (958, 924))
+    assert metadata["pixel_size"].value == 5.4
+    assert "dose" not in metadata
 
 
 def test_a_movies_mdoc_is_no_tilt_series():

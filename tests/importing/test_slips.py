@@ -1,4 +1,6 @@
-"""A slip of unit draws the same warning wherever it is made."""
+"""A slip of unit draws the same warning wherever it is made, and the import refuses it."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +14,8 @@ SLIPS = [
     ({"aberrations": {"C10": -200}}, "add up: 100 Å becomes 300 Å"),
     ({"aberrations": {"C30": 1.2}}, r"looks like mm.*1\.2e\+07"),
     ({"aberrations": {"C12": 20, "phi12": 45}}, "looks like degrees"),
-    ({"aberrations": {"C12": 2e-9}}, "looks like metres.*give 20$"),
-    ({"focal_spread": 3e-9}, "focal_spread is in Å.*looks like metres.*give 30$"),
+    ({"aberrations": {"C12": 2e-9}}, "looks like metres.*give 20, or else 0$"),
+    ({"focal_spread": 3e-9}, "focal_spread is in Å.*looks like metres.*give 30, or else 0$"),
 ]
 
 
@@ -26,9 +28,8 @@ def series(microscope, **options):
 def test_a_slip_in_the_lens(load, counts, lens, warning):
     with pytest.warns(UserWarning, match=warning):
         series(pcaet.Microscope(**lens))
-    with pytest.warns(UserWarning, match=warning) as caught:
+    with pytest.raises(pcaet.InputError, match=warning):
         load(counts, **lens)
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(
@@ -48,6 +49,19 @@ def test_a_slip_in_the_geometry(options, warning):
     plain = {"tilt_angles": [0], "defocus": [20], "image_shape": (16, 16), "device": "cpu"}
     with pytest.warns(UserWarning, match=warning):
         pcaet.simulate(Atoms("C"), allow_outside=True, **plain | options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_defoci_that_look_like_microns_need_their_unit(load, counts):
+    np.save("d.npy", [0.02])
+    Path("d.txt").write_text("defocus\n0.02\n")
+    for given in (0.02, "0.02", [0, 0.02], "d.npy", "d.txt"):
+        with pytest.raises(pcaet.InputError, match="looks like µm; if it is, give 200, or else"):
+            load(counts, defocus=given)
+    Path("d.txt").write_text("defocus (A)\n5\n")
+    for given, defocus in ((0, 0), ("5A", 5), ("d.txt", 5), ("0.02um", 200), ("20nm", 200)):
+        assert load(counts, defocus=given).defocus.tolist() == [[defocus]] * 6
+    assert load(counts, tilt_angles=[0, 9, 18], defocus=[5, 200]).defocus[0].tolist() == [5, 200]
 
 
 def test_a_voxel_size_in_nm():

@@ -294,8 +294,9 @@ def test_what_an_mdoc_leaves_open_is_said(load, counts):
     path = table("", form, "a.mdoc.txt")
     with pytest.raises(InputError, match="give defocus"):
         load(counts[:3], tilt_angles=path, defocus=None)
-    with pytest.warns(UserWarning, match=r"RotationAngle = 175\.3.*give tilt_axis"):
+    with pytest.raises(InputError, match=r"RotationAngle = 175\.3.*give tilt_axis"):
         load(counts[:3], tilt_angles=path)
+    assert load(counts[:3], tilt_angles=path, tilt_axis="y").tilt_angles.tolist() == ANGLES
 
 
 def test_a_curves_title_gives_the_unit_of_its_frequencies():

@@ -99,8 +99,10 @@ def test_rows_are_reversed_where_imod_reverses_them(load, counts):
 
 def test_thermo_fishers_tilt_axis_is_not_dropped_in_silence(load, counts):
     thermo_fisher(counts, axis=84)
-    with pytest.warns(UserWarning, match="84.*give tilt_axis"):
+    with pytest.raises(InputError, match=r"84.*give tilt_axis"):
         load("s.mrc")
+    np.savetxt("s.xf", [[0.96, -0.28, 0.28, 0.96, 0, 0]] * 6)
+    assert load("s.mrc", transforms="s.xf").tilt_angles[0, 0] == pytest.approx(-16.26, abs=0.01)
 
 
 def test_imods_directions_reverse_a_file_with_its_top_row_first(load, counts):
@@ -113,7 +115,7 @@ def test_imods_directions_reverse_a_file_with_its_top_row_first(load, counts):
         np.testing.assert_array_equal(kept.images[:, 0], counts)
 
 
-def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_says_so(load, counts):
+def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_is_refused(load, counts):
     for name in ("s.preali", "s_preali.mrc", "s_ali.mrc", "other.mrc"):
         with mrcfile.new(name, counts) as file:
             file.add_label("    Tilt axis angle = 5.5, binning = 1")
@@ -121,8 +123,9 @@ def test_only_an_aligned_stack_loses_its_axis_and_a_doubtful_one_says_so(load, c
     for name in ("s.preali", "s_preali.mrc"):
         assert load(name).tilt_angles[0].tolist() == [5.5, 0, 0]
     assert load("s_ali.mrc").tilt_angles.ndim == 1
-    with pytest.warns(UserWarning, match=r"5\.5° may not hold.*give tilt_axis"):
-        assert load("other.mrc").tilt_angles.ndim == 1
+    with pytest.raises(InputError, match=r"5\.5° may not hold.*give tilt_axis"):
+        load("other.mrc")
+    assert load("other.mrc", tilt_axis="y").tilt_angles.ndim == 1
 
 
 def labelled(name, counts, *labels):
@@ -145,8 +148,8 @@ def test_a_mirror_between_the_images_and_their_axis_is_pointed_out(load, counts)
     with pytest.raises(pcaet.InputError, match=r"rows as they are stored.*give tilt_sign -1"):
         load(labelled("s.mrc", counts), flip_rows=True)
     assert load("s.mrc", flip_rows=True, tilt_axis=-30).tilt_angles[0, 0] == -30
-    with pytest.warns(UserWarning, match="may not hold.*give tilt_axis"):
-        assert load(labelled("f.mrc", counts, "clip: flipy")).tilt_angles.ndim == 1
+    with pytest.raises(InputError, match=r"may not hold.*give tilt_axis"):
+        load(labelled("f.mrc", counts, "clip: flipy"))
 
 
 def test_imods_coarse_shifts_leave_the_axis_and_other_turns_overrule_it(load, counts):
@@ -165,8 +168,9 @@ def test_the_axes_of_aretomo_and_warp_are_not_dropped_in_silence(load, counts):
     rows = (f"{n} 85.3 1.0 {n} -2.5 1 1 1 0 {angle}\n" for n, angle in enumerate(ANGLES))
     title = "# AreTomo Alignment\n# SEC ROT GMAG TX TY SMEAN SFIT SCALE BASE TILT\n"
     Path("s.aln").write_text(title + "".join(rows))
-    with pytest.warns(UserWarning, match="only the tilts were read"):
-        assert load(counts, tilt_angles="s.aln").tilt_angles.tolist() == ANGLES
+    with pytest.raises(InputError, match="only the tilts are read; give tilt_axis"):
+        load(counts, tilt_angles="s.aln")
+    assert load(counts, tilt_angles="s.aln", tilt_axis="y").tilt_angles.tolist() == ANGLES
     with pytest.raises(InputError, match=r"STAR file.*other sign"):
         load(counts, tilt_angles=Path("s.aln").rename("s.tomostar"))
 
@@ -240,10 +244,16 @@ def test_digital_micrographs_tags_give_the_pixel_size(load, counts, unit, size):
             load("s.tif")
 
 
-def test_digital_micrographs_own_tiff_has_unequal_pixels(load):
+def test_digital_micrographs_unequal_pixels_are_refused(load, counts):
+    tags = [(65003, "s", 0, "nm"), (65004, "s", 0, "nm"), (65009, "d", 1, 0.05)]
+    tifffile.imwrite("s.tif", counts, extratags=[*tags, (65010, "d", 1, 0.06)])
+    with pytest.raises(InputError, match=r"0\.6 Å in y by 0\.5 Å in x; resample"):
+        load("s.tif", pixel_size=None)
+
+
+def test_digital_micrographs_own_tiff_has_a_placeholder_in_y(load):
     path = shared_file("formats/test_loading_image_saved_with_DM_stack.tif")
-    with pytest.warns(UserWarning, match=r"16867\.4 Å in y by 1686\.74 Å in x"):
-        assert load(path, tilts=2, pixel_size=None, crop=(0, 8, 0, 8)).pixel_size == 1686.74
+    assert load(path, tilts=2, pixel_size=None, crop=(0, 8, 0, 8)).pixel_size == 1686.74
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])

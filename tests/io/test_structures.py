@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from pcaet import InputError, load_atoms
+from pcaet import InputError, load_atoms, simulate
 
 pytestmark = pytest.mark.filterwarnings("error")
 DUMP = "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n2\nITEM: BOX BOUNDS pp pp pp\n" + "0 9\n" * 3
@@ -113,7 +113,7 @@ def test_the_right_atoms_are_read(read, name, text, saved):
         ("k.xyz", "a\n5 5 5\n14 1 0 0 0.5 0.08\n8 2.6 0 0 1 0.08\n-1\n", "partly occupied"),
         ("a.xyz", "1\n\nC 0 0 0\n\n2\n\n" + ROWS, "2 frames"),
         ("a.pdb", f"REMARK 350   BIOMT1   2 -1.000000  0.000000  0.000000\n{PDB}", "an assembly"),
-        ("a.xyz", "2\nA x y z occ\nSi 1 0 0 .5\nO 2.6 0 0 1", "mentions occ"),
+        ("a.xyz", "2\nA x y z occ\nSi 1 0 0 .5\nO 2.6 0 0 1", "partly occupied"),
         ("a.xyz", "2\nProperties=species:S:1:pos:R:3:Occ:R:1\nSi 1 0 0 .5\nO 2.6 0 0 1", "partly"),
         ("a.dump", ELEMENTS.replace("2.6", "5") + ELEMENTS, "several frames"),
         (
@@ -166,6 +166,8 @@ def test_what_was_left_out_is_said(read, name, text, remark):
         ("a.pdb", record(" SOD", 1), "'SOD'; put its symbol"),
         ("a.pdb", record(" PB ", 1, residue="ATP"), "'PB'; put its symbol"),
         ("a.xyz", "2\nA z y x\n" + ROWS, "mentions z y x"),
+        ("a.xyz", "2\nA x y z u occ\nSi 1 0 0 0 .5\nO 2.6 0 0 0 1", "mentions occ"),
+        ("a.xyz", "2\nA x y z occ\n" + ROWS, "line 3 .*x y z and occ"),
         ("a.xyz", "2\nin bohr\n" + ROWS, "mentions bohr"),
         ("a.xyz", "2\nStep: 0 positions{atomic_unit}\n" + ROWS, "mentions atomic_unit"),
         ("a.xyz", "2\n\nN 0 0 0\nCA 1.5 0 0\n", "CA .* or a place in a molecule"),
@@ -224,6 +226,25 @@ def test_positions_in_nm_draw_a_warning(read, tmp_path):
     ase.io.write(tmp_path / "nm.xyz", atoms)
     with pytest.warns(UserWarning, match=r"0\.235 Å apart.*in nm"):
         np.testing.assert_allclose(load_atoms(tmp_path / "nm.xyz").positions, atoms.positions)
+
+
+@pytest.mark.filterwarnings("error")
+def test_whole_atoms_may_state_their_occupancy(read):
+    assert_is_the_pair(read("a.xyz", "2\nA x y z occ u\nSi 1 0 0 1 .08\nO 2.6 0 0 1 .08"))
+
+
+def test_the_location_that_is_kept_is_a_whole_atom(read):
+    text = record("SI  ", 1, "SI", "A") + record("SI  ", 9, "SI", "B")
+    with pytest.warns(UserWarning, match="alternate locations"):
+        atoms = read("a.pdb", text.replace("1.00  0.00", "0.50  0.00"))
+    assert atoms.arrays["occupancy"].tolist() == [1]
+
+
+def test_partly_occupied_sites_are_not_simulated():
+    atoms = bulk("Si")
+    atoms.set_array("occupancy", np.array([1, 0.5]))
+    with pytest.raises(InputError, match=r"partly occupied.*set their occupancy to 1"):
+        simulate(atoms)
 
 
 def test_the_occupancies_of_refined_atoms_bring_no_warning(read):

@@ -1,6 +1,5 @@
 """The options that describe an experiment, which ``simulate`` and ``plan`` share."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,9 @@ from ase import Atoms
 
 from .. import io
 from ..importing import lists
+from ..io.quantities import numbers
 from ..physics import scattering
 from ..physics.optics import FIELDS, Microscope
-from ..physics.units import UnitWarning
 from ..runtime import checks
 from ..runtime.checks import InputError
 from ..runtime.limits import MOST
@@ -62,11 +61,8 @@ def _specimen(structure: Path, seed: int, recipe: dict[str, Any]) -> Atoms:
         return make_needle(seed=seed, **recipe)
     if recipe:
         raise InputError(f"--{next(iter(recipe))} is for the {NEEDLE}, not for a file")
-    try:
-        with warnings.catch_warnings(action="error", category=UnitWarning):
-            positions, elements = scattering.checked_atoms(io.load_atoms(structure))
-    except UnitWarning as warning:  # The atoms are closer together than in any specimen.
-        raise InputError(str(warning)) from None
+    with checks.refusing_doubts():
+        positions, elements = scattering.checked_atoms(io.load_atoms(structure))
     return Atoms(elements, positions)
 
 
@@ -83,7 +79,7 @@ def convert(structure: Path, options: dict[str, Any]) -> Atoms:
                 lens[name] = lists.curve(value, name)
     options.update(
         tilt_angles=images.even_tilts(take("tilts"), take("span")),
-        defocus=_options.numbers("--defocus", take("defocus")),
+        defocus=numbers("--defocus", " ".join(take("defocus")), "Å"),
         microscope=Microscope(**lens),
     )
     return _specimen(structure, options.get("seed", 0), recipe)

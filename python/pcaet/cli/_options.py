@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,8 +9,7 @@ from typing import Any, TypeAlias
 
 import click
 
-from ..io.metadata import angstroms, degrees
-from ..io.text import plain
+from ..io.quantities import KINDS, are_numbers, numbers, quantity
 from ..models.priors import STRENGTHS
 from ..physics.optics import UNITS
 from ..physics.series import CONTRASTS, PHASE
@@ -23,22 +21,6 @@ Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 #: The readers say what is wrong with a path, in their own words.
 PATH = click.Path(path_type=Path, readable=False)
-
-
-_NUMBERS = re.compile(r" *[-+]?\.?\d([-+., \deEAÅ]|[pnuµμ]m)*")
-_VOLTS = {"v": 1, "ev": 1, "kv": 1e3, "kev": 1e3}
-# The units of options, and the function that gives the size of any unit of the same kind.
-_SIZES: dict[str, Any] = {"Å": angstroms, "mrad": degrees, "rad": degrees, "eV": _VOLTS.get}
-
-
-def quantity(text: str, unit: str | None = None) -> float:
-    """A number in `unit`, unless it names another, as in 200kV. Raises `ValueError`."""
-    digits, name = re.split(r"(?<=[\d.])\s*(?=[^-+\d.]*$)|$", plain(text), maxsplit=1)
-    if not name:
-        return float(digits)
-    if not (unit and (size := _SIZES[unit](name.lower()))):
-        raise ValueError(name)
-    return float(f"{float(digits) * size / _SIZES[unit](unit.lower()):.15g}")
 
 
 def _in_unit(unit: str) -> Callable[[Any], float]:
@@ -63,7 +45,7 @@ def option(
         more["type"] = click.Choice(list(kind))
     else:
         more.update(default=kind, is_flag=kind is False or None)
-    if metavar in _SIZES:
+    if metavar in KINDS:
         more["type"] = _in_unit(metavar)
     return click.option(*names.split(), help=help, metavar=metavar, **more)
 
@@ -79,27 +61,11 @@ class ListsDefoci(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
         for word in args:
-            if joined[-2:-1] == ["--defocus"] and _NUMBERS.fullmatch(word):
+            if joined[-2:-1] == ["--defocus"] and are_numbers(word):
                 joined[-1] += f",{word}"
             else:
                 joined.append(word)
         return super().parse_args(ctx, joined)
-
-
-def numbers(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> list[float]:
-    """The values of an option, parted by commas or blanks."""
-    words = plain(" ".join(texts)).replace(",", " ").split()
-    if len({word[-1].isalpha() for word in words}) < 2:  # "20 40nm" could mean 20 Å or 20 nm.
-        with suppress(ValueError):
-            return [quantity(word, unit) for word in words]
-    raise InputError(f"{name} takes numbers, all with a unit or none, got {' '.join(texts)!r}")
-
-
-def numbers_or_file(name: str, texts: tuple[str, ...], unit: str | None = "Å") -> Any:
-    """As `numbers`, but a single text that holds no numbers is the name of a file."""
-    if len(texts) == 1 and not _NUMBERS.fullmatch(plain(texts[0])):
-        return Path(texts[0])
-    return numbers(name, texts, unit)
 
 
 def aberrations(name: str, texts: tuple[str, ...]) -> dict[str, float]:
@@ -119,7 +85,7 @@ def microscope(**defaults: float) -> Decorator:
                 f"--{name.replace('_', '-')}",
                 defaults.get(name, float),
                 f"In {unit}.",
-                unit if unit in _SIZES else None,
+                unit if unit in KINDS else None,
             )
             for name, unit in UNITS.items()
         ),
@@ -140,7 +106,8 @@ def convert_microscope(options: dict[str, Any]) -> None:
     options["aberrations"] = aberrations("--aberration", options["aberrations"])
     for name in filter(options.get, ("mtf", "noise_spectrum")):
         text = options[name]  # A file's name may be a number, such as the voltage.
-        options[name] = Path(text) if os.path.isfile(text) else numbers_or_file(name, (text,), None)
+        typed = are_numbers(text) and not os.path.isfile(text)
+        options[name] = numbers(name, text) if typed else Path(text)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

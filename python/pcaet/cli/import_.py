@@ -13,6 +13,7 @@ from ..importing.assembly import QUICK_PIXELS, import_series
 from ..importing.preview import PICTURES
 from ..io.formats import IMAGE_SUFFIXES
 from ..io.paths import suffix
+from ..io.quantities import are_numbers
 from ..io.series import save_series
 from ..runtime.checks import InputError
 from . import _options
@@ -87,7 +88,8 @@ def import_(stacks: tuple[Path, ...], output: Path, quiet: bool, **options: Any)
     STACKS are MRC, TIFF, .npy, .mat, DM3, DM4, SER or EMD files, or a folder of them. Options
     override the files' metadata, and are needed only where it is missing.
     """
-    options["defocus"] = _options.numbers_or_file("--defocus", options["defocus"]) or None
+    defocus = " ".join(options["defocus"])
+    options["defocus"] = Path(defocus) if defocus and not are_numbers(defocus) else defocus or None
     _options.convert_microscope(options)
     options["exclude"] = _ranges("--exclude", options["exclude"])
     options["exclude_tilts"] = _ranges("--exclude-tilts", options["exclude_tilts"])

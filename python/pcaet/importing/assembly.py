@@ -81,8 +81,8 @@ def import_series(
         or ``.mat`` file of them. Without any, a single image, or as many images as defoci, are
         one tilt at 0°.
     defocus
-        In Å, positive for underfocus: ``[defocus]``, ``[image]`` or ``[tilt, defocus]``; or a file,
-        which may be from CTFFIND or IMOD's ctfplotter.
+        In Å, positive for underfocus: ``[defocus]``, ``[image]`` or ``[tilt, defocus]``; or with
+        units, as in ``"20nm 40nm"``; or a file, which may be from CTFFIND or IMOD's ctfplotter.
     pixel_size
         Of the files' pixels, in Å, or with a unit as in ``"0.05nm"``.
     energy
@@ -171,7 +171,9 @@ def import_series(
             single = "the series is taken as one tilt at 0°, as no tilt angles are given"
             (notes.append if verbose else checks.warn)(single)
         values = {name: setting.value for name, setting in chosen.items()}
-        microscope = Microscope(**{name: values[name] for name in FIELDS if name in values})
+        with checks.refusing_doubts():
+            microscope = Microscope(**{name: values[name] for name in FIELDS if name in values})
+            units.check_focus(values.get("defocus", np.zeros(1)), microscope.aberrations)
         pixel = values["pixel_size"]
 
         # Where each image belongs.
@@ -212,7 +214,7 @@ def import_series(
             mask = steps.stack(kept, lambda n: steps.mask(defects.mask(n), n) | unwanted[n], bool)
 
         # The settings have been checked already, and with their sources.
-        with warnings.catch_warnings(action="ignore", category=units.UnitWarning):
+        with warnings.catch_warnings(action="ignore", category=checks.DoubtWarning):
             turned = orientation.aberrations(microscope.aberrations, turns)
             series = TiltSeries(
                 images if lazy else images[:],
@@ -235,7 +237,6 @@ def import_series(
                 )
             elif lens:
                 series = _with_exposure(series, progress)
-        units.check_focus(series.defocus, microscope.aberrations)
         kind = "images (tilt × defocus)" if lens else "projections (tilt × frame)"
         size = f"{steps.shape[0]} × {steps.shape[1]} pixels of {series.pixel_size:.6g} Å"
         note("series", f"{len(kept)} × {kept.shape[1]} {kind} of {size}, {steps.dtype}")

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..io import ctf, matlab, mdoc
 from ..io.arrays import npy
-from ..io.metadata import Metadata, Setting, angstroms, degrees
+from ..io.metadata import Metadata, Setting
 from ..io.paths import input_file
+from ..io.quantities import angstroms, degrees
 from ..io.table import Table, is_count, read_table, words
 from ..physics import geometry, units
 from ..runtime import checks
@@ -58,10 +59,7 @@ def angles(path: Path, unit: str | None = None) -> Metadata:
     table = _table(path)
     metadata = {"tilt_angles": _angles(table, _tilt_columns(table) or _untitled(table), unit)}
     if table.named("^tx$"):
-        checks.warn(
-            f"of AreTomo's {path} only the tilts were read, not the axis or the shifts; give the "
-            f".xf that it writes for IMOD as {option('transforms')}"
-        )
+        metadata["tilt_axis"] = Setting(None, f"of AreTomo's {path} only the tilts are read")
     if len(table.titles) > 1 and table.named(_DEFOCUS):
         try:
             metadata["defocus"] = _defoci(table, unit)
@@ -73,7 +71,7 @@ def angles(path: Path, unit: str | None = None) -> Metadata:
 def defocus(path: Path, unit: str | None = None) -> Setting:
     """``[image]``, ``[defocus]`` or ``[tilt, defocus]``, with their angles if the file has any."""
     if stored := _stored(path, "defoc"):
-        return Setting(stored[0] * _defocus_factor(path, stored[1]), str(path))
+        return Setting(stored[0] * _defocus_factor(path, *stored), str(path))
     if path.suffix.lower() == ".defocus":
         return ctf.ctfplotter(path)
     table = _table(path)
@@ -218,12 +216,7 @@ def _angles(table: Table, columns: list[int], unit: str | None) -> Setting:
     values = table.numbers(columns)
     if len(columns) == 1 or not (len(values) > 1 or any(table.titles)):
         values = values.ravel()
-    size = _unit(
-        table.path,
-        " ".join(table.titles[i] for i in columns),
-        degrees,
-        table.remarks,
-    )
+    size = _unit(table.path, " ".join(table.titles[i] for i in columns), degrees, table.remarks)
     return in_degrees(Setting(values, str(table.path), _names(table)), unit, size)
 
 
@@ -251,7 +244,7 @@ def _unit(
     return stated.pop() if stated else None
 
 
-def _defocus_factor(path: Path, title: str, prose: Sequence[str] = ()) -> float:
+def _defocus_factor(path: Path, values: Floats, title: str, prose: Sequence[str] = ()) -> float:
     """What turns the values under a title into Å of underfocus."""
     reverse = re.match(_OVERFOCUS, title)
     rest = "\n".join([title[reverse.end() :] if reverse else title, *prose])
@@ -261,8 +254,17 @@ def _defocus_factor(path: Path, title: str, prose: Sequence[str] = ()) -> float:
             "remove them, and give underfocus as positive, or title the column 'overfocus'",
         )
     size = _unit(path, title, angstroms, [path.name, *prose])
-    usual = 1e4 if title.lower().startswith("targetdefocus") else 1  # SerialEM's is in µm.
-    return (size or usual) * (-1 if reverse else 1)
+    if not size and title.lower().startswith("targetdefocus"):
+        size = 1e4  # SerialEM's is in µm.
+    if not size:
+        check_plain_defoci(f"the defocus in {path}", values, "title its column 'defocus (A)'")
+    return (size or 1) * (-1 if reverse else 1)
+
+
+def check_plain_defoci(name: str, values: Floats, cure: str) -> None:
+    """Refuse defoci that have no unit, if they look like µm. The `cure` is for true ones."""
+    if units.look_like_microns(values):
+        raise InputError(f"{units.slip(name, max(values.flat, key=abs), 'µm')}, or else {cure}")
 
 
 def _defoci(table: Table, angle_unit: str | None) -> Setting:
@@ -277,8 +279,9 @@ def _defoci(table: Table, angle_unit: str | None) -> Setting:
     kinds = {re.sub(r"\d+|\b([uvxy]|max|min)\b", "", words(table.titles[i])) for i in columns}
     if len(kinds) != 1:
         raise _unclear(table, "which column is the defocus")
-    factor = _defocus_factor(table.path, table.titles[columns[0]], table.remarks)
-    values = factor * table.numbers(columns)
+    values = table.numbers(columns)
+    factor = _defocus_factor(table.path, values, table.titles[columns[0]], table.remarks)
+    values *= factor
     source = str(table.path) + (f", in units of {factor:g} Å" if factor != 1 else "")
     if len(columns) == 2 and table.named(r"(focus|df) ([uvxy]|max|min|angle)\b|ast\b|astig|azim"):
         values = values.mean(axis=1, keepdims=True)

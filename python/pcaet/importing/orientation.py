@@ -59,6 +59,11 @@ def orient(
         rolls, shifts = _transforms(transforms, layout, size)
         source = str(transforms)
     if axis and not rolls.any():  # IMOD's coarse alignment only shifts.
+        if axis.value is None:
+            raise InputError(
+                axis.source,
+                f"give {option('tilt_axis')}, which may be y, or an .xf as {option('transforms')}",
+            )
         rolls += axis.value
         source = axis.source
     mean = float(np.angle(np.exp(1j * np.radians(rolls)).mean(), deg=True))
@@ -80,7 +85,7 @@ def reverses_rows(
 ) -> bool:
     """By default, only if the files' `axis` or the transforms count the rows the other way."""
     source = transforms or (axis and axis.source)
-    oblique = transforms or (axis and axis.value % 90)
+    oblique = transforms or (axis and axis.value and axis.value % 90)
     if flip and oblique and suffix(frames.paths[0]) in mrc.SUFFIXES:
         raise InputError(
             f"{source} describes the rows as they are stored, and is not mirrored with them",
@@ -91,8 +96,13 @@ def reverses_rows(
         flip = True
     if not flip and frames.stacks[0].top_row_first:
         note("rows", f"as stored, the top one first ({option('flip_rows')} gives IMOD's hand)")
+    if transforms and frames.stacks[0].processed == "aligned":
+        raise InputError(
+            f"{frames.name} is aligned already, by its name, and transforms belong to a raw stack",
+            f"give the raw one, under a name without ali, or leave out {option('transforms')}",
+        )
     if transforms and frames.stacks[0].processed:
-        checks.warn(f"{frames.name} seems aligned already; transforms belong to the raw stack")
+        checks.warn(f"{frames.name} has been moved already; transforms belong to the raw stack")
     return bool(flip)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..io.metadata import Metadata, Setting
 from ..runtime import checks
 from ..runtime.arrays import Floats, Indices
-from ..runtime.checks import InputError
+from ..runtime.checks import InputError, option
 from . import naming
 
 #: In degrees: images whose angles are closer than this were meant to be at one tilt.
@@ -83,17 +83,11 @@ def _order(listed: Floats, wanted: Floats) -> Indices | None:
     return rows
 
 
-def _are_opposite(listed: Floats, wanted: Floats, sources: str) -> bool:
-    """Whether one list may be the other with its sign reversed, which the user is told."""
-    opposite = len(listed) == len(wanted) and bool(
+def _are_opposite(listed: Floats, wanted: Floats) -> bool:
+    """Whether one list may be the other with its sign reversed."""
+    return len(listed) == len(wanted) and bool(
         np.ptp(listed + wanted) < min(_SCATTER, np.ptp(listed - wanted) / 2)
     )
-    if opposite:
-        checks.warn(
-            f"the angles of {sources} run opposite to each other; check in the preview that each "
-            "image has its own angle and defocus, and check the sign"
-        )
-    return opposite
 
 
 def in_names(angles: Setting, paths: list[Path]) -> Setting | None:
@@ -105,27 +99,38 @@ def in_names(angles: Setting, paths: list[Path]) -> Setting | None:
     return None
 
 
-def against(angles: Setting, known: Setting, follow: bool) -> Setting:
-    """Check a list of angles against those `known` of each image; if `follow`, take their order."""
+def against(angles: Setting, known: Setting, *, follow: bool, typed: bool = False) -> Setting:
+    """Check a list of angles against those `known` of each image; if `follow`, take their order.
+
+    Lists that still conflict are refused, unless the user has `typed` the first to settle that.
+    """
     listed, wanted = tilts(angles), tilts(known)
-    sources = f"{angles.source} and {known.source}"
-    if _are_opposite(listed, wanted, sources):
-        return angles
+    sources = f"the angles of {angles.source} and {known.source}"
     spelt = np.repeat(np.arange(len(listed)), len(wanted) // len(listed))
-    if (order := _order(listed[spelt], wanted)) is None:
-        if follow and len(listed) == len(wanted):
-            checks.warn(f"the angles of {sources} differ, and the first were taken")
-        return angles
-    rows = spelt[order]
-    if (rows == spelt).all():
-        return angles
-    # Rows that first occur in their own order only show which images share a tilt.
-    if (np.diff(np.unique(rows, return_index=True)[1]) < 0).any():
-        taken = "second" if follow else "first"
-        checks.warn(f"the angles of {sources} are in another order, and the {taken} was taken")
-        if not follow:
+    order = _order(listed[spelt], wanted)
+    if _are_opposite(listed, wanted):
+        conflict = "run opposite to each other"
+    elif order is None:
+        if not follow or len(listed) != len(wanted):
             return angles
-    return _taken(angles, rows)
+        conflict = "differ"
+    else:
+        rows = spelt[order]
+        # Rows that first occur in their own order only show which images share a tilt.
+        if (np.diff(np.unique(rows, return_index=True)[1]) > 0).all():
+            return angles if (rows == spelt).all() else _taken(angles, rows)
+        conflict = "are in another order"
+        if follow:
+            checks.warn(f"{sources} {conflict}, and the second was taken")
+            return _taken(angles, rows)
+    if not typed:
+        raise InputError(
+            f"{sources} {conflict}",
+            f"give {option('tilt_angles')} a plain list in the images' order, and reverse its "
+            f"sign only with {option('tilt_sign')}",
+        )
+    checks.warn(f"{sources} {conflict}, and the first was taken")
+    return angles
 
 
 def by_angle(defocus: Setting, angles: Setting) -> Setting:
@@ -133,7 +138,11 @@ def by_angle(defocus: Setting, angles: Setting) -> Setting:
     listed, wanted = defocus.angles, tilts(angles)
     if listed is None or (len(listed) == len(wanted) and not np.ptp(defocus.value)):
         return defocus
-    _are_opposite(listed, wanted, f"{defocus.source} and {angles.source}")
+    if _are_opposite(listed, wanted):
+        checks.warn(
+            f"the angles of {defocus.source} and {angles.source} run opposite to each other; the "
+            "defoci were paired by angle, so check that both have the same sign"
+        )
     if (rows := _order(listed, wanted)) is not None:
         return _taken(defocus, rows)
     if defocus.smooth:

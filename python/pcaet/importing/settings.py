@@ -1,19 +1,19 @@
 """Each setting of a series: from the option if it is given, and else from the files."""
 
 import os
-import re
 from collections.abc import Mapping
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..io.metadata import Metadata, Setting, abridged, angstroms
+from ..io.metadata import Metadata, Setting, abridged
 from ..io.paths import as_path
-from ..io.text import number
+from ..io.quantities import are_numbers, has_unit, numbers, quantity
 from ..physics import units
 from ..physics.optics import FIELDS, UNITS
 from ..runtime import checks, limits
+from ..runtime.arrays import Floats
 from ..runtime.checks import InputError, option
 from . import lists, naming, pairing
 from .frames import Frames
@@ -53,22 +53,20 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
     for metadata in size, named, tlt, mdoc, header, rawtlt:
         for name in metadata.keys() - unused:
             found.setdefault(name, []).append(metadata[name])
-            if doubt := metadata[name].warning:
-                checks.warn(doubt)
+    for unequal in (each.source for each in found.get("pixel_size", []) if each.unequal):
+        if "pixel_size" not in given:
+            cure = f"resample the images, or give {option('pixel_size')} if they are square"
+            raise InputError(unequal, cure)
+        checks.warn(f"{unequal}; they were taken to be square")
     if "tilt_axis" in found and "tilt_axis" not in given:
         found["tilt_axis"] = _unless_straightened(frames, found["tilt_axis"])
     chosen = dict(given)
     for name in sorted(found.keys() - given):
         if usable := [setting for setting in found[name] if setting.value is not None]:
             chosen[name] = usable[0]
-        elif found[name] and name in ("tilt_axis", "dose"):
+        elif name == "dose":
             checks.warn(f"{found[name][0].source}, so that was not used; give {option(name)}")
-
-    if defocus := chosen.get("defocus"):
-        defoci = checks.real_array(f"the defocus of {defocus.source}", defocus.value)
-        defocus = replace(defocus, value=np.array(defoci, float, ndmin=1))
-        if units.look_like_microns(defoci):
-            checks.warn(f"the defocus is in Å, and {abridged(defoci)} looks like µm or metres")
+    defocus = chosen.get("defocus")
     # Angles that are there but cannot be used show that the images are a tilt series.
     if "tilt_angles" not in found | given and _is_single_view(frames, defocus):
         chosen["tilt_angles"] = Setting(np.zeros(1), "")
@@ -77,26 +75,27 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
         causes += [setting.source for name in missing for setting in found.get(name, [])]
         cures = (f"{option(name)} ({_NEEDED[name]})" for name in missing)
         raise InputError(": ".join(causes), f"give {', '.join(cures)}")
-    chosen["pixel_size"] = _pixel_size(chosen["pixel_size"], "pixel_size" in given)
 
     angles = chosen["tilt_angles"]
     limits.check(angles.source, len(pairing.tilts(angles)), "images")
+    typed = "tilt_angles" in given and angles.angles is None  # a plain list, and no .mdoc
     if angles is stage:
         angles = lists.in_degrees(angles, unit)
-    elif stage and stage.value is not None:  # Only a plain list in an option overrides a header.
-        follow = "tilt_angles" not in given or angles.angles is not None
-        angles = pairing.against(angles, stage, follow)
+    elif stage and stage.value is not None:
+        angles = pairing.against(angles, stage, follow=not typed, typed=typed)
     elif known := pairing.in_names(angles, frames.paths):
         angles = pairing.against(angles, known, follow=True)
     else:
         for other in found.get("tilt_angles", []):
             if other.value is not None:
-                angles = pairing.against(angles, other, follow=False)
+                angles = pairing.against(angles, other, follow=False, typed=typed)
     chosen["tilt_angles"] = angles
     tilts = pairing.tilts(angles)
     note("tilts", f"{len(tilts)} angles of {min(tilts):.4g} to {max(tilts):.4g}°", angles.source)
     if len(tilts) > 1 and np.ptp(angles.value, axis=0).max() < pairing.SAME_TILT:
         checks.warn(f"all the angles of {angles.source} are the same")
+    if len(tilts) > 1 and found.get("tilt_axis") and "tilt_axis" not in chosen:
+        chosen["tilt_axis"] = found["tilt_axis"][0]  # which says why there is none
     if defocus:
         chosen["defocus"] = pairing.by_angle(defocus, angles)
         _add_spherical_aberration(chosen, len(tilts))
@@ -115,7 +114,11 @@ def _given(frames: Frames, options: dict[str, Any], unit: str | None) -> tuple[M
     named: Metadata = {}
     for name, value in options.items():
         given[name] = Setting(value, option(name))
-        if name == "mdoc" or (name in FILE_KEYWORDS and isinstance(value, str | os.PathLike)):
+        if name == "pixel_size":
+            given[name] = Setting(_pixel_size(value), option(name))
+        elif name == "defocus" and (are_numbers(value) or not isinstance(value, str | os.PathLike)):
+            given[name] = Setting(_defoci(value), option(name))
+        elif name == "mdoc" or (name in FILE_KEYWORDS and isinstance(value, str | os.PathLike)):
             listed = lists.read(as_path(value), name, unit, frames.shape)
             listed = pairing.by_name(listed, frames.paths)
             if name != "mdoc":
@@ -150,7 +153,7 @@ def _unless_straightened(frames: Frames, axes: list[Setting]) -> list[Setting]:
         return []
     if processed == "transformed" and axes[0].value is not None:
         doubt = (
-            f"the tilt axis of {axes[0].value:g}° may not hold for the transformed {frames.name}"
+            f"{frames.name} was transformed, so its tilt axis of {axes[0].value:g}° may not hold"
         )
         return [Setting(None, doubt)]
     return axes
@@ -179,19 +182,23 @@ def _add_spherical_aberration(chosen: Metadata, tilts: int) -> None:
             chosen["aberrations"] = Setting({**given, "C30": cs.value}, cs.source)
 
 
-def _pixel_size(setting: Setting, typed: bool) -> Setting:
+def _pixel_size(value: Any) -> float:
     """In Å. A size that looks like nm must be typed with its unit."""
-    value, unit = setting.value, None
+    size = value
     if isinstance(value, str):
-        digits, name = re.split(r"(?=[^\W\d]*$)", value.strip(), maxsplit=1)
-        if (unit := angstroms(name)) or not name:
-            value = number(digits) or value
-    size = checks.number("pixel_size", value, above=0) * (unit or 1)
-    if size < units.FINEST_PIXEL and not unit:
-        name, factor = units.length_unit(size, "nm")
-        cause = f"the pixel size {size:g} Å, from {setting.source}, looks like {name}"
-        cure = f"give {factor * size:g} as {option('pixel_size')} if it is, or else {size:g}A"
-        if typed:
-            raise InputError(cause, cure)
-        checks.warn(f"{cause}; {cure}")
-    return replace(setting, value=size)
+        with suppress(ValueError):  # It is then refused as no number.
+            size = quantity(value.replace(",", "."), "Å")
+    size = checks.number("pixel_size", size, above=0)
+    if size < units.FINEST_PIXEL and not has_unit(value):
+        raise InputError(f"{units.slip(option('pixel_size'), size, 'nm')}, or else {size:g}A")
+    return size
+
+
+def _defoci(value: Any) -> Floats:
+    """In Å. Defoci that look like µm must be typed with their unit."""
+    name = option("defocus")
+    given = numbers(name, value, "Å") if isinstance(value, str) else value
+    defoci = np.array(checks.real_array(name, given), float, ndmin=1)
+    if not has_unit(value):
+        lists.check_plain_defoci(name, defoci, "add the unit, as in '5A'")
+    return defoci

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..physics.units import UnitWarning
+from ..physics.scattering import check_whole
 from ..runtime import checks
 from ..runtime.checks import InputError
 from .atomic import atomic_path
@@ -13,8 +13,6 @@ from .paths import StrPath, as_path, input_file, parsing
 
 if TYPE_CHECKING:
     import ase
-
-_OCCUPANCIES = ("occupancy", "occupancies", "occ")
 
 
 def check_atoms_suffix(path: StrPath) -> None:
@@ -47,7 +45,8 @@ def load_atoms(path: StrPath) -> ase.Atoms:
         atoms = structures.read(path)
     atoms.info.pop("pcaet_origin", None)  # It marks that file, and must not pass to another.
     checks.atoms(str(path), atoms)
-    _check_plausible(path, atoms)
+    check_whole(path, atoms)
+    _check_spacing(path, atoms)
     return atoms
 
 
@@ -78,22 +77,14 @@ def save_atoms(path: StrPath, atoms: ase.Atoms, *, format: str | None = None) ->
             others.write(temporary, atoms, kind)
 
 
-def _check_plausible(path: Path, atoms: ase.Atoms) -> None:
-    """Warn of sites that are partly occupied, and of distances that cannot be in Å."""
+def _check_spacing(path: Path, atoms: ase.Atoms) -> None:
+    """Doubt distances that cannot be in Å."""
     from .structures.elements import SHORTEST_BOND, spacing
 
-    shares = [
-        values
-        for name, values in atoms.arrays.items()
-        if name.lower() in _OCCUPANCIES and values.dtype.kind == "f"
-    ]
-    refined = "species_probability" in atoms.arrays  # whose occupancies are a result, not a doubt
-    if not refined and any(((values > 0) & (values < 0.99)).any() for values in shares):
-        checks.warn(f"{path} has partly occupied sites; each was taken as one whole atom")
     # A spacing of over a hundred times the shortest bond is one in pm.
     if len(atoms) > 1 and not 1 < (distance := spacing(atoms)) / SHORTEST_BOND < 100:
         checks.warn(
             f"neighbours in {path} are {distance:.3g} Å apart; convert positions that are in "
             "nm, in pm or in fractions of the cell to Å, and remove atoms that overlap",
-            UnitWarning if distance < SHORTEST_BOND else UserWarning,
+            checks.DoubtWarning,
         )

@@ -12,16 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import hdf5
-from .metadata import (
-    Contents,
-    Setting,
-    angles_setting,
-    angstroms,
-    degrees,
-    energy_setting,
-    pixel_setting,
-)
+from .metadata import Contents, Setting, angles_setting, energy_setting, pixel_setting
 from .paths import Source
+from .quantities import angstroms, degrees
 from .text import number
 
 _DATASETS = ("data", "realslice")

@@ -69,7 +69,7 @@ def _metadata(arrays: dict[str, LazyArray], path: Path) -> Metadata:
         metadata["defocus"] = Setting(defocus, f"defocus_stack in {path}, with its sign reversed")
     if "pixel_size" in settings:
         y, x = np.resize(settings["pixel_size"], 2).tolist()
-        metadata["pixel_size"] = pixel_setting(x, y, f"pixel_size in {path}")
+        metadata["pixel_size"] = pixel_setting(x, y, f"pixel_size in {path}", sure_of_unit=False)
     if "wavelength" in settings:
         momentum = 12398.42 / settings["wavelength"].flat[0]  # hc in eV Å, over λ
         energy = np.hypot(momentum, REST_ENERGY) - REST_ENERGY

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..runtime import checks
 from ..runtime.checks import InputError
 from .metadata import Metadata, Setting, energy_setting, pixel_setting
 from .text import bad_line, number, read_lines
@@ -51,12 +50,9 @@ def read(path: Path, shape: tuple[int, ...]) -> Metadata:
         metadata["energy"] = energy_setting(voltage, str(path))
     size = sorted(number(word) or 0 for word in images[0].get("imagesize", "").split())
     if len(size) == 2 and size != sorted(shape):
+        # They may have been binned or cropped, so the pixel size is unknown.
         other = f"{path} describes images of another size than these, which have {shape} pixels"
-        # One factor on both axes may mean binning or cropping, so the pixel size is unknown.
-        if np.isclose(size[0] / min(shape), size[1] / max(shape), rtol=0.01):
-            metadata["pixel_size"] = Setting(None, other)
-        else:
-            checks.warn(f"{other}; if they were binned as well as cropped, check the pixel size")
+        metadata["pixel_size"] = Setting(None, other)
     return metadata
 
 

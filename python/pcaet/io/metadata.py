@@ -7,26 +7,12 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from ..physics.units import FINEST_PIXEL
 from ..runtime.arrays import Floats
 from .arrays import LazyArray
 
-# In a file that is not UTF-8, the signs Å, µ and ° have each become U+FFFD.
-_ANGSTROMS = {
-    "pm picometer picometre": 1e-2,
-    "a å \ufffd ang angstrom angstroem ångström ångstrom angström": 1.0,
-    "nm nanometer nanometre": 10.0,
-    "um μm \ufffdm mum micron micrometer micrometre mikrometer": 1e4,
-    "mm millimeter millimetre": 1e7,
-    "cm centimeter centimetre": 1e8,
-    "m meter metre": 1e10,
-}
-_DEGREES = {
-    "° º \ufffd deg degree": 1.0,
-    "rad radian": math.degrees(1),
-    "mrad milliradian": math.degrees(1e-3),
-}
-# Outside these sizes in Å, a pixel is a placeholder or is in another unit.
-_PIXEL_SIZES = 0.01, 1e4
+#: Outside these sizes in Å, a pixel is a placeholder or is in another unit.
+LEAST_PIXEL, LARGEST_PIXEL = 0.01, 1e4
 
 
 @dataclass(frozen=True)
@@ -41,8 +27,8 @@ class Setting:
         For each row of a list, the tilt in degrees that it belongs to, if the source states it.
     smooth
         Whether a list may be interpolated between its `angles`.
-    warning
-        What the user must know of the images, even if another source gives the value.
+    unequal
+        Whether a pixel size is unusable as it differs in x and y, which no other file can mend.
     """
 
     value: Any
@@ -50,7 +36,7 @@ class Setting:
     names: Sequence[str] = ()
     angles: Floats | None = None
     smooth: bool = False
-    warning: str = ""
+    unequal: bool = False
 
 
 #: By the keywords of `import_series` and `load_volume`.
@@ -81,30 +67,19 @@ class Contents:
     notes: dict[str, str] = field(default_factory=dict)
 
 
-def _size(unit: object, sizes: dict[str, float]) -> float | None:
-    word = str(unit).strip().casefold()
-    word = word.removesuffix("s") if len(word) > 3 else word
-    return next((size for names, size in sizes.items() if word in names.split()), None)
+def pixel_setting(x: float, y: float, source: str, *, sure_of_unit: bool = True) -> Setting:
+    """The size of pixels that `source` gives as `x` by `y` Å, if that is credible.
 
-
-def angstroms(unit: object) -> float | None:
-    """How many Å a unit is, or None if it is no length."""
-    return _size(unit, _ANGSTROMS)
-
-
-def degrees(unit: object) -> float | None:
-    """How many degrees a unit is, or None if it is no angle."""
-    return _size(unit, _DEGREES)
-
-
-def pixel_setting(x: float, y: float, source: str) -> Setting:
-    """The size of pixels that `source` gives as `x` by `y` Å, if that is credible."""
+    One cannot be `sure_of_unit` where a format names none, as some programs write nm there.
+    """
     for size in (x, y):
-        if not _PIXEL_SIZES[0] <= size <= _PIXEL_SIZES[1]:
+        if not LEAST_PIXEL <= size <= LARGEST_PIXEL:
             return Setting(None, f"{source} has the impossible pixel size {size:g} Å")
     if not math.isclose(x, y, rel_tol=1e-3):
         fault = f"{source} has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x"
-        return Setting(None, fault, warning=f"{fault}; they were taken to be square")
+        return Setting(None, fault, unequal=True)
+    if x < FINEST_PIXEL and not sure_of_unit:
+        return Setting(None, f"{source} has the pixel size {x:.6g} Å, which looks like nm")
     return Setting(float(f"{x:.6g}"), source)  # Further digits are float32's rounding error.
 
 

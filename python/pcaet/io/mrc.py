@@ -138,8 +138,9 @@ def _spacings(header: Any, source: str) -> tuple[Setting, Setting]:
     """The size of a pixel, and the step between the planes if that is at right angles to them."""
     counts = (int(header.mx), int(header.my), int(header.mz))
     x, y, z = (n and side / n for side, n in zip(header.cella.item(), counts, strict=True))
-    size = pixel_setting(x, y, source)
-    if x == y == 1 and not _labels(header).startswith(_LABEL):
+    ours = _labels(header).startswith(_LABEL)
+    size = pixel_setting(x, y, source, sure_of_unit=ours)
+    if x == y == 1 and not ours:
         size = Setting(None, f"{source} has a pixel size of exactly 1 Å, the usual placeholder")
     oblique = any(angle and abs(angle - 90) > 0.01 for angle in header.cellb.item())
     return size, Setting(np.nan if oblique else z, source)

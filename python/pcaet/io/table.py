@@ -11,8 +11,8 @@ import numpy as np
 
 from ..runtime.arrays import Floats
 from ..runtime.checks import InputError
-from .metadata import angstroms, degrees
 from .paths import parsing
+from .quantities import angstroms, degrees
 from .text import bad_line, number, read_lines
 
 # A spreadsheet's error, such as #N/A or #DIV/0!, is no comment.

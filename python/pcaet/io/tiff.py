@@ -1,18 +1,19 @@
-"""Stacks in TIFF files, with the calibrations of ImageJ and DigitalMicrograph."""
+"""Stacks in TIFF files, with the calibrations of ImageJ, OME and DigitalMicrograph."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from ..runtime import checks
 from ..runtime.arrays import Values
 from .arrays import Box, LazyArray, raw
-from .metadata import Contents, Metadata, angstroms, pixel_setting
+from .metadata import LARGEST_PIXEL, Contents, Metadata, pixel_setting
 from .paths import Source, silenced
+from .quantities import angstroms
 
 SUFFIXES = (".tif", ".tiff")
 # The stored types whose values Pillow keeps. It swaps the bytes of other big-endian ones twice.
@@ -126,18 +127,21 @@ def _decoded(source: Source, file: Any, index: int) -> Values:
 
 
 def _calibration(source: Source, file: Any) -> Metadata:
-    """The pixel size from DigitalMicrograph's tags, or ImageJ and the resolution tags."""
+    """The pixel size from DigitalMicrograph's tags, OME's text, or the resolution tags."""
     tag = file.pages.first.tags.valueof
     origin = f"the metadata of {source.path}"
     source.check_units([tag(unit) for unit, _ in _DM_TAGS])
     x, y = ((size := angstroms(tag(unit))) and size * tag(scale, 0) for unit, scale in _DM_TAGS)
     if x:  # Beside these tags, the resolution is a printer's.
-        if y and not math.isclose(x, y, rel_tol=1e-3):
-            checks.warn(
-                f"a TIFF has unequal pixels of {y:.6g} Å in y by {x:.6g} Å in x; they were taken "
-                "to be square, and by default of the size in x"
-            )
-        return {"pixel_size": pixel_setting(x, x, origin)}
+        # A y that no image can have is a placeholder.
+        return {"pixel_size": pixel_setting(x, y if y and y <= LARGEST_PIXEL else x, origin)}
+    sizes = [
+        float(pixels.attrib[side]) * (angstroms(pixels.get(f"{side}Unit", "um")) or 0)
+        for pixels in ElementTree.XML(file.ome_metadata or "<none/>").iterfind("*/{*}Pixels")
+        for side in pixels.attrib.keys() & {"PhysicalSizeX", "PhysicalSizeY"}
+    ]
+    if sizes:
+        return {"pixel_size": pixel_setting(min(sizes), max(sizes), origin)}
     named = str((file.imagej_metadata or {}).get("unit"))
     # ImageJ writes µ and Å as Java escapes.
     named = named.encode("raw_unicode_escape").decode("raw_unicode_escape")

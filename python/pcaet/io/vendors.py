@@ -12,17 +12,9 @@ import numpy as np
 from ..physics.units import LARGEST_CS
 from . import hdf5
 from .arrays import wrapped
-from .metadata import (
-    Contents,
-    Metadata,
-    Setting,
-    angles_setting,
-    angstroms,
-    degrees,
-    energy_setting,
-    pixel_setting,
-)
+from .metadata import Contents, Metadata, Setting, angles_setting, energy_setting, pixel_setting
 from .paths import Source, silenced
+from .quantities import angstroms, degrees
 
 #: RosettaSciIO's reader for each suffix.
 READERS = {

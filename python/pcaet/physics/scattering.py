@@ -65,6 +65,20 @@ def checked_atoms(atoms: Atoms) -> tuple[Floats, NDArray[np.int64]]:
     return atoms.get_positions(), atoms.get_atomic_numbers()
 
 
+def check_whole(name: object, atoms: Atoms) -> None:
+    """Doubt sites that are partly occupied, unless their occupancies are a refinement's result."""
+    if "species_probability" in atoms.arrays:
+        return
+    for title, values in atoms.arrays.items():
+        shares = title.lower() in ("occ", "occupancy", "occupancies") and values.dtype.kind == "f"
+        if shares and ((values > 0) & (values < 0.99)).any():
+            checks.warn(
+                f"{name} has partly occupied sites, and each would count as one whole atom; keep "
+                f"the atoms that are there, and set their {title} to 1",
+                checks.DoubtWarning,
+            )
+
+
 def _gaussians(number: int) -> tuple[Floats, Floats]:
     """A resting atom as five Gaussians: their integrals in V Å³, and their variances in Å²."""
     import gemmi

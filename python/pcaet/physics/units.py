@@ -23,12 +23,8 @@ _SMALLEST_LENGTH = 1e-5
 _ANGSTROMS = {"nm": 10, "µm": 10**4, "mm": 10**7, "metres": 10**10}
 
 
-class UnitWarning(UserWarning):
-    """A value was used as it was given, though it looks like one in another unit."""
-
-
 def _warn(text: str) -> None:
-    checks.warn(text, UnitWarning)
+    checks.warn(text, checks.DoubtWarning)
 
 
 def _has_few_digits(value: float) -> bool:
@@ -36,15 +32,11 @@ def _has_few_digits(value: float) -> bool:
     return math.isclose(float(f"{value:.4g}"), value, rel_tol=1e-7)  # float32 rounds as far.
 
 
-def length_unit(value: float, usual: str) -> tuple[str, int]:
-    """The unit in which too small a length was meant, `usual` or metres, and its size in Å."""
+def slip(name: str, value: float, usual: str) -> str:
+    """The remark on a length that is too small, and was meant in the `usual` unit or in metres."""
     unit = "metres" if abs(value) < _SMALLEST_LENGTH else usual
-    return unit, _ANGSTROMS[unit]
-
-
-def _warn_of_length(name: str, value: float, usual: str) -> None:
-    unit, size = length_unit(value, usual)
-    _warn(f"{name} is in Å, and {value:g} looks like {unit}; if it is, give {size * value:g}")
+    meant = _ANGSTROMS[unit] * value
+    return f"{name} is in Å, and {value:g} looks like {unit}; if it is, give {meant:g}"
 
 
 def look_like_radians(angles: Floats) -> bool:
@@ -64,7 +56,7 @@ def check_pixel_size(name: str, size: float) -> None:
     if not 1e-15 < size < 1e15:  # A pixel's area scales the dose, in float32.
         raise InputError(f"the {name.replace('_', ' ')} {size:g} Å is impossible", "give it in Å")
     if size < FINEST_PIXEL:
-        _warn_of_length(option(name), size, "nm")
+        _warn(slip(option(name), size, "nm"))
 
 
 def check_views(angles: Floats, defocus: Floats) -> None:
@@ -76,7 +68,7 @@ def check_views(angles: Floats, defocus: Floats) -> None:
             "radians"
         )
     if look_like_microns(defocus) and all(map(_has_few_digits, defocus.flat)):
-        _warn_of_length(option("defocus"), max(defocus.flat, key=abs), "µm")
+        _warn(slip(option("defocus"), max(defocus.flat, key=abs), "µm"))
 
 
 def check_focus(defocus: Floats, aberrations: Mapping[str, float]) -> None:
@@ -85,7 +77,7 @@ def check_focus(defocus: Floats, aberrations: Mapping[str, float]) -> None:
         first = float(defocus.flat[0])
         _warn(
             f"defocus is -C10, and both are given, so they add up: {first:g} Å becomes "
-            f"{first - c10:g} Å; leave out C10 unless that is meant"
+            f"{first - c10:g} Å; leave out C10, and give the whole defocus once"
         )
 
 
@@ -100,16 +92,16 @@ def check_lens(
         if value and value < least:
             _warn(
                 f"{option(name)} is in mrad, and {value:g} looks like radians; if it is, give "
-                f"{1e3 * value:g}"
+                f"{1e3 * value:g}, or else leave it out"
             )
     if 0 < spread < _SMALLEST_LENGTH and _has_few_digits(spread):
-        _warn_of_length(option("focal_spread"), spread, "metres")
+        _warn(f"{slip(option('focal_spread'), spread, 'metres')}, or else 0")
     for name, value in aberrations.items():
         smallest = LARGEST_CS if name in ("C30", "C50") else _SMALLEST_LENGTH
         if name.startswith("C") and 0 < abs(value) < smallest and _has_few_digits(value):
-            _warn_of_length(name, value, "mm")
+            _warn(f"{slip(name, value, 'mm')}, or else 0")
         if name.startswith("phi") and abs(value) > math.tau:
             _warn(
                 f"{name} is in radians, and {value:g} looks like degrees; if it is, give "
-                f"{np.radians(value):.4g}"
+                f"{np.radians(value):.4g}, or else {value % math.tau:.4g}"
             )

@@ -54,6 +54,20 @@ class FitWarning(UserWarning):
     """A stage's function has returned a result that is flagged as failed."""
 
 
+class DoubtWarning(UserWarning):
+    """An input was used as it was given, though something else was more likely meant."""
+
+
+@contextmanager
+def refusing_doubts() -> Iterator[None]:
+    """Turn each `DoubtWarning` into an `InputError`."""
+    try:
+        with warnings.catch_warnings(action="error", category=DoubtWarning):
+            yield
+    except DoubtWarning as doubt:
+        raise InputError(str(doubt)) from None
+
+
 def public(function: Callable[P, T]) -> Callable[P, T]:
     """Start each `InputError` with the name of this function, or of this method's class."""
 

@@ -183,6 +183,8 @@ def simulate(
         As for `reconstruct`.
     """
     positions, numbers = scattering.checked_atoms(atoms)
+    with checks.refusing_doubts():
+        scattering.check_whole("the structure", atoms)
     optics.check_microscope(microscope)
     absorption = checks.fraction("absorption", absorption)
     if not (has_lens := MODES[checks.choice("contrast", contrast, MODES)].has_lens):

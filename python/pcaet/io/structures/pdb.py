@@ -88,4 +88,6 @@ def _record(path: Path, line: str) -> str:
         raise elements.unknown(path, symbol or name, "put its symbol in columns 77-78")
     # Past 9,999 residues, programs fill their column with letters or stars.
     residue = line[22:26] if re.fullmatch(r" *-?[0-9]+ *", line[22:26]) else "   0"
-    return f"ATOM  {line[6:22]}{residue}{line[26:66]:40}{element:>12}"
+    # The one location that is kept stands for the whole atom.
+    occupancy = line[54:60] if line[16] == " " else "1.00"
+    return f"ATOM  {line[6:22]}{residue}{line[26:54]}{occupancy:>6}{line[60:66]:6}{element:>12}"

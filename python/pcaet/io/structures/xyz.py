@@ -43,6 +43,8 @@ _OTHER_MEANING = re.compile(
     r"(?i)(?<![\d.])(?<!\d[ -])\b(bohrs?|fractional|atomic[ _]units?|(?<=tions in )a\.u"
     r"|(?<=nates in )a\.u|x\s+z\s+y|[yz]\s+[xyz]\s+[xyz])\b"
 )
+# The titles of the columns, as clTEM writes them.
+_OCCUPIED = re.compile(r"(?i)\bx\W+y\W+z\W+occ")
 
 #: Lines by their numbers.
 Rows = dict[int, str]
@@ -69,8 +71,6 @@ def read(path: Path, lines: list[str]) -> Atoms:
             f"the comment of {path} mentions {mention[0]}",
             "give x y z in Å, and remove those words",
         )
-    if "occ" in comment.split():  # as clTEM titles a column
-        checks.warn(f"{path} mentions occ, but was read as whole atoms")
     return atoms
 
 
@@ -131,7 +131,14 @@ def _table(path: Path, rows: Rows, types: str, form: str) -> Values:
 
 def _plain(path: Path, comment: str, rows: Rows) -> Atoms:
     """Rows of ``element x y z``. The elements are symbols or labels, or else atomic numbers."""
-    table = _table(path, rows, "U20,3f8", "an element and x y z, as in 'Si 0.5 1 2'")
+    occupied = _OCCUPIED.search(comment)
+    if "occ" in comment.lower().split() and not occupied:
+        raise InputError(
+            f"the comment of {path} mentions occ, but not as the column after x y z",
+            "title the columns 'A x y z occ', or remove that word",
+        )
+    form = "an element, x y z and occ" if occupied else "an element and x y z, as in 'Si 0.5 1 2'"
+    table = _table(path, rows, "U20,3f8,f8" if occupied else "U20,3f8", form)
     labels, kinds = np.unique(table["f0"], return_inverse=True)
     found: list[Any] = [int(n) if n.isdecimal() else elements.stated(n) for n in labels]
     if None in found:
@@ -146,12 +153,15 @@ def _plain(path: Path, comment: str, rows: Rows) -> Atoms:
             "use symbols such as Ca and C",
         )
     x = table["f1"][:, 0]
-    if len(rows[min(rows)].split()) > 4 and x.min() > 0 and not (x % 1).any():
+    if len(rows[min(rows)].split()) > 4 + bool(occupied) and x.min() > 0 and not (x % 1).any():
         raise InputError(
             f"column 2 of {path} may hold types or numbers", "give only an element and x y z"
         )
     info = {"comment": comment} if comment else {}
-    return Atoms(Atoms(found).numbers[kinds], table["f1"], info=info)
+    atoms = Atoms(Atoms(found).numbers[kinds], table["f1"], info=info)
+    if occupied:
+        atoms.set_array("occupancy", table["f2"])
+    return atoms
 
 
 def _columns(path: Path, declared: str, rows: Rows) -> str:
