@@ -66,7 +66,8 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
             chosen[name] = usable[0]
         elif name == "dose":
             checks.warn(f"{found[name][0].source}, so that was not used; give {option(name)}")
-    defocus = chosen.get("defocus")
+    if defocus := chosen.get("defocus"):
+        checks.real_array(f"the defocus of {defocus.source}", defocus.value)
     # Angles that are there but cannot be used show that the images are a tilt series.
     if "tilt_angles" not in found | given and _is_single_view(frames, defocus):
         chosen["tilt_angles"] = Setting(np.zeros(1), "")
