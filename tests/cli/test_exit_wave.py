@@ -30,7 +30,7 @@ def layout(path):
 
 
 def test_the_command_writes_the_wave_its_alignment_and_its_picture(command):
-    out, _ = command("exit-wave s.h5 --align -o w.h5")
+    out, _ = command("exit-wave s.h5 -o w.h5")
     with hdf5.read("w.h5", "pcaet-wave") as file:
         assert error(file.array("wave")[0], WAVE, 0.4) < 0.2
         assert file.attribute("pixel_size") == 0.4
@@ -42,10 +42,10 @@ def test_the_command_writes_the_wave_its_alignment_and_its_picture(command):
     assert layout(STORED) <= layout("w.h5")
 
 
-def test_a_failed_fit_says_so_and_names_the_flag(command):
-    out, err = command("exit-wave s.h5", status=3)
+def test_a_failed_fit_says_so(command):
+    out, err = command("exit-wave s.h5 --no-align", status=3)
     assert "did not converge" in out
-    assert "give --align" in err
+    assert "check the alignment" in err
     assert "alignment" not in layout("wave.h5")
 
 

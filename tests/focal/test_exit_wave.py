@@ -25,7 +25,7 @@ def drift(count, reach):
 def test_a_strong_wave_is_recovered_on_every_device(device):
     wave = glass((72, 72), PIXEL, strength=0.6)
     series = series_of(wave, PIXEL, (40, 48), [-100, 50, 120, 200], electrons=10**6)
-    result = pcaet.exit_wave(series, device=device.name)
+    result = pcaet.exit_wave(series, align=False, device=device.name)
     assert result.wave.shape == (1, 40, 48)
     assert result.wave.dtype == np.complex64
     assert result.alignment is None
@@ -119,11 +119,9 @@ def test_a_strong_series_through_exact_focus_keeps_its_order_and_every_image(see
 
 def test_thon_rings_give_the_zero_of_focus():
     series = series_of(GLASS, PIXEL, (128, 128), DEFOCUS + 500, told=DEFOCUS + 700)
-    result = pcaet.exit_wave(series, align=True)
+    result = pcaet.exit_wave(series)
     np.testing.assert_allclose(result.alignment.defocus[0], DEFOCUS + 500, atol=10)
     assert result.converged.all()
-    with pytest.warns(UserWarning, match=r"Thon rings .* up to (19|20)\d Å .*give align"):
-        assert not pcaet.exit_wave(series).converged.any()
 
 
 def test_a_bare_lattice_does_not_trade_its_focus_for_astigmatism():
@@ -175,19 +173,38 @@ def test_an_image_of_something_else_is_flagged_and_left_out():
 
 def test_drift_that_is_not_fitted_is_not_called_converged():
     series = series_of(GLASS, PIXEL, SHAPE, DEFOCUS, drift(6, 5))
-    with pytest.warns(UserWarning, match="does not explain the images.*give align"):
-        result = pcaet.exit_wave(series)
+    with pytest.warns(UserWarning, match="does not explain the images.*alignment"):
+        result = pcaet.exit_wave(series, align=False)
     assert not result.converged.any()
     assert result.unexplained[0] > 0.5
 
 
-def test_unrelated_images_are_not_called_converged():
-    waves = [glass(SHAPE, PIXEL, seed=seed) for seed in range(3)]
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_drift_of_less_than_a_pixel_is_found_without_being_asked(count):
+    shifts = 0.1 * drift(count, 3)
+    result = pcaet.exit_wave(series_of(GLASS, PIXEL, SHAPE, [200, 500, 350][:count], shifts))
+    np.testing.assert_allclose(result.alignment.shifts[0], shifts, atol=0.03)
+    assert result.cause is None
+
+
+@pytest.mark.parametrize("reach", [0, 0.3])
+def test_a_perfect_lattice_gains_no_step_and_is_no_failure(reach):
+    y, x = 2 * np.pi * np.mgrid[:96, :96] / 8
+    wave = np.exp(0.4j * np.exp(np.cos(x) + np.cos(y) - 2))
+    shifts = np.outer([-1, -0.5, 0, 0.5, 1], [reach, 0])
+    series = series_of(wave, PIXEL, (64, 64), [100, 200, 320, 450, 600], shifts)
+    result = pcaet.exit_wave(series, align=True)
+    np.testing.assert_allclose(result.alignment.shifts[0], shifts, atol=0.03)
+    assert result.cause is None
+
+
+@pytest.mark.parametrize(("count", "cause"), [(2, "match no other"), (3, "does not explain")])
+def test_unrelated_images_are_not_called_converged(count, cause):
+    waves = [glass(SHAPE, PIXEL, seed=seed) for seed in range(count)]
     images = [series_of(wave, PIXEL, SHAPE, [300]).images[0, 0] for wave in waves]
-    series = pcaet.TiltSeries([images], [0], [250, 300, 350], PIXEL, pcaet.Microscope())
-    with pytest.warns(UserWarning, match="match no other|fit far worse") as caught:
-        assert not pcaet.exit_wave(series, align=True).converged.any()
-    assert "half or more of the images of tilt 0 match no other" in str(caught[-1].message)
+    series = pcaet.TiltSeries([images], [0], [250, 300, 350][:count], PIXEL, pcaet.Microscope())
+    with pytest.warns(UserWarning, match=cause):
+        assert not pcaet.exit_wave(series).converged.any()
 
 
 def test_a_fit_that_is_cut_short_is_not_called_converged(monkeypatch):

@@ -17,7 +17,7 @@ from ._outputs import beside, claim
 
 @command("series", name="exit-wave")
 @_options.output("The waves: .h5.", "wave.h5")
-@option("--align", False, "Also find each image's shift, defocus and brightness.")
+@option("--align/--no-align", None, "Find how each image was taken.  [default: if needed]")
 @_options.machine
 def exit_wave(series: Path, output: Path, quiet: bool, **options: Any) -> None:
     """Recover each tilt's complex wave from its focal series.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,18 +27,22 @@ _TOLERANCE = 3e-3
 # How far the stated noise may be off. An excess beyond that counts as a failure of the fit, and a
 # residual that is lower by that twice over shows that the noise was overrated.
 _NOISE_ERROR = 0.3
+# Stated settings stay unless they leave this many times the error of fitted ones. Right ones leave
+# up to 1.02, and a drift of 0.3 Å in faint images 1.09.
+_BETTER = 1.03
 
 
 class Fit(NamedTuple):
     """How one tilt's images were taken, and how well its wave fits them.
 
-    `misfit` is each image's χ² per pixel. An image is `unmatched` if it was not registered. `error`
-    is the variance of a pixel about the true model, going by the residual, and `unexplained` the
-    part of the signal's power that the wave misses.
+    `misfit` is each image's χ² per pixel. The settings of the `free` images were fitted, and the
+    `unmatched` ones fit no other. `error` is the variance of a pixel about the true model, going by
+    the residual, and `unexplained` the part of the signal's power that the wave misses.
     """
 
     settings: Settings
     misfit: Floats
+    free: Flags
     unmatched: Flags
     error: float
     unexplained: float
@@ -56,39 +61,52 @@ def recover(
     backend: Backend,
     given: FocalSeries,
     stated: Settings,
-    rings: Floats | None,
+    rings: Floats,
+    align: bool | None,
     tick: Callable[[], object],
 ) -> tuple[Wave, float, Fit]:
     """The wave of `given` in its own pixels, the counts for each electron, and the fit.
 
-    With `rings`, the defoci that Thon rings show, the `stated` settings are only a start. The
-    counts are as given, unless the residual is far below that noise. Each step calls `tick`.
+    Unless `align` is False the images are registered, helped by the defoci that Thon `rings` show.
+    But the `stated` settings stay if they fit as well. The counts are as given, unless the residual
+    is far below that noise. Each step calls `tick`.
     """
     half, whole = given.limits()
     series = given.reduced(whole)
     seen = series.seen
-    settings, matched = stated, np.zeros_like(seen)
-    if rings is not None:
-        settings, matched = register(series, stated, rings, half)
 
-    def fitted(settings: Settings) -> tuple[FreeWave, Fit]:
-        if rings is not None and matched.any():
-            settings = anchored(settings, stated, rings, matched)
+    def fitted(settings: Settings, free: Flags) -> tuple[FreeWave, Fit]:
+        if align or free.any():
+            settings = anchored(settings, stated, rings, free if free.any() else seen)
         specimen = FreeWave(backend, series, settings)
-        return specimen, _fit_wave(specimen, settings, matched, tick)
+        return specimen, _fit_wave(specimen, settings, free, tick)
 
-    specimen, fit = fitted(settings)
-    poor = matched & outliers(fit.misfit)
-    doubted = np.flatnonzero(fit.unmatched | poor).tolist()
-    if 0 < 2 * len(doubted) < seen.sum():
+    def aligned(settings: Settings, matched: Flags) -> tuple[FreeWave, Fit]:
+        """Images that do not fit are left out, and then sought with the full model."""
+        specimen, fit = fitted(settings, matched)
+        poor = matched & outliers(fit.misfit)
+        matched = matched & ~poor
+        doubted = np.flatnonzero(seen & ~matched).tolist()
+        if not 0 < 2 * len(doubted) < seen.sum():
+            return specimen, fit
         if poor.any():
-            matched &= ~poor
-            specimen, fit = fitted(fit.settings)
+            specimen, fit = fitted(fit.settings, matched)
         for image in doubted:
             if (found := rematch(specimen, fit.settings, image)) is not None:
                 fit.settings[image], matched[image] = found, True
-        if matched[doubted].any():
-            specimen, fit = fitted(fit.settings)
+        return fitted(fit.settings, matched) if matched[doubted].any() else (specimen, fit)
+
+    held = np.zeros_like(seen)
+    if align is False:
+        specimen, fit = fitted(stated, held)
+    else:
+        settings, matched, certain = register(series, stated, rings, half)
+        specimen, fit = aligned(settings, matched)
+        # A lattice matches at many places, so the stated ones are tried too: free, and then held.
+        rivals = [seen, held] if not certain else [] if align else [held]
+        for rival in map(partial(fitted, stated), rivals):
+            if rival[1].error < _BETTER * fit.error:
+                specimen, fit = rival
 
     detector = series.views.detector
     gain = given.views.detector.gain
@@ -97,17 +115,20 @@ def recover(
     if 1e-12 < fit.error < (1 - _NOISE_ERROR) ** 2 * detector.variance:
         gain *= fit.error * detector.electrons
         series.views = replace(series.views, detector=Detector(detector.vacuum, 1 / fit.error))
-        specimen = FreeWave(backend, series, fit.settings)
-        fit = _fit_wave(specimen, fit.settings, matched, tick)
+        specimen, fit = fitted(fit.settings, fit.free)
+    if align is not False and not matched.any() and seen.sum() < 3:  # Any two images fit.
+        fit = fit._replace(unmatched=seen)
     return _in_frame(specimen, given.views), gain, fit
 
 
 def _fit_wave(specimen: FreeWave, start: Settings, free: Flags, tick: Callable[[], object]) -> Fit:
-    """Fit the wave to the images that are `free`, and their settings. The specimen keeps it."""
+    """Fit the wave to the images that are `free`, and their settings. The specimen keeps it.
+
+    If none is free, all are used as they are.
+    """
     series = specimen.series
     noise = series.views.detector.variance
     aligning = bool(free.any())
-    # If no two images match, there is nothing better than to take them as stated.
     used = free if aligning else series.seen
     # An image that is not used gets a gain of 0, and so gives no gradient.
     unlit = np.zeros_like(start)
@@ -157,8 +178,8 @@ def _fit_wave(specimen: FreeWave, start: Settings, free: Flags, tick: Callable[[
     misfit = squares / (noise * np.maximum(pixels, 1))
     contrast = np.mean((series.means * series.contrasts)[used] ** 2, where=~series.ignored[used])
     missed = (error - (1 + _NOISE_ERROR) * noise) / max(contrast - noise, noise / 10)
-    unmatched = series.seen & ~free
-    return Fit(point.settings, misfit, unmatched, error, np.clip(missed, 0, 1), bool(settled))
+    unmatched = series.seen & ~used
+    return Fit(point.settings, misfit, free, unmatched, error, np.clip(missed, 0, 1), settled)
 
 
 def _in_frame(specimen: FreeWave, views: Views) -> Wave:

@@ -38,10 +38,11 @@ def _search_range(defocus: Floats) -> float:
 
 def register(
     series: FocalSeries, stated: Settings, rings: Floats, limit: float
-) -> tuple[Settings, Flags]:
-    """The settings that frequencies up to `limit` show, and the images that match the others.
+) -> tuple[Settings, Flags, bool]:
+    """The settings, the images that match the others, and whether most do so beyond doubt.
 
-    `rings` are the defoci that Thon rings show. Only differences between images are found.
+    Frequencies count up to `limit`. `rings` are the defoci that Thon rings show. Only differences
+    between images are found.
     """
     seen = series.seen
     reach = _search_range(stated[seen, DEFOCUS])
@@ -68,7 +69,8 @@ def register(
     means = series.means[seen].ravel()
     settings[seen, LOG_GAIN] = np.log(means * np.exp(stated[seen, LOG_GAIN]).sum() / means.sum())
     # An image far fainter than the others, as one in focus is, may have been placed by chance.
-    return settings, best > min(_CERTAIN * chance, np.median(best) / _CLEAR)
+    matched = best > min(_CERTAIN * chance, np.median(best) / _CLEAR)
+    return settings, matched, bool(np.median(best) > _CERTAIN * chance)
 
 
 def _place_in_turn(

@@ -5,17 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.lens import LensCalibration
-from ..models.views import Views
-from ..physics.alignment import Alignment, listed, warn_of_flagged
+from ..physics.alignment import Alignment, listed
 from ..runtime import checks
 from ..runtime.arrays import Flags, Floats
 
 # A wave that misses more than this part of the contrast does not explain the images. A measured
 # series leaves about a sixth, as its specimen changes, and a misaligned one more than half.
 _MOST_UNEXPLAINED = 0.25
-# In Å²: λ times the error of focus that turns χ by 90° at a spacing of 1.7 Å. 76 Å at 300 keV.
-_FOCUS_ERROR = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,40 +53,25 @@ class ExitWave:
 
 
 def faults(
-    alignment: Alignment | None,
-    unmatched: Flags,
-    unexplained: Floats,
-    settled: Flags,
-    lens: LensCalibration,
-    views: Views,
+    seen: Flags, unmatched: Flags, unexplained: Floats, settled: Flags, sign: str | None
 ) -> dict[str | None, Flags]:
     """The tilts that fail in each way, by its cause and cure. The likeliest causes come first.
 
-    The fit has started from the `views`, and `lens` is what the Thon rings show.
+    The arrays hold each tilt's `Fit`, and `sign` says why the sign of the defoci is wrong.
     """
-    check = cure = "check the defoci and their order, the pixel size and the energy"
-    lost = np.zeros_like(settled)
-    if alignment:
-        # The few images that are left may fit well just because they are few.
-        lost = 2 * unmatched.sum(axis=1) >= np.count_nonzero(alignment.misfit, axis=1)
-        if (left_out := unmatched & ~lost[:, None]).any():
-            checks.warn(
-                "some images match no other and were left out, by (tilt, defocus) from 0: "
-                f"{listed(left_out)}; look at them, and check their defoci"
-            )
-        warn_of_flagged(alignment)
-    else:
-        cure = f"if they drift or their focus is off, give {checks.option('align')}"
+    check = "check the alignment, the defoci and their order, the pixel size and the energy"
+    # The few images that are left may fit well just because they are few.
+    lost = 2 * unmatched.sum(axis=1) >= seen.sum(axis=1)
+    if (left_out := unmatched & ~lost[:, None]).any():
+        checks.warn(
+            "some images match no other and were left out, by (tilt, defocus) from 0: "
+            f"{listed(left_out)}; look at them, and check their defoci"
+        )
     wrong = unexplained > _MOST_UNEXPLAINED
-    # The wave makes up for an error that all the defoci share, and lies in another plane.
-    offsets = np.median(abs(lens.series.defocus - views.defocus), axis=1)
-    moved = offsets * views.microscope.wavelength > _FOCUS_ERROR
     return {
         f"half or more of the images of tilt {listed(lost)} match no other; {check}": lost,
         f"the wave of tilt {listed(wrong)} does not explain the images, as it misses up to "
-        f"{unexplained.max():.0%} of their contrast; {cure}": wrong,
-        lens.fault: np.full_like(settled, bool(lens.fault)),
-        f"the Thon rings of tilt {listed(moved)} show defoci up to {offsets.max():.0f} Å from the "
-        f"stated ones; correct those, or give {checks.option('align')}": moved,
+        f"{unexplained.max():.0%} of their contrast; {check}": wrong,
+        sign: np.full_like(settled, bool(sign)),
         f"the fit of tilt {listed(~settled)} was still improving at its end; {check}": ~settled,
     }

@@ -11,6 +11,7 @@ from ..focal.result import ExitWave, faults
 from ..focal.wave import with_settings
 from ..models.modes import mode_of
 from ..models.views import Views
+from ..physics.alignment import warn_of_flagged
 from ..physics.camera import estimate_noise
 from ..physics.series import TiltSeries, check_series
 from ..runtime import bars, checks, devices, memory
@@ -19,12 +20,15 @@ from ..runtime.checks import InputError
 from ..runtime.cpu import thread_count
 from .preparation import prepare
 
+# In Å²: λ times the error of focus that turns χ by 90° at a spacing of 1.7 Å. 76 Å at 300 keV.
+_FOCUS_ERROR = 1.5
+
 
 @checks.public
 def exit_wave(
     series: TiltSeries,
     *,
-    align: bool = False,
+    align: bool | None = None,
     device: str = "auto",
     threads: int | None = None,
     progress: bool = False,
@@ -36,8 +40,9 @@ def exit_wave(
     series
         Phase-contrast images, at two or more defoci for each tilt.
     align
-        Also take the focus and the astigmatism from the Thon rings, and fit each image's shift,
-        defocus and vacuum level. An image that matches no other is left out, with a warning.
+        Take the focus and the astigmatism from the Thon rings, and fit each image's shift, defocus
+        and vacuum level. An image that matches no other is left out, with a warning. By default
+        that is done if the images show the stated values to be off.
     device, threads, progress
         As for `reconstruct`.
 
@@ -47,7 +52,7 @@ def exit_wave(
         ``[tilt, y, x]`` in the images' pixels, before the lens: at zero defocus and zero shift,
         with vacuum = 1.
     alignment
-        The `Alignment`, or None without `align`.
+        The `Alignment`, or None if the images were taken as stated.
     unexplained
         For each tilt, the part of the contrast's power that the wave misses.
     converged, cause
@@ -84,6 +89,11 @@ def exit_wave(
         lens = calibrate_lens(series, prepared.seen or estimate_noise(series))
         if lens.mistake:
             series = lens.series
+        # A wave makes up for an error of the lens that all the images share, so no fit shows it.
+        offset = float(np.median(abs(lens.series.defocus - series.defocus), axis=1).max())
+        defocused = offset * series.microscope.wavelength > _FOCUS_ERROR
+        if align is None and (defocused or lens.series.microscope != series.microscope):
+            align = True
         views = Views.of(lens.series if align else series, detector)
         stated = np.dstack([Views.of(series).shifts, series.defocus, np.log(views.gains)])
         with bars.bar(tilts, "exit wave", progress) as bar:
@@ -94,15 +104,24 @@ def exit_wave(
                         f"tilt {tilt} has at most one defocus that is neither masked nor blank",
                         "leave that tilt out, or mask fewer of its images",
                     )
-                rings = views.defocus[tilt] if align else None
                 waves[tilt], gains[tilt], fit = recover(
-                    backend, images, stated[tilt], rings, lambda: bar.update(0)
+                    backend,
+                    images,
+                    stated[tilt],
+                    lens.series.defocus[tilt],
+                    align,
+                    lambda: bar.update(0),
                 )
                 fits.append(fit)
                 bar.update()
-    settings, misfit, unmatched, _, unexplained, settled = map(np.array, zip(*fits, strict=True))
-    alignment = with_settings(views, settings).found(detector, misfit) if align else None
-    failures = faults(alignment, unmatched, unexplained, settled, lens, views)
+    settings, misfit, free, unmatched, _, unexplained, settled = map(
+        np.array, zip(*fits, strict=True)
+    )
+    failures = faults(misfit > 0, unmatched, unexplained, settled, lens.fault)
+    alignment = None
+    if align or free.any():
+        alignment = with_settings(views, settings).found(detector, misfit)
+        warn_of_flagged(alignment)
     if cause := next((text for text, failed in failures.items() if failed.any()), None):
         checks.warn(cause, checks.FitWarning)
     return ExitWave(

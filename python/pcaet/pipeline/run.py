@@ -23,7 +23,6 @@ from ..physics.series import TiltSeries, check_series
 from ..runtime import checks, notebook
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
-from ..runtime.cpu import thread_count
 from ..runtime.mpi import communicator_of, on_first_rank
 from ..scoring.score import Score, compare
 from ..solver.descent import Proximal
@@ -213,12 +212,10 @@ def run(
             )
     if validate:
         validation.check_tilts(series)
-    # The first rank surveys and traces alone, so it also takes the threads of its idle neighbours.
-    alone = threads and thread_count(threads) * ranks.local_size
     job = Stages(
         series,
         solver,
-        {"species": species, "contrast": series.contrast, "threads": alone, **limits},
+        {"species": species, "contrast": series.contrast, "threads": threads, **limits},
         {"species": species} if refining else None,
         substrate,
         {"device": device, "threads": threads, "progress": progress},

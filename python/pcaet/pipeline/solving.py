@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -21,7 +20,7 @@ from ..runtime import checks
 from ..runtime.backend import Backend
 from ..runtime.checks import InputError
 from ..solver import tuning
-from ..solver.descent import MOST_ITERATIONS, Descent, Method, Progress
+from ..solver.descent import Descent, Method, Progress
 from ..solver.loss import VoxelLoss
 from ..solver.window import THICKER_SLICES, Window
 from .loop import Loop
@@ -107,7 +106,7 @@ def solve(
     descent = _descent(problem, start, saved)
     loss, progress = descent.loss, descent.progress
     costs, tilts = progress.costs, len(loss.order)
-    limit = iterations or math.ceil(MOST_ITERATIONS * math.sqrt(loss.batch))
+    limit = iterations or descent.most_iterations
     if iterations and len(costs) > iterations:
         raise InputError(
             f"the checkpoint {saved.path} has done {len(costs)} iterations",
@@ -246,10 +245,11 @@ def _findings(
         settings["rows"] = [own.start, own.stop]
     noise = loss.noise_cost
     bound = max(_FAILED_NOISE * noise, _FAILED_SIGNAL * loss.empty_losses.sum())
+    finished = descent.converged() or len(costs) >= descent.most_iterations
     # No volume explains a film that lies outside it.
-    if descent.converged() and noise and not start.on_film and costs[-1] > bound:
+    if finished and noise and not start.on_film and costs[-1] > bound:
         cause = (
-            "the volume does not explain the images: its cost has levelled off at "
+            "the volume does not explain the images: its cost has ended at "
             f"{costs[-1] / noise:.3g} times the noise's; check the unit and the sign of the "
             f"defoci, the pixel size and the energy, or try {checks.option('align')}"
         )

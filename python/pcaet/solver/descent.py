@@ -150,6 +150,7 @@ class Descent:
         self.aligner = aligner
         self.method = method
         self.step = method.step or loss.default_step
+        self.most_iterations = math.ceil(MOST_ITERATIONS * math.sqrt(loss.batch))
         self._mask = mask
         backend = loss.backend
         nz, ny, nx = loss.grid.shape
