@@ -179,7 +179,7 @@ def _fit_wave(specimen: FreeWave, start: Settings, free: Flags, tick: Callable[[
     contrast = np.mean((series.means * series.contrasts)[used] ** 2, where=~series.ignored[used])
     missed = (error - (1 + _NOISE_ERROR) * noise) / max(contrast - noise, noise / 10)
     unmatched = series.seen & ~used
-    return Fit(point.settings, misfit, free, unmatched, error, np.clip(missed, 0, 1), settled)
+    return Fit(point.settings, misfit, free, unmatched, error, np.clip(missed, 0, 1), bool(settled))
 
 
 def _in_frame(specimen: FreeWave, views: Views) -> Wave:
