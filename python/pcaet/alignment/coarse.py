@@ -15,6 +15,7 @@ from ..models.measurements import Measurements
 from ..models.resampling import COARSEST
 from ..physics import geometry, spectra
 from ..physics.geometry import ROLL, TILT, Z
+from ..physics.series import TiltSeries
 from ..physics.spectra import Correlator, Spectrum
 from ..runtime.arrays import Floats
 from ..runtime.communicator import Communicator
@@ -42,6 +43,9 @@ class CoarseAlignment(NamedTuple):
     angles: Floats
     ring_offsets: Floats | None = None
     sheet: bool = False
+
+    def apply(self, series: TiltSeries) -> TiltSeries:
+        return replace(series, shifts=self.shifts, tilt_angles=geometry.rotations(self.angles))
 
 
 def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseAlignment:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..alignment import film
 from ..alignment.coarse import CoarseAlignment, coarse_alignment
+from ..alignment.trial import predicted
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import counts, geometry
@@ -18,6 +19,8 @@ from ..runtime.communicator import Communicator
 from . import periodograms, polarity, thon
 from .search import STEPS, Search
 
+# With fewer rings than this, a specimen's own structure factor may pass for them.
+_FEW_RINGS = 3
 _WRONG_SIGN = (
     "the defoci have the wrong sign, as the atoms have the opposite contrast; positive is "
     "underfocus, in which they are dark; check their order too"
@@ -63,7 +66,7 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
         return unknown
     rings = thon.Rings(measured, series)
     lit = measured.samples.any(axis=(1, 2)).reshape(series.defocus.shape)
-    stated = thon.astigmatism(series.microscope)
+    given, stated = series, thon.astigmatism(series.microscope)
 
     search = Search(rings, series.defocus)
     if (astigmatism := search.astigmatism(stated)) is None:
@@ -101,9 +104,14 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
             corrections[odd], determined[odd] = typical, True
         return replace(series, defocus=found.listed + corrections), determined
 
-    coarse = _coarse(corrected(0)[0], seen)
+    # A support film's depth adds to the defocus.
+    may_have_film = film.can_show_film(geometry.stage_angles(series.tilt_angles))
+    coarse = _coarse(corrected(0)[0], seen) if may_have_film else None
     depths = coarse and coarse.ring_offsets
     series, determined = corrected(0 if depths is None else depths[:, None])
+    few = np.abs(given.defocus).max() < _FEW_RINGS * rings.period
+    if few and (series.defocus != given.defocus).any() and _predicts_better(given, series, seen):
+        return unknown
     if found.mistake:
         checks.warn(
             f"the Thon rings fit the stated defoci only with {found.mistake}, which is used; "
@@ -115,12 +123,17 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
     return LensCalibration(series, determined, found.mistake, found.signed, fault, coarse)
 
 
-def _coarse(series: TiltSeries, seen: Detector | None) -> CoarseAlignment | None:
-    """The coarse alignment, if it could show a support film, whose depth adds to the defocus."""
+def _coarse(series: TiltSeries, seen: Detector | None) -> CoarseAlignment:
     views = Views.of(series, seen or Detector(counts.vacuum_level(series), math.inf))
-    if not film.can_show_film(views.angles):
-        return None
     return coarse_alignment(Measurements(series, views), Communicator())
+
+
+def _predicts_better(ours: TiltSeries, theirs: TiltSeries, seen: Detector | None) -> bool:
+    """Whether our defoci predict left-out tilts better, if the tilts can tell."""
+    if not film.can_show_depth(geometry.stage_angles(ours.tilt_angles)[:, geometry.TILT]):
+        return False
+    trials = [predicted(_coarse(series, seen).apply(series)) for series in (ours, theirs)]
+    return trials[0].correlation > trials[1].correlation
 
 
 def _too_large(squares: Floats, freedom: int, deviations: float) -> bool:

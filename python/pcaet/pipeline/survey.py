@@ -7,7 +7,7 @@ import numpy as np
 
 from ..alignment.film import can_show_depth, can_show_film
 from ..alignment.trial import predicted
-from ..physics.geometry import TILT, rotations, stage_angles
+from ..physics.geometry import TILT, stage_angles
 from ..physics.series import TiltSeries, has_lens
 from ..runtime.communicator import Communicator
 from ..runtime.mpi import on_first_rank
@@ -67,7 +67,7 @@ def survey(
         on_film = coarse.ring_offsets is not None or _has_bright_film(prepared.series, numbers)
         return Survey(prepared, bool(align), on_film)
     if align:
-        calibrated = replace(calibrated, shifts=coarse.shifts, tilt_angles=rotations(coarse.angles))
+        calibrated = coarse.apply(calibrated)
     choices = _THICKNESSES * series.images.shape[3] * series.pixel_size
     trials = on_first_rank(comm, lambda: [predicted(calibrated, threads, t) for t in choices])
     best = choices[np.argmax([trial.correlation for trial in trials])]
