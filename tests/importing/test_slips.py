@@ -64,6 +64,18 @@ def test_defoci_that_look_like_microns_need_their_unit(load, counts):
     assert load(counts, tilt_angles=[0, 9, 18], defocus=[5, 200]).defocus[0].tolist() == [5, 200]
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like nm")
+def test_a_run_of_projections_with_pixels_that_look_like_nm_needs_its_voxel_size():
+    atoms = Atoms("Pd3", [(-1.5, -1.5, 0), (1.5, -1, 0.5), (0, 1.5, -1)])
+    fine = pcaet.simulate(
+        atoms, tilt_angles=range(-72, 73, 12), pixel_size=0.08, contrast="projection", device="cpu"
+    )
+    with pytest.raises(pcaet.InputError, match=r"looks like nm.*give a voxel_size"):
+        pcaet.run(fine, ["Pd"])
+    score = pcaet.run(fine, ["Pd"], voxel_size=0.25, truth=atoms, device="cpu").score
+    assert (score.found, score.false) == (100, 0)
+
+
 def test_a_voxel_size_in_nm():
     np.save("v.npy", np.ones((2, 2, 2)))
     with pytest.warns(UserWarning, match=r"voxel_size is in Å, and 0\.05 looks like nm"):

@@ -10,7 +10,7 @@ from ase import Atoms
 
 from .. import io
 from ..io import hdf5
-from ..models.modes import MODES
+from ..physics.series import has_lens
 from ..runtime import checks
 from ..simulation import images
 from . import _experiment, _options
@@ -81,7 +81,7 @@ def simulate(
     atoms = _experiment.convert(structure, options)
     if structure != _experiment.NEEDLE:
         _centre(atoms, centre, quiet)
-    if not MODES[options["contrast"]].has_lens:
+    if not has_lens(options["contrast"]):
         options["defocus"] = [0.0]
     if options["dose"] == math.inf:
         options["dose"] = None

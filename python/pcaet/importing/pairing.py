@@ -90,16 +90,23 @@ def _are_opposite(listed: Floats, wanted: Floats) -> bool:
     )
 
 
-def in_names(angles: Setting, paths: list[Path]) -> Setting | None:
-    """The numbers in the files' names, if they are the angles of a list."""
+def checked(
+    angles: Setting, typed: bool, stage: Setting | None, paths: list[Path], others: list[Setting]
+) -> Setting:
+    """A list held against the best evidence: the `stage`'s angles, the names, or the `others`."""
+    if stage and stage.value is not None:
+        return _against(angles, stage, follow=not typed, typed=typed)
     listed = tilts(angles)
     for field in naming.numbers(paths):
         if _order(np.repeat(listed, len(field) // len(listed)), field) is not None:
-            return Setting(field, "the names of the files")
-    return None
+            return _against(angles, Setting(field, "the names of the files"), follow=True)
+    for other in others:
+        if other.value is not None:
+            angles = _against(angles, other, follow=False, typed=typed)
+    return angles
 
 
-def against(angles: Setting, known: Setting, *, follow: bool, typed: bool = False) -> Setting:
+def _against(angles: Setting, known: Setting, *, follow: bool, typed: bool = False) -> Setting:
     """Check a list of angles against those `known` of each image; if `follow`, take their order.
 
     Lists that still conflict are refused, unless the user has `typed` the first to settle that.
@@ -116,7 +123,7 @@ def against(angles: Setting, known: Setting, *, follow: bool, typed: bool = Fals
         conflict = "differ"
     else:
         rows = spelt[order]
-        # Rows that first occur in their own order only show which images share a tilt.
+        # If each row is first used in the list's order, the lists agree on the order of the tilts.
         if (np.diff(np.unique(rows, return_index=True)[1]) > 0).all():
             return angles if (rows == spelt).all() else _taken(angles, rows)
         conflict = "are in another order"

@@ -79,17 +79,11 @@ def gather(frames: Frames, options: dict[str, Any], has_lens: bool, unit: str | 
 
     angles = chosen["tilt_angles"]
     limits.check(angles.source, len(pairing.tilts(angles)), "images")
-    typed = "tilt_angles" in given and angles.angles is None  # a plain list, and no .mdoc
     if angles is stage:
         angles = lists.in_degrees(angles, unit)
-    elif stage and stage.value is not None:
-        angles = pairing.against(angles, stage, follow=not typed, typed=typed)
-    elif known := pairing.in_names(angles, frames.paths):
-        angles = pairing.against(angles, known, follow=True)
     else:
-        for other in found.get("tilt_angles", []):
-            if other.value is not None:
-                angles = pairing.against(angles, other, follow=False, typed=typed)
+        typed = "tilt_angles" in given and angles.angles is None  # a plain list, and no .mdoc
+        angles = pairing.checked(angles, typed, stage, frames.paths, found.get("tilt_angles", []))
     chosen["tilt_angles"] = angles
     tilts = pairing.tilts(angles)
     note("tilts", f"{len(tilts)} angles of {min(tilts):.4g} to {max(tilts):.4g}°", angles.source)

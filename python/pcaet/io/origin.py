@@ -18,7 +18,7 @@ _SAMPLES = 64
 
 
 def mark(sources: Iterable[Path], recipe: object = None) -> str:
-    """That of what is made from these files' contents, wherever they lie, and from a `recipe`."""
+    """A hash of the files' contents, wherever they lie, and of any other inputs in a `recipe`."""
     total = hashlib.sha256(repr(recipe).encode())
     for path in map(input_file, sources):
         size = path.stat().st_size

@@ -1,4 +1,4 @@
-"""Spectra of images: periodograms, ring averages, resampling and cross-correlation.
+"""Spectra of images: periodograms, ring averages, resampling, correlation, shifts from links.
 
 Spectra are half planes ``[..., qy, qx]``, as of ``rfft2``. Shifts are ``(x, y)``. A *table* holds a
 radially symmetric function, such as an MTF, at even steps from zero to the Nyquist frequency.

@@ -131,7 +131,7 @@ class RunFolder:
         self._series, self._seen = series, self._record_bytes()
         self._stages = stages | {"reconstruct": identity | stages["reconstruct"]}
         finished = self.record.finished
-        # A run with other settings was stopped in its first stage. It has passed these checks.
+        # A run that was to replace these files stopped in its first stage, after the checks below.
         if resume and self.checkpoints["reconstruct"].exists() and self._differs("reconstruct"):
             return
         made_from = {name: finished.get("reconstruct", {}).get(name) for name in identity}

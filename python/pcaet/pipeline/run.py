@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from .. import io
 from ..io.paths import Source, StrPath, as_path
 from ..models.region import GivenVolume
-from ..physics import scattering
+from ..physics import scattering, units
 from ..physics.alignment import Alignment
 from ..physics.fingerprint import series_identity
 from ..physics.reconstruction import Reconstruction
-from ..physics.series import TiltSeries, check_series
+from ..physics.series import TiltSeries, check_series, has_lens
 from ..runtime import checks, notebook
 from ..runtime.checks import InputError
 from ..runtime.communicator import Communicator
@@ -193,6 +193,12 @@ def run(
         load = io.load_counts if align is False else io.load_series
         series = files.held_if_small(load(series_file, lazy=True))
     check_series(series)
+    # Projections have no scale of their own, so a particle ten times too small passes for an atom.
+    if series.pixel_size < units.FINEST_PIXEL and not (has_lens(series.contrast) or voxel_size):
+        raise InputError(
+            units.slip("the pixel size", series.pixel_size, "nm"),
+            f"if it is right, give a {checks.option('voxel_size')} such as 0.25",
+        )
     if isinstance(truth, str | os.PathLike):
         inputs.append(as_path(truth))
         truth = io.load_atoms(truth)

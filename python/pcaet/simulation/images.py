@@ -14,14 +14,13 @@ from numpy.typing import ArrayLike
 from ..models.atom_grid import extents
 from ..models.atoms import AtomModel
 from ..models.grids import guard_band
-from ..models.modes import MODES
 from ..models.views import Views
 from ..models.voxel_grid import VoxelGrid
 from ..models.voxels import VoxelModel
 from ..ops.deposit import voxel_indices
 from ..physics import geometry, optics, scattering, spectra
 from ..physics.optics import Microscope
-from ..physics.series import PHASE, TiltSeries, checked_geometry
+from ..physics.series import PHASE, TiltSeries, checked_geometry, has_lens
 from ..runtime import checks, devices, memory
 from ..runtime.arrays import Floats
 from ..runtime.backend import Backend, Packed
@@ -187,7 +186,7 @@ def simulate(
         scattering.check_whole("the structure", atoms)
     optics.check_microscope(microscope)
     absorption = checks.fraction("absorption", absorption)
-    if not (has_lens := MODES[checks.choice("contrast", contrast, MODES)].has_lens):
+    if not (imaged := has_lens(contrast)):
         microscope, defocus, absorption = Microscope(), 0, 0
     angles, defoci = checked_geometry(even_tilts() if tilt_angles is None else tilt_angles, defocus)
     pixel_size = checks.number("pixel_size", pixel_size, above=0)
@@ -212,7 +211,7 @@ def simulate(
     lens = replace(microscope, aberrations=aberrations)
 
     reach = extents(positions, geometry.rotations(true_angles)).max(axis=0)
-    spread = guard_band(lens, true_defoci, 2 * reach[2], pixel_size) if has_lens else 0
+    spread = guard_band(lens, true_defoci, 2 * reach[2], pixel_size) if imaged else 0
     shape = _image_shape(image_shape, reach, spread, pixel_size, allow_outside)
     views = Views(
         lens, pixel_size, shape, true_angles, true_defoci, moved, np.ones(defoci.shape), absorption
@@ -222,13 +221,13 @@ def simulate(
 
     of_atoms = checks.choice("protocol", protocol, PROTOCOLS) == "atoms"
     phonons = checks.integer("frozen_phonons", frozen_phonons, least=0)
-    if phonons and not (has_lens and of_atoms):
+    if phonons and not (imaged and of_atoms):
         raise InputError(
             f"{checks.option('frozen_phonons')} needs phase contrast and the protocol 'atoms'",
             "leave it out, or use those",
         )
     blurs = np.full(len(numbers), 0 if phonons else sigma)  # a phonon's atoms are at rest
-    if not has_lens:
+    if not imaged:
         expose = dark_field(backend, views, positions, numbers, sigma)
     elif of_atoms:
         if oversampling is None:
