@@ -27,7 +27,7 @@ def beams(rng: np.random.Generator) -> dict[str, Shape]:
     size = partial(between, rng)
 
     def side(low: int, high: int) -> tuple[int, int]:
-        return (ops.imaging.fast_size(size(low, high), 8),) * 2
+        return (ops.camera.fast_size(size(low, high), 8),) * 2
 
     return {
         "small": (1, size(2, 12), *side(24, 80)),

@@ -24,7 +24,7 @@ class PlanForm {
   }
 
   WaveGrid grid;
-  // Their tables are the caller's, and only say which the camera has.
+  // Their tables may have been freed: a pointer only says whether the camera has that table.
   Lens lens{};
   Detector detector{};
 

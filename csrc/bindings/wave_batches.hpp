@@ -31,7 +31,7 @@ std::vector<Extent> inputs_of(const PlanForm<Memory>& form, const Specimen& batc
 template <class T>
 struct Results {
   const Exposure* exposures;
-  BasicStack<T> first;  // wave's
+  BasicStack<T> first;  // the first wave's
   Extent extent;
 
   BasicStack<T> of(Index wave) const { return first.over(first.data + wave * first.size()); }

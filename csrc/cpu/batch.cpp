@@ -150,7 +150,7 @@ class BatchCamera final : public pcaet::Camera {
   }
 
   const Batch& batch_;
-  // Their tables are gone, and only say which the camera has.
+  // Their tables may have been freed: a pointer only says whether the camera has that table.
   Lens lens_;
   Detector detector_;
   Single shared_;

@@ -52,9 +52,10 @@ class LineSets {
   Buffer<float> values_;
 };
 
-// Both directions are this. Line n of `in` is shifted by along[n], and kWindow samples are taken
-// from `start` on. Sample s of all the lines is a line across them, which is shifted by across[s]
-// and added to line s of `out`. `scratch` has kWindow lines, each as long as `along`.
+// Two shears, which serve the projection and its transpose. Line n of `in` is shifted by along[n],
+// and kWindow samples are taken from `start` on. Sample s of all the lines is a line across them,
+// which is shifted by across[s] and added to line s of `out`. `scratch` has kWindow lines, each as
+// long as `along`.
 template <int Taps>
 void shear_twice(Lines in, const std::vector<Shift<Taps>>& along, Index start,
                  const Shift<Taps>* across, Index samples, Lines out, Lines scratch) {
@@ -101,8 +102,9 @@ void shear_twice(Lines in, const std::vector<Shift<Taps>>& along, Index start,
 // odd number of quarter turns. They keep the volume's sense, so i may be the mirror image of A's.
 template <int Taps>
 struct View {
-  bool along_x, reversed;  // the latter: the columns come in the opposite order to the volume's
-  Index top;               // the first row of A that can differ from zero
+  bool along_x;
+  bool reversed;  // the columns come in the opposite order to the volume's
+  Index top;      // the first row of A that can differ from zero
   std::vector<Shift<Taps>> columns, rows;
 
   View() = default;

@@ -26,7 +26,7 @@ class Waves {
 
 std::unique_ptr<Waves> make_waves(const WaveGrid& grid, int threads);
 
-// Those that are worth their cost on one wave, half of which changes cores in each pass.
+// The threads that are worth using on one wave, as half of it changes cores in each pass.
 inline int threads_for(int threads, Index ny, Index nx) {
   constexpr Index kLeastShare = 64 * 64;  // pixels
   return int(lesser(threads, ceil_div(round_up(ny, kWidth) * round_up(nx, kWidth), kLeastShare)));

@@ -264,7 +264,7 @@ struct Group {
 
   // From kColumn rows of values to kBand, which are `step` floats apart.
   PCAET_INLINE void filter(const Vec* values, float* out, Index step) const {
-    constexpr int kSums = 8;  // they hide the latency
+    constexpr int kSums = 8;  // independent sums hide the latency of a multiply-add
     for (Index h = 0; h < kBand; h += kSums, values += kSums) {
       Vec sums[kSums];
       PCAET_UNROLL

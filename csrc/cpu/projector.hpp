@@ -85,7 +85,7 @@ PCAET_INLINE void sweep(const Shift<Taps>* shifts, Range inputs, Range limits, c
   const Index high = greater(shifts[0].first, shifts[kRows - 1].first) + Taps - 1;
   const Index begin = greater(inputs.begin - high, limits.begin);
   const Index end = lesser(inputs.end - low, limits.end);
-  // Twice round, so that a run of columns needs no wrapping.
+  // The ring's columns are listed twice, so that a run of columns needs no wrapping.
   const float* columns[2 * kRing];
   for (int c = 0; c < 2 * kRing; ++c) columns[c] = ring[c % kRing][0];
   Index fed = begin + low;
@@ -190,7 +190,8 @@ class Projector {
       };
       const auto drain_column = [&](Index j, const float* column) {
         for_bins(band, j, [&](Index offset, const float* weight) {
-          constexpr int kChains = kVectors > 1 ? 2 : 4;  // they hide the latency
+          // Independent sums hide the latency of a multiply-add.
+          constexpr int kChains = kVectors > 1 ? 2 : 4;
           Vec parts[kVectors][kChains];
           PCAET_UNROLL
           for (int h = 0; h < kRows; ++h) {

@@ -68,8 +68,9 @@ class Propagator {
 
  private:
   struct Strip {
-    WaveImage::Columns frequencies, columns;  // the latter: where they lie in a row
-    double distance;                          // of its values; NaN until the first
+    WaveImage::Columns frequencies;
+    WaveImage::Columns columns;  // where those lie in a row
+    double distance;             // of its values; NaN until the first
   };
 
   // On a strip's first use, so that the threads share this work, which costs as much as a slice.

@@ -20,7 +20,7 @@ bool by_planes(Exchanged<const float> volume, const Rotation& rotation, ConstSta
   return planes < lanes * (rotation.factor > 1 ? 0.9 : cached ? 1.05 : 1.35);
 }
 
-// Those of the threads that are worth it: a small share takes less time than handing it over.
+// The threads that are worth using: a small share takes less time than handing it over.
 int useful(int threads, ConstStack volume) {
   return int(lesser(threads, ceil_div(volume.size(), Index(1) << 15)));
 }

@@ -27,7 +27,7 @@ class Camera final : public pcaet::Camera {
 
   void set_tables(const CameraTables& tables) override;
   void intensities(const Exposure* exposures, Stack out) override;
-  // It is a graph. The memory for the moments and for `by_blur` is taken when first needed.
+  // Runs as a CUDA graph. The memory for the moments and `by_blur` is taken when first needed.
   void misfit(const std::vector<Comparison>& comparisons, Loss loss) override;
   void set_attenuation(ConstStack attenuation, Index stride) override;
   void add_attenuation_gradient(Stack by_attenuation, Index stride) override;

@@ -16,7 +16,7 @@ from pcaet._cpu import AMPLITUDE, POISSON
 from pcaet.models.atom_sweep import AtomSweep
 from pcaet.models.atoms import AtomModel, atom_model
 from pcaet.models.views import Views
-from pcaet.ops.imaging import centred_exposures, imaging_plan
+from pcaet.ops.camera import centred_exposures, imaging_plan
 from pcaet.physics import diffuse, optics, scattering
 from pcaet.reference.propagation import through_specimen
 from pcaet.runtime import devices
@@ -78,7 +78,7 @@ def test_the_background_and_its_gradient_match_the_reference(
     plan.misfit(exposures, backend.asarray(measured), AMPLITUDE if weighted else POISSON, losses)
     plan.backward(slices, 1.0, spacing, slices, 0.0, absorbing, by_absorbing)
 
-    wave, pull_back = through_specimen(phases, spacing, lens.energy, 0.4, attenuation=attenuation)
+    wave, pull_back = through_specimen(phases + 1j * attenuation, spacing, lens.energy, 0.4)
     padded = np.ones(period, complex)
     within = np.s_[: shape[1], : shape[2]]
     padded[within] = wave

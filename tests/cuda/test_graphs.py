@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pcaet._cpu import AMPLITUDE, LENS_MOMENTS
-from pcaet.ops.imaging import imaging_plan
+from pcaet.ops.camera import imaging_plan
 from pcaet.physics.optics import Microscope
 from pcaet.runtime import devices
 from strategies import assert_close

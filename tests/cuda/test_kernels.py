@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from pcaet import ops
 from pcaet._cpu import AMPLITUDE, LENS_MOMENTS, LINEAR, PLANE_MOMENTS, POISSON
-from pcaet.ops.imaging import imaging_plan
+from pcaet.ops.camera import imaging_plan
 from pcaet.physics.optics import Microscope
 from pcaet.runtime import devices
 from pcaet.runtime.backend import Packed

@@ -14,7 +14,7 @@ from pcaet._cpu import LINEAR
 from pcaet.models.atom_sweep import AtomSweep
 from pcaet.models.atoms import AtomModel, atom_model
 from pcaet.models.views import Views
-from pcaet.ops.imaging import centred_exposures, imaging_plan
+from pcaet.ops.camera import centred_exposures, imaging_plan
 from pcaet.physics import geometry, optics, scattering
 from pcaet.reference.imaging import Shot
 from pcaet.reference.propagation import through_specimen

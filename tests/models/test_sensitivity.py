@@ -17,7 +17,7 @@ from pcaet.models.views import Views
 from pcaet.models.voxel_grid import VoxelGrid
 from pcaet.models.voxels import VoxelModel
 from pcaet.ops import orientation
-from pcaet.ops.imaging import centred_exposures, imaging_plan
+from pcaet.ops.camera import centred_exposures, imaging_plan
 from pcaet.physics import geometry
 from pcaet.physics.optics import Microscope
 from pcaet.reference.imaging import Shot, pixel_losses
@@ -97,7 +97,7 @@ def test_the_references_specimen_gradients_match_finite_differences(loss):
     point = PHASES, rng.uniform(0, 0.1, PHASES.shape), 1 + 0.1 * random_wave(rng, PHASES.shape[1:])
 
     def run(phases, attenuation, wave):
-        exit_wave, pull_back = specimen(phases, attenuation=attenuation, wave=wave)
+        exit_wave, pull_back = specimen(phases + 1j * attenuation, wave=wave)
         value, by_wave, _ = shot.misfit(exit_wave, measured, loss)
         return value, pull_back(by_wave)
 

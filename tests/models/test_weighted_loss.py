@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from pcaet._cpu import AMPLITUDE, LENS_MOMENTS, POISSON
 from pcaet.models.sensitivity import lens_gradients
-from pcaet.ops.imaging import centred_exposures, imaging_plan
+from pcaet.ops.camera import centred_exposures, imaging_plan
 from pcaet.physics.optics import Microscope
 from pcaet.reference.imaging import Shot
 from pcaet.reference.propagation import through_specimen

@@ -11,8 +11,9 @@ import numpy as np
 
 from .. import _cpu, ops, reference
 from ..models.sensitivity import LENS_TERMS, lens_gradients
-from ..ops.imaging import centred_exposures, imaging_plan
+from ..ops.camera import centred_exposures, imaging_plan
 from ..physics.optics import Microscope
+from ..physics.spectra import centred
 from ..reference import projection
 from ..reference.imaging import Shot
 from ..reference.propagation import through_specimen
@@ -61,7 +62,7 @@ def _in_a_support(backend: Backend) -> Results:
     previous = values[::-1]
     mask = values[:, ::-1] > 0
     radius = 24.0
-    z, x = (np.arange(size) - (size - 1) / 2 for size in SHAPE[::2])
+    z, x = map(centred, SHAPE[::2])
     inside = z[:, None, None] ** 2 + x**2 <= radius**2
     projected = reference.project(values * inside, -58, 5)
     stepped = values - 0.5 * inside * reference.project_adjoint(projected, -58, 5, SHAPE[0])

@@ -132,7 +132,7 @@ def _predicts_better(ours: TiltSeries, theirs: TiltSeries, seen: Detector | None
     """Whether our defoci predict left-out tilts better, if the tilts can tell."""
     if not film.can_show_depth(geometry.stage_angles(ours.tilt_angles)[:, geometry.TILT]):
         return False
-    trials = [predicted(_coarse(series, seen).apply(series)) for series in (ours, theirs)]
+    trials = [predicted(_coarse(series, seen).apply(series), 1) for series in (ours, theirs)]
     return trials[0].correlation > trials[1].correlation
 
 

@@ -12,7 +12,7 @@ from ..models.imaging import Grid, Loss, Slices
 from ..models.sensitivity import DEFOCUS, LOG_GAIN
 from ..models.specimen import Specimen
 from ..models.views import Views
-from ..ops.imaging import fast_size
+from ..ops.camera import fast_size
 from ..physics import optics
 from ..runtime.arrays import Floats
 from ..runtime.backend import Backend

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..ops.imaging import fast_size
+from ..ops.camera import fast_size
 from ..physics import geometry
 from ..runtime.arrays import Floats
 from .grids import guard_band, passed_frequency, wave_size

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..ops.imaging import fast_size
+from ..ops.camera import fast_size
 from ..physics import optics
 from ..physics.optics import Microscope
 from ..runtime.arrays import Floats

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._cpu import AMPLITUDE, LENS_MOMENTS, POISSON, plan_bytes
-from ..ops import imaging
+from ..ops.camera import detector_tables, imaging_plan, lens_tables
 from ..physics import camera, counts, diffuse, optics, spectra
 from ..physics.alignment import Alignment
 from ..physics.series import TiltSeries
@@ -55,7 +55,7 @@ class Hrtem(Imaging):
             background = diffuse.background_transfer(
                 microscope, grid.absorber, defocus, grid.period_shape, grid.sampling
             )
-        self._plan = imaging.imaging_plan(
+        self._plan = imaging_plan(
             backend,
             microscope,
             grid.wave_shape,
@@ -126,9 +126,9 @@ class Hrtem(Imaging):
         grid, noise = self.grid, views.noise_spectrum
         new, old = views.microscope, self.views.microscope
         if new.aberrations != old.aberrations:
-            self._tables |= imaging.lens_tables(new, grid.period_shape, grid.sampling)
+            self._tables |= lens_tables(new, grid.period_shape, grid.sampling)
         if (new.mtf, noise) != (old.mtf, self.views.noise_spectrum):
-            self._tables |= imaging.detector_tables(new, grid.field_shape, views.pixel_size, noise)
+            self._tables |= detector_tables(new, grid.field_shape, views.pixel_size, noise)
         super().set_views(views)
         counted = self.loss is Loss.LIKELIHOOD and noise is None
         self._pixel_loss = POISSON if counted else AMPLITUDE
@@ -222,11 +222,7 @@ class Hrtem(Imaging):
         self, losses: Floats, pixels: Floats, moments: Callable[[], Floats]
     ) -> tuple[dict[str, Any], Alignment]:
         detector = self.views.detector
-        settings: dict[str, Any] = {
-            "wave_shape": list(self.grid.wave_shape),
-            "vacuum": detector.vacuum,
-            "noise_cost": float(pixels.sum()) / (4 * detector.electrons),
-        }
+        settings: dict[str, Any] = {"vacuum": detector.vacuum}
         if (mtf := self.views.microscope.mtf) is not None:
             settings["mtf"] = list(mtf)
         chi_squared = 4 * detector.electrons * losses / np.maximum(pixels, 1)

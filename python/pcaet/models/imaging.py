@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..ops.imaging import centred_exposures
+from ..ops.camera import centred_exposures
 from ..physics import scattering
 from ..physics.alignment import Alignment
 from ..physics.geometry import rotations
@@ -125,9 +125,9 @@ class Imaging(ABC):
         """How far in Å from its ray a point of a specimen `depth` Å deep shows in the images."""
 
     @staticmethod
-    @abstractmethod
     def slice_thickness(views: Views) -> float:
-        """The depth in Å that one slice can stand for."""
+        """The depth in Å that one slice can stand for. If the mode is `additive`, it is any."""
+        return np.inf
 
     @staticmethod
     @abstractmethod

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..physics import counts
 from ..physics.series import TiltSeries
 from ..runtime.arrays import Floats, Images
 from ..runtime.communicator import Communicator
@@ -38,7 +39,6 @@ class Measurements:
         means = np.zeros(self.series.defocus.shape)
         for tilt in range(ranks.rank, len(means), ranks.size):
             images = self.views.detector.intensities(self.series, tilt)
-            pixels = np.maximum(np.count_nonzero(images >= 0, axis=(1, 2)), 1)
-            means[tilt] = np.sum(images, (1, 2), np.float64, where=images >= 0) / pixels
+            means[tilt] = counts.means(images, images < 0).ravel()
         means = ranks.allreduce(means)
         return np.where(means > 0, means, 1)

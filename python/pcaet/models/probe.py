@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ops.imaging import fast_size
+from ..ops.camera import fast_size
 from ..physics import spectra
 from ..runtime.arrays import Floats, Images, Values
 from ..runtime.backend import Array, Backend

@@ -91,10 +91,6 @@ class Projection(Imaging):
         return SINC_TAPS * views.pixel_size
 
     @staticmethod
-    def slice_thickness(views: Views) -> float:
-        return math.inf
-
-    @staticmethod
     def workspace_bytes(grid: Grid, loss: Loss | None) -> int:
         return 8 * packed_size((grid.views.defocus.shape[1], *grid.views.image_shape))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._cpu import LENS_MOMENTS
-from ..physics import optics
+from ..physics import optics, spectra
 from ..runtime.arrays import Floats
 
 # The powers of q in the phase of an aberration, whose squares the moments hold too.
@@ -104,7 +104,7 @@ def rigid_moments(planes: Floats, pixel_size: float, thickness: float) -> Floats
     All the material of a slice is taken to lie in its middle.
     """
     fx, fy, fz, twist, x_fz, y_fz, w, wx, wy, w_r2 = planes.T
-    z = (np.arange(len(planes)) - (len(planes) - 1) / 2) * thickness / pixel_size
+    z = spectra.centred(len(planes)) * thickness / pixel_size
     total = max(w.sum(), 1e-30)
     cx, cy, cz = wx.sum() / total, wy.sum() / total, (w * z).sum() / total
     along_beam = pixel_size / thickness

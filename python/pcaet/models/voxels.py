@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._cpu import SINC_TAPS
 from ..ops import orientation
 from ..ops.orientation import Step
-from ..ops.rotation import TAPS
-from ..physics import geometry
+from ..physics import geometry, spectra
 from ..physics.geometry import PITCH, ROLL
 from ..runtime.arrays import Floats, Images
 from ..runtime.backend import Array, Backend, Packed
@@ -52,7 +52,7 @@ class VoxelModel(Specimen):
         self._ranks = ranks = ranks or Communicator()
         self._owners = owners or [0] * len(grid.views.angles)
         self._batch = batch
-        self._chain = orientation.Chain(backend, TAPS["sinc"])
+        self._chain = orientation.Chain(backend, SINC_TAPS)
         self._memory = backend.empty((grid.batch_floats(ranks, batch),))
         self._summed = backend.stack((1, *grid.upright_shape[1:])) if grid.mode.additive else None
         self._rolled = backend.stack(grid.slice_shape) if grid.rolling else None
@@ -140,13 +140,14 @@ class VoxelModel(Specimen):
         return super().intensities(tilt)
 
     def usable(self, measured: Images, tilt: int) -> Images:
-        """Rays that pass above or below a volume whose slices are summed are ignored, as the
-        specimen may go on there.
+        """Without the rays that pass above or below a volume whose slices are summed.
+
+        The specimen may go on there.
         """
         views, grid = self.views, self.grid
         if not grid.mode.additive or grid.pitched[tilt]:
             return measured
-        y, x = (np.arange(size) - (size - 1) / 2 for size in views.image_shape)
+        y, x = map(spectra.centred, views.image_shape)
         shift_x, shift_y = views.shifts[tilt].T[..., None, None] / views.pixel_size
         roll = math.radians(views.angles[tilt, ROLL])
         heights = (y[:, None] - shift_y) * math.cos(roll) - (x - shift_x) * math.sin(roll)

@@ -208,7 +208,7 @@ def _findings(
 ) -> tuple[dict[str, Any], Alignment | None]:
     """The result's settings and alignment, with a warning of whatever went wrong."""
     loss, costs, window = descent.loss, descent.progress.costs, start.window
-    lost = descent.diverged()
+    grid, noise, lost = loss.grid, loss.noise_cost, descent.diverged()
     final_step = descent.step * descent.progress.step_scale
     if lost == len(costs):
         raise InputError(
@@ -229,21 +229,20 @@ def _findings(
         "iterations": len(costs),
         "converged": descent.converged(),
         **problem.choices,
-        "binning": loss.grid.binning,
+        "binning": grid.binning,
         "weight": descent.weight(costs[-1]),
         "step": descent.step,
         "final_step": final_step,
         **found,
         "device": loss.backend.name,
     }
-    if "wave_shape" in found:
-        settings["guard_band"] = loss.grid.guard
+    if grid.mode.has_lens:
+        settings.update(wave_shape=list(grid.wave_shape), guard_band=grid.guard, noise_cost=noise)
     if window:
         settings["window"] = list(window.shape)
     if (ranks := loss.ranks).size > 1:
-        own = window.rows(ranks) if window else ranks.slab(loss.grid.shape[1]).own
+        own = window.rows(ranks) if window else ranks.slab(grid.shape[1]).own
         settings["rows"] = [own.start, own.stop]
-    noise = loss.noise_cost
     bound = max(_FAILED_NOISE * noise, _FAILED_SIGNAL * loss.empty_losses.sum())
     finished = descent.converged() or len(costs) >= descent.most_iterations
     # No volume explains a film that lies outside it.

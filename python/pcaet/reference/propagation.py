@@ -24,15 +24,14 @@ def through_specimen(
     absorption: float = 0.0,
     wave: ArrayLike | None = None,
     band_limit: float | None = None,
-    attenuation: ArrayLike = 0.0,
 ) -> tuple[Values, Callable[[ArrayLike], tuple[Values, Values, Values]]]:
     """The exit wave, and a function that carries a loss's gradient by it back.
 
-    That gives the gradients by the real phases, by the attenuation (which an imaginary phase is
-    too) and by the incident wave.
+    That gives the gradients by the phases' real parts, by their imaginary parts and by the incident
+    wave.
     """
     slices = np.asarray(phases, complex)
-    transmissions = np.exp(1j * slices - absorption * slices.real - attenuation)
+    transmissions = np.exp(1j * slices - absorption * slices.real)
     k = 1 / optics.wavelength(energy)
     q = np.hypot(*optics.frequencies(slices.shape[1:], (pixel_size, pixel_size)))
     passed = (q < k) & (q <= (band_limit or np.inf))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..physics.spectra import centred
 from ..runtime.arrays import Values
 
 
@@ -15,7 +16,7 @@ def plane_moments(slices: Values, gradient: Values) -> Values:
     """``[plane, sum]``, as ``csrc/common/rigid.hpp`` defines them."""
     s = np.asarray(slices, float)
     g = np.asarray(gradient, float)
-    y, x = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in s.shape[1:]), indexing="ij")
+    y, x = np.meshgrid(*map(centred, s.shape[1:]), indexing="ij")
     by_y, by_x = (slope(s, axis) for axis in (1, 2))
     fx = -g * by_x
     fy = -g * by_y

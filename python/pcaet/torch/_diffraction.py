@@ -54,7 +54,7 @@ def _intensities_backward(wanted: Any, cotangent: Tensor, ticket: Tensor, *given
 
 def _loss_backward(wanted: Any, cotangent: Tensor, *saved: Any) -> Any:
     gradients, given = saved[:3], saved[3:]
-    if any(wanted[1:]) and not given[-1]:  # under vmap, the forward pass cannot tell
+    if any(wanted[1:]) and not given[-1]:  # Under vmap the forward pass saw none as tracked.
         gradients = _loss(*given[:-1], True)[1:]
     *scaled, by_positions = _scale(cotangent, *gradients, *given[:3])
     return *scaled, by_positions.cpu() if wanted[2] else None

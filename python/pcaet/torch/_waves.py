@@ -172,8 +172,7 @@ def multislice(
     arguments = _op_arguments(phases, wave, spacing, *numbers)
     if out is not None and _arguments.writes_directly(out, phases, wave):
         return _multislice.forward(*arguments, out=out)[0]
-    result: Tensor = _multislice.op(*arguments)[0]
-    return result if out is None else out.copy_(result)
+    return _arguments.deliver(_multislice.op(*arguments)[0], out)
 
 
 @checks.public
