@@ -57,7 +57,9 @@ def test_views_about_two_axes_are_drawn_by_index(alignment, series):
 
 
 def test_the_residual_vanishes_once_aligned_and_leaves_out_masked_pixels(alignment, series, result):
-    images = predict(alignment.apply(series), result, range(3)) * alignment.vacuum[..., None, None]
+    images = [
+        predict(alignment.apply(series), result, tilt) for tilt in range(3)
+    ] * alignment.vacuum[..., None, None]
     mask = np.zeros(images.shape, bool)
     mask[1, 0, 5, 7], images[1, 0, 5, 7] = True, 1e6
     series = replace(series, images=images, mask=mask)

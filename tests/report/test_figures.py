@@ -18,7 +18,7 @@ def labels(axes):
 
 
 def test_the_residual_vanishes_where_the_potential_explains_the_images(series, result):
-    images = predict(series, result, range(3)) * 100
+    images = np.array([predict(series, result, tilt) for tilt in range(3)]) * 100
     exact = pcaet.TiltSeries(
         images, series.tilt_angles, series.defocus, 0.5, series.microscope, dose_per_image=400
     )

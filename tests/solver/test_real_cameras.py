@@ -129,9 +129,10 @@ def test_a_fit_that_fails_says_so_soon_and_gives_no_error_bars(monkeypatch):
     wrong = dataclasses.replace(series, images=images)
     with pytest.warns(UserWarning, match="volume does not explain the images.*try align"):
         assert not pcaet.reconstruct(wrong).settings["converged"]
-    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="does not explain"):
-        patch.setattr("pcaet.solver.descent.MOST_ITERATIONS", 2)  # before the cost levels off
+    monkeypatch.setattr("pcaet.solver.descent.MOST_ITERATIONS", 2)  # before the cost levels off
+    with pytest.warns(UserWarning, match="volume does not explain the images"):
         assert not pcaet.reconstruct(wrong).settings["explained"]
+    monkeypatch.undo()
 
     evaluate, calls = Likelihood.evaluate, []
     monkeypatch.setattr(

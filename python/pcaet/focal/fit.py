@@ -96,7 +96,7 @@ def recover(
                 fit.settings[image], matched[image] = found, True
         return fitted(fit.settings, matched) if matched[doubted].any() else (specimen, fit)
 
-    held = np.zeros_like(seen)
+    held = np.zeros_like(seen)  # No image is free.
     if align is False:
         specimen, fit = fitted(stated, held)
     else:

@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cpu import SINC_TAPS
 from ..ops import orientation
 from ..physics import diffuse, geometry, scattering
 from ..physics.geometry import PITCH, ROLL, TILT
@@ -136,7 +135,7 @@ class AtomModel(Specimen):
         #: Tilts that are imaged together must lie evenly in memory.
         self._stacks = backend.empty((group, stacks, size))
         self._profiles = backend.asarray(self.footprint.profiles)
-        self._chain = orientation.Chain(backend, SINC_TAPS)
+        self._chain = orientation.Chain(backend)
 
     def most_twins(self, parts: int) -> int:
         """The threads that should each take some of so many `parts` of the tilts."""

@@ -34,7 +34,6 @@ class Hrtem(Imaging):
     power. Where it is, the likelihood is Poisson's, of measured intensities.
     """
 
-    noun = "images"
     unit = "V"
     has_lens = True
     additive = False

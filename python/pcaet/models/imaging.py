@@ -72,8 +72,7 @@ class Imaging(ABC):
     Without a `loss` it only forms images, which takes less memory.
     """
 
-    #: What its images are called, and the unit of a volume that is found from them.
-    noun: ClassVar[str]
+    #: Of a volume that is found from its images.
     unit: ClassVar[str]
     #: Whether images have a defocus, a microscope, and a vacuum level that counts electrons.
     has_lens: ClassVar[bool]

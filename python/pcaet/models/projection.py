@@ -35,7 +35,6 @@ class Projection(Imaging):
     changes of brightness, which would turn and shift them.
     """
 
-    noun = "projections"
     unit = ""
     has_lens = False
     additive = True

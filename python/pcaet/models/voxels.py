@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._cpu import SINC_TAPS
 from ..ops import orientation
 from ..ops.orientation import Step
 from ..physics import geometry, spectra
@@ -52,7 +51,7 @@ class VoxelModel(Specimen):
         self._ranks = ranks = ranks or Communicator()
         self._owners = owners or [0] * len(grid.views.angles)
         self._batch = batch
-        self._chain = orientation.Chain(backend, SINC_TAPS)
+        self._chain = orientation.Chain(backend)
         self._memory = backend.empty((grid.batch_floats(ranks, batch),))
         self._summed = backend.stack((1, *grid.upright_shape[1:])) if grid.mode.additive else None
         self._rolled = backend.stack(grid.slice_shape) if grid.rolling else None
@@ -174,10 +173,11 @@ class VoxelModel(Specimen):
         if self._summed is not None:
             stack = self._summed
             self.backend.kernels.shift_planes(upright, self._shear(tilt, 0), 1, stack)
-        count = stack.shape[0]
         if self._rolled is not None:
-            source, stack = stack, self._rolled.with_planes(count)
-            self._chain.forward(self._roll_steps(source, tilt), source, stack)
+            steps = self._roll_steps(stack, tilt)
+            source, stack = stack, Packed.within(self._rolled.data, steps[-1].shape)
+            self._chain.forward(steps, source, stack)
+        count = stack.shape[0]
         spacing = np.full(count, self.grid.binning * self.grid.sampling)
         spacing[-1] *= -(count - 1) / 2
         gradient = self._room_for_gradient(stack) if self._summed is None else stack

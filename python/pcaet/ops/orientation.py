@@ -150,7 +150,7 @@ def scratch_size(steps: list[Step]) -> int:
 class Chain:
     """Runs steps on stacks, forwards or transposed. Keeps the stacks in between."""
 
-    def __init__(self, backend: Backend, taps: int) -> None:
+    def __init__(self, backend: Backend, taps: int = SINC_TAPS) -> None:
         self._backend = backend
         self._taps = taps
         self._scratch: list[Array | None] = [None, None]

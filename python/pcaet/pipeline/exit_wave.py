@@ -9,11 +9,10 @@ from ..focal.fit import recover
 from ..focal.images import FocalSeries
 from ..focal.result import ExitWave, faults
 from ..focal.wave import with_settings
-from ..models.modes import mode_of
 from ..models.views import Views
 from ..physics.alignment import warn_of_flagged
 from ..physics.camera import estimate_noise
-from ..physics.series import TiltSeries, check_series
+from ..physics.series import TiltSeries, check_series, has_lens
 from ..runtime import bars, checks, devices, memory
 from ..runtime.blas import one_blas_thread
 from ..runtime.checks import InputError
@@ -64,9 +63,9 @@ def exit_wave(
     from scipy import fft
 
     check_series(series)
-    if not (mode := mode_of(series)).has_lens:
+    if not has_lens(series.contrast):
         raise InputError(
-            f"the series holds {mode.noun}, which have no wave",
+            "the series holds projections, which have no wave",
             "give phase-contrast images at two or more defoci",
         )
     if not np.ptp(series.defocus, axis=1).all():
@@ -95,7 +94,7 @@ def exit_wave(
         if align is None and (defocused or lens.series.microscope != series.microscope):
             align = True
         views = Views.of(lens.series if align else series, detector)
-        stated = np.dstack([Views.of(series).shifts, series.defocus, np.log(views.gains)])
+        stated = np.dstack([views.shifts, series.defocus, np.log(views.gains)])
         with bars.bar(tilts, "exit wave", progress) as bar:
             for tilt in range(tilts):
                 images = FocalSeries(detector.intensities(series, tilt), views)

@@ -119,7 +119,7 @@ def plot_images(series: TiltSeries, result: Reconstruction, *, tilt: int | None 
         series = result.alignment.apply(series)
     if result.voxel_size > series.pixel_size and "pixel_size" in result.settings:
         series = resampled(series, result.voxel_size)
-    predicted = predict(series, result, [tilt], threads=1)[0]
+    predicted = predict(series, result, tilt)
     source = Measurements(series)
     if source.mode.has_lens:
         measured = np.ma.masked_less(source.views.detector.intensities(series, tilt), 0)

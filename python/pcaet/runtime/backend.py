@@ -61,10 +61,6 @@ class Packed(NamedTuple):
         floats = memory.reshape(-1)[start : start + packed_size(shape)]
         return Packed(floats.reshape(blocks(ny), nz, nx, LANES), ny)
 
-    def with_planes(self, count: int) -> Packed:
-        """The same memory as a stack of fewer planes, with undefined contents."""
-        return Packed.within(self.data, (count, *self.shape[1:]))
-
 
 class Backend:
     """A device's memory and its kernels, which ``csrc/common/backend.hpp`` describes.
