@@ -25,7 +25,7 @@ from ..refinement.decisions import Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film.sites import is_faint, outline
 from ..refinement.likelihood import Observed
-from ..refinement.misalignment import rematched, views_are_off
+from ..refinement.misalignment import views_are_off
 from ..refinement.scene import Scene
 from ..refinement.species import Species
 from ..refinement.start import Start
@@ -197,10 +197,6 @@ def refined(
             first = _first(prepared, atoms, kinds, bool(align), backend, ranks)
             shown = progress and ranks.rank == 0
             posterior, trusted = _fitted(first, saved, threads, shown)
-            if align and trusted and (again := rematched(prepared.series, posterior)):
-                # The first fit keeps the checkpoint, from which a resumed run gets here at once.
-                unsaved = Checkpoint(None, None, False, ranks)
-                posterior, trusted = _fitted(again, unsaved, threads, shown)
             kept = posterior if trusted else _shrunk(first, posterior, atoms)
             found, left = _result(kept, atoms, bool(align))
             if not trusted:

@@ -11,6 +11,7 @@ import numpy as np
 from ..models.atoms import atom_model
 from ..physics import geometry
 from ..refinement import belief, findings
+from ..refinement.blocks.views import ViewCorrections
 from ..refinement.decisions import SURE, Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film import noise, sites
@@ -55,10 +56,9 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
     observed, views = at.likelihood.observed, at.scene.views
     pixels = np.maximum(observed.pixels, 1)
     if isinstance(observed, Learnt):
-        pairs = list(at.images())
-        atoms.info["r_factor"], backgrounds = observed.compared(pairs)
+        atoms.info["r_factor"], backgrounds = observed.compared(at.images())
         misfit = at.sums.losses / pixels
-        return Misfit(observed.left_by(pairs), misfit / np.median(misfit[misfit > 0]), backgrounds)
+        return Misfit(noise.left_of_projections(at), misfit / np.median(misfit[misfit > 0]), backgrounds)
     if supported := at.scene.species.has_film:
         _, left, each = noise.measure(at)
     else:
@@ -195,9 +195,7 @@ def _mirror_fits_better(at: Estimate) -> bool:
     views, observed, model = at.scene.views, at.likelihood.observed, at.likelihood.model
     positions, terms, backend = at.scene.positions, at.coefficients.terms, model.backend
     # Defoci that were fitted have followed the specimen's mean depth.
-    fitted = (
-        "ViewCorrections" in at.blocks and "defocus" in vars(at.blocks["ViewCorrections"])["free"]
-    )
+    fitted = ViewCorrections.frees(at, "defocus")
     depths = geometry.rotations(views.angles)[:, 2:] @ positions.mean(axis=0)
     other = replace(
         views, angles=views.angles * [-1, -1, 1], defocus=views.defocus + 2 * fitted * depths

@@ -68,17 +68,6 @@ class Learnt(Observed):
         backgrounds = self._offset + self._unit * np.array(levels) / np.maximum(self.pixels, 1)
         return float(sums[0] / sums[1]), backgrounds
 
-    def left_by(self, pairs: list[tuple[Any, Images]]) -> float:
-        """Of the power that the images have above their white noise, the part that is left.
-
-        Only the frequencies of atoms count, as any volume explains the specimen's outline.
-        """
-        left = np.array(noise_spectrum(pairs))
-        whole = np.array(noise_spectrum((measured, 0 * images) for measured, images in pairs))
-        q = spectra.FREQUENCIES * 0.5 / self.views.pixel_size
-        weights, white = q * (np.abs(q - 0.5) < 0.25), left[-4:].mean()
-        return float(max(weights @ (left - white), 0) / max(weights @ (whole - white), 1e-30))
-
 
 def noise_spectrum(pairs: Iterable[tuple[Any, Images]]) -> list[float]:
     """The mean periodogram of what predicted images leave of the weighted ones, as a table."""

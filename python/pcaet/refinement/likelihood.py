@@ -86,7 +86,7 @@ class Likelihood:
         ranks: Communicator | None = None,
         kind: type[Observed] = Observed,
     ) -> None:
-        self.model = model
+        self.series, self.model = series, model
         self.observed = kind(series, model.views, model.backend)
         self.sweep = AtomSweep(model, self.observed.packed, ranks)
         #: What turns the sweep's loss into the negative log likelihood.

@@ -1,15 +1,13 @@
 """Whether fitted atoms show the views to be off: slightly, or by whole steps of a lattice."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..alignment.matching import LATTICE_STEP, first_corrections
 from ..alignment.unknowns import EVERYTHING, Unknowns
 from ..models.modes import mode_of
-from ..physics.series import TiltSeries
+from ..runtime.arrays import Floats
+from .blocks.views import ViewCorrections
 from .decisions import Posterior
-from .estimate import Estimate
 
 # The dispersion of the sites, over that of the images, at which the tilts clearly disagree.
 _DISAGREEMENT = 1.5
@@ -31,22 +29,17 @@ def views_are_off(posterior: Posterior) -> bool:
     return bool(fall > 2 * np.count_nonzero(step) + at.scene.positions.size)
 
 
-def rematched(series: TiltSeries, posterior: Posterior) -> Estimate | None:
-    """A new start with the images that have slipped put back, if the tilts disagree and any has.
+def slips(posterior: Posterior) -> Floats | None:
+    """Corrections that put back the images that have slipped, if the tilts disagree and any has.
 
     Traced atoms include the false ones that such images make. Fitted atoms have lost most of them.
     """
     at = posterior.at
-    if (
-        not len(at.scene.positions)
-        or np.median(posterior.dispersions) < _DISAGREEMENT * at.dispersion
-    ):
+    agreed = np.median(posterior.dispersions) < _DISAGREEMENT * at.dispersion
+    if agreed or not ViewCorrections.frees(at, "shift"):
         return None
     predicted = [images.copy() for _, images in at.images()]
     # The atoms were fitted to where the images are, so any better place is significant.
-    unknowns = Unknowns(at.scene.views)
-    slips = first_corrections(series, unknowns, lambda _: predicted.__getitem__, agreement=1)
-    if np.abs(slips).max() < LATTICE_STEP:
-        return None
-    views = at.blocks["ViewCorrections"]
-    return at.afresh().including(replace(views, values=views.values + slips))
+    series, unknowns = at.likelihood.series, Unknowns(at.scene.views)
+    found = first_corrections(series, unknowns, lambda _: predicted.__getitem__, agreement=1)
+    return found if np.abs(found).max() > LATTICE_STEP else None

@@ -18,7 +18,8 @@ from .blocks.sites import Sites
 from .decisions import Posterior
 from .estimate import Estimate
 from .film import noise, sites
-from .learnt import Learnt, noise_spectrum
+from .learnt import noise_spectrum
+from .restarts import restarted
 
 #: A fit has failed if it leaves this part of the images' signal unexplained.
 FAILED = 0.5
@@ -42,9 +43,7 @@ _FEW = 1 / 300
 _ROUNDING = 0.1
 # The rms by which atoms may differ from their species: four times it lies half way to vacuum.
 _MOST_SPREAD = 1 / 8
-# So many false sites spoil the atoms' shapes. If only this part remains, the fit starts again.
-_FEW_REMAIN = 2 / 3
-_MOST_VIBRATION = 0.17  # Å rms, which few atoms reach in a solid
+_MOST_RESTARTS = 2
 
 
 class Phase(IntEnum):
@@ -65,6 +64,7 @@ class Progress:
     atoms: int = 0
     #: The number of sites from which the fit started, or last started again.
     given: int = 0
+    restarts: int = 0
     #: False if the images contradict the model, in which all atoms of a species look alike.
     trusted: bool = True
 
@@ -115,7 +115,7 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
     """Add sites for as long as that finds atoms; after that, decide them."""
     posterior = posterior_of(at)
     growing, memory, rounds = progress.phase == Phase.GROW, progress.memory, progress.rounds
-    then = partial(Progress, given=progress.given)
+    then = partial(Progress, given=progress.given, restarts=progress.restarts)
     on_film = at.scene.species.has_film
     learnt = not at.scene.has_scale
     unexplained = 0.0 if on_film else at.likelihood.observed.unexplained(at.dispersion)
@@ -147,7 +147,7 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
             if wanted or (learnt and not rounds):
                 return after, then(carried, Phase.GROW, _GROW_STEPS, rounds + 1, atoms)
         if learnt and _is_contradicted(posterior):
-            return at, Progress(phase=Phase.DONE, trusted=False)
+            return _ended(at, posterior, progress, Progress(phase=Phase.DONE, trusted=False))
         rounds = 0
 
     forced = failed or rounds + 1 >= _MOST_DECISIONS
@@ -155,34 +155,26 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
     change, final = changes.decided(posterior, tolerated)
     if change:
         at, memory = _changed(at, memory, change)
-    if final and len(at.scene.positions) < _FEW_REMAIN * progress.given:
-        return at.afresh(), Progress(given=len(at.scene.positions))
-    if final and progress.given and _hides_behind_its_width(at):
-        values = Sites.of(at).values.copy()
-        values[:, 3] = at.scene.species.levels[at.scene.states]
-        return at.afresh().including(Sites(values, np.ones(len(values), bool))), Progress()
-    if failed:
-        return at, Progress(phase=Phase.DONE)
-    if final:
-        return at, Progress(memory, Phase.POLISH, _POLISH_STEPS)
-    return at, then(memory, Phase.DECIDE, _DECIDE_STEPS, rounds + 1)
+    if not final:
+        return at, then(memory, Phase.DECIDE, _DECIDE_STEPS, rounds + 1)
+    end = Progress(memory, Phase.DONE if failed else Phase.POLISH, _POLISH_STEPS)
+    return _ended(at, posterior, progress, end)
 
 
-def _hides_behind_its_width(at: Estimate) -> bool:
-    """Whether a species is wider than another by more than vibration explains, as a blur is shared.
-
-    Its atoms are then lighter ones, and the fit starts again with every strength free.
-    """
-    widths = np.broadcast_to(at.scene.widths, at.scene.species.numbers.shape)
-    present = at.scene.weights.any(axis=0) & ~at.scene.species.of_substrate
-    return bool(present.any() and np.ptp(widths[present] ** 2) > _MOST_VIBRATION**2)
+def _ended(
+    at: Estimate, posterior: Posterior, progress: Progress, end: Progress
+) -> tuple[Estimate, Progress]:
+    """Go on to the `end`, unless the fit is to start again."""
+    if progress.restarts < _MOST_RESTARTS and (
+        again := restarted(at, posterior, progress.given, end.trusted)
+    ):
+        return again, Progress(given=len(again.scene.positions), restarts=progress.restarts + 1)
+    return at, end
 
 
 def _is_contradicted(posterior: Posterior) -> bool:
     """Whether projections show atoms that differ from their species, or much else than atoms."""
-    observed = posterior.at.likelihood.observed
-    assert isinstance(observed, Learnt)
-    left = observed.left_by(list(posterior.at.images()))
+    left = noise.left_of_projections(posterior.at)
     return left > FAILED / 2 or changes.spread(posterior) > _MOST_SPREAD
 
 

@@ -30,13 +30,16 @@ class Brightness(Block):
     def preconditioner(self, at: Estimate) -> Preconditioner:
         """Jacobi's, from the sites that are held. Species that are alike keep their ratio.
 
-        A film keeps its first brightness, or it would rise to take the specimen's faint sites.
+        A film keeps its first brightness, or it would rise to take the specimen's faint sites. So
+        does a species until most of its sites are held, as free strengths trade against it.
         """
         held = np.bincount(at.scene.states, minlength=len(self.values) + 1)[1:]
         curvatures = held * at.likelihood.information.of_change(at.coefficients.species)
         levels = at.scene.species.levels[1:]
         fitted = (levels < levels[-1]) & ~at.scene.species.of_substrate
-        together = np.equal.outer(levels, levels) & np.outer(fitted, fitted)
+        alike = np.equal.outer(levels, levels)
+        fitted &= alike @ held > alike @ at.scene.weights.sum(axis=0) / 2
+        together = alike & np.outer(fitted, fitted)
         totals = together @ curvatures
         return partial(np.matmul, together * (totals > 0) / (totals + self.LONGEST_STEP**-2))
 

@@ -33,6 +33,11 @@ class ViewCorrections(Block):
             values = first_corrections(start.series, unknowns, start.predictor, start.coarse)
         return cls(values, list(start.free_views), unknowns.plausible)
 
+    @classmethod
+    def frees(cls, at: Estimate, unknown: str) -> bool:
+        block = at.blocks.get(cls.__name__)
+        return isinstance(block, cls) and unknown in block.free
+
     def apply(self, scene: Scene) -> Scene:
         return replace(scene, views=Unknowns(scene.views, self.free).views(self.values))
 

@@ -46,13 +46,15 @@ class ThermalWidths(Block):
         """Jacobi's, with the Fisher information summed over the sites of each level.
 
         Species that are alike keep one width, or the widths would drive them apart. A substrate
-        keeps its first width, as only those of its atoms are seen that noise makes sharper.
+        keeps its first width, as only those of its atoms are seen that noise makes sharper. While
+        most strengths are free, all keep one width, or false sites would get a species of their own.
         """
         scene = at.scene
         members = np.sum(scene.weights**2, axis=0) + 1
         curvatures = members * at.likelihood.information.of_change(at.coefficients.by_width)
         levels, fitted = scene.species.levels[1:], ~scene.species.of_substrate
-        together = np.equal.outer(levels, levels) & np.outer(fitted, fitted)
+        alike = np.equal.outer(levels, levels) | (np.mean(scene.states > 0) < 0.5)
+        together = alike & np.outer(fitted, fitted)
         inverse = together / (together @ curvatures + 1)
         shares = inverse @ self.held
         inverse -= np.outer(shares, shares) / (shares @ self.held + 1e-30)

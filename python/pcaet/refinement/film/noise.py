@@ -1,11 +1,12 @@
 """The part of the film that has no sites, as noise that is learnt from the residual."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...physics import spectra
-from ...runtime.arrays import Floats
+from ...runtime.arrays import Floats, Images
 from ..estimate import Estimate
 from ..likelihood import residuals
 
@@ -37,14 +38,8 @@ def measure(at: Estimate) -> Residual:
     """The residual's spectrum, and its power where the specimen is against that beside it."""
     from scipy.fft import rfft2
 
-    observed, information = at.likelihood.observed, at.likelihood.information
-    views = at.scene.views
-    shape = views.image_shape
-    rows, columns = (np.arange(n) * _TILES // n for n in shape)
-    tiles = rows[:, None] * _TILES + columns
-    edges = [np.linspace(-0.5, 0.5, _TILES + 1) * size * views.pixel_size for size in shape]
-    strengths = information.of_change(at.coefficients.terms)
-    plane = spectra.Plane(shape)
+    observed, views = at.likelihood.observed, at.scene.views
+    plane = spectra.Plane(views.image_shape)
     power = np.zeros(plane.q.shape)
     slopes = np.zeros(2)
     chi_squared = []
@@ -53,19 +48,51 @@ def measure(at: Estimate) -> Residual:
         left = residuals(measured, predicted)
         whole = residuals(measured, views.gains[tilt, :, None, None])
         power += np.sum(np.abs(rfft2(left)) ** 2, axis=0)
-        # Regressed on the atoms' strength in each tile, the film's even power drops out.
-        x, y = (
-            at.scene.positions @ information.rotations[tilt, :2].T + views.shifts[tilt].mean(0)
-        ).T
-        cover = np.histogram2d(y, x, edges, weights=strengths)[0].ravel()
-        powers = [spectra.ring_means(np.sum(a**2, 0), tiles, cover.size) for a in (left, whole)]
-        slopes += np.dot(powers, cover - cover.mean())
+        slopes += _under_atoms(at, tilt, [left, whole])
     power[0, 0] = power[0, 1]  # the mean is the images' gains
     camera = spectra.lookup(observed.views.noise_spectrum, spectra.FREQUENCIES)
     excess = plane.table(power) * 4 * observed.electrons / observed.pixels.sum() - camera
     noise = camera + views.defocus.shape[1] * np.maximum(excess, 0)
-    unexplained = max(slopes[0], 0) / slopes[1] if slopes[1] > 0 else 1.0
-    return Residual(noise.tolist(), float(unexplained), np.array(chi_squared))
+    return Residual(noise.tolist(), _part(*slopes), np.array(chi_squared))
+
+
+def left_of_projections(at: Estimate) -> float:
+    """Of the power that the specimen adds to the noise's and any film's, the part that is left.
+
+    Only the frequencies of atoms count, as any volume explains the specimen's outline.
+    """
+    from scipy.fft import irfft2, rfft2
+
+    views, sums = at.scene.views, np.zeros(2)
+    plane = spectra.Plane(views.image_shape, views.pixel_size)
+    band = np.abs(plane.q - 0.5) < 0.25
+    for tilt, (measured, predicted) in enumerate(at.images()):
+        both = rfft2([measured.residuals(predicted), measured.residuals(0.0)])
+        if at.scene.species.has_film:
+            sums += _under_atoms(at, tilt, irfft2(both * band, plane.shape))
+        else:
+            powers = np.abs(both) ** 2
+            white = powers[0][:, plane.q > 0.45 / views.pixel_size].mean()
+            sums += np.mean(powers[..., band], axis=(1, 2)) - white
+    return _part(*sums)
+
+
+def _under_atoms(at: Estimate, tilt: int, stacks: Iterable[Images]) -> Floats:
+    """Each stack's power, regressed on the atoms' strength in tiles. A film's is even: it drops out."""
+    views, information = at.scene.views, at.likelihood.information
+    shape = views.image_shape
+    rows, columns = (np.arange(n) * _TILES // n for n in shape)
+    tiles = rows[:, None] * _TILES + columns
+    edges = [np.linspace(-0.5, 0.5, _TILES + 1) * size * views.pixel_size for size in shape]
+    x, y = (at.scene.positions @ information.rotations[tilt, :2].T + views.shifts[tilt].mean(0)).T
+    strengths = information.of_change(at.coefficients.terms)
+    cover = np.histogram2d(y, x, edges, weights=strengths)[0].ravel()
+    powers = [spectra.ring_means(np.sum(stack**2, 0), tiles, cover.size) for stack in stacks]
+    return np.asarray(np.dot(powers, cover - cover.mean()))
+
+
+def _part(left: float, whole: float) -> float:
+    return float(max(left, 0) / whole) if whole > 0 else 1.0
 
 
 def relative_misfit(misfit: Floats, tilts: Floats) -> Floats:

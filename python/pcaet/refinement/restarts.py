@@ -1,0 +1,79 @@
+"""A fit that began far from the truth ends in a local optimum. It then starts again from there.
+
+What it has learnt from false sites is forgotten, and every strength is free again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..physics.series import PROJECTION
+from ..runtime.arrays import Floats
+from ..tracing.species import identify
+from ..tracing.threshold import half_typical
+from .blocks.sites import Sites
+from .decisions import Posterior
+from .estimate import Estimate
+from .misalignment import slips
+
+# So many false sites spoil the atoms' shapes: only this part of the first ones remains.
+_FEW_REMAIN = 2 / 3
+_MOST_VIBRATION = 0.17  # Å rms, which few atoms reach in a solid
+
+
+def restarted(at: Estimate, posterior: Posterior, given: int, trusted: bool) -> Estimate | None:
+    """A new start for a fit that began with `given` sites, if it needs one.
+
+    `posterior` is from before the last decisions, and `trusted` is as in `rounds.Progress`.
+    """
+    scene = at.scene
+    if not len(scene.positions):
+        return None
+    fresh, moves = at.afresh(), None
+    if trusted:
+        sites = np.column_stack([scene.positions, scene.species.levels[scene.states]])
+        moves = slips(posterior)
+    else:
+        sites, scale = _brighter_sites(posterior)
+        profile = fresh.blocks["Profile"]
+        fresh = fresh.including(replace(profile, values=profile.values + np.log(scale) * np.eye(7)[2]))
+    if moves is not None:
+        views = fresh.blocks["ViewCorrections"]
+        fresh = fresh.including(replace(views, values=views.values + moves))
+    elif len(sites) >= _FEW_REMAIN * given and not is_disguised(at):
+        return None
+    return fresh.including(Sites(sites, np.ones(len(sites), bool)))
+
+
+def is_disguised(at: Estimate) -> bool:
+    """Whether a species stands in for lighter atoms.
+
+    It is then wider than another by more than vibration explains, as a blur is shared. Or most of
+    its atoms are only partly there.
+    """
+    scene = at.scene
+    own = np.flatnonzero(~scene.species.of_substrate & np.isin(1 + np.arange(len(scene.species.numbers)), scene.states))
+    if not (len(own) and scene.has_scale):
+        return False
+    widths = np.broadcast_to(scene.widths, scene.species.numbers.shape)[own]
+    amounts = scene.weights[np.isin(scene.states - 1, own)].sum(axis=1)
+    return bool(np.ptp(widths**2) > _MOST_VIBRATION**2 or np.median(amounts) < 1)
+
+
+def _brighter_sites(posterior: Posterior) -> tuple[Floats, float]:
+    """The sites of projections that are surely atoms, and the brightness of the top level.
+
+    Too few sites do no harm, as the fit adds fainter ones. Too many give each a brighter name.
+    """
+    at = posterior.at
+    species, point = at.scene.species, np.eye(at.by_term.shape[1])[0]
+    # One step of Newton's method frees the sites that are held.
+    curvatures = at.visibility * posterior.information.of_change(point)
+    brightness = (at.coefficients.terms - at.by_term / curvatures[:, None]) @ point
+    kept = brightness > half_typical(brightness)
+    positions, own = at.scene.positions[kept], ~species.of_substrate
+    means = identify(brightness[kept], species.numbers[own], PROJECTION, positions).means
+    levels = species.contrasts / species.contrasts[-1]
+    scale = float(np.exp(np.mean(np.log(means / levels[1:][own]))))
+    strengths = np.interp(brightness[kept] / scale, levels, species.levels)
+    return np.column_stack([positions, strengths]), scale
