@@ -41,12 +41,7 @@ def grown(posterior: Posterior, threads: int) -> Change:
     existence = posterior.log_odds[:, 1:].max(axis=1)
     kept = _distinct(at.scene.positions, existence > _HOPELESS, strengths)
     old = np.column_stack([at.scene.positions, np.where(held, best, strengths)])[kept]
-    peaks = candidates(at, old[:, :3], threads)
-    if not at.scene.has_scale:
-        # Where the noise is learnt, the model's own small errors stand out of it too.
-        faintest, seen = at.coefficients.by_strength[0], at.seen_at(peaks).sum(axis=1)
-        shown = -at.by_term_with(peaks)[:, len(best) :].sum(axis=0) @ faintest
-        peaks = peaks[shown > _NEW_STRENGTH / 2 * seen * posterior.information.of_change(faintest)]
+    peaks = candidates(posterior, old[:, :3], threads)
     new = np.insert(peaks, 3, _NEW_STRENGTH, axis=1)
     origins = np.append(kept, np.full(len(new), -1))
     sites = Sites(np.vstack([old, new]), np.append(~held, True)[origins])

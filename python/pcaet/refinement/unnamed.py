@@ -120,7 +120,7 @@ def _slopes(posterior: Posterior, left: float, threads: int) -> tuple[Floats, Fl
     scene, terms, by_term = at.scene, at.coefficients.terms, at.sums.by_term
     positions, dispersions, own = scene.positions, posterior.dispersions, ~posterior.in_substrate
     if left > _NEGLIGIBLE and not scene.species.has_film:
-        peaks = candidates(at, positions, threads)
+        peaks = candidates(posterior, positions, threads)
         positions = np.vstack([positions, peaks])
         terms = np.pad(terms, [(0, len(peaks)), (0, 0)])
         by_term = at.by_term_with(peaks)

@@ -73,7 +73,7 @@ def left_of_projections(at: Estimate) -> float:
         else:
             powers = np.abs(both) ** 2
             white = powers[0][:, plane.q > 0.45 / views.pixel_size].mean()
-            sums += np.mean(powers[..., band], axis=(1, 2)) - white
+            sums += np.sum(powers[..., band] - white, axis=(1, 2))
     return _part(*sums)
 
 

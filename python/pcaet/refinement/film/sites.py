@@ -113,7 +113,7 @@ def log_priors(at: Estimate, log_odds: Floats) -> Floats:
     if surface is None:
         return np.asarray(_OUTSIDE * of_film)
     depths = surface.depths(positions)
-    in_view = at.visibility > _IN_VIEW
+    in_view = at.likelihood.information.seen(positions).sum(axis=1) > _IN_VIEW
     field = np.clip((depths + _SKIN) / _ROUGHNESS, _OUTSIDE, _INSIDE)
     # It is bounded, as two atoms of a film may pass for a heavier one.
     evidence = logsumexp(log_odds[:, of_film], axis=1) - logsumexp(log_odds[:, ~of_film], axis=1)
