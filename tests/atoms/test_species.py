@@ -10,10 +10,9 @@ from ase.build import bulk
 
 import pcaet
 from pcaet.pipeline import files
-from pcaet.pipeline.rival import rival
 from pcaet.refinement import findings
 from pcaet.refinement.unnamed import unnamed_element
-from pcaet.tracing.species import identify
+from pcaet.tracing.species import identify, rival
 from specimens import cluster
 
 CPU = {"device": "cpu", "threads": 1}

@@ -78,8 +78,10 @@ def has_wandered(series: TiltSeries, alignment: Alignment) -> bool:
     return bool(np.std(errors - trends @ np.linalg.lstsq(trends, errors)[0]) > _STAGE_ERROR)
 
 
-def why_unaligned(series: TiltSeries, threads: int | None) -> str:
-    """A spoilt alignment hides a wrong sign, so that is tried again on the series as stated."""
+def failed_alignment(series: TiltSeries, alignment: Alignment, threads: int) -> str | None:
+    """The cause, if it `has_wandered`. That hides a wrong sign, so the stated series is tried."""
+    if not has_wandered(series, alignment):
+        return None
     cause, cured = next(_cures(series, np.arange(len(series))))
     if _gain(predicted(series, threads), predicted(cured, threads)) > 0:
         return cause

@@ -35,6 +35,8 @@ class Prepared:
         The detector that the noise has shown, if it was measured.
     first_alignment
         The coarse alignment, if the calibration has made it.
+    origin
+        What it was before a stage aligned it.
     """
 
     stated: TiltSeries
@@ -42,6 +44,7 @@ class Prepared:
     voxel_size: float | None
     seen: Detector | None = None
     first_alignment: CoarseAlignment | None = None
+    origin: TiltSeries | None = None
 
     @cached_property
     def series(self) -> TiltSeries:
@@ -62,7 +65,7 @@ class Prepared:
     def aligned(self, alignment: Alignment) -> Prepared:
         """With the views that a stage has found."""
         stated, calibrated = map(alignment.apply, (self.stated, self.calibrated))
-        return Prepared(stated, calibrated, self.voxel_size, self.seen)
+        return Prepared(stated, calibrated, self.voxel_size, self.seen, origin=self.calibrated)
 
     def within(self, thickness: float) -> Prepared:
         """Without the pixels that see a sheet of this `thickness` only beyond the untilted field.

@@ -54,8 +54,8 @@ class Refinement(NamedTuple):
     atoms: Atoms
     alignment: Alignment | None
     substrate: Atoms | None
-    #: With ``align=None``: whether the atoms would fit far better in other views.
-    misaligned: bool = True
+    #: Whether a fit with aligned images, or with a film, might do far better.
+    improvable: bool = True
 
     def shows_film(self) -> bool:
         """Whether the fit is good, and most of its film's sites lie apart from the specimen.
@@ -182,7 +182,7 @@ def refined(
         if not len(atoms):
             found = Refinement(atoms[:], None, atoms[:] if film else None)
             numbers = checked_species(species or ["C"]).tolist()
-            misaligned = verdict.judge(found.atoms, prepared, numbers, threads)
+            improvable = verdict.judge(found.atoms, prepared, numbers, threads, None)
         else:
             atoms, numbers = _checked(atoms, species)
             identity = {
@@ -202,15 +202,15 @@ def refined(
             if not trusted:
                 found.atoms.numbers = kinds.numbers[kept.at.scene.states - 1]
             else:
-                findings.drop_hidden(found.atoms)
-            evidence = posterior, left, trusted
-            misaligned = verdict.judge(found.atoms, prepared, numbers, threads, *evidence)
+                findings.drop_hidden(found.atoms, posterior)
+            fit = verdict.Fit(posterior, left, trusted, found.alignment)
+            improvable = verdict.judge(found.atoms, prepared, numbers, threads, fit)
             # A model that the images contradict cannot judge the views.
-            if align is None and len(found.atoms) and trusted and not misaligned:
-                misaligned = views_are_off(posterior)
+            if align is None and len(found.atoms) and trusted and not improvable:
+                improvable = views_are_off(posterior)
     if align and not len(found.atoms):
         return found._replace(alignment=_declared_alignment(prepared, backend))
-    return found._replace(misaligned=misaligned)
+    return found._replace(improvable=improvable)
 
 
 def _checked(atoms: Atoms, species: Sequence[str] | None) -> tuple[Atoms, list[int]]:

@@ -20,7 +20,7 @@ from ..runtime import checks
 from ..runtime.cpu import thread_count
 from ..runtime.mpi import on_first_rank
 from ..tracing.tracer import trace
-from . import diagnosis, files, refinement, validation
+from . import files, refinement, validation
 from .folder import RunFolder
 from .preparation import Prepared
 from .reconstruction import reconstruct
@@ -102,18 +102,13 @@ class Stages:
             options = self.fitting | self._execution("refine")
             align = True if alignment else self.solver["align"]
             found, warned = self._fitted(align, options)
-            if align is None and found.misaligned:
+            if align is None and found.improvable:
                 return self._again_with_alignment()
-            if found.misaligned and self._may_have_missed_film():
+            if found.improvable and self._may_have_missed_film():
                 # The first fit keeps the checkpoint, from which a resumed run gets here at once.
                 again = self._fitted(align, self.fitting | self.machine | _ON_CARBON)
                 if again[0].shows_film():
                     found, warned = again
-            info = found.atoms.info
-            unclear = info["explained"] or found.misaligned  # No other cause is confirmed.
-            if unclear and found.alignment and diagnosis.has_wandered(self.series, found.alignment):
-                stated, threads = self._survey.prepared.calibrated, self.machine["threads"]
-                info.update(explained=False, cause=diagnosis.why_unaligned(stated, threads))
             for warning in warned:
                 if warning.category is not checks.FitWarning:  # `run` raises that as an error.
                     checks.warn(str(warning.message), warning.category)
@@ -137,7 +132,7 @@ class Stages:
         solver = self.solver | self.machine
         solver.update(voxel_size=voxel_size, shape=shape, align=False, initial=None)
         solver["thickness"] = self._survey.thickness
-        prepared = replace(self._aligned(), stated=series, calibrated=series)
+        prepared = replace(self._aligned(), stated=series, calibrated=series, origin=None)
         solver |= files.open_volumes(solver, series)
         result = reconstruct(prepared, **solver)
         atoms = self._traced(result.potential, voxel_size)

@@ -10,20 +10,23 @@ import numpy as np
 
 from ..models.atoms import atom_model
 from ..physics import geometry
-from ..refinement import belief, findings
+from ..physics.alignment import Alignment
+from ..refinement import findings
 from ..refinement.blocks.views import ViewCorrections
 from ..refinement.decisions import SURE, Posterior
 from ..refinement.estimate import Estimate
 from ..refinement.film import noise, sites
+from ..refinement.findings import MOST_WRONG
 from ..refinement.learnt import Learnt
+from ..refinement.restarts import is_disguised
 from ..refinement.unnamed import unnamed_element
 from ..runtime import checks
 from ..runtime.arrays import Floats
 from ..runtime.checks import option
 from ..scoring.score import match
+from ..tracing.species import rival
 from . import diagnosis
 from .preparation import Prepared
-from .rival import rival
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -35,8 +38,6 @@ _TOLERATED = 0.1
 # Projections may have been denoised, and what is left of their noise then passes for signal. Right
 # atoms leave half of it in such a measured film.
 _TOLERATED_IN_PROJECTIONS = 0.7
-# The part of the atoms that may be expected to be false, or of the wrong species.
-_MOST_WRONG = 0.05
 # A slab is a support if this part of the atoms stands above it, by so many Å.
 _ABOVE = 0.02
 _CLEARANCE = 3.0
@@ -50,6 +51,20 @@ class Misfit(NamedTuple):
     backgrounds: Floats | None = None
 
 
+class Fit(NamedTuple):
+    """What a verdict rests on. `left` is as in `Misfit`, and `trusted` as in `rounds.Progress`."""
+
+    posterior: Posterior
+    left: float
+    trusted: bool
+    alignment: Alignment | None
+
+    @property
+    def leaves_too_much(self) -> bool:
+        has_scale = self.posterior.at.scene.has_scale
+        return self.left > (_TOLERATED if has_scale else _TOLERATED_IN_PROJECTIONS)
+
+
 def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
     """Record χ² or the R factor in `atoms`. If they only fit noise, all of them are removed."""
     at = posterior.at
@@ -58,7 +73,9 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
     if isinstance(observed, Learnt):
         atoms.info["r_factor"], backgrounds = observed.compared(at.images())
         misfit = at.sums.losses / pixels
-        return Misfit(noise.left_of_projections(at), misfit / np.median(misfit[misfit > 0]), backgrounds)
+        return Misfit(
+            noise.left_of_projections(at), misfit / np.median(misfit[misfit > 0]), backgrounds
+        )
     if supported := at.scene.species.has_film:
         _, left, each = noise.measure(at)
     else:
@@ -80,110 +97,113 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
 
 
 def judge(
-    atoms: Atoms,
-    prepared: Prepared,
-    numbers: list[int],
-    threads: int,
-    posterior: Posterior | None = None,
-    left: float = 1.0,
-    trusted: bool = True,
+    atoms: Atoms, prepared: Prepared, numbers: list[int], threads: int, fit: Fit | None
 ) -> bool:
-    """Record ``explained`` and any ``cause`` in `atoms`. Return whether aligning might mend it.
+    """Record ``explained`` and any ``cause`` in `atoms`. Return whether another fit might mend it.
 
-    `posterior` is that of the fit, if there was one, and `trusted` is as in `rounds.Progress`.
+    That is one with aligned images or a film, whose lack can look like any fault of the atoms.
     """
-    unexplained = not posterior or not len(atoms) or _is_too_much(left, posterior)
+    fit = fit if len(atoms) else None
+    left = min(fit.left, 1.0) if fit else 1.0
+    unexplained = not fit or fit.leaves_too_much
     cause = None
     if diagnosis.is_hopeless(prepared, numbers):
         cause = diagnosis.TOO_LITTLE_DOSE
-    elif unexplained or left > _TOLERATED:
+    elif left > _TOLERATED:
         cause = diagnosis.confirmed_fault(prepared.calibrated, threads)
     confirmed = bool(cause)
-    if not cause and posterior and len(atoms):
-        cause = _fault_of_atoms(atoms, posterior, threads, left, trusted)
-    if not cause and not len(atoms) and diagnosis.hidden(prepared, numbers).any():
+    if not cause and fit and fit.alignment:
+        stated = prepared.origin or prepared.calibrated
+        cause = diagnosis.failed_alignment(stated, fit.alignment, threads)
+    if not cause and fit:
+        cause = _fault_of_atoms(atoms, fit, threads)
+    if not cause and not fit and diagnosis.hidden(prepared, numbers).any():
         cause = diagnosis.TOO_LITTLE_DOSE
     if not cause and unexplained:
-        cause = "check the species, the tilt angles, the pixel size, any defoci, and the alignment"
-    atoms.info.update(explained=not cause, unexplained=round(min(left, 1.0), 4))
+        cause = "check the species, dose, tilt angles, pixel size, defoci and alignment"
+    if not cause and fit and (cause := _ambiguity(atoms, fit.posterior.at)):
+        confirmed = True
+    atoms.info.update(explained=not cause, unexplained=round(left, 4))
     if cause:
-        finding = "the atoms are not to be trusted" if len(atoms) else "no atoms were found"
-        if unexplained and len(atoms):
-            finding = (
-                f"the atoms do not explain the images ({min(left, 1):.0%} of the signal is left)"
-            )
+        finding = "the atoms are not to be trusted" if fit else "no atoms were found"
+        if unexplained and fit:
+            finding = f"the atoms do not explain the images ({left:.0%} of the signal is left)"
             for axis in "xyz":
                 atoms.arrays[f"sigma_{axis}"][:] = np.nan
         atoms.info["cause"] = f"{finding}: {cause}"
         checks.warn(atoms.info["cause"], checks.FitWarning)
-    elif not trusted:
+    elif fit and not fit.trusted:
         checks.warn(
             "the atoms of one species differ too much in brightness to be fitted as alike, so "
             "they were moved only as far as the tilts agree"
         )
-    # A camera or a lens that is off can look like any fault of the atoms.
     return bool(cause) and not confirmed
 
 
-def _is_too_much(left: float, posterior: Posterior) -> bool:
-    return left > (_TOLERATED if posterior.at.scene.has_scale else _TOLERATED_IN_PROJECTIONS)
-
-
-def _fault_of_atoms(
-    atoms: Atoms, posterior: Posterior, threads: int, left: float, trusted: bool
-) -> str | None:
+def _fault_of_atoms(atoms: Atoms, fit: Fit, threads: int) -> str | None:
     """What the fitted atoms show to be wrong, from the most basic fault on."""
     from ase.data import chemical_symbols as symbols
 
-    at = posterior.at
+    posterior, at = fit.posterior, fit.posterior.at
     if at.scene.has_scale and _mirror_fits_better(at):
         return "the tilt angles have the wrong sign, so the atoms are mirrored; negate the angles"
-    if trusted and not at.scene.species.has_film:
-        surface = sites.find_surface(at.scene.views, atoms.positions)
-        if surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE:
-            return (
-                "the specimen rests on a support film, whose atoms are among its own; name the "
-                f"film's elements with {option('substrate')}, such as C"
-            )
-    if _is_too_much(left, posterior):
+    surface = fit.trusted and sites.find_surface(at.scene.views, atoms.positions)
+    if surface and np.mean(surface.depths(atoms.positions) < -_CLEARANCE) > _ABOVE:
+        return (
+            "the specimen rests on a support film, whose atoms are among its own; name the "
+            f"film's elements with {option('substrate')}, such as C, and no species that is absent"
+        )
+    if fit.leaves_too_much:
         return None
     # Where all the atoms differ in brightness, a few odd sites prove nothing.
-    least = 0 if trusted else _MOST_WRONG * len(at.scene.positions)
-    if (unnamed := unnamed_element(posterior, left, threads)) and unnamed.sites > least:
+    least = 0 if fit.trusted else MOST_WRONG * len(at.scene.positions)
+    if (unnamed := unnamed_element(posterior, fit.left, threads)) and unnamed.sites > least:
         return (
             f"{unnamed.sites} sites show an element that is not named, with Z near "
             f"{unnamed.number}; add it to {option('species')}"
         )
-    if not trusted:
-        # The atoms have kept their given species, which the fit must confirm if there is a choice.
-        numbers = np.append(0, at.scene.species.numbers)
-        atoms = atoms[posterior.information.is_inner(atoms.positions)]
-        own, fitted = match(atoms.positions, at.scene.positions)
-        alike = np.sum(atoms.numbers[own] == numbers[posterior.log_odds.argmax(axis=1)[fitted]])
-        # With the brightest species absent, each might have taken a fainter one's name.
-        confirmed = alike >= (1 - _MOST_WRONG) * len(atoms) and numbers[-1] in atoms.numbers
-        if len(numbers) > 2 and not confirmed:
-            return (
-                "those of one species differ too much in brightness to tell the species; check the "
-                "alignment, and name the elements of any support, but none that is absent"
-            )
-        return None
-    named, brightness = at.scene.species.numbers, at.scene.brightness
-    if brightness is not None:
-        mine = ~at.scene.species.of_substrate
-        if other := rival(named[mine], brightness[mine], atoms.numbers, atoms.positions):
-            return (
-                f"projections cannot tell the species {symbols[atoms.numbers.max()]} from "
-                f"{symbols[other]} where only one is present; name only that element"
-            )
-    if 1 - atoms.arrays["species_probability"].mean() > _MOST_WRONG:
+    if not fit.trusted:
+        if _confirms_species(atoms, posterior):
+            return None
+        return (
+            "those of one species differ too much in brightness to tell the species; check the "
+            "alignment, and name the elements of any support, but none that is absent"
+        )
+    if is_disguised(at):
+        return "one species stands in for lighter atoms; check the species and the alignment"
+    if 1 - atoms.arrays["species_probability"].mean() > MOST_WRONG:
         pairs = findings.confused_species(posterior)
         which = ", ".join(f"{symbols[a]} from {symbols[b]}" for a, b, _ in pairs) or "the species"
         return f"the dose is too low to tell {which}; name only one of those that are alike"
-    kept = np.isin(at.scene.species.numbers[at.scene.states - 1], atoms.numbers)
-    odds = posterior.log_odds[kept & ~posterior.in_substrate]
-    if belief.normalised(odds)[:, 0].mean() > _MOST_WRONG:
-        return diagnosis.TOO_LITTLE_DOSE
+    return (
+        diagnosis.TOO_LITTLE_DOSE if findings.false_share(atoms, posterior) > MOST_WRONG else None
+    )
+
+
+def _confirms_species(atoms: Atoms, posterior: Posterior) -> bool:
+    """Whether a fit that is not trusted agrees with the given species, if there is a choice."""
+    numbers = np.append(0, posterior.at.scene.species.numbers)
+    atoms = atoms[posterior.information.is_inner(atoms.positions)]
+    own, fitted = match(atoms.positions, posterior.at.scene.positions)
+    alike = np.sum(atoms.numbers[own] == numbers[posterior.log_odds.argmax(axis=1)[fitted]])
+    # With the brightest species absent, each might have taken a fainter one's name.
+    confirmed = alike >= (1 - MOST_WRONG) * len(atoms) and numbers[-1] in atoms.numbers
+    return bool(len(numbers) == 2 or confirmed)
+
+
+def _ambiguity(atoms: Atoms, at: Estimate) -> str | None:
+    """Projections that another naming of the atoms would fit as well."""
+    from ase.data import chemical_symbols as symbols
+
+    species, brightness = at.scene.species, at.scene.brightness
+    if brightness is None:
+        return None
+    own = ~species.of_substrate
+    if other := rival(species.numbers[own], brightness[own], atoms.numbers, atoms.positions):
+        return (
+            f"projections cannot tell the species {symbols[atoms.numbers.max()]} from "
+            f"{symbols[other]} where only one is present; name only that element"
+        )
     return None
 
 

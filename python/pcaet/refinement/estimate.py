@@ -38,6 +38,12 @@ class Block(ABC):
         """The block at the start; None if it is not fitted, or not yet."""
         return None
 
+    @classmethod
+    def of(cls, at: Estimate) -> Self:
+        block = at.blocks[cls.__name__]
+        assert isinstance(block, cls)
+        return block
+
     @abstractmethod
     def apply(self, scene: Scene) -> Scene:
         """The scene with these values."""

@@ -15,8 +15,8 @@ from .decisions import Posterior
 if TYPE_CHECKING:
     from ase import Atoms
 
-# Two species are said to be confused if this part of their atoms would take the other's name.
-_CONFUSED = 0.05
+#: The part of the atoms that may be expected to be false, or of the wrong species.
+MOST_WRONG = 0.05
 # The search for atoms attains about this part of the matched filter's signal-to-noise ratio.
 _EFFICIENCY = 0.9
 
@@ -83,14 +83,26 @@ def _missed(posterior: Posterior) -> dict[str, float]:
     }
 
 
-def drop_hidden(atoms: Atoms) -> None:
-    """Leave out any fainter species that the dose mostly hides, and report it as wholly missed.
+def false_share(atoms: Atoms, posterior: Posterior) -> float:
+    """The part of the `atoms` that is expected to be false.
 
-    The few of its atoms that show are those that noise has helped, and many of them are false.
+    The field's rim does not count, where what lies beyond it puts every site in doubt.
+    """
+    scene = posterior.at.scene
+    kept = np.isin(scene.species.numbers[scene.states - 1], atoms.numbers) & ~posterior.in_substrate
+    inner = kept & posterior.information.is_inner(scene.positions)
+    empty = belief.normalised(posterior.log_odds)[inner if inner.any() else kept, 0]
+    return float(empty.sum() / max(len(empty), 1))
+
+
+def drop_hidden(atoms: Atoms, posterior: Posterior) -> None:
+    """Leave out the fainter species that the dose cannot show, and report them as wholly missed.
+
+    The atoms of theirs that show are those that noise has helped, and many of them are false.
     """
     missed = atoms.info["missed"]
     for symbol in list(missed)[:-1]:
-        if missed[symbol] > 0.5:
+        if missed[symbol] > 0.5 or false_share(atoms, posterior) > MOST_WRONG:
             missed[symbol] = 1.0
             del atoms[np.array(atoms.symbols == symbol, bool)]
 
@@ -109,6 +121,6 @@ def confused_species(posterior: Posterior) -> list[tuple[int, int, float]]:
     pairs = []
     for a, b in itertools.combinations(np.flatnonzero(~species.of_substrate), 2):
         curvature = posterior.information.of_change(coefficients[a] - coefficients[b])
-        if (rate := ndtr(-np.sqrt(curvature / dispersion) / 2)) > _CONFUSED:
+        if (rate := ndtr(-np.sqrt(curvature / dispersion) / 2)) > MOST_WRONG:
             pairs.append((species.numbers[a], species.numbers[b], rate))
     return pairs

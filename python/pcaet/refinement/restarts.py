@@ -11,7 +11,9 @@ from ..physics.series import PROJECTION
 from ..runtime.arrays import Floats
 from ..tracing.species import identify
 from ..tracing.threshold import half_typical
+from .blocks.profile import Profile
 from .blocks.sites import Sites
+from .blocks.views import ViewCorrections
 from .decisions import Posterior
 from .estimate import Estimate
 from .misalignment import slips
@@ -35,10 +37,9 @@ def restarted(at: Estimate, posterior: Posterior, given: int, trusted: bool) -> 
         moves = slips(posterior)
     else:
         sites, scale = _brighter_sites(posterior)
-        profile = fresh.blocks["Profile"]
-        fresh = fresh.including(replace(profile, values=profile.values + np.log(scale) * np.eye(7)[2]))
+        fresh = fresh.including(Profile.of(at).scaled(scale))
     if moves is not None:
-        views = fresh.blocks["ViewCorrections"]
+        views = ViewCorrections.of(at)
         fresh = fresh.including(replace(views, values=views.values + moves))
     elif len(sites) >= _FEW_REMAIN * given and not is_disguised(at):
         return None
@@ -52,12 +53,11 @@ def is_disguised(at: Estimate) -> bool:
     its atoms are only partly there.
     """
     scene = at.scene
-    own = np.flatnonzero(~scene.species.of_substrate & np.isin(1 + np.arange(len(scene.species.numbers)), scene.states))
-    if not (len(own) and scene.has_scale):
+    own = (scene.states > 0) & ~scene.species.of_substrate[scene.states - 1]
+    if not (own.any() and scene.has_scale):
         return False
-    widths = np.broadcast_to(scene.widths, scene.species.numbers.shape)[own]
-    amounts = scene.weights[np.isin(scene.states - 1, own)].sum(axis=1)
-    return bool(np.ptp(widths**2) > _MOST_VIBRATION**2 or np.median(amounts) < 1)
+    widths = np.broadcast_to(scene.widths, scene.species.numbers.shape)[scene.states[own] - 1]
+    return bool(np.ptp(widths**2) > _MOST_VIBRATION**2 or np.median(scene.weights[own].sum(1)) < 1)
 
 
 def _brighter_sites(posterior: Posterior) -> tuple[Floats, float]:

@@ -22,6 +22,8 @@ _VOLTS = 0.27
 _SCALE, _POWER, _OWN = 0.25, 0.15, 0.05
 # More atoms than this add no evidence, as no population is exactly Gaussian.
 _MOST_ATOMS = 100
+# The distances between a solid's nearest atoms, over twice their radius.
+_SPACINGS = (0.9, 1.1)
 
 
 class Mixture(NamedTuple):
@@ -65,8 +67,6 @@ def identify(
     present than absent, a heavy one more so, and no atoms are much closer together than their
     radii allow. `positions` are in Å.
     """
-    from scipy.spatial import KDTree
-
     phase = np.log([_VOLTS * scattering.contrast(number) for number in numbers])
     dark_field = scattering.Z_EXPONENT * np.log(numbers)
     # Each law's expected logarithms, the deviation of its scale, and its log prior.
@@ -77,8 +77,7 @@ def identify(
     x = np.bincount(bins, values) / counts
     typical = np.quantile(values, 0.75, method="higher")
     if positions is not None:
-        sample = positions[:: -(-len(positions) // 1000)]
-        distances, pairs = KDTree(positions, balanced_tree=False).query(sample, 2)
+        distances, pairs = _nearest(positions)
     fits = []
     for expected, scale, log_prior in laws:
         starts = expected + np.log(typical) - expected[:, None]
@@ -89,15 +88,40 @@ def identify(
             absent = (alike @ probabilities).max(axis=1) < 0.999
             evidence -= absent @ (1 + (scale > _SCALE) * numbers / numbers.max())
             if positions is not None and len(values) > 1:
-                radii = np.array(list(map(radius, numbers)))[labels[bins[pairs]]].sum(axis=1)
-                evidence -= (
-                    np.clip((0.92 - np.median(distances[:, 1] / radii)) / 0.035, 0, 7) ** 2 / 2
-                )
+                radii = np.array(list(map(_radius, numbers)))[labels[bins[pairs]]].sum(axis=1)
+                evidence -= np.clip((0.92 - np.median(distances / radii)) / 0.035, 0, 7) ** 2 / 2
             fits.append((evidence + log_prior, mixture))
     return max(fits, key=lambda fit: fit[0])[1]
 
 
-def radius(number: int) -> float:
+def rival(named: Indices, brightness: Floats, numbers: Indices, positions: Floats) -> int | None:
+    """A lighter element that is `named` but has no atoms, and would suit the brightest ones.
+
+    Projections have no absolute scale. So the evidence is the fitted `brightness` against that of
+    the next species, or if there is none, the spacing of the atoms.
+    """
+    *others, top = np.flatnonzero(np.isin(named, numbers))
+    for other in named[max(others, default=-1) + 1 : top].tolist():
+        if others:
+            ratio = brightness[top] / brightness[others[-1]]
+            shown = named[others[-1]] * ratio ** (1 / scattering.Z_EXPONENT)
+            if shown**2 < other * named[top]:
+                return int(other)
+        elif _SPACINGS[0] < np.median(_nearest(positions)[0]) / (2 * _radius(other)) < _SPACINGS[1]:
+            return int(other)
+    return None
+
+
+def _nearest(positions: Floats) -> tuple[Floats, Indices]:
+    """For a sample of the sites, the distance to the nearest other, and the two sites' indices."""
+    from scipy.spatial import KDTree
+
+    sample = positions[:: -(-len(positions) // 1000)]
+    distances, pairs = KDTree(positions, balanced_tree=False).query(sample, 2)
+    return distances[:, 1], pairs
+
+
+def _radius(number: int) -> float:
     """In Å: the covalent radius, or half the spacing in the metal, which is less for many."""
     from ase.data import covalent_radii, reference_states
 

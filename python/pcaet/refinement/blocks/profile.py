@@ -16,6 +16,7 @@ from ..start import Start
 
 # The rms widths in Å among which the first profile is sought.
 _WIDTHS = np.geomspace(0.15, 1.0, 40)
+_HEIGHT = 2  # the index of its logarithm
 
 
 class Profile(Block):
@@ -46,12 +47,17 @@ class Profile(Block):
         heights = np.maximum(shapes @ (q * cross / noise) / (shapes**2 @ (q * power / noise)), 1e-9)
         best = np.argmax(heights * (shapes @ (q * cross / noise)))
         block = cls(np.zeros(7))
-        block.values[[2, 5]] = np.log(heights[best]), -2 * (np.pi * _WIDTHS[best]) ** 2
+        block.values[[_HEIGHT, 5]] = np.log(heights[best]), -2 * (np.pi * _WIDTHS[best]) ** 2
         # What that profile leaves is the first estimate of the noise.
         views = block.apply(scene).views
         pairs = likelihood.images(views, scene.positions, start.coefficients.terms)
         start.likelihood = likelihood.with_noise(noise_spectrum(pairs), views.scan.profile)
         return block
+
+    def scaled(self, factor: float) -> Self:
+        values = self.values.copy()
+        values[_HEIGHT] += np.log(factor)
+        return replace(self, values=values)
 
     def apply(self, scene: Scene) -> Scene:
         widening, saturation, *profile = self.values

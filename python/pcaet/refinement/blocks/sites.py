@@ -41,12 +41,6 @@ class Sites(Block):
         strengths = np.where(held, species.typical[strengths.astype(np.intp)], strengths)
         return cls(np.column_stack([start.scene.positions, strengths]), ~held)
 
-    @classmethod
-    def of(cls, at: Estimate) -> Self:
-        sites = at.blocks[cls.__name__]
-        assert isinstance(sites, cls)
-        return sites
-
     @property
     def strengths(self) -> Floats:
         return self.values[:, 3]

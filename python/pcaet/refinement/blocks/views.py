@@ -35,8 +35,7 @@ class ViewCorrections(Block):
 
     @classmethod
     def frees(cls, at: Estimate, unknown: str) -> bool:
-        block = at.blocks.get(cls.__name__)
-        return isinstance(block, cls) and unknown in block.free
+        return cls.__name__ in at.blocks and unknown in cls.of(at).free
 
     def apply(self, scene: Scene) -> Scene:
         return replace(scene, views=Unknowns(scene.views, self.free).views(self.values))

@@ -47,7 +47,7 @@ class ThermalWidths(Block):
 
         Species that are alike keep one width, or the widths would drive them apart. A substrate
         keeps its first width, as only those of its atoms are seen that noise makes sharper. While
-        most strengths are free, all keep one width, or false sites would get a species of their own.
+        most strengths are free, all keep one width, or one species would fit the false sites.
         """
         scene = at.scene
         members = np.sum(scene.weights**2, axis=0) + 1

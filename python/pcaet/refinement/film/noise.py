@@ -78,7 +78,7 @@ def left_of_projections(at: Estimate) -> float:
 
 
 def _under_atoms(at: Estimate, tilt: int, stacks: Iterable[Images]) -> Floats:
-    """Each stack's power, regressed on the atoms' strength in tiles. A film's is even: it drops out."""
+    """Each stack's power, regressed on the atoms' strength in tiles. A film's even power drops."""
     views, information = at.scene.views, at.likelihood.information
     shape = views.image_shape
     rows, columns = (np.arange(n) * _TILES // n for n in shape)
