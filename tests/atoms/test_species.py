@@ -38,7 +38,7 @@ JOBS = {
     "silicon at 80 keV": (ball("Si", "diamond", 5.43, 7), LOW_VOLTAGE),
     "blurred germanium": (ball("Ge", "diamond", 5.65, 7), {"thermal_sigma": 0.24, "dose": 2e4}),
     "iron oxide": (cluster(["O", "Fe"]), {}),
-    "lithium fluoride": (ball("LiF", "rocksalt", 4.03, 6.5), {"dose": 9000}),
+    "lithium fluoride": (ball("LiF", "rocksalt", 4.03, 6.5), {"dose": 13000}),
     "ADF of silica": (cluster(), ADF),
     "ADF of Pt in silica": (doped(cluster(), 78), ADF),
     "ADF of silicon": (ball("Si", "diamond", 5.43, 7), ADF),
@@ -128,8 +128,9 @@ def test_an_invisible_light_element_does_not_take_the_heavy_atoms_and_is_said_to
 def test_the_share_that_is_expected_to_be_missed_is_about_the_true_one(solve, tmp_path):
     truth, atoms, _ = solve("lithium fluoride", "Li,F")
     missed = 1 - pcaet.compare(atoms, truth[truth.numbers == 3]).found / 100
-    assert 0.15 < missed < 0.85
-    assert atoms.info["missed"]["Li"] == pytest.approx(missed, abs=0.2)
+    assert atoms.info["explained"]
+    assert 0.1 < missed < 0.5
+    assert atoms.info["missed"]["Li"] == pytest.approx(missed, abs=0.1)
     pcaet.save_atoms(tmp_path / "atoms.xyz", atoms)
     assert pcaet.load_atoms(tmp_path / "atoms.xyz").info["missed"] == atoms.info["missed"]
 

@@ -171,13 +171,15 @@ def _fault_of_atoms(atoms: Atoms, fit: Fit, threads: int) -> str | None:
         )
     if is_disguised(at):
         return "one species stands in for lighter atoms; check the species and the alignment"
-    if 1 - atoms.arrays["species_probability"].mean() > MOST_WRONG:
-        pairs = findings.confused_species(posterior)
-        which = ", ".join(f"{symbols[a]} from {symbols[b]}" for a, b, _ in pairs) or "the species"
-        return f"the dose is too low to tell {which}; name only one of those that are alike"
-    return (
-        diagnosis.TOO_LITTLE_DOSE if findings.false_share(atoms, posterior) > MOST_WRONG else None
-    )
+    mistaken = 1 - atoms.arrays["species_probability"].mean()
+    false = findings.false_share(atoms, posterior)
+    if mistaken + false <= MOST_WRONG:
+        return None
+    if mistaken < false:
+        return diagnosis.TOO_LITTLE_DOSE
+    pairs = findings.confused_species(posterior)
+    which = ", ".join(f"{symbols[a]} from {symbols[b]}" for a, b, _ in pairs) or "the species"
+    return f"the dose is too low to tell {which}; name only one of those that are alike"
 
 
 def _confirms_species(atoms: Atoms, posterior: Posterior) -> bool:

@@ -15,7 +15,7 @@ from .blocks.profile import Profile
 from .blocks.sites import Sites
 from .blocks.views import ViewCorrections
 from .decisions import Posterior
-from .estimate import Estimate
+from .estimate import Block, Estimate
 from .misalignment import slips
 
 # So many false sites spoil the atoms' shapes: only this part of the first ones remains.
@@ -31,19 +31,19 @@ def restarted(at: Estimate, posterior: Posterior, given: int, trusted: bool) -> 
     scene = at.scene
     if not len(scene.positions):
         return None
-    fresh, moves = at.afresh(), None
+    mended: list[Block] = []
     if trusted:
         sites = np.column_stack([scene.positions, scene.species.levels[scene.states]])
-        moves = slips(posterior)
+        if (moves := slips(posterior)) is not None:
+            views = ViewCorrections.of(at)
+            mended.append(replace(views, values=views.values + moves))
     else:
         sites, scale = _brighter_sites(posterior)
-        fresh = fresh.including(Profile.of(at).scaled(scale))
-    if moves is not None:
-        views = ViewCorrections.of(at)
-        fresh = fresh.including(replace(views, values=views.values + moves))
-    elif len(sites) >= _FEW_REMAIN * given and not is_disguised(at):
+    if not (mended or len(sites) < _FEW_REMAIN * given or is_disguised(at)):
         return None
-    return fresh.including(Sites(sites, np.ones(len(sites), bool)))
+    if not trusted:
+        mended.append(Profile.of(at).scaled(scale))
+    return at.afresh().including(Sites(sites, np.ones(len(sites), bool)), *mended)
 
 
 def is_disguised(at: Estimate) -> bool:
