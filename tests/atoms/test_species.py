@@ -67,8 +67,7 @@ def solve(monkeypatch):
     as_atoms, found = findings.as_atoms, []
 
     def spy(posterior):
-        left = posterior.at.likelihood.observed.unexplained(posterior.at.dispersion)
-        found.append(unnamed_element(posterior, left, 1))
+        found.append(unnamed_element(posterior, posterior.at.unexplained, 1))
         return as_atoms(posterior)
 
     def solved(job, species):

@@ -80,7 +80,7 @@ def measure(atoms: Atoms, posterior: Posterior, aligned: bool) -> Misfit:
         _, left, each = noise.measure(at)
     else:
         each = np.array([observed.chi_squared(*pair) for pair in at.images()])
-        left = observed.unexplained(each.sum() / pixels.sum())
+        left = observed.unexplained(each)
     fitted = atoms.info["chi_squared"] = float(each.sum() / pixels.sum())
     chance, empty = 4 * math.sqrt(2 / pixels.sum()), observed.empty.sum()
     if aligned and empty / pixels.sum() - 1 < chance:

@@ -152,6 +152,13 @@ class Estimate:
     def dispersion(self) -> float:
         return self.likelihood.observed.dispersion(self.deviance)
 
+    @property
+    def unexplained(self) -> float:
+        """The part of the images' signal that is left, by their deviances."""
+        observed, losses = self.likelihood.observed, self.sums.losses
+        total = self.dispersion * observed.pixels.sum()
+        return observed.unexplained(total * losses / (losses.sum() or 1))
+
     @cached_property
     def by_term(self) -> Floats:
         """``[site, term]``: the gradient of the negative log likelihood by the coefficients."""

@@ -39,7 +39,7 @@ class Learnt(Observed):
     def dispersion(self, deviance: float) -> float:
         return 1.0
 
-    def unexplained(self, chi_squared: float) -> float:
+    def unexplained(self, chi_squared: Floats) -> float:
         """Whatever is left counts as noise."""
         return 0.0
 

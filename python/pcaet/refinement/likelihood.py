@@ -16,6 +16,7 @@ import numpy as np
 from ..models.atom_sweep import AtomSweep, Sums
 from ..models.atoms import AtomModel
 from ..models.views import Scan, Views
+from ..physics.geometry import TILT
 from ..physics.series import TiltSeries
 from ..runtime.arrays import Floats, Images, Values
 from ..runtime.backend import Backend
@@ -61,10 +62,25 @@ class Observed:
         """``[site, sector]``: the part of all the tilts that lie in a sector and show a site."""
         return information.seen(positions)
 
-    def unexplained(self, chi_squared: float) -> float:
-        """Of what the images show beyond their noise, the part that is left at a χ² per pixel."""
-        signal = max(self.empty.sum() / self.pixels.sum() - 1, _LEAST_SIGNAL)
-        return float(max(chi_squared - 1, 0) / signal)
+    def unexplained(self, chi_squared: Floats) -> float:
+        """Of what the images show beyond their noise, the part that is left at each one's χ²."""
+        left, signal = np.sum(np.array([chi_squared, self.empty]) - self.pixels, axis=2)
+        return self.part_left(left, np.maximum(signal, _LEAST_SIGNAL * self.pixels.sum(axis=1)))
+
+    def part_left(self, left: Floats, signal: Floats) -> float:
+        """From each tilt's signal, and what is left of it.
+
+        What lies beside the field, such as another particle, enters it at steep tilts. So the
+        middle third of the tilts may speak for the atoms, but what they leave counts threefold.
+        """
+        tilts = self.views.angles[:, TILT]
+        middle = np.argsort(np.abs(tilts - np.median(tilts)), kind="stable")[: -(-len(tilts) // 3)]
+        parts = [
+            weight * max(left[some].sum(), 0) / whole
+            for weight, some in ((1, np.s_[:]), (3, middle))
+            if (whole := signal[some].sum()) > 0
+        ]
+        return float(min(parts, default=1))
 
 
 def residuals(amplitudes: Images, intensities: Values) -> Images:

@@ -118,7 +118,7 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
     then = partial(Progress, given=progress.given, restarts=progress.restarts)
     on_film = at.scene.species.has_film
     learnt = not at.scene.has_scale
-    unexplained = 0.0 if on_film else at.likelihood.observed.unexplained(at.dispersion)
+    unexplained = 0.0 if on_film else at.unexplained
     if growing and (on_film or learnt):
         if learnt:
             spectrum = noise_spectrum(at.images())

@@ -28,18 +28,16 @@ class Brightness(Block):
         return np.asarray(np.sum(at.scene.weights.T @ at.by_term * at.coefficients.species, axis=1))
 
     def preconditioner(self, at: Estimate) -> Preconditioner:
-        """Jacobi's, from the sites that are held. Species that are alike keep their ratio.
+        """Jacobi's, once some sites are held. Species that are alike keep their ratio.
 
-        A film keeps its first brightness, or it would rise to take the specimen's faint sites. So
-        does a species until most of its sites are held, as free strengths trade against it.
+        A film keeps its first brightness, or it would rise to take the specimen's faint sites.
         """
         held = np.bincount(at.scene.states, minlength=len(self.values) + 1)[1:]
-        curvatures = held * at.likelihood.information.of_change(at.coefficients.species)
+        members = (held > 0) * np.sum(at.scene.weights**2, axis=0)
+        curvatures = members * at.likelihood.information.of_change(at.coefficients.species)
         levels = at.scene.species.levels[1:]
         fitted = (levels < levels[-1]) & ~at.scene.species.of_substrate
-        alike = np.equal.outer(levels, levels)
-        fitted &= alike @ held > alike @ at.scene.weights.sum(axis=0) / 2
-        together = alike & np.outer(fitted, fitted)
+        together = np.equal.outer(levels, levels) & np.outer(fitted, fitted)
         totals = together @ curvatures
         return partial(np.matmul, together * (totals > 0) / (totals + self.LONGEST_STEP**-2))
 

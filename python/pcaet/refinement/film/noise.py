@@ -41,19 +41,19 @@ def measure(at: Estimate) -> Residual:
     observed, views = at.likelihood.observed, at.scene.views
     plane = spectra.Plane(views.image_shape)
     power = np.zeros(plane.q.shape)
-    slopes = np.zeros(2)
+    slopes = np.zeros((2, len(views.angles)))
     chi_squared = []
     for tilt, (measured, predicted) in enumerate(at.images()):
         chi_squared.append(observed.chi_squared(measured, predicted))
         left = residuals(measured, predicted)
         whole = residuals(measured, views.gains[tilt, :, None, None])
         power += np.sum(np.abs(rfft2(left)) ** 2, axis=0)
-        slopes += _under_atoms(at, tilt, [left, whole])
+        slopes[:, tilt] = _under_atoms(at, tilt, [left, whole])
     power[0, 0] = power[0, 1]  # the mean is the images' gains
     camera = spectra.lookup(observed.views.noise_spectrum, spectra.FREQUENCIES)
     excess = plane.table(power) * 4 * observed.electrons / observed.pixels.sum() - camera
     noise = camera + views.defocus.shape[1] * np.maximum(excess, 0)
-    return Residual(noise.tolist(), _part(*slopes), np.array(chi_squared))
+    return Residual(noise.tolist(), observed.part_left(*slopes), np.array(chi_squared))
 
 
 def left_of_projections(at: Estimate) -> float:
@@ -63,18 +63,19 @@ def left_of_projections(at: Estimate) -> float:
     """
     from scipy.fft import irfft2, rfft2
 
-    views, sums = at.scene.views, np.zeros(2)
+    views = at.scene.views
+    sums = np.zeros((2, len(views.angles)))
     plane = spectra.Plane(views.image_shape, views.pixel_size)
     band = np.abs(plane.q - 0.5) < 0.25
     for tilt, (measured, predicted) in enumerate(at.images()):
         both = rfft2([measured.residuals(predicted), measured.residuals(0.0)])
         if at.scene.species.has_film:
-            sums += _under_atoms(at, tilt, irfft2(both * band, plane.shape))
+            sums[:, tilt] = _under_atoms(at, tilt, irfft2(both * band, plane.shape))
         else:
             powers = np.abs(both) ** 2
             white = powers[0][:, plane.q > 0.45 / views.pixel_size].mean()
-            sums += np.sum(powers[..., band] - white, axis=(1, 2))
-    return _part(*sums)
+            sums[:, tilt] = np.sum(powers[..., band] - white, axis=(1, 2))
+    return at.likelihood.observed.part_left(*sums)
 
 
 def _under_atoms(at: Estimate, tilt: int, stacks: Iterable[Images]) -> Floats:
@@ -89,10 +90,6 @@ def _under_atoms(at: Estimate, tilt: int, stacks: Iterable[Images]) -> Floats:
     cover = np.histogram2d(y, x, edges, weights=strengths)[0].ravel()
     powers = [spectra.ring_means(np.sum(stack**2, 0), tiles, cover.size) for stack in stacks]
     return np.asarray(np.dot(powers, cover - cover.mean()))
-
-
-def _part(left: float, whole: float) -> float:
-    return float(max(left, 0) / whole) if whole > 0 else 1.0
 
 
 def relative_misfit(misfit: Floats, tilts: Floats) -> Floats:
