@@ -196,7 +196,8 @@ def find_film(
         scales = np.column_stack([np.sqrt(cosines[first] * cosines[second]), np.ones(len(links))])
         pixel = correlator.pixel_size
         places, misses = spectra.solve_links(links, steps / scales, len(tilts), pixel / 2)
-        if np.median(np.linalg.norm(misses * scales, axis=1)) > pixel:
+        # A lattice gives many of those. In vacuum, half of the links follow a particle's fringes.
+        if np.quantile(np.linalg.norm(misses * scales, axis=1), 0.5 if sheet else 0.75) > pixel:
             break
         places[:, 0] *= cosines
         track = places @ geometry.about(Z, roll)[:2, :2].T
