@@ -10,6 +10,7 @@ from films import CCD, film_series, vacuum_series
 from pcaet.calibration import thon
 from pcaet.pipeline.preparation import prepare
 from shared_data import shared_file
+from specimens import cluster
 
 PLAIN = pcaet.Microscope()
 UNCORRECTED = pcaet.Microscope(aberrations={"C30": 5e6})
@@ -195,3 +196,17 @@ def test_a_run_measures_the_noise_and_aligns_coarsely_once(monkeypatch):
     )  # fmt: skip
     pcaet.run(replace(series, dose_per_image=None), ["O", "Si"], align=True)
     assert calls == ["lowest_power", "merged"]
+
+
+def test_a_glass_near_focus_does_not_pass_for_the_rings_of_another_defocus():
+    series = pcaet.simulate(
+        cluster(["Pd", "Si"], radius=8, spacing=2.6),
+        tilt_angles=np.arange(-80, 81, 8),
+        defocus=[40],
+        microscope=pcaet.Microscope(energy=200e3, aperture=25),
+        pixel_size=0.4,
+        image_shape=(80, 80),
+        dose=1e5,
+    )
+    with pytest.warns(UserWarning, match="no clear Thon rings"):
+        assert np.array_equal(pcaet.calibrate(series).defocus, series.defocus)

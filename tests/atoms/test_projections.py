@@ -167,3 +167,11 @@ def test_a_film_under_light_atoms_is_found_and_gives_no_atoms():
     found = pcaet.run(series, ["Si"], device="cpu")
     assert_right(found.atoms, 5, truth)
     assert len(found.substrate) > 20
+
+
+def test_a_start_with_false_sites_and_names_that_are_too_bright_is_mended():
+    sites = np.random.default_rng(0).uniform(-7, 7, (2 * len(TRUTH), 3))
+    wrong = Atoms(["Pt"] * len(TRUTH) + ["Ni"] * len(sites), np.vstack([start().positions, sites]))
+    atoms = pcaet.refine(scanned(signal()), wrong, device="cpu")
+    assert atoms.info["explained"]
+    assert_right(atoms, 10)

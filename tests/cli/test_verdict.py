@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import pickle
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +16,10 @@ from pcaet.pipeline import diagnosis
 from pcaet.refinement.blocks import views
 from pcaet.refinement.blocks.widths import ThermalWidths
 from pcaet.refinement.film.sites import find_surface
+from pcaet.refinement.restarts import is_disguised
+from pcaet.refinement.scene import Scene
+from pcaet.refinement.species import Species
+from specimens import cluster
 
 ANGLES = np.arange(-75, 76, 5.0)
 DOSE_SYMMETRIC = np.argsort(np.abs(ANGLES), kind="stable")
@@ -131,3 +136,28 @@ def test_a_needle_that_fills_most_of_the_field_is_no_film():
     sites = np.random.default_rng(0).uniform(-24, 24, (8000, 3))
     assert find_surface(field, sites[np.hypot(*sites.T[::2]) < 19]) is None
     assert find_surface(field, sites[np.abs(sites[:, 2] - 8) < 6]) is not None
+
+
+@pytest.mark.parametrize("drift", [0, 1])
+def test_a_neighbour_at_steep_tilts_is_no_failure_and_no_film(drift):
+    neighbour = cluster(["Si"], radius=8)
+    neighbour.translate([27, 2, 0])
+    shifts = np.random.default_rng(0).normal(0, drift, (len(ANGLES), 1, 2))
+    field = {"image_shape": (56, 56), "allow_outside": True, "shifts": shifts}
+    crowded = pcaet.simulate(TRUTH + neighbour, tilt_angles=ANGLES, defocus=[100, 200], **field)
+    with warnings.catch_warnings(action="ignore"):  # that the steep images fit worse
+        run = pcaet.run(crowded, ["O", "Si"])
+    assert (bool(run.alignment), run.substrate) == (drift, None)
+    score = pcaet.compare(run.atoms, TRUTH, register=True)
+    assert min(score.found, 100 - score.false, score.species) > 97
+
+
+@pytest.mark.parametrize(
+    ("widths", "amount", "disguised"),
+    [([0.12, 0.07], 1, False), ([0.3, 0.07], 1, True), ([0.08, 0.08], 0.5, True)],
+)
+def test_atoms_that_are_too_wide_or_half_there_are_lighter_ones(widths, amount, disguised):
+    states = np.array([1, 2, 2])
+    weights = np.diag([1, amount])[states - 1]
+    scene = Scene(None, Species([16, 42]), np.eye(3), weights, states, np.array(widths))
+    assert is_disguised(SimpleNamespace(scene=scene)) == disguised
