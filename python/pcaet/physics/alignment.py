@@ -109,10 +109,15 @@ def listed(flags: Flags) -> str:
     return ", ".join(where if len(where) < 9 else [*where[:8], "…"])
 
 
+class FlaggedWarning(UserWarning):
+    """Some images fit far worse than the others."""
+
+
 def warn_of_flagged(alignment: Alignment) -> None:
     """Name the images that do not fit, if there are any."""
     if (flagged := alignment.flagged).any():
         checks.warn(
             f"{flagged.sum()} of the images fit far worse than the others, by (tilt, defocus) from "
-            f"0: {listed(flagged)}; look at them, and exclude or mask any that are spoilt"
+            f"0: {listed(flagged)}; look at them, and exclude or mask any that are spoilt",
+            FlaggedWarning,
         )

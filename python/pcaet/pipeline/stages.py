@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import io
 from ..alignment.film import can_show_film
+from ..physics.alignment import FlaggedWarning
 from ..physics.geometry import stage_angles
 from ..physics.reconstruction import Reconstruction
 from ..physics.scattering import checked_species
@@ -72,7 +73,7 @@ class Stages:
             # Only the final atoms decide whether the run has failed.
             with warnings.catch_warnings(action="ignore", category=checks.FitWarning):
                 if self.fitting:  # The refinement judges each image again.
-                    warnings.filterwarnings("ignore", ".* images fit far worse")
+                    warnings.simplefilter("ignore", FlaggedWarning)
                 result = reconstruct(found.prepared, **options)
             self._settings = result.settings
             self._finish("reconstruct", potential=result, alignment=result.alignment)
