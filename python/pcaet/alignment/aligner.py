@@ -95,11 +95,10 @@ class Aligner:
         if self._one_focus:
             focus = unknowns.split(change).images[..., DEFOCUS]
             focus -= focus.mean()
-        if model.imaging.additive:
-            # A crystal looks alike on both sides of a zone axis, which a long step would cross.
-            limits = model.views.pixel_size / 2 / np.sqrt(found.spreads[:, 2] + 1e-30)
-            tilts = unknowns.split(change).angles[:, TILT]
-            tilts[:] = tilts.clip(-limits, limits)
+        # A crystal looks alike on both sides of a zone axis, which a long step would cross.
+        limits = model.views.pixel_size / 2 / np.sqrt(found.spreads[:, 2] + 1e-30)
+        tilts = unknowns.split(change).angles[:, TILT]
+        tilts[:] = tilts.clip(-limits, limits)
         vector = unknowns.without_rigid_part(state.vector + change)
         state.vector, state.velocity = vector, vector - state.vector
         state.slopes[:] = np.bincount(self._kinds, state.velocity * gradient)

@@ -158,9 +158,10 @@ def _fault_of_atoms(atoms: Atoms, fit: Fit, threads: int) -> str | None:
     # Where all the atoms differ in brightness, a few odd sites prove nothing.
     least = 0 if fit.trusted else MOST_WRONG * len(at.scene.positions)
     if (unnamed := unnamed_element(posterior, fit.left, threads)) and unnamed.sites > least:
+        other = ", or state the lens and the camera's MTF" if at.scene.has_scale else ""
         return (
             f"{unnamed.sites} sites show an element that is not named, with Z near "
-            f"{unnamed.number}; add it to {option('species')}"
+            f"{unnamed.number}; add it to {option('species')}{other}"
         )
     if not fit.trusted:
         if _confirms_species(atoms, posterior):

@@ -38,7 +38,7 @@ def restarted(at: Estimate, posterior: Posterior, given: int, trusted: bool) -> 
             views = ViewCorrections.of(at)
             mended.append(replace(views, values=views.values + moves))
     else:
-        sites, scale = _brighter_sites(posterior)
+        sites, scale = _brighter_sites(at)
     if not (mended or len(sites) < _FEW_REMAIN * given or is_disguised(at)):
         return None
     if not trusted:
@@ -60,16 +60,12 @@ def is_disguised(at: Estimate) -> bool:
     return bool(np.ptp(widths**2) > _MOST_VIBRATION**2 or np.median(scene.weights[own].sum(1)) < 1)
 
 
-def _brighter_sites(posterior: Posterior) -> tuple[Floats, float]:
+def _brighter_sites(at: Estimate) -> tuple[Floats, float]:
     """The sites of projections that are surely atoms, and the brightness of the top level.
 
     Too few sites do no harm, as the fit adds fainter ones. Too many give each a brighter name.
     """
-    at = posterior.at
-    species, point = at.scene.species, np.eye(at.by_term.shape[1])[0]
-    # One step of Newton's method frees the sites that are held.
-    curvatures = at.visibility * posterior.information.of_change(point)
-    brightness = (at.coefficients.terms - at.by_term / curvatures[:, None]) @ point
+    species, brightness = at.scene.species, at.coefficients.terms[:, 0]
     kept = brightness > half_typical(brightness)
     positions, own = at.scene.positions[kept], ~species.of_substrate
     means = identify(brightness[kept], species.numbers[own], PROJECTION, positions).means
