@@ -26,6 +26,9 @@ _SETTLED_GAIN = 0.01
 # Or once it moves them by less than this many pixels, rms. What is left then changes smoothly
 # with the tilt, and finer pixels, or the atoms, find it far sooner.
 _SETTLED_MOVE = 0.01
+# A volume from projections is still forming while an iteration leaves less than this part of the
+# loss. Its own errors would then pull the views of a crystal apart, so they wait.
+_FORMING = 0.8
 #: The unknowns that only move or scale an image. A film outside the volume is reconstructed inside
 #: it, at the wrong depth. That biases the other unknowns, so they are left to the atoms.
 IN_THE_IMAGE = {"shift", "roll", "gain"}
@@ -42,6 +45,8 @@ class AlignerState:
     step_lengths: Floats
     slopes: Floats
     steps: int = 0
+    #: The mean loss at the last step.
+    loss: float = math.inf
     #: Whether the last step still changed the views.
     moving: bool = True
 
@@ -58,8 +63,9 @@ class Aligner:
         # In a box the film is a sheet, whose foreshortened lattice is too fine for voxels.
         sheet = grid.mode.has_lens and math.isinf(grid.radius)
         self._most_steps = _STEPS_ON_A_FILM * (not sheet) if on_film else math.inf
-        free = set(free) & set(grid.mode.alignable)
-        self._unknowns = Unknowns(grid.views, free & IN_THE_IMAGE if on_film else free)
+        free = set(free) & set(grid.mode.alignable) & set(IN_THE_IMAGE if on_film else free)
+        self._unknowns = Unknowns(grid.views, free)
+        self._waits = grid.mode.additive and "tilt" in free
         _, angles, lens = self._unknowns.split(self._unknowns.plausible)
         angles[~grid.free_pitches(), PITCH] = 0
         # With one defocus, a volume can take up any round error of the lens, and its regulariser
@@ -74,13 +80,15 @@ class Aligner:
     def step(self, volume: Packed, pause: Callable[[], object]) -> None:
         """Move the views towards fitting a volume."""
         state, unknowns, model = self.state, self._unknowns, self._loss.model
-        if state.steps >= self._most_steps:
-            state.moving = False
+        before, state.loss = state.loss, self._loss.mean_loss()
+        forming = self._waits and state.loss < _FORMING * before
+        if forming or state.steps >= self._most_steps:
+            state.moving = forming
             state.steps += 1
             return
         found = model.sensitivity(*self._loss.moments(volume, pause))
         # From a sum of squares to a negative log likelihood.
-        weight = 0.5 / (model.imaging.variance(self._loss.mean_loss()) or math.inf)
+        weight = 0.5 / (model.imaging.variance(state.loss) or math.inf)
         gradient = weight * unknowns.gradient(found, model.views)
         step = -unknowns.newton(found, model.views, weight)(gradient)
 

@@ -11,12 +11,14 @@ from ..physics.series import PROJECTION
 from ..runtime.arrays import Floats
 from ..tracing.species import identify
 from ..tracing.threshold import half_typical
+from .blocks.brightness import Brightness
 from .blocks.profile import Profile
 from .blocks.sites import Sites
 from .blocks.views import ViewCorrections
 from .decisions import Posterior
 from .estimate import Block, Estimate
 from .misalignment import slips
+from .species import ALIKE
 
 # So many false sites spoil the atoms' shapes: only this part of the first ones remains.
 _FEW_REMAIN = 2 / 3
@@ -34,16 +36,18 @@ def restarted(at: Estimate, posterior: Posterior, given: int, trusted: bool) -> 
     mended: list[Block] = []
     if trusted:
         sites = np.column_stack([scene.positions, scene.species.levels[scene.states]])
-        if (moves := slips(posterior)) is not None:
+        moves = slips(posterior)
+        if stuck := moves is not None:
             views = ViewCorrections.of(at)
-            mended.append(replace(views, values=views.values + moves))
+            mended = [replace(views, values=views.values + moves)]
     else:
-        sites, scale = _brighter_sites(at)
-    if not (mended or len(sites) < _FEW_REMAIN * given or is_disguised(at)):
-        return None
-    if not trusted:
-        mended.append(Profile.of(at).scaled(scale))
-    return at.afresh().including(Sites(sites, np.ones(len(sites), bool)), *mended)
+        sites, brightness = _named_again(at)
+        ratios = Brightness(np.log(brightness / brightness[-1]))
+        mended = [Profile.of(at).scaled(brightness[-1]), ratios]
+        stuck = np.abs(ratios.values - Brightness.of(at).values).max() > 2 * np.log(ALIKE)
+    if stuck or len(sites) < _FEW_REMAIN * given or is_disguised(at):
+        return at.afresh().including(Sites(sites, np.ones(len(sites), bool)), *mended)
+    return None
 
 
 def is_disguised(at: Estimate) -> bool:
@@ -60,16 +64,17 @@ def is_disguised(at: Estimate) -> bool:
     return bool(np.ptp(widths**2) > _MOST_VIBRATION**2 or np.median(scene.weights[own].sum(1)) < 1)
 
 
-def _brighter_sites(at: Estimate) -> tuple[Floats, float]:
-    """The sites of projections that are surely atoms, and the brightness of the top level.
+def _named_again(at: Estimate) -> tuple[Floats, Floats]:
+    """The brighter sites of projections, and each species' brightness as they show it.
 
     Too few sites do no harm, as the fit adds fainter ones. Too many give each a brighter name.
     """
-    species, brightness = at.scene.species, at.coefficients.terms[:, 0]
-    kept = brightness > half_typical(brightness)
+    species, shown = at.scene.species, at.coefficients.terms[:, 0]
+    kept = shown > half_typical(shown)
     positions, own = at.scene.positions[kept], ~species.of_substrate
-    means = identify(brightness[kept], species.numbers[own], PROJECTION, positions).means
-    levels = species.contrasts / species.contrasts[-1]
-    scale = float(np.exp(np.mean(np.log(means / levels[1:][own]))))
-    strengths = np.interp(brightness[kept] / scale, levels, species.levels)
-    return np.column_stack([positions, strengths]), scale
+    means = identify(shown[kept], species.numbers[own], PROJECTION, positions).means
+    # A film's species keep their ratio to the nearest of the specimen's.
+    expected = species.contrasts[1:]
+    brightness = np.sort(expected * np.interp(expected, expected[own], means / expected[own]))
+    strengths = np.interp(shown[kept], np.append(0, brightness), species.levels)
+    return np.column_stack([positions, strengths]), brightness
