@@ -7,7 +7,7 @@ import numpy as np
 
 from ..alignment import film
 from ..alignment.coarse import CoarseAlignment, coarse_alignment
-from ..alignment.trial import predicted
+from ..alignment.trial import Prediction, predicted
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import counts, geometry
@@ -57,32 +57,49 @@ class LensCalibration:
 
 
 def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration:
-    """Search and fit twice: the first fit gives the second search a sharper filter.
-
-    `seen` is from `camera.estimate_noise`. Warns only of a sign or an order that it corrects.
-    """
+    """`seen` is from `camera.estimate_noise`. Warns only of a sign or an order that it corrects."""
     unknown = LensCalibration(series, np.zeros(series.defocus.shape, bool))
     if (measured := periodograms.measure(series, seen)) is None:
         return unknown
     rings = thon.Rings(measured, series)
+    found = _from_rings(series, rings, seen) or unknown
+    clear = found.determined.mean() > 0.5 or found.fault
+    settled = clear and (found.series.defocus == series.defocus).all()
+    few = np.abs(series.defocus).max() < _FEW_RINGS * rings.period
+    tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
+    if few and film.can_show_depth(tilts) and not settled:
+        found = _cross_validated(unknown, found, rings.period / 3, seen)
+    if found.mistake:
+        checks.warn(
+            f"the Thon rings fit the stated defoci only with {found.mistake}, which is used; "
+            "positive is underfocus"
+        )
+    return found
+
+
+def _from_rings(
+    series: TiltSeries, rings: thon.Rings, seen: Detector | None
+) -> LensCalibration | None:
+    """Search and fit twice: the first fit gives the second search a sharper filter."""
+    measured = rings.measured
     lit = measured.samples.any(axis=(1, 2)).reshape(series.defocus.shape)
-    given, stated = series, thon.astigmatism(series.microscope)
+    stated = thon.astigmatism(series.microscope)
 
     search = Search(rings, series.defocus)
     if (astigmatism := search.astigmatism(stated)) is None:
-        return unknown
+        return None
     found = search.best(astigmatism)
     # The best guesses of many images give the background even if none is sure. Those of a few
     # would only confirm themselves.
     some = lit & (found.sure | (lit.sum() >= counts.SAMPLED_TILTS))
     if not (images := np.flatnonzero(some)).size:
-        return unknown
+        return None
     kept = np.linspace(0, len(images) - 1, periodograms.SAMPLED).astype(int)
     some.flat[np.delete(images, kept)] = False
     fit = thon.fit(rings, found.defocus, found.astigmatism, some)
     found = Search(rings, series.defocus, fit).best(fit.astigmatism)
     if not (sure := lit & found.sure).any():
-        return unknown
+        return None
     fit = thon.fit(rings, found.defocus, found.astigmatism, sure)
 
     # A particle's neighbouring frequencies are not independent, so the error is up to twice this.
@@ -109,14 +126,6 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
     coarse = _coarse(corrected(0)[0], seen) if may_have_film else None
     depths = coarse and coarse.ring_offsets
     series, determined = corrected(0 if depths is None else depths[:, None])
-    few = np.abs(given.defocus).max() < _FEW_RINGS * rings.period
-    if few and (series.defocus != given.defocus).any() and _predicts_better(given, series, seen):
-        return unknown
-    if found.mistake:
-        checks.warn(
-            f"the Thon rings fit the stated defoci only with {found.mistake}, which is used; "
-            "positive is underfocus"
-        )
     # A sheet may be a net, whose holes stand out more than its atoms.
     doubtful = not found.signed and not (coarse and coarse.sheet)
     fault = _WRONG_SIGN if doubtful and polarity.is_inverted(series, measured) else None
@@ -128,12 +137,28 @@ def _coarse(series: TiltSeries, seen: Detector | None) -> CoarseAlignment:
     return coarse_alignment(Measurements(series, views), Communicator())
 
 
-def _predicts_better(ours: TiltSeries, theirs: TiltSeries, seen: Detector | None) -> bool:
-    """Whether our defoci predict left-out tilts better, if the tilts can tell."""
-    if not film.can_show_depth(geometry.stage_angles(ours.tilt_angles)[:, geometry.TILT]):
-        return False
-    trials = [predicted(_coarse(series, seen).apply(series), 1) for series in (ours, theirs)]
-    return trials[0].correlation > trials[1].correlation
+def _cross_validated(
+    stated: LensCalibration, of_rings: LensCalibration, step: float, seen: Detector | None
+) -> LensCalibration:
+    """The defoci that best predict left-out tilts: the rings', or the stated ones with an offset.
+
+    The offset is climbed to in `step`s, each of which must gain over a standard error.
+    """
+
+    def trial(series: TiltSeries) -> Prediction:
+        return predicted(_coarse(series, seen).apply(series), 1)
+
+    best, most = stated, trial(stated.series)
+    for change in (step, -step):
+        while True:
+            moved = replace(best.series, defocus=best.series.defocus + change)
+            if (found := trial(moved)).correlation <= most.correlation + most.error:
+                break
+            best, most = LensCalibration(moved, ~stated.determined), found
+        if best is not stated:
+            break
+    changed = (of_rings.series.defocus != stated.series.defocus).any()
+    return of_rings if changed and trial(of_rings.series).correlation > most.correlation else best
 
 
 def _too_large(squares: Floats, freedom: int, deviations: float) -> bool:

@@ -201,6 +201,7 @@ def refined(
             found, left = _result(kept, atoms, bool(align))
             if not trusted:
                 found.atoms.numbers = kinds.numbers[kept.at.scene.states - 1]
+                found.atoms.info["missed"] = findings.missed_by(found.atoms, posterior.at)
             else:
                 findings.drop_hidden(found.atoms, posterior)
             fit = verdict.Fit(posterior, left, trusted, found.alignment)

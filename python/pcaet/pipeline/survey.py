@@ -63,14 +63,20 @@ def survey(
         return Survey(prepared, bool(align))
     coarse = prepared.coarse(Communicator())
     prepared = replace(prepared, first_alignment=coarse)
-    if not coarse.sheet:
-        on_film = coarse.ring_offsets is not None or _has_bright_film(prepared.series, numbers)
-        return Survey(prepared, bool(align), on_film)
     if align:
         calibrated = coarse.apply(calibrated)
+
+    def correlation(thickness: float) -> float:
+        return on_first_rank(comm, lambda: predicted(calibrated, threads, thickness)).correlation
+
     choices = _THICKNESSES * series.images.shape[3] * series.pixel_size
-    trials = on_first_rank(comm, lambda: [predicted(calibrated, threads, t) for t in choices])
-    best = choices[np.argmax([trial.correlation for trial in trials])]
+    if not coarse.sheet:
+        on_film = coarse.ring_offsets is not None or _has_bright_film(prepared.series, numbers)
+        # Projections of a sheet of islands are uneven, but are predicted better with room beside
+        # the default cylinder.
+        if on_film or has_lens(series.contrast) or correlation(choices[0]) <= correlation(0):
+            return Survey(prepared, bool(align), on_film)
+    best = max(choices, key=correlation)
     # The slab that predicts best cuts off the specimen's faces, so the next one is taken.
     return Survey(prepared, bool(align), thickness=round(2 * best))
 

@@ -11,6 +11,7 @@ from ..physics.cell import enclose
 from . import belief, information
 from .candidates import MIN_SNR
 from .decisions import Posterior
+from .estimate import Estimate
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -81,6 +82,17 @@ def _missed(posterior: Posterior) -> dict[str, float]:
         chemical_symbols[species.numbers[k]]: round(float(shares[k]), 4)
         for k in np.flatnonzero(~species.of_substrate)
     }
+
+
+def missed_by(atoms: Atoms, fit: Estimate) -> dict[str, float]:
+    """For atoms that are kept in place of a `fit`, the part of each species that they lack."""
+    from ase.data import chemical_symbols
+
+    species, amounts = fit.scene.species, fit.scene.weights.sum(axis=0)
+    counts = np.sum(atoms.numbers[:, None] == species.numbers, axis=0)
+    shares = 1 - counts / np.maximum(amounts, np.maximum(counts, 1))
+    own = np.flatnonzero(~species.of_substrate)
+    return {chemical_symbols[species.numbers[k]]: round(float(shares[k]), 4) for k in own}
 
 
 def false_share(atoms: Atoms, posterior: Posterior) -> float:

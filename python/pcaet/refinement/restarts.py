@@ -12,7 +12,6 @@ from ..runtime.arrays import Floats
 from ..tracing.species import identify
 from ..tracing.threshold import half_typical
 from .blocks.brightness import Brightness
-from .blocks.profile import Profile
 from .blocks.sites import Sites
 from .blocks.views import ViewCorrections
 from .decisions import Posterior
@@ -42,9 +41,8 @@ def restarted(at: Estimate, posterior: Posterior, given: int, trusted: bool) -> 
             mended = [replace(views, values=views.values + moves)]
     else:
         sites, brightness = _named_again(at)
-        ratios = Brightness(np.log(brightness / brightness[-1]))
-        mended = [Profile.of(at).scaled(brightness[-1]), ratios]
-        stuck = np.abs(ratios.values - Brightness.of(at).values).max() > 2 * np.log(ALIKE)
+        mended = Brightness.absolute(at, brightness)
+        stuck = np.ptp(np.log(brightness) - Brightness.of(at).values) > 2 * np.log(ALIKE)
     if stuck or len(sites) < _FEW_REMAIN * given or is_disguised(at):
         return at.afresh().including(Sites(sites, np.ones(len(sites), bool)), *mended)
     return None
@@ -72,9 +70,10 @@ def _named_again(at: Estimate) -> tuple[Floats, Floats]:
     species, shown = at.scene.species, at.coefficients.terms[:, 0]
     kept = shown > half_typical(shown)
     positions, own = at.scene.positions[kept], ~species.of_substrate
-    means = identify(shown[kept], species.numbers[own], PROJECTION, positions).means
-    # A film's species keep their ratio to the nearest of the specimen's.
-    expected = species.contrasts[1:]
-    brightness = np.sort(expected * np.interp(expected, expected[own], means / expected[own]))
+    shares, means, _ = identify(shown[kept], species.numbers[own], PROJECTION, positions)
+    # A rare species, or a film's, keeps its ratio to the nearest of the common ones.
+    common, expected = shares > shares.max() / 10, species.contrasts[1:]
+    factors = np.interp(expected, expected[own][common], (means / expected[own])[common])
+    brightness = np.sort(expected * factors)
     strengths = np.interp(shown[kept], np.append(0, brightness), species.levels)
     return np.column_stack([positions, strengths]), brightness

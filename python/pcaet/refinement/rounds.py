@@ -14,6 +14,7 @@ import numpy as np
 
 from ..solver import lbfgs
 from . import belief, changes
+from .alike import recentred
 from .blocks.sites import Sites
 from .decisions import Posterior
 from .estimate import Estimate
@@ -114,6 +115,8 @@ def _occupied(at: Estimate) -> int:
 def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate, Progress]:
     """Add sites for as long as that finds atoms; after that, decide them."""
     posterior = posterior_of(at)
+    if corrected := recentred(posterior):
+        at, posterior = corrected, posterior_of(corrected)
     growing, memory, rounds = progress.phase == Phase.GROW, progress.memory, progress.rounds
     then = partial(Progress, given=progress.given, restarts=progress.restarts)
     on_film = at.scene.species.has_film

@@ -10,6 +10,7 @@ from ...runtime.arrays import Floats
 from ..estimate import Block, Estimate, Preconditioner
 from ..scene import Scene
 from ..start import Start
+from .profile import Profile
 
 
 class Brightness(Block):
@@ -20,6 +21,11 @@ class Brightness(Block):
     @classmethod
     def first(cls, start: Start) -> Self | None:
         return None if start.scene.brightness is None else cls(np.log(start.scene.brightness))
+
+    @classmethod
+    def absolute(cls, at: Estimate, brightness: Floats) -> list[Block]:
+        """The blocks for this `brightness`, which is in units of the present brightest species'."""
+        return [Profile.of(at).scaled(brightness[-1]), cls(np.log(brightness / brightness[-1]))]
 
     def apply(self, scene: Scene) -> Scene:
         return replace(scene, brightness=np.exp(self.values))
