@@ -210,3 +210,11 @@ def test_a_glass_near_focus_does_not_pass_for_the_rings_of_another_defocus():
     )
     with pytest.warns(UserWarning, match="no clear Thon rings"):
         assert np.array_equal(pcaet.calibrate(series).defocus, series.defocus)
+
+
+def test_left_out_tilts_find_a_common_error_that_the_rings_are_too_few_to_show():
+    options = {"tilt_angles": np.arange(-75, 76, 5), "image_shape": (56, 56), "dose": 1e5}
+    series = pcaet.simulate(cluster(["Mg", "O"]), defocus=[30, 110], **options)
+    found = pcaet.calibrate(replace(series, defocus=series.defocus + 60))
+    assert np.ptp(found.defocus, axis=0).max() == 0
+    np.testing.assert_allclose(found.defocus, series.defocus, atol=25)

@@ -175,3 +175,13 @@ def test_a_start_with_false_sites_and_names_that_are_too_bright_is_mended():
     atoms = pcaet.refine(scanned(signal()), wrong, device="cpu")
     assert atoms.info["explained"]
     assert_right(atoms, 10)
+
+
+@pytest.mark.parametrize(
+    ("symbols", "heights"), [(["Pt", "Au"], [0.978, 1]), (["O", "Sr"], [0.3, 1])]
+)
+def test_species_are_told_apart_if_they_are_alike_or_shine_as_phases_do(symbols, heights):
+    truth = cluster(symbols, radius=7, spacing=2.6)
+    parts = (Atoms(positions=truth.positions[truth.symbols == symbol]) for symbol in symbols)
+    images = sum(height * signal(part) for height, part in zip(heights, parts, strict=True))
+    assert_right(pcaet.refine(scanned(images, 2e4), start(truth), device="cpu"), 3, truth)

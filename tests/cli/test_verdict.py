@@ -161,3 +161,10 @@ def test_atoms_that_are_too_wide_or_half_there_are_lighter_ones(widths, amount, 
     weights = np.diag([1, amount])[states - 1]
     scene = Scene(None, Species([16, 42]), np.eye(3), weights, states, np.array(widths))
     assert is_disguised(SimpleNamespace(scene=scene)) == disguised
+
+
+def test_a_slope_of_the_illumination_is_no_failure():
+    sloped = series("phase").images * np.linspace(0.92, 1.08, 48)
+    atoms = pcaet.refine(dataclasses.replace(series("phase"), images=sloped), TRUTH)
+    assert atoms.info["chi_squared"] > 1.2
+    assert atoms.info["explained"]

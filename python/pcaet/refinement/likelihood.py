@@ -16,6 +16,7 @@ import numpy as np
 from ..models.atom_sweep import AtomSweep, Sums
 from ..models.atoms import AtomModel
 from ..models.views import Scan, Views
+from ..physics import spectra
 from ..physics.geometry import TILT
 from ..physics.series import TiltSeries
 from ..runtime.arrays import Floats, Images, Values
@@ -37,13 +38,15 @@ class Observed:
         self.electrons = min(views.detector.electrons, _MOST_ELECTRONS)
         self.poisson = views.noise_spectrum is None
         read = views.detector.intensities if self.poisson else views.detector.amplitudes
-        #: ``[tilt, defocus]``: the pixels that count, and the χ² of vacuum.
-        self.pixels, self.empty = np.zeros((2, *views.gains.shape))
+        #: ``[tilt, defocus]``: the pixels that count, the χ² of vacuum, and the part of that which
+        #: is a slope of the illumination.
+        self.pixels, self.empty, self._slopes = np.zeros((3, *views.gains.shape))
         self.packed: list[Any] = []
         for tilt, gains in enumerate(views.gains):
             images = read(series, tilt)
             self.pixels[tilt] = np.count_nonzero(images >= 0, (1, 2))
             self.empty[tilt] = self.chi_squared(images, gains[:, None, None])
+            self._slopes[tilt] = (1 if self.poisson else 4) * self.electrons * _slope_power(images)
             self.packed.append(backend.pack(images))
 
     def chi_squared(self, measured: Images, predicted: Values) -> Floats:
@@ -64,7 +67,7 @@ class Observed:
 
     def unexplained(self, chi_squared: Floats) -> float:
         """Of what the images show beyond their noise, the part that is left at each one's χ²."""
-        left, signal = np.sum(np.array([chi_squared, self.empty]) - self.pixels, axis=2)
+        left, signal = np.sum([chi_squared, self.empty] - self.pixels - self._slopes, axis=2)
         return self.part_left(left, np.maximum(signal, _LEAST_SIGNAL * self.pixels.sum(axis=1)))
 
     def part_left(self, left: Floats, signal: Floats) -> float:
@@ -81,6 +84,16 @@ class Observed:
             if (whole := signal[some].sum()) > 0
         ]
         return float(min(parts, default=1))
+
+
+def _slope_power(images: Images) -> Floats:
+    """``[image]``: the sum of squares of the slopes that fit the pixels best, which are near 1."""
+    ripples, power = np.where(images >= 0, images - 1, 0), np.zeros(len(images))
+    for axis in (1, 2):
+        profiles = ripples.sum(axis, np.float64)
+        places = spectra.centred(profiles.shape[1])
+        power += (profiles @ places) ** 2 / (images.shape[axis] * places @ places + 1e-30)
+    return power
 
 
 def residuals(amplitudes: Images, intensities: Values) -> Images:
