@@ -214,7 +214,8 @@ def test_a_glass_near_focus_does_not_pass_for_the_rings_of_another_defocus():
 
 def test_left_out_tilts_find_a_common_error_that_the_rings_are_too_few_to_show():
     options = {"tilt_angles": np.arange(-75, 76, 5), "image_shape": (56, 56), "dose": 1e5}
-    series = pcaet.simulate(cluster(["Mg", "O"]), defocus=[30, 110], **options)
+    options |= {"pixel_size": 0.4, "microscope": pcaet.Microscope(energy=200e3, aperture=24)}
+    series = pcaet.simulate(cluster(["Mg", "O"], spacing=2.1), defocus=[30, 110], **options)
     found = pcaet.calibrate(replace(series, defocus=series.defocus + 60))
     assert np.ptp(found.defocus, axis=0).max() == 0
     np.testing.assert_allclose(found.defocus, series.defocus, atol=25)

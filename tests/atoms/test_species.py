@@ -1,6 +1,7 @@
 """Species come from the absolute scale, or in projections from ratios, and not from the names."""
 
 import functools
+import re
 import warnings
 
 import ase.build
@@ -10,8 +11,6 @@ from ase.build import bulk
 
 import pcaet
 from pcaet.pipeline import files
-from pcaet.refinement import findings
-from pcaet.refinement.unnamed import unnamed_element
 from pcaet.tracing.species import identify, rival
 from specimens import cluster
 
@@ -61,25 +60,14 @@ def test_a_dense_metal_is_not_too_crowded_to_be_itself():
     assert mixture.probabilities(values).argmax(axis=0).all()
 
 
-@pytest.fixture
-def solve(monkeypatch):
-    """Gives the truth, the refined atoms, and any unnamed element."""
-    as_atoms, found = findings.as_atoms, []
-
-    def spy(posterior):
-        found.append(unnamed_element(posterior, posterior.at.unexplained, 1))
-        return as_atoms(posterior)
-
-    def solved(job, species):
-        truth, series, potential = imaged(job)
-        found.clear()
-        with warnings.catch_warnings(action="ignore"):
-            traced = pcaet.trace(potential, 0.5, species, contrast=series.contrast, threads=1)
-            atoms = pcaet.refine(series, traced, species=species, **CPU)
-        return truth, atoms, next(filter(None, reversed(found)), None)
-
-    monkeypatch.setattr(findings, "as_atoms", spy)
-    return solved
+def solve(job, species):
+    """The truth, the refined atoms, and the atomic number of any element that is not named."""
+    truth, series, potential = imaged(job)
+    with warnings.catch_warnings(action="ignore"):
+        traced = pcaet.trace(potential, 0.5, species, contrast=series.contrast, threads=1)
+        atoms = pcaet.refine(series, traced, species=species, **CPU)
+    unnamed = re.search(r"not named, with Z near (\d+)", atoms.info.get("cause", ""))
+    return truth, atoms, unnamed and int(unnamed[1])
 
 
 @pytest.mark.parametrize(
@@ -94,7 +82,7 @@ def solve(monkeypatch):
         ("ADF of silicon", "Si,Bi"),
     ],
 )
-def test_a_dopant_is_found_and_an_absent_element_gets_no_atoms(solve, job, species):
+def test_a_dopant_is_found_and_an_absent_element_gets_no_atoms(job, species):
     truth, atoms, unnamed = solve(job, species)
     score = pcaet.compare(atoms, truth)
     assert (score.found, score.false, score.species, unnamed) == (100, 0, 100, None)
@@ -112,11 +100,11 @@ def test_a_dopant_is_found_and_an_absent_element_gets_no_atoms(solve, job, speci
         ("ADF of Pt in silica", "O,Si", 20, 92),
     ],
 )
-def test_an_element_that_is_not_named_is_detected(solve, job, species, least, most):
-    assert least <= solve(job, species)[2].number <= most
+def test_an_element_that_is_not_named_is_detected(job, species, least, most):
+    assert least <= solve(job, species)[2] <= most
 
 
-def test_an_invisible_light_element_does_not_take_the_heavy_atoms_and_is_said_to_be_missed(solve):
+def test_an_invisible_light_element_does_not_take_the_heavy_atoms_and_is_said_to_be_missed():
     truth, atoms, _ = solve("faint ADF of ceria", "O,Ce")
     score = pcaet.compare(atoms, truth[truth.numbers == 58])
     assert (score.found, score.false, score.species) == (100, 0, 100)
@@ -124,7 +112,7 @@ def test_an_invisible_light_element_does_not_take_the_heavy_atoms_and_is_said_to
     assert "100% of any O" in files.describe(atoms)
 
 
-def test_the_share_that_is_expected_to_be_missed_is_about_the_true_one(solve, tmp_path):
+def test_the_share_that_is_expected_to_be_missed_is_about_the_true_one(tmp_path):
     truth, atoms, _ = solve("lithium fluoride", "Li,F")
     missed = 1 - pcaet.compare(atoms, truth[truth.numbers == 3]).found / 100
     assert atoms.info["explained"]

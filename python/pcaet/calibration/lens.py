@@ -7,7 +7,7 @@ import numpy as np
 
 from ..alignment import film
 from ..alignment.coarse import CoarseAlignment, coarse_alignment
-from ..alignment.trial import Prediction, predicted
+from ..alignment.trial import predicted
 from ..models.measurements import Measurements
 from ..models.views import Views
 from ..physics import counts, geometry
@@ -21,6 +21,9 @@ from .search import STEPS, Search
 
 # With fewer rings than this, a specimen's own structure factor may pass for them.
 _FEW_RINGS = 3
+# The part by which an offset must raise the correlation with left-out tilts. Strong scatterers gain
+# up to a seventh from a little more underfocus than they had.
+_LEAST_GAIN = 0.2
 _WRONG_SIGN = (
     "the defoci have the wrong sign, as the atoms have the opposite contrast; positive is "
     "underfocus, in which they are dark; check their order too"
@@ -142,23 +145,24 @@ def _cross_validated(
 ) -> LensCalibration:
     """The defoci that best predict left-out tilts: the rings', or the stated ones with an offset.
 
-    The offset is climbed to in `step`s, each of which must gain over a standard error.
+    The offset is found by climbing in `step`s.
     """
 
-    def trial(series: TiltSeries) -> Prediction:
-        return predicted(_coarse(series, seen).apply(series), 1)
+    def trial(series: TiltSeries) -> float:
+        return predicted(_coarse(series, seen).apply(series), 1).correlation
 
-    best, most = stated, trial(stated.series)
-    for change in (step, -step):
-        while True:
-            moved = replace(best.series, defocus=best.series.defocus + change)
-            if (found := trial(moved)).correlation <= most.correlation + most.error:
-                break
-            best, most = LensCalibration(moved, ~stated.determined), found
-        if best is not stated:
+    series = stated.series
+    first = most = trial(series)
+    for change in (-step, step):
+        while (found := trial(moved := replace(series, defocus=series.defocus + change))) > most:
+            series, most = moved, found
+        if most > first:
             break
+    best = LensCalibration(series, ~stated.determined)
+    if most - first <= _LEAST_GAIN * abs(first):
+        best, most = stated, first
     changed = (of_rings.series.defocus != stated.series.defocus).any()
-    return of_rings if changed and trial(of_rings.series).correlation > most.correlation else best
+    return of_rings if changed and trial(of_rings.series) > most else best
 
 
 def _too_large(squares: Floats, freedom: int, deviations: float) -> bool:

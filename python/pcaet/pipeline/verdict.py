@@ -19,7 +19,7 @@ from ..refinement.film import noise, sites
 from ..refinement.findings import MOST_WRONG
 from ..refinement.learnt import Learnt
 from ..refinement.restarts import is_disguised
-from ..refinement.unnamed import unnamed_element
+from ..refinement.unnamed import in_projections, unnamed_element
 from ..runtime import checks
 from ..runtime.arrays import Floats
 from ..runtime.checks import option
@@ -153,19 +153,27 @@ def _fault_of_atoms(atoms: Atoms, fit: Fit, threads: int) -> str | None:
             "the specimen rests on a support film, whose atoms are among its own; name the "
             f"film's elements with {option('substrate')}, such as C, and no species that is absent"
         )
-    if fit.leaves_too_much:
-        return None
-    # Where all the atoms differ in brightness, a few odd sites prove nothing.
-    least = 0 if fit.trusted else MOST_WRONG * len(at.scene.positions)
-    if (unnamed := unnamed_element(posterior, fit.left, threads)) and unnamed.sites > least:
+    unnamed = unnamed_element(posterior, fit.left, threads)
+    # Any flaw of a poor fit can make atoms look fainter than they are, but not brighter.
+    brighter = unnamed and at.scene.has_scale and unnamed.number > at.scene.species.numbers.max()
+    unnamed = unnamed if brighter or not fit.leaves_too_much else None
+    confirmed = not fit.leaves_too_much and (fit.trusted or _confirms_species(atoms, posterior))
+    if not fit.trusted:
+        # Where all the atoms differ in brightness, a few odd sites prove nothing.
+        unnamed = (
+            unnamed if unnamed and unnamed.sites > MOST_WRONG * len(at.scene.positions) else None
+        )
+        if not confirmed and atoms.has("intensity"):  # A very bright atom spoils the whole fit.
+            unnamed = in_projections(atoms.arrays["intensity"], atoms.numbers) or unnamed
+    if unnamed:
         other = ", or state the lens and the camera's MTF" if at.scene.has_scale else ""
         return (
             f"{unnamed.sites} sites show an element that is not named, with Z near "
             f"{unnamed.number}; add it to {option('species')}{other}"
         )
-    if not fit.trusted:
-        if _confirms_species(atoms, posterior):
-            return None
+    if fit.leaves_too_much or (confirmed and not fit.trusted):
+        return None
+    if not confirmed:
         return (
             "those of one species differ too much in brightness to tell the species; check the "
             "alignment, and name the elements of any support, but none that is absent"

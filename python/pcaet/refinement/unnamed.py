@@ -50,7 +50,7 @@ def unnamed_element(posterior: Posterior, left: float, threads: int) -> Unnamed 
         # An empty site that stands out from the noise is counted with the faintest element.
         clear = shown > SURE * np.sqrt(seen * information.of_change(fitted[-1]))
         numbers = np.append(named[0], species.numbers)[states]
-        return _in_projections(*(part[clear | (states > 0)] for part in (shown / seen, numbers)))
+        return in_projections(*(part[clear | (states > 0)] for part in (shown / seen, numbers)))
 
     def gains(kinds: Floats, pattern: Floats | float = 1.0) -> Floats:
         """``[site, kind]``: the log likelihood over vacuum's, as in `Posterior`."""
@@ -82,7 +82,7 @@ def unnamed_element(posterior: Posterior, left: float, threads: int) -> Unnamed 
     return Unnamed(int(others[sites.argmax()]), max(int(sites.sum()), 1))
 
 
-def _in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed | None:
+def in_projections(brightness: Floats, numbers: NDArray[np.int64]) -> Unnamed | None:
     """With only ratios, the sign is that the sites of one element fall into two distinct groups.
 
     They are split by Otsu's method. The brighter group keeps the name, unless it is a small one.
