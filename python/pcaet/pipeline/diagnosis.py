@@ -22,9 +22,15 @@ from .preparation import Prepared
 
 # Standard deviations by which an atom must stand out of the noise for tracing to find most.
 _VISIBLE = 6.0
+_CHANCE = 0.05  # a correlation that small images of pure noise reach
 _STAGE_ERROR = 2.5  # degrees, which is twice the rms error of a poor stage
 #: The cause and the cure of a fit that noise has spoilt.
 TOO_LITTLE_DOSE = "the dose is too low to show single atoms; `pcaet plan` gives what they need"
+#: Those of an alignment that `has_wandered`.
+UNALIGNED = (
+    "the images could not be aligned, as the fitted tilts scatter by degrees; align them with "
+    "another program, or raise the dose or the defocus"
+)
 
 
 def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
@@ -41,7 +47,7 @@ def confirmed_fault(series: TiltSeries, threads: int) -> str | None:
 
 
 def _gain(stated: Prediction, trial: Prediction) -> float:
-    return trial.correlation - stated.correlation - 3 * max(trial.error, stated.error)
+    return trial.correlation - stated.correlation - max(3 * trial.error, 3 * stated.error, _CHANCE)
 
 
 def _cures(series: TiltSeries, by_tilt: Indices) -> Iterator[tuple[str, TiltSeries]]:
@@ -77,19 +83,6 @@ def has_wandered(series: TiltSeries, alignment: Alignment) -> bool:
     errors = alignment.angles[:, geometry.TILT] - stated
     errors -= trends @ np.linalg.lstsq(trends, errors)[0]
     return bool(np.quantile(np.abs(errors), 0.75) > _STAGE_ERROR)
-
-
-def failed_alignment(series: TiltSeries, alignment: Alignment, threads: int) -> str | None:
-    """The cause, if it `has_wandered`. That hides a wrong sign, so the stated series is tried."""
-    if not has_wandered(series, alignment):
-        return None
-    cause, cured = next(_cures(series, np.arange(len(series))))
-    if _gain(predicted(series, threads), predicted(cured, threads)) > 0:
-        return cause
-    return (
-        "the images could not be aligned, as the fitted tilts scatter by degrees; align them with "
-        "another program, or raise the dose or the defocus"
-    )
 
 
 def is_hopeless(prepared: Prepared, numbers: list[int]) -> bool:

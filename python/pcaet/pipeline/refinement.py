@@ -39,6 +39,7 @@ from ..runtime.identity import digest
 from ..runtime.mpi import communicator_of
 from ..scoring.score import match
 from . import verdict
+from .faults import Fit
 from .loop import Loop
 from .preparation import Prepared, prepare
 
@@ -204,7 +205,7 @@ def refined(
                 found.atoms.info["missed"] = findings.missed_by(found.atoms, posterior.at)
             else:
                 findings.drop_hidden(found.atoms, posterior)
-            fit = verdict.Fit(posterior, left, trusted, found.alignment)
+            fit = Fit(posterior, left, trusted, found.alignment)
             improvable = verdict.judge(found.atoms, prepared, numbers, threads, fit)
             # A model that the images contradict cannot judge the views.
             if align is None and len(found.atoms) and trusted and not improvable:

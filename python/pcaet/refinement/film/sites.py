@@ -1,6 +1,7 @@
 """Which sites belong to the film: a slab that fills the field, into which the specimen may sink."""
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,11 +59,11 @@ def outline(views: Views) -> Floats:
     return np.array(rims)
 
 
-def find_surface(views: Views, positions: Floats) -> Surface | None:
+def find_surface(views: Views, positions: Floats, strip: float = _STRIP) -> Surface | None:
     """Of the slab in which the strips' sites crowd most, by Kuiper's test; None if they do not."""
     height, radius = np.array(views.image_shape) * views.pixel_size / 2
     positions = positions[np.hypot(*positions.T[::2]) < radius]
-    sites = positions[np.abs(positions[:, 1]) > (1 - 2 * _STRIP) * height]
+    sites = positions[np.abs(positions[:, 1]) > (1 - 2 * strip) * height]
     if min(np.sum(sites[:, 1] > 0), np.sum(sites[:, 1] < 0)) < _LEAST_BODY / 2:
         return None
     sites = sites[:: -(-len(sites) // 3000)]
@@ -109,7 +110,8 @@ def log_priors(at: Estimate, log_odds: Floats) -> Floats:
     if is_faint(at.scene.species):
         return np.zeros(len(of_film))
     present = expit(logsumexp(log_odds, axis=1))
-    surface = find_surface(at.scene.views, positions[present > 0.5])
+    found = partial(find_surface, at.scene.views, positions[present > 0.5])
+    surface = found() or found(2 * _STRIP)  # A faint film has few sites.
     if surface is None:
         return np.asarray(_OUTSIDE * of_film)
     depths = surface.depths(positions)
