@@ -169,6 +169,12 @@ def test_a_film_under_light_atoms_is_found_and_gives_no_atoms():
     assert len(found.substrate) > 20
 
 
+def test_given_atoms_are_not_kept_if_the_fit_finds_many_more():
+    with pytest.warns(UserWarning, match="not to be trusted"):
+        atoms = pcaet.refine(scanned(signal()), TRUTH[:1], species=["Ni", "Pt"], substrate=["C"])
+    assert not atoms.info["explained"]
+
+
 def test_a_start_with_false_sites_and_names_that_are_too_bright_is_mended():
     sites = np.random.default_rng(0).uniform(-7, 7, (2 * len(TRUTH), 3))
     wrong = Atoms(["Pt"] * len(TRUTH) + ["Ni"] * len(sites), np.vstack([start().positions, sites]))

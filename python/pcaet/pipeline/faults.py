@@ -63,7 +63,7 @@ def fault_of_atoms(atoms: Atoms, fit: Fit, threads: int) -> str | None:
             "the specimen rests on a support film, whose atoms are among its own; name the "
             f"film's elements with {option('substrate')}, such as C, and no species that is absent"
         )
-    confirmed = not fit.leaves_too_much and (fit.trusted or _confirms_species(atoms, posterior))
+    confirmed = not fit.leaves_too_much and (fit.trusted or _confirms(atoms, posterior))
     if unnamed := _unnamed(atoms, fit, confirmed, threads):
         other = ", or state the lens and the camera's MTF" if at.scene.has_scale else ""
         return (
@@ -105,8 +105,10 @@ def _unnamed(atoms: Atoms, fit: Fit, confirmed: bool, threads: int) -> Unnamed |
     return found if fit.trusted or found.sites > MOST_WRONG * len(scene.positions) else None
 
 
-def _confirms_species(atoms: Atoms, posterior: Posterior) -> bool:
-    """Whether a fit that is not trusted agrees with the given species, if there is a choice."""
+def _confirms(atoms: Atoms, posterior: Posterior) -> bool:
+    """Whether a fit that is not trusted agrees with the given atoms, and with their species."""
+    if min(atoms.info["missed"].values()) > 2 / 3:
+        return False
     numbers = np.append(0, posterior.at.scene.species.numbers)
     atoms = atoms[posterior.information.is_inner(atoms.positions)]
     own, fitted = match(atoms.positions, posterior.at.scene.positions)
