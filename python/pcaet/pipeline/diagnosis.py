@@ -23,7 +23,7 @@ from .preparation import Prepared
 # Standard deviations by which an atom must stand out of the noise for tracing to find most.
 _VISIBLE = 6.0
 _CHANCE = 0.05  # a correlation that small images of pure noise reach
-_STAGE_ERROR = 2.5  # degrees, which is twice the rms error of a poor stage
+_STAGE_ERROR = 2.5  # degrees rms, which is twice what a poor stage has
 #: The cause and the cure of a fit that noise has spoilt.
 TOO_LITTLE_DOSE = "the dose is too low to show single atoms; `pcaet plan` gives what they need"
 #: Those of an alignment that `has_wandered`.
@@ -73,7 +73,7 @@ def _cures(series: TiltSeries, by_tilt: Indices) -> Iterator[tuple[str, TiltSeri
 
 
 def has_wandered(series: TiltSeries, alignment: Alignment) -> bool:
-    """Whether a quarter of the fitted tilts miss the stated ones by more than a stage errs.
+    """Whether the fitted tilts scatter about the stated ones by more than a stage errs.
 
     An image that has locked onto the wrong lattice planes gets a wrong tilt to match them. A linear
     trend, from a steady turn of the specimen or a wrong tilt step, is taken off first.
@@ -81,8 +81,7 @@ def has_wandered(series: TiltSeries, alignment: Alignment) -> bool:
     stated = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
     trends = np.column_stack([np.vander(stated, 2), np.arange(len(stated))])
     errors = alignment.angles[:, geometry.TILT] - stated
-    errors -= trends @ np.linalg.lstsq(trends, errors)[0]
-    return bool(np.quantile(np.abs(errors), 0.75) > _STAGE_ERROR)
+    return bool(np.std(errors - trends @ np.linalg.lstsq(trends, errors)[0]) > _STAGE_ERROR)
 
 
 def is_hopeless(prepared: Prepared, numbers: list[int]) -> bool:

@@ -73,8 +73,9 @@ def survey(
     if not coarse.sheet:
         on_film = coarse.ring_offsets is not None or _has_bright_film(prepared.series, numbers)
         # Projections of a sheet of islands are uneven, but are predicted better with room beside
-        # the default cylinder.
-        if on_film or has_lens(series.contrast) or correlation(choices[0]) <= correlation(0):
+        # the default cylinder. So are images that are still to be aligned.
+        comparable = not (on_film or align or has_lens(series.contrast))
+        if not comparable or correlation(choices[0]) <= correlation(0):
             return Survey(prepared, bool(align), on_film)
     best = max(choices, key=correlation)
     # The slab that predicts best cuts off the specimen's faces, so the next one is taken.
