@@ -72,7 +72,9 @@ def coarse_alignment(measurements: Measurements, ranks: Communicator) -> CoarseA
     if can_show_film(angles[lit]):
         sheet, support = what_fills_field(contrasts[lit], replace(views, angles=angles[lit]))
         if sheet or (support and has_lens):
-            film = find_film(pictures, angles[lit, TILT], roll, correlator, sheet)
+            film = find_film(
+                pictures, angles[lit, TILT], steps * (not sheet), roll, correlator, sheet
+            )
     if film:
         steps, roll = film.track, film.roll
     elif has_lens:

@@ -145,7 +145,7 @@ class _Pictures:
         images = np.array([first[0] * first[2] * second[1], second[0] * second[2] * first[1]])
         return correlator.spectra(images)
 
-    def follow(self, link: tuple[int, int], cosines: Floats) -> Floats:
+    def follow(self, link: tuple[int, int], cosines: Floats, guesses: Floats) -> Floats:
         """``[3, (x, y)]``: a link's shift; and the slope and the curvature of its correlation by a
         shift that grows with x, whose ratio is the Lucas-Kanade step of stretch and shear.
         """
@@ -156,7 +156,7 @@ class _Pictures:
         turn = self._tilts[link[0]] - self._tilts[link[1]]
         parallax = depth * math.sin(turn) / math.sqrt(cosines[list(link)].prod())
         shared = np.exp(-((np.pi * parallax * correlator.qx) ** 2), dtype=np.float32)
-        shift = np.zeros(2)
+        shift = guesses[link[0]] - guesses[link[1]]
         for _ in range(2):
             pair = self.pair(link, cosines, shift)
             product = pair[0] * pair[1].conj()
@@ -174,9 +174,17 @@ class _Pictures:
 
 
 def find_film(
-    pictures: list[Spectrum], tilts: Floats, roll: float, correlator: Correlator, sheet: bool
+    pictures: list[Spectrum],
+    tilts: Floats,
+    guesses: Floats,
+    roll: float,
+    correlator: Correlator,
+    sheet: bool,
 ) -> Film | None:
-    """The film that fills the field of these pictures, if one does, from a guess of their roll."""
+    """The film that fills the field of these pictures, if one does, from a guess of their roll.
+
+    Each link starts from `guesses` at the track, so that the specimen's masks lie on each other.
+    """
     # Each tilt is linked with the next two, which closes triangles.
     order = np.argsort(tilts, kind="stable").tolist()
     links = [link for gap in (1, 2) for link in zip(order, order[gap:], strict=False)]
@@ -189,7 +197,11 @@ def find_film(
             break
         turned = [correlator.upright(picture, roll) for picture in pictures]
         upright = _Pictures(turned, tilts, correlator, sheet)
-        steps, slopes, curvatures = np.stack([upright.follow(link, cosines) for link in links], 1)
+        found = [
+            upright.follow(link, cosines, guesses @ geometry.about(Z, roll)[:2, :2])
+            for link in links
+        ]
+        steps, slopes, curvatures = np.stack(found, 1)
 
         # In the film's own plane, each link is a difference of two places. Chance peaks miss theirs
         # by far more than a pixel.

@@ -147,7 +147,8 @@ def _mirror_fits_better(at: Estimate) -> bool:
     other = replace(
         views, angles=views.angles * [-1, -1, 1], defocus=views.defocus + 2 * fitted * depths
     )
-    flipped, options = positions * [1, 1, -1], {"electrons": views.detector.electrons}
+    # The mirror image absorbs just if the atoms do, whatever envelope has been fitted since.
+    flipped, options = positions * [1, 1, -1], {"electrons": np.inf if model.potentials > 1 else 0}
     mirror = atom_model(backend, other, flipped, at.scene.species.numbers, keep=False, **options)
     mirror.load(flipped, terms)
     model.load(positions, terms)
