@@ -20,7 +20,7 @@ from ase import Atoms
 
 import pcaet
 from common import header, machine, row, truth_of
-from pcaet.models.atoms import AtomModel, atom_model
+from pcaet.models.atoms import AtomModel, absorbs, atom_model
 from pcaet.models.views import Views
 from pcaet.physics import scattering
 from pcaet.physics.camera import detector_of
@@ -75,7 +75,8 @@ def main() -> None:
     backend = CpuBackend()
     print(machine(), end="\n\n")
     header("grid", "slices and wave", "seconds", "deviance over the noise's", "step / σ")
-    model = atom_model(backend, views, truth.positions, truth.numbers, electrons=detector.electrons)
+    absorbing = absorbs(views, truth.numbers, detector.electrons)
+    model = atom_model(backend, views, truth.positions, truth.numbers, absorbing=absorbing)
     measure(Likelihood(series, model), truth)
     if options.fine:
         finer = Fraction(max(math.ceil(series.pixel_size / 0.17), 2))

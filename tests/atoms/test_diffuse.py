@@ -122,7 +122,9 @@ def test_the_sums_of_absorbing_atoms_match_finite_differences(device):
 
     def sweep_on(name):
         backend = devices.for_device(name, None)
-        model = atom_model(backend, Views.of(series), atoms.positions, atoms.numbers, electrons=1e4)
+        model = atom_model(
+            backend, Views.of(series), atoms.positions, atoms.numbers, absorbing=True
+        )
         return AtomSweep(model, [backend.pack(series.images[0])])
 
     plain = sweep_on("cpu")

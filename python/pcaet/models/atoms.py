@@ -234,13 +234,13 @@ def atom_model(
     positions: Floats,
     numbers: NDArray[np.int64],
     *,
-    electrons: float = 0.0,
+    absorbing: bool = False,
     keep: bool = True,
 ) -> AtomModel:
     """The forward model of these views for these atoms.
 
     The wave must hold all that the lens passes, and for heavy atoms also the scattering beyond
-    it, whose loss darkens them. The atoms scatter diffusely too if `absorbs` says so.
+    it, whose loss darkens them. Atoms that are `absorbing` scatter diffusely too.
     """
     pixel_size = views.pixel_size
     heaviest, oversampling = int(numbers.max()), Fraction(1)
@@ -248,7 +248,6 @@ def atom_model(
         # The slices only carry the probe's widening with depth, which is smooth.
         reach = np.linalg.norm(positions, axis=1).max() + MARGIN
         planes = math.ceil(max(reach / 2, _FOCAL_SLICE) / pixel_size)
-        electrons = 0
     else:
         needed = 0.34 if heaviest <= 20 else 0.25 if heaviest <= 40 else 0.17
         detail = passed_frequency(views.microscope, pixel_size, 0.1)
@@ -263,6 +262,6 @@ def atom_model(
         thickness=max(planes, 1) * (pixel_size / oversampling),
         margin=MARGIN,
         compact=True,
-        absorber=heaviest if electrons and absorbs(views, numbers, electrons) else None,
+        absorber=heaviest if absorbing else None,
         keep=keep,
     )

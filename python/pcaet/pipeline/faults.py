@@ -147,9 +147,10 @@ def _mirror_fits_better(at: Estimate) -> bool:
     other = replace(
         views, angles=views.angles * [-1, -1, 1], defocus=views.defocus + 2 * fitted * depths
     )
-    # The mirror image absorbs just if the atoms do, whatever envelope has been fitted since.
-    flipped, options = positions * [1, 1, -1], {"electrons": np.inf if model.potentials > 1 else 0}
-    mirror = atom_model(backend, other, flipped, at.scene.species.numbers, keep=False, **options)
+    flipped, numbers = positions * [1, 1, -1], at.scene.species.numbers
+    mirror = atom_model(
+        backend, other, flipped, numbers, absorbing=model.potentials > 1, keep=False
+    )
     mirror.load(flipped, terms)
     model.load(positions, terms)
     gain = 0.0

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..alignment.coarse import CoarseAlignment
-from ..models.atoms import atom_model
+from ..models.atoms import absorbs, atom_model
 from ..models.views import Views
 from ..physics.series import TiltSeries
 from ..runtime.arrays import Floats, Images
@@ -58,8 +58,8 @@ class Start:
     def likelihood(self) -> Likelihood:
         """Its grid is made for the views as they are when it is first asked for."""
         views, numbers = self.scene.views, self.scene.species.numbers
-        electrons = views.detector.electrons
-        model = atom_model(self.backend, views, self.extent, numbers, electrons=electrons)
+        absorbing = self.scene.has_scale and absorbs(views, numbers, views.detector.electrons)
+        model = atom_model(self.backend, views, self.extent, numbers, absorbing=absorbing)
         kind = Observed if self.scene.has_scale else Learnt
         return Likelihood(self.series, model, ranks=self.ranks, kind=kind)
 
