@@ -68,6 +68,8 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
     found = _from_rings(series, rings, seen) or unknown
     clear = found.determined.mean() > 0.5 or found.fault
     settled = clear and (found.series.defocus == series.defocus).all()
+    # A structure factor cannot follow the steps of a focal series at every tilt.
+    settled = settled or (series.defocus.shape[1] > 1 and found.determined.mean() > 0.9)
     few = np.abs(series.defocus).max() < _FEW_RINGS * rings.period
     tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
     if few and film.can_show_depth(tilts) and not settled:
