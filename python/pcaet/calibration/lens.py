@@ -67,7 +67,9 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
     rings = thon.Rings(measured, series)
     found = _from_rings(series, rings, seen) or unknown
     clear = found.determined.mean() > 0.5 or found.fault
-    settled = clear and (found.series.defocus == series.defocus).all()
+    # A support film has rings of its own, and no volume predicts it well.
+    on_film = found.coarse and found.coarse.ring_offsets is not None and not found.coarse.sheet
+    settled = clear and (on_film or (found.series.defocus == series.defocus).all())
     # A structure factor cannot follow the steps of a focal series at every tilt.
     settled = settled or (series.defocus.shape[1] > 1 and found.determined.mean() > 0.9)
     few = np.abs(series.defocus).max() < _FEW_RINGS * rings.period

@@ -60,8 +60,6 @@ class Posterior:
         lone_density = _LONE_ATOMS / (ny * nx**2 * grid.sampling**3)
         patterns = occupancy.patterns(len(information.shares))
         odds = self._log_evidence(patterns) + np.log(self.density + lone_density)[:, None]
-        # Half an atom is no choice where a whole one of another species would look the same.
-        odds[occupancy.HALF, :, scene.species.has_half] = -np.inf
         if log_priors:
             odds += log_priors(at, odds[0])
         #: ``[site]``: whether it more probably belongs to the substrate.

@@ -7,8 +7,6 @@ from .belief import mixture
 
 # The Dirichlet prior of the patterns: so many atoms that are whole, to one that is not.
 _WHOLE_ATOMS = 500
-#: The pattern of an atom that is half there throughout.
-HALF = 1
 
 
 def patterns(sectors: int) -> Floats:

@@ -1,6 +1,6 @@
 """A fit that began far from the truth ends in a local optimum. It then starts again from there.
 
-What it has learnt from false sites is forgotten, and every strength is free again.
+What it has learnt from false sites is forgotten, and so are species that are in doubt.
 """
 
 from dataclasses import replace
@@ -43,9 +43,11 @@ def restarted(at: Estimate, posterior: Posterior, given: int, trusted: bool) -> 
         sites, brightness = _named_again(at)
         mended = Brightness.absolute(at, brightness)
         stuck = np.ptp(np.log(brightness) - Brightness.of(at).values) > 2 * np.log(ALIKE)
-    if stuck or len(sites) < _FEW_REMAIN * given or is_disguised(at):
-        return at.afresh().including(Sites(sites, np.ones(len(sites), bool)), *mended)
-    return None
+    disguised = is_disguised(at)
+    if disguised or not trusted:
+        mended.append(Sites(sites, np.ones(len(sites), bool)))
+    again = stuck or disguised or len(sites) < _FEW_REMAIN * given
+    return at.afresh().including(*mended) if again else None
 
 
 def is_disguised(at: Estimate) -> bool:

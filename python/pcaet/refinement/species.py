@@ -38,9 +38,6 @@ class Species:
         #: ``[state]``.
         self.contrasts = np.append(0, contrasts[order])
         self.levels = np.append(0, np.cumsum(self.contrasts[1:] > ALIKE * self.contrasts[:-1]))
-        #: ``[species]``: whether another one of the specimen has about half its contrast.
-        ratios = 2 * self.contrasts[1:][~self.of_substrate] / self.contrasts[1:, None]
-        self.has_half = (np.abs(np.log(ratios)) < 2 * np.log(ALIKE)).any(axis=1)
         #: ``[level]``: the state that stands for it.
         self.typical = np.array([self._typical(level) for level in range(self.levels[-1] + 1)])
 
