@@ -77,7 +77,8 @@ def film(
         series = dataclasses.replace(series, images=np.array(images))
     path = output / f"{name}{'' if shift is None else f'_shift{shift:g}'}.h5"
     pcaet.save_series(path, series)
-    atoms, seconds = run(path, "Ta", "--thickness", THICKNESS, *["--align"] * (shift is not None))
+    flags = [] if shift is None else ["--align", "--thickness", THICKNESS]
+    atoms, seconds = run(path, "Ta", *flags)
     result = pcaet.load_result(path.with_suffix("") / "potential.h5")
     found, left = atoms.positions, ""
     if result.alignment is not None:
