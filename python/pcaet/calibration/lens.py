@@ -70,8 +70,6 @@ def calibrate_lens(series: TiltSeries, seen: Detector | None) -> LensCalibration
     # A support film has rings of its own, and no volume predicts it well.
     on_film = found.coarse and found.coarse.ring_offsets is not None and not found.coarse.sheet
     settled = clear and (on_film or (found.series.defocus == series.defocus).all())
-    # A structure factor cannot follow the steps of a focal series at every tilt.
-    settled = settled or (series.defocus.shape[1] > 1 and found.determined.mean() > 0.9)
     few = np.abs(series.defocus).max() < _FEW_RINGS * rings.period
     tilts = geometry.stage_angles(series.tilt_angles)[:, geometry.TILT]
     if few and film.can_show_depth(tilts) and not settled:

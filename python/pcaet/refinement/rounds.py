@@ -167,8 +167,9 @@ def _end_round(at: Estimate, progress: Progress, threads: int) -> tuple[Estimate
 def _ended(
     at: Estimate, posterior: Posterior, progress: Progress, end: Progress
 ) -> tuple[Estimate, Progress]:
-    """Go on to the `end`, unless the fit is to start again."""
-    if progress.restarts < _MOST_RESTARTS and (
+    """Go on to the `end`, unless the fit is to start again. One that has failed does so once."""
+    most = 1 if end.phase == Phase.DONE else _MOST_RESTARTS
+    if progress.restarts < most and (
         again := restarted(at, posterior, progress.given, end.trusted)
     ):
         return again, Progress(given=len(again.scene.positions), restarts=progress.restarts + 1)
