@@ -97,10 +97,12 @@ def _unnamed(atoms: Atoms, fit: Fit, confirmed: bool, threads: int) -> Unnamed |
     traced = not (fit.trusted or confirmed) and atoms.has("intensity")
     if traced and (found := in_projections(atoms.arrays["intensity"], atoms.numbers)):
         return found
+    if fit.leaves_too_much and not scene.has_scale:
+        return None
     if not (found := unnamed_element(fit.posterior, fit.left, threads)):
         return None
     if fit.leaves_too_much:  # Its flaws can make atoms look fainter, but not brighter.
-        return found if scene.has_scale and found.number > scene.species.numbers.max() else None
+        return found if found.number > scene.species.numbers.max() else None
     # Where all the atoms differ in brightness, a few odd sites prove nothing.
     return found if fit.trusted or found.sites > MOST_WRONG * len(scene.positions) else None
 

@@ -1,6 +1,6 @@
 """The part of the film that has no sites, as noise that is learnt from the residual."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,13 +42,13 @@ def measure(at: Estimate) -> Residual:
     plane = spectra.Plane(views.image_shape)
     power = np.zeros(plane.q.shape)
     slopes = np.zeros((2, len(views.angles)))
-    chi_squared = []
+    under_atoms, chi_squared = _regression(at), []
     for tilt, (measured, predicted) in enumerate(at.images()):
         chi_squared.append(observed.chi_squared(measured, predicted))
         left = residuals(measured, predicted)
         whole = residuals(measured, views.gains[tilt, :, None, None])
         power += np.sum(np.abs(rfft2(left)) ** 2, axis=0)
-        slopes[:, tilt] = _under_atoms(at, tilt, [left, whole])
+        slopes[:, tilt] = under_atoms(tilt, [left, whole])
     power[0, 0] = power[0, 1]  # the mean is the images' gains
     camera = spectra.lookup(observed.views.noise_spectrum, spectra.FREQUENCIES)
     excess = plane.table(power) * 4 * observed.electrons / observed.pixels.sum() - camera
@@ -63,14 +63,14 @@ def left_of_projections(at: Estimate) -> float:
     """
     from scipy.fft import irfft2, rfft2
 
-    views = at.scene.views
+    views, under_atoms = at.scene.views, _regression(at)
     sums = np.zeros((2, len(views.angles)))
     plane = spectra.Plane(views.image_shape, views.pixel_size)
     band = np.abs(plane.q - 0.5) < 0.25
     for tilt, (measured, predicted) in enumerate(at.images()):
         both = rfft2([measured.residuals(predicted), measured.residuals(0.0)])
         if at.scene.species.has_film:
-            sums[:, tilt] = _under_atoms(at, tilt, irfft2(both * band, plane.shape))
+            sums[:, tilt] = under_atoms(tilt, irfft2(both * band, plane.shape))
         else:
             powers = np.abs(both) ** 2
             white = powers[0][:, plane.q > 0.45 / views.pixel_size].mean()
@@ -78,18 +78,26 @@ def left_of_projections(at: Estimate) -> float:
     return at.likelihood.observed.part_left(*sums)
 
 
-def _under_atoms(at: Estimate, tilt: int, stacks: Iterable[Images]) -> Floats:
-    """Each stack's power, regressed on the atoms' strength in tiles. A film's even power drops."""
+def _regression(at: Estimate) -> Callable[[int, Iterable[Images]], Floats]:
+    """Gives the power of each of a tilt's stacks, regressed on the atoms' strength in tiles.
+
+    A film's power is even, and drops out.
+    """
     views, information = at.scene.views, at.likelihood.information
     shape = views.image_shape
     rows, columns = (np.arange(n) * _TILES // n for n in shape)
     tiles = rows[:, None] * _TILES + columns
     edges = [np.linspace(-0.5, 0.5, _TILES + 1) * size * views.pixel_size for size in shape]
-    x, y = (at.scene.positions @ information.rotations[tilt, :2].T + views.shifts[tilt].mean(0)).T
     strengths = information.of_change(at.coefficients.terms)
-    cover = np.histogram2d(y, x, edges, weights=strengths)[0].ravel()
-    powers = [spectra.ring_means(np.sum(stack**2, 0), tiles, cover.size) for stack in stacks]
-    return np.asarray(np.dot(powers, cover - cover.mean()))
+
+    def under_atoms(tilt: int, stacks: Iterable[Images]) -> Floats:
+        places = at.scene.positions @ information.rotations[tilt, :2].T
+        x, y = (places + views.shifts[tilt].mean(0)).T
+        cover = np.histogram2d(y, x, edges, weights=strengths)[0].ravel()
+        powers = [spectra.ring_means(np.sum(stack**2, 0), tiles, cover.size) for stack in stacks]
+        return np.asarray(np.dot(powers, cover - cover.mean()))
+
+    return under_atoms
 
 
 def relative_misfit(misfit: Floats, tilts: Floats) -> Floats:
